@@ -1,0 +1,1 @@
+"""The one place where data, as users hold it, becomes checked arrays."""

@@ -1,0 +1,136 @@
+"""Numbers out of any container."""
+
+from __future__ import annotations
+
+import decimal
+import numbers
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.graph import Variable
+from pytensor.tensor import TensorVariable
+
+from pymc_gaussmarkov._graphs import current_value
+
+
+def require_float64() -> None:
+    if pytensor.config.floatX != "float64":
+        raise ValueError(
+            f"floatX is {pytensor.config.floatX!r}, but pymc-gaussmarkov computes in float64 only: "
+            "single precision cannot tell nearby x apart. Set pytensor.config.floatX = 'float64'"
+        )
+
+
+def to_numpy(values: Any, argument: str) -> np.ndarray:
+    """The container's elements in order, whatever its index. Masked ones become None."""
+    if isinstance(values, xr.DataArray):
+        values = values.values
+    if isinstance(values, np.ma.MaskedArray):
+        if not np.ma.is_masked(values):
+            return np.asarray(values.data)
+        if values.dtype.kind in "mM":
+            return values.filled(np.array("NaT", dtype=values.dtype))
+        return np.where(np.ma.getmaskarray(values), None, values.data.astype(object))
+    if isinstance(values, list | tuple) and any(value is np.ma.masked for value in values):
+        values = [None if value is np.ma.masked else value for value in values]
+    try:
+        return np.asarray(values.to_numpy() if hasattr(values, "to_numpy") else values)
+    except ValueError as error:
+        raise ValueError(f"{argument} is ragged; pass one value per row") from error
+
+
+def is_missing(value: Any) -> bool:
+    return bool(np.ndim(value) == 0 and pd.isna(value))
+
+
+def to_floats(values: Any, argument: str) -> np.ndarray:
+    """A new float64 array of the same shape, with NaN for whatever marks a missing value."""
+    array = to_numpy(values, argument)
+    if array.dtype.kind in "biuf":
+        return array.astype(np.float64)
+    if array.dtype.kind in "mM":
+        raise TypeError(
+            f"{argument} holds dates or durations, where numbers are needed; "
+            "give it as a number, in units of time_unit"
+        )
+    result = np.full(array.size, np.nan)
+    for row, value in enumerate(array.ravel().tolist()):
+        if isinstance(value, numbers.Real | decimal.Decimal | np.bool_):
+            result[row] = float(value)
+        elif not is_missing(value):
+            raise not_a_number(argument, value, row if array.ndim else None)
+    return result.reshape(array.shape)
+
+
+def not_a_number(argument: str, value: Any, row: int | None) -> Exception:
+    found = f"{argument} has {value!r}" + ("" if row is None else f" in row {row}")
+    if isinstance(value, Variable):
+        return TypeError(f"{found}, a tensor inside a list; join the list with pt.stack")
+    if not isinstance(value, str):
+        return TypeError(f"{found}, which is not a real number; convert it to floats")
+    if re.fullmatch(r"\s*[-+]?[\d.]*,[\d,.]+\s*", value):
+        return ValueError(
+            f"{found}, whose comma may mark decimals or thousands; read the column as numbers, "
+            "for example with pd.read_csv(..., decimal=',')"
+        )
+    return ValueError(f"{found}, which is text; convert it with pd.to_numeric")
+
+
+def as_column(array: Any, argument: str) -> Any:
+    """One value per row, from an array or tensor of shape ``()``, ``(n,)`` or ``(n, 1)``."""
+    if array.ndim == 0:
+        return array[None]
+    if array.ndim == 1:
+        return array
+    value = current_value(array) if isinstance(array, Variable) else array
+    shape = array.type.shape if value is None else value.shape
+    if shape[1:] != (1,):
+        raise ValueError(
+            f"{argument} has shape {shape}, but takes one value per row; pass a single column "
+            "(several series go in long format, with group=)"
+        )
+    return (pt.specify_shape(array, (None, 1)) if isinstance(array, Variable) else array)[:, 0]
+
+
+def refuse_rows(bad: np.ndarray, values: np.ndarray, argument: str, fault: str, fix: str) -> None:
+    """Raise a ValueError that gives the first element where ``bad`` holds, if there is one."""
+    if not np.any(bad):
+        return
+    if np.ndim(bad) == 0:
+        raise ValueError(f"{argument} is {values}, which is {fault}; {fix}")
+    first = tuple(int(i) for i in np.argwhere(bad)[0])
+    count = int(np.sum(bad))
+    more = f", and so are {count - 1} more" if count > 1 else ""
+    place = f"row {first[0]}" if len(first) == 1 else f"position {first}"
+    raise ValueError(f"{argument} is {fault} in {place} ({values[first]}){more}; {fix}")
+
+
+def to_tensor(values: Any, argument: str) -> TensorVariable:
+    """A float64 tensor. Whatever is known of its value must be finite."""
+    require_float64()
+    if isinstance(values, list | tuple) and any(isinstance(value, Variable) for value in values):
+        values = pt.stack([to_tensor(value, argument) for value in values])
+    if isinstance(values, Variable):
+        tensor = pt.cast(pt.as_tensor(values), "float64")
+    else:
+        tensor = pt.constant(to_floats(values, argument), dtype="float64")
+    if (known := current_value(tensor)) is not None:
+        refuse_rows(~np.isfinite(known), known, argument, "not finite", "give it a finite value")
+    return tensor
+
+
+def read_observed(values: Any, *, batched: bool) -> TensorVariable:
+    """y as a tensor that keeps its NaN, so that PyMC does not split it to impute them."""
+    if isinstance(values, Variable):
+        tensor = values if batched else as_column(values, "observed")
+    else:
+        array = to_floats(values, "observed")
+        tensor = pt.constant(array if batched else as_column(array, "observed"), dtype="float64")
+    if (known := current_value(tensor)) is not None:
+        refuse_rows(np.isinf(known), known, "observed", "infinite", "mark a missing value with NaN")
+    return tensor  # type: ignore[return-value]

@@ -1,0 +1,125 @@
+"""Positions along x: numbers, dates or durations."""
+
+from __future__ import annotations
+
+import datetime as dt
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_gaussmarkov._inputs.arrays import (
+    as_column,
+    is_missing,
+    not_a_number,
+    refuse_rows,
+    to_floats,
+    to_numpy,
+)
+
+_ISO_DATE = re.compile(r"\d{4}-\d{2}(-\d{2}([T ]\d.*)?)?")
+_OTHER_DATE = re.compile(r"\d{1,4}([/.-])\d{1,2}\1\d{1,4}.*|\d{1,2}/\d{4}|.*[A-Za-z]{3}.*\d.*")
+NUMBERS, NAIVE, AWARE, DURATIONS = "numbers", "naive dates", "dates with a time zone", "durations"
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """A vector of float64, datetime64 or timedelta64. Dates with a ``zone`` are held in UTC."""
+
+    values: np.ndarray
+    zone: dt.tzinfo | str | None = None
+
+    @property
+    def kind(self) -> str:
+        if self.values.dtype.kind == "M":
+            return NAIVE if self.zone is None else AWARE
+        return DURATIONS if self.values.dtype.kind == "m" else NUMBERS
+
+    def show(self, row: int) -> str:
+        value = self.values[row]
+        return f"{value} UTC" if self.kind == AWARE else str(value)
+
+
+def read_points(values: Any, argument: str) -> Points:
+    """Raises unless every position is there, finite and unambiguous."""
+    dtype = getattr(values, "dtype", None)
+    zone = getattr(dtype, "time_zone", None)  # polars, whose to_numpy() is in UTC
+    if isinstance(dtype, pd.DatetimeTZDtype):
+        values, zone = pd.DatetimeIndex(getattr(values, "array", values)).tz_convert(None), dtype.tz
+    elif isinstance(dtype, pd.PeriodDtype):
+        values = pd.PeriodIndex(getattr(values, "array", values)).to_timestamp()
+    elif columns := getattr(values, "to_series", None) and getattr(values, "width", None):
+        if columns == 1:  # a polars frame, which would lose its time zone
+            return read_points(values.to_series(), argument)
+    array = as_column(to_numpy(values, argument), argument)
+    if array.dtype.kind in "OUST":
+        array, zone = _parse(array.tolist(), argument)
+    if array.dtype.kind in "mM":
+        refuse_rows(np.isnat(array), array, argument, "missing", "drop that row")
+        return Points(_in_pandas_unit(array, argument), zone)
+    floats = to_floats(array, argument)
+    refuse_rows(np.isnan(floats), floats, argument, "missing", "drop that row")
+    refuse_rows(np.isinf(floats), floats, argument, "infinite", "drop that row")
+    if array.dtype.kind in "iu" and np.any(np.abs(floats) >= 2.0**53):
+        rounded = np.array([int(a) != b for a, b in zip(floats, array.tolist(), strict=True)])
+        fix = "subtract an origin from it, or pass dates"
+        refuse_rows(rounded, array, argument, "an integer too large for float64", fix)
+    return Points(floats)
+
+
+def _in_pandas_unit(array: np.ndarray, argument: str) -> np.ndarray:
+    """A copy in s, ms, us or ns, the units that xarray can store."""
+    unit, _ = np.datetime_data(array.dtype)
+    if array.dtype.kind == "m" and unit in ("Y", "M"):
+        raise ValueError(f"{argument} is in years or months, which vary in length; pass dates")
+    if unit not in ("s", "ms", "us", "ns"):
+        unit = "ns" if unit in ("ps", "fs", "as") else "s"
+    return array.astype(f"{array.dtype.kind}8[{unit}]")
+
+
+def _parse(elements: list[Any], argument: str) -> tuple[np.ndarray, dt.tzinfo | None]:
+    """Python objects, which must all be of one kind."""
+    parsed = [_parse_one(value, argument, row) for row, value in enumerate(elements)]
+    first_rows: dict[str, int] = {}
+    for row, (kind, _) in enumerate(parsed):
+        first_rows.setdefault(kind, row)
+    if len(first_rows) > 1:
+        (a, row_a), (b, row_b), *_ = first_rows.items()
+        fix = "give every date a zone, or none" if {a, b} == {NAIVE, AWARE} else "use one kind"
+        raise ValueError(f"{argument} mixes {a} (row {row_a}) with {b} (row {row_b}); {fix}")
+    values = [value for _, value in parsed]
+    if not values or NUMBERS in first_rows:
+        return np.array(values, dtype=object), None
+    return np.array([value.asm8 for value in values]), getattr(values[0], "tzinfo", None)
+
+
+def _parse_one(value: Any, argument: str, row: int) -> tuple[str, Any]:
+    if is_missing(value):
+        raise ValueError(f"{argument} is missing in row {row} ({value}); drop that row")
+    if isinstance(value, str):
+        value = _parse_text(value.strip(), argument, row)
+    if isinstance(value, pd.Period):
+        value = value.to_timestamp()
+    if isinstance(value, dt.date | np.datetime64):
+        stamp = pd.Timestamp(value)
+        return NAIVE if stamp.tzinfo is None else AWARE, stamp
+    if isinstance(value, dt.timedelta | np.timedelta64):
+        return DURATIONS, pd.Timedelta(value)
+    return NUMBERS, value
+
+
+def _parse_text(text: str, argument: str, row: int) -> pd.Timestamp:
+    found = f"{argument} has {text!r} in row {row}"
+    if _ISO_DATE.fullmatch(text):
+        try:
+            return pd.Timestamp(text)
+        except ValueError as error:
+            raise ValueError(f"{found}, which is not a valid date; correct it") from error
+    if _OTHER_DATE.fullmatch(text):
+        raise ValueError(
+            f"{found}, which is not an ISO date (YYYY-MM-DD), so the order of day and month is "
+            "unknown; parse it with pd.to_datetime(..., format=...)"
+        )
+    raise not_a_number(argument, text, row)

@@ -1,0 +1,89 @@
+"""The order in which the filter takes the rows: by group, then by x, ties as they were given."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numba
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType
+from pytensor.graph import Apply
+
+from pymc_gaussmarkov._compat import DifferentiableOp, register_jax, register_numba
+
+
+def sort_order(x: np.ndarray, group: np.ndarray) -> np.ndarray:
+    return np.lexsort((x, group))
+
+
+def previous_x(x: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """For sorted rows: the x before each, and NaN where a series starts."""
+    result = np.full(len(x), np.nan)
+    result[1:] = np.where(group[1:] == group[:-1], x[:-1], np.nan)
+    return result
+
+
+def _checked_order(x: np.ndarray, group: np.ndarray, hint: np.ndarray) -> np.ndarray:
+    if len(group) != len(x):
+        raise ValueError("group and x differ in length; pass one group per row")
+    for order in (hint.copy(), np.arange(len(x))):
+        is_sorted = len(order) == len(x)
+        for k in range(1, len(x) if is_sorted else 0):
+            i, j = order[k - 1], order[k]
+            is_sorted &= (group[i], x[i], i) < (group[j], x[j], j)
+        if is_sorted:
+            return order
+    order = np.argsort(x, kind="mergesort")
+    return order[np.argsort(group[order], kind="mergesort")]
+
+
+class SortOrder(DifferentiableOp):
+    """:func:`sort_order` for an x that can change, such as ``pm.Data``.
+
+    It takes linear time while ``hint``, the order when the model was built, still holds, or if
+    the rows are in order already.
+    """
+
+    __props__ = ()
+
+    def make_node(self, *inputs: Any) -> Apply:
+        x, group, hint = map(pt.as_tensor, inputs)
+        return Apply(self, [x, group, hint], [pt.tensor(dtype="int64", shape=x.type.shape)])
+
+    def infer_shape(self, *args: Any) -> list[Any]:
+        return [args[-1][0]]
+
+    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
+        x, group, hint = inputs
+        if len(hint) == len(x) == len(group):
+            across, along = np.diff(group[hint]), np.diff(x[hint])
+            within = (along > 0) | ((along == 0) & (np.diff(hint) > 0))
+            if np.all((across > 0) | ((across == 0) & within)):
+                output_storage[0][0] = hint.copy()
+                return
+        if len(group) != len(x):
+            raise ValueError("group and x differ in length; pass one group per row")
+        output_storage[0][0] = sort_order(x, group)
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[False]] * 3
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        return [DisconnectedType()() for _ in inputs]
+
+
+@register_numba(SortOrder)
+def _sort_order_in_numba(op: SortOrder, **_: Any) -> tuple[Callable[..., Any], str]:
+    # Change the key whenever the function changes.
+    return numba.njit(_checked_order), "pymc_gaussmarkov.SortOrder.1"
+
+
+def _sort_order_in_jax(op: SortOrder, **_: Any) -> Callable[..., Any]:
+    import jax.numpy as jnp
+
+    return lambda x, group, hint: jnp.lexsort((x, group))
+
+
+register_jax(SortOrder, _sort_order_in_jax)

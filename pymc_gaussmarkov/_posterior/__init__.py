@@ -1,0 +1,1 @@
+"""The helpers that run after sampling: from a trace and its model to labelled results."""

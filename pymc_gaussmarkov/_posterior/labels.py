@@ -1,0 +1,42 @@
+"""Coordinates and attributes that netCDF and Zarr can both store."""
+
+from __future__ import annotations
+
+import datetime as dt
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_gaussmarkov._inputs.points import Points, read_points
+
+_TIMES = ("date", "datetime", "datetime64", "period", "timedelta", "timedelta64")
+_VERSIONS = {name: version(name) for name in ("arviz", "pymc", "pymc-gaussmarkov")}
+
+
+def storable(labels: Any) -> np.ndarray:
+    """Numbers, datetime64 (in UTC, if the dates had a zone), timedelta64, or else strings."""
+    index = pd.Index(labels, tupleize_cols=False)
+    if index.inferred_type in _TIMES and not index.hasnans:
+        return read_points(index, "a coordinate").values
+    values = np.asarray(index)
+    return values if values.dtype.kind in "biufmM" else np.array([str(v) for v in index], dtype=object)
+
+
+def coordinate(dim: str, points: Points) -> xr.Variable:
+    return xr.Variable(dim, points.values, {} if points.zone is None else {"time_zone": "UTC"})
+
+
+def attributes() -> dict[str, str]:
+    """Those that ArviZ gives to every group."""
+    return {
+        "created_at": dt.datetime.now(dt.UTC).isoformat(),
+        "arviz_version": _VERSIONS["arviz"],
+        "creation_library": "pymc-gaussmarkov",
+        "creation_library_version": _VERSIONS["pymc-gaussmarkov"],
+        "creation_library_language": "Python",
+        "inference_library": "pymc",
+        "inference_library_version": _VERSIONS["pymc"],
+    }

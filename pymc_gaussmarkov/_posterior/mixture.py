@@ -1,0 +1,66 @@
+"""Moments and exact quantiles of an equally weighted mixture of normals."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+
+import numba
+import numpy as np
+
+
+@numba.njit(nogil=True, error_model="numpy")
+def summarise(moments: np.ndarray, levels: np.ndarray, scores: np.ndarray, result: np.ndarray, start: int, stop: int) -> None:
+    """For the points from ``start`` to ``stop`` of ``moments``, ``(2, draws, points)``.
+
+    ``result`` gets the mean, the variance within draws and that between them, and then the lower
+    and upper quantile for each tail probability in ``levels``, whose normal quantiles are ``scores``.
+    """
+    for point in range(start, stop):
+        mean, variance = moments[0, :, point].copy(), moments[1, :, point].copy()
+        centre = mean[0] + (mean - mean[0]).mean()
+        mean -= centre
+        within, between = variance.mean(), (mean * mean).mean()
+        result[0, point], result[1, point], result[2, point] = centre, within, between
+        sd, spread = np.sqrt(variance), math.sqrt(within + between)
+        for i in range(len(levels)):
+            result[3 + 2 * i, point] = centre + _lower_quantile(mean, sd, spread, levels[i], scores[i])
+            result[4 + 2 * i, point] = centre - _lower_quantile(-mean, sd, spread, levels[i], scores[i])
+
+
+@numba.njit(nogil=True, error_model="numpy")
+def _lower_quantile(mean: np.ndarray, sd: np.ndarray, spread: float, level: float, score: float) -> float:
+    """Halley's method inside a bracket, which halves instead wherever that would leave it."""
+    own = mean + sd * score
+    low, high, narrowest = own.min(), own.max(), sd.min()
+    guess = min(max(spread * score, low), high)
+    for iteration in range(200):
+        if high - low <= 4e-16 * max(abs(low), abs(high), 1e-3 * spread):
+            break
+        excess, density, slope = -level * len(mean), 0.0, 0.0
+        for k in range(len(mean)):
+            if sd[k] > 0:
+                inverse = 1 / sd[k]
+                z = (guess - mean[k]) * inverse
+                excess += 0.5 * math.erfc(-z * math.sqrt(0.5))
+                height = math.exp(-0.5 * z * z) * inverse * (1 / math.sqrt(2 * math.pi))
+                density += height
+                slope -= height * z * inverse
+            else:
+                excess += guess >= mean[k]
+        if excess >= 0:
+            high = guess
+        else:
+            low = guess
+        newton = excess / density
+        step = newton / (1 - 0.5 * newton * slope / density)
+        if abs(newton) < 1e-4 * narrowest:  # the error left is about the cube of this
+            return guess - step
+        guess -= step
+        if not low < guess < high or (iteration > 5 and iteration % 2):
+            guess = 0.5 * (low + high)
+    return high
+
+
+with contextlib.suppress(RuntimeError):  # raised if there is no folder that Numba can write to
+    summarise.enable_caching()

@@ -1,0 +1,192 @@
+"""Draws out of a trace, and the model's expressions evaluated for a block of them."""
+
+from __future__ import annotations
+
+import threading
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.compile import SharedVariable
+from pytensor.graph import Constant, ancestors, graph_replace, vectorize_graph
+
+from pymc_gaussmarkov._compat import interpret, is_random, trace_groups
+from pymc_gaussmarkov._graphs import current_shape, current_value, data_behind
+from pymc_gaussmarkov._posterior.labels import storable
+from pymc_gaussmarkov._spec import fingerprint
+
+_SAMPLE_DIMS = ("chain", "draw", "sample")
+_EVALUATING = threading.Lock()  # a PyTensor function serves one caller at a time
+
+
+class Trace:
+    """Whatever was passed as ``idata``: a whole trace, a Dataset of draws, or one point."""
+
+    def __init__(self, idata: Any) -> None:
+        self.groups = trace_groups(idata) or {}
+        if "posterior" in self.groups:
+            self.draws = self.groups["posterior"]
+        elif self.groups:
+            raise ValueError(
+                f"idata has no posterior group (it has {', '.join(self.groups)}); "
+                "pass what pm.sample returned, or the Dataset of draws itself"
+            )
+        elif isinstance(idata, xr.DataTree | xr.Dataset):
+            self.draws = idata.to_dataset() if isinstance(idata, xr.DataTree) else idata
+        elif isinstance(idata, Mapping):
+            self.draws = xr.Dataset(
+                {
+                    name: ([f"{name}_dim_{i}" for i in range(np.ndim(value))], np.asarray(value))
+                    for name, value in idata.items()
+                }
+            )
+        else:
+            raise TypeError(
+                f"idata is a {type(idata).__name__}; pass what pm.sample returned, a Dataset of "
+                "draws, or a dict with one value for each variable"
+            )
+        self.dims = tuple(dim for dim in _SAMPLE_DIMS if dim in self.draws.dims)
+        self.shape = tuple(self.draws.sizes[dim] for dim in self.dims)
+        self.size = int(np.prod(self.shape))
+        if self.size == 0:
+            raise ValueError("idata has no draws; pass a trace with at least one")
+
+    @property
+    def coords(self) -> xr.Coordinates:
+        """Those along the sample dims."""
+        labels = self.draws.coords.to_dataset()
+        return labels.drop_dims(set(labels.dims) - set(self.dims)).coords
+
+    def recorded(self, group: str, name: str) -> xr.DataArray | None:
+        return self.groups[group].data_vars.get(name) if group in self.groups else None
+
+    def variable(self, model: Any, variable: Any) -> xr.DataArray:
+        """Its draws, with the sample dims first and then the model's, which they must match."""
+        name, draws = variable.name, self.draws[variable.name]
+        draws = draws.expand_dims({d: self.draws.sizes[d] for d in self.dims if d not in draws.dims})
+        core = [dim for dim in draws.dims if dim not in self.dims]
+        named = list(model.named_vars_to_dims.get(name, ()))
+        core = named if set(named) == set(core) else core
+        draws = draws.transpose(*self.dims, *core)
+        found = draws.shape[len(self.dims) :]
+        expected = (
+            tuple(int(np.asarray(current_value(model.dim_lengths[dim]))) for dim in named)
+            if named and None not in named
+            else current_shape(variable)
+        )
+        if len(found) != len(expected) or any(e not in (None, f) for e, f in zip(expected, found, strict=True)):
+            raise ValueError(
+                f"idata has {name!r} with shape {found} in each draw, but the model's has shape "
+                f"{expected}; pass this model's trace, and undo any pm.set_data since it was sampled"
+            )
+        require_same_labels(model, draws)
+        return draws
+
+    def require_same_data(self, model: Any, rv: Any, inputs: Sequence[Any], built_with: Mapping[str, str]) -> None:
+        """The model's data must be what the trace was fitted to. Warns where that cannot be told."""
+        fix = "restore the fitted data with pm.set_data, and pass new points to this function as x"
+        verified = []
+        observed = self.recorded("observed_data", rv.name)
+        if rv in model.observed_RVs:
+            y = model.rvs_to_values[rv]
+            inputs = [*inputs, y]
+            if observed is not None:
+                if not _same(observed.values, current_value(y)):
+                    raise ValueError(
+                        f"idata was fitted to other observed values of {rv.name!r} than the model "
+                        f"now has; pass this model's trace, or {fix}"
+                    )
+                require_same_labels(model, observed)
+                verified = data_behind([y])
+        for shared in data_behind(inputs, blockers=model.basic_RVs):
+            value, fitted = shared.get_value(), self.recorded("constant_data", shared.name)
+            if fitted is not None and not _same(fitted.values, value):
+                raise ValueError(f"pm.Data {shared.name!r} is not what idata was fitted to; {fix}")
+            changed = built_with.get(shared.name, fingerprint(value)) != fingerprint(value)
+            if changed and fitted is None and shared not in verified:
+                warnings.warn(
+                    f"pm.Data {shared.name!r} has changed since {rv.name!r} was built, and idata "
+                    f"does not record what it was fitted to. Unless it was these values, {fix}",
+                    UserWarning,
+                    stacklevel=2,
+                )
+
+
+def _same(recorded: np.ndarray, value: Any) -> bool:
+    # ArviZ may store a scalar as a vector of one.
+    return np.array_equal(np.atleast_1d(recorded), np.atleast_1d(value), equal_nan=True)
+
+
+def require_same_labels(model: Any, array: xr.DataArray) -> None:
+    for dim, index in array.indexes.items():
+        labels = model.coords.get(dim) if dim in array.dims else None
+        if labels is None or isinstance(index, pd.MultiIndex):
+            continue
+        ours, theirs = storable(labels), storable(index)
+        # A sampler may have turned the labels into text, or replaced them by positions.
+        if ours.dtype.kind == theirs.dtype.kind and not np.array_equal(ours, theirs):
+            raise ValueError(
+                f"idata has {array.name!r} with other {dim!r} labels than the model, or another "
+                "order of them; pass this model's trace"
+            )
+
+
+class Evaluator:
+    """Expressions in the model's variables, as a function of a block of draws of ``inputs``.
+
+    It holds no model, and ``pm.Data`` as it was, so it can run later or in another process.
+    """
+
+    def __init__(self, model: Any, trace: Trace, expressions: Sequence[Any]) -> None:
+        available = {v for v in model.free_RVs + model.deterministics if v.name in trace.draws}
+        stops = set(model.basic_RVs)
+        # A stored Deterministic stands in only for variables that the trace lacks.
+        stops |= {
+            value
+            for value in available.intersection(model.deterministics)
+            if set(model.free_RVs).intersection(ancestors([value], stops)) - available
+        }
+        stand_ins, self.names = {}, []
+        for node in ancestors(expressions, stops):
+            if node in model.observed_RVs:
+                stand_ins[node] = pt.constant(current_value(model.rvs_to_values[node]))
+            elif node in stops and node in available:
+                stand_ins[node] = pt.tensor(dtype=node.dtype, shape=(None, *node.type.shape))
+                self.names.append(node.name)
+            elif isinstance(node, SharedVariable) and isinstance(node, pt.TensorVariable):
+                stand_ins[node] = pt.constant(node.get_value(), dtype=node.dtype)
+            elif node in stops:
+                raise ValueError(
+                    f"idata lacks the variable {node.name!r}; pass this model's trace, with every "
+                    "variable that the process, noise and offset depend on"
+                )
+            elif is_random(node) or (node.owner is None and not isinstance(node, Constant)):
+                raise ValueError(
+                    f"an expression depends on {node.name or 'a random variable'!r}, which is not a "
+                    "variable of this model; build it from the model that was fitted"
+                )
+        self._inputs = [stand_ins[model[name]] for name in self.names]
+        fixed = {node: new for node, new in stand_ins.items() if isinstance(new, Constant)}
+        one = {model[name]: model[name].type() for name in self.names}
+        swaps = {**{k: k.type.filter_variable(v) for k, v in fixed.items()}, **one}
+        outputs = [swaps.get(e, e) for e in expressions]
+        outputs = graph_replace(outputs, swaps, strict=False) if swaps else outputs
+        if one:
+            outputs = vectorize_graph(outputs, dict(zip(one.values(), self._inputs, strict=True)))
+        self._outputs = [new if new.ndim > old.ndim else new[None] for old, new in zip(expressions, outputs, strict=True)]
+        self._function: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_function": None}
+
+    def __call__(self, blocks: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Each result has a leading axis of draws, of length 1 if it depends on none."""
+        blocks = [np.asarray(block, dtype=i.dtype) for block, i in zip(blocks, self._inputs, strict=True)]
+        with _EVALUATING, np.errstate(all="ignore"):
+            if self._function is None:
+                self._function = interpret(self._inputs, self._outputs)
+            return self._function(*blocks)

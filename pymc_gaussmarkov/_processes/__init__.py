@@ -1,0 +1,1 @@
+"""The processes, one family a file. Each is its mean and its transitions, in PyTensor."""

@@ -1,0 +1,245 @@
+"""What every process has, and the sum of processes."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import operator
+from functools import partial
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, TypeAlias, dataclass_transform
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Constant, Variable
+from pytensor.tensor import TensorVariable
+
+from pymc_gaussmarkov._graphs import current_value
+from pymc_gaussmarkov._inputs.arrays import as_column, refuse_rows, to_tensor
+from pymc_gaussmarkov._inputs.axis import Axis
+from pymc_gaussmarkov._inputs.points import NUMBERS, Points, read_points
+
+# A number, an array with one entry per group, or a PyTensor expression; a tensor once stored.
+Parameter: TypeAlias = Any
+Matrix: TypeAlias = Sequence[Sequence[Any]]
+
+
+class Factored(NamedTuple):
+    """The covariance G diag(w) Gᵀ, for when adding it up would lose its smaller parts."""
+
+    columns: Matrix
+    weights: Sequence[Any]
+
+
+class Rule(NamedTuple):
+    """``holds`` works on arrays and on tensors."""
+
+    holds: Callable[[Any], Any]
+    fault: str
+    fix: str
+
+
+NON_NEGATIVE = Rule(partial(operator.le, 0.0), "negative", "pass zero or more")
+POSITIVE = Rule(partial(operator.lt, 0.0), "not positive", "pass a value above zero")
+
+# The parameters that bound a process's domain, and so may be dates.
+START, END = "x0", "x1"
+
+
+class Dated(NamedTuple):
+    """``x0`` or ``x1`` as dates, which have no number until a variable fixes the origin."""
+
+    points: Points
+    scalar: bool
+
+
+@dataclass_transform(kw_only_default=True, frozen_default=True)
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Process:
+    """A Gauss–Markov process: an immutable value with keyword arguments.
+
+    To define your own, subclass this, annotate its parameters as in a dataclass, and write
+    :meth:`transition` and :meth:`state_cov` (and :meth:`mean`, unless it is zero) with elementwise
+    PyTensor operations. The path f is its mean plus the first entry of a zero-mean state.
+    Parameters called ``x0`` and ``x1`` bound the domain, and may be dates.
+
+    Processes add: ``a + b`` is the sum of two independent ones.
+
+    Parameters
+    ----------
+    name : str, optional
+        What ``component=`` calls this term of a sum.
+    """
+
+    name: str | None = None
+
+    _rules: ClassVar[Mapping[str, Rule]] = {}
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        own_init = "__init__" in vars(cls)
+        dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False, init=not own_init)(cls)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str | None):
+            raise TypeError(f"name is {self.name!r}; pass a string")
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if field.name != "name" and not (value is None and field.default is None):
+                object.__setattr__(self, field.name, self._read(field.name, value))
+
+    def _read(self, name: str, value: Any) -> Any:
+        argument = f"{name} of {type(self).__name__}"
+        if isinstance(value, Dated):
+            return value
+        if name in (START, END) and not isinstance(value, Variable):
+            points = read_points(value, argument)
+            if points.kind != NUMBERS:
+                return Dated(points, scalar=np.ndim(value) == 0)
+        tensor = to_tensor(value, argument)
+        if tensor.ndim > 1:
+            raise ValueError(f"{argument} has {tensor.ndim} dims; pass a scalar, or one per group")
+        if name in self._rules and (known := current_value(tensor)) is not None:
+            holds, fault, fix = self._rules[name]
+            refuse_rows(~holds(known), known, argument, fault, fix)
+        return tensor
+
+    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Any, Any]:
+        """One step of the state, for ``x <= x_next``: state(x_next) = A state(x) + N(0, Q).
+
+        Returns
+        -------
+        A, Q
+            Square nested lists of elementwise expressions; for a scalar state, two expressions.
+            A step of zero must give the identity and zero.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define transition(x, x_next)")
+
+    def state_cov(self, x: TensorVariable) -> Any:
+        """The covariance of the state at ``x``, in the form of ``Q``."""
+        raise NotImplementedError(f"{type(self).__name__} must define state_cov(x)")
+
+    def mean(self, x: Any) -> TensorVariable:
+        """The prior mean m(x), at numbers ``x``."""
+        x = to_tensor(x, "x")
+        if x.ndim == 0:
+            return pt.as_tensor(self._on_numbers()._mean(x))
+        x = self._single_series(x, "x")
+        return self._on_numbers()._mean(x) + pt.zeros_like(x)
+
+    def cov(self, x: Any, x2: Any = None) -> TensorVariable:
+        """The dense prior covariance C(x, x2), at numbers. ``x2`` defaults to ``x``."""
+        a = self._single_series(to_tensor(x, "x"), "x")
+        b = a if x2 is None else self._single_series(to_tensor(x2, "x2"), "x2")
+        low, high = pt.minimum(a[:, None], b), pt.maximum(a[:, None], b)
+        return sum((term._cov(low, high) for term in self._on_numbers()._terms), pt.zeros_like(low))
+
+    def _mean(self, x: TensorVariable) -> Any:
+        return pt.constant(0.0, dtype="float64")
+
+    def _cov(self, low: TensorVariable, high: TensorVariable) -> Any:
+        forward, start = as_matrix(self.transition(low, high)[0])[0], self.state_cov(low)
+        if isinstance(start, Factored):
+            with_f = [
+                sum(g * h * w for g, h, w in zip(row, start.columns[0], start.weights, strict=True))
+                for row in start.columns
+            ]
+        else:
+            with_f = [row[0] for row in as_matrix(start)]
+        return sum(a * c for a, c in zip(forward, with_f, strict=True))
+
+    def _single_series(self, x: TensorVariable, argument: str) -> TensorVariable:
+        for term in self._terms:
+            for name, value in term._parameters.items():
+                if getattr(value, "ndim", 0):
+                    raise ValueError(
+                        f"{name} has one entry per group, but mean and cov describe one series; "
+                        "build the process with one group's values"
+                    )
+        return as_column(x, argument)
+
+    @property
+    def _terms(self) -> tuple[Process, ...]:
+        return (self,)
+
+    @property
+    def _parameters(self) -> dict[str, Any]:
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {name: value for name, value in values.items() if name != "name" and value is not None}
+
+    @property
+    def _starts_at_origin(self) -> bool:
+        """Whether ``x0=None`` means the origin, and not that there is no start."""
+        return False
+
+    def _on_axis(self, axis: Axis) -> Process:
+        """A copy whose ``x0`` and ``x1`` are numbers on ``axis``."""
+        placed = copy.copy(self)
+        for name in (START, END):
+            value, argument = getattr(self, name, None), f"{name} of {type(self).__name__}"
+            if isinstance(value, Dated):
+                numbers = axis.to_numbers(value.points, argument)
+                value = to_tensor(numbers[0] if value.scalar else numbers, argument)
+            elif value is not None:
+                axis.require(NUMBERS, argument)
+            elif name == START and self._starts_at_origin:
+                value = to_tensor(0.0, argument)
+            else:
+                continue
+            object.__setattr__(placed, name, value)
+        return placed
+
+    def _on_numbers(self) -> Process:
+        parameters = self._parameters
+        placed = not any(isinstance(value, Dated) for value in parameters.values())
+        if placed and (START in parameters or not self._starts_at_origin):
+            return self
+        return self._on_axis(Axis())
+
+    def __add__(self, other: Process) -> Process:
+        if not isinstance(other, Process):
+            raise TypeError(
+                f"only a process can be added to a process, not {type(other).__name__}; "
+                "put a mean in mu= or in the distribution's offset="
+            )
+        return Sum(self._terms + other._terms)
+
+    def __repr__(self) -> str:
+        shown = [f"{name}={_show(value)}" for name, value in self._parameters.items()]
+        shown += [] if self.name is None else [f"name={self.name!r}"]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+class Sum(Process):
+    """Independent processes, added."""
+
+    def __init__(self, terms: tuple[Process, ...]) -> None:
+        vars(self)["_addends"] = terms
+
+    @property
+    def _terms(self) -> tuple[Process, ...]:
+        return vars(self)["_addends"]
+
+    def _mean(self, x: TensorVariable) -> Any:
+        return sum(term.mean(x) for term in self._terms)
+
+    def _on_axis(self, axis: Axis) -> Process:
+        return Sum(tuple(term._on_axis(axis) for term in self._terms))
+
+    def _on_numbers(self) -> Process:
+        return Sum(tuple(term._on_numbers() for term in self._terms))
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self._terms))
+
+
+def as_matrix(value: Any) -> Matrix:
+    return value if isinstance(value, list | tuple) else [[value]]
+
+
+def _show(value: Any) -> str:
+    if isinstance(value, Dated):
+        return value.points.show(0) if value.scalar else f"<{len(value.points.values)} dates>"
+    if isinstance(value, Constant):
+        return f"{value.data:.12g}" if value.data.ndim == 0 else np.array2string(value.data, threshold=6)
+    return value.name or "<expression>"

@@ -1,0 +1,176 @@
+"""Brownian motion, its bridge and its integral."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Constant
+from pytensor.tensor import TensorVariable
+
+from pymc_gaussmarkov._graphs import current_value
+from pymc_gaussmarkov._inputs.axis import Axis
+from pymc_gaussmarkov._processes.base import NON_NEGATIVE, Factored, Parameter, Process, Rule
+
+
+def _is_correlation(rho: Any) -> Any:
+    return abs(rho) <= 1
+
+
+
+class BrownianMotion(Process):
+    """df = mu dx + sigma dW, from f(x0) ~ N(mu0, sigma0²).
+
+    Parameters
+    ----------
+    mu : tensor_like, default 0
+        Drift per unit of x.
+    sigma : tensor_like
+        Standard deviation of the change over one unit of x.
+    mu0, sigma0 : tensor_like
+        Mean and standard deviation of f(x0). ``sigma0=0`` is a known start.
+    x0 : tensor_like or date, optional
+        Where the process starts: by default 0 for numbers, and the first date fitted for dates.
+    name : str, optional
+        What ``component=`` calls this term of a sum.
+    """
+
+    mu: Parameter = 0.0
+    sigma: Parameter
+    mu0: Parameter
+    sigma0: Parameter
+    x0: Parameter = None
+
+    _rules: ClassVar = {"sigma": NON_NEGATIVE, "sigma0": NON_NEGATIVE}
+    _starts_at_origin = True
+
+    def _mean(self, x: TensorVariable) -> Any:
+        return self.mu0 + self.mu * (x - self.x0)
+
+    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Any, Any]:
+        return 1.0, self.sigma**2 * (x_next - x)
+
+    def state_cov(self, x: TensorVariable) -> Any:
+        return self.sigma0**2 + self.sigma**2 * (x - self._on_numbers().x0)  # type: ignore[attr-defined]
+
+
+class IntegratedBrownianMotion(Process):
+    """A path whose slope is a Brownian motion: the prior behind the cubic smoothing spline.
+
+    Parameters
+    ----------
+    sigma : tensor_like
+        Standard deviation of the slope's change over one unit of x.
+    mu0, sigma0 : tensor_like
+        Mean and standard deviation of f(x0).
+    slope0 : tensor_like, default 0
+        Mean of the slope at x0.
+    slope_sigma0 : tensor_like
+        Standard deviation of the slope at x0.
+    x0 : tensor_like or date, optional
+        Where the process starts: by default 0 for numbers, and the first date fitted for dates.
+    name : str, optional
+        What ``component=`` calls this term of a sum.
+    """
+
+    sigma: Parameter
+    mu0: Parameter
+    sigma0: Parameter
+    slope0: Parameter = 0.0
+    slope_sigma0: Parameter
+    x0: Parameter = None
+
+    _rules: ClassVar = dict.fromkeys(("sigma", "sigma0", "slope_sigma0"), NON_NEGATIVE)
+    _starts_at_origin = True
+
+    def _mean(self, x: TensorVariable) -> Any:
+        return self.mu0 + self.slope0 * (x - self.x0)
+
+    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Any, Any]:
+        h = x_next - x
+        q = self.sigma**2 * h
+        return [[1.0, h], [0.0, 1.0]], [[q * h**2 / 3, q * h / 2], [q * h / 2, q]]
+
+    def state_cov(self, x: TensorVariable) -> Any:
+        h = x - self._on_numbers().x0  # type: ignore[attr-defined]
+        q = self.sigma**2 * h
+        return Factored(
+            columns=[[1.0, h, h / 2], [0.0, 1.0, 1.0]],
+            weights=[self.sigma0**2 + q * h**2 / 12, self.slope_sigma0**2, q],
+        )
+
+
+class BrownianBridge(Process):
+    """A Brownian bridge on [x0, x1] whose two ends are jointly normal.
+
+    Parameters
+    ----------
+    sigma : tensor_like
+        Scale of the Brownian motion between the ends.
+    x0, x1 : tensor_like or date
+        The ends of the domain.
+    mu0, mu1 : tensor_like
+        Means of f(x0) and f(x1).
+    sigma0, sigma1 : tensor_like, default 0
+        Standard deviations of f(x0) and f(x1).
+    rho : tensor_like, default 0
+        Correlation of f(x0) and f(x1).
+    name : str, optional
+        What ``component=`` calls this term of a sum.
+    """
+
+    sigma: Parameter
+    x0: Parameter
+    x1: Parameter
+    mu0: Parameter
+    mu1: Parameter
+    sigma0: Parameter = 0.0
+    sigma1: Parameter = 0.0
+    rho: Parameter = 0.0
+
+    _rules: ClassVar = {
+        **dict.fromkeys(("sigma", "sigma0", "sigma1"), NON_NEGATIVE),
+        "rho": Rule(_is_correlation, "not a correlation", "pass a value from -1 to 1"),
+    }
+
+    def _on_axis(self, axis: Axis) -> Process:
+        placed: Any = super()._on_axis(axis)
+        start, end = current_value(placed.x0), current_value(placed.x1)
+        comparable = start is not None and end is not None and len({start.size, end.size} - {1}) < 2
+        if comparable and np.any(np.less_equal(end, start)):  # type: ignore[arg-type]
+            raise ValueError("x1 of BrownianBridge is not after x0; pass an interval with x0 < x1")
+        return placed
+
+    @property
+    def _known_end(self) -> bool:
+        """Then f is Markov by itself. Otherwise the state is (f(x), f(x1))."""
+        return isinstance(self.sigma1, Constant) and not np.any(self.sigma1.data)
+
+    def _shares(self, x: TensorVariable) -> tuple[Any, Any]:
+        length = self.x1 - self.x0
+        return (self.x1 - x) / length, (x - self.x0) / length
+
+    def _mean(self, x: TensorVariable) -> Any:
+        of_start, of_end = self._shares(x)
+        return of_start * self.mu0 + of_end * self.mu1
+
+    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Any, Any]:
+        h, moves = x_next - x, x_next > x
+        remaining = pt.switch(moves, self.x1 - x, 1.0)
+        kept = pt.switch(moves, (self.x1 - x_next) / remaining, 1.0)
+        q = self.sigma**2 * h * kept
+        if self._known_end:
+            return kept, q
+        return [[kept, h / remaining], [0.0, 1.0]], Factored([[1.0], [0.0]], [q])
+
+    def state_cov(self, x: TensorVariable) -> Any:
+        of_start, of_end = self._shares(x)
+        between = self.sigma**2 * (self.x1 - x) * of_end
+        start = of_start * self.sigma0
+        if self._known_end:
+            return start**2 + between
+        return Factored(
+            columns=[[self.rho * start + of_end * self.sigma1, 1.0], [self.sigma1, 0.0]],
+            weights=[1.0, (1 - self.rho) * (1 + self.rho) * start**2 + between],
+        )

@@ -1,0 +1,154 @@
+"""LLVM code for each operation of a program, on one double or on a vector of them.
+
+``exp``, ``expm1`` and ``log`` are polynomials here, good to a few units in the last place,
+because a call to the C library would take a vector apart.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils
+
+LANES = 8
+DOUBLE, INTEGER = ir.DoubleType(), ir.IntType(64)
+VECTOR = ir.VectorType(DOUBLE, LANES)
+
+# Multiply-adds may fuse. Nothing may be reordered: the formulas are arranged against cancellation.
+_FLAGS = ("contract",)
+_LN2_HIGH = float.fromhex("0x1.62e42feep-1")  # short, so that its multiples are exact
+_LN2_LOW = float.fromhex("0x1.a39ef35793c76p-33")
+_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
+
+
+def splat(builder: Any, value: Any) -> Any:
+    """A vector with ``value`` in every lane."""
+    empty = ir.Constant(ir.VectorType(value.type, LANES), ir.Undefined)
+    first = builder.insert_element(empty, value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, empty, ir.VectorType(ir.IntType(32), LANES)(None))
+
+
+class Arithmetic:
+    """Has one method for each ``op`` that a program can hold."""
+
+    def __init__(self, builder: Any, *, vector: bool) -> None:
+        self.builder, self.vector = builder, vector
+        self.type = VECTOR if vector else DOUBLE
+        self.bits = ir.VectorType(INTEGER, LANES) if vector else INTEGER
+
+    def constant(self, value: float) -> Any:
+        return self.type([DOUBLE(value)] * LANES if self.vector else value)
+
+    def _integer(self, value: int) -> Any:
+        return self.bits([INTEGER(value)] * LANES if self.vector else value)
+
+    def add(self, a: Any, b: Any) -> Any:
+        return self.builder.fadd(a, b, flags=_FLAGS)
+
+    def sub(self, a: Any, b: Any) -> Any:
+        return self.builder.fsub(a, b, flags=_FLAGS)
+
+    def mul(self, a: Any, b: Any) -> Any:
+        return self.builder.fmul(a, b, flags=_FLAGS)
+
+    def div(self, a: Any, b: Any) -> Any:
+        return self.builder.fdiv(a, b)
+
+    def neg(self, a: Any) -> Any:
+        return self.builder.fneg(a)
+
+    def ratio(self, a: Any, b: Any) -> Any:
+        return self._unless(self.div(a, b), b, "==", 0.0, 0.0)
+
+    def where(self, condition: Any, yes: Any, no: Any) -> Any:
+        holds = self.builder.fcmp_unordered("!=", condition, self.constant(0.0))
+        return self.builder.select(holds, yes, no)
+
+    def lt(self, a: Any, b: Any) -> Any:
+        return self._compare("<", a, b)
+
+    def le(self, a: Any, b: Any) -> Any:
+        return self._compare("<=", a, b)
+
+    def eq(self, a: Any, b: Any) -> Any:
+        return self._compare("==", a, b)
+
+    def abs(self, a: Any) -> Any:
+        return self._intrinsic("fabs", a)
+
+    def sqrt(self, a: Any) -> Any:
+        return self._intrinsic("sqrt", a)
+
+    def sin(self, a: Any) -> Any:
+        return self._intrinsic("sin", a)
+
+    def cos(self, a: Any) -> Any:
+        return self._intrinsic("cos", a)
+
+    def exp(self, a: Any) -> Any:
+        scale, excess = self._exponential(a)
+        return self._saturate(self.add(self.mul(scale, excess), scale), a, 0.0)
+
+    def expm1(self, a: Any) -> Any:
+        scale, excess = self._exponential(a)
+        result = self.add(self.mul(scale, excess), self.sub(scale, self.constant(1.0)))
+        return self._saturate(result, a, -1.0)
+
+    def log(self, a: Any) -> Any:
+        """With a = 2^k m and s = (m - 1)/(m + 1), log a = k log 2 + 2 atanh s."""
+        builder, constant = self.builder, self.constant
+        subnormal = builder.fcmp_ordered("<", a, constant(2.0**-1022))
+        normal = builder.select(subnormal, self.mul(a, constant(2.0**54)), a)
+        bits = builder.bitcast(normal, self.bits)
+        root_half = builder.bitcast(constant(math.sqrt(0.5)), self.bits)
+        power = builder.ashr(builder.sub(bits, root_half), self._integer(52))
+        m = builder.bitcast(builder.sub(bits, builder.shl(power, self._integer(52))), self.type)
+        k = builder.sitofp(power, self.type)
+        k = builder.select(subnormal, self.sub(k, constant(54.0)), k)
+        s = self.div(self.sub(m, constant(1.0)), self.add(m, constant(1.0)))
+        series = self._polynomial(self.mul(s, s), [2 / (2 * j + 1) for j in range(10)])
+        result = self.add(self.mul(k, constant(math.log(2))), self.mul(s, series))
+        result = builder.select(builder.fcmp_ordered("<", a, constant(math.inf)), result, a)
+        return self._unless(self._unless(result, a, "<", 0.0, math.nan), a, "==", 0.0, -math.inf)
+
+    def _exponential(self, a: Any) -> tuple[Any, Any]:
+        """2^k and expm1(r), where a = k log 2 + r. LLVM shares this between exp and expm1."""
+        builder, constant = self.builder, self.constant
+        rounded = self.add(self.mul(a, constant(1 / math.log(2))), constant(_ROUNDER))
+        k = self.sub(rounded, constant(_ROUNDER))
+        r = self.sub(self.sub(a, self.mul(k, constant(_LN2_HIGH))), self.mul(k, constant(_LN2_LOW)))
+        series = self._polynomial(r, [1 / math.factorial(j) for j in range(2, 14)])
+        biased = builder.add(builder.bitcast(rounded, self.bits), self._integer(1023))
+        scale = builder.bitcast(builder.shl(biased, self._integer(52)), self.type)
+        return scale, self.add(self.mul(self.mul(r, r), series), r)
+
+    def _saturate(self, result: Any, a: Any, floor: float) -> Any:
+        """Outside this range 2^k is not a normal double."""
+        return self._unless(self._unless(result, a, "<", -708.0, floor), a, ">", 709.4, math.inf)
+
+    def _polynomial(self, a: Any, coefficients: Sequence[float]) -> Any:
+        """Estrin's scheme, whose chain of dependent steps is logarithmic in the degree."""
+        terms = [self.constant(coefficient) for coefficient in coefficients]
+        while len(terms) > 1:
+            pairs = zip(terms[::2], terms[1::2], strict=False)
+            odd = terms[-1:] if len(terms) % 2 else []
+            terms = [self.add(self.mul(high, a), low) for low, high in pairs] + odd
+            a = self.mul(a, a)
+        return terms[0]
+
+    def _unless(self, result: Any, a: Any, relation: str, bound: float, instead: float) -> Any:
+        holds = self.builder.fcmp_ordered(relation, a, self.constant(bound))
+        return self.builder.select(holds, self.constant(instead), result)
+
+    def _compare(self, relation: str, a: Any, b: Any) -> Any:
+        holds = self.builder.fcmp_ordered(relation, a, b)
+        return self.builder.select(holds, self.constant(1.0), self.constant(0.0))
+
+    def _intrinsic(self, name: str, a: Any) -> Any:
+        name = f"llvm.{name}.v{LANES}f64" if self.vector else f"llvm.{name}.f64"
+        signature = ir.FunctionType(self.type, [self.type])
+        function = cgutils.get_or_insert_function(self.builder.module, signature, name)
+        return self.builder.call(function, [a])

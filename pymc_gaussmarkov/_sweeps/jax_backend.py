@@ -1,0 +1,107 @@
+"""A sweep in JAX: array code for the two SIMD stages and ``lax.scan`` for the chain."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from pymc_gaussmarkov._sweeps.kernel import argument_names
+from pymc_gaussmarkov._sweeps.sweep import ROW, SHARED, Sweep
+
+
+def _operations() -> dict[str, Callable[..., Any]]:
+    import jax.numpy as jnp
+
+    def guarded(function: Callable[..., Any], at_zero: float) -> Callable[..., Any]:
+        # JAX differentiates the branch that is not taken too, so it must not see the zero.
+        def result(*args: Any) -> Any:
+            zero = args[-1] == 0
+            return jnp.where(zero, at_zero, function(*args[:-1], jnp.where(zero, 1.0, args[-1])))
+
+        return result
+
+    def comparison(relation: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda a, b: jnp.where(relation(a, b), 1.0, 0.0)
+
+    return {
+        **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")},
+        **{name: getattr(jnp, name) for name in ("abs", "exp", "expm1", "sin", "cos")},
+        **{name: comparison(getattr(operator, name)) for name in ("lt", "le", "eq")},
+        "div": jnp.divide,
+        "ratio": guarded(jnp.divide, 0.0),
+        "sqrt": guarded(jnp.sqrt, 0.0),
+        "log": guarded(jnp.log, -jnp.inf),
+        "where": lambda condition, yes, no: jnp.where(condition != 0, yes, no),
+    }
+
+
+def sweep_in_jax(sweep: Sweep) -> Callable[..., Any]:
+    """A function with the arguments and results of the Numba kernel."""
+    import jax
+    import jax.numpy as jnp
+
+    program, stages, operations = sweep.program, sweep.stages, _operations()
+    next_carry, results = sweep.split(program.outputs)
+    for_chain = {arg for i in stages.chain for arg in program.arguments(i)}.union(next_carry)
+    for_after = {arg for i in stages.after for arg in program.arguments(i)}
+    for_after.update(*results.values())
+    into_chain = [i for i in stages.before if i in for_chain]
+    out_of_chain = [i for i in stages.chain if i in for_after]
+
+    def evaluate(stage: Iterable[int], values: dict[int, Any], read: Callable[..., Any]) -> None:
+        for i in stage:
+            op, *args = program.instructions[i]
+            if op == "input":
+                values[i] = read(*args[0])
+            elif op == "constant":
+                values[i] = float.fromhex(args[0])
+            else:
+                values[i] = operations[op](*(values[arg] for arg in args))
+
+    def one_member(arrays: dict[str, Any]) -> list[Any]:
+        n = next(arrays[port.name].shape[1] for port in sweep.inputs if port.layout == ROW)
+
+        def read(port: Any, column: int) -> Any:
+            line = arrays[port.name][column]
+            if port.layout in (SHARED, ROW):
+                return line[0] if port.layout == SHARED else line
+            return line.at[arrays[port.layout]].get(mode="fill", fill_value=jnp.nan)
+
+        values: dict[int, Any] = {}
+        evaluate(stages.once + stages.before, values, read)
+
+        def step(carry: Any, row: Any) -> tuple[Any, Any]:
+            local = {i: values[i] for i in stages.once} | dict(zip(into_chain, row, strict=True))
+            evaluate(stages.chain, local, lambda _, i: carry[i])
+            return (
+                jnp.array([local[i] for i in next_carry], dtype=float),
+                jnp.array([local[i] for i in out_of_chain], dtype=float),
+            )
+
+        rows = jnp.array([values[i] for i in into_chain], dtype=float).reshape(len(into_chain), n).T
+        _, chained = jax.lax.scan(step, jnp.zeros(sweep.carry), rows, reverse=sweep.reverse)
+        values.update(zip(out_of_chain, chained.T, strict=True))
+        evaluate(stages.after, values, read)
+
+        outputs = []
+        for port, columns in results.items():
+            table = jnp.stack([jnp.broadcast_to(values[i], (n,)) for i in columns])
+            if port.layout == SHARED:
+                table = table.sum(axis=1, keepdims=True)
+            elif port.layout != ROW:
+                table = jnp.zeros_like(arrays[port.like]).at[:, arrays[port.layout]].add(table)
+            outputs.append(table)
+        return outputs
+
+    def function(*args: Any) -> Any:
+        arrays = dict(zip(argument_names(sweep), map(jnp.asarray, args), strict=True))
+        batched = {name: a for name, a in arrays.items() if a.ndim == 3 and a.shape[0] != 1}
+        fixed = {name: a[0] if a.ndim == 3 else a for name, a in arrays.items() if name not in batched}
+        if batched:
+            outputs = jax.vmap(lambda member: one_member(fixed | member))(batched)
+        else:
+            outputs = [output[None] for output in one_member(fixed)]
+        return outputs[0] if len(outputs) == 1 else outputs
+
+    return function

@@ -1,0 +1,125 @@
+"""A sweep as a Numba function: check the shapes, allocate the outputs, run the loops."""
+
+from __future__ import annotations
+
+import hashlib
+import threading
+from collections.abc import Callable, Mapping
+from functools import cache, lru_cache
+from importlib.resources import files
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+from pytensor import config
+
+from pymc_gaussmarkov._compat import function_from_source
+from pymc_gaussmarkov._sweeps.loops import Loops
+from pymc_gaussmarkov._sweeps.sweep import ROW, SHARED, Sweep
+
+_COMPILING = threading.Lock()
+_WRONG_SHAPE = "x, the observed values, group, noise and offset must all have one entry per row"
+_WRONG_INDEX = "group has an index out of range for a parameter that has one entry per group"
+
+
+@cache
+def _compiler_digest() -> str:
+    sources = sorted(files(__package__).iterdir(), key=lambda file: file.name)
+    code = b"".join(file.read_bytes() for file in sources if file.name.endswith(".py"))
+    return hashlib.sha256(code).hexdigest()
+
+
+def cache_key(sweep: Sweep) -> str:
+    """Changes with everything that the machine code depends on and Numba does not track."""
+    parts = (sweep.digest, _compiler_digest(), numba.config.BOUNDSCHECK)  # type: ignore[attr-defined]
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def argument_names(sweep: Sweep) -> list[str]:
+    return [*(port.name for port in sweep.inputs), *sweep.indices]
+
+
+def _source(sweep: Sweep, function_name: str) -> str:
+    arguments = argument_names(sweep)
+    local = {name: f"a{i}" for i, name in enumerate(arguments)}
+    results = [f"r{i}" for i in range(len(sweep.outputs))]
+    lengths = [f"{local[port.name]}.shape[2]" for port in sweep.inputs if port.layout == ROW]
+    lengths += [f"{local[name]}.shape[0]" for name in sweep.indices]
+
+    body = [f"{a} = np.ascontiguousarray({a})" for a in local.values()]
+    body += [f"n = {lengths[0]}", "batch = 1"]
+    wrong = [f"({length} != n)" for length in lengths]
+    for port in sweep.inputs:
+        shape = f"{local[port.name]}.shape"
+        body.append(f"batch = batch if {shape}[0] == 1 else {shape}[0]")
+        wrong.append(f"({shape}[1] != {port.width}) | (({shape}[0] != 1) & ({shape}[0] != batch))")
+        if port.layout == SHARED:
+            wrong.append(f"({shape}[2] != 1)")
+    body.append(f"if {' | '.join(wrong)}: raise ValueError({_WRONG_SHAPE!r})")
+    for name in sweep.indices:
+        sizes = [f"{local[port.name]}.shape[2]" for port in sweep.inputs if port.layout == name]
+        size = f"min(({', '.join(sizes)},))"
+        body.append(f"if out_of_range({local[name]}, {size}): raise ValueError({_WRONG_INDEX!r})")
+    for result, port in zip(results, sweep.outputs, strict=True):
+        if port.layout in (SHARED, ROW):
+            length = "n" if port.layout == ROW else "1"
+            body.append(f"{result} = np.empty((batch, {port.width}, {length}))")
+        else:
+            body.append(f"{result} = np.zeros((batch, {port.width}, {local[port.like]}.shape[2]))")
+    body.append(f"loops(n, batch, ({', '.join([*local.values(), *results])},))")
+    body.append(f"return {', '.join(results)}")
+    return "\n    ".join([f"def {function_name}({', '.join(local.values())}):", *body])
+
+
+@numba.njit
+def _out_of_range(index: np.ndarray, size: int) -> bool:
+    outside = False
+    for i in range(len(index)):
+        outside |= (index[i] < 0) | (index[i] >= size)
+    return outside
+
+
+def python_function(sweep: Sweep, *, cached: bool) -> Callable[..., Any]:
+    """The function for Numba to compile. It takes the input ports, then the index arrays."""
+    names = [*argument_names(sweep), *(port.name for port in sweep.outputs)]
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        n, batch, packed = args
+        members = zip(names, signature.args[2], cgutils.unpack_tuple(builder, packed), strict=True)
+        arrays = {
+            name: context.make_array(kind)(context, builder, value) for name, kind, value in members
+        }
+        emitter = Loops(context, builder, sweep, arrays, n)
+        with cgutils.for_range(builder, batch) as loop:
+            emitter.emit(loop.index)
+        return context.get_dummy_value()
+
+    @intrinsic
+    def loops(typing_context: Any, n: Any, batch: Any, arrays: Any) -> Any:
+        return types.none(types.int64, types.int64, arrays), emit
+
+    key = cache_key(sweep)
+    # Numba links cached functions by name, so different code must never share one.
+    name = f"sweep_{key[:20]}"
+    scope = {"np": np, "loops": loops, "out_of_range": _out_of_range, "__name__": __name__}
+    return function_from_source(_source(sweep, name), name, scope, key if cached else None)
+
+
+@lru_cache(maxsize=512)
+def _compiled(sweep: Sweep) -> Callable[..., Any]:
+    signature = (types.Array(types.float64, 3, "C", readonly=True),) * len(sweep.inputs)
+    signature += (types.Array(types.int64, 1, "C", readonly=True),) * len(sweep.indices)
+    cached = bool(config.numba__cache)
+    return numba.njit(signature, nogil=True, cache=cached)(python_function(sweep, cached=cached))
+
+
+def run(sweep: Sweep, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Run a sweep on NumPy arrays, without the GIL. Arrays that it does not read are ignored."""
+    with _COMPILING:
+        function = _compiled(sweep)
+    results = function(*(np.ascontiguousarray(arrays[name]) for name in argument_names(sweep)))
+    if len(sweep.outputs) == 1:
+        results = (results,)
+    return {port.name: result for port, result in zip(sweep.outputs, results, strict=True)}

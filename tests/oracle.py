@@ -1,0 +1,241 @@
+"""Independent answers: covariances in closed form, and Lemma 1 on dense matrices.
+
+The covariances are written for NumPy, JAX (for gradients) or mpmath, given as ``xp``.
+Nothing here calls the package, except to build the process under test.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy import stats
+
+import pymc_gaussmarkov as gm
+
+
+@dataclass(frozen=True)
+class Case:
+    build: Callable  # the process, from its parameters
+    parameters: dict
+    mean: Callable  # (xp, x, **parameters)
+    cov: Callable  # (xp, low, high, **parameters), for low <= high
+
+    def process(self, **changes):
+        return self.build(**self.parameters | changes)
+
+    def m(self, x, xp=np, **changes):
+        return self.mean(xp, x, **self.parameters | changes) + 0 * x
+
+    def C(self, x, x2, xp=np, **changes):
+        low, high = np.minimum.outer(x, x2), np.maximum.outer(x, x2)
+        return self.cov(xp, low, high, **self.parameters | changes) + 0 * low
+
+
+def constant_mean(xp, x, mu=0.0, **_):
+    return mu
+
+
+def brownian_mean(xp, x, mu, mu0, x0, **_):
+    return mu0 + mu * (x - x0)
+
+
+def brownian_cov(xp, s, t, sigma, sigma0, x0, **_):
+    return sigma0**2 + sigma**2 * (s - x0)
+
+
+def ou_cov(xp, s, t, theta, sigma, **_):
+    return sigma**2 / (2 * theta) * xp.exp(-theta * (t - s))
+
+
+def started_ou_mean(xp, x, mu, theta, mu0, x0, **_):
+    return mu + (mu0 - mu) * xp.exp(-theta * (x - x0))
+
+
+def started_ou_cov(xp, s, t, theta, sigma, sigma0, x0, **_):
+    memory = xp.exp(-2 * theta * (s - x0))
+    return xp.exp(-theta * (t - s)) * (sigma0**2 * memory + sigma**2 / (2 * theta) * (1 - memory))
+
+
+def matern_cov(order):
+    def cov(xp, s, t, eta, ls, **_):
+        z = xp.sqrt(2.0 * order + 1) * (t - s) / ls
+        return eta**2 * [1, 1 + z, 1 + z + z**2 / 3][order] * xp.exp(-z)
+
+    return cov
+
+
+def oscillator_cov(regime):
+    def cov(xp, s, t, eta, period, quality, **_):
+        z, zeta = 2 * xp.pi * (t - s) / period, 1 / (2 * quality)
+        if regime == "under":
+            w = xp.sqrt(1 - zeta**2)
+            return eta**2 * xp.exp(-zeta * z) * (xp.cos(w * z) + zeta / w * xp.sin(w * z))
+        k = xp.sqrt(zeta**2 - 1)
+        slow, fast = xp.exp((k - zeta) * z), xp.exp(-(k + zeta) * z)
+        return eta**2 * ((slow + fast) + zeta / k * (slow - fast)) / 2
+
+    return cov
+
+
+def integrated_mean(xp, x, mu0, slope0, x0, **_):
+    return mu0 + slope0 * (x - x0)
+
+
+def integrated_cov(xp, s, t, sigma, sigma0, slope_sigma0, x0, **_):
+    s, t = s - x0, t - x0
+    return sigma0**2 + slope_sigma0**2 * s * t + sigma**2 * s**2 * (3 * t - s) / 6
+
+
+def bridge_mean(xp, x, x0, x1, mu0, mu1, **_):
+    return mu0 + (x - x0) / (x1 - x0) * (mu1 - mu0)
+
+
+def bridge_cov(xp, s, t, sigma, x0, x1, sigma0=0, sigma1=0, rho=0, **_):
+    u, v = (s - x0) / (x1 - x0), (t - x0) / (x1 - x0)
+    ends = (1 - u) * (1 - v) * sigma0**2 + u * v * sigma1**2
+    return ends + (u + v - 2 * u * v) * rho * sigma0 * sigma1 + sigma**2 * (x1 - x0) * u * (1 - v)
+
+
+def warped_mean(xp, x, level, **_):
+    return level * xp.tanh(x)
+
+
+def warped_cov(xp, s, t, scale, power, **_):
+    """A scaled Brownian motion on a warped clock, with operations that the kernels lack."""
+    return scale**2 * (s + 3) ** power * (2 + xp.tanh(s)) * (2 + xp.tanh(t))
+
+
+def warped(**p):
+    return gm.CustomProcess(
+        lambda x: warped_mean(pt, x, **p),
+        lambda x, x2: warped_cov(pt, pt.minimum(x, x2), pt.maximum(x, x2), **p),
+    )
+
+
+class Rotating(gm.Process):
+    """A user's process, given by its transitions."""
+
+    eta: float
+    rate: float
+    turn: float
+
+    def transition(self, x, x_next):
+        h = x_next - x
+        decay = pt.exp(-self.rate * h)
+        c, s = decay * pt.cos(self.turn * h), decay * pt.sin(self.turn * h)
+        q = -(self.eta**2) * pt.expm1(-2 * self.rate * h)
+        return [[c, s], [-s, c]], [[q, 0], [0, q]]
+
+    def state_cov(self, x):
+        return [[self.eta**2, 0], [0, self.eta**2]]
+
+
+def summed(**terms):
+    """The case of a sum, whose parameters are called ``term__parameter``."""
+
+    def own(name, p):
+        return {k.split("__")[1]: v for k, v in p.items() if k.startswith(f"{name}__")}
+
+    def build(**p):
+        first, *rest = (case.build(**own(name, p), name=name) for name, case in terms.items())
+        return sum(rest, first)
+
+    return Case(
+        build,
+        {f"{name}__{k}": v for name, case in terms.items() for k, v in case.parameters.items()},
+        lambda xp, x, **p: sum(c.mean(xp, x, **own(name, p)) for name, c in terms.items()),
+        lambda xp, s, t, **p: sum(c.cov(xp, s, t, **own(name, p)) for name, c in terms.items()),
+    )
+
+
+_START = {"mu0": 0.4, "sigma0": 1.3, "x0": -1.0}
+_MATERN = {"eta": 1.2, "ls": 1.7, "mu": 0.3}
+_BRIDGE = {"sigma": 0.8, "x0": -1.0, "x1": 12.0, "mu0": 0.5, "mu1": -1.0, "sigma0": 0.7}
+_CYCLE = {"eta": 1.1, "period": 3.0, "mu": -0.2}
+
+# Every domain contains [-1, 12].
+CASES = {
+    "brownian": Case(gm.BrownianMotion, {"mu": 0.2, "sigma": 0.7, **_START}, brownian_mean, brownian_cov),
+    "ou": Case(gm.OrnsteinUhlenbeck, {"mu": 0.5, "theta": 0.6, "sigma": 0.9}, constant_mean, ou_cov),
+    "started_ou": Case(
+        gm.OrnsteinUhlenbeck, {"mu": 1.5, "theta": 0.6, "sigma": 0.9, **_START}, started_ou_mean, started_ou_cov
+    ),
+    "matern12": Case(gm.Matern12, _MATERN, constant_mean, matern_cov(0)),
+    "matern32": Case(gm.Matern32, _MATERN, constant_mean, matern_cov(1)),
+    "matern52": Case(gm.Matern52, _MATERN, constant_mean, matern_cov(2)),
+    "underdamped": Case(gm.DampedOscillator, _CYCLE | {"quality": 4.0}, constant_mean, oscillator_cov("under")),
+    "overdamped": Case(gm.DampedOscillator, _CYCLE | {"quality": 0.2}, constant_mean, oscillator_cov("over")),
+    "integrated": Case(
+        gm.IntegratedBrownianMotion,
+        {"sigma": 0.4, "slope0": 0.1, "slope_sigma0": 0.5, **_START},
+        integrated_mean,
+        integrated_cov,
+    ),
+    "bridge": Case(gm.BrownianBridge, _BRIDGE, bridge_mean, bridge_cov),
+    "loose_bridge": Case(gm.BrownianBridge, _BRIDGE | {"sigma1": 1.4, "rho": -0.6}, bridge_mean, bridge_cov),
+    "custom": Case(warped, {"level": 0.7, "scale": 0.3, "power": 0.8}, warped_mean, warped_cov),
+    "subclass": Case(
+        Rotating,
+        {"eta": 1.2, "rate": 0.3, "turn": 2.0},
+        constant_mean,
+        lambda xp, s, t, eta, rate, turn: eta**2 * xp.exp(-rate * (t - s)) * xp.cos(turn * (t - s)),
+    ),
+}
+CASES["sum"] = summed(short=CASES["matern32"], trend=CASES["brownian"])
+
+
+def messy_data(seed=0, n=21):
+    """Unsorted x in (0, 10) with a double and a triple, two missing y, and per-row noise."""
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(0, 10, n)
+    x[5], x[[7, 11]] = x[2], x[3]
+    y = np.sin(x) + rng.normal(0, 0.4, n)
+    y[[4, 7]] = np.nan
+    return x, y, rng.uniform(0.2, 0.6, n)
+
+
+def new_points(x):
+    """Before, between, at and after the data, out of order and with a repeat."""
+    return np.array([11.5, -1.0, x[3], 4.4, -0.3, x.max(), 12.0, 4.4, x.min(), x[4], 7.7])
+
+
+def logp(y, mean, cov):
+    seen = ~np.isnan(y)
+    return stats.multivariate_normal(mean[seen], cov[np.ix_(seen, seen)]).logpdf(y[seen])
+
+
+def lemma1(y, mean_y, cov_y, mean_f, cov_f, cross):
+    """The mean and covariance of f given the y that are there. ``cross`` is Cov(f, y)."""
+    seen = ~np.isnan(y)
+    weights = np.linalg.solve(cov_y[np.ix_(seen, seen)], cross[:, seen].T).T
+    return mean_f + weights @ (y - mean_y)[seen], cov_f - weights @ cross[:, seen].T
+
+
+def posterior(case, x, y, noise_cov, new, term=None, **changes):
+    """Of f, or of the case ``term`` within it, at ``new``."""
+    term = term or case
+    own = changes if term is case else {}
+    cov_y = case.C(x, x, **changes) + noise_cov
+    moments_f = term.m(new, **own), term.C(new, new, **own), term.C(new, x, **own)
+    return lemma1(y, case.m(x, **changes), cov_y, *moments_f)
+
+
+def held_out(y, mean_y, cov_y, mean_f, cov_f, given, order):
+    """By brute force: each row's f mean, f variance and log density. Cov(f, y) is ``cov_f``."""
+    rank = np.argsort(order)
+    result = np.empty((3, len(y)))
+    for i in range(len(y)):
+        hidden = np.where(rank >= rank[i] if given == "past" else rank == rank[i], np.nan, y)
+        f_mean, f_cov = lemma1(hidden, mean_y, cov_y, mean_f, cov_f, cov_f)
+        y_mean, y_cov = lemma1(hidden, mean_y, cov_y, mean_y, cov_y, cov_y)
+        result[:, i] = f_mean[i], f_cov[i, i], stats.norm(y_mean[i], np.sqrt(y_cov[i, i])).logpdf(y[i])
+    return result
+
+
+def assert_draws_match(draws, mean, cov):
+    """Every sample mean and covariance is within five standard errors."""
+    count, variance = len(draws), np.maximum(np.diag(cov), 0)
+    assert np.all(np.abs(draws.mean(axis=0) - mean) <= 5 * np.sqrt(variance / count) + 1e-7)
+    error = np.sqrt((np.outer(variance, variance) + cov**2) / count)
+    assert np.all(np.abs(np.cov(draws.T) - cov) <= 5 * error + 1e-7)
