@@ -87,7 +87,8 @@ class Filter:
 
     def run(self, y: TensorVariable, *names: str, **ports: Any) -> list[TensorVariable]:
         arrays = {**self.ports, "y": self.port(y), **ports}
-        return apply_sweep(filter_sweep(self.space, self.layout), arrays, *names)
+        complete = isinstance(y, Constant) and not np.isnan(y.data).any()
+        return apply_sweep(filter_sweep(self.space, self.layout._replace(complete=complete)), arrays, *names)
 
     def colour(self, white: TensorVariable, *names: str) -> list[TensorVariable]:
         arrays = {**self.ports, "white": self.port(white)}

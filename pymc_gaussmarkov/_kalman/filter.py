@@ -28,10 +28,11 @@ _ROUNDING = 1e-12
 
 
 class Layout(NamedTuple):
-    """The layouts of the noise variance and the offset: ``SHARED`` or ``ROW``."""
+    """What a filter is specialised for, besides its process."""
 
-    noise: str
+    noise: str  # SHARED or ROW
     offset: str
+    complete: bool = False  # no y is missing
 
 
 class State(NamedTuple):
@@ -121,7 +122,7 @@ def filter_sweep(space: StateSpace, layout: Layout) -> Sweep:
     """
     now = _Prediction(space, layout)
     (y,) = Port("y").read()
-    seen = expr.is_number(y)
+    seen = 1.0 if layout.complete else expr.is_number(y)
     # For a missing row these give K = 0 and D = P, with no choice to make inside the recurrence.
     r = where(seen, now.r, 1.0)
     target = where(seen, y, now.level) - now.level
@@ -136,11 +137,11 @@ def filter_sweep(space: StateSpace, layout: Layout) -> Sweep:
     log_scale = where(informs, -0.5 * (expr.apply("log", S) + math.log(2 * math.pi)), 0.0)
     precision = ratio(seen, S)
     logp = log_scale - 0.5 * (v * v * precision)
-    possible = all_of([now.valid, agrees, expr.is_number(logp)])
+    possible = all_of([now.valid, agrees])
     innovation = [v, precision, K, where(informs, r * precision, 1.0), now.P, *now.M.flat]
     outputs = {
-        Port("logp", 1, SHARED): [where(possible, logp, -math.inf)],
-        Port("log_scale", 1, SHARED): [where(possible, log_scale, -math.inf)],
+        Port("logp", 1, SHARED): [expr.log_density(possible, logp)],
+        Port("log_scale", 1, SHARED): [expr.log_density(possible, log_scale)],
         Port("faults", 2, SHARED): [1.0 - now.valid, 1.0 - agrees],
         Port("white"): [v * expr.sqrt(precision)],
         Port("state", State.width(space.size)): state.pack(),

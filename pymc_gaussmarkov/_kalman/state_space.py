@@ -63,7 +63,7 @@ class StateSpace:
             **{(kind, i): value for kind, values in ports.items() for i, value in enumerate(values)},
         }
         values = iter(self.program(inputs.__getitem__))
-        valid = all_of([next(values), is_finite(x), *map(is_finite, ports[SHARED] + ports[GROUPED])])
+        valid = all_of([*map(is_finite, [*ports[SHARED], *ports[GROUPED], x]), next(values)])
         steps = [
             Step(next(values), take(values, d, d), take(values, d, k), take(values, k))
             for d, k in self.shapes

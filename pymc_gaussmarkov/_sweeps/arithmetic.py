@@ -61,7 +61,23 @@ class Arithmetic:
         return self.builder.fneg(a)
 
     def ratio(self, a: Any, b: Any) -> Any:
-        return self._unless(self.div(a, b), b, "==", 0.0, 0.0)
+        if self.vector:
+            return self._unless(self.div(a, b), b, "==", 0.0, 0.0)
+        # In a recurrence, a branch that is never taken is free, and a select is not.
+        builder, quotient = self.builder, self.div(a, b)
+        usual, is_zero = builder.block, builder.fcmp_ordered("==", b, self.constant(0.0))
+        with builder.if_then(is_zero, likely=False):
+            builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)
+            rare = builder.block
+        result = builder.phi(self.type)
+        result.add_incoming(quotient, usual)
+        result.add_incoming(self.constant(0.0), rare)
+        return result
+
+    def veto(self, possible: Any, a: Any) -> Any:
+        floor = self.constant(-math.inf)
+        number = self.builder.select(self.builder.fcmp_ordered(">", a, floor), a, floor)
+        return self.where(possible, number, floor)
 
     def where(self, condition: Any, yes: Any, no: Any) -> Any:
         holds = self.builder.fcmp_unordered("!=", condition, self.constant(0.0))

@@ -103,6 +103,11 @@ def ratio(a: Scalar, b: Scalar) -> Scalar:
     return apply("ratio", a, b)
 
 
+def log_density(possible: Scalar, value: Scalar) -> Scalar:
+    """``value``, but −inf if it is NaN or not ``possible``. Its derivative skips those checks."""
+    return apply("veto", possible, value)
+
+
 def less(a: Scalar, b: Scalar) -> Scalar:
     return apply("lt", a, b)
 
@@ -179,14 +184,19 @@ class Program:
         op, *args = self.instructions[position]
         return () if op in ("input", "constant") else tuple(args)
 
-    def trace(self, lookup: Callable[[Any], Scalar]) -> list[Scalar]:
-        """The value of every instruction, with ``lookup`` giving the inputs."""
+    def trace(self, lookup: Callable[[Any], Scalar], *, reciprocals: bool = False) -> list[Scalar]:
+        """The value of every instruction, with ``lookup`` giving the inputs.
+
+        With ``reciprocals``, quotients share the reciprocals that their derivatives need anyway.
+        """
         values: list[Scalar] = []
         for op, *args in self.instructions:
             if op == "input":
                 values.append(lookup(args[0]))
             elif op == "constant":
                 values.append(float.fromhex(args[0]))
+            elif reciprocals and op in ("div", "ratio"):
+                values.append(values[args[0]] * apply(op, 1.0, values[args[1]]))
             else:
                 values.append(apply(op, *(values[arg] for arg in args)))
         return values
@@ -237,6 +247,7 @@ _ADJOINTS: Mapping[str, Callable[..., tuple[Scalar, ...]]] = {
     "log": lambda bar, out, a: (bar * ratio(1.0, a),),
     "sin": lambda bar, out, a: (bar * apply("cos", a),),
     "cos": lambda bar, out, a: (-(bar * apply("sin", a)),),
+    "veto": lambda bar, out, c, a: (0.0, bar),
     "where": lambda bar, out, c, a, b: (0.0, where(c, bar, 0.0), where(c, 0.0, bar)),
     **dict.fromkeys(("lt", "le", "eq"), lambda bar, out, a, b: (0.0, 0.0)),
 }

@@ -32,6 +32,7 @@ def _operations() -> dict[str, Callable[..., Any]]:
         "ratio": guarded(jnp.divide, 0.0),
         "sqrt": guarded(jnp.sqrt, 0.0),
         "log": guarded(jnp.log, -jnp.inf),
+        "veto": lambda possible, a: jnp.where((possible != 0) & (a > -jnp.inf), a, -jnp.inf),
         "where": lambda condition, yes, no: jnp.where(condition != 0, yes, no),
     }
 
@@ -43,11 +44,8 @@ def sweep_in_jax(sweep: Sweep) -> Callable[..., Any]:
 
     program, stages, operations = sweep.program, sweep.stages, _operations()
     next_carry, results = sweep.split(program.outputs)
-    for_chain = {arg for i in stages.chain for arg in program.arguments(i)}.union(next_carry)
-    for_after = {arg for i in stages.after for arg in program.arguments(i)}
-    for_after.update(*results.values())
-    into_chain = [i for i in stages.before if i in for_chain]
-    out_of_chain = [i for i in stages.chain if i in for_after]
+    into_chain = [i for i in stages.before if i in stages.chain_needs]
+    out_of_chain = [i for i in stages.chain if i in stages.after_needs]
 
     def evaluate(stage: Iterable[int], values: dict[int, Any], read: Callable[..., Any]) -> None:
         for i in stage:

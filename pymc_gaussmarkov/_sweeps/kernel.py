@@ -16,11 +16,12 @@ from numba.extending import intrinsic
 from pytensor import config
 
 from pymc_gaussmarkov._compat import function_from_source
-from pymc_gaussmarkov._sweeps.loops import Loops
+from pymc_gaussmarkov._sweeps.loops import Loop
+from pymc_gaussmarkov._sweeps.memory import Memory
 from pymc_gaussmarkov._sweeps.sweep import ROW, SHARED, Sweep
 
 _COMPILING = threading.Lock()
-_WRONG_SHAPE = "x, the observed values, group, noise and offset must all have one entry per row"
+_WRONG_SHAPE = "x must not be empty, and observed, group, noise and offset need one entry per row"
 _WRONG_INDEX = "group has an index out of range for a parameter that has one entry per group"
 
 
@@ -50,7 +51,7 @@ def _source(sweep: Sweep, function_name: str) -> str:
 
     body = [f"{a} = np.ascontiguousarray({a})" for a in local.values()]
     body += [f"n = {lengths[0]}", "batch = 1"]
-    wrong = [f"({length} != n)" for length in lengths]
+    wrong = ["(n == 0)", *(f"({length} != n)" for length in lengths)]
     for port in sweep.inputs:
         shape = f"{local[port.name]}.shape"
         body.append(f"batch = batch if {shape}[0] == 1 else {shape}[0]")
@@ -91,9 +92,8 @@ def python_function(sweep: Sweep, *, cached: bool) -> Callable[..., Any]:
         arrays = {
             name: context.make_array(kind)(context, builder, value) for name, kind, value in members
         }
-        emitter = Loops(context, builder, sweep, arrays, n)
         with cgutils.for_range(builder, batch) as loop:
-            emitter.emit(loop.index)
+            Loop(builder, sweep, Memory(context, builder, arrays, n, loop.index)).emit()
         return context.get_dummy_value()
 
     @intrinsic

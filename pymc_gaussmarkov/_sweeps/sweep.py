@@ -47,6 +47,8 @@ class Stages(NamedTuple):
     before: list[int]  # what the chain needs of the inputs
     chain: list[int]  # from one carry to the next
     after: list[int]  # the rest of the way to the outputs
+    chain_needs: frozenset[int]
+    after_needs: frozenset[int]
 
 
 @dataclass(frozen=True)
@@ -112,11 +114,14 @@ class Sweep:
         for i in reversed(range(len(program.instructions))):
             if i in feeds:
                 feeds.update(program.arguments(i))
+        chain, after = sorted(feeds & waits), sorted(varies - feeds)
         return Stages(
             once=sorted(set(range(len(program.instructions))) - varies),
             before=sorted((varies & feeds) - waits),
-            chain=sorted(feeds & waits),
-            after=sorted(varies - feeds),
+            chain=chain,
+            after=after,
+            chain_needs=frozenset(program.outputs[: self.carry]).union(*map(program.arguments, chain)),
+            after_needs=frozenset(program.outputs[self.carry :]).union(*map(program.arguments, after)),
         )
 
 
@@ -154,7 +159,9 @@ def adjoint(sweep: Sweep, seeded: Collection[str]) -> Sweep:
         for port in sweep.outputs
         for seed in (seed_ports[port].read() if port in seed_ports else [0.0] * port.width)
     ]
-    values = sweep.program.trace(lambda key: received[key[1]] if key[0] == CARRY else symbol(key))
+    values = sweep.program.trace(
+        lambda key: received[key[1]] if key[0] == CARRY else symbol(key), reciprocals=True
+    )
 
     def by_carry(gradient: Mapping[Any, Scalar]) -> list[Scalar]:
         return [gradient.get((CARRY, i), 0.0) for i in range(sweep.carry)]

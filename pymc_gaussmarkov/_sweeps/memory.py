@@ -1,0 +1,94 @@
+"""LLVM code that reads and writes a sweep's arrays, with Numba's bounds check if that is on."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils
+
+from pymc_gaussmarkov._sweeps.arithmetic import INTEGER, LANES, VECTOR, splat
+from pymc_gaussmarkov._sweeps.sweep import ROW, Port
+
+_INT32 = ir.IntType(32)
+
+
+class Memory:
+    """One member of the batch in ``arrays``, which are Numba's, C-contiguous, and have n > 0 rows."""
+
+    def __init__(self, context: Any, builder: Any, arrays: Mapping[str, Any], n: Any, member: Any) -> None:
+        self.context, self.builder, self.n, self.member = context, builder, n, member
+        self.data = {name: array.data for name, array in arrays.items()}
+        self.shapes = {name: cgutils.unpack_tuple(builder, a.shape) for name, a in arrays.items()}
+
+    def live(self, row: Any) -> Any:
+        """Which lanes of the vector that starts at ``row`` are rows. It may be wholly outside."""
+        builder = self.builder
+        lanes = ir.VectorType(INTEGER, LANES)([INTEGER(lane) for lane in range(LANES)])
+        return builder.icmp_unsigned("<", builder.add(splat(builder, row), lanes), splat(builder, self.n))
+
+    def read(self, port: Port, column: int, row: Any) -> Any:
+        builder = self.builder
+        if port.layout == ROW:
+            pointer = self._vector_at(port, column, row)
+            return self._masked("load", VECTOR, pointer, _INT32(8), self.live(row), VECTOR(None))
+        lanes = VECTOR(None)
+        for lane in range(LANES):
+            element = self.at(port, column, self.index(port, self._clamped(row, lane)))
+            lanes = builder.insert_element(lanes, builder.load(element), _INT32(lane))
+        return lanes
+
+    def common_index(self, port: Port, row: Any) -> tuple[Any, Any]:
+        """The first lane's index, and whether every lane is a row with that index."""
+        builder, kind = self.builder, ir.VectorType(INTEGER, LANES)
+        index = self.index(port, self._clamped(row, 0))
+        self._check(self._clamped(row, LANES - 1), self.shapes[port.layout][0])
+        pointer = builder.bitcast(builder.gep(self.data[port.layout], [row]), kind.as_pointer())
+        indices = self._masked("load", kind, pointer, _INT32(8), self.live(row), kind([-1] * LANES))
+        same = builder.bitcast(builder.icmp_signed("==", indices, splat(builder, index)), ir.IntType(LANES))
+        return index, builder.icmp_signed("==", same, same.type(-1))
+
+    def write(self, port: Port, column: int, row: Any, value: Any) -> None:
+        pointer = self._vector_at(port, column, row)
+        self._masked("store", ir.VoidType(), value, pointer, _INT32(8), self.live(row))
+
+    def index(self, port: Port, row: Any) -> Any:
+        self._check(row, self.shapes[port.layout][0])
+        return self.builder.load(self.builder.gep(self.data[port.layout], [row]))
+
+    def at(self, port: Port, column: int, element: Any = None) -> Any:
+        element = INTEGER(0) if element is None else element
+        self._check(element, self.shapes[port.name][2])
+        return self.builder.gep(self._line(port, column), [element])
+
+    def _line(self, port: Port, column: int) -> Any:
+        builder = self.builder
+        batch, width, length = self.shapes[port.name]
+        member = builder.select(builder.icmp_signed("==", batch, INTEGER(1)), INTEGER(0), self.member)
+        self._check(member, batch)
+        self._check(INTEGER(column), width)
+        line = builder.mul(builder.add(builder.mul(member, width), INTEGER(column)), length)
+        return builder.gep(self.data[port.name], [line])
+
+    def _vector_at(self, port: Port, column: int, row: Any) -> Any:
+        self._check(self._clamped(row, LANES - 1), self.shapes[port.name][2])  # the last live lane
+        pointer = self.builder.gep(self._line(port, column), [row])
+        return self.builder.bitcast(pointer, VECTOR.as_pointer())
+
+    def _clamped(self, row: Any, lane: int) -> Any:
+        """A lane that is not a row, on either side, repeats the last row."""
+        builder = self.builder
+        row, last = builder.add(row, INTEGER(lane)), builder.sub(self.n, INTEGER(1))
+        return builder.select(builder.icmp_unsigned("<", row, last), row, last)
+
+    def _check(self, position: Any, size: Any) -> None:
+        if self.context.enable_boundscheck:
+            cgutils.do_boundscheck(self.context, self.builder, position, size)
+
+    def _masked(self, action: str, result: Any, *args: Any) -> Any:
+        signature = ir.FunctionType(result, [arg.type for arg in args])
+        element = "i64" if getattr(result, "element", None) == INTEGER else "f64"
+        name = f"llvm.masked.{action}.v{LANES}{element}.p0"
+        function = cgutils.get_or_insert_function(self.builder.module, signature, name)
+        return self.builder.call(function, args)
