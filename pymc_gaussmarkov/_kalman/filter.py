@@ -47,10 +47,12 @@ class State(NamedTuple):
     @classmethod
     def unpack(cls, values: Sequence[Scalar], size: int) -> State:
         rest = iter(values)
-        return cls(linalg.take(rest, size), linalg.take_unit_lower(rest, size), linalg.take(rest, size))
+        variances, lower = linalg.take(rest, size), linalg.take_unit_lower(rest, size)
+        return cls(linalg.take(rest, size), lower, variances)
 
     def pack(self) -> list[Scalar]:
-        return [*self.mean, *linalg.pack_unit_lower(self.L), *self.D]
+        # Kernels compute in this order, and the next row waits for D longest.
+        return [*self.D, *linalg.pack_unit_lower(self.L), *self.mean]
 
 
 class Link(NamedTuple):

@@ -184,18 +184,21 @@ class Program:
         op, *args = self.instructions[position]
         return () if op in ("input", "constant") else tuple(args)
 
-    def trace(self, lookup: Callable[[Any], Scalar], *, reciprocals: bool = False) -> list[Scalar]:
+    def trace(self, lookup: Callable[[Any], Scalar], known: Mapping[int, Scalar] | None = None) -> list[Scalar]:
         """The value of every instruction, with ``lookup`` giving the inputs.
 
-        With ``reciprocals``, quotients share the reciprocals that their derivatives need anyway.
+        For a derivative, ``known`` has the values that were kept, by position. Quotients then
+        share the reciprocals that their derivatives need anyway.
         """
         values: list[Scalar] = []
-        for op, *args in self.instructions:
-            if op == "input":
+        for i, (op, *args) in enumerate(self.instructions):
+            if known and i in known:
+                values.append(known[i])
+            elif op == "input":
                 values.append(lookup(args[0]))
             elif op == "constant":
                 values.append(float.fromhex(args[0]))
-            elif reciprocals and op in ("div", "ratio"):
+            elif known and op in ("div", "ratio"):
                 values.append(values[args[0]] * apply(op, 1.0, values[args[1]]))
             else:
                 values.append(apply(op, *(values[arg] for arg in args)))
@@ -211,12 +214,16 @@ class Program:
         for output, seed in zip(self.outputs, seeds, strict=True):
             bars[output] += seed
         gradient = {}
+        exps = {args[0]: values[i] for i, (op, *args) in enumerate(self.instructions) if op == "exp"}
         for i in reversed(range(len(values))):
             op, *args = self.instructions[i]
             if op == "constant" or is_constant(bars[i], 0):
                 continue
             if op == "input":
                 gradient[args[0]] = bars[i]
+                continue
+            if op == "expm1" and args[0] in exps:  # which may be on the tape
+                bars[args[0]] += bars[i] * exps[args[0]]
                 continue
             shares = _ADJOINTS[op](bars[i], values[i], *(values[arg] for arg in args))
             for arg, share in zip(args, shares, strict=True):

@@ -17,7 +17,7 @@ from pytensor import config
 
 from pymc_gaussmarkov._compat import function_from_source
 from pymc_gaussmarkov._sweeps.loops import Loop
-from pymc_gaussmarkov._sweeps.memory import Memory
+from pymc_gaussmarkov._sweeps.memory import Memory, ask_for_huge_pages
 from pymc_gaussmarkov._sweeps.sweep import ROW, SHARED, Sweep
 
 _COMPILING = threading.Lock()
@@ -92,6 +92,9 @@ def python_function(sweep: Sweep, *, cached: bool) -> Callable[..., Any]:
         arrays = {
             name: context.make_array(kind)(context, builder, value) for name, kind, value in members
         }
+        for port in sweep.outputs:
+            if port.layout == ROW:
+                ask_for_huge_pages(builder, arrays[port.name])
         with cgutils.for_range(builder, batch) as loop:
             Loop(builder, sweep, Memory(context, builder, arrays, n, loop.index)).emit()
         return context.get_dummy_value()

@@ -15,7 +15,7 @@ from pytensor.tensor.rewriting.basic import register_specialize
 from pymc_gaussmarkov._compat import DifferentiableOp, register_jax, register_numba
 from pymc_gaussmarkov._sweeps import kernel
 from pymc_gaussmarkov._sweeps.jax_backend import sweep_in_jax
-from pymc_gaussmarkov._sweeps.sweep import ROW, SHARED, TAPE, Sweep, adjoint, select
+from pymc_gaussmarkov._sweeps.sweep import ROW, SHARED, TAPE, Sweep, adjoint, select, with_tape
 
 
 class SweepOp(DifferentiableOp):
@@ -75,12 +75,11 @@ class SweepOp(DifferentiableOp):
             for name, seed in zip(names, cotangents, strict=True)
             if not isinstance(seed.type, DisconnectedType)
         }
-        if TAPE in names:
-            tape = outputs[names.index(TAPE)]
-        else:
-            tape = SweepOp(select(sweep, (TAPE,)))(*inputs)
+        if names[-1] != TAPE:
+            sweep = with_tape(sweep)
+            outputs = SweepOp(sweep)(*inputs, return_list=True)
         backward = SweepOp(adjoint(sweep, tuple(seeds)))
-        gradients = backward(*ports, tape, *seeds.values(), *indices, return_list=True)
+        gradients = backward(*ports, outputs[-1], *seeds.values(), *indices, return_list=True)
         return [
             *(
                 gradient.sum(axis=0, keepdims=True)
@@ -94,7 +93,7 @@ class SweepOp(DifferentiableOp):
 
 def apply_sweep(sweep: Sweep, arrays: Mapping[str, Any], *names: str) -> list[TensorVariable]:
     """The outputs called ``names``, as tensors. Arrays that the sweep does not read are ignored."""
-    taped = select(sweep, (*names, TAPE))
+    taped = with_tape(select(sweep, names))
     return SweepOp(taped)(*(arrays[name] for name in kernel.argument_names(taped)))[:-1]
 
 

@@ -16,6 +16,7 @@ CARRY, TAPE = "carry", "tape"
 # Up to this many carried numbers, an adjoint forms the step's Jacobian with SIMD, ahead of the
 # recurrence, which is then one multiply-add deep. The Jacobian's size is the square of this.
 _JACOBIAN_LIMIT = 5
+_DEAR = ("exp", "expm1", "sin", "cos")
 
 
 class Port(NamedTuple):
@@ -127,28 +128,35 @@ class Sweep:
 
 @lru_cache(maxsize=512)
 def select(sweep: Sweep, names: tuple[str, ...]) -> Sweep:
-    """The same sweep with only these outputs. ``TAPE`` adds the carry that each row received."""
+    """The same sweep with only these outputs."""
     carry, ports = sweep.split(sweep.program(symbol))
-    ports.setdefault(tape_port(sweep), carried(sweep.carry))
     by_name = {port.name: port for port in ports}
     outputs = {by_name[name]: ports[by_name[name]] for name in names}
     return Sweep.record(outputs, carry, reverse=sweep.reverse, inputs=sweep.inputs)
 
 
-def tape_port(sweep: Sweep) -> Port:
-    return Port(TAPE, sweep.carry)
+@lru_cache(maxsize=512)
+def with_tape(sweep: Sweep) -> Sweep:
+    """Adds a last output for the adjoint: each row's carry, and what is dear to compute again."""
+    program = sweep.program
+    values = program.trace(symbol)
+    carry, ports = sweep.split([values[i] for i in program.outputs])
+    dear = [values[i] for i in sweep.stages.before if program.instructions[i][0] in _DEAR]
+    tape = [*carried(sweep.carry), *dear]
+    ports[Port(TAPE, len(tape))] = tape
+    return Sweep.record(ports, carry, reverse=sweep.reverse, inputs=sweep.inputs)
 
 
 @lru_cache(maxsize=512)
 def adjoint(sweep: Sweep, seeded: Collection[str]) -> Sweep:
     """The sweep that runs the other way and gives the gradient for each of ``sweep.inputs``.
 
-    It reads those inputs, the tape, and the gradient of each output named in ``seeded``. Being a
+    ``sweep`` must have its tape. The adjoint reads those inputs, the tape, and the gradient of each output named in ``seeded``. Being a
     sweep, it has an adjoint too, which gives second derivatives.
     """
     level = len(sweep.inputs)  # keeps the names of repeated adjoints apart
-    tape = Port(f"{TAPE}{level}", sweep.carry)
-    received = tape.read()
+    taped = sweep.split(sweep.program.outputs)[1][sweep.outputs[-1]]
+    tape = Port(f"{TAPE}{level}", len(taped))
     seed_ports = {
         port: Port(f"seed{level}_{port.name}", port.width, port.layout)
         for port in sweep.outputs
@@ -159,9 +167,8 @@ def adjoint(sweep: Sweep, seeded: Collection[str]) -> Sweep:
         for port in sweep.outputs
         for seed in (seed_ports[port].read() if port in seed_ports else [0.0] * port.width)
     ]
-    values = sweep.program.trace(
-        lambda key: received[key[1]] if key[0] == CARRY else symbol(key), reciprocals=True
-    )
+    known = dict(zip(taped, tape.read(), strict=True))
+    values = sweep.program.trace(symbol, known=known)
 
     def by_carry(gradient: Mapping[Any, Scalar]) -> list[Scalar]:
         return [gradient.get((CARRY, i), 0.0) for i in range(sweep.carry)]
