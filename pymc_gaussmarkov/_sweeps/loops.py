@@ -22,6 +22,7 @@ from pymc_gaussmarkov._sweeps.memory import Memory
 from pymc_gaussmarkov._sweeps.sweep import CARRY, ROW, SHARED, Port, Sweep
 
 _RING = 4  # vectors; a power of two
+_PREFETCH = 128  # rows
 _UNROLL_LIMIT = 100  # a longer chain keeps the processor busy by itself, and is slow to compile
 
 
@@ -118,6 +119,7 @@ class Loop:
         for column, value in enumerate(values):
             if port.layout == ROW:
                 self.memory.write(port, column, frame.row, value)
+                self._prefetch(frame, port, column)
             else:
                 self._add(self.totals[port, column], builder.select(self.memory.live(frame.row), value, VECTOR(None)))
 
@@ -148,12 +150,18 @@ class Loop:
             value = getattr(arithmetic, op)(*(self._fetch(frame, arg) for arg in args))
         elif frame.vector:
             value = self.memory.read(*args[0], frame.row)
+            self._prefetch(frame, *args[0])
         else:
             source, column = args[0]
             value = builder.load(self.carry[column] if source == CARRY else self.memory.at(source, column))
         frame.values[i] = value
         if i in self.slots:
             builder.store(value, self._slot(frame, i))
+
+    def _prefetch(self, frame: _Frame, port: Port, column: int) -> None:
+        if port.layout == ROW:
+            ahead = INTEGER(-_PREFETCH if self.sweep.reverse else _PREFETCH)
+            self.memory.prefetch(port, column, self.builder.add(frame.row, ahead))
 
     def _fetch(self, frame: _Frame, i: int) -> Any:
         if i in frame.values:

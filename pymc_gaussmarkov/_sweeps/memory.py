@@ -44,6 +44,14 @@ class Memory:
         lanes = ir.VectorType(INTEGER, LANES)([INTEGER(lane) for lane in range(LANES)])
         return builder.icmp_unsigned("<", builder.add(splat(builder, row), lanes), splat(builder, self.n))
 
+    def prefetch(self, port: Port, column: int, row: Any) -> None:
+        """A hint, which cannot fault wherever ``row`` is."""
+        builder = self.builder
+        signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
+        function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+        pointer = builder.bitcast(builder.gep(self._line(port, column), [row]), cgutils.voidptr_t)
+        builder.call(function, [pointer, _INT32(0), _INT32(3), _INT32(1)])
+
     def read(self, port: Port, column: int, row: Any) -> Any:
         builder = self.builder
         if port.layout == ROW:
