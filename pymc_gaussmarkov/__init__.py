@@ -5,7 +5,7 @@ from importlib.metadata import version as _version
 from pymc_gaussmarkov._distributions.conditional import conditional
 from pymc_gaussmarkov._distributions.distributions import GaussMarkov, NoisyGaussMarkov
 from pymc_gaussmarkov._plots import plot_path
-from pymc_gaussmarkov._posterior.likelihood import compute_log_likelihood
+from pymc_gaussmarkov._posterior.likelihood import compute_log_likelihood, drop_missing
 from pymc_gaussmarkov._posterior.moments import conditional_moments, conditional_summary
 from pymc_gaussmarkov._posterior.sampling import sample_conditional
 from pymc_gaussmarkov._processes.base import Process
@@ -35,6 +35,7 @@ __all__ = [
     "conditional",
     "conditional_moments",
     "conditional_summary",
+    "drop_missing",
     "from_gp",
     "plot_path",
     "sample_conditional",

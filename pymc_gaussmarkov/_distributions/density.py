@@ -161,7 +161,7 @@ def _is_covariance(noise: TensorVariable, identity: TensorVariable) -> TensorVar
 
 def prior_draw(spec: Spec, tensors: Tensors, white: TensorVariable) -> TensorVariable:
     """y from standard normals of its shape. For ``noise_cov``, two sets of them, stacked."""
-    extra, valid = 0.0, pt.constant(True)
+    extra, valid = 0.0, pt.constant(True, dtype="bool")
     if spec.dense:
         scale, correlation = _correlation(tensors.noise)
         values, vectors = pt.linalg.eigh(correlation)

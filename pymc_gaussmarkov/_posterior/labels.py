@@ -12,8 +12,9 @@ import xarray as xr
 
 from pymc_gaussmarkov._inputs.points import Points, read_points
 
+LIBRARY = "pymc-gaussmarkov"
 _TIMES = ("date", "datetime", "datetime64", "period", "timedelta", "timedelta64")
-_VERSIONS = {name: version(name) for name in ("arviz", "pymc", "pymc-gaussmarkov")}
+_VERSIONS = {name: version(name) for name in ("arviz", "pymc", LIBRARY)}
 
 
 def storable(labels: Any) -> np.ndarray:
@@ -34,8 +35,8 @@ def attributes() -> dict[str, str]:
     return {
         "created_at": dt.datetime.now(dt.UTC).isoformat(),
         "arviz_version": _VERSIONS["arviz"],
-        "creation_library": "pymc-gaussmarkov",
-        "creation_library_version": _VERSIONS["pymc-gaussmarkov"],
+        "creation_library": LIBRARY,
+        "creation_library_version": _VERSIONS[LIBRARY],
         "creation_library_language": "Python",
         "inference_library": "pymc",
         "inference_library_version": _VERSIONS["pymc"],

@@ -1,4 +1,4 @@
-"""``compute_log_likelihood``."""
+"""``compute_log_likelihood``, and ``drop_missing``, which lines the other groups up with it."""
 
 from __future__ import annotations
 
@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 
+from pymc_gaussmarkov._compat import new_trace, trace_groups
 from pymc_gaussmarkov._posterior.extending import as_in_trace, check_room, extend
 from pymc_gaussmarkov._posterior.jobs import LogLikelihood
 from pymc_gaussmarkov._posterior.request import Request
@@ -77,3 +79,35 @@ def compute_log_likelihood(
         dataset = dataset.rename({dim: f"{name}_observed"})
     extend(idata, request, _GROUP, dataset)
     return idata
+
+
+def drop_missing(idata: Any) -> Any:
+    """A new trace without the rows whose observed value is missing. ``idata`` is not changed.
+
+    ArviZ's LOO-PIT needs the observed data, the replicates and the log likelihood on the same rows,
+    and the log likelihood has none that are missing. Keep ``idata`` itself for the other helpers.
+
+    Parameters
+    ----------
+    idata : DataTree or InferenceData
+        A trace with ``observed_data``.
+    """
+    groups = trace_groups(idata)
+    if not groups or "observed_data" not in groups:
+        raise ValueError("idata has no observed_data group; pass what pm.sample returned")
+    per_row = [g for g in ("observed_data", "prior_predictive", "posterior_predictive", _GROUP) if g in groups]
+    for name, observed in groups["observed_data"].data_vars.items():
+        if observed.ndim != 1 or not observed.isnull().any():
+            continue
+        (dim,), seen = observed.dims, observed.notnull().values
+        own, own_dim = (name, f"{name}_latent"), f"{name}_observed"
+        shared = any(dim in v.dims and k not in own for g in per_row for k, v in groups[g].data_vars.items())
+        for group in per_row:
+            dataset = groups[group]
+            part = dataset[[k for k in own if k in dataset]]
+            if dim in part.dims:
+                part = part.isel({dim: seen}) if part.sizes[dim] == len(seen) else part
+                rest = dataset.drop_vars(part.data_vars) if shared else dataset.drop_dims(dim)
+                part = part.reset_coords(drop=True).rename({dim: own_dim}) if shared else part
+                groups[group] = xr.merge([rest, part], join="exact", compat="equals", combine_attrs="override")
+    return new_trace(groups)

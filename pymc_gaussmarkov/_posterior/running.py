@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
+from itertools import islice
 from numbers import Integral
 from typing import Any, Protocol, Self
 
@@ -42,7 +43,7 @@ class Progress:
 
     def __init__(self, description: str, total: int, enabled: bool) -> None:
         self.description, self.total, self.enabled = description, total, enabled
-        self.done, self.since = 0, 0.0
+        self.done, self.since = 0, time.monotonic()
         self.bar: progress.Progress | None = None
 
     def __enter__(self) -> Self:
@@ -52,10 +53,15 @@ class Progress:
         if self.bar is not None:
             self.bar.stop()
 
+    def untimed(self, task: Callable[[], int]) -> None:
+        """Run a task that may have to compile, which is no sign of long work ahead."""
+        start = time.monotonic()
+        amount = task()
+        self.since += time.monotonic() - start
+        self.advance(amount)
+
     def advance(self, amount: int) -> None:
         self.done += amount
-        # The clock starts after the first block, which may have had to compile.
-        self.since = self.since or time.monotonic()
         if self.bar is None and self.enabled and time.monotonic() - self.since > _QUIET_SECONDS:
             self.bar = progress.Progress(
                 progress.TextColumn("{task.description}"),
@@ -77,11 +83,10 @@ def run_tasks(tasks: Iterable[Callable[[], int]], bar: Progress, *, threaded: bo
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     threads = min(cores, _MOST_THREADS) if threaded else 1
     remaining = iter(tasks)
-    # The first task compiles, and here Ctrl-C can reach it.
-    for task in remaining:
+    for task in islice(remaining, 1):
+        bar.untimed(task)
+    for task in remaining if threads == 1 else ():
         bar.advance(task())
-        if threads > 1:
-            break
     pool = ThreadPoolExecutor(threads)
     try:
         running: deque[Future[int]] = deque()

@@ -16,7 +16,7 @@ from pytensor.graph import Constant, ancestors, graph_replace, vectorize_graph
 
 from pymc_gaussmarkov._compat import interpret, is_random, trace_groups
 from pymc_gaussmarkov._graphs import current_shape, current_value, data_behind
-from pymc_gaussmarkov._posterior.labels import storable
+from pymc_gaussmarkov._posterior.labels import LIBRARY, storable
 from pymc_gaussmarkov._spec import fingerprint
 
 _SAMPLE_DIMS = ("chain", "draw", "sample")
@@ -64,6 +64,15 @@ class Trace:
     def recorded(self, group: str, name: str) -> xr.DataArray | None:
         return self.groups[group].data_vars.get(name) if group in self.groups else None
 
+    def _as_fitted(self, group: str) -> bool:
+        """PyMC 6 rewrites a trace's data groups when it extends it with predictive draws."""
+        written = self.groups[group].attrs.get("created_at", "")
+        return not any(
+            later.attrs.get("creation_library") != LIBRARY and later.attrs.get("created_at", "") <= written
+            for name, later in self.groups.items()
+            if name in ("posterior_predictive", "prior", "prior_predictive")
+        )
+
     def variable(self, model: Any, variable: Any) -> xr.DataArray:
         """Its draws, with the sample dims first and then the model's, which they must match."""
         name, draws = variable.name, self.draws[variable.name]
@@ -101,16 +110,17 @@ class Trace:
                         f"now has; pass this model's trace, or {fix}"
                     )
                 require_same_labels(model, observed)
-                verified = data_behind([y])
+                verified = data_behind([y]) if self._as_fitted("observed_data") else []
         for shared in data_behind(inputs, blockers=model.basic_RVs):
             value, fitted = shared.get_value(), self.recorded("constant_data", shared.name)
             if fitted is not None and not _same(fitted.values, value):
                 raise ValueError(f"pm.Data {shared.name!r} is not what idata was fitted to; {fix}")
             changed = built_with.get(shared.name, fingerprint(value)) != fingerprint(value)
-            if changed and fitted is None and shared not in verified:
+            vouched = shared in verified or (fitted is not None and self._as_fitted("constant_data"))
+            if changed and not vouched:
                 warnings.warn(
                     f"pm.Data {shared.name!r} has changed since {rv.name!r} was built, and idata "
-                    f"does not record what it was fitted to. Unless it was these values, {fix}",
+                    f"does not show what it was fitted to. Unless it was these values, {fix}",
                     UserWarning,
                     stacklevel=2,
                 )
