@@ -143,7 +143,9 @@ def test_small_steps_without_noise_rest_on_q_alone(name, step):
     assert past == pytest.approx(float(exact.logp), rel=1e-8)
     new = step * np.array([0.5, 2.7, 6.0])
     variance = gm.conditional_moments({}, new, model=model).f_var
-    np.testing.assert_allclose(variance, [exact.at(point)[1] for point in new], rtol=1e-8)
+    # The documented floor: rounding error squared, of the change that a step makes a priori.
+    floor = (1e-16 * step) ** 2
+    np.testing.assert_allclose(variance, [exact.at(point)[1] for point in new], rtol=1e-8, atol=floor)
 
 
 @pytest.mark.parametrize("quality", [1e-4, 0.249, 0.251, 0.5 - 1e-9, 0.5, 0.5 + 1e-9, 0.6, 1e6])

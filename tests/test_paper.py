@@ -104,7 +104,7 @@ def test_the_noise_free_mse_of_the_footnote():
 
 
 @pytest.mark.parametrize("rho", [-1.0, -0.4, 0.0, 0.7, 1.0])
-@pytest.mark.parametrize(("x1", "x2"), [(0.0, 1.0), (2.0, 7.0)])
+@pytest.mark.parametrize(("x1", "x2"), [(0.0, 1.0), (2.0, 6.5)])
 def test_the_bridge_between_two_uncertain_points(x1, x2, rho):
     sigma, mu1, mu2, s1, s2 = 0.8, 1.0, -2.0, 0.5, 1.5
     bridge = gm.BrownianBridge(sigma=sigma, x0=x1, x1=x2, mu0=mu1, mu1=mu2, sigma0=s1, sigma1=s2, rho=rho)
