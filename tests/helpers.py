@@ -22,7 +22,7 @@ INTERPRETED = pytensor.compile.Mode(linker="py", optimizer=None)
 
 def fixed_model(process, x, y, **kwargs):
     """A model with nothing unknown, whose trace is ``{}``."""
-    with pm.Model(coords=kwargs.pop("coords", None)) as model:
+    with pm.Model(coords=kwargs.pop("coords", None), model=None) as model:
         gm.NoisyGaussMarkov("y", process, x, observed=y, **kwargs)
     return model
 

@@ -40,7 +40,7 @@ def check_parameters(
         bounds = sign * (sign * values).max(axis=0)
         bounds = bounds[group] if slot.kind == GROUPED else np.broadcast_to(bounds, x.shape)
         excess = sign * (bounds - x)
-        if count := np.count_nonzero(excess > 0):
+        if count := int(np.count_nonzero(excess > 0)):
             worst = np.argmax(excess)
             side, most, way = ("before", "smallest", "lower") if sign > 0 else ("after", "largest", "higher")
             found = axis.show(x[worst])

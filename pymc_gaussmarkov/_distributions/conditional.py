@@ -207,4 +207,4 @@ def conditional(
 
     y = model.rvs_to_values[rv] if rv in model.observed_RVs else rv
     y = _while_data_stands(y, spec, fitted, model)
-    return _Conditional(name, spec, [y, x, group, *fitted.pack()], dims=dims)  # type: ignore[return-value]
+    return _Conditional(name, spec, [y, x, group, *fitted.pack()], dims=dims, shape=tuple(x.shape))  # type: ignore[return-value]

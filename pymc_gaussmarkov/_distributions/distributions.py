@@ -96,6 +96,9 @@ class _Path(Prebuilt):
     def __new__(cls, name: str, spec: Spec, tensors: Tensors, **kwargs: Any) -> Any:
         check_registration(name, kwargs.get("dims"), {"x": current_shape(tensors.x)[0]})
         _check_shape(tensors, kwargs.get("shape"))
+        unsized = kwargs.get("shape") is None and kwargs.get("size") is None
+        if unsized and len(convert_dims(kwargs.get("dims")) or ()) == 1:
+            kwargs["shape"] = tuple(tensors.x.shape)  # so the dim need not be declared
         return super().__new__(cls, name, spec, tensors.pack(), **kwargs)
 
 

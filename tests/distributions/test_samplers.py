@@ -96,7 +96,7 @@ def test_jax_agrees_with_numba_and_never_calls_back(name):
     function = get_jaxified_graph(inputs, outputs)
     assert_allclose(np.hstack(jax.jit(function)(*values)), expected, rtol=1e-10, atol=1e-12)
     assert "callback" not in str(jax.make_jaxpr(function)(*values))
-    by_jax = jax.jit(jax.grad(lambda p: function(*p, X)[0]))(values[:-1])
+    by_jax = jax.jit(jax.grad(lambda p: function(*p, jnp.asarray(X))[0]))(values[:-1])
     assert_allclose(np.hstack(by_jax), expected[1:], rtol=1e-9, atol=1e-11)
 
 
@@ -111,5 +111,6 @@ def test_the_laplace_fit_of_pymc_extras():
     with small_model():
         idata = pymc_extras.fit_laplace(optimize_method="trust-exact", use_hess=True, progressbar=False, random_seed=1)
         assert gm.conditional_moments(idata, [5.0]).f_mean.notnull().all()
-    mode = idata.fit.mean_vector.values
-    assert_allclose(idata.fit.covariance_matrix, np.linalg.inv(-jax.jit(jax.hessian(dense_logp))(mode)), rtol=1e-6)
+    fit = idata.fit.sel(rows=["mu", "sigma_log__"], columns=["mu", "sigma_log__"])
+    hessian = jax.jit(jax.hessian(dense_logp))(fit.mean_vector.values)
+    assert_allclose(fit.covariance_matrix, np.linalg.inv(-hessian), rtol=1e-6)

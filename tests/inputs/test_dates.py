@@ -1,0 +1,130 @@
+import datetime as dt
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+import pymc_gaussmarkov as gm
+from tests.helpers import fixed_model, model_logp
+
+DATES = pd.to_datetime(["2021-03-05", "2021-03-01", "2021-04-02", "2021-03-29"])
+DAYS, Y = np.array([4.0, 0, 32, 28]), np.array([0.5, 0.1, 2.0, 1.2])
+NEW, NEW_DAYS = pd.to_datetime(["2021-03-10", "2021-05-01"]), np.array([9.0, 61])
+
+FORMS = {
+    **{unit: lambda d, unit=unit: d.values.astype(f"M8[{unit}]") for unit in ("D", "h", "s", "ms", "us", "ns")},
+    "index": lambda d: d,
+    "series": lambda d: pd.Series(d, index=d[::-1]),
+    "dates": lambda d: list(d.date),
+    "datetimes": lambda d: list(d.to_pydatetime()),
+    "numpy scalars": lambda d: list(d.values),
+    "periods": lambda d: d.to_period("D"),
+    "period series": lambda d: pd.Series(d.to_period("D")),
+    "period objects": lambda d: list(d.to_period("D")),
+    "iso": lambda d: list(d.strftime("%Y-%m-%d")),
+    "iso with a time": lambda d: pd.Series(d.strftime("%Y-%m-%dT%H:%M:%S")),
+    "polars dates": lambda d: pl.Series(list(d.date)),
+    "polars datetimes": lambda d: pl.Series(d.values),
+    "data array": lambda d: xr.DataArray(d, dims="x"),
+    "column": lambda d: d.values[:, None],
+}
+
+
+def model(x, time_unit="D", **changes):
+    process = gm.BrownianMotion(**{"mu": 0.05, "sigma": 0.3, "mu0": 0, "sigma0": 1} | changes)
+    return fixed_model(process, x, Y, noise_sigma=0.2, time_unit=time_unit)
+
+
+def answers(model, new):
+    return np.hstack([model_logp(model), *gm.conditional_moments({}, new, model=model).values()])
+
+
+@pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
+def test_dates_are_days_since_the_first(form):
+    dated = model(form(DATES))
+    assert_array_equal(answers(dated, form(NEW)), answers(model(DAYS), NEW_DAYS))
+    assert_array_equal(gm.conditional_summary({}, form(NEW), model=dated).x, NEW)
+    assert_array_equal(gm.conditional_moments({}, model=dated).x, DATES)
+
+
+@pytest.mark.parametrize("form", [pd.TimedeltaIndex, np.asarray, lambda d: list(d.to_pytimedelta()), lambda d: pl.Series(d.values)])
+def test_durations_count_from_zero(form):
+    x, new = (form(pd.to_timedelta(days + 1, unit="D")) for days in (DAYS, NEW_DAYS))
+    assert_array_equal(answers(model(x), new), answers(model(DAYS + 1), NEW_DAYS + 1))
+
+
+@pytest.mark.parametrize(
+    ("unit", "days"), [("h", 1 / 24), ("W", 7), ("365.25D", 365.25), (dt.timedelta(hours=12), 0.5), (np.timedelta64(2, "D"), 2)]
+)
+def test_time_unit_is_the_unit_of_the_parameters(unit, days):
+    assert_allclose(answers(model(DATES, unit), NEW), answers(model(DAYS / days), NEW_DAYS / days), rtol=1e-13)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda d: d,
+        pd.Series,
+        pd.DataFrame,
+        list,
+        lambda d: [stamp.isoformat() for stamp in d],
+        lambda d: pl.Series(list(d.to_pydatetime())),
+        lambda d: pl.DataFrame({"t": list(d.to_pydatetime())}),
+        lambda d: xr.DataArray(d, dims="x"),
+        lambda d: xr.Dataset(coords={"x": d}).x,
+    ],
+)
+def test_time_zones_across_a_change_of_the_clocks(form):
+    """Berlin lost an hour on 28 March 2021, and Tokyo is 8 hours ahead of its winter time."""
+    zoned, new = model(form(DATES.tz_localize("Europe/Berlin"))), form(NEW.tz_localize("Asia/Tokyo"))
+    assert_allclose(answers(zoned, new), answers(model(DAYS - (DAYS > 27) / 24), NEW_DAYS - 8 / 24), rtol=1e-13)
+    labels = gm.conditional_moments({}, new, model=zoned).x
+    assert_array_equal(labels, NEW - pd.Timedelta(hours=9))
+    assert labels.attrs["time_zone"] == "UTC"
+
+
+def test_the_ends_of_the_domain_may_be_dates():
+    assert_array_equal(answers(model(DATES, x0="2021-02-27"), NEW[0]), answers(model(DAYS, x0=-2), 9))
+
+    def bridge(x, x0, x1):
+        return fixed_model(gm.BrownianBridge(sigma=1, x0=x0, x1=x1, mu0=0, mu1=1), x, Y, noise_sigma=0.2)
+
+    dated = bridge(DATES, dt.date(2021, 2, 28), pd.Timestamp("2021-05-01"))
+    assert_array_equal(answers(dated, NEW), answers(bridge(DAYS, -1, 61), NEW_DAYS))
+
+
+def test_units_may_differ_over_centuries_and_nanoseconds_count():
+    old = np.array(["1500-01-01", "1500-01-03", "1500-02-01", "1500-03-01"], dtype="M8[D]")
+    days = (old - old[0]).astype(float)
+    far = (np.datetime64("2021-01-01") - old[0]).astype(float)
+    assert_array_equal(answers(model(old), np.datetime64("2021-01-01", "ns")), answers(model(days), far))
+    ticks = np.datetime64("2021-01-01T00:00:00.999999990") + DAYS.astype("m8[ns]")
+    assert_allclose(answers(model(ticks, "ns"), ticks), answers(model(DAYS), DAYS), rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: model(["03/04/2021"] * 4), "x has '03/04/2021' in row 0, which is not an ISO date"),
+        (lambda: model(["2021-02-30"] * 4), "not a valid date"),
+        (lambda: model([*DATES[:3], pd.NaT]), "x is missing in row 3"),
+        (lambda: model(pd.Series([*DATES[:3], pd.NaT])), "x is missing in row 3"),
+        (lambda: model([*DATES[:3], DATES[3].tz_localize("UTC")]), r"mixes naive dates \(row 0\) with dates with"),
+        (lambda: model([*DATES[:3], 5.0]), "mixes naive dates .* with numbers"),
+        (lambda: model(np.arange(4).astype("m8[M]")), "vary in length"),
+        (lambda: model(DATES, "M"), "time_unit is 'M'"),
+        (lambda: model(DATES, np.timedelta64(1, "Y")), "time_unit is"),
+        (lambda: model(DATES, x0=0), "x0 of BrownianMotion holds numbers, but the variable's x holds naive dates"),
+        (lambda: model(DAYS, x0="2021-01-01"), "x0 of BrownianMotion holds naive dates"),
+        (lambda: answers(model(DATES), [9.0]), "x holds numbers, but the variable's x holds naive dates"),
+        (lambda: answers(model(DAYS), NEW), "x holds naive dates, but the variable's x holds numbers"),
+        (lambda: answers(model(DATES), NEW.tz_localize("UTC")), "tz_localize"),
+        (lambda: answers(model(DATES), "2021-02-01"), "before x0=2021-03-01.*smallest is 2021-02-01"),
+    ],
+)
+def test_refusals_name_the_cause(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()

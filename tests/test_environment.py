@@ -1,0 +1,93 @@
+"""Threads, forks, read-only folders, bounds checks, and what importing the package does."""
+
+import os
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pymc as pm
+
+import pymc_gaussmarkov as gm
+from tests import oracle
+from tests.helpers import draws_of
+
+ROOT = Path(__file__).parents[1]
+
+
+def python(*arguments, cwd=ROOT, **environment):
+    result = subprocess.run(
+        [sys.executable, *arguments], cwd=cwd, env=os.environ | environment, capture_output=True, text=True, timeout=900
+    )
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout
+
+
+def test_several_threads_at_once():
+    x, y, _ = oracle.messy_data()
+    with pm.Model() as model:
+        process = oracle.CASES["custom"].process(scale=pm.HalfNormal("scale"))
+        gm.NoisyGaussMarkov("y", process, x, noise_sigma=0.3, observed=y)
+
+    def work(seed):
+        trace = draws_of(scale=np.random.default_rng(seed).uniform(0.1, 1, (2, 200)))
+        paths = gm.sample_conditional(trace, x + seed, model=model, random_seed=seed).predictions.y
+        return gm.conditional_moments(trace, x + seed, model=model).assign(y=paths)
+
+    with ThreadPoolExecutor(4) as pool:
+        together = list(pool.map(work, range(8)))
+    assert all(result.equals(work(seed)) for seed, result in enumerate(together))
+
+
+SCRIPT = """
+import sys
+import numpy as np, pymc as pm, xarray as xr
+before = set(sys.modules)
+import pymc_gaussmarkov as gm
+assert not {"jax", "dask", "matplotlib"} & (set(sys.modules) - before)
+
+with pm.Model():
+    process = gm.Matern12(eta=pm.HalfNormal("eta"), ls=1)
+    gm.NoisyGaussMarkov("y", process, range(500), noise_sigma=1, observed=np.sin(range(500)))
+    gm.conditional_summary(xr.Dataset({"eta": ("draw", np.ones(2000))}), [1.5])
+    idata = pm.sample(20, tune=20, chains=2, cores=2, mp_ctx="fork", nuts_sampler="pymc", random_seed=1)
+    print(gm.__file__, gm.conditional_moments(idata).f_mean.shape)
+"""
+
+
+def test_from_a_folder_that_cannot_be_written_to_and_across_a_fork(tmp_path):
+    """Permissions do not stop root, so a file stands wherever a cache folder would go."""
+    package = tmp_path / "pymc_gaussmarkov"
+    shutil.copytree(Path(gm.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    for folder in [package, *(path for path in package.iterdir() if path.is_dir())]:
+        (folder / "__pycache__").touch()
+    (tmp_path / "cache").touch()
+    files = sorted(package.rglob("*"))
+    output = python("-c", SCRIPT, cwd=tmp_path, XDG_CACHE_HOME=str(tmp_path / "cache"))
+    assert f"{package / '__init__.py'} (2, 20, 500)" in output
+    assert sorted(package.rglob("*")) == files
+
+
+OUT_OF_BOUNDS = """
+import numpy as np, pytest
+from pymc_gaussmarkov._sweeps import kernel
+from pymc_gaussmarkov._sweeps.sweep import Port, Sweep
+import numba, pytensor
+pytensor.config.numba__cache = False
+kernel._out_of_range = numba.njit(lambda index, size: False)
+sweep = Sweep.record({Port("out"): Port("a", 1, "index").read()})
+with pytest.raises(IndexError):
+    kernel.run(sweep, {"a": np.ones((1, 1, 2)), "index": np.array([0, 2])})
+"""
+
+
+def test_no_kernel_reads_out_of_bounds():
+    python("-c", OUT_OF_BOUNDS, NUMBA_BOUNDSCHECK="1")  # the check does reach our loops
+    chosen = ["tests/test_properties.py", "tests/sweeps", "-k", "lemma_1 or modifies or plain_loop"]
+    assert "4 passed" in python("-m", "pytest", "-p", "no:cacheprovider", *chosen, NUMBA_BOUNDSCHECK="1")
+
+
+def test_only_the_promised_names_are_public():
+    assert {name for name in vars(gm) if not name.startswith("_")} == set(gm.__all__)
