@@ -11,7 +11,9 @@ import pymc_gaussmarkov as gm
 
 
 def main(picture: Path) -> None:
-    year, flow = np.loadtxt(Path(__file__).parent / "data" / "nile.csv", delimiter=",", skiprows=1).T
+    year, flow = np.loadtxt(
+        Path(__file__).parent / "data" / "nile.csv", delimiter=",", skiprows=1
+    ).T
 
     with pm.Model(coords={"year": year}):
         mu, sigma = pm.Normal("mu", 0, 10), pm.HalfNormal("sigma", 50)

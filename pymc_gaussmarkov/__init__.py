@@ -9,7 +9,11 @@ from pymc_gaussmarkov._posterior.likelihood import compute_log_likelihood, drop_
 from pymc_gaussmarkov._posterior.moments import conditional_moments, conditional_summary
 from pymc_gaussmarkov._posterior.sampling import sample_conditional
 from pymc_gaussmarkov._processes.base import Process
-from pymc_gaussmarkov._processes.brownian import BrownianBridge, BrownianMotion, IntegratedBrownianMotion
+from pymc_gaussmarkov._processes.brownian import (
+    BrownianBridge,
+    BrownianMotion,
+    IntegratedBrownianMotion,
+)
 from pymc_gaussmarkov._processes.custom import CustomProcess
 from pymc_gaussmarkov._processes.gp import from_gp
 from pymc_gaussmarkov._processes.matern import Matern12, Matern32, Matern52

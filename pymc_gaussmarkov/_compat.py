@@ -10,9 +10,8 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
-from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.distribution import SymbolicRandomVariable, support_point
 from pymc.distributions.distribution import _support_point as support_point_dispatch
-from pymc.distributions.distribution import support_point
 from pymc.distributions.shape_utils import _change_dist_size as resize_dispatch
 from pymc.logprob.abstract import _logprob as logp_dispatch
 from pymc.logprob.transform_value import TransformedValue
@@ -43,7 +42,7 @@ class DifferentiableOp(Op):
 
     if not hasattr(Op, "pullback"):
 
-        def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:  # noqa: N802
+        def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
             return self.pullback(inputs, outputs, cotangents)
 
 
@@ -106,7 +105,9 @@ def value_before_transform(value: Variable, transform_type: type) -> Any:
 def interpret(inputs: list[Any], outputs: list[Any]) -> Callable[..., list[Any]]:
     """A function that runs on NumPy as it is: ready at once, where compiling takes seconds."""
     mode = pytensor.compile.Mode(linker="py", optimizer=None)
-    return pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore", accept_inplace=True)
+    return pytensor.function(
+        inputs, outputs, mode=mode, on_unused_input="ignore", accept_inplace=True
+    )
 
 
 def trace_groups(trace: Any) -> dict[str, xr.Dataset] | None:

@@ -36,7 +36,9 @@ def current_shape(variable: Any) -> tuple[int | None, ...]:
         return tuple(static)
     shape = current_value(variable.shape)
     if shape is None:
-        shape = current_value(rewrite_graph(variable.shape, ("ShapeOpt", "canonicalize"), clone=True))
+        shape = current_value(
+            rewrite_graph(variable.shape, ("ShapeOpt", "canonicalize"), clone=True)
+        )
     if shape is None and (values := typical_values([variable])) is not None:
         shape = np.array(values[0].shape)
     return tuple(static) if shape is None else tuple(int(size) for size in shape)

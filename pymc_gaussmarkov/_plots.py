@@ -72,7 +72,9 @@ def plot_path(
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
-        raise ImportError("plot_path needs Matplotlib; install the extra: pymc-gaussmarkov[plot]") from error
+        raise ImportError(
+            "plot_path needs Matplotlib; install the extra: pymc-gaussmarkov[plot]"
+        ) from error
 
     probs = [prob] if isinstance(prob, Real | str) else list(prob)  # type: ignore[arg-type]
     for value in probs:
@@ -86,25 +88,44 @@ def plot_path(
     shown = _choose_groups(request, groups, paired=group is not None)
     count = len(shown) * len(components)
     if ax is not None and np.size(ax) != count:
-        raise ValueError(f"ax has {np.size(ax)} axes, but there are {count} panels; pass one for each")
+        raise ValueError(
+            f"ax has {np.size(ax)} axes, but there are {count} panels; pass one for each"
+        )
     request.targets = targets = _points_to_draw(request, shown)
 
     seed = seed_sequence(random_seed)
     curves = []
     for request.terms in terms:
-        curves.append((summarise(request, probs, progressbar), _sample_paths(request, num_samples, seed)))
+        curves.append(
+            (summarise(request, probs, progressbar), _sample_paths(request, num_samples, seed))
+        )
     data, x_label = _data(request), _x_label(request)
 
     axes = np.ravel(ax) if ax is not None else _new_axes(plt, len(shown), len(components))
-    panels = ((g, name, curve) for g in shown for name, curve in zip(components, curves, strict=True))
+    panels = (
+        (g, name, curve) for g in shown for name, curve in zip(components, curves, strict=True)
+    )
     for panel, (position, name, (summary, samples)) in zip(axes, panels, strict=True):
         here, rows = targets.group == position, request.rows.given_group == position
-        _draw_path(panel, _on_axis(request.spec.axis, targets.x[here]), summary[:, here], samples[:, here], probs)
+        _draw_path(
+            panel,
+            _on_axis(request.spec.axis, targets.x[here]),
+            summary[:, here],
+            samples[:, here],
+            probs,
+        )
         if data is not None and (name is None if show_data is None else show_data):
             where = _on_axis(request.spec.axis, request.rows.given_x[rows])
             size = 5 if rows.sum() < 500 else 1.5
             label = "data − offset" if request.tensors.has_offset else "data"
-            panel.plot(where, data[rows], ".", color=plt.rcParams["text.color"], markersize=size, label=label)
+            panel.plot(
+                where,
+                data[rows],
+                ".",
+                color=plt.rcParams["text.color"],
+                markersize=size,
+                label=label,
+            )
         _label(panel, request, position, name, x_label)
     if ax is None and count > 1:
         for i, panel in enumerate(axes):
@@ -116,12 +137,16 @@ def plot_path(
 def _choose_groups(request: Request, groups: Any, *, paired: bool) -> np.ndarray:
     if groups is not None:
         if not request.is_panel:
-            raise ValueError(f"groups was given, but {request.name!r} is a single series; leave it out")
+            raise ValueError(
+                f"groups was given, but {request.name!r} is a single series; leave it out"
+            )
         shown = read_positions(groups, request.labels, "groups")
     else:
         shown = np.unique(request.targets.group) if paired else np.arange(len(request.labels))
         if len(shown) > _MOST_PANELS:
-            message = f"showing the first {_MOST_PANELS} of {len(shown)} groups; choose with groups="
+            message = (
+                f"showing the first {_MOST_PANELS} of {len(shown)} groups; choose with groups="
+            )
             warnings.warn(message, UserWarning, stacklevel=3)
             shown = shown[:_MOST_PANELS]
     if not len(shown):
@@ -148,7 +173,9 @@ def _sample_paths(request: Request, count: int, seed: np.random.SeedSequence) ->
         return np.empty((0, len(request.targets.x)))
     recipe, arrays = request.prepare({"offset": 0.0, "noise_sigma": 0.0})
     picks = np.linspace(0, request.trace.size - 1, count).astype(int)
-    return Paths(request, recipe, seed)(0, count, [a[picks] for a in flatten(request.trace, arrays)])[:, 0]
+    return Paths(request, recipe, seed)(
+        0, count, [a[picks] for a in flatten(request.trace, arrays)]
+    )[:, 0]
 
 
 def _data(request: Request) -> np.ndarray | None:
@@ -159,7 +186,8 @@ def _data(request: Request) -> np.ndarray | None:
     flat, total = flatten(request.trace, arrays), request.trace.size
     step = max(1, 2**20 // len(y) ** (1 + request.spec.dense))
     shares = (
-        recipe([a[start : start + step] for a in flat]).draws.offset.mean(axis=0) * min(step, total - start)
+        recipe([a[start : start + step] for a in flat]).draws.offset.mean(axis=0)
+        * min(step, total - start)
         for start in range(0, total, step)
     )
     return y - sum(shares) / total
@@ -171,33 +199,62 @@ def _on_axis(axis: Axis, x: np.ndarray) -> np.ndarray:
 
 def _new_axes(plt: Any, groups: int, components: int) -> np.ndarray:
     count = groups * components
-    columns = min(4, math.ceil(math.sqrt(groups))) if components == 1 else (components if groups > 1 else 1)
+    columns = (
+        min(4, math.ceil(math.sqrt(groups)))
+        if components == 1
+        else (components if groups > 1 else 1)
+    )
     rows = math.ceil(count / columns)
     width, height = plt.rcParams["figure.figsize"]
     size = (width, height) if count == 1 else (max(width, 3.0 * columns), max(height, 2.2 * rows))
     _, axes = plt.subplots(
-        rows, columns, figsize=size, sharex=True, sharey=components == 1, squeeze=False, layout="constrained"
+        rows,
+        columns,
+        figsize=size,
+        sharex=True,
+        sharey=components == 1,
+        squeeze=False,
+        layout="constrained",
     )
     for spare in axes.flat[count:]:
         spare.remove()
     return axes.ravel()[:count]
 
 
-def _draw_path(ax: Any, x: np.ndarray, summary: np.ndarray, samples: np.ndarray, probs: Sequence[float]) -> None:
+def _draw_path(
+    ax: Any, x: np.ndarray, summary: np.ndarray, samples: np.ndarray, probs: Sequence[float]
+) -> None:
     (line,) = ax.plot(x, summary[0], label="mean", zorder=3, linewidth=1.5)
     for i, prob in enumerate(probs):
         lower, upper = summary[3 + 2 * i : 5 + 2 * i]
         alpha = 0.2 + 0.15 * i / max(len(probs) - 1, 1)
-        ax.fill_between(x, lower, upper, color=line.get_color(), alpha=alpha, linewidth=0, label=f"{100 * prob:g}% band")
+        ax.fill_between(
+            x,
+            lower,
+            upper,
+            color=line.get_color(),
+            alpha=alpha,
+            linewidth=0,
+            label=f"{100 * prob:g}% band",
+        )
     for i, sample in enumerate(samples):
-        ax.plot(x, sample, color=line.get_color(), alpha=0.5, linewidth=0.6, label=None if i else "sample paths")
+        ax.plot(
+            x,
+            sample,
+            color=line.get_color(),
+            alpha=0.5,
+            linewidth=0.6,
+            label=None if i else "sample paths",
+        )
 
 
 def _x_label(request: Request) -> str:
     """The variable's dim if its labels are x, or else the name of x's ``pm.Data``."""
     own = request.read_targets(None, None)
     (dim,) = own.sizes
-    if dim in request.model.coords and np.array_equal(xr.as_variable(own.coords[dim]), own.coords["x"]):
+    if dim in request.model.coords and np.array_equal(
+        xr.as_variable(own.coords[dim]), own.coords["x"]
+    ):
         return dim
     return request.tensors.x.name or ("date" if request.spec.axis.kind in (NAIVE, AWARE) else "x")
 
@@ -209,7 +266,7 @@ def _label(ax: Any, request: Request, position: int, component: str | None, x_la
     if request.is_panel:
         ax.set_title(f"{request.group_dim} {request.labels[position]}", fontsize="medium", **_PLAIN)
     if axis.kind == DURATIONS:
-        ax.set_xlabel(f"{x_label} (units of {axis.seconds:g} s)", **_PLAIN)
+        ax.set_xlabel(f"{x_label} (units of {axis.unit / 1e9:g} s)", **_PLAIN)
     elif axis.kind in (NAIVE, AWARE):
         from matplotlib import dates
 

@@ -59,4 +59,6 @@ class Spec:
 
 
 def fingerprint(values: np.ndarray) -> str:
-    return hashlib.sha256(repr(values.shape).encode() + np.ascontiguousarray(values).tobytes()).hexdigest()
+    return hashlib.sha256(
+        repr(values.shape).encode() + np.ascontiguousarray(values).tobytes()
+    ).hexdigest()

@@ -156,16 +156,27 @@ _CYCLE = {"eta": 1.1, "period": 3.0, "mu": -0.2}
 
 # Every domain contains [-1, 12].
 CASES = {
-    "brownian": Case(gm.BrownianMotion, {"mu": 0.2, "sigma": 0.7, **_START}, brownian_mean, brownian_cov),
-    "ou": Case(gm.OrnsteinUhlenbeck, {"mu": 0.5, "theta": 0.6, "sigma": 0.9}, constant_mean, ou_cov),
+    "brownian": Case(
+        gm.BrownianMotion, {"mu": 0.2, "sigma": 0.7, **_START}, brownian_mean, brownian_cov
+    ),
+    "ou": Case(
+        gm.OrnsteinUhlenbeck, {"mu": 0.5, "theta": 0.6, "sigma": 0.9}, constant_mean, ou_cov
+    ),
     "started_ou": Case(
-        gm.OrnsteinUhlenbeck, {"mu": 1.5, "theta": 0.6, "sigma": 0.9, **_START}, started_ou_mean, started_ou_cov
+        gm.OrnsteinUhlenbeck,
+        {"mu": 1.5, "theta": 0.6, "sigma": 0.9, **_START},
+        started_ou_mean,
+        started_ou_cov,
     ),
     "matern12": Case(gm.Matern12, _MATERN, constant_mean, matern_cov(0)),
     "matern32": Case(gm.Matern32, _MATERN, constant_mean, matern_cov(1)),
     "matern52": Case(gm.Matern52, _MATERN, constant_mean, matern_cov(2)),
-    "underdamped": Case(gm.DampedOscillator, _CYCLE | {"quality": 4.0}, constant_mean, oscillator_cov("under")),
-    "overdamped": Case(gm.DampedOscillator, _CYCLE | {"quality": 0.2}, constant_mean, oscillator_cov("over")),
+    "underdamped": Case(
+        gm.DampedOscillator, _CYCLE | {"quality": 4.0}, constant_mean, oscillator_cov("under")
+    ),
+    "overdamped": Case(
+        gm.DampedOscillator, _CYCLE | {"quality": 0.2}, constant_mean, oscillator_cov("over")
+    ),
     "integrated": Case(
         gm.IntegratedBrownianMotion,
         {"sigma": 0.4, "slope0": 0.1, "slope_sigma0": 0.5, **_START},
@@ -173,7 +184,9 @@ CASES = {
         integrated_cov,
     ),
     "bridge": Case(gm.BrownianBridge, _BRIDGE, bridge_mean, bridge_cov),
-    "loose_bridge": Case(gm.BrownianBridge, _BRIDGE | {"sigma1": 1.4, "rho": -0.6}, bridge_mean, bridge_cov),
+    "loose_bridge": Case(
+        gm.BrownianBridge, _BRIDGE | {"sigma1": 1.4, "rho": -0.6}, bridge_mean, bridge_cov
+    ),
     "custom": Case(warped, {"level": 0.7, "scale": 0.3, "power": 0.8}, warped_mean, warped_cov),
     "subclass": Case(
         Rotating,
@@ -229,7 +242,11 @@ def held_out(y, mean_y, cov_y, mean_f, cov_f, given, order):
         hidden = np.where(rank >= rank[i] if given == "past" else rank == rank[i], np.nan, y)
         f_mean, f_cov = lemma1(hidden, mean_y, cov_y, mean_f, cov_f, cov_f)
         y_mean, y_cov = lemma1(hidden, mean_y, cov_y, mean_y, cov_y, cov_y)
-        result[:, i] = f_mean[i], f_cov[i, i], stats.norm(y_mean[i], np.sqrt(y_cov[i, i])).logpdf(y[i])
+        result[:, i] = (
+            f_mean[i],
+            f_cov[i, i],
+            stats.norm(y_mean[i], np.sqrt(y_cov[i, i])).logpdf(y[i]),
+        )
     return result
 
 

@@ -19,7 +19,12 @@ ROOT = Path(__file__).parents[1]
 
 def python(*arguments, cwd=ROOT, **environment):
     result = subprocess.run(
-        [sys.executable, *arguments], cwd=cwd, env=os.environ | environment, capture_output=True, text=True, timeout=900
+        [sys.executable, *arguments],
+        cwd=cwd,
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        timeout=900,
     )
     assert result.returncode == 0, result.stdout + result.stderr
     return result.stdout
@@ -86,7 +91,9 @@ with pytest.raises(IndexError):
 def test_no_kernel_reads_out_of_bounds():
     python("-c", OUT_OF_BOUNDS, NUMBA_BOUNDSCHECK="1")  # the check does reach our loops
     chosen = ["tests/test_properties.py", "tests/sweeps", "-k", "lemma_1 or modifies or plain_loop"]
-    assert "4 passed" in python("-m", "pytest", "-p", "no:cacheprovider", *chosen, NUMBA_BOUNDSCHECK="1")
+    assert "4 passed" in python(
+        "-m", "pytest", "-p", "no:cacheprovider", *chosen, NUMBA_BOUNDSCHECK="1"
+    )
 
 
 def test_only_the_promised_names_are_public():

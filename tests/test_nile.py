@@ -10,7 +10,9 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 import pymc_gaussmarkov as gm
 from tests.helpers import fixed_model, model_logp
 
-YEAR, FLOW = np.loadtxt(Path(__file__).parents[1] / "examples/data/nile.csv", delimiter=",", skiprows=1).T
+YEAR, FLOW = np.loadtxt(
+    Path(__file__).parents[1] / "examples/data/nile.csv", delimiter=",", skiprows=1
+).T
 
 
 def test_likelihood_and_smoother_are_those_of_the_local_level_model():

@@ -25,8 +25,12 @@ class Exact:
     def __init__(self, case, p, x, y, noise):
         self.case, self.p = case, {name: mp.mpf(value) for name, value in p.items()}
         self.x = [mp.mpf(a) for a, b in zip(x, y, strict=True) if not np.isnan(b)]
-        cov = mp.matrix([[self.C(a, b) for b in self.x] for a in self.x]) + mp.mpf(noise) ** 2 * mp.eye(len(self.x))
-        self.residual = mp.matrix([mp.mpf(b) - self.m(a) for a, b in zip(self.x, y[~np.isnan(y)], strict=True)])
+        cov = mp.matrix([[self.C(a, b) for b in self.x] for a in self.x]) + mp.mpf(
+            noise
+        ) ** 2 * mp.eye(len(self.x))
+        self.residual = mp.matrix(
+            [mp.mpf(b) - self.m(a) for a, b in zip(self.x, y[~np.isnan(y)], strict=True)]
+        )
         self.scale = cov[0, 0]
         self.inverse = (cov / self.scale) ** -1 / self.scale
         log_det = mp.log(mp.det(cov / self.scale)) + len(self.x) * mp.log(2 * mp.pi * self.scale)
@@ -42,7 +46,9 @@ class Exact:
         x = mp.mpf(x)
         cross = mp.matrix([self.C(x, a) for a in self.x])
         weights = cross.T * self.inverse
-        return float(self.m(x) + (weights * self.residual)[0]), float(self.C(x, x) - (weights * cross)[0])
+        return float(self.m(x) + (weights * self.residual)[0]), float(
+            self.C(x, x) - (weights * cross)[0]
+        )
 
 
 def check(case, changes, x=X, y=Y, new=NEW, noise=0.3):
@@ -58,10 +64,16 @@ def check(case, changes, x=X, y=Y, new=NEW, noise=0.3):
     logp, gradient = logp_and_gradient(logp_from, p | {"noise": noise})
     assert logp == pytest.approx(float(exact.logp), rel=1e-8)
     assert np.isfinite(list(gradient.values())).all()
-    for name in (name for name in p if name.split("__")[-1] in ("sigma", "eta", "theta", "ls", "quality") and p[name]):
+    for name in (
+        name
+        for name in p
+        if name.split("__")[-1] in ("sigma", "eta", "theta", "ls", "quality") and p[name]
+    ):
         nudged = mp.mpf(p[name]) * (1 + mp.mpf("1e-30"))
         slope = (Exact(case, p | {name: nudged}, x, y, noise).logp - exact.logp) * 1e30
-        assert gradient[name] * p[name] == pytest.approx(float(slope), rel=1e-7, abs=1e-8 * abs(logp)), name
+        assert gradient[name] * p[name] == pytest.approx(
+            float(slope), rel=1e-7, abs=1e-8 * abs(logp)
+        ), name
 
     model = fixed_model(case.build(**p), x, y, noise_sigma=noise)
     result = gm.conditional_moments({}, new, model=model)
@@ -78,11 +90,15 @@ def check(case, changes, x=X, y=Y, new=NEW, noise=0.3):
 
 
 def named(case, *suffixes):
-    return {name: value for name, value in case.parameters.items() if name.split("__")[-1] in suffixes}
+    return {
+        name: value for name, value in case.parameters.items() if name.split("__")[-1] in suffixes
+    }
 
 
 @pytest.mark.parametrize("times", [0, 1e-9, 1e4, 1e9])
-@pytest.mark.parametrize("name", ["brownian", "started_ou", "integrated", "bridge", "loose_bridge", "sum"])
+@pytest.mark.parametrize(
+    "name", ["brownian", "started_ou", "integrated", "bridge", "loose_bridge", "sum"]
+)
 def test_a_start_from_known_to_very_wide(name, times):
     case = oracle.CASES[name]
     check(case, dict.fromkeys(named(case, "sigma0", "slope_sigma0"), 0.3 * times))
@@ -99,7 +115,12 @@ def test_steps_of_a_microsecond_at_a_unix_time(name):
 @pytest.mark.parametrize("name", NAMED)
 def test_scaled_data(name, scale):
     case = oracle.CASES[name]
-    check(case, {k: v * scale for k, v in named(case, *IN_UNITS_OF_Y).items()}, y=Y * scale, noise=0.3 * scale)
+    check(
+        case,
+        {k: v * scale for k, v in named(case, *IN_UNITS_OF_Y).items()},
+        y=Y * scale,
+        noise=0.3 * scale,
+    )
 
 
 @pytest.mark.parametrize("noise", [0.0, 1e8])
@@ -108,7 +129,9 @@ def test_no_noise_and_huge_noise(name, noise):
     check(oracle.CASES[name], {}, noise=noise)
 
 
-@pytest.mark.parametrize("name", ["brownian", "started_ou", "integrated", "bridge", "loose_bridge", "sum", "matern52"])
+@pytest.mark.parametrize(
+    "name", ["brownian", "started_ou", "integrated", "bridge", "loose_bridge", "sum", "matern52"]
+)
 def test_a_scale_of_zero(name):
     case = oracle.CASES[name]
     check(case, dict.fromkeys(named(case, "sigma", "eta"), 0.0))
@@ -145,14 +168,18 @@ def test_small_steps_without_noise_rest_on_q_alone(name, step):
     variance = gm.conditional_moments({}, new, model=model).f_var
     # The documented floor: rounding error squared, of the change that a step makes a priori.
     floor = (1e-16 * step) ** 2
-    np.testing.assert_allclose(variance, [exact.at(point)[1] for point in new], rtol=1e-8, atol=floor)
+    np.testing.assert_allclose(
+        variance, [exact.at(point)[1] for point in new], rtol=1e-8, atol=floor
+    )
 
 
 @pytest.mark.parametrize("quality", [1e-4, 0.249, 0.251, 0.5 - 1e-9, 0.5, 0.5 + 1e-9, 0.6, 1e6])
 def test_the_oscillator_is_smooth_through_critical_damping(quality):
     def cov(xp, s, t, quality, **p):
         quality = quality + mp.mpf("1e-60")
-        return oracle.oscillator_cov("under" if quality > 0.5 else "over")(xp, s, t, quality=quality, **p)
+        return oracle.oscillator_cov("under" if quality > 0.5 else "over")(
+            xp, s, t, quality=quality, **p
+        )
 
     under = oracle.CASES["underdamped"]
     check(oracle.Case(under.build, under.parameters, under.mean, cov), {"quality": quality})

@@ -28,9 +28,9 @@ def notation(case):
         return C(a, a)
 
     def w(x, a, b):
-        return np.array([C(x, a) * V(b) - C(x, b) * C(a, b), C(x, b) * V(a) - C(x, a) * C(a, b)]) / (
-            V(a) * V(b) - C(a, b) ** 2
-        )
+        return np.array(
+            [C(x, a) * V(b) - C(x, b) * C(a, b), C(x, b) * V(a) - C(x, a) * C(a, b)]
+        ) / (V(a) * V(b) - C(a, b) ** 2)
 
     return case.m, C, V, w
 
@@ -43,11 +43,15 @@ def test_lemma_2(name, x):
     one = m(x) + C(x, a) / V(a) * (fa - m(a)), V(x) - C(x, a) ** 2 / V(a)
     two = m(x) + w(x, a, b) @ [fa - m(a), fb - m(b)], V(x) - w(x, a, b) @ [C(x, a), C(x, b)]
     assert_allclose(np.ravel(moments(case.process(), [a], [fa], x, noise_var=0)), one, rtol=1e-10)
-    assert_allclose(np.ravel(moments(case.process(), [a, b], [fa, fb], x, noise_var=0)), two, rtol=1e-10)
+    assert_allclose(
+        np.ravel(moments(case.process(), [a, b], [fa, fb], x, noise_var=0)), two, rtol=1e-10
+    )
 
 
 @pytest.mark.parametrize("name", SCALAR)
-@pytest.mark.parametrize("errors", [np.diag(np.diag(ERRORS)), ERRORS], ids=["independent", "correlated"])
+@pytest.mark.parametrize(
+    "errors", [np.diag(np.diag(ERRORS)), ERRORS], ids=["independent", "correlated"]
+)
 def test_theorem_1(name, errors):
     case = oracle.CASES[name]
     m, C, V, w = notation(case)
@@ -55,12 +59,16 @@ def test_theorem_1(name, errors):
 
     def outside(x, k):
         ratio = C(X[k], x) / V(X[k])
-        return m(x) + ratio * (E[k] - m(X[k])), ratio**2 * Var[k, k] + V(x) - C(x, X[k]) ** 2 / V(X[k])
+        return m(x) + ratio * (E[k] - m(X[k])), ratio**2 * Var[k, k] + V(x) - C(x, X[k]) ** 2 / V(
+            X[k]
+        )
 
     def between(x, k):
         pair, weights = slice(k, k + 2), w(x, X[k], X[k + 1])
         given_both = V(x) - weights @ [C(x, X[k]), C(x, X[k + 1])]
-        return m(x) + weights @ (E[pair] - m(X[pair])), weights @ Var[pair, pair] @ weights + given_both
+        return m(x) + weights @ (E[pair] - m(X[pair])), weights @ Var[
+            pair, pair
+        ] @ weights + given_both
 
     noise = {"noise_cov": errors} if errors[0, 1] else {"noise_var": np.diag(errors)}
     found = moments(case.process(), X, Y, [0.25, 1.5, 7.0, 11.0], **noise)
@@ -75,7 +83,9 @@ def test_the_example_with_one_observation(name):
     mean, variance = moments(case.process(), [x1], [y1], [x1, 1.0, 6.0], noise_var=noise)
     assert_allclose(variance[0], 1 / (1 / V(x1) + 1 / noise), rtol=1e-12)
     # The prose after the formula has V(x) in this denominator, where V(x1) is right.
-    assert_allclose(mean, [m(x) + C(x1, x) / (V(x1) + noise) * (y1 - m(x1)) for x in (x1, 1.0, 6.0)], rtol=1e-12)
+    assert_allclose(
+        mean, [m(x) + C(x1, x) / (V(x1) + noise) * (y1 - m(x1)) for x in (x1, 1.0, 6.0)], rtol=1e-12
+    )
 
 
 def test_corollary_1():
@@ -87,7 +97,10 @@ def test_corollary_1():
         share**2 * Var[0, 0] + share * sigma**2 * (X[0] - 0.4),
     )
     gaps, length = np.array([X[3] - 5, 5 - X[2]]), X[3] - X[2]
-    between = gaps @ E[2:] / length, gaps @ Var[2:, 2:] @ gaps / length**2 + sigma**2 * gaps.prod() / length
+    between = (
+        gaps @ E[2:] / length,
+        gaps @ Var[2:, 2:] @ gaps / length**2 + sigma**2 * gaps.prod() / length,
+    )
     after = E[3] + mu * (10 - X[3]), Var[3, 3] + sigma**2 * (10 - X[3])
     found = moments(gm.BrownianMotion(**BROWNIAN), X, Y, [0.4, 5, 10], noise_cov=ERRORS)
     assert_allclose(np.transpose(found), [before, between, after], rtol=1e-11)
@@ -107,7 +120,9 @@ def test_the_noise_free_mse_of_the_footnote():
 @pytest.mark.parametrize(("x1", "x2"), [(0.0, 1.0), (2.0, 6.5)])
 def test_the_bridge_between_two_uncertain_points(x1, x2, rho):
     sigma, mu1, mu2, s1, s2 = 0.8, 1.0, -2.0, 0.5, 1.5
-    bridge = gm.BrownianBridge(sigma=sigma, x0=x1, x1=x2, mu0=mu1, mu1=mu2, sigma0=s1, sigma1=s2, rho=rho)
+    bridge = gm.BrownianBridge(
+        sigma=sigma, x0=x1, x1=x2, mu0=mu1, mu1=mu2, sigma0=s1, sigma1=s2, rho=rho
+    )
     x = np.linspace(x1, x2, 9)
     mean, variance = moments(bridge, [x1, x2], [np.nan, np.nan], x, noise_var=1)
 
@@ -124,7 +139,11 @@ class TestWhereTheWeightsAreZeroOverZero:
     @pytest.mark.parametrize(("y0", "noise"), [(0.9, 0.5), (-0.2, 0.0)])
     def test_a_known_start_that_is_observed(self, y0, noise):
         process = gm.BrownianMotion(**BROWNIAN | {"sigma0": 0})
-        new, case, p = np.array([0.0, 0.5, 3.0]), oracle.CASES["brownian"], BROWNIAN | {"sigma0": 0, "x0": 0}
+        new, case, p = (
+            np.array([0.0, 0.5, 3.0]),
+            oracle.CASES["brownian"],
+            BROWNIAN | {"sigma0": 0, "x0": 0},
+        )
         mean, variance = moments(process, [0, *X], [y0, *Y], new, noise_var=noise)
         expected, cov = oracle.posterior(case, X, Y, noise * np.eye(4), new, **p)
         assert_allclose(mean, expected, atol=1e-13)
@@ -136,12 +155,16 @@ class TestWhereTheWeightsAreZeroOverZero:
         assert_allclose(twice, moments(process, [2], [0.6], new, noise_var=0.25), rtol=1e-13)
         exact = moments(process, [2, 2], [0.6, 0.6], new, noise_var=0)
         assert_allclose(exact, moments(process, [2], [0.6], new, noise_var=0), rtol=1e-13)
-        assert logp_of(process, [2, 2], [0.6, 0.6], noise_var=0) == logp_of(process, [2], [0.6], noise_var=0)
+        assert logp_of(process, [2, 2], [0.6, 0.6], noise_var=0) == logp_of(
+            process, [2], [0.6], noise_var=0
+        )
 
     @pytest.mark.parametrize("sigma0", [0.6, 0.0])
     def test_a_scale_of_zero(self, sigma0):
         new = np.array([0.0, 3.0, 4.0, 9.0])
-        mean, variance = moments(gm.BrownianMotion(**BROWNIAN | {"sigma": 0, "sigma0": sigma0}), X, Y, new, noise_var=0.5)
+        mean, variance = moments(
+            gm.BrownianMotion(**BROWNIAN | {"sigma": 0, "sigma0": sigma0}), X, Y, new, noise_var=0.5
+        )
         level_variance = sigma0**2 * 0.5 / (0.5 + 4 * sigma0**2)
         level = -0.2 + level_variance / 0.5 * np.sum(Y + 0.2 - 0.3 * X)
         assert_allclose(mean, level + 0.3 * new, rtol=1e-13)

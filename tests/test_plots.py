@@ -35,7 +35,9 @@ def test_what_is_drawn_is_the_posterior():
     assert_allclose(line(ax, "mean").get_xydata().T, [np.sort(grid), mean])
     assert_allclose(line(ax, "data − offset").get_xydata().T, [X, Y - 0.1 * X])
     for band, score in zip(ax.collections, (1.959963985, 0.674489750), strict=True):
-        assert_allclose(band.get_paths()[0].vertices[:, 1].max(), np.max(mean + score * np.sqrt(np.diag(cov))))
+        assert_allclose(
+            band.get_paths()[0].vertices[:, 1].max(), np.max(mean + score * np.sqrt(np.diag(cov)))
+        )
 
 
 def test_panels_are_labelled_in_plain_text_and_can_be_chosen():
@@ -58,7 +60,11 @@ def test_components_get_a_panel_each():
         axes = gm.plot_path({}, component=[None, "trend", "short"])
     whole, trend, short = (line(ax, "mean").get_ydata() for ax in axes)
     assert_allclose(trend + short, whole, atol=1e-12)
-    assert [(ax.get_ylabel(), len(ax.lines)) for ax in axes] == [("y", 2), ("trend", 1), ("short", 1)]
+    assert [(ax.get_ylabel(), len(ax.lines)) for ax in axes] == [
+        ("y", 2),
+        ("trend", 1),
+        ("short", 1),
+    ]
 
 
 def test_dates_are_shown_in_their_zone_and_the_style_is_followed():

@@ -15,7 +15,9 @@ from tests.helpers import fixed_model, logp_and_gradient, model_logp
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 CLOSE = {"rtol": 1e-8, "atol": 1e-9}
-POSITIONS = st.integers(-8, 96).map(lambda eighths: eighths / 8)  # ties and the domain's ends are likely
+POSITIONS = st.integers(-8, 96).map(
+    lambda eighths: eighths / 8
+)  # ties and the domain's ends are likely
 IN_UNITS_OF_Y = ("mu", "mu0", "mu1", "eta", "sigma", "sigma0", "sigma1")
 
 
@@ -29,7 +31,9 @@ class Problem:
     new: np.ndarray
 
     def rows(self, index):
-        return replace(self, x=self.x[index], y=self.y[index], noise=self.noise[index], group=self.group[index])
+        return replace(
+            self, x=self.x[index], y=self.y[index], noise=self.noise[index], group=self.group[index]
+        )
 
     def model(self, **changes):
         p = self.case.parameters | changes
@@ -39,16 +43,22 @@ class Problem:
 
     def solve(self, **changes):
         model = self.model(**changes)
-        return model_logp(model), gm.conditional_moments({}, self.new, model=model).to_array().values
+        return model_logp(model), gm.conditional_moments(
+            {}, self.new, model=model
+        ).to_array().values
 
 
 @st.composite
 def problems(draw):
     value = st.one_of(st.floats(-5, 5), st.just(np.nan))
     row = st.tuples(POSITIONS, value, st.floats(0.05, 3), st.integers(0, 2))
-    x, y, noise, group = map(np.array, zip(*draw(st.lists(row, min_size=1, max_size=20)), strict=True))
+    x, y, noise, group = map(
+        np.array, zip(*draw(st.lists(row, min_size=1, max_size=20)), strict=True)
+    )
     case = oracle.CASES[draw(st.sampled_from(["started_ou", "loose_bridge"]))]
-    return Problem(case, x, y, noise, group, np.array(draw(st.lists(POSITIONS, min_size=1, max_size=10))))
+    return Problem(
+        case, x, y, noise, group, np.array(draw(st.lists(POSITIONS, min_size=1, max_size=10)))
+    )
 
 
 @given(problems())
@@ -60,7 +70,9 @@ def test_agreement_with_lemma_1(p):
         mean, cov = oracle.posterior(p.case, own.x, own.y, np.diag(own.noise**2), p.new)
         assert_allclose(moments[:, g], [mean, np.diag(cov)], **CLOSE)
         if not np.isnan(own.y).all():
-            total += oracle.logp(own.y, p.case.m(own.x), p.case.C(own.x, own.x) + np.diag(own.noise**2))
+            total += oracle.logp(
+                own.y, p.case.m(own.x), p.case.C(own.x, own.x) + np.diag(own.noise**2)
+            )
     assert_allclose(logp, total, **CLOSE)
 
 
@@ -80,7 +92,10 @@ def test_shifting_x_and_scaling_y(p, shift, scale):
     changes |= {k: v + shift for k, v in p.case.parameters.items() if k in ("x0", "x1")}
     moved = replace(p, x=p.x + shift, new=p.new + shift, y=p.y * scale, noise=p.noise * scale)
     logp, (mean, variance) = moved.solve(**changes)
-    assert_same((logp + np.sum(~np.isnan(p.y)) * np.log(scale), [mean / scale, variance / scale**2]), p.solve())
+    assert_same(
+        (logp + np.sum(~np.isnan(p.y)) * np.log(scale), [mean / scale, variance / scale**2]),
+        p.solve(),
+    )
 
 
 @given(problems())
@@ -103,7 +118,9 @@ def test_no_call_modifies_its_inputs(p):
 
         def logp(values):
             process = p.case.process(sigma=values["sigma"])
-            dist = gm.NoisyGaussMarkov.dist(process, p.x, noise_sigma=values["noise"], group=p.group, group_dim="g")
+            dist = gm.NoisyGaussMarkov.dist(
+                process, p.x, noise_sigma=values["noise"], group=p.group, group_dim="g"
+            )
             return pm.logp(dist, p.y)
 
         _, gradient = logp_and_gradient(logp, {"sigma": np.ones(3), "noise": p.noise})

@@ -23,7 +23,11 @@ _MOST_TRIPLES = 200  # at each spacing
 
 
 def check_parameters(
-    process: Traced, axis: Axis, parameters: Sequence[np.ndarray | None], x: np.ndarray, group: np.ndarray
+    process: Traced,
+    axis: Axis,
+    parameters: Sequence[np.ndarray | None],
+    x: np.ndarray,
+    group: np.ndarray,
 ) -> None:
     """The parameters' own rules, and that x is in the domain. None is a value not yet known."""
     for slot, values in zip(process.slots, parameters, strict=True):
@@ -42,7 +46,9 @@ def check_parameters(
         excess = sign * (bounds - x)
         if count := int(np.count_nonzero(excess > 0)):
             worst = np.argmax(excess)
-            side, most, way = ("before", "smallest", "lower") if sign > 0 else ("after", "largest", "higher")
+            side, most, way = (
+                ("before", "smallest", "lower") if sign > 0 else ("after", "largest", "higher")
+            )
             found = axis.show(x[worst])
             raise ValueError(
                 f"x has {count} value{'s' * (count > 1)} {side} {slot.name}={axis.show(bounds[worst])} "
@@ -60,7 +66,11 @@ def _transition_sweep(space: StateSpace) -> Sweep:
 
 
 def transitions(
-    process: Traced, parameters: Sequence[np.ndarray], x_previous: np.ndarray, x: np.ndarray, group: np.ndarray
+    process: Traced,
+    parameters: Sequence[np.ndarray],
+    x_previous: np.ndarray,
+    x: np.ndarray,
+    group: np.ndarray,
 ) -> np.ndarray:
     """A and Q, stacked, as the kernels compute them: ``(2, draws, steps, size, size)``."""
     ports = {
@@ -92,7 +102,11 @@ def _triples(x: np.ndarray, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def check_markov(
-    process: Traced, parameters: Sequence[np.ndarray], x: np.ndarray, group: np.ndarray, noise: float
+    process: Traced,
+    parameters: Sequence[np.ndarray],
+    x: np.ndarray,
+    group: np.ndarray,
+    noise: float,
 ) -> None:
     """Two steps must compose into one: for a scalar state, C(a,b) C(b,c) = C(a,c) V(b).
 
@@ -134,7 +148,11 @@ def check_markov(
 
 
 def _check_differences(
-    process: Traced, parameters: Sequence[np.ndarray], x: np.ndarray, group: np.ndarray, noise: float
+    process: Traced,
+    parameters: Sequence[np.ndarray],
+    x: np.ndarray,
+    group: np.ndarray,
+    noise: float,
 ) -> None:
     """A CustomProcess gets q as V(x') − a C(x, x'), which is wrong by about ε V(x')."""
     before, heads = previous_x(x, group), list(process.subtracted)
@@ -159,11 +177,16 @@ def _check_differences(
 
 
 def count_groups(
-    process: Traced, lengths: Sequence[int | None], labels: Sequence[object] | None, group: np.ndarray | None
+    process: Traced,
+    lengths: Sequence[int | None],
+    labels: Sequence[object] | None,
+    group: np.ndarray | None,
 ) -> int | None:
     """The number of groups, which the ``lengths`` of the per-group parameters must all match."""
     slots = process.of_kind(GROUPED, process.slots)
-    known = [(slot, length) for slot, length in zip(slots, lengths, strict=True) if length is not None]
+    known = [
+        (slot, length) for slot, length in zip(slots, lengths, strict=True) if length is not None
+    ]
     single = group is not None and group.ndim == 0
     used = None if group is None else int(group.max()) + 1
     if labels is not None:

@@ -58,7 +58,9 @@ class _OneDraw:
         """A linear function of y at each unit vector, one to a row."""
         n = len(self.rows)
         step = max(1, _BLOCK // (n * self.process.space.size**2))
-        blocks = (self.order[start : start + step, None] == np.arange(n) for start in range(0, n, step))
+        blocks = (
+            self.order[start : start + step, None] == np.arange(n) for start in range(0, n, step)
+        )
         return np.concatenate([function(self._linear(block.astype(float))) for block in blocks])
 
     def _weights(self, points: Neighbours, terms: np.ndarray) -> np.ndarray:
@@ -93,20 +95,28 @@ class _OneDraw:
             mean, variance = mean - beta * v, variance + beta**2 * S
         else:
             v = self.z * np.sqrt(S)
-            later = np.tril(solve_triangular(U + np.diag(precision == 0), weights, lower=True, trans="T"))
+            later = np.tril(
+                solve_triangular(U + np.diag(precision == 0), weights, lower=True, trans="T")
+            )
             mean, variance = mean - self.z @ later, variance + (later**2).sum(axis=0)
         return np.stack([mean, variance, v, S])[:, self.rank]
 
-    def paths(self, extended: Rows, terms: np.ndarray, normals: np.ndarray, root: np.ndarray) -> np.ndarray:
+    def paths(
+        self, extended: Rows, terms: np.ndarray, normals: np.ndarray, root: np.ndarray
+    ) -> np.ndarray:
         """Matheron's rule: a draw from the prior, moved by the mean given what it misses y by."""
         n = len(self.rows)
-        unseen = Independent(self.process, self.rows, self.draws._replace(y=np.full((1, n), np.nan)))
+        unseen = Independent(
+            self.process, self.rows, self.draws._replace(y=np.full((1, n), np.nan))
+        )
         prior = unseen.paths(extended, terms, normals[None, n:])[0]
         miss = self.draws.y[0] - self.draws.offset[0] - prior[0, :n] - root @ normals[:n]
         alpha = self.U.T @ (self.U @ np.where(self.missing, 0.0, miss)[self.order])
         shifted = self._linear((miss - (self.E @ alpha)[self.rank])[None])
         points = Neighbours(self.rows, extended.given_x, extended.given_group)
-        return prior + np.stack([shifted.moments(points, t)[0, 0] for t in (np.ones_like(terms), terms)])
+        return prior + np.stack(
+            [shifted.moments(points, t)[0, 0] for t in (np.ones_like(terms), terms)]
+        )
 
 
 class Correlated:

@@ -40,7 +40,9 @@ class Independent:
     Without the mean, results are linear in y, which then need not be possible data.
     """
 
-    def __init__(self, process: Traced, rows: Rows, draws: Draws, *, with_mean: bool = True) -> None:
+    def __init__(
+        self, process: Traced, rows: Rows, draws: Draws, *, with_mean: bool = True
+    ) -> None:
         self.process, self.rows, self.draws = process, rows, draws
         self.with_mean = with_mean
         y = rows.port(draws.y)
@@ -58,7 +60,9 @@ class Independent:
         }
 
     def _unchecked(self, *names: str) -> dict[str, np.ndarray]:
-        layout = Layout(*(ROW if v.ndim > 1 else SHARED for v in (self.draws.noise, self.draws.offset)))
+        layout = Layout(
+            *(ROW if v.ndim > 1 else SHARED for v in (self.draws.noise, self.draws.offset))
+        )
         return run(select(filter_sweep(self.process.space, layout), (*names, "faults")), self.ports)
 
     def _filter(self, *names: str) -> dict[str, np.ndarray]:
@@ -94,7 +98,9 @@ class Independent:
             **{name: getattr(points, name)[None, None] for name in ("x", "x_left", "x_right")},
             "state_left": tables["state"],
             "state_right": tables["state"],
-            "features_left": features(self.process, parameters, points.x_left, points.x, points.group),
+            "features_left": features(
+                self.process, parameters, points.x_left, points.x, points.group
+            ),
             "features_right": features(self.process, parameters, points.x, x_after, points.group),
             GROUP: points.group,
             "left": points.left,
@@ -128,10 +134,16 @@ class Independent:
 
         def pad(values: np.ndarray, fill: float) -> np.ndarray:
             extra = len(extended) - len(self.rows)
-            return values if values.ndim == 1 else np.pad(values, [(0, 0), (0, extra)], constant_values=fill)
+            return (
+                values
+                if values.ndim == 1
+                else np.pad(values, [(0, 0), (0, extra)], constant_values=fill)
+            )
 
         parameters, y, noise, offset = self.draws
-        merged = Independent(self.process, extended, Draws(parameters, pad(y, np.nan), pad(noise, 0), pad(offset, 0)))
+        merged = Independent(
+            self.process, extended, Draws(parameters, pad(y, np.nan), pad(noise, 0), pad(offset, 0))
+        )
         ports = {
             **merged.ports,
             **merged._filter("state", "link"),

@@ -40,7 +40,9 @@ class Draws(NamedTuple):
         def pick(values: np.ndarray) -> np.ndarray:
             return values[i : i + 1] if len(values) > 1 else values
 
-        return Draws([pick(p) for p in self.parameters], pick(self.y), pick(self.noise), pick(self.offset))
+        return Draws(
+            [pick(p) for p in self.parameters], pick(self.y), pick(self.noise), pick(self.offset)
+        )
 
 
 class Rows:
@@ -65,7 +67,9 @@ class Rows:
 
     def port(self, values: np.ndarray) -> np.ndarray:
         """From ``(draws,)`` or ``(draws, rows)``."""
-        return values[:, None, None] if values.ndim == 1 else values.take(self.source, axis=1)[:, None]
+        return (
+            values[:, None, None] if values.ndim == 1 else values.take(self.source, axis=1)[:, None]
+        )
 
     def unsort(self, port: np.ndarray) -> np.ndarray:
         return port.take(self.rank, axis=-1)
@@ -99,7 +103,11 @@ def parameter_ports(process: Traced, parameters: Sequence[np.ndarray]) -> dict[s
 
 
 def features(
-    process: Traced, parameters: Sequence[np.ndarray], x_previous: np.ndarray, x: np.ndarray, group: np.ndarray
+    process: Traced,
+    parameters: Sequence[np.ndarray],
+    x_previous: np.ndarray,
+    x: np.ndarray,
+    group: np.ndarray,
 ) -> np.ndarray | None:
     """The port of what PyTensor computes for each step, if the process has any such thing."""
     if not process.space.features:

@@ -59,7 +59,9 @@ class _DrawGivenData(Op):
         extended = rows.extended(x.ravel(), group.ravel())
         parameters = [value[None] for value in fitted.parameters]
         check_parameters(spec.process, spec.axis, parameters, x.ravel(), group.ravel())
-        draws = Draws(parameters, y[None], spec.noise_variance(fitted.noise)[None], fitted.offset[None])
+        draws = Draws(
+            parameters, y[None], spec.noise_variance(fitted.noise)[None], fitted.offset[None]
+        )
         method = conditioner(spec.dense)
         needed = method.normals_needed(spec.process, rows, extended)
         normals = rng.standard_normal((count, needed)) if count else np.zeros((1, needed))
@@ -72,7 +74,9 @@ class _DrawGivenData(Op):
 _compat.run_in_python_under_numba(_DrawGivenData)
 
 
-def _paths(spec: Spec, seed: Any, count: Any, batch: tuple[Any, ...], inputs: Sequence[Any]) -> TensorVariable:
+def _paths(
+    spec: Spec, seed: Any, count: Any, batch: tuple[Any, ...], inputs: Sequence[Any]
+) -> TensorVariable:
     flat: Any = _DrawGivenData(spec)(seed, count, *inputs)
     x = _Inputs.unpack(inputs).x
     return pt.specify_shape(flat.reshape((*batch, *x.shape)), (None,) * len(batch) + x.type.shape)
@@ -83,7 +87,9 @@ class ConditionalRV(PathVariable):
     _print_name = ("GaussMarkovConditional", r"\operatorname{GaussMarkovConditional}")
 
     @classmethod
-    def draw(cls, spec: Spec, rng: Any, batch: tuple[Any, ...], inputs: Sequence[Any]) -> tuple[Any, Any]:
+    def draw(
+        cls, spec: Spec, rng: Any, batch: tuple[Any, ...], inputs: Sequence[Any]
+    ) -> tuple[Any, Any]:
         # PyMC advances a generator only through a random variable, so one seeds the draw.
         next_rng, seed = _compat.standard_normal(rng, (4,))
         return next_rng, _paths(spec, seed, pt.prod([1, *batch]), batch, inputs)
@@ -100,7 +106,9 @@ def _support_point(op: ConditionalRV, rv: Any, rng: Any, size: Any, *inputs: Any
 
 
 @_compat.logp_dispatch.register(ConditionalRV)
-def _logp(op: ConditionalRV, values: Sequence[Any], rng: Any, size: Any, *inputs: Any, **_: Any) -> TensorVariable:
+def _logp(
+    op: ConditionalRV, values: Sequence[Any], rng: Any, size: Any, *inputs: Any, **_: Any
+) -> TensorVariable:
     """The new points join the data as rows without noise: log p(y, f) − log p(y)."""
     spec, (y, x, group, fitted) = op.spec, _Inputs.unpack(inputs)
     batch = tuple(values[0].shape)[: -x.ndim]
@@ -131,7 +139,9 @@ class _Conditional(Prebuilt):
     rv_op = ConditionalRV.rv_op
 
 
-def _while_data_stands(y: TensorVariable, spec: Spec, fitted: Tensors, model: Any) -> TensorVariable:
+def _while_data_stands(
+    y: TensorVariable, spec: Spec, fitted: Tensors, model: Any
+) -> TensorVariable:
     """y, with a check that raises once the ``pm.Data`` behind the fitted rows is replaced."""
     for shared in data_behind([y, *fitted.pack()], blockers=model.basic_RVs):
         value = shared.get_value()
@@ -186,7 +196,9 @@ def conditional(
     core = {"x": current_shape(x)[0]}
 
     labels = group_labels(model, spec.group_dim)
-    lengths = [current_shape(value)[0] for value in spec.process.of_kind(GROUPED, fitted.parameters)]
+    lengths = [
+        current_shape(value)[0] for value in spec.process.of_kind(GROUPED, fitted.parameters)
+    ]
     count = count_groups(spec.process, lengths, labels, current_value(fitted.group))
     if group is not None:
         if not fitted.group.ndim:

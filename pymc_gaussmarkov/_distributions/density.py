@@ -10,11 +10,11 @@ from pytensor.graph import Constant, vectorize_graph
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._spec import Spec, Tensors
 from pymc_gaussmarkov._inputs.noise import EIGENVALUE_SLACK, SMALLEST_PIVOT
 from pymc_gaussmarkov._kalman.filter import Layout, colour_sweep, filter_sweep
 from pymc_gaussmarkov._kalman.rows import SortOrder, previous_x, sort_order
 from pymc_gaussmarkov._kalman.state_space import FEATURES, GROUP, GROUPED
+from pymc_gaussmarkov._spec import Spec, Tensors
 from pymc_gaussmarkov._sweeps.op import apply_sweep
 from pymc_gaussmarkov._sweeps.sweep import ROW, SHARED
 
@@ -35,7 +35,9 @@ class Filter:
         if isinstance(x, Constant) and isinstance(group, Constant):
             groups = np.broadcast_to(group.data, x.data.shape)
             order = sort_order(x.data, groups)
-            self.order = None if np.array_equal(order, np.arange(len(order))) else pt.constant(order)
+            self.order = (
+                None if np.array_equal(order, np.arange(len(order))) else pt.constant(order)
+            )
             x_previous = pt.constant(previous_x(x.data[order], groups[order]))
             x, group = pt.constant(x.data[order]), pt.constant(groups[order])
         else:
@@ -60,13 +62,18 @@ class Filter:
         if grouped := spec.process.of_kind(GROUPED, tensors.parameters):
             self.ports[GROUPED] = pt.stack(grouped)[None]
         if self.space.features:
-            self.ports[FEATURES] = spec.process.features(tensors.parameters, x_previous, x, group)[None]
+            self.ports[FEATURES] = spec.process.features(tensors.parameters, x_previous, x, group)[
+                None
+            ]
 
     def sort(self, values: Any) -> TensorVariable:
         """Along the last axis."""
         if self.order is None:
             return values
-        if None in (values.type.shape[-1], self.x.type.shape[0]) or values.type.shape[-1:] != self.x.type.shape:
+        if (
+            None in (values.type.shape[-1], self.x.type.shape[0])
+            or values.type.shape[-1:] != self.x.type.shape
+        ):
             # Indexing alone would pass over the end of a longer array in silence.
             values = _same_length(values, pt.eq(values.shape[-1], self.x.shape[0]))
         return values[..., self.order]
@@ -88,7 +95,9 @@ class Filter:
     def run(self, y: TensorVariable, *names: str, **ports: Any) -> list[TensorVariable]:
         arrays = {**self.ports, "y": self.port(y), **ports}
         complete = isinstance(y, Constant) and not np.isnan(y.data).any()
-        return apply_sweep(filter_sweep(self.space, self.layout._replace(complete=complete)), arrays, *names)
+        return apply_sweep(
+            filter_sweep(self.space, self.layout._replace(complete=complete)), arrays, *names
+        )
 
     def colour(self, white: TensorVariable, *names: str) -> list[TensorVariable]:
         arrays = {**self.ports, "white": self.port(white)}
@@ -141,7 +150,9 @@ def _dense_log_density(spec: Spec, tensors: Tensors, y: TensorVariable) -> Tenso
     if not isinstance(noise, Constant):
         regular &= _is_covariance(noise, identity)
     safe = pt.switch(regular, factor, identity)
-    standard = pt.linalg.solve_triangular(safe, white[0, 0], lower=True, b_ndim=1, check_finite=False)
+    standard = pt.linalg.solve_triangular(
+        safe, white[0, 0], lower=True, b_ndim=1, check_finite=False
+    )
     logp = log_scale.sum() - pt.log(pt.diagonal(safe)).sum() - 0.5 * (standard**2).sum()
     return pt.switch(regular & ~pt.isnan(logp), logp, -np.inf)
 

@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
-from pymc.distributions.shape_utils import convert_dims
+from pymc.distributions.shape_utils import convert_dims, convert_shape
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._conditioning.independent import Independent
@@ -37,22 +37,28 @@ def check_registration(name: str, dims: Any, core: dict[str, int | None]) -> Non
     """Catch what PyMC would notice only after changing the model. ``core`` has the last axes."""
     model = pm.modelcontext(None)
     if isinstance(name, str) and model.name_for(name) in (*model.named_vars, *model.coords):
-        raise ValueError(f"name {name!r} is taken by a variable or dim of the model; choose another")
+        raise ValueError(
+            f"name {name!r} is taken by a variable or dim of the model; choose another"
+        )
     if dims is None:
         return
     dims = convert_dims(dims)
     if len(dims) < len(core):
-        raise ValueError(f"dims is {dims}, but the variable needs one for each of: {', '.join(core)}")
+        raise ValueError(
+            f"dims is {dims}, but the variable needs one for each of: {', '.join(core)}"
+        )
     for dim, (what, size) in zip(dims[-len(core) :], core.items(), strict=True):
         length = current_value(model.dim_lengths[dim]) if dim in model.dim_lengths else None
         if length is not None and size not in (None, length):
-            raise ValueError(f"dims has {dim!r} of length {length}, but {what} has {size}; use a dim of that length")
+            raise ValueError(
+                f"dims has {dim!r} of length {length}, but {what} has {size}; use a dim of that length"
+            )
 
 
 def _check_shape(tensors: Tensors, shape: Any) -> None:
     if shape is None:
         return
-    last = shape[-1] if isinstance(shape, list | tuple) else pt.atleast_1d(shape)[-1]
+    last = convert_shape(shape)[-1]
     length, (rows,) = current_value(pt.as_tensor(last)), current_shape(tensors.x)
     if length is not None and rows not in (None, length):
         raise ValueError(f"shape ends in {length}, but x has {rows} rows; use size= for batch dims")
@@ -60,13 +66,14 @@ def _check_shape(tensors: Tensors, shape: Any) -> None:
 
 def _read_observed(observed: Any, kwargs: dict[str, Any]) -> TensorVariable | None:
     if kwargs.get("total_size") is not None:
-        raise ValueError("total_size needs independent rows, and a path's are not; pass all the data")
+        raise ValueError(
+            "total_size needs independent rows, and a path's are not; pass all the data"
+        )
     if observed is None:
         return None
     dims, shape = convert_dims(kwargs.get("dims")) or (), kwargs.get("shape")
-    sizes = observed.type.shape if hasattr(observed, "owner") else np.shape(observed)
-    batched = kwargs.get("size") is not None or len(dims) > 1 or np.size(shape) > 1
-    return read_observed(observed, batched=batched or (len(sizes) > 1 and sizes[-1] not in (1, None)))
+    batched = kwargs.get("size") is not None or len(dims) > 1 or len(convert_shape(shape) or ()) > 1
+    return read_observed(observed, batched=batched)
 
 
 def _refuse_degenerate(spec: Spec, tensors: Tensors) -> None:

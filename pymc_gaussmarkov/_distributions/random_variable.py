@@ -28,7 +28,9 @@ class PathVariable(SymbolicRandomVariable):
     spec: Any
 
     @classmethod
-    def draw(cls, spec: Any, rng: Any, batch: tuple[Any, ...], inputs: Sequence[Any]) -> tuple[Any, Any]:
+    def draw(
+        cls, spec: Any, rng: Any, batch: tuple[Any, ...], inputs: Sequence[Any]
+    ) -> tuple[Any, Any]:
         """The generator's next state, and the draw."""
         raise NotImplementedError
 
@@ -43,7 +45,9 @@ class PathVariable(SymbolicRandomVariable):
             for i, tensor in enumerate([*inputs, value[(0,) * len(batch_shape(size))]])
         ]
         signature = f"[rng],[size],{','.join(core[:-1])}->[rng],{core[-1]}"
-        op = cls(inputs=[rng, size, *inner], outputs=[next_rng, value], extended_signature=signature)
+        op = cls(
+            inputs=[rng, size, *inner], outputs=[next_rng, value], extended_signature=signature
+        )
         op.spec = spec
         return op(rng, size, *inputs)  # type: ignore[return-value]
 
@@ -70,7 +74,9 @@ class MarkovRV(PathVariable):
     spec: Spec
 
     @classmethod
-    def draw(cls, spec: Spec, rng: Any, batch: tuple[Any, ...], inputs: Sequence[Any]) -> tuple[Any, Any]:
+    def draw(
+        cls, spec: Spec, rng: Any, batch: tuple[Any, ...], inputs: Sequence[Any]
+    ) -> tuple[Any, Any]:
         tensors = Tensors.unpack(inputs)
         rows = tensors.x.type.shape[0] or tensors.x.shape[0]
         next_rng, white = _compat.standard_normal(rng, (*(2,) * spec.dense, *batch, rows))
@@ -79,7 +85,11 @@ class MarkovRV(PathVariable):
     def dist_params(self, node: Any) -> tuple[Any, ...]:
         """What ``str_repr`` shows: the process's parameters, then the noise and any offset."""
         tensors = Tensors.unpack(node.inputs[2:])
-        return (*tensors.parameters, *[tensors.noise] * bool(self.spec.noise), *[tensors.offset] * tensors.has_offset)
+        return (
+            *tensors.parameters,
+            *[tensors.noise] * bool(self.spec.noise),
+            *[tensors.offset] * tensors.has_offset,
+        )
 
 
 class GaussMarkovRV(MarkovRV):
@@ -157,7 +167,9 @@ def find_variable(model: Any, wanted: Any, argument: str) -> TensorVariable:
     name = getattr(wanted, "name", wanted)
     rv = candidates.get(name, candidates.get(model.name_for(name) if name else None))
     if rv is None:
-        raise ValueError(f"{argument} is {name!r}; pass one of the model's paths: {list(candidates)}")
+        raise ValueError(
+            f"{argument} is {name!r}; pass one of the model's paths: {list(candidates)}"
+        )
     if rv.ndim > 1:
         raise ValueError(
             f"{rv.name!r} has batch dims, and only one set of rows can be conditioned on; "

@@ -39,9 +39,12 @@ def to_numpy(values: Any, argument: str) -> np.ndarray:
     if isinstance(values, list | tuple) and any(value is np.ma.masked for value in values):
         values = [None if value is np.ma.masked else value for value in values]
     try:
-        return np.asarray(values.to_numpy() if hasattr(values, "to_numpy") else values)
+        array = np.asarray(values.to_numpy() if hasattr(values, "to_numpy") else values)
     except ValueError as error:
         raise ValueError(f"{argument} is ragged; pass one value per row") from error
+    # One string in a list turns all its other elements into text.
+    mixed = array.dtype.kind == "U" and isinstance(values, list | tuple)
+    return np.array(values, dtype=object) if mixed else array
 
 
 def is_missing(value: Any) -> bool:
@@ -125,12 +128,15 @@ def to_tensor(values: Any, argument: str) -> TensorVariable:
 
 
 def read_observed(values: Any, *, batched: bool) -> TensorVariable:
-    """y as a tensor that keeps its NaN, so that PyMC does not split it to impute them."""
-    if isinstance(values, Variable):
-        tensor = values if batched else as_column(values, "observed")
-    else:
-        array = to_floats(values, "observed")
-        tensor = pt.constant(array if batched else as_column(array, "observed"), dtype="float64")
+    """y as a tensor that keeps its NaN, so that PyMC does not split it to impute them.
+
+    Shape ``(n, 1)`` is a column, unless the variable is known to be ``batched``.
+    """
+    array = values if isinstance(values, Variable) else to_floats(values, "observed")
+    known = current_value(array) if isinstance(array, Variable) else array
+    if array.ndim == 0 or (not batched and np.shape(known)[1:] == (1,)):
+        array = as_column(array, "observed")
+    tensor = array if isinstance(array, Variable) else pt.constant(array, dtype="float64")
     if (known := current_value(tensor)) is not None:
         refuse_rows(np.isinf(known), known, "observed", "infinite", "mark a missing value with NaN")
     return tensor  # type: ignore[return-value]

@@ -53,7 +53,9 @@ def read_positions(group: Any, labels: Sequence[Any] | None, argument: str = "gr
             f"{argument} holds labels such as {array[:1].tolist()}, but the variable has no "
             "group_dim to look them up in; pass group_dim=, or integer positions"
         )
-    positions = pd.Index(labels, tupleize_cols=False).get_indexer(pd.Index(array, tupleize_cols=False))
+    positions = pd.Index(labels, tupleize_cols=False).get_indexer(
+        pd.Index(array, tupleize_cols=False)
+    )
     known = ", ".join(map(str, labels[:5])) + (", ..." if len(labels) > 5 else "")
     fix = f"use one of the group_dim coordinate's labels ({known}), or add it there"
     refuse_rows(positions < 0, array, argument, "an unknown label", fix)
@@ -66,7 +68,9 @@ def read_group(group: Any, labels: Sequence[Any] | None) -> TensorVariable:
         return pt.constant(read_positions(group, labels), dtype="int64")
     tensor = as_column(pt.as_tensor(group), "group")
     if not tensor.dtype.startswith(("int", "uint")):
-        raise TypeError(f"group is a tensor of {tensor.dtype}; pass an array of integers to pm.Data")
+        raise TypeError(
+            f"group is a tensor of {tensor.dtype}; pass an array of integers to pm.Data"
+        )
     if (known := current_value(tensor)) is not None:
         read_positions(known, labels)
     return pt.cast(tensor, "int64")

@@ -31,9 +31,10 @@ def require_dense_size(rows: int | None) -> None:
 
 
 def require_length(tensor: TensorVariable, argument: str, rows: int | None) -> None:
-    length = current_shape(tensor)[-1]
-    if None not in (rows, length) and length != rows:
-        raise ValueError(f"{argument} has {length} values, but x has {rows}; pass one per row")
+    shape = current_shape(tensor)
+    if None not in (rows, shape[-1]) and shape[-1] != rows:
+        found = f"{shape[0]} values" if len(shape) == 1 else f"shape {shape}"
+        raise ValueError(f"{argument} has {found}, but x has {rows}; pass one per row")
 
 
 def read_per_row(values: Any, argument: str, rows: int | None) -> TensorVariable:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pymc_gaussmarkov._inputs.arrays import (
     as_column,
@@ -39,6 +40,8 @@ class Points:
 
     def show(self, row: int) -> str:
         value = self.values[row]
+        if self.kind in (NAIVE, AWARE):
+            value = np.datetime_as_string(value, unit="auto")
         return f"{value} UTC" if self.kind == AWARE else str(value)
 
 
@@ -46,13 +49,12 @@ def read_points(values: Any, argument: str) -> Points:
     """Raises unless every position is there, finite and unambiguous."""
     dtype = getattr(values, "dtype", None)
     zone = getattr(dtype, "time_zone", None)  # polars, whose to_numpy() is in UTC
-    if isinstance(dtype, pd.DatetimeTZDtype):
-        values, zone = pd.DatetimeIndex(getattr(values, "array", values)).tz_convert(None), dtype.tz
-    elif isinstance(dtype, pd.PeriodDtype):
-        values = pd.PeriodIndex(getattr(values, "array", values)).to_timestamp()
-    elif columns := getattr(values, "to_series", None) and getattr(values, "width", None):
-        if columns == 1:  # a polars frame, which would lose its time zone
-            return read_points(values.to_series(), argument)
+    if isinstance(dtype, pd.DatetimeTZDtype | pd.PeriodDtype):
+        index = pd.Index(values.to_index() if isinstance(values, xr.DataArray) else values)
+        zone = getattr(dtype, "tz", None)
+        values = index.to_timestamp() if zone is None else index.tz_convert(None)
+    elif hasattr(values, "to_series") and getattr(values, "width", None) == 1:
+        return read_points(values.to_series(), argument)  # a polars frame would lose its zone
     array = as_column(to_numpy(values, argument), argument)
     if array.dtype.kind in "OUST":
         array, zone = _parse(array.tolist(), argument)

@@ -97,7 +97,9 @@ class _Prediction:
 
         forward = linalg.block_diagonal([step.A for step in steps])
         moved = forward @ space.to_terms(np.column_stack([previous.mean, previous.L]))
-        self.magnitude = sum(absolute(moved[head, 0]) for head in space.heads) + absolute(self.level)
+        self.magnitude = sum(absolute(moved[head, 0]) for head in space.heads) + absolute(
+            self.level
+        )
         rows = space.from_terms(np.hstack([moved, linalg.block_diagonal([s.G for s in steps])]))
         weights = np.concatenate([previous.D, *(step.w for step in steps)])
         # Below the state go the entries of the previous u, for the smoother's sake.

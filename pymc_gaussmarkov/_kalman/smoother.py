@@ -71,7 +71,9 @@ def sampler_sweep(space: StateSpace) -> Sweep:
     u = linalg.array(carried(size))
     normals = Port("normals", size).read()
     fresh = linalg.array([sqrt(d) * z for d, z in zip(link.D, normals, strict=True)])
-    readouts = [_readout(space, terms) for terms in ([1.0] * len(space.shapes), chosen_terms(space))]
+    readouts = [
+        _readout(space, terms) for terms in ([1.0] * len(space.shapes), chosen_terms(space))
+    ]
     outputs = {Port("path", 2): [level + c @ u for level, c in readouts]}
     return Sweep.record(outputs, list(link.back(u) + link.L @ fresh), reverse=True)
 

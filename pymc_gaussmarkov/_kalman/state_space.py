@@ -60,7 +60,9 @@ class StateSpace:
             "x": x,
             "x_from": where(continues, x_previous, x),
             "continues": continues,
-            **{(kind, i): value for kind, values in ports.items() for i, value in enumerate(values)},
+            **{
+                (kind, i): value for kind, values in ports.items() for i, value in enumerate(values)
+            },
         }
         values = iter(self.program(inputs.__getitem__))
         valid = all_of([*map(is_finite, [*ports[SHARED], *ports[GROUPED], x]), next(values)])

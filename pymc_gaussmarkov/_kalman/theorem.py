@@ -76,6 +76,8 @@ def theorem_sweep(space: StateSpace) -> Sweep:
     smoothed = Smoothed.unpack(Port("smoothed", State.width(size), "right").read(), size)
     mean += on_u[0] @ link.back(smoothed.mean) + on_u[1] @ smoothed.mean
     total = on_u[1] + on_u[0] @ link.G
-    variance += positive_part(total @ smoothed.V @ total) + linalg.variance(on_u[0] @ link.L, link.D)
+    variance += positive_part(total @ smoothed.V @ total) + linalg.variance(
+        on_u[0] @ link.L, link.D
+    )
     outputs = {Port("moments", 2): [mean, variance], Port("faults", 1, SHARED): [1.0 - valid]}
     return Sweep.record(outputs)

@@ -46,7 +46,20 @@ _OPERATIONS: dict[Any, Callable[..., Scalar]] = {
     ps.maximum: lambda a, b: where(less(a, b), b, a),
     **{
         getattr(ps, name): partial(apply, name)
-        for name in ("sub", "neg", "abs", "sqrt", "exp", "expm1", "log", "sin", "cos", "lt", "le", "eq")
+        for name in (
+            "sub",
+            "neg",
+            "abs",
+            "sqrt",
+            "exp",
+            "expm1",
+            "log",
+            "sin",
+            "cos",
+            "lt",
+            "le",
+            "eq",
+        )
     },
 }
 
@@ -75,7 +88,9 @@ class Traced:
     def of_kind(self, kind: str, values: Sequence[Any]) -> list[Any]:
         return [value for slot, value in zip(self.slots, values, strict=True) if slot.kind == kind]
 
-    def features(self, values: Sequence[Any], x_previous: Any, x: Any, group: Any) -> TensorVariable:
+    def features(
+        self, values: Sequence[Any], x_previous: Any, x: Any, group: Any
+    ) -> TensorVariable:
         """Shape ``(features, rows)``."""
         x_previous, x = pt.as_tensor(x_previous), pt.as_tensor(x)
         per_row = [
@@ -92,7 +107,10 @@ class _Lowering:
 
     def __init__(self) -> None:
         self.x_from, self.x = pt.dscalar("x_from"), pt.dscalar("x")
-        self.done: dict[Any, Scalar] = {self.x_from: expr.symbol("x_from"), self.x: expr.symbol("x")}
+        self.done: dict[Any, Scalar] = {
+            self.x_from: expr.symbol("x_from"),
+            self.x: expr.symbol("x"),
+        }
         self.varying: dict[Any, bool] = {self.x_from: True, self.x: True}
         self.declared: set[Any] = set()
         self.slots: list[Slot] = []
@@ -117,7 +135,9 @@ class _Lowering:
     def matrix(self, value: Any, size: int | None = None) -> np.ndarray:
         rows = as_matrix(value)
         size = size or len(rows)
-        if len(rows) != size or any(not isinstance(r, list | tuple) or len(r) != size for r in rows):
+        if len(rows) != size or any(
+            not isinstance(r, list | tuple) or len(r) != size for r in rows
+        ):
             raise ValueError(
                 f"the A, Q and state_cov of {self.owner} must be square and of one size; "
                 "return each as a list of rows"
@@ -137,7 +157,12 @@ class _Lowering:
         if isinstance(op, DimShuffle) and value.owner.inputs[0].ndim == 0:
             return self(value.owner.inputs[0])
         ours = self._varies(value) or not self.declared.isdisjoint(ancestors([value]))
-        if ours and isinstance(op, Elemwise) and value.ndim <= 1 and value.dtype in ("float64", "bool"):
+        if (
+            ours
+            and isinstance(op, Elemwise)
+            and value.ndim <= 1
+            and value.dtype in ("float64", "bool")
+        ):
             inputs = value.owner.inputs
             if op.scalar_op in _OPERATIONS:
                 return _OPERATIONS[op.scalar_op](*map(self, inputs))
@@ -151,7 +176,9 @@ class _Lowering:
     def _varies(self, value: Any) -> bool:
         """Whether it depends on x."""
         if value not in self.varying:
-            self.varying[value] = any(self.varying.get(node) for node in ancestors([value], self.varying))
+            self.varying[value] = any(
+                self.varying.get(node) for node in ancestors([value], self.varying)
+            )
         return self.varying[value]
 
     def _parameter(self, value: TensorVariable) -> Scalar:
@@ -172,11 +199,15 @@ class _Lowering:
         """The expression as a scalar function of x and of stand-ins for all else."""
         if value.ndim == 0:
             graph = [value, *(node for node in ancestors([value]) if self._varies(node))]
-            edge = [i for node in graph if self._varies(node) and node.owner for i in node.owner.inputs]
+            edge = [
+                i for node in graph if self._varies(node) and node.owner for i in node.owner.inputs
+            ]
             stand_ins = {
                 node: self._add_slot(node, WHOLE)
                 for node in dict.fromkeys([value, *edge])
-                if isinstance(node, TensorVariable) and not isinstance(node, Constant) and not self._varies(node)
+                if isinstance(node, TensorVariable)
+                and not isinstance(node, Constant)
+                and not self._varies(node)
             }
             return stand_ins[value] if value in stand_ins else graph_replace(value, stand_ins)  # type: ignore[return-value]
         op = value.owner.op if value.owner else None
@@ -212,7 +243,9 @@ class _Lowering:
         width = max(len(weights) for _, weights, _ in noises)
         continues = expr.symbol("continues")
         padded = [
-            np.hstack([np.vstack([columns, weights]), zeros(len(forward) + 1, width - len(weights))])
+            np.hstack(
+                [np.vstack([columns, weights]), zeros(len(forward) + 1, width - len(weights))]
+            )
             for columns, weights, _ in noises
         ]
         checks.append(where(continues, noises[0][2], noises[1][2]))
@@ -236,8 +269,12 @@ def trace_process(process: Process) -> tuple[Traced, list[TensorVariable]]:
         space,
         tuple(lowering.slots),
         tuple(term.name for term in terms),
-        any(isinstance(t, CustomProcess) or not type(t).__module__.startswith(_OURS) for t in terms),
-        tuple(h for h, term in zip(space.heads, terms, strict=True) if isinstance(term, CustomProcess)),
+        any(
+            isinstance(t, CustomProcess) or not type(t).__module__.startswith(_OURS) for t in terms
+        ),
+        tuple(
+            h for h, term in zip(space.heads, terms, strict=True) if isinstance(term, CustomProcess)
+        ),
         (lowering.x_from, lowering.x, *lowering.stand_ins),
         tuple(lowering.features),
     )

@@ -36,7 +36,9 @@ def as_in_trace(request: Request, dataset: xr.Dataset) -> xr.Dataset:
         if recorded is not None:
             theirs = next(d for d in recorded.dims if d not in request.trace.dims)
             dataset = dataset.drop_vars(dim).rename_dims({dim: theirs} if theirs != dim else {})
-            return dataset.assign_coords(recorded.isel({d: 0 for d in recorded.dims if d != theirs}, drop=True).coords)
+            return dataset.assign_coords(
+                recorded.isel({d: 0 for d in recorded.dims if d != theirs}, drop=True).coords
+            )
     return dataset
 
 
@@ -48,7 +50,9 @@ def extend(idata: Any, request: Request, group: str, dataset: xr.Dataset) -> Non
         used = {dim for variable in kept.data_vars.values() for dim in variable.dims}
         kept = kept.drop_dims(set(kept.dims) - used)
         try:
-            dataset = xr.merge([kept, dataset], join="exact", compat="equals", combine_attrs="override")
+            dataset = xr.merge(
+                [kept, dataset], join="exact", compat="equals", combine_attrs="override"
+            )
         except ValueError as error:
             raise ValueError(
                 f"idata's {group} group has {list(kept.data_vars)} on other coordinates than this "

@@ -38,8 +38,13 @@ class _Job:
         mean, variance = held_out[:, 0] + block.offset, held_out[:, 1] + self._noise_variance(block)
         if self.recipe.new_noise != "noise_cov":
             return mean, variance
-        seen, shift = ~np.isnan(block.draws.y), block.offset - block.draws.offset.reshape(len(block.draws.offset), -1)
-        return np.where(seen, block.draws.y - held_out[:, 2] + shift, mean), np.where(seen, held_out[:, 3], variance)
+        seen, shift = (
+            ~np.isnan(block.draws.y),
+            block.offset - block.draws.offset.reshape(len(block.draws.offset), -1),
+        )
+        return np.where(seen, block.draws.y - held_out[:, 2] + shift, mean), np.where(
+            seen, held_out[:, 3], variance
+        )
 
 
 class Moments(_Job):
@@ -79,7 +84,9 @@ class LogLikelihood(_Job):
         # As in logp, a row that the others determine has probability one.
         free = variance > 1e10 * VANISHING_NOISE
         variance = np.where(free, variance, 1.0)
-        return np.where(free, -0.5 * (np.log(2 * np.pi * variance) + error**2 / variance), 0.0)[:, None]
+        return np.where(free, -0.5 * (np.log(2 * np.pi * variance) + error**2 / variance), 0.0)[
+            :, None
+        ]
 
 
 class Paths(_Job):
@@ -110,7 +117,11 @@ class Paths(_Job):
             whole, latent = paths[:, 0], paths[:, 1]
         else:
             of_terms = conditioned.held_out(self.given, self.terms)
-            of_all = of_terms if self.terms.all() else conditioned.held_out(self.given, np.ones_like(self.terms))
+            of_all = (
+                of_terms
+                if self.terms.all()
+                else conditioned.held_out(self.given, np.ones_like(self.terms))
+            )
             whole, latent = (m[:, 0] + np.sqrt(m[:, 1]) * for_path for m in (of_all, of_terms))
             if correlated:
                 mean, variance = self._observation(block, of_all)

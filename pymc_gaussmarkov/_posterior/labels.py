@@ -23,7 +23,9 @@ def storable(labels: Any) -> np.ndarray:
     if index.inferred_type in _TIMES and not index.hasnans:
         return read_points(index, "a coordinate").values
     values = np.asarray(index)
-    return values if values.dtype.kind in "biufmM" else np.array([str(v) for v in index], dtype=object)
+    return (
+        values if values.dtype.kind in "biufmM" else np.array([str(v) for v in index], dtype=object)
+    )
 
 
 def coordinate(dim: str, points: Points) -> xr.Variable:

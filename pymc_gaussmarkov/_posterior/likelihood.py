@@ -49,7 +49,9 @@ def compute_log_likelihood(
         ``idata`` if it was extended, and otherwise the group alone.
     """
     if given not in ("others", "past"):
-        raise ValueError(f"given is {given!r}, but a row cannot be given itself; pass 'others' or 'past'")
+        raise ValueError(
+            f"given is {given!r}, but a row cannot be given itself; pass 'others' or 'past'"
+        )
     request = Request(idata, None, var_name=var_name, model=model, given=given)
     name, observed = request.name, request.observed
     if extend_inferencedata is None:
@@ -64,10 +66,14 @@ def compute_log_likelihood(
             "the model's observed variables, or extend_inferencedata=False for the path's own densities"
         )
     job = LogLikelihood(request, recipe, seen)
-    (values,) = run_job(job, request.trace, arrays, description="Computing ...", progressbar=progressbar)
+    (values,) = run_job(
+        job, request.trace, arrays, description="Computing ...", progressbar=progressbar
+    )
 
     # Label all the rows, and keep the labels of the seen ones.
-    dataset = request.dataset({name: np.broadcast_to(0.0, (*request.trace.shape, len(request.rows)))})
+    dataset = request.dataset(
+        {name: np.broadcast_to(0.0, (*request.trace.shape, len(request.rows)))}
+    )
     if extend_inferencedata:
         dataset = as_in_trace(request, dataset)
     dim = dataset[name].dims[-1]
@@ -95,13 +101,19 @@ def drop_missing(idata: Any) -> Any:
     groups = trace_groups(idata)
     if not groups or "observed_data" not in groups:
         raise ValueError("idata has no observed_data group; pass what pm.sample returned")
-    per_row = [g for g in ("observed_data", "prior_predictive", "posterior_predictive", _GROUP) if g in groups]
+    per_row = [
+        g
+        for g in ("observed_data", "prior_predictive", "posterior_predictive", _GROUP)
+        if g in groups
+    ]
     for name, observed in groups["observed_data"].data_vars.items():
         if observed.ndim != 1 or not observed.isnull().any():
             continue
         (dim,), seen = observed.dims, observed.notnull().values
         own, own_dim = (name, f"{name}_latent"), f"{name}_observed"
-        shared = any(dim in v.dims and k not in own for g in per_row for k, v in groups[g].data_vars.items())
+        shared = any(
+            dim in v.dims and k not in own for g in per_row for k, v in groups[g].data_vars.items()
+        )
         for group in per_row:
             dataset = groups[group]
             part = dataset[[k for k in own if k in dataset]]
@@ -109,5 +121,7 @@ def drop_missing(idata: Any) -> Any:
                 part = part.isel({dim: seen}) if part.sizes[dim] == len(seen) else part
                 rest = dataset.drop_vars(part.data_vars) if shared else dataset.drop_dims(dim)
                 part = part.reset_coords(drop=True).rename({dim: own_dim}) if shared else part
-                groups[group] = xr.merge([rest, part], join="exact", compat="equals", combine_attrs="override")
+                groups[group] = xr.merge(
+                    [rest, part], join="exact", compat="equals", combine_attrs="override"
+                )
     return new_trace(groups)

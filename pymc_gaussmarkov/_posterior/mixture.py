@@ -10,7 +10,14 @@ import numpy as np
 
 
 @numba.njit(nogil=True, error_model="numpy")
-def summarise(moments: np.ndarray, levels: np.ndarray, scores: np.ndarray, result: np.ndarray, start: int, stop: int) -> None:
+def summarise(
+    moments: np.ndarray,
+    levels: np.ndarray,
+    scores: np.ndarray,
+    result: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
     """For the points from ``start`` to ``stop`` of ``moments``, ``(2, draws, points)``.
 
     ``result`` gets the mean, the variance within draws and that between them, and then the lower
@@ -24,12 +31,18 @@ def summarise(moments: np.ndarray, levels: np.ndarray, scores: np.ndarray, resul
         result[0, point], result[1, point], result[2, point] = centre, within, between
         sd, spread = np.sqrt(variance), math.sqrt(within + between)
         for i in range(len(levels)):
-            result[3 + 2 * i, point] = centre + _lower_quantile(mean, sd, spread, levels[i], scores[i])
-            result[4 + 2 * i, point] = centre - _lower_quantile(-mean, sd, spread, levels[i], scores[i])
+            result[3 + 2 * i, point] = centre + _lower_quantile(
+                mean, sd, spread, levels[i], scores[i]
+            )
+            result[4 + 2 * i, point] = centre - _lower_quantile(
+                -mean, sd, spread, levels[i], scores[i]
+            )
 
 
 @numba.njit(nogil=True, error_model="numpy")
-def _lower_quantile(mean: np.ndarray, sd: np.ndarray, spread: float, level: float, score: float) -> float:
+def _lower_quantile(
+    mean: np.ndarray, sd: np.ndarray, spread: float, level: float, score: float
+) -> float:
     """Halley's method inside a bracket, which halves instead wherever that would leave it."""
     own = mean + sd * score
     low, high, narrowest = own.min(), own.max(), sd.min()

@@ -63,10 +63,17 @@ def conditional_moments(
     Dataset
         ``f_mean`` and ``f_var`` over ``(chain, draw, [group_dim], x)``. f leaves out the offset.
     """
-    request = Request(idata, x, var_name=var_name, model=model, group=group, component=component, given=given)
+    request = Request(
+        idata, x, var_name=var_name, model=model, group=group, component=component, given=given
+    )
     recipe, arrays = request.prepare()
     mean, variance = run_job(
-        Moments(request, recipe), request.trace, arrays, description="Conditioning ...", progressbar=progressbar, chunks=chunks
+        Moments(request, recipe),
+        request.trace,
+        arrays,
+        description="Conditioning ...",
+        progressbar=progressbar,
+        chunks=chunks,
     )
     return request.dataset({"f_mean": mean, "f_var": variance})
 
@@ -112,9 +119,13 @@ def conditional_summary(
     if not noisy and (offset is not None or noise_sigma is not None):
         raise ValueError("offset and noise_sigma describe a new observation; pass noisy=True too")
     if noisy and component is not None:
-        raise ValueError("noisy=True needs the whole path, as no term is observed alone; leave out component")
+        raise ValueError(
+            "noisy=True needs the whole path, as no term is observed alone; leave out component"
+        )
     check_probability(prob)
-    request = Request(idata, x, var_name=var_name, model=model, group=group, component=component, given=given)
+    request = Request(
+        idata, x, var_name=var_name, model=model, group=group, component=component, given=given
+    )
     extra = {}
     if noisy:
         new = {"offset": offset, "noise_sigma": noise_sigma}
@@ -123,8 +134,15 @@ def conditional_summary(
         mean, within, between = summarise(request, [], progressbar)
     else:
         mean, within, between, *band = summarise(request, [prob], progressbar)
-    variables = {"f_mean": mean, "f_sd": np.sqrt(within + between), "var_within": within, "var_between": between}
-    result = request.dataset(variables | dict(zip(("lower", "upper"), band, strict=True)) | extra, per_draw=False)
+    variables = {
+        "f_mean": mean,
+        "f_sd": np.sqrt(within + between),
+        "var_within": within,
+        "var_between": between,
+    }
+    result = request.dataset(
+        variables | dict(zip(("lower", "upper"), band, strict=True)) | extra, per_draw=False
+    )
     return result.assign_attrs(prob=float(prob))
 
 
@@ -134,7 +152,10 @@ def check_probability(prob: Any) -> None:
 
 
 def summarise(
-    request: Request, probs: Sequence[float], progressbar: bool, new: Mapping[str, Any] | None = None
+    request: Request,
+    probs: Sequence[float],
+    progressbar: bool,
+    new: Mapping[str, Any] | None = None,
 ) -> np.ndarray:
     """The rows of :func:`mixture.summarise` at every target, a stretch of targets at a time."""
     recipe, arrays = request.prepare(new)
@@ -156,6 +177,8 @@ def summarise(
             run_tasks(fill(job, moments, flat), bar, threaded=job.threaded)
             part, step = np.empty((len(result), job.points)), max(8, 2**18 // draws)
             starts = range(0, job.points, step)
-            run_tasks((partial(reduce, moments, part, i, min(i + step, job.points)) for i in starts), bar)
+            run_tasks(
+                (partial(reduce, moments, part, i, min(i + step, job.points)) for i in starts), bar
+            )
             result[:, first : first + stretch] = part
     return result

@@ -62,7 +62,11 @@ class Recipe(NamedTuple):
         new_offset, new_noise = values[-2:]
         if self.new_noise == "noise_cov":
             return Block(draws, self._flat(new_offset), new_noise)
-        if not (np.all(new_noise >= 0) and np.isfinite(new_noise).all() and np.isfinite(new_offset).all()):
+        if not (
+            np.all(new_noise >= 0)
+            and np.isfinite(new_noise).all()
+            and np.isfinite(new_offset).all()
+        ):
             raise ValueError(
                 f"{self.new_noise} is negative, or it or offset is not finite, in one of the draws; "
                 "pass expressions that are valid for the whole posterior"
@@ -72,7 +76,9 @@ class Recipe(NamedTuple):
 
     def _flat(self, values: np.ndarray) -> np.ndarray:
         shape = tuple(self.targets.sizes.values())
-        aligned = values.reshape(len(values), *(1,) * (len(shape) + 1 - values.ndim), *values.shape[1:])
+        aligned = values.reshape(
+            len(values), *(1,) * (len(shape) + 1 - values.ndim), *values.shape[1:]
+        )
         return np.broadcast_to(aligned, (len(values), *shape)).reshape(len(values), -1)
 
 
@@ -91,7 +97,9 @@ class Request:
         given: str = "all",
     ) -> None:
         require_float64()
-        self.model = model = model if model is not None else pm.Model.get_context(error_if_none=False)
+        self.model = model = (
+            model if model is not None else pm.Model.get_context(error_if_none=False)
+        )
         if model is None:
             raise TypeError("there is no model; pass model=, or call this inside `with model:`")
         if given not in GIVEN:
@@ -122,7 +130,9 @@ class Request:
         if component is not None and component not in names:
             known = [name for name in dict.fromkeys(names) if name is not None]
             fix = f"pass one of {known}" if known else "give the term a name=, when building it"
-            raise ValueError(f"component is {component!r}, which names no term of the process; {fix}")
+            raise ValueError(
+                f"component is {component!r}, which names no term of the process; {fix}"
+            )
         return np.array([component in (None, name) for name in names], dtype=float)
 
     def _read_rows(self) -> None:
@@ -144,14 +154,20 @@ class Request:
                 )
         refuse_rows(~np.isfinite(x), x, f"x of {self.name!r}", "not finite", "drop that row")
         labels = group_labels(self.model, self.spec.group_dim)
-        lengths = [current_shape(value)[0] for value in process.of_kind(GROUPED, tensors.parameters)]
+        lengths = [
+            current_shape(value)[0] for value in process.of_kind(GROUPED, tensors.parameters)
+        ]
         self.labels = labels or tuple(range(count_groups(process, lengths, labels, group) or 1))
         self.group_dim = self.spec.group_dim or "group"
         self.rows = Rows(x, read_positions(np.broadcast_to(group, x.shape), self.labels))
 
     def read_targets(self, x: Any, group: Any) -> Targets:
         if group is not None and (x is None or not self.is_panel):
-            cause = "there is no x to pair it with" if self.is_panel else f"{self.name!r} is a single series"
+            cause = (
+                "there is no x to pair it with"
+                if self.is_panel
+                else f"{self.name!r} is a single series"
+            )
             raise ValueError(f"group was given, but {cause}; leave it out")
         if x is None:
             return self._own_rows()
@@ -162,17 +178,25 @@ class Request:
         dim = str(x.dims[0]) if own_dim else "x"
         if dim in (*self.trace.dims, *[self.group_dim] * self.is_panel):
             raise ValueError(f"x has the dim {dim!r}, which the result already uses; rename it")
-        positions = np.zeros(1, dtype=np.int64) if group is None else read_positions(group, self.labels)
+        positions = (
+            np.zeros(1, dtype=np.int64) if group is None else read_positions(group, self.labels)
+        )
         if len(numbers) == 1 and len(positions) != 1 and not own_dim:
             repeat = np.zeros(len(positions), dtype=int)
             numbers, points = numbers[repeat], Points(points.values[repeat], points.zone)
         if len(positions) not in (1, len(numbers)):
-            raise ValueError(f"group has {len(positions)} values, but x has {len(numbers)}; pass one per point")
+            raise ValueError(
+                f"group has {len(positions)} values, but x has {len(numbers)}; pass one per point"
+            )
         positions = np.broadcast_to(positions, numbers.shape).copy()
 
-        coords: dict[str, Any] = {"x" if own_dim and dim in x.coords else dim: coordinate(dim, points)}
+        coords: dict[str, Any] = {
+            "x" if own_dim and dim in x.coords else dim: coordinate(dim, points)
+        }
         if own_dim:
-            kept = {str(k): (dim, storable(v.values)) for k, v in x.coords.items() if v.dims == (dim,)}
+            kept = {
+                str(k): (dim, storable(v.values)) for k, v in x.coords.items() if v.dims == (dim,)
+            }
             coords |= kept
         labels = storable(self.labels)
         if group is not None:
@@ -187,7 +211,9 @@ class Request:
         rows = self.rows
         dim = self.model.named_vars_to_dims.get(self.name, (None,))[0] or f"{self.name}_dim_0"
         labels = self.model.coords.get(dim)
-        coords: dict[str, Any] = {"x": coordinate(dim, self.spec.dates or Points(rows.given_x.copy()))}
+        coords: dict[str, Any] = {
+            "x": coordinate(dim, self.spec.dates or Points(rows.given_x.copy()))
+        }
         if self.is_panel:
             coords[self.group_dim] = (dim, storable(self.labels)[rows.given_group])
         if labels is not None or dim not in coords:
@@ -203,7 +229,9 @@ class Request:
         expressions = [self.rv, tensors.noise, tensors.offset, *tensors.parameters]
         new_noise = None
         if new is not None:
-            new_noise = "noise_sigma" if new["noise_sigma"] is not None else self.spec.noise or "noise_var"
+            new_noise = (
+                "noise_sigma" if new["noise_sigma"] is not None else self.spec.noise or "noise_var"
+            )
             expressions += [
                 self._for_targets("offset", new["offset"], tensors.offset),
                 self._for_targets("noise_sigma", new["noise_sigma"], tensors.noise),
@@ -219,18 +247,30 @@ class Request:
         """Again, because the new points and the posterior were unknown when the model was built."""
         picks = np.unique(np.linspace(0, self.trace.size - 1, 4).astype(int))
         places = np.unravel_index(picks, self.trace.shape or (1,))
-        index = {dim: xr.Variable("pick", place) for dim, place in zip(self.trace.dims, places, strict=False)}
-        blocks = [a.variable.isel(index).transpose("pick", ...).values if index else a.values[None] for a in arrays]
+        index = {
+            dim: xr.Variable("pick", place)
+            for dim, place in zip(self.trace.dims, places, strict=False)
+        }
+        blocks = [
+            a.variable.isel(index).transpose("pick", ...).values if index else a.values[None]
+            for a in arrays
+        ]
         draws = recipe(blocks).draws
         noise = np.diagonal(draws.noise, axis1=1, axis2=2) if self.spec.dense else draws.noise
         both = self.rows.extended(self.targets.x, self.targets.group)
-        check_markov(self.spec.process, draws.parameters, both.given_x, both.given_group, noise.min())
+        check_markov(
+            self.spec.process, draws.parameters, both.given_x, both.given_group, noise.min()
+        )
 
     def _for_targets(self, argument: str, value: Any, fitted: Any) -> Any:
         sizes = self.targets.sizes
         if value is None:
             if fitted.ndim and not self.targets.own:
-                what = "noise_cov" if self.spec.dense and argument != "offset" else f"per-row {argument.split('_')[0]}"
+                what = (
+                    "noise_cov"
+                    if self.spec.dense and argument != "offset"
+                    else f"per-row {argument.split('_')[0]}"
+                )
                 raise ValueError(
                     f"{self.name!r} has a {what}, which says nothing about new points, and a noisy "
                     f"prediction needs one; pass {argument}= (a number, one value per point, or an "
@@ -257,7 +297,9 @@ class Request:
         """Label arrays whose last axis is the flattened targets."""
         sizes = dict(zip(self.trace.dims, self.trace.shape, strict=True)) if per_draw else {}
         sizes |= self.targets.sizes
-        data = {name: (tuple(sizes), v.reshape(tuple(sizes.values()))) for name, v in variables.items()}
+        data = {
+            name: (tuple(sizes), v.reshape(tuple(sizes.values()))) for name, v in variables.items()
+        }
         result = xr.Dataset(data, self.targets.coords, attributes())
         return result.assign_coords(self.trace.coords) if per_draw else result
 
@@ -266,5 +308,7 @@ def _known(value: Any, argument: str) -> Any:
     if not isinstance(value, Variable):
         return value
     if (known := current_value(value)) is None:
-        raise ValueError(f"{argument} depends on random variables; pass numbers, or use gm.conditional")
+        raise ValueError(
+            f"{argument} depends on random variables; pass numbers, or use gm.conditional"
+        )
     return known

@@ -80,7 +80,9 @@ class Progress:
 
 def run_tasks(tasks: Iterable[Callable[[], int]], bar: Progress, *, threaded: bool = True) -> None:
     """Each task returns the work that it did. No thread outlives the call, so a fork is safe."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
     threads = min(cores, _MOST_THREADS) if threaded else 1
     remaining = iter(tasks)
     for task in islice(remaining, 1):
@@ -114,7 +116,9 @@ def flatten(trace: Trace, arrays: Sequence[xr.DataArray]) -> list[np.ndarray]:
     return [np.asarray(a.values).reshape(trace.size, *a.shape[len(trace.dims) :]) for a in arrays]
 
 
-def fill(job: Job, result: np.ndarray, arrays: Sequence[np.ndarray], first: int = 0) -> Iterable[Callable[[], int]]:
+def fill(
+    job: Job, result: np.ndarray, arrays: Sequence[np.ndarray], first: int = 0
+) -> Iterable[Callable[[], int]]:
     """The tasks that fill ``result``, of shape ``(outputs, draws, points)``."""
 
     def task(start: int, stop: int) -> int:
@@ -128,7 +132,13 @@ def fill(job: Job, result: np.ndarray, arrays: Sequence[np.ndarray], first: int 
 
 
 def run_job(
-    job: Job, trace: Trace, arrays: Sequence[xr.DataArray], *, description: str, progressbar: bool, chunks: Any = None
+    job: Job,
+    trace: Trace,
+    arrays: Sequence[xr.DataArray],
+    *,
+    description: str,
+    progressbar: bool,
+    chunks: Any = None,
 ) -> Any:
     """An array of shape ``(outputs, *sample dims, points)``: Dask's if ``chunks`` is given."""
     if chunks is not None:
@@ -163,7 +173,9 @@ def _lazily(job: Job, trace: Trace, arrays: Sequence[xr.DataArray], chunks: Any)
         import dask
         import dask.array as da
     except ImportError as error:
-        raise ImportError("chunks= needs Dask; install the extra: pymc-gaussmarkov[dask]") from error
+        raise ImportError(
+            "chunks= needs Dask; install the extra: pymc-gaussmarkov[dask]"
+        ) from error
 
     # A chunk is a run of draws from one chain, so their positions are consecutive.
     layout = (*(1,) * (len(trace.dims) - 1), int(chunks))[: len(trace.dims)]

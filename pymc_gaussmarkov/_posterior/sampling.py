@@ -70,14 +70,23 @@ def sample_conditional(
         With the group ``posterior_predictive`` if ``x`` is None, and ``predictions`` otherwise.
         It holds ``<name>_latent``, the path, and ``<name>``, which adds the offset and noise.
     """
-    request = Request(idata, x, var_name=var_name, model=model, group=group, component=component, given=given)
+    request = Request(
+        idata, x, var_name=var_name, model=model, group=group, component=component, given=given
+    )
     name, own = request.name, request.targets.own
     names, destination = (f"{name}_latent", name), "posterior_predictive" if own else "predictions"
     if extend_inferencedata:
         check_room(request, destination, names, overwrite)
     recipe, arrays = request.prepare({"offset": offset, "noise_sigma": noise_sigma})
     job = Paths(request, recipe, seed_sequence(random_seed))
-    draws = run_job(job, request.trace, arrays, description="Sampling ...", progressbar=progressbar, chunks=chunks)
+    draws = run_job(
+        job,
+        request.trace,
+        arrays,
+        description="Sampling ...",
+        progressbar=progressbar,
+        chunks=chunks,
+    )
     dataset = request.dataset(dict(zip(names, draws, strict=True)))
     if extend_inferencedata:
         extend(idata, request, destination, as_in_trace(request, dataset) if own else dataset)

@@ -68,7 +68,8 @@ class Trace:
         """PyMC 6 rewrites a trace's data groups when it extends it with predictive draws."""
         written = self.groups[group].attrs.get("created_at", "")
         return not any(
-            later.attrs.get("creation_library") != LIBRARY and later.attrs.get("created_at", "") <= written
+            later.attrs.get("creation_library") != LIBRARY
+            and later.attrs.get("created_at", "") <= written
             for name, later in self.groups.items()
             if name in ("posterior_predictive", "prior", "prior_predictive")
         )
@@ -76,7 +77,9 @@ class Trace:
     def variable(self, model: Any, variable: Any) -> xr.DataArray:
         """Its draws, with the sample dims first and then the model's, which they must match."""
         name, draws = variable.name, self.draws[variable.name]
-        draws = draws.expand_dims({d: self.draws.sizes[d] for d in self.dims if d not in draws.dims})
+        draws = draws.expand_dims(
+            {d: self.draws.sizes[d] for d in self.dims if d not in draws.dims}
+        )
         core = [dim for dim in draws.dims if dim not in self.dims]
         named = list(model.named_vars_to_dims.get(name, ()))
         core = named if set(named) == set(core) else core
@@ -87,7 +90,9 @@ class Trace:
             if named and None not in named
             else current_shape(variable)
         )
-        if len(found) != len(expected) or any(e not in (None, f) for e, f in zip(expected, found, strict=True)):
+        if len(found) != len(expected) or any(
+            e not in (None, f) for e, f in zip(expected, found, strict=True)
+        ):
             raise ValueError(
                 f"idata has {name!r} with shape {found} in each draw, but the model's has shape "
                 f"{expected}; pass this model's trace, and undo any pm.set_data since it was sampled"
@@ -95,7 +100,9 @@ class Trace:
         require_same_labels(model, draws)
         return draws
 
-    def require_same_data(self, model: Any, rv: Any, inputs: Sequence[Any], built_with: Mapping[str, str]) -> None:
+    def require_same_data(
+        self, model: Any, rv: Any, inputs: Sequence[Any], built_with: Mapping[str, str]
+    ) -> None:
         """The model's data must be what the trace was fitted to. Warns where that cannot be told."""
         fix = "restore the fitted data with pm.set_data, and pass new points to this function as x"
         verified = []
@@ -116,7 +123,9 @@ class Trace:
             if fitted is not None and not _same(fitted.values, value):
                 raise ValueError(f"pm.Data {shared.name!r} is not what idata was fitted to; {fix}")
             changed = built_with.get(shared.name, fingerprint(value)) != fingerprint(value)
-            vouched = shared in verified or (fitted is not None and self._as_fitted("constant_data"))
+            vouched = shared in verified or (
+                fitted is not None and self._as_fitted("constant_data")
+            )
             if changed and not vouched:
                 warnings.warn(
                     f"pm.Data {shared.name!r} has changed since {rv.name!r} was built, and idata "
@@ -187,7 +196,10 @@ class Evaluator:
         outputs = graph_replace(outputs, swaps, strict=False) if swaps else outputs
         if one:
             outputs = vectorize_graph(outputs, dict(zip(one.values(), self._inputs, strict=True)))
-        self._outputs = [new if new.ndim > old.ndim else new[None] for old, new in zip(expressions, outputs, strict=True)]
+        self._outputs = [
+            new if new.ndim > old.ndim else new[None]
+            for old, new in zip(expressions, outputs, strict=True)
+        ]
         self._function: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -195,7 +207,9 @@ class Evaluator:
 
     def __call__(self, blocks: Sequence[np.ndarray]) -> list[np.ndarray]:
         """Each result has a leading axis of draws, of length 1 if it depends on none."""
-        blocks = [np.asarray(block, dtype=i.dtype) for block, i in zip(blocks, self._inputs, strict=True)]
+        blocks = [
+            np.require(block, i.dtype, "AE") for block, i in zip(blocks, self._inputs, strict=True)
+        ]
         with _EVALUATING, np.errstate(all="ignore"):
             if self._function is None:
                 self._function = interpret(self._inputs, self._outputs)

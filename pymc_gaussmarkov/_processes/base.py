@@ -5,8 +5,8 @@ from __future__ import annotations
 import copy
 import dataclasses
 import operator
-from functools import partial
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, TypeAlias, dataclass_transform
 
 import numpy as np
@@ -78,7 +78,9 @@ class Process:
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         own_init = "__init__" in vars(cls)
-        dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False, init=not own_init)(cls)
+        dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False, init=not own_init)(
+            cls
+        )
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str | None):
@@ -165,7 +167,9 @@ class Process:
     @property
     def _parameters(self) -> dict[str, Any]:
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return {name: value for name, value in values.items() if name != "name" and value is not None}
+        return {
+            name: value for name, value in values.items() if name != "name" and value is not None
+        }
 
     @property
     def _starts_at_origin(self) -> bool:
@@ -241,5 +245,9 @@ def _show(value: Any) -> str:
     if isinstance(value, Dated):
         return value.points.show(0) if value.scalar else f"<{len(value.points.values)} dates>"
     if isinstance(value, Constant):
-        return f"{value.data:.12g}" if value.data.ndim == 0 else np.array2string(value.data, threshold=6)
+        return (
+            f"{value.data:.12g}"
+            if value.data.ndim == 0
+            else np.array2string(value.data, threshold=6)
+        )
     return value.name or "<expression>"

@@ -18,7 +18,6 @@ def _is_correlation(rho: Any) -> Any:
     return abs(rho) <= 1
 
 
-
 class BrownianMotion(Process):
     """df = mu dx + sigma dW, from f(x0) ~ N(mu0, sigma0²).
 

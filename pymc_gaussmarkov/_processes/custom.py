@@ -34,7 +34,9 @@ class CustomProcess(Process):
             if not callable(function):
                 raise TypeError(f"{argument} is {function!r}; pass a function, lambda {example}")
         if hasattr(cov, "input_dim"):
-            raise TypeError("cov is a pm.gp.cov object, which is not elementwise; use gm.from_gp(cov)")
+            raise TypeError(
+                "cov is a pm.gp.cov object, which is not elementwise; use gm.from_gp(cov)"
+            )
         vars(self).update(name=name, _functions=(mean, cov))
         self.__post_init__()
 
@@ -46,7 +48,11 @@ class CustomProcess(Process):
 
     def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Any, Any]:
         """Lemma 2 for one neighbour, and its limit where V(x) = 0."""
-        variance, across, following = self._cov(x, x), self._cov(x, x_next), self._cov(x_next, x_next)
+        variance, across, following = (
+            self._cov(x, x),
+            self._cov(x, x_next),
+            self._cov(x_next, x_next),
+        )
         known = pt.eq(variance, 0)
         a = pt.switch(known, 0.0, across / pt.switch(known, 1.0, variance))
         q = following - a * across

@@ -61,7 +61,9 @@ def _incomplete_gammas(z: Any, count: int) -> list[Any]:
     poisson = [pt.exp(-z) ** 2]
     for k in range(1, count + 1):
         poisson.append(poisson[-1] * (u * (1 / k)))
-    tail = polynomial(pt.minimum(u, 1.0), [factorial(count) / factorial(count + k) for k in range(16)])
+    tail = polynomial(
+        pt.minimum(u, 1.0), [factorial(count) / factorial(count + k) for k in range(16)]
+    )
     gammas = [pt.switch(u < 1, poisson[count] * tail, first - sum(poisson[2:count], poisson[1]))]
     for k in reversed(range(2, count)):
         gammas.append(gammas[-1] + poisson[k])
@@ -87,13 +89,19 @@ class _Matern(Process):
         decay = pt.exp(-z)
         # Column j of A is the free motion from a state of 1 in entry j.
         free = [
-            _derivatives(Polynomial([0] * j + [1 / factorial(j) / factorial(k) for k in range(size - j)]), size)
+            _derivatives(
+                Polynomial([0] * j + [1 / factorial(j) / factorial(k) for k in range(size - j)]),
+                size,
+            )
             for j in range(size)
         ]
         a = [[decay * polynomial(z, free[j][i].coef) for j in range(size)] for i in range(size)]  # type: ignore[arg-type]
         gammas = _incomplete_gammas(z, 2 * size - 1)
         q = [
-            [self.eta**2 * sum(float(w) * g for w, g in zip(entry, gammas, strict=True) if w) for entry in row]
+            [
+                self.eta**2 * sum(float(w) * g for w, g in zip(entry, gammas, strict=True) if w)
+                for entry in row
+            ]
             for row in _gamma_weights(size)
         ]
         return a, q
@@ -104,15 +112,23 @@ class _Matern(Process):
 
 
 class Matern12(_Matern):
-    __doc__ = "The rough process with covariance ``eta**2 * pm.gp.cov.Matern12(1, ls)``." + _PARAMETERS
+    __doc__ = (
+        "The rough process with covariance ``eta**2 * pm.gp.cov.Matern12(1, ls)``." + _PARAMETERS
+    )
     _size = 1
 
 
 class Matern32(_Matern):
-    __doc__ = "The once differentiable process with covariance ``eta**2 * pm.gp.cov.Matern32(1, ls)``." + _PARAMETERS
+    __doc__ = (
+        "The once differentiable process with covariance ``eta**2 * pm.gp.cov.Matern32(1, ls)``."
+        + _PARAMETERS
+    )
     _size = 2
 
 
 class Matern52(_Matern):
-    __doc__ = "The twice differentiable process with covariance ``eta**2 * pm.gp.cov.Matern52(1, ls)``." + _PARAMETERS
+    __doc__ = (
+        "The twice differentiable process with covariance ``eta**2 * pm.gp.cov.Matern52(1, ls)``."
+        + _PARAMETERS
+    )
     _size = 3

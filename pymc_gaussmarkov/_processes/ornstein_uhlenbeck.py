@@ -70,7 +70,9 @@ class OrnsteinUhlenbeck(Process):
         lost = pt.expm1(exponent)
         # (1 - exp(-2 theta h)) / (2 theta), whose derivative in theta cancels for small steps.
         small = exponent > -1e-3
-        series = h * polynomial(pt.switch(small, exponent, 0.0), [2**k / factorial(k + 1) for k in range(6)])
+        series = h * polynomial(
+            pt.switch(small, exponent, 0.0), [2**k / factorial(k + 1) for k in range(6)]
+        )
         closed = lost * (lost + 2) * (-0.5 / pt.switch(self.theta > 0, self.theta, 1.0))
         return pt.exp(exponent), self.sigma**2 * pt.switch(small, series, closed)
 

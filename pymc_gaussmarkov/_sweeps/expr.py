@@ -184,7 +184,9 @@ class Program:
         op, *args = self.instructions[position]
         return () if op in ("input", "constant") else tuple(args)
 
-    def trace(self, lookup: Callable[[Any], Scalar], known: Mapping[int, Scalar] | None = None) -> list[Scalar]:
+    def trace(
+        self, lookup: Callable[[Any], Scalar], known: Mapping[int, Scalar] | None = None
+    ) -> list[Scalar]:
         """The value of every instruction, with ``lookup`` giving the inputs.
 
         For a derivative, ``known`` has the values that were kept, by position. Quotients then
@@ -214,7 +216,9 @@ class Program:
         for output, seed in zip(self.outputs, seeds, strict=True):
             bars[output] += seed
         gradient = {}
-        exps = {args[0]: values[i] for i, (op, *args) in enumerate(self.instructions) if op == "exp"}
+        exps = {
+            args[0]: values[i] for i, (op, *args) in enumerate(self.instructions) if op == "exp"
+        }
         for i in reversed(range(len(values))):
             op, *args = self.instructions[i]
             if op == "constant" or is_constant(bars[i], 0):

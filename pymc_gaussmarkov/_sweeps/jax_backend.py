@@ -95,7 +95,9 @@ def sweep_in_jax(sweep: Sweep) -> Callable[..., Any]:
     def function(*args: Any) -> Any:
         arrays = dict(zip(argument_names(sweep), map(jnp.asarray, args), strict=True))
         batched = {name: a for name, a in arrays.items() if a.ndim == 3 and a.shape[0] != 1}
-        fixed = {name: a[0] if a.ndim == 3 else a for name, a in arrays.items() if name not in batched}
+        fixed = {
+            name: a[0] if a.ndim == 3 else a for name, a in arrays.items() if name not in batched
+        }
         if batched:
             outputs = jax.vmap(lambda member: one_member(fixed | member))(batched)
         else:

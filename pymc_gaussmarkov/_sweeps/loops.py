@@ -74,7 +74,9 @@ class Loop:
         for i in self.stages.once:
             self._evaluate(self.once, i)
         vectors = builder.udiv(builder.add(self.memory.n, INTEGER(LANES - 1)), INTEGER(LANES))
-        first = builder.mul(builder.sub(vectors, INTEGER(1)), INTEGER(LANES)) if reverse else INTEGER(0)
+        first = (
+            builder.mul(builder.sub(vectors, INTEGER(1)), INTEGER(LANES)) if reverse else INTEGER(0)
+        )
         stride, lag = INTEGER(-LANES if reverse else LANES), 2 if self.carry else 0
         with cgutils.for_range(builder, builder.add(vectors, INTEGER(lag))) as loop:
             ahead, present, behind = (
@@ -121,7 +123,10 @@ class Loop:
                 self.memory.write(port, column, frame.row, value)
                 self._prefetch(frame, port, column)
             else:
-                self._add(self.totals[port, column], builder.select(self.memory.live(frame.row), value, VECTOR(None)))
+                self._add(
+                    self.totals[port, column],
+                    builder.select(self.memory.live(frame.row), value, VECTOR(None)),
+                )
 
     def _scatter(self, frame: _Frame, port: Port, values: Sequence[Any]) -> None:
         """Add into an indexed output: in one go if all the lanes have the same index."""
@@ -136,7 +141,9 @@ class Loop:
                     builder.store(value, self._slot(frame, (port, column)))
                 with cgutils.for_range(builder, INTEGER(LANES)) as loop:
                     one = _Frame(builder.add(frame.row, loop.index), vector=False)
-                    with builder.if_then(builder.icmp_unsigned("<", one.row, memory.n), likely=True):
+                    with builder.if_then(
+                        builder.icmp_unsigned("<", one.row, memory.n), likely=True
+                    ):
                         for column in range(port.width):
                             target = memory.at(port, column, memory.index(port, one.row))
                             self._add(target, builder.load(self._slot(one, (port, column))))
@@ -153,7 +160,9 @@ class Loop:
             self._prefetch(frame, *args[0])
         else:
             source, column = args[0]
-            value = builder.load(self.carry[column] if source == CARRY else self.memory.at(source, column))
+            value = builder.load(
+                self.carry[column] if source == CARRY else self.memory.at(source, column)
+            )
         frame.values[i] = value
         if i in self.slots:
             builder.store(value, self._slot(frame, i))
@@ -172,7 +181,9 @@ class Loop:
 
     def _slot(self, frame: _Frame, key: Any) -> Any:
         builder, length = self.builder, _RING * LANES
-        place = builder.gep(self.ring, [builder.and_(frame.row, INTEGER(length - 1))], inbounds=True)
+        place = builder.gep(
+            self.ring, [builder.and_(frame.row, INTEGER(length - 1))], inbounds=True
+        )
         pointer = builder.gep(place, [INTEGER(self.slots[key] * length)], inbounds=True)
         return builder.bitcast(pointer, VECTOR.as_pointer()) if frame.vector else pointer
 
@@ -182,7 +193,9 @@ class Loop:
     def _sum_of_lanes(self, value: Any) -> Any:
         builder, width = self.builder, LANES
         while width := width // 2:
-            rotated = ir.VectorType(ir.IntType(32), LANES)([(lane + width) % LANES for lane in range(LANES)])
+            rotated = ir.VectorType(ir.IntType(32), LANES)(
+                [(lane + width) % LANES for lane in range(LANES)]
+            )
             value = builder.fadd(value, builder.shuffle_vector(value, value, rotated))
         return builder.extract_element(value, ir.IntType(32)(0))
 

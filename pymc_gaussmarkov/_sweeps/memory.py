@@ -27,13 +27,17 @@ def ask_for_huge_pages(builder: Any, array: Any) -> None:
     with builder.if_then(builder.icmp_signed(">=", length, INTEGER(2 * _HUGE_PAGE)), likely=False):
         signature = ir.FunctionType(_INT32, [cgutils.voidptr_t, INTEGER, _INT32])
         madvise = cgutils.get_or_insert_function(builder.module, signature, "madvise")
-        builder.call(madvise, [builder.inttoptr(start, cgutils.voidptr_t), length, _INT32(_MADV_HUGEPAGE)])
+        builder.call(
+            madvise, [builder.inttoptr(start, cgutils.voidptr_t), length, _INT32(_MADV_HUGEPAGE)]
+        )
 
 
 class Memory:
     """One member of the batch in ``arrays``, which are Numba's, C-contiguous, and have n > 0 rows."""
 
-    def __init__(self, context: Any, builder: Any, arrays: Mapping[str, Any], n: Any, member: Any) -> None:
+    def __init__(
+        self, context: Any, builder: Any, arrays: Mapping[str, Any], n: Any, member: Any
+    ) -> None:
         self.context, self.builder, self.n, self.member = context, builder, n, member
         self.data = {name: array.data for name, array in arrays.items()}
         self.shapes = {name: cgutils.unpack_tuple(builder, a.shape) for name, a in arrays.items()}
@@ -42,7 +46,9 @@ class Memory:
         """Which lanes of the vector that starts at ``row`` are rows. It may be wholly outside."""
         builder = self.builder
         lanes = ir.VectorType(INTEGER, LANES)([INTEGER(lane) for lane in range(LANES)])
-        return builder.icmp_unsigned("<", builder.add(splat(builder, row), lanes), splat(builder, self.n))
+        return builder.icmp_unsigned(
+            "<", builder.add(splat(builder, row), lanes), splat(builder, self.n)
+        )
 
     def prefetch(self, port: Port, column: int, row: Any) -> None:
         """A hint, which cannot fault wherever ``row`` is."""
@@ -70,7 +76,9 @@ class Memory:
         self._check(self._clamped(row, LANES - 1), self.shapes[port.layout][0])
         pointer = builder.bitcast(builder.gep(self.data[port.layout], [row]), kind.as_pointer())
         indices = self._masked("load", kind, pointer, _INT32(8), self.live(row), kind([-1] * LANES))
-        same = builder.bitcast(builder.icmp_signed("==", indices, splat(builder, index)), ir.IntType(LANES))
+        same = builder.bitcast(
+            builder.icmp_signed("==", indices, splat(builder, index)), ir.IntType(LANES)
+        )
         return index, builder.icmp_signed("==", same, same.type(-1))
 
     def write(self, port: Port, column: int, row: Any, value: Any) -> None:
@@ -89,7 +97,9 @@ class Memory:
     def _line(self, port: Port, column: int) -> Any:
         builder = self.builder
         batch, width, length = self.shapes[port.name]
-        member = builder.select(builder.icmp_signed("==", batch, INTEGER(1)), INTEGER(0), self.member)
+        member = builder.select(
+            builder.icmp_signed("==", batch, INTEGER(1)), INTEGER(0), self.member
+        )
         self._check(member, batch)
         self._check(INTEGER(column), width)
         line = builder.mul(builder.add(builder.mul(member, width), INTEGER(column)), length)

@@ -50,7 +50,11 @@ class SweepOp(DifferentiableOp):
         n = next(named[port.name][2] for port in sweep.inputs if port.layout == ROW)
         lengths = {SHARED: 1, ROW: n}
         return [
-            (batch, port.width, lengths[port.layout] if port.layout in lengths else named[port.like][2])
+            (
+                batch,
+                port.width,
+                lengths[port.layout] if port.layout in lengths else named[port.like][2],
+            )
             for port in sweep.outputs
         ]
 
@@ -60,7 +64,9 @@ class SweepOp(DifferentiableOp):
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
         arrays = dict(zip(kernel.argument_names(self.sweep), inputs, strict=True))
-        for cell, result in zip(output_storage, kernel.run(self.sweep, arrays).values(), strict=True):
+        for cell, result in zip(
+            output_storage, kernel.run(self.sweep, arrays).values(), strict=True
+        ):
             cell[0] = result
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:

@@ -121,8 +121,12 @@ class Sweep:
             before=sorted((varies & feeds) - waits),
             chain=chain,
             after=after,
-            chain_needs=frozenset(program.outputs[: self.carry]).union(*map(program.arguments, chain)),
-            after_needs=frozenset(program.outputs[self.carry :]).union(*map(program.arguments, after)),
+            chain_needs=frozenset(program.outputs[: self.carry]).union(
+                *map(program.arguments, chain)
+            ),
+            after_needs=frozenset(program.outputs[self.carry :]).union(
+                *map(program.arguments, after)
+            ),
         )
 
 

@@ -19,7 +19,9 @@ def test_a_centred_path_refuses_what_no_sampler_could_move():
     with pm.Model() as model:
         with pytest.raises(ValueError, match=r"np\.unique\(x, return_inverse=True\)"):
             gm.GaussMarkov("f", CASE.process(), X)
-        with pytest.raises(ValueError, match=r"fixes the path at x = -1\.0 \(row 1\).*centered=False"):
+        with pytest.raises(
+            ValueError, match=r"fixes the path at x = -1\.0 \(row 1\).*centered=False"
+        ):
             gm.GaussMarkov("f", CASE.process(sigma0=0, sigma=pm.HalfNormal("s")), [2.0, -1.0])
         gm.GaussMarkov("f", CASE.process(), [1.0, 1.0], group=[0, 1])
     assert list(model.named_vars) == ["s", "f"]
@@ -48,13 +50,23 @@ def test_the_gradient_through_a_whitened_path():
 
     def dense(p):
         order = np.argsort(x)
-        f = np.linalg.cholesky(oracle.CASES["matern32"].C(x[order], x[order], eta=1.0, ls=p[0])) @ p[1:][order]
-        return stats.norm.logpdf(p[1:]).sum() + stats.poisson(np.exp(f)).logpmf(np.array([1, 0, 4, 2])[order]).sum()
+        f = (
+            np.linalg.cholesky(oracle.CASES["matern32"].C(x[order], x[order], eta=1.0, ls=p[0]))
+            @ p[1:][order]
+        )
+        return (
+            stats.norm.logpdf(p[1:]).sum()
+            + stats.poisson(np.exp(f)).logpmf(np.array([1, 0, 4, 2])[order]).sum()
+        )
 
     p = np.array([2.0, 0.3, -1.2, 0.8, 0.5])
-    logp, gradient = model.compile_fn([model.logp(), model.dlogp()], mode="FAST_COMPILE")({"ls": p[0], "f_whitened__": p[1:]})
+    logp, gradient = model.compile_fn([model.logp(), model.dlogp()], mode="FAST_COMPILE")(
+        {"ls": p[0], "f_whitened__": p[1:]}
+    )
     assert_allclose(logp, dense(p), rtol=1e-11)
-    assert_allclose(gradient, [(dense(p + h) - dense(p - h)) / 2e-6 for h in 1e-6 * np.eye(5)], rtol=1e-6)
+    assert_allclose(
+        gradient, [(dense(p + h) - dense(p - h)) / 2e-6 for h in 1e-6 * np.eye(5)], rtol=1e-6
+    )
 
 
 @pytest.mark.parametrize("dense", [False, True])
@@ -62,18 +74,26 @@ def test_conditional_has_the_posterior_law(dense):
     errors = np.diag(NOISE**2) + 0.1 * dense
     noise = {"noise_cov": errors} if dense else {"noise_sigma": NOISE}
     with pm.Model(coords={"new": NEW}) as model:
-        y = gm.NoisyGaussMarkov("y", CASE.process(sigma=pm.HalfNormal("sigma")), X, observed=Y, offset=0.3, **noise)
+        y = gm.NoisyGaussMarkov(
+            "y", CASE.process(sigma=pm.HalfNormal("sigma")), X, observed=Y, offset=0.3, **noise
+        )
         f = gm.conditional("f", y, NEW, dims="new")
         pm.Deterministic("rise", f[0] - f[1])
         trace = draws_of(sigma=np.full((1, 1500), 0.5))
-        draws = pm.sample_posterior_predictive(trace, var_names=["f", "rise"], random_seed=1, progressbar=False)
+        draws = pm.sample_posterior_predictive(
+            trace, var_names=["f", "rise"], random_seed=1, progressbar=False
+        )
     draws = draws.posterior_predictive
     mean, cov = oracle.posterior(CASE, X, Y - 0.3, errors, NEW, sigma=0.5)
     oracle.assert_draws_match(draws.f.values[0], mean, cov)
     assert_array_equal(draws.rise, draws.f[..., 0] - draws.f[..., 1])
-    logp = model.compile_fn(model.logp(f), mode="FAST_COMPILE")({"sigma_log__": np.log(0.5), "f": np.cos(NEW)})
+    logp = model.compile_fn(model.logp(f), mode="FAST_COMPILE")(
+        {"sigma_log__": np.log(0.5), "f": np.cos(NEW)}
+    )
     assert_allclose(logp, oracle.logp(np.cos(NEW), mean, cov), rtol=1e-9)
-    assert_allclose(model.initial_point()["f"], oracle.posterior(CASE, X, Y - 0.3, errors, NEW, sigma=1.0)[0])
+    assert_allclose(
+        model.initial_point()["f"], oracle.posterior(CASE, X, Y - 0.3, errors, NEW, sigma=1.0)[0]
+    )
 
 
 def test_conditional_follows_a_latent_panel():
@@ -84,7 +104,9 @@ def test_conditional_follows_a_latent_panel():
         gm.conditional("paired", "f", [2.0, 1.0], group=["b", "a"])
         trace = draws_of(f=(("chain", "draw", "row"), path[None, None]))
         pm.set_data({"new": [3.0, 2.0, 7.0]})
-        draws = pm.sample_posterior_predictive(trace, var_names=["crossed", "paired"], random_seed=1, progressbar=False)
+        draws = pm.sample_posterior_predictive(
+            trace, var_names=["crossed", "paired"], random_seed=1, progressbar=False
+        )
     assert_allclose(draws.posterior_predictive.paired[0, 0], [-5, 5])
     assert_allclose(draws.posterior_predictive.crossed.values[0, 0].diagonal(), [6, -5])
     assert evaluate(crossed).shape == (2, 3)
@@ -102,5 +124,8 @@ def test_conditional_refuses_replaced_data_and_points_outside_the_domain():
                 evaluate(f)
         with pytest.warns(UserWarning, match="'x' has changed"):
             gm.conditional("g", y, NEW)
-    with fixed_model(CASE.process(), X, Y, noise_sigma=1), pytest.raises(ValueError, match=r"variable is 'z'.*\['y'\]"):
+    with (
+        fixed_model(CASE.process(), X, Y, noise_sigma=1),
+        pytest.raises(ValueError, match=r"variable is 'z'.*\['y'\]"),
+    ):
         gm.conditional("f", "z", NEW)

@@ -38,7 +38,9 @@ def build(x=X, y=Y, data=False, **kwargs):
 
 def likelihood(model, point=POINT):
     logp = model.logp(model["y"])
-    return model.compile_fn(logp, inputs=model.value_vars, on_unused_input="ignore", mode="FAST_COMPILE")(point)
+    return model.compile_fn(
+        logp, inputs=model.value_vars, on_unused_input="ignore", mode="FAST_COMPILE"
+    )(point)
 
 
 def test_missing_values_stay_in_one_observed_variable():
@@ -52,7 +54,9 @@ def test_draws_have_the_prior_law_and_follow_the_seed():
     dist = gm.NoisyGaussMarkov.dist(CASE.process(), X, noise_var=0.5, offset=X, size=(100, 200))
     draws = pm.draw(dist, random_seed=1)
     assert draws.shape == dist.type.shape == (100, 200, len(X))
-    oracle.assert_draws_match(draws.reshape(-1, len(X)), CASE.m(X) + X, CASE.C(X, X) + 0.5 * np.eye(len(X)))
+    oracle.assert_draws_match(
+        draws.reshape(-1, len(X)), CASE.m(X) + X, CASE.C(X, X) + 0.5 * np.eye(len(X))
+    )
     again = pm.draw(dist, 2, random_seed=1)
     assert_array_equal(again[0], draws)
     assert not np.any(again[1] == draws)
@@ -63,7 +67,9 @@ def test_batches_resize_and_give_one_logp_each():
     bigger = change_dist_size(dist, 2, expand=True)
     values = np.stack([[Y, FULL, 2 * Y], [-Y, Y + 1, FULL]])
     assert bigger.type.shape == values.shape
-    assert_allclose(evaluate(pm.logp(bigger, values)), [[dense_logp(y=y) for y in row] for row in values])
+    assert_allclose(
+        evaluate(pm.logp(bigger, values)), [[dense_logp(y=y) for y in row] for row in values]
+    )
     assert_allclose(evaluate(pm.logp(dist, Y)), [dense_logp()] * 3, strict=True)
     assert_allclose(likelihood(build(y=values[0])), sum(dense_logp(y=y) for y in values[0]))
     with pytest.raises(ValueError, match="batch dims"):
@@ -107,7 +113,9 @@ def test_set_data_reaches_a_compiled_function_at_any_length_and_order():
 def test_do_observe_clone_and_pickle(name):
     case, scale = oracle.CASES[name], "scale" if name == "custom" else "sigma"
     with pm.Model() as model:
-        gm.NoisyGaussMarkov("y", case.process(**{scale: pm.HalfNormal("sigma")}), X, noise_sigma=0.3)
+        gm.NoisyGaussMarkov(
+            "y", case.process(**{scale: pm.HalfNormal("sigma")}), X, noise_sigma=0.3
+        )
     observed = pm.observe(model, {"y": Y})
     noise = 0.09 * np.eye(len(X))
     expected = oracle.logp(Y, case.m(X), case.C(X, X, **{scale: 0.5}) + noise)
@@ -133,7 +141,9 @@ def test_advi_finds_the_posterior():
     grid = np.linspace(0.01, 3, 300)
     weights = np.exp([dense_logp(sigma=s) - s**2 / 2 for s in grid])
     with build():
-        fit = pm.fit(3000, obj_optimizer=pm.adam(learning_rate=0.01), random_seed=1, progressbar=False)
+        fit = pm.fit(
+            3000, obj_optimizer=pm.adam(learning_rate=0.01), random_seed=1, progressbar=False
+        )
     assert fit.mean.eval()[0] == pytest.approx(np.average(np.log(grid), weights=weights), abs=0.15)
 
 
@@ -155,12 +165,17 @@ def test_an_invalid_value_gives_minus_infinity(name, bad):
 def test_an_offset_that_is_not_a_number_is_not_taken_for_missing_data():
     offset = pt.dvector()
     logp = pm.logp(gm.NoisyGaussMarkov.dist(CASE.process(), X, noise_sigma=0.3, offset=offset), Y)
-    assert logp.eval({offset: np.where(np.arange(len(X)) == 0, np.nan, 0)}, mode=INTERPRETED) == -np.inf
+    assert (
+        logp.eval({offset: np.where(np.arange(len(X)) == 0, np.nan, 0)}, mode=INTERPRETED)
+        == -np.inf
+    )
 
 
 def test_x_may_depend_on_a_parameter():
     stretch = pt.dscalar()
-    logp = pm.logp(gm.NoisyGaussMarkov.dist(CASE.process(sigma=0.5), stretch * X, noise_sigma=0.3), Y)
+    logp = pm.logp(
+        gm.NoisyGaussMarkov.dist(CASE.process(sigma=0.5), stretch * X, noise_sigma=0.3), Y
+    )
     slope = (dense_logp(1.100001 * X) - dense_logp(1.099999 * X)) / 2e-6
     assert_allclose(pt.grad(logp, stretch).eval({stretch: 1.1}, mode=INTERPRETED), slope, rtol=1e-6)
 
@@ -175,7 +190,10 @@ def test_x_may_depend_on_a_parameter():
         ({"offset": np.ones(4)}, "offset has 4 values, but x has 21"),
         ({"offset": Y}, "offset is not finite in row 4"),
         ({"observed": Y[1:]}, "observed has 20 values, but x has 21"),
-        ({"x": X - 5}, r"x has \d+ values before x0=-1.0 \(the smallest is -4.9.*to BrownianMotion"),
+        (
+            {"x": X - 5},
+            r"x has \d+ values before x0=-1.0 \(the smallest is -4.9.*to BrownianMotion",
+        ),
         ({"x": []}, "x is empty"),
         ({"dims": "short"}, "dims has 'short' of length 2, but x has 21"),
         ({"shape": 5}, "shape ends in 5"),

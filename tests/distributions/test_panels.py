@@ -23,8 +23,15 @@ def dense(x=X, group=GROUP, mu=MU, sigma=SIGMA):
 
 
 def panel(group=GROUP, rows=slice(None), labels=LABELS, **kwargs):
-    arguments = {"noise_sigma": NOISE[rows], "group": group, "group_dim": "tree", "coords": {"tree": labels}}
-    return fixed_model(CASE.process(**{"mu": MU, "sigma": SIGMA} | kwargs), X[rows], Y[rows], **arguments)
+    arguments = {
+        "noise_sigma": NOISE[rows],
+        "group": group,
+        "group_dim": "tree",
+        "coords": {"tree": labels},
+    }
+    return fixed_model(
+        CASE.process(**{"mu": MU, "sigma": SIGMA} | kwargs), X[rows], Y[rows], **arguments
+    )
 
 
 def test_logp_and_the_gradient_for_each_group():
@@ -33,12 +40,17 @@ def test_logp_and_the_gradient_for_each_group():
         return oracle.logp(Y, mean, cov + np.diag(NOISE**2))
 
     def ours(p):
-        return pm.logp(gm.NoisyGaussMarkov.dist(CASE.process(**p), X, noise_sigma=NOISE, group=GROUP), Y)
+        return pm.logp(
+            gm.NoisyGaussMarkov.dist(CASE.process(**p), X, noise_sigma=NOISE, group=GROUP), Y
+        )
 
     logp, gradient = logp_and_gradient(ours, {"mu": MU, "sigma": SIGMA})
     assert_allclose(logp, expected(), rtol=1e-11)
     for name, value in (("mu", MU), ("sigma", SIGMA)):
-        slopes = [(expected(**{name: value + h}) - expected(**{name: value - h})) / 2e-6 for h in 1e-6 * np.eye(4)]
+        slopes = [
+            (expected(**{name: value + h}) - expected(**{name: value - h})) / 2e-6
+            for h in 1e-6 * np.eye(4)
+        ]
         assert_allclose(gradient[name], slopes, rtol=1e-6, atol=1e-8)
 
 
@@ -68,7 +80,9 @@ def test_shuffling_the_rows_changes_only_their_order():
     plain, shuffled = panel(), panel(GROUP[rows], rows)
     assert_allclose(model_logp(shuffled), model_logp(plain), rtol=1e-13)
     for given in ("all", "others"):
-        first, second = (gm.conditional_moments({}, model=model, given=given) for model in (plain, shuffled))
+        first, second = (
+            gm.conditional_moments({}, model=model, given=given) for model in (plain, shuffled)
+        )
         assert_allclose(second.to_array(), first.to_array()[:, rows], rtol=1e-12)
     assert_array_equal(second.tree, LABELS[GROUP[rows]])
     assert_array_equal(second.x, X[rows])
@@ -79,7 +93,9 @@ def test_points_are_crossed_with_groups_or_paired():
     assert crossed.f_mean.dims == ("tree", "x")
     assert_array_equal(crossed.tree, LABELS)
     assert_allclose(crossed.f_mean.sel(tree="elm"), CASE.m(crossed.x.values, mu=0.3))
-    paired = gm.conditional_moments({}, [11.0, 3.0, 3.0], group=["ash", "fir", "ash"], model=panel())
+    paired = gm.conditional_moments(
+        {}, [11.0, 3.0, 3.0], group=["ash", "fir", "ash"], model=panel()
+    )
     assert_array_equal(paired.tree, ["ash", "fir", "ash"])
     assert_array_equal(paired.f_var, crossed.f_var.values[[1, 3, 1], [1, 0, 0]])
     one = gm.conditional_moments({}, [3.0, 11.0], group="fir", model=panel())
@@ -99,7 +115,9 @@ def test_the_graph_does_not_grow_with_the_groups():
 def test_group_may_be_data():
     with pm.Model() as model:
         group = pm.Data("group", np.arange(21) % 4)
-        y = gm.NoisyGaussMarkov("y", CASE.process(mu=MU, sigma=SIGMA), X, noise_sigma=NOISE, group=group)
+        y = gm.NoisyGaussMarkov(
+            "y", CASE.process(mu=MU, sigma=SIGMA), X, noise_sigma=NOISE, group=group
+        )
         pm.set_data({"group": GROUP})
         assert_allclose(evaluate(pm.logp(y, Y)), model_logp(panel()))
         pm.set_data({"group": GROUP + 1}, model=model)
@@ -116,16 +134,34 @@ def test_group_may_be_data():
         (lambda: panel(GROUP + 0.5), "group is not a whole number"),
         (lambda: panel([None, *LABELS[GROUP[1:]]]), "group is missing in row 0"),
         (lambda: panel(GROUP[1:]), "group has 20 values, but x has 21"),
-        (lambda: panel(sigma=SIGMA[:3]), "sigma of BrownianMotion has 3 values, but group_dim has 4 groups"),
+        (
+            lambda: panel(sigma=SIGMA[:3]),
+            "sigma of BrownianMotion has 3 values, but group_dim has 4 groups",
+        ),
         (lambda: panel(labels=["a", "b", "c", "a"]), "repeated labels"),
         (lambda: panel(x0=[0, 0, 0, 9.99]), "before x0=9.99"),
-        (lambda: fixed_model(CASE.process(mu=MU[GROUP]), X, Y, noise_var=1, group=GROUP), "mu of .* 21 values"),
-        (lambda: fixed_model(CASE.process(mu=MU), X, Y, noise_var=1), "mu of .* 4 values, but there is one series"),
-        (lambda: fixed_model(CASE.process(), X, Y, noise_var=1, group=LABELS[GROUP]), "no group_dim"),
-        (lambda: fixed_model(CASE.process(), X, Y, noise_var=1, group=GROUP, group_dim="g"), "not a coordinate"),
+        (
+            lambda: fixed_model(CASE.process(mu=MU[GROUP]), X, Y, noise_var=1, group=GROUP),
+            "mu of .* 21 values",
+        ),
+        (
+            lambda: fixed_model(CASE.process(mu=MU), X, Y, noise_var=1),
+            "mu of .* 4 values, but there is one series",
+        ),
+        (
+            lambda: fixed_model(CASE.process(), X, Y, noise_var=1, group=LABELS[GROUP]),
+            "no group_dim",
+        ),
+        (
+            lambda: fixed_model(CASE.process(), X, Y, noise_var=1, group=GROUP, group_dim="g"),
+            "not a coordinate",
+        ),
         (lambda: fixed_model(CASE.process(), X, Y, noise_var=1, group_dim="g"), "without group"),
         (lambda: gm.conditional_moments({}, [1], group=["yew"], model=panel()), "unknown label"),
-        (lambda: gm.conditional_moments({}, [1, 2, 3], group=[0, 1], model=panel()), "group has 2 values"),
+        (
+            lambda: gm.conditional_moments({}, [1, 2, 3], group=[0, 1], model=panel()),
+            "group has 2 values",
+        ),
         (lambda: gm.conditional_moments({}, group=[0], model=panel()), "no x to pair"),
     ],
 )

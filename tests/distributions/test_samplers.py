@@ -45,21 +45,29 @@ def backend(name):
     return {"nuts_sampler": sampler} | ({"nuts_sampler_kwargs": {"backend": mode}} if mode else {})
 
 
-@pytest.mark.parametrize("name", ["pymc-c", "pymc-numba", "nutpie-numba", "nutpie-jax", "numpyro", "blackjax"])
+@pytest.mark.parametrize(
+    "name", ["pymc-c", "pymc-numba", "nutpie-numba", "nutpie-jax", "numpyro", "blackjax"]
+)
 def test_every_sampler_samples_every_distribution(name):
     """Linear and Gaussian given the scales, so that the posterior means are known."""
     x, y, errors = np.array([4.0, 1.0, 8.0]), np.array([0.5, -1.0, 2.0]), 0.5 * np.eye(3) + 0.2
     smooth = oracle.CASES["matern32"]
     with pm.Model():
         mu = pm.Normal("mu", shape=2)
-        gm.NoisyGaussMarkov("a", CASE.process(mu=mu), X, noise_sigma=NOISE, group=np.arange(21) % 2, observed=Y)
+        gm.NoisyGaussMarkov(
+            "a", CASE.process(mu=mu), X, noise_sigma=NOISE, group=np.arange(21) % 2, observed=Y
+        )
         gm.NoisyGaussMarkov("b", CASE.process(mu=pm.Normal("nu")), x, noise_cov=errors, observed=y)
         pm.Normal("c", gm.GaussMarkov("f", CASE.process(), x), 1, observed=y)
         pm.Normal("d", gm.GaussMarkov("g", smooth.process(), x, centered=False), 1, observed=y)
-        idata = pm.sample(500, tune=300, chains=2, cores=1, random_seed=1, progressbar=False, **backend(name))
+        idata = pm.sample(
+            500, tune=300, chains=2, cores=1, random_seed=1, progressbar=False, **backend(name)
+        )
 
     def drift(x, y, errors):
-        return oracle.lemma1(y, CASE.m(x, mu=0), CASE.C(x, x) + errors + np.outer(x + 1, x + 1), 0, 1, (x + 1)[None])[0][0]
+        return oracle.lemma1(
+            y, CASE.m(x, mu=0), CASE.C(x, x) + errors + np.outer(x + 1, x + 1), 0, 1, (x + 1)[None]
+        )[0][0]
 
     expected = {
         "mu": [drift(X[g::2], Y[g::2], np.diag(NOISE[g::2] ** 2)) for g in (0, 1)],
@@ -69,7 +77,10 @@ def test_every_sampler_samples_every_distribution(name):
     }
     error = az.mcse(idata, var_names=list(expected))
     for variable, mean in expected.items():
-        assert np.all(abs(idata.posterior[variable].mean(("chain", "draw")).values - mean) < 5 * error[variable].values)
+        assert np.all(
+            abs(idata.posterior[variable].mean(("chain", "draw")).values - mean)
+            < 5 * error[variable].values
+        )
         assert error[variable].max() < 0.06
 
 
@@ -77,18 +88,29 @@ def test_chains_in_spawned_processes():
     with small_model():
         arguments = {"draws": 50, "tune": 50, "chains": 2, "nuts_sampler": "pymc", "random_seed": 1}
         arguments |= {"progressbar": False, "compute_convergence_checks": False}
-        spawned, here = pm.sample(cores=2, mp_ctx="spawn", **arguments), pm.sample(cores=1, **arguments)
+        spawned, here = (
+            pm.sample(cores=2, mp_ctx="spawn", **arguments),
+            pm.sample(cores=1, **arguments),
+        )
     assert_allclose(spawned.posterior.sigma, here.posterior.sigma)
 
 
-@pytest.mark.parametrize("name", ["started_ou", "matern52", "underdamped", "loose_bridge", "custom", "sum"])
+@pytest.mark.parametrize(
+    "name", ["started_ou", "matern52", "underdamped", "loose_bridge", "custom", "sum"]
+)
 def test_jax_agrees_with_numba_and_never_calls_back(name):
     case = oracle.CASES[name]
     scale = next(key for key in case.parameters if key.endswith(("sigma", "eta", "scale")))
-    values = case.parameters | {scale: case.parameters[scale] * np.array([1.0, 1.3]), "noise": NOISE, "x": X}
+    values = case.parameters | {
+        scale: case.parameters[scale] * np.array([1.0, 1.3]),
+        "noise": NOISE,
+        "x": X,
+    }
     inputs = {key: pt.tensor(key, shape=np.shape(value)) for key, value in values.items()}
     process = case.build(**{key: inputs[key] for key in case.parameters})
-    dist = gm.NoisyGaussMarkov.dist(process, inputs["x"], noise_sigma=inputs["noise"], group=np.arange(21) % 2)
+    dist = gm.NoisyGaussMarkov.dist(
+        process, inputs["x"], noise_sigma=inputs["noise"], group=np.arange(21) % 2
+    )
     logp, inputs, values = pm.logp(dist, Y), list(inputs.values()), list(values.values())
     outputs = [logp, *pt.grad(logp, inputs[:-1], disconnected_inputs="ignore")]
     expected = np.hstack(interpret(inputs, outputs)(*values))
@@ -109,7 +131,9 @@ def test_find_hessian():
 
 def test_the_laplace_fit_of_pymc_extras():
     with small_model():
-        idata = pymc_extras.fit_laplace(optimize_method="trust-exact", use_hess=True, progressbar=False, random_seed=1)
+        idata = pymc_extras.fit_laplace(
+            optimize_method="trust-exact", use_hess=True, progressbar=False, random_seed=1
+        )
         assert gm.conditional_moments(idata, [5.0]).f_mean.notnull().all()
     fit = idata.fit.sel(rows=["mu", "sigma_log__"], columns=["mu", "sigma_log__"])
     hessian = jax.jit(jax.hessian(dense_logp))(fit.mean_vector.values)

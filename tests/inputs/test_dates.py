@@ -15,7 +15,10 @@ DAYS, Y = np.array([4.0, 0, 32, 28]), np.array([0.5, 0.1, 2.0, 1.2])
 NEW, NEW_DAYS = pd.to_datetime(["2021-03-10", "2021-05-01"]), np.array([9.0, 61])
 
 FORMS = {
-    **{unit: lambda d, unit=unit: d.values.astype(f"M8[{unit}]") for unit in ("D", "h", "s", "ms", "us", "ns")},
+    **{
+        unit: lambda d, unit=unit: d.values.astype(f"M8[{unit}]")
+        for unit in ("D", "h", "s", "ms", "us", "ns")
+    },
     "index": lambda d: d,
     "series": lambda d: pd.Series(d, index=d[::-1]),
     "dates": lambda d: list(d.date),
@@ -50,17 +53,34 @@ def test_dates_are_days_since_the_first(form):
     assert_array_equal(gm.conditional_moments({}, model=dated).x, DATES)
 
 
-@pytest.mark.parametrize("form", [pd.TimedeltaIndex, np.asarray, lambda d: list(d.to_pytimedelta()), lambda d: pl.Series(d.values)])
+@pytest.mark.parametrize(
+    "form",
+    [
+        pd.TimedeltaIndex,
+        np.asarray,
+        lambda d: list(d.to_pytimedelta()),
+        lambda d: pl.Series(d.values),
+    ],
+)
 def test_durations_count_from_zero(form):
     x, new = (form(pd.to_timedelta(days + 1, unit="D")) for days in (DAYS, NEW_DAYS))
     assert_array_equal(answers(model(x), new), answers(model(DAYS + 1), NEW_DAYS + 1))
 
 
 @pytest.mark.parametrize(
-    ("unit", "days"), [("h", 1 / 24), ("W", 7), ("365.25D", 365.25), (dt.timedelta(hours=12), 0.5), (np.timedelta64(2, "D"), 2)]
+    ("unit", "days"),
+    [
+        ("h", 1 / 24),
+        ("W", 7),
+        ("365.25D", 365.25),
+        (dt.timedelta(hours=12), 0.5),
+        (np.timedelta64(2, "D"), 2),
+    ],
 )
 def test_time_unit_is_the_unit_of_the_parameters(unit, days):
-    assert_allclose(answers(model(DATES, unit), NEW), answers(model(DAYS / days), NEW_DAYS / days), rtol=1e-13)
+    assert_allclose(
+        answers(model(DATES, unit), NEW), answers(model(DAYS / days), NEW_DAYS / days), rtol=1e-13
+    )
 
 
 @pytest.mark.parametrize(
@@ -79,18 +99,27 @@ def test_time_unit_is_the_unit_of_the_parameters(unit, days):
 )
 def test_time_zones_across_a_change_of_the_clocks(form):
     """Berlin lost an hour on 28 March 2021, and Tokyo is 8 hours ahead of its winter time."""
-    zoned, new = model(form(DATES.tz_localize("Europe/Berlin"))), form(NEW.tz_localize("Asia/Tokyo"))
-    assert_allclose(answers(zoned, new), answers(model(DAYS - (DAYS > 27) / 24), NEW_DAYS - 8 / 24), rtol=1e-13)
+    zoned, new = (
+        model(form(DATES.tz_localize("Europe/Berlin"))),
+        form(NEW.tz_localize("Asia/Tokyo")),
+    )
+    assert_allclose(
+        answers(zoned, new), answers(model(DAYS - (DAYS > 27) / 24), NEW_DAYS - 8 / 24), rtol=1e-13
+    )
     labels = gm.conditional_moments({}, new, model=zoned).x
     assert_array_equal(labels, NEW - pd.Timedelta(hours=9))
     assert labels.attrs["time_zone"] == "UTC"
 
 
 def test_the_ends_of_the_domain_may_be_dates():
-    assert_array_equal(answers(model(DATES, x0="2021-02-27"), NEW[0]), answers(model(DAYS, x0=-2), 9))
+    assert_array_equal(
+        answers(model(DATES, x0="2021-02-27"), NEW[0]), answers(model(DAYS, x0=-2), 9)
+    )
 
     def bridge(x, x0, x1):
-        return fixed_model(gm.BrownianBridge(sigma=1, x0=x0, x1=x1, mu0=0, mu1=1), x, Y, noise_sigma=0.2)
+        return fixed_model(
+            gm.BrownianBridge(sigma=1, x0=x0, x1=x1, mu0=0, mu1=1), x, Y, noise_sigma=0.2
+        )
 
     dated = bridge(DATES, dt.date(2021, 2, 28), pd.Timestamp("2021-05-01"))
     assert_array_equal(answers(dated, NEW), answers(bridge(DAYS, -1, 61), NEW_DAYS))
@@ -100,7 +129,9 @@ def test_units_may_differ_over_centuries_and_nanoseconds_count():
     old = np.array(["1500-01-01", "1500-01-03", "1500-02-01", "1500-03-01"], dtype="M8[D]")
     days = (old - old[0]).astype(float)
     far = (np.datetime64("2021-01-01") - old[0]).astype(float)
-    assert_array_equal(answers(model(old), np.datetime64("2021-01-01", "ns")), answers(model(days), far))
+    assert_array_equal(
+        answers(model(old), np.datetime64("2021-01-01", "ns")), answers(model(days), far)
+    )
     ticks = np.datetime64("2021-01-01T00:00:00.999999990") + DAYS.astype("m8[ns]")
     assert_allclose(answers(model(ticks, "ns"), ticks), answers(model(DAYS), DAYS), rtol=1e-12)
 
@@ -108,21 +139,39 @@ def test_units_may_differ_over_centuries_and_nanoseconds_count():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: model(["03/04/2021"] * 4), "x has '03/04/2021' in row 0, which is not an ISO date"),
+        (
+            lambda: model(["03/04/2021"] * 4),
+            "x has '03/04/2021' in row 0, which is not an ISO date",
+        ),
         (lambda: model(["2021-02-30"] * 4), "not a valid date"),
         (lambda: model([*DATES[:3], pd.NaT]), "x is missing in row 3"),
         (lambda: model(pd.Series([*DATES[:3], pd.NaT])), "x is missing in row 3"),
-        (lambda: model([*DATES[:3], DATES[3].tz_localize("UTC")]), r"mixes naive dates \(row 0\) with dates with"),
+        (
+            lambda: model([*DATES[:3], DATES[3].tz_localize("UTC")]),
+            r"mixes naive dates \(row 0\) with dates with",
+        ),
         (lambda: model([*DATES[:3], 5.0]), "mixes naive dates .* with numbers"),
         (lambda: model(np.arange(4).astype("m8[M]")), "vary in length"),
         (lambda: model(DATES, "M"), "time_unit is 'M'"),
         (lambda: model(DATES, np.timedelta64(1, "Y")), "time_unit is"),
-        (lambda: model(DATES, x0=0), "x0 of BrownianMotion holds numbers, but the variable's x holds naive dates"),
+        (
+            lambda: model(DATES, x0=0),
+            "x0 of BrownianMotion holds numbers, but the variable's x holds naive dates",
+        ),
         (lambda: model(DAYS, x0="2021-01-01"), "x0 of BrownianMotion holds naive dates"),
-        (lambda: answers(model(DATES), [9.0]), "x holds numbers, but the variable's x holds naive dates"),
-        (lambda: answers(model(DAYS), NEW), "x holds naive dates, but the variable's x holds numbers"),
+        (
+            lambda: answers(model(DATES), [9.0]),
+            "x holds numbers, but the variable's x holds naive dates",
+        ),
+        (
+            lambda: answers(model(DAYS), NEW),
+            "x holds naive dates, but the variable's x holds numbers",
+        ),
         (lambda: answers(model(DATES), NEW.tz_localize("UTC")), "tz_localize"),
-        (lambda: answers(model(DATES), "2021-02-01"), "before x0=2021-03-01.*smallest is 2021-02-01"),
+        (
+            lambda: answers(model(DATES), "2021-02-01"),
+            "before x0=2021-03-01.*smallest is 2021-02-01",
+        ),
     ],
 )
 def test_refusals_name_the_cause(call, message):

@@ -15,7 +15,12 @@ from tests import oracle
 from tests.helpers import fixed_model, model_logp
 
 CASE = oracle.CASES["brownian"]
-X, Y, NOISE, NEW = np.arange(7.0, 0, -2), np.array([3.0, 1, 4, 2]), np.array([1.0, 2, 3, 4]), np.array([2.0, 9])
+X, Y, NOISE, NEW = (
+    np.arange(7.0, 0, -2),
+    np.array([3.0, 1, 4, 2]),
+    np.array([1.0, 2, 3, 4]),
+    np.array([2.0, 9]),
+)
 
 
 def read_only(values):
@@ -54,7 +59,9 @@ def everything(x=X, y=Y, new=NEW, noise=NOISE):
             model_logp(model),
             *gm.conditional_moments({}, new, model=model).values(),
             *gm.conditional_summary({}, new, model=model).values(),
-            gm.sample_conditional({}, new, model=model, offset=new, noise_sigma=new, random_seed=1).predictions.y,
+            gm.sample_conditional(
+                {}, new, model=model, offset=new, noise_sigma=new, random_seed=1
+            ).predictions.y,
             gm.compute_log_likelihood({}, model=model).y,
         ]
     )
@@ -66,12 +73,16 @@ def test_containers(form):
 
 
 def test_ranges_scalars_and_data():
-    assert_array_equal(everything(range(7, 0, -2), new=range(2, 10, 7), noise=range(1, 5)), everything())
+    assert_array_equal(
+        everything(range(7, 0, -2), new=range(2, 10, 7), noise=range(1, 5)), everything()
+    )
     assert_array_equal(everything(new=2), everything(new=[2.0]))
     with pm.Model() as model:
         x, y = pm.Data("x", X.astype(int)[:, None]), pm.Data("y_data", Y[:, None])
         gm.NoisyGaussMarkov("y", CASE.process(), x, noise_sigma=NOISE, offset=NOISE, observed=y)
-        assert_array_equal(gm.conditional_moments({}, pm.Data("new", NEW)).f_mean, everything()[1:3])
+        assert_array_equal(
+            gm.conditional_moments({}, pm.Data("new", NEW)).f_mean, everything()[1:3]
+        )
     assert model_logp(model) == everything()[0]
 
 

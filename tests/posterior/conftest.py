@@ -11,7 +11,9 @@ def model():
     with pm.Model(coords={"row": [f"r{i}" for i in range(len(X))]}) as model:
         log_sigma, beta = pm.Normal("log_sigma"), pm.Normal("beta", shape=2)
         process = CASE.process(sigma=pm.Deterministic("sigma", np.exp(log_sigma)), mu=beta.sum())
-        gm.NoisyGaussMarkov("y", process, X, noise_sigma=pm.HalfNormal("noise"), observed=Y, dims="row")
+        gm.NoisyGaussMarkov(
+            "y", process, X, noise_sigma=pm.HalfNormal("noise"), observed=Y, dims="row"
+        )
     return model
 
 

@@ -34,6 +34,8 @@ def exact(posterior, new=NEW):
     result = np.empty((2, *posterior.sigma.shape, len(new)))
     for c, d in np.ndindex(posterior.sigma.shape):
         sigma, noise, beta = (posterior[name].values[c, d] for name in ("sigma", "noise", "beta"))
-        mean, cov = oracle.posterior(CASE, X, Y, noise**2 * np.eye(len(X)), new, sigma=sigma, mu=beta.sum())
+        mean, cov = oracle.posterior(
+            CASE, X, Y, noise**2 * np.eye(len(X)), new, sigma=sigma, mu=beta.sum()
+        )
         result[:, c, d] = mean, np.diag(cov)
     return result

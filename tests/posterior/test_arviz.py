@@ -18,7 +18,9 @@ from tests import oracle
 from tests.helpers import draws_of, fixed_model
 from tests.posterior.fitted import CASE, NEW, X, Y, dataset, trace_of
 
-pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:.*Zarr V3 specification")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Consolidated metadata", "ignore:.*Zarr V3 specification"
+)
 SEEN = ~np.isnan(Y)
 
 
@@ -34,9 +36,13 @@ def test_draws_follow_the_seed(model, idata):
 @pytest.mark.parametrize("given", ["others", "past"])
 def test_held_out_replicates_have_each_rows_own_law(given):
     with fixed_model(CASE.process(), X, Y, noise_sigma=0.4, offset=1.0):
-        draws = gm.sample_conditional(draws_of(draws=20_000), given=given, random_seed=1).posterior_predictive
+        draws = gm.sample_conditional(
+            draws_of(draws=20_000), given=given, random_seed=1
+        ).posterior_predictive
     m, C = CASE.m(X), CASE.C(X, X)
-    mean, variance, _ = oracle.held_out(Y, m + 1, C + 0.16 * np.eye(len(X)), m, C, given, np.argsort(X, kind="stable"))
+    mean, variance, _ = oracle.held_out(
+        Y, m + 1, C + 0.16 * np.eye(len(X)), m, C, given, np.argsort(X, kind="stable")
+    )
     oracle.assert_draws_match(draws.y_latent.values[0], mean, np.diag(variance))
     oracle.assert_draws_match(draws.y.values[0], mean + 1, np.diag(variance + 0.16))
 
@@ -55,7 +61,9 @@ def test_extending_keeps_what_is_there(model, idata):
         assert_array_equal(idata.posterior_predictive.mine, 2 * alone.posterior_predictive.y)
 
         gm.sample_conditional(idata, [1, 2], extend_inferencedata=True, random_seed=3)
-        gm.sample_conditional(idata, [1, 2, 3], extend_inferencedata=True, overwrite=True, random_seed=3)
+        gm.sample_conditional(
+            idata, [1, 2, 3], extend_inferencedata=True, overwrite=True, random_seed=3
+        )
         idata.predictions["mine"] = idata.predictions.y
         with pytest.raises(ValueError, match=r"\['mine'\] on other coordinates"):
             gm.sample_conditional(idata, [4, 5, 6], extend_inferencedata=True, overwrite=True)
@@ -73,7 +81,7 @@ def test_loo_counts_only_seen_rows_beside_another_variable_on_the_same_dim(model
     idata = trace_of(model, draws=200)
     with model:
         pm.Normal("other", model["beta"][0], observed=np.zeros(len(X)), dims="row")
-        idata.observed_data["other"] = ("row", np.zeros(len(X)))
+        idata.observed_data["other"] = xr.DataArray(np.zeros(len(X)), dims="row")
         pm.compute_log_likelihood(idata, var_names=["other"], progressbar=False)
         gm.compute_log_likelihood(idata)
         gm.sample_conditional(idata, given="others", extend_inferencedata=True, random_seed=1)
@@ -86,16 +94,26 @@ def test_loo_counts_only_seen_rows_beside_another_variable_on_the_same_dim(model
 
 
 def loo_pit(idata):
-    return az.loo_pit(idata, var_names="y", random_state=1).y.values if PYMC_6 else np.asarray(az.loo_pit(idata, y="y"))
+    return (
+        az.loo_pit(idata, var_names="y", random_state=1).y.values
+        if PYMC_6
+        else np.asarray(az.loo_pit(idata, y="y"))
+    )
 
 
 def on_a_grid(process_from, x, y, grid, **arguments):
     """A model with one flat unknown, and exact draws from its posterior on a grid."""
     with pm.Model() as model:
-        gm.NoisyGaussMarkov("y", process_from(pm.Flat("p")), x, observed=y, noise_sigma=0.3, **arguments)
-        logp = gm.compute_log_likelihood(draws_of(p=[grid]), given="past").y.sum("y_dim_0").values[0]
+        gm.NoisyGaussMarkov(
+            "y", process_from(pm.Flat("p")), x, observed=y, noise_sigma=0.3, **arguments
+        )
+        logp = (
+            gm.compute_log_likelihood(draws_of(p=[grid]), given="past").y.sum("y_dim_0").values[0]
+        )
     weights = np.exp(logp - logp.max())
-    posterior = draws_of(p=np.random.default_rng(0).choice(grid, (2, 400), p=weights / weights.sum()))
+    posterior = draws_of(
+        p=np.random.default_rng(0).choice(grid, (2, 400), p=weights / weights.sum())
+    )
     observed = xr.Dataset({"y": ("y_dim_0", y)}, {"y_dim_0": np.arange(len(y))})
     return model, new_trace({"posterior": posterior, "observed_data": observed})
 
@@ -109,7 +127,9 @@ def simulate(name, n, seed):
 
 def test_loo_pit_is_uniform_and_bands_cover():
     x, f, y = simulate("matern12", 1200, seed=7)
-    model, idata = on_a_grid(lambda p: oracle.CASES["matern12"].process(eta=p), x, y, np.linspace(0.8, 1.8, 300))
+    model, idata = on_a_grid(
+        lambda p: oracle.CASES["matern12"].process(eta=p), x, y, np.linspace(0.8, 1.8, 300)
+    )
     with model:
         gm.compute_log_likelihood(idata)
         gm.sample_conditional(idata, given="others", extend_inferencedata=True, random_seed=1)
@@ -123,13 +143,17 @@ def test_compare_prefers_the_process_that_made_the_data(truth):
     x, _, y = simulate(truth, 400, seed=8)
     y[::20], traces = np.nan, {}
     for name in ("matern12", "matern52"):
-        model, idata = on_a_grid(lambda p, name=name: oracle.CASES[name].process(ls=p), x, y, np.geomspace(0.2, 20, 300))
+        model, idata = on_a_grid(
+            lambda p, name=name: oracle.CASES[name].process(ls=p), x, y, np.geomspace(0.2, 20, 300)
+        )
         traces[name] = gm.compute_log_likelihood(idata, model=model)
     assert az.compare(traces).index[0] == truth
 
 
 PLOTS = (
-    ["plot_ppc_dist", "plot_ppc_interval", "plot_loo_pit", "plot_lm"] if PYMC_6 else ["plot_ppc", "plot_loo_pit", "plot_hdi"]
+    ["plot_ppc_dist", "plot_ppc_interval", "plot_loo_pit", "plot_lm"]
+    if PYMC_6
+    else ["plot_ppc", "plot_loo_pit", "plot_hdi"]
 )
 
 
@@ -139,18 +163,30 @@ def test_arviz_plots(plot, kind):
     x, _, y = simulate("matern12", 40, seed=9)
     y[[3, 20]] = y[[3, 20]] if kind == "plain" else np.nan
     arguments = {"group": np.arange(40) % 3} if kind == "panel" else {}
-    model, idata = on_a_grid(lambda p: gm.Matern12(eta=p, ls=1.7), x, y, np.linspace(0.5, 3, 50), **arguments)
-    idata = new_trace(trace_groups(idata) | {"constant_data": xr.Dataset({"x": idata.observed_data.y.copy(data=x)})})
+    model, idata = on_a_grid(
+        lambda p: gm.Matern12(eta=p, ls=1.7), x, y, np.linspace(0.5, 3, 50), **arguments
+    )
+    idata = new_trace(
+        trace_groups(idata)
+        | {"constant_data": xr.Dataset({"x": idata.observed_data.y.copy(data=x)})}
+    )
     with model:
         gm.compute_log_likelihood(idata)
-        gm.sample_conditional(idata, given="others" if "loo" in plot else "all", extend_inferencedata=True, random_seed=1)
+        gm.sample_conditional(
+            idata,
+            given="others" if "loo" in plot else "all",
+            extend_inferencedata=True,
+            random_seed=1,
+        )
     idata = gm.drop_missing(idata) if "loo" in plot and kind != "plain" else idata
     if PYMC_6:
         getattr(az, plot)(idata, backend="matplotlib")
     elif plot == "plot_hdi":
         az.plot_hdi(x, idata.posterior_predictive.y_latent, smooth=False)
     else:
-        getattr(az, plot)(idata, **{"y": "y"} if "loo" in plot else {"num_pp_samples": 10, "random_seed": 1})
+        getattr(az, plot)(
+            idata, **{"y": "y"} if "loo" in plot else {"num_pp_samples": 10, "random_seed": 1}
+        )
     ax = plt.gcf().axes[0]
     assert len(ax.lines) + len(ax.collections) > 0
     assert np.isfinite(ax.dataLim.get_points()).all()
@@ -162,11 +198,22 @@ def test_arviz_plots(plot, kind):
 def test_every_result_round_trips(store, zone, tmp_path):
     dates = pd.Timestamp("2021-03-25", tz=zone) + pd.to_timedelta([0, 36, 90, 100], unit="h")
     labels = ["Zoë", "a $ b"] if zone else [dt.date(2020, 1, 1), dt.date(2021, 1, 1)]
-    panel = {"group": [0, 1, 1, 0], "group_dim": "who", "dims": "when", "coords": {"who": labels, "when": dates}}
+    panel = {
+        "group": [0, 1, 1, 0],
+        "group_dim": "who",
+        "dims": "when",
+        "coords": {"who": labels, "when": dates},
+    }
     trace = draws_of(chains=2, draws=3)
-    with fixed_model(gm.Matern12(eta=1, ls=2), dates, [0.1, np.nan, 0.4, 1.0], noise_sigma=0.3, **panel):
+    with fixed_model(
+        gm.Matern12(eta=1, ls=2), dates, [0.1, np.nan, 0.4, 1.0], noise_sigma=0.3, **panel
+    ):
         results = [
-            *(helper(trace, x) for helper in (gm.conditional_moments, gm.conditional_summary) for x in (None, dates)),
+            *(
+                helper(trace, x)
+                for helper in (gm.conditional_moments, gm.conditional_summary)
+                for x in (None, dates)
+            ),
             gm.conditional_moments(trace, dates, group=[0, 0, 1, 0]),
             gm.compute_log_likelihood(trace),
             *trace_groups(gm.sample_conditional(trace, random_seed=1)).values(),
@@ -185,11 +232,28 @@ def test_a_sampled_trace_works_after_netcdf_with_the_model_rebuilt(tmp_path):
         with pm.Model(coords={"day": days, "tree": ["oak", "ash"]}) as model:
             process = gm.Matern12(eta=1, ls=3, mu=pm.Normal("mu", dims="tree"))
             group = pm.Data("group", np.arange(21) % 2, dims="day")
-            gm.NoisyGaussMarkov("y", process, days, noise_sigma=0.4, group=group, group_dim="tree", observed=Y, dims="day")
+            gm.NoisyGaussMarkov(
+                "y",
+                process,
+                days,
+                noise_sigma=0.4,
+                group=group,
+                group_dim="tree",
+                observed=Y,
+                dims="day",
+            )
         return model
 
     with build():
-        idata = pm.sample(40, tune=40, chains=2, cores=1, random_seed=1, progressbar=False, compute_convergence_checks=False)
+        idata = pm.sample(
+            40,
+            tune=40,
+            chains=2,
+            cores=1,
+            random_seed=1,
+            progressbar=False,
+            compute_convergence_checks=False,
+        )
         gm.sample_conditional(idata, extend_inferencedata=True, random_seed=1)
         gm.sample_conditional(idata, ["2021-03-01"], extend_inferencedata=True, random_seed=1)
         gm.compute_log_likelihood(idata)
@@ -205,5 +269,8 @@ def test_leaving_out_a_whole_group_is_the_sum_of_its_one_step_densities():
     group = np.arange(len(X)) % 2
     with fixed_model(CASE.process(), X, Y, noise_sigma=0.4, group=group):
         by_group = gm.compute_log_likelihood({}, given="past").y.groupby("group").sum()
-    expected = [oracle.logp(Y[g::2], CASE.m(X[g::2]), CASE.C(X[g::2], X[g::2]) + 0.16 * np.eye(11 - g)) for g in (0, 1)]
+    expected = [
+        oracle.logp(Y[g::2], CASE.m(X[g::2]), CASE.C(X[g::2], X[g::2]) + 0.16 * np.eye(11 - g))
+        for g in (0, 1)
+    ]
     assert_allclose(by_group, expected, rtol=1e-10)

@@ -27,9 +27,15 @@ def test_every_draw_agrees_with_lemma_1_in_any_blocks(model, idata, monkeypatch)
 def test_sample_coordinates_are_kept(model, idata):
     with model:
         whole, posterior = gm.conditional_moments(idata, NEW), dataset(idata.posterior)
-        for choice in ({"draw": slice(3, None, 7), "chain": [1]}, {"chain": 1}, {"chain": 0, "draw": 4}):
+        for choice in (
+            {"draw": slice(3, None, 7), "chain": [1]},
+            {"chain": 1},
+            {"chain": 0, "draw": 4},
+        ):
             assert gm.conditional_moments(posterior.isel(choice), NEW).equals(whole.isel(choice))
-        assert gm.conditional_moments(idata.sel(draw=slice(None, None, 5)), NEW).equals(whole.thin(draw=5))
+        assert gm.conditional_moments(idata.sel(draw=slice(None, None, 5)), NEW).equals(
+            whole.thin(draw=5)
+        )
         assert gm.conditional_moments(idata.posterior, NEW).equals(whole)
         assert gm.conditional_moments(posterior.transpose(), NEW).equals(whole)
         stacked = gm.conditional_moments(az.extract(idata), NEW)
@@ -49,7 +55,10 @@ def test_results_take_the_variables_dim_or_the_points_own(model, idata):
 
 def test_a_stored_deterministic_stands_in_for_a_variable_that_was_not_kept(model, idata):
     posterior = dataset(idata.posterior)
-    assert_allclose(gm.conditional_moments(posterior.drop_vars("log_sigma"), NEW, model=model).to_array(), exact(posterior))
+    assert_allclose(
+        gm.conditional_moments(posterior.drop_vars("log_sigma"), NEW, model=model).to_array(),
+        exact(posterior),
+    )
     with pytest.raises(ValueError, match="lacks the variable 'log_sigma'"):
         gm.conditional_moments(posterior.drop_vars(["log_sigma", "sigma"]), model=model)
 
@@ -59,9 +68,14 @@ def test_components_add_up():
     with fixed_model(case.process(), X, Y, noise_sigma=0.3):
         for name, term in (("short", "matern32"), ("trend", "brownian")):
             mean, cov = oracle.posterior(case, X, Y, 0.09 * np.eye(len(X)), x, oracle.CASES[term])
-            assert_allclose(gm.conditional_moments({}, x, component=name).to_array(), [mean, np.diag(cov)], rtol=1e-9)
+            assert_allclose(
+                gm.conditional_moments({}, x, component=name).to_array(),
+                [mean, np.diag(cov)],
+                rtol=1e-9,
+            )
         whole, short, trend = (
-            gm.sample_conditional({}, x, component=name, random_seed=1).predictions for name in (None, "short", "trend")
+            gm.sample_conditional({}, x, component=name, random_seed=1).predictions
+            for name in (None, "short", "trend")
         )
         with pytest.raises(ValueError, match=r"component is 'cycle'.*\['short', 'trend'\]"):
             gm.conditional_moments({}, component="cycle")
@@ -74,14 +88,20 @@ def test_a_latent_population_path_under_integrated_out_groups():
     group, path = np.arange(len(X)) % 2, np.cos(times)
     with pm.Model():
         population = gm.GaussMarkov("population", gm.Matern32(eta=1, ls=2), times)
-        gm.NoisyGaussMarkov("y", CASE.process(), X, noise_sigma=0.3, group=group, offset=population[row], observed=Y)
+        gm.NoisyGaussMarkov(
+            "y", CASE.process(), X, noise_sigma=0.3, group=group, offset=population[row], observed=Y
+        )
         with pytest.raises(ValueError, match=r"var_name is None.*\['population', 'y'\]"):
             gm.conditional_moments({"population": path})
         result = gm.conditional_moments({"population": path}, NEW, var_name="y")
         with pytest.raises(ValueError, match="per-row offset.*pass offset="):
             gm.sample_conditional({"population": path}, NEW, var_name="y")
     rest = (Y - path[row])[1::2]
-    assert_allclose(result.f_mean[1], oracle.posterior(CASE, X[1::2], rest, 0.09 * np.eye(10), NEW)[0], rtol=1e-9)
+    assert_allclose(
+        result.f_mean[1],
+        oracle.posterior(CASE, X[1::2], rest, 0.09 * np.eye(10), NEW)[0],
+        rtol=1e-9,
+    )
 
 
 def test_new_points_take_offset_and_noise_as_expressions():
@@ -89,19 +109,27 @@ def test_new_points_take_offset_and_noise_as_expressions():
     trace = draws_of(beta=(("chain", "draw", "k"), np.array([[[0.5, 0.1], [-1.0, 0.3]]])))
     with pm.Model():
         beta = pm.Normal("beta", shape=2)
-        gm.NoisyGaussMarkov("y", CASE.process(), X, noise_sigma=0.1 + X / 10, offset=design @ beta, observed=Y)
+        gm.NoisyGaussMarkov(
+            "y", CASE.process(), X, noise_sigma=0.1 + X / 10, offset=design @ beta, observed=Y
+        )
         with pytest.raises(ValueError, match="per-row noise.*pass noise_sigma="):
             gm.sample_conditional(trace, NEW, offset=0)
-        with pytest.raises(ValueError, match=r"offset has shape \(21,\), but the points have shape \(11,\)"):
+        with pytest.raises(
+            ValueError, match=r"offset has shape \(21,\), but the points have shape \(11,\)"
+        ):
             gm.sample_conditional(trace, NEW, offset=design @ beta, noise_sigma=1)
         with pytest.raises(ValueError, match="noise_sigma is negative"):
             gm.sample_conditional(trace, NEW, offset=0, noise_sigma=beta[0])
         with pytest.raises(ValueError, match="not a variable of this model"):
             gm.sample_conditional(trace, NEW, offset=pm.Normal.dist(), noise_sigma=0)
-        draws = gm.sample_conditional(trace, NEW, offset=new_design @ beta, noise_sigma=0, random_seed=1).predictions
+        draws = gm.sample_conditional(
+            trace, NEW, offset=new_design @ beta, noise_sigma=0, random_seed=1
+        ).predictions
         result = gm.conditional_moments(trace, NEW)
     assert_allclose((draws.y - draws.y_latent)[0], trace.beta.values[0] @ new_design.T, atol=1e-12)
-    expected, _ = oracle.posterior(CASE, X, Y - design @ [-1.0, 0.3], np.diag((0.1 + X / 10) ** 2), NEW)
+    expected, _ = oracle.posterior(
+        CASE, X, Y - design @ [-1.0, 0.3], np.diag((0.1 + X / 10) ** 2), NEW
+    )
     assert_allclose(result.f_mean[0, 1], expected, rtol=1e-9)
 
 
@@ -116,7 +144,9 @@ def test_the_summary_is_the_exact_mixture(model, idata, noisy, monkeypatch):
     assert_allclose(summary.f_sd**2, variance.mean(axis=0) + mean.var(axis=0), rtol=1e-9)
     sd = np.sqrt(variance + noisy * idata.posterior.noise.values.reshape(-1, 1) ** 2)
     for name, level in (("lower", 0.1), ("upper", 0.9)):
-        assert_allclose(stats.norm(mean, sd).cdf(summary[name].values).mean(axis=0), level, atol=1e-11)
+        assert_allclose(
+            stats.norm(mean, sd).cdf(summary[name].values).mean(axis=0), level, atol=1e-11
+        )
 
 
 @pytest.mark.parametrize("widest", [0.0, 1e-9, 1e3])
@@ -141,7 +171,10 @@ def test_noise_free_twins_pin_each_other_down_when_one_is_left_out():
     x, y = np.array([1.0, 3.0, 3.0, 6.0]), np.array([0.2, 0.7, 0.7, -0.4])
     for case in (CASE, oracle.CASES["sum"]):
         with fixed_model(case.process(), x, y, noise_sigma=0):
-            result, pointwise = gm.conditional_moments({}, given="others"), gm.compute_log_likelihood({}).y
+            result, pointwise = (
+                gm.conditional_moments({}, given="others"),
+                gm.compute_log_likelihood({}).y,
+            )
         mean, cov = oracle.posterior(case, x[[1, 3]], y[[1, 3]], 0, x[:1])
         assert_allclose(result.f_mean[:3], [mean[0], 0.7, 0.7], rtol=1e-10)
         assert_allclose(result.f_var[:3], [cov[0, 0], 0, 0], rtol=1e-10, atol=1e-25)
@@ -152,21 +185,61 @@ def test_noise_free_twins_pin_each_other_down_when_one_is_left_out():
     ("call", "error", "message"),
     [
         (lambda i, m: gm.conditional_moments(i), TypeError, "pass model="),
-        (lambda i, m: gm.conditional_moments(i, model=pm.Model()), ValueError, "no NoisyGaussMarkov"),
+        (
+            lambda i, m: gm.conditional_moments(i, model=pm.Model()),
+            ValueError,
+            "no NoisyGaussMarkov",
+        ),
         (lambda i, m: gm.conditional_moments(3, model=m), TypeError, "idata is a int"),
-        (lambda i, m: gm.conditional_moments(i, NEW, model=m, given="past"), ValueError, "own rows"),
-        (lambda i, m: gm.conditional_moments(i, model=m, given="next"), ValueError, "given is 'next'"),
-        (lambda i, m: gm.conditional_moments(i, NEW, model=m, group=0), ValueError, "single series"),
+        (
+            lambda i, m: gm.conditional_moments(i, NEW, model=m, given="past"),
+            ValueError,
+            "own rows",
+        ),
+        (
+            lambda i, m: gm.conditional_moments(i, model=m, given="next"),
+            ValueError,
+            "given is 'next'",
+        ),
+        (
+            lambda i, m: gm.conditional_moments(i, NEW, model=m, group=0),
+            ValueError,
+            "single series",
+        ),
         (lambda i, m: gm.conditional_moments(i, model=m, chunks=0), ValueError, "chunks is 0"),
         (lambda i, m: gm.conditional_summary(i, model=m, prob=90), ValueError, "prob is 90"),
         (lambda i, m: gm.conditional_summary(i, model=m, offset=1), ValueError, "noisy=True"),
-        (lambda i, m: gm.compute_log_likelihood(i, model=m, given="all"), ValueError, "given is 'all'"),
-        (lambda i, m: gm.sample_conditional(i, model=m, random_seed=0.5), ValueError, "random_seed is 0.5"),
+        (
+            lambda i, m: gm.compute_log_likelihood(i, model=m, given="all"),
+            ValueError,
+            "given is 'all'",
+        ),
+        (
+            lambda i, m: gm.sample_conditional(i, model=m, random_seed=0.5),
+            ValueError,
+            "random_seed is 0.5",
+        ),
         (lambda i, m: gm.conditional_moments(i.isel(draw=[]), model=m), ValueError, "no draws"),
-        (lambda i, m: gm.conditional_moments(i.isel(beta_dim_0=[0]), model=m), ValueError, r"'beta' with shape \(1,\)"),
-        (lambda i, m: gm.conditional_moments(i.isel(row=slice(3)), model=m), ValueError, "other observed values"),
-        (lambda i, m: gm.conditional_moments(-dataset(i.posterior), model=m), ValueError, "not valid for one of the draws"),
-        (lambda i, m: gm.conditional_moments(dataset(i.posterior) * np.nan, model=m), ValueError, "one of the draws"),
+        (
+            lambda i, m: gm.conditional_moments(i.isel(beta_dim_0=[0]), model=m),
+            ValueError,
+            r"'beta' with shape \(1,\)",
+        ),
+        (
+            lambda i, m: gm.conditional_moments(i.isel(row=slice(3)), model=m),
+            ValueError,
+            "other observed values",
+        ),
+        (
+            lambda i, m: gm.conditional_moments(-dataset(i.posterior), model=m),
+            ValueError,
+            "not valid for one of the draws",
+        ),
+        (
+            lambda i, m: gm.conditional_moments(dataset(i.posterior) * np.nan, model=m),
+            ValueError,
+            "one of the draws",
+        ),
     ],
 )
 def test_errors_name_the_fault(model, idata, call, error, message):
@@ -177,8 +250,12 @@ def test_errors_name_the_fault(model, idata, call, error, message):
 def test_draws_for_groups_in_another_order_are_refused():
     with pm.Model(coords={"tree": ["oak", "ash"]}):
         process = CASE.process(mu=pm.Normal("mu", dims="tree"))
-        gm.NoisyGaussMarkov("y", process, [1, 2], noise_sigma=1, group=[0, 1], group_dim="tree", observed=[0, 1])
-        trace = draws_of(mu=(("chain", "draw", "tree"), [[[0.1, 0.2]]])).assign_coords(tree=["ash", "oak"])
+        gm.NoisyGaussMarkov(
+            "y", process, [1, 2], noise_sigma=1, group=[0, 1], group_dim="tree", observed=[0, 1]
+        )
+        trace = draws_of(mu=(("chain", "draw", "tree"), [[[0.1, 0.2]]])).assign_coords(
+            tree=["ash", "oak"]
+        )
         with pytest.raises(ValueError, match="other 'tree' labels"):
             gm.conditional_moments(trace)
 
@@ -188,23 +265,34 @@ def test_replaced_data_is_never_conditioned_on_in_silence():
         x = pm.Data("x", X)
         gm.NoisyGaussMarkov("y", CASE.process(mu=pm.Normal("mu")), x, noise_sigma=1, observed=Y)
         posterior = draws_of(mu=[[0.1, 0.2]])
-        constants = xr.Dataset({"x": ("x_dim_0", X)}, attrs={"created_at": "2020-01-01T00:00:00+00:00"})
+        constants = xr.Dataset(
+            {"x": ("x_dim_0", X)}, attrs={"created_at": "2020-01-01T00:00:00+00:00"}
+        )
         idata = new_trace({"posterior": posterior, "constant_data": constants})
         before = gm.conditional_moments(idata, NEW)
         for replacement in (X + 1, NEW):
             pm.set_data({"x": replacement})
             with pytest.raises(ValueError, match="pm.Data 'x' is not what idata was fitted to"):
                 gm.conditional_moments(idata, NEW)
-        with pytest.warns(UserWarning, match="'x' has changed"), pytest.raises(ValueError, match="11 rows"):
+        with (
+            pytest.warns(UserWarning, match="'x' has changed"),
+            pytest.raises(ValueError, match="11 rows"),
+        ):
             gm.conditional_moments(posterior, NEW)
         pm.set_data({"x": X})
         assert gm.conditional_moments(idata, NEW).equals(before)
 
         # PyMC 6 now writes the replaced x into the trace.
         pm.set_data({"x": X + 1})
-        pm.sample_posterior_predictive(idata, extend_inferencedata=True, progressbar=False, random_seed=1)
+        pm.sample_posterior_predictive(
+            idata, extend_inferencedata=True, progressbar=False, random_seed=1
+        )
         rewritten = idata.constant_data["x"].values[0] != X[0]
-        with pytest.warns(UserWarning, match="'x' has changed") if rewritten else pytest.raises(ValueError, match="'x'"):
+        with (
+            pytest.warns(UserWarning, match="'x' has changed")
+            if rewritten
+            else pytest.raises(ValueError, match="'x'")
+        ):
             gm.conditional_moments(idata, NEW)
 
 

@@ -19,10 +19,14 @@ def zero(x):
 
 def test_a_process_is_an_immutable_value_with_a_readable_repr():
     with pm.Model():
-        process = gm.BrownianMotion(sigma=pm.HalfNormal("s"), mu0=100, sigma0=0.1, x0="2020-03-01", name="trend")
-    shown = "BrownianMotion(mu=0, sigma=s, mu0=100, sigma0=0.1, x0=2020-03-01T00:00:00"
+        process = gm.BrownianMotion(
+            sigma=pm.HalfNormal("s"), mu0=100, sigma0=0.1, x0="2020-03-01", name="trend"
+        )
+    shown = "BrownianMotion(mu=0, sigma=s, mu0=100, sigma0=0.1, x0=2020-03-01,"
     assert repr(process).startswith(shown)
-    assert repr(process + gm.Matern32(eta=1, ls=2)).endswith("name='trend') + Matern32(eta=1, ls=2, mu=0)")
+    assert repr(process + gm.Matern32(eta=1, ls=2)).endswith(
+        "name='trend') + Matern32(eta=1, ls=2, mu=0)"
+    )
     with pytest.raises(dataclasses.FrozenInstanceError):
         process.sigma = 1
 
@@ -36,19 +40,39 @@ def test_small_integer_tensors_do_not_overflow():
     ("build", "error", "message"),
     [
         (lambda: gm.BrownianMotion(sigma=1), TypeError, "mu0.*sigma0"),
-        (lambda: gm.BrownianMotion(sigma=-1, mu0=0, sigma0=1), ValueError, "sigma of BrownianMotion.*negative"),
+        (
+            lambda: gm.BrownianMotion(sigma=-1, mu0=0, sigma0=1),
+            ValueError,
+            "sigma of BrownianMotion.*negative",
+        ),
         (lambda: gm.Matern32(eta=1, ls=0), ValueError, "ls of Matern32.*not positive"),
-        (lambda: gm.Matern32(eta=[1, np.nan], ls=1), ValueError, "eta of Matern32 is not finite in row 1"),
+        (
+            lambda: gm.Matern32(eta=[1, np.nan], ls=1),
+            ValueError,
+            "eta of Matern32 is not finite in row 1",
+        ),
         (lambda: gm.Matern32(eta=None, ls=1), ValueError, "eta of Matern32"),
         (lambda: gm.Matern32(eta=np.ones((2, 2)), ls=1), ValueError, "eta of Matern32 has 2 dims"),
-        (lambda: gm.Matern32(eta=1, ls=np.timedelta64(3, "D")), TypeError, "ls of Matern32.*time_unit"),
+        (
+            lambda: gm.Matern32(eta=1, ls=np.timedelta64(3, "D")),
+            TypeError,
+            "ls of Matern32.*time_unit",
+        ),
         (lambda: gm.OrnsteinUhlenbeck(theta=0, sigma=1), ValueError, "theta.*not positive"),
         (lambda: gm.OrnsteinUhlenbeck(theta=1, sigma=1, mu0=0), ValueError, "both mu0 and sigma0"),
         (lambda: gm.OrnsteinUhlenbeck(theta=1, sigma=1, x0=0), ValueError, "both mu0 and sigma0"),
         (lambda: oracle.CASES["bridge"].process(rho=1.5), ValueError, "rho.*not a correlation"),
-        (lambda: gm.GaussMarkov.dist(oracle.CASES["bridge"].process(x1=-1), [0]), ValueError, "not after x0"),
+        (
+            lambda: gm.GaussMarkov.dist(oracle.CASES["bridge"].process(x1=-1), [0]),
+            ValueError,
+            "not after x0",
+        ),
         (lambda: gm.Matern12(eta=1, ls=1) + 3, TypeError, "offset"),
-        (lambda: gm.Matern12(eta=[1, 2], ls=1).cov([0, 1]), ValueError, "eta has one entry per group"),
+        (
+            lambda: gm.Matern12(eta=[1, 2], ls=1).cov([0, 1]),
+            ValueError,
+            "eta has one entry per group",
+        ),
         (lambda: gm.CustomProcess(0, zero), TypeError, "mean is 0"),
         (lambda: gm.CustomProcess(zero, pm.gp.cov.Matern12(1, 1)), TypeError, "from_gp"),
         (lambda: gm.GaussMarkov.dist(pm.gp.cov.Matern12(1, 1), X), TypeError, "from_gp"),
@@ -62,7 +86,9 @@ def test_an_invalid_constant_raises(build, error, message):
 def test_a_started_ou_process_without_return_is_brownian():
     start = {"sigma": 0.7, "mu0": 1, "sigma0": 2}
     ou, brownian = gm.OrnsteinUhlenbeck(mu=5, theta=0, **start), gm.BrownianMotion(**start)
-    assert_allclose(logp_of(ou, X, Y, noise_sigma=NOISE), logp_of(brownian, X, Y, noise_sigma=NOISE))
+    assert_allclose(
+        logp_of(ou, X, Y, noise_sigma=NOISE), logp_of(brownian, X, Y, noise_sigma=NOISE)
+    )
 
 
 @pytest.mark.parametrize(
@@ -126,10 +152,21 @@ def test_a_custom_process_warns_when_it_has_lost_its_digits(recwarn):
 def test_a_custom_mean_may_use_whole_vectors_of_model_variables():
     with pm.Model():
         beta = pm.Normal("beta", shape=3)
-        process = gm.CustomProcess(lambda x: pt.stack([x**0, x, x**2]) @ beta, lambda a, b: pt.exp(-abs(a - b)))
+        process = gm.CustomProcess(
+            lambda x: pt.stack([x**0, x, x**2]) @ beta, lambda a, b: pt.exp(-abs(a - b))
+        )
         gm.NoisyGaussMarkov("y", process, X, noise_sigma=NOISE, observed=Y)
         betas, new = np.array([[0.1, 0.2, -0.03], [1.0, 0.0, 0.01]]), oracle.new_points(X)
         result = gm.conditional_moments(draws_of(beta=(("chain", "draw", "k"), betas[None])), new)
     for draw, b in enumerate(betas):
-        case = oracle.Case(None, {"eta": 1, "ls": 1}, lambda xp, x, b=b, **_: np.polyval(b[::-1], x), oracle.matern_cov(0))
-        assert_allclose(result.f_mean[0, draw], oracle.posterior(case, X, Y, np.diag(NOISE**2), new)[0], rtol=1e-9)
+        case = oracle.Case(
+            None,
+            {"eta": 1, "ls": 1},
+            lambda xp, x, b=b, **_: np.polyval(b[::-1], x),
+            oracle.matern_cov(0),
+        )
+        assert_allclose(
+            result.f_mean[0, draw],
+            oracle.posterior(case, X, Y, np.diag(NOISE**2), new)[0],
+            rtol=1e-9,
+        )

@@ -28,7 +28,9 @@ def case(request):
 def steps(case, low, high):
     traced, values = trace_process(case.process()._on_axis(Axis()))
     values = [np.asarray(evaluate(value))[None] for value in values]
-    return transitions(traced, values, low, high, np.zeros(len(low), dtype=int))[:, 0], traced.space.heads
+    return transitions(traced, values, low, high, np.zeros(len(low), dtype=int))[
+        :, 0
+    ], traced.space.heads
 
 
 def test_mean_and_cov_are_the_closed_forms(case):
@@ -39,12 +41,16 @@ def test_mean_and_cov_are_the_closed_forms(case):
 
 def test_transitions_agree_with_cov_and_two_steps_compose_into_one(case):
     a, b, c = np.sort(np.random.default_rng(1).uniform(-1, 12, (3, 40)), axis=0)
-    ((A1, Q1), heads), ((A2, Q2), _), ((A, Q), _) = (steps(case, *ends) for ends in ((a, b), (b, c), (a, c)))
+    ((A1, Q1), heads), ((A2, Q2), _), ((A, Q), _) = (
+        steps(case, *ends) for ends in ((a, b), (b, c), (a, c))
+    )
     (_, Va), (_, Vc) = (steps(case, np.full(40, np.nan), x)[0] for x in (a, c))
     assert_allclose(A2 @ A1, A, **TIGHT)
     assert_allclose(A2 @ Q1 @ A2.mT + Q2, Q, **TIGHT)
     assert_allclose(A @ Va @ A.mT + Q, Vc, **TIGHT)
-    assert_allclose((A @ Va)[:, heads][:, :, heads].sum(axis=(1, 2)), np.diag(case.C(a, c)), **TIGHT)
+    assert_allclose(
+        (A @ Va)[:, heads][:, :, heads].sum(axis=(1, 2)), np.diag(case.C(a, c)), **TIGHT
+    )
 
 
 def test_logp_and_gradient_agree_with_lemma_1_and_finite_differences(case):
@@ -53,7 +59,9 @@ def test_logp_and_gradient_agree_with_lemma_1_and_finite_differences(case):
 
     def ours(p):
         process = case.build(**{name: p[name] for name in case.parameters})
-        return pm.logp(gm.NoisyGaussMarkov.dist(process, X, noise_sigma=p["noise"], offset=p["offset"]), Y)
+        return pm.logp(
+            gm.NoisyGaussMarkov.dist(process, X, noise_sigma=p["noise"], offset=p["offset"]), Y
+        )
 
     def dense(p, xp=jnp, density=jax.scipy.stats.multivariate_normal.logpdf):
         own, x = {name: p[name] for name in case.parameters}, X[seen]
@@ -88,7 +96,9 @@ def test_held_out_rows_agree_with_brute_force(case, given):
     noise = np.where(np.arange(len(X)) == 9, 0.0, NOISE)
     model = fixed_model(case.process(), X, Y, noise_sigma=noise)
     m, C = case.m(X), case.C(X, X)
-    mean, variance, density = oracle.held_out(Y, m, C + np.diag(noise**2), m, C, given, np.argsort(X, kind="stable"))
+    mean, variance, density = oracle.held_out(
+        Y, m, C + np.diag(noise**2), m, C, given, np.argsort(X, kind="stable")
+    )
     result = gm.conditional_moments({}, model=model, given=given)
     pointwise = gm.compute_log_likelihood({}, model=model, given=given).y
     assert_allclose(result.f_mean, mean, **TIGHT)
@@ -100,7 +110,9 @@ def test_held_out_rows_agree_with_brute_force(case, given):
 
 def test_paths_have_the_joint_posterior(case):
     model = fixed_model(case.process(), X, Y, noise_sigma=NOISE)
-    result = gm.sample_conditional(draws_of(draws=20_000), NEW, model=model, noise_sigma=0.5, random_seed=1)
+    result = gm.sample_conditional(
+        draws_of(draws=20_000), NEW, model=model, noise_sigma=0.5, random_seed=1
+    )
     mean, cov = oracle.posterior(case, X, Y, np.diag(NOISE**2), NEW)
     oracle.assert_draws_match(result.predictions.y_latent.values[0], mean, cov)
     oracle.assert_draws_match(result.predictions.y.values[0], mean, cov + 0.25 * np.eye(len(NEW)))
@@ -109,7 +121,9 @@ def test_paths_have_the_joint_posterior(case):
 def test_the_latent_path_has_the_prior_law_in_both_forms(case):
     x = np.array([6.0, 0.5, 9.0, 2.0, 3.5, 11.0])
     f, m, C = np.cos(x), case.m(x), case.C(x, x)
-    assert_allclose(evaluate(pm.logp(gm.GaussMarkov.dist(case.process(), x), f)), oracle.logp(f, m, C), **TIGHT)
+    assert_allclose(
+        evaluate(pm.logp(gm.GaussMarkov.dist(case.process(), x), f)), oracle.logp(f, m, C), **TIGHT
+    )
     with pm.Model() as model:
         path = gm.GaussMarkov("f", case.process(), x, centered=False)
     transform, inputs = model.rvs_to_transforms[path], path.owner.inputs
@@ -130,7 +144,9 @@ def test_a_panel_is_its_series_side_by_side(case):
     factors = np.array([1.0, 0.95, 1.05, 1.1, 0.9])
     per_group = {k: v * factors for k, v in case.parameters.items() if not k.endswith(("x0", "x1"))}
     arguments = {"noise_sigma": NOISE, "group": group, "group_dim": "series"}
-    model = fixed_model(case.process(**per_group), X, Y, coords={"series": list("abcde")}, **arguments)
+    model = fixed_model(
+        case.process(**per_group), X, Y, coords={"series": list("abcde")}, **arguments
+    )
     result, total = gm.conditional_moments({}, NEW, model=model), 0.0
     for g, label in enumerate("abcde"):
         rows, own = group == g, {k: v[g] for k, v in per_group.items()}

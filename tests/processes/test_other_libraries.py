@@ -36,9 +36,12 @@ def test_from_gp_agrees_with_pm_gp_marginal_hyperpriors_included(kernel, level):
         moments = gp._predict_at(NEW[:, None], diag=True, jitter=0)
     with pm.Model() as ours:
         t = pm.HalfNormal("s")
-        gm.NoisyGaussMarkov("y", gm.from_gp(kernel(t), level(t)), X[:, None], noise_sigma=0.3, observed=Y)
+        gm.NoisyGaussMarkov(
+            "y", gm.from_gp(kernel(t), level(t)), X[:, None], noise_sigma=0.3, observed=Y
+        )
     found, expected = (
-        m.compile_fn([m.logp(), m.dlogp()], mode="FAST_COMPILE")({"s_log__": 0.2}) for m in (ours, theirs)
+        m.compile_fn([m.logp(), m.dlogp()], mode="FAST_COMPILE")({"s_log__": 0.2})
+        for m in (ours, theirs)
     )
     # pm.gp puts every distance at 1e-6 or more, which a rough kernel notices.
     assert_allclose(np.hstack(found), np.hstack(expected), atol=1e-4)
@@ -66,26 +69,41 @@ def test_from_gp_refuses_the_rest_by_name(arguments, message):
 
 @pytest.mark.parametrize("quality", [0.1, 0.45, 0.7, 25.0])
 def test_the_oscillator_is_celerite2s_sho_term(quality):
-    gp = celerite2.GaussianProcess(celerite2.terms.SHOTerm(sigma=1.2, rho=5.0, Q=quality), t=X, yerr=0.3)
-    model = fixed_model(gm.DampedOscillator(eta=1.2, period=5.0, quality=quality), X, Y, noise_sigma=0.3)
+    gp = celerite2.GaussianProcess(
+        celerite2.terms.SHOTerm(sigma=1.2, rho=5.0, Q=quality), t=X, yerr=0.3
+    )
+    model = fixed_model(
+        gm.DampedOscillator(eta=1.2, period=5.0, quality=quality), X, Y, noise_sigma=0.3
+    )
     result = gm.conditional_moments({}, NEW, model=model)
     assert_allclose(model_logp(model), gp.log_likelihood(Y), rtol=1e-10)
-    assert_allclose([result.f_mean, result.f_var], gp.predict(Y, NEW, return_var=True), rtol=1e-8, atol=1e-11)
+    assert_allclose(
+        [result.f_mean, result.f_var], gp.predict(Y, NEW, return_var=True), rtol=1e-8, atol=1e-11
+    )
 
 
 def test_integrated_brownian_motion_is_the_smoothing_spline():
     process = gm.IntegratedBrownianMotion(sigma=0.5, mu0=0, sigma0=1e8, slope_sigma0=1e8)
     inside = np.linspace(X[0], X[-1], 50)
     result = gm.conditional_moments({}, inside, model=fixed_model(process, X, Y, noise_sigma=0.3))
-    assert_allclose(result.f_mean, make_smoothing_spline(X, Y, lam=(0.3 / 0.5) ** 2)(inside), atol=1e-8)
+    assert_allclose(
+        result.f_mean, make_smoothing_spline(X, Y, lam=(0.3 / 0.5) ** 2)(inside), atol=1e-8
+    )
 
 
 def test_a_sum_with_a_component_is_the_papers_correlated_errors():
     x, y, noise = oracle.messy_data()
-    trend, errors = oracle.CASES["brownian"].process(name="trend"), gm.Matern12(eta=0.6, ls=0.8, name="errors")
+    trend, errors = (
+        oracle.CASES["brownian"].process(name="trend"),
+        gm.Matern12(eta=0.6, ls=0.8, name="errors"),
+    )
     linear = fixed_model(trend + errors, x, y, noise_sigma=noise)
     dense = fixed_model(trend, x, y, noise_cov=evaluate(errors.cov(x)) + np.diag(noise**2))
     assert_allclose(model_logp(linear), model_logp(dense), rtol=1e-10)
     for arguments in ({"x": NEW}, {"given": "others"}, {"given": "past"}):
         found = gm.conditional_moments({}, model=linear, component="trend", **arguments)
-        assert_allclose(found.to_array(), gm.conditional_moments({}, model=dense, **arguments).to_array(), rtol=1e-9)
+        assert_allclose(
+            found.to_array(),
+            gm.conditional_moments({}, model=dense, **arguments).to_array(),
+            rtol=1e-9,
+        )

@@ -22,7 +22,9 @@ def elementwise(op, values):
 def test_polynomials_are_good_to_a_few_units_in_the_last_place(op):
     rng = np.random.default_rng(0)
     if op == "log":
-        values = np.concatenate([10 ** rng.uniform(-320, 308, 500), rng.uniform(0.5, 2, 500), [1 + 1e-15]])
+        values = np.concatenate(
+            [10 ** rng.uniform(-320, 308, 500), rng.uniform(0.5, 2, 500), [1 + 1e-15]]
+        )
     else:
         values = np.concatenate([rng.uniform(-708, 709, 500), rng.uniform(-1, 1, 500) ** 9])
     with mp.workdps(40):
@@ -32,7 +34,9 @@ def test_polynomials_are_good_to_a_few_units_in_the_last_place(op):
 
 @pytest.mark.parametrize("op", ["exp", "expm1", "log"])
 def test_special_values_are_numpys(op):
-    values = [np.nan, np.inf, -np.inf, -1e300, -800.0, 0.0] + ([1.0] if op == "log" else [800.0, 1e300])
+    values = [np.nan, np.inf, -np.inf, -1e300, -800.0, 0.0] + (
+        [1.0] if op == "log" else [800.0, 1e300]
+    )
     with np.errstate(all="ignore"):
         assert_array_equal(elementwise(op, values), getattr(np, op)(values))
 
@@ -41,15 +45,24 @@ def recurrence(reverse):
     (c,), (a,) = carried(1), Port("a").read()
     (k,), (w,) = Port("k", 1, SHARED).read(), Port("w", 1, "index").read()
     c = apply("sin", k * c + a) * w
-    return Sweep.record({Port("rows"): [c], Port("total", 1, SHARED): [c * c]}, [c], reverse=reverse)
+    return Sweep.record(
+        {Port("rows"): [c], Port("total", 1, SHARED): [c * c]}, [c], reverse=reverse
+    )
 
 
 @pytest.mark.parametrize("reverse", [False, True])
 def test_every_length_and_a_batch_match_a_plain_loop(reverse):
     rng = np.random.default_rng(1)
     for n in [*range(1, 42), 1000]:
-        a, k, w, index = rng.normal(size=(3, 1, n)), 0.5, rng.uniform(size=(3, 1, 4)), rng.integers(4, size=n)
-        result = run(recurrence(reverse), {"a": a, "k": np.full((1, 1, 1), k), "w": w, "index": index})
+        a, k, w, index = (
+            rng.normal(size=(3, 1, n)),
+            0.5,
+            rng.uniform(size=(3, 1, 4)),
+            rng.integers(4, size=n),
+        )
+        result = run(
+            recurrence(reverse), {"a": a, "k": np.full((1, 1, 1), k), "w": w, "index": index}
+        )
         c, expected = 0, np.empty((3, n))
         for i in range(n)[:: -1 if reverse else 1]:
             expected[:, i] = c = np.sin(k * c + a[:, 0, i]) * w[:, 0, index[i]]
@@ -63,7 +76,9 @@ def test_adjoints_match_finite_differences(order):
     index = np.concatenate([np.zeros(17, dtype=int), rng.integers(3, size=10)])
 
     def function(a, k, w):
-        rows, total = apply_sweep(recurrence(False), {"a": a, "k": k, "w": w, "index": index}, "rows", "total")
+        rows, total = apply_sweep(
+            recurrence(False), {"a": a, "k": k, "w": w, "index": index}, "rows", "total"
+        )
         cost = (rows**3).sum() + total.sum()
         return cost if order == 1 else sum((g**2).sum() for g in pytensor.grad(cost, [a, k, w]))
 
@@ -82,6 +97,11 @@ def test_adjoints_match_finite_differences(order):
     ],
 )
 def test_shapes_and_indices_are_checked_before_the_loop(change, message):
-    arrays = {"a": np.ones((2, 1, 3)), "k": np.ones((1, 1, 1)), "w": np.ones((1, 1, 2)), "index": np.zeros(3, int)}
+    arrays = {
+        "a": np.ones((2, 1, 3)),
+        "k": np.ones((1, 1, 1)),
+        "w": np.ones((1, 1, 2)),
+        "index": np.zeros(3, int),
+    }
     with pytest.raises(ValueError, match=message):
         run(recurrence(False), arrays | change)

@@ -1,0 +1,37 @@
+# Every target sets up what it needs in $(VENV), the first time and whenever pyproject.toml changes.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint examples docs bench calibration
+
+demo: $(VENV)/.has-plot
+	$(BIN)/python examples/quickstart.py
+
+test: $(VENV)/.has-test
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 $(ARGS)
+
+lint: $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+examples: $(VENV)/.has-examples
+	$(BIN)/python examples/run_notebooks.py $(ARGS)
+
+docs: $(VENV)/.has-docs
+	$(BIN)/python -m sphinx -q -W --keep-going docs build/docs
+
+bench: $(VENV)/.has-bench
+	$(BIN)/python -m tests.benchmarks $(ARGS)
+
+calibration: $(VENV)/.has-bench
+	$(BIN)/python -m tests.benchmarks.calibration $(ARGS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+.PRECIOUS: $(VENV)/.has-%
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
