@@ -60,7 +60,7 @@ def typical_values(variables: Sequence[Any], shift: float = 0.0) -> list[np.ndar
         except NotImplementedError:
             return None
         for node, point in points.items():
-            if shift and node.dtype.startswith("float"):  # type: ignore[attr-defined]
+            if shift and node.dtype.startswith("float"):
                 points[node] = point = point * (1 + shift) + shift
             # A support point may take its shape from the variable itself.
             points[node] = rewrite_graph(point, ("ShapeOpt", "canonicalize"), clone=True)

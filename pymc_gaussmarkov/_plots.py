@@ -10,16 +10,17 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import xarray as xr
 
 from pymc_gaussmarkov._inputs.axis import Axis
 from pymc_gaussmarkov._inputs.groups import read_positions
 from pymc_gaussmarkov._inputs.points import AWARE, DURATIONS, NAIVE
 from pymc_gaussmarkov._posterior.jobs import Paths
 from pymc_gaussmarkov._posterior.moments import check_probability, summarise
-from pymc_gaussmarkov._posterior.request import Request, Targets
+from pymc_gaussmarkov._posterior.recipe import prepare
+from pymc_gaussmarkov._posterior.request import Request
 from pymc_gaussmarkov._posterior.running import flatten
 from pymc_gaussmarkov._posterior.sampling import seed_sequence
+from pymc_gaussmarkov._posterior.targets import Targets
 
 _MOST_PANELS = 12
 _GRID_POINTS = 300
@@ -171,7 +172,7 @@ def _points_to_draw(request: Request, shown: np.ndarray) -> Targets:
 def _sample_paths(request: Request, count: int, seed: np.random.SeedSequence) -> np.ndarray:
     if not count or not len(request.targets.x):
         return np.empty((0, len(request.targets.x)))
-    recipe, arrays = request.prepare({"offset": 0.0, "noise_sigma": 0.0})
+    recipe, arrays = prepare(request, {"offset": 0.0, "noise_sigma": 0.0})
     picks = np.linspace(0, request.trace.size - 1, count).astype(int)
     return Paths(request, recipe, seed)(
         0, count, [a[picks] for a in flatten(request.trace, arrays)]
@@ -182,7 +183,7 @@ def _data(request: Request) -> np.ndarray | None:
     """y less the posterior mean of its offset."""
     if (y := request.observed) is None or not request.tensors.has_offset:
         return y
-    recipe, arrays = request.prepare()
+    recipe, arrays = prepare(request)
     flat, total = flatten(request.trace, arrays), request.trace.size
     step = max(1, 2**20 // len(y) ** (1 + request.spec.dense))
     shares = (
@@ -250,11 +251,9 @@ def _draw_path(
 
 def _x_label(request: Request) -> str:
     """The variable's dim if its labels are x, or else the name of x's ``pm.Data``."""
-    own = request.read_targets(None, None)
+    own = request.own
     (dim,) = own.sizes
-    if dim in request.model.coords and np.array_equal(
-        xr.as_variable(own.coords[dim]), own.coords["x"]
-    ):
+    if dim in request.model.coords and np.array_equal(own.coords[dim], own.coords["x"]):
         return dim
     return request.tensors.x.name or ("date" if request.spec.axis.kind in (NAIVE, AWARE) else "x")
 

@@ -57,7 +57,8 @@ with pm.Model():
     process = gm.Matern12(eta=pm.HalfNormal("eta"), ls=1)
     gm.NoisyGaussMarkov("y", process, range(500), noise_sigma=1, observed=np.sin(range(500)))
     gm.conditional_summary(xr.Dataset({"eta": ("draw", np.ones(2000))}), [1.5])
-    idata = pm.sample(20, tune=20, chains=2, cores=2, mp_ctx="fork", nuts_sampler="pymc", random_seed=1)
+    forked = {"chains": 2, "cores": 2, "mp_ctx": "fork", "nuts_sampler": "pymc"}
+    idata = pm.sample(20, tune=20, random_seed=1, **forked)
     print(gm.__file__, gm.conditional_moments(idata).f_mean.shape)
 """
 
@@ -68,7 +69,6 @@ def test_from_a_folder_that_cannot_be_written_to_and_across_a_fork(tmp_path):
     shutil.copytree(Path(gm.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
     for folder in [package, *(path for path in package.iterdir() if path.is_dir())]:
         (folder / "__pycache__").touch()
-    (tmp_path / "cache").touch()
     files = sorted(package.rglob("*"))
     output = python("-c", SCRIPT, cwd=tmp_path, XDG_CACHE_HOME=str(tmp_path / "cache"))
     assert f"{package / '__init__.py'} (2, 20, 500)" in output

@@ -45,7 +45,7 @@ class _OneDraw:
         except (LinAlgError, ValueError):
             raise ValueError(
                 "with this noise_cov, the covariance of y is not positive definite for one of the "
-                "draws; drop rows that repeat both another's x and its error, or add to the diagonal"
+                "draws; drop rows that repeat another's x and its error, or add to the diagonal"
             ) from None
         self.U = solve_triangular(factor, T, lower=True)  # Σ⁻¹ = Uᵀ U
         self.z = solve_triangular(factor, white, lower=True)

@@ -14,7 +14,7 @@ from pymc_gaussmarkov._kalman.state_space import FEATURES, GROUP
 from pymc_gaussmarkov._kalman.theorem import theorem_sweep
 from pymc_gaussmarkov._kalman.tracing import Traced
 from pymc_gaussmarkov._sweeps.kernel import run
-from pymc_gaussmarkov._sweeps.sweep import ROW, SHARED, select
+from pymc_gaussmarkov._sweeps.sweep import select
 
 # Leaving a row out takes the limit of zero noise, so that a noise-free twin still pins it down.
 VANISHING_NOISE = 1e-100
@@ -60,9 +60,7 @@ class Independent:
         }
 
     def _unchecked(self, *names: str) -> dict[str, np.ndarray]:
-        layout = Layout(
-            *(ROW if v.ndim > 1 else SHARED for v in (self.draws.noise, self.draws.offset))
-        )
+        layout = Layout.of(self.draws.noise.ndim > 1, self.draws.offset.ndim > 1)
         return run(select(filter_sweep(self.process.space, layout), (*names, "faults")), self.ports)
 
     def _filter(self, *names: str) -> dict[str, np.ndarray]:

@@ -11,7 +11,8 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._conditioning.checks import check_markov, check_parameters, count_groups
+from pymc_gaussmarkov._conditioning.checks import check_parameters, count_groups
+from pymc_gaussmarkov._conditioning.markov import check_markov
 from pymc_gaussmarkov._graphs import current_shape, current_value, data_behind, typical_values
 from pymc_gaussmarkov._inputs.arrays import as_column, require_float64, to_tensor
 from pymc_gaussmarkov._inputs.axis import Axis
@@ -39,7 +40,7 @@ def build(
     require_float64()
     if not isinstance(process, Process):
         raise TypeError(
-            f"process is a {type(process).__name__}; pass a process such as gm.BrownianMotion(...), "
+            f"process is a {type(process).__name__}; pass one such as gm.BrownianMotion(...), "
             "or gm.from_gp(cov_func) for a pm.gp covariance"
         )
     points = None if isinstance(x, Variable) else read_points(x, "x")
@@ -62,7 +63,7 @@ def build(
     known = known_rows(tensors)
     lengths = [current_shape(value)[0] for value in traced.of_kind(GROUPED, parameters)]
     count_groups(traced, lengths, labels, current_value(group))
-    data = data_behind([*tensors.pack(), *[observed] * (observed is not None)])  # type: ignore[list-item]
+    data = data_behind([*tensors.pack(), *[observed] * (observed is not None)])
     spec = Spec(
         process=traced,
         axis=axis,

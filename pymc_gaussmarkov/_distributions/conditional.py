@@ -41,7 +41,7 @@ class _Inputs(NamedTuple):
 
 
 class _DrawGivenData(Op):
-    """Takes floats whose bits are a seed, the batch size (0 for the mean), then the :class:`_Inputs`."""
+    """Takes floats whose bits are a seed, how many draws (0 for the mean), then ``_Inputs``."""
 
     __props__ = ("spec",)
 
@@ -135,7 +135,7 @@ def _logp(
 
 
 class _Conditional(Prebuilt):
-    rv_type = ConditionalRV  # type: ignore[assignment]
+    rv_type = ConditionalRV
     rv_op = ConditionalRV.rv_op
 
 
@@ -159,7 +159,7 @@ def _while_data_stands(
         )
         # The padding makes the shapes agree, so that it is this check that fails.
         padded = pt.concatenate([shared.ravel(), value.ravel()])[: value.size]
-        y = guard(y, pt.eq(shared.size, value.size) & pt.all(pt.eq(padded, value.ravel())))  # type: ignore[assignment]
+        y = guard(y, pt.eq(shared.size, value.size) & pt.all(pt.eq(padded, value.ravel())))
     return y
 
 
@@ -219,4 +219,4 @@ def conditional(
 
     y = model.rvs_to_values[rv] if rv in model.observed_RVs else rv
     y = _while_data_stands(y, spec, fitted, model)
-    return _Conditional(name, spec, [y, x, group, *fitted.pack()], dims=dims, shape=tuple(x.shape))  # type: ignore[return-value]
+    return _Conditional(name, spec, [y, x, group, *fitted.pack()], dims=dims, shape=tuple(x.shape))

@@ -16,7 +16,7 @@ from pymc_gaussmarkov._kalman.rows import SortOrder, previous_x, sort_order
 from pymc_gaussmarkov._kalman.state_space import FEATURES, GROUP, GROUPED
 from pymc_gaussmarkov._spec import Spec, Tensors
 from pymc_gaussmarkov._sweeps.op import apply_sweep
-from pymc_gaussmarkov._sweeps.sweep import ROW, SHARED
+from pymc_gaussmarkov._sweeps.sweep import SHARED
 
 _same_length = CheckAndRaise(
     ValueError,
@@ -48,7 +48,7 @@ class Filter:
             x_previous = pt.concatenate([np.array([np.nan]), earlier])
 
         noise = pt.diagonal(tensors.noise) if spec.dense else spec.noise_variance(tensors.noise)
-        self.layout = Layout(*(ROW if value.ndim else SHARED for value in (noise, tensors.offset)))
+        self.layout = Layout.of(noise.ndim > 0, tensors.offset.ndim > 0)
         self.ports = {
             GROUP: group,
             "x": x[None, None],
@@ -126,7 +126,7 @@ def log_density(spec: Spec, tensors: Tensors, y: TensorVariable) -> TensorVariab
     if y.ndim == 1:
         return _dense_log_density(spec, tensors, y)
     one = pt.tensor(dtype="float64", shape=y.type.shape[-1:])
-    return vectorize_graph(_dense_log_density(spec, tensors, one), {one: y})  # type: ignore[return-value]
+    return vectorize_graph(_dense_log_density(spec, tensors, one), {one: y})
 
 
 def _dense_log_density(spec: Spec, tensors: Tensors, y: TensorVariable) -> TensorVariable:
@@ -186,7 +186,7 @@ def prior_draw(spec: Spec, tensors: Tensors, white: TensorVariable) -> TensorVar
         "cannot draw from a Gauss-Markov variable: a parameter or the noise is invalid (such as a "
         "negative scale), or x is outside the process's domain; check the priors and x0",
     )
-    return refuse(rows.rows_like(y, white) + extra, valid & pt.all(pt.eq(check, 0)))  # type: ignore[return-value]
+    return refuse(rows.rows_like(y, white) + extra, valid & pt.all(pt.eq(check, 0)))
 
 
 def prior_mean(spec: Spec, tensors: Tensors) -> TensorVariable:

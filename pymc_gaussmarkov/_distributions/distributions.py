@@ -29,7 +29,7 @@ class Prebuilt(Continuous):
     """Registers a variable whose inputs have been checked. Subclasses set ``rv_type``."""
 
     @classmethod
-    def dist(cls, spec: Any, inputs: Any, **kwargs: Any) -> TensorVariable:  # type: ignore[override]
+    def dist(cls, spec: Any, inputs: Any, **kwargs: Any) -> TensorVariable:
         return super().dist([spec, *inputs], **kwargs)
 
 
@@ -51,7 +51,8 @@ def check_registration(name: str, dims: Any, core: dict[str, int | None]) -> Non
         length = current_value(model.dim_lengths[dim]) if dim in model.dim_lengths else None
         if length is not None and size not in (None, length):
             raise ValueError(
-                f"dims has {dim!r} of length {length}, but {what} has {size}; use a dim of that length"
+                f"dims has {dim!r} of length {length}, but {what} has {size}; "
+                "use a dim of that length"
             )
 
 
@@ -94,8 +95,9 @@ def _refuse_degenerate(spec: Spec, tensors: Tensors) -> None:
     prior = Independent(spec.process, Rows(*known), draws, with_mean=False)
     if len(fixed := prior.determined_rows()):
         raise ValueError(
-            f"the process fixes the path at x = {spec.axis.show(known[0][fixed[0]])} (row {fixed[0]}), "
-            "as a scale of zero does, so there is nothing to sample there; pass centered=False"
+            f"the process fixes the path at x = {spec.axis.show(known[0][fixed[0]])} "
+            f"(row {fixed[0]}), as a scale of zero does, so there is nothing to sample there; "
+            "pass centered=False"
         )
 
 
@@ -110,12 +112,12 @@ class _Path(Prebuilt):
 
 
 class _Noisy(_Path):
-    rv_type = NoisyGaussMarkovRV  # type: ignore[assignment]
+    rv_type = NoisyGaussMarkovRV
     rv_op = NoisyGaussMarkovRV.rv_op
 
 
 class _Latent(_Path):
-    rv_type = GaussMarkovRV  # type: ignore[assignment]
+    rv_type = GaussMarkovRV
     rv_op = GaussMarkovRV.rv_op
 
 
@@ -151,7 +153,7 @@ class NoisyGaussMarkov(Continuous):
         ``dims``, ``size``, ``shape`` and the rest, as for any PyMC distribution.
     """
 
-    rv_type = NoisyGaussMarkovRV  # type: ignore[assignment]
+    rv_type = NoisyGaussMarkovRV
 
     def __new__(
         cls,
@@ -175,7 +177,7 @@ class NoisyGaussMarkov(Continuous):
         return _Noisy(name, *parts, observed=observed, **kwargs)
 
     @classmethod
-    def dist(  # type: ignore[override]
+    def dist(
         cls,
         process: Process,
         x: Any,
@@ -216,7 +218,7 @@ class GaussMarkov(Continuous):
         ``dims``, ``size``, ``shape`` and the rest, as for any PyMC distribution.
     """
 
-    rv_type = GaussMarkovRV  # type: ignore[assignment]
+    rv_type = GaussMarkovRV
 
     def __new__(
         cls,
@@ -242,7 +244,7 @@ class GaussMarkov(Continuous):
         return _Latent(name, spec, tensors, observed=observed, **kwargs)
 
     @classmethod
-    def dist(  # type: ignore[override]
+    def dist(
         cls,
         process: Process,
         x: Any,
@@ -253,7 +255,7 @@ class GaussMarkov(Continuous):
         centered: bool = True,
         **kwargs: Any,
     ) -> TensorVariable:
-        """The distribution as a tensor that belongs to no model, and so is never sampled by MCMC."""
+        """The distribution as a tensor that belongs to no model. ``centered`` has no effect."""
         spec, tensors = build(process, x, None, 0.0, group, group_dim, time_unit)
         _check_shape(tensors, kwargs.get("shape"))
         return _Latent.dist(spec, tensors.pack(), **kwargs)

@@ -49,7 +49,7 @@ class PathVariable(SymbolicRandomVariable):
             inputs=[rng, size, *inner], outputs=[next_rng, value], extended_signature=signature
         )
         op.spec = spec
-        return op(rng, size, *inputs)  # type: ignore[return-value]
+        return op(rng, size, *inputs)
 
     def rebuild_rv(self, *inputs: Any, **kwargs: Any) -> TensorVariable:
         return self.rv_op(self.spec, *inputs, **kwargs)
@@ -70,7 +70,7 @@ def _resize(op: PathVariable, rv: Any, new_size: Any, expand: bool = False) -> T
 class MarkovRV(PathVariable):
     """The path, with or without noise."""
 
-    ndim_supp: ClassVar = 1  # type: ignore[assignment]
+    ndim_supp: ClassVar = 1
     spec: Spec
 
     @classmethod
@@ -105,7 +105,7 @@ class NoisyGaussMarkovRV(MarkovRV):
 class Whitening(Transform):
     """Samples a path through its standardised innovations."""
 
-    name = "whitened"  # type: ignore[assignment]
+    name = "whitened"
     ndim_supp = 1
 
     def __init__(self, spec: Spec) -> None:
@@ -133,7 +133,7 @@ class Whitening(Transform):
     def path_logp(self, white: TensorVariable, *inputs: Any) -> TensorVariable:
         """The path's log density, without the trip back that loses digits if the scale is small.
 
-        An innovation that the path ignores (at a repeated x, or a known start) stays standard normal.
+        An innovation that the path ignores, at a repeated x or a known start, stays N(0, 1).
         """
         _, log_jacobian, check = self._colour(white, inputs)
         return -0.5 * (white**2 + np.log(2 * np.pi)).sum(axis=-1) - log_jacobian + check
@@ -160,7 +160,7 @@ def find_variable(model: Any, wanted: Any, argument: str) -> TensorVariable:
     candidates = {rv.name: rv for rv in model.basic_RVs if isinstance(rv.owner.op, MarkovRV)}
     if not candidates:
         raise ValueError(
-            "the model has no NoisyGaussMarkov or GaussMarkov variable; pass the model that was fitted"
+            "the model has no NoisyGaussMarkov or GaussMarkov variable; pass the fitted model"
         )
     if wanted is None and len(candidates) == 1:
         (wanted,) = candidates

@@ -33,9 +33,10 @@ def to_numpy(values: Any, argument: str) -> np.ndarray:
     if isinstance(values, np.ma.MaskedArray):
         if not np.ma.is_masked(values):
             return np.asarray(values.data)
-        if values.dtype.kind in "mM":
-            return values.filled(np.array("NaT", dtype=values.dtype))
-        return np.where(np.ma.getmaskarray(values), None, values.data.astype(object))
+        timed = values.dtype.kind in "mM"
+        filled = values.data.astype(values.dtype if timed else object)
+        filled[np.ma.getmaskarray(values)] = "NaT" if timed else None
+        return filled
     if isinstance(values, list | tuple) and any(value is np.ma.masked for value in values):
         values = [None if value is np.ma.masked else value for value in values]
     try:
@@ -104,7 +105,7 @@ def refuse_rows(bad: np.ndarray, values: np.ndarray, argument: str, fault: str, 
     """Raise a ValueError that gives the first element where ``bad`` holds, if there is one."""
     if not np.any(bad):
         return
-    if np.ndim(bad) == 0:
+    if np.ndim(values) == 0:
         raise ValueError(f"{argument} is {values}, which is {fault}; {fix}")
     first = tuple(int(i) for i in np.argwhere(bad)[0])
     count = int(np.sum(bad))
@@ -134,9 +135,9 @@ def read_observed(values: Any, *, batched: bool) -> TensorVariable:
     """
     array = values if isinstance(values, Variable) else to_floats(values, "observed")
     known = current_value(array) if isinstance(array, Variable) else array
-    if array.ndim == 0 or (not batched and np.shape(known)[1:] == (1,)):
+    if array.ndim == 0 or (not batched and known is not None and known.shape[1:] == (1,)):
         array = as_column(array, "observed")
     tensor = array if isinstance(array, Variable) else pt.constant(array, dtype="float64")
     if (known := current_value(tensor)) is not None:
         refuse_rows(np.isinf(known), known, "observed", "infinite", "mark a missing value with NaN")
-    return tensor  # type: ignore[return-value]
+    return tensor

@@ -21,7 +21,7 @@ from pymc_gaussmarkov._kalman import linalg
 from pymc_gaussmarkov._kalman.state_space import StateSpace
 from pymc_gaussmarkov._sweeps import expr
 from pymc_gaussmarkov._sweeps.expr import Scalar, absolute, all_of, at_most, less, ratio, where
-from pymc_gaussmarkov._sweeps.sweep import SHARED, Port, Sweep, carried
+from pymc_gaussmarkov._sweeps.sweep import ROW, SHARED, Port, Sweep, carried
 
 # A value that the model already determines may differ from its prediction by this much, relatively.
 _ROUNDING = 1e-12
@@ -33,6 +33,10 @@ class Layout(NamedTuple):
     noise: str  # SHARED or ROW
     offset: str
     complete: bool = False  # no y is missing
+
+    @classmethod
+    def of(cls, per_row_noise: bool, per_row_offset: bool) -> Layout:
+        return cls(ROW if per_row_noise else SHARED, ROW if per_row_offset else SHARED)
 
 
 class State(NamedTuple):

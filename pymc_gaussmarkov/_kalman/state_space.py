@@ -56,7 +56,7 @@ class StateSpace:
             FEATURES: Port(features, self.features).read(),
         }
         continues = is_number(x_previous)
-        inputs = {
+        inputs: dict[object, Scalar] = {
             "x": x,
             "x_from": where(continues, x_previous, x),
             "continues": continues,

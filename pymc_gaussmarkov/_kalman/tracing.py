@@ -99,7 +99,7 @@ class Traced:
         ]
         actual = [pt.switch(pt.isnan(x_previous), x, x_previous), x, *per_row]
         replacements = dict(zip(self.feature_inputs, actual, strict=True))
-        return pt.stack(vectorize_graph(list(self.feature_outputs), replacements))  # type: ignore[arg-type]
+        return pt.stack(vectorize_graph(list(self.feature_outputs), replacements))
 
 
 class _Lowering:
@@ -167,7 +167,7 @@ class _Lowering:
             if op.scalar_op in _OPERATIONS:
                 return _OPERATIONS[op.scalar_op](*map(self, inputs))
             if op.scalar_op == ps.pow and (power := self(inputs[1])) in (2.0, 3.0, 4.0):
-                return reduce(partial(apply, "mul"), [self(inputs[0])] * int(power))  # type: ignore[arg-type]
+                return reduce(partial(apply, "mul"), [self(inputs[0])] * int(power))
         if not self._varies(value):
             return self._parameter(pt.cast(value, "float64"))
         self.features.append(pt.cast(self._for_one_row(value), "float64"))
@@ -209,20 +209,20 @@ class _Lowering:
                 and not isinstance(node, Constant)
                 and not self._varies(node)
             }
-            return stand_ins[value] if value in stand_ins else graph_replace(value, stand_ins)  # type: ignore[return-value]
+            return stand_ins[value] if value in stand_ins else graph_replace(value, stand_ins)
         op = value.owner.op if value.owner else None
         if isinstance(op, DimShuffle) and value.owner.inputs[0].ndim == 0:
             return self._for_one_row(value.owner.inputs[0])
         if value.ndim == 1 and not self._varies(value):
             return self._add_slot(pt.cast(value, "float64"), GROUPED)
         if value.ndim == 1 and isinstance(op, Elemwise):
-            return op(*map(self._for_one_row, value.owner.inputs))  # type: ignore[return-value]
+            return op(*map(self._for_one_row, value.owner.inputs))
         raise self._not_elementwise(value)
 
     def _not_elementwise(self, value: Any) -> Exception:
         return ValueError(
             f"a function of {self.owner} gives shape {value.type.shape} for a single x; "
-            "write it elementwise"
+            "write it elementwise, and a matrix as a list of rows"
         )
 
     def term(self, term: Process) -> tuple[list[Scalar], tuple[int, int], Scalar]:

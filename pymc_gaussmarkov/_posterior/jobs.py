@@ -11,7 +11,8 @@ from pymc_gaussmarkov._conditioning.correlated import Correlated, conditioner
 from pymc_gaussmarkov._conditioning.independent import VANISHING_NOISE, Independent
 from pymc_gaussmarkov._conditioning.ports import Neighbours, Rows
 from pymc_gaussmarkov._inputs.noise import covariance_root
-from pymc_gaussmarkov._posterior.request import Block, Recipe, Request
+from pymc_gaussmarkov._posterior.recipe import Block, Recipe
+from pymc_gaussmarkov._posterior.request import Request
 
 
 class _Job:

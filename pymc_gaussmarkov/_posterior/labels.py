@@ -17,15 +17,15 @@ _TIMES = ("date", "datetime", "datetime64", "period", "timedelta", "timedelta64"
 _VERSIONS = {name: version(name) for name in ("arviz", "pymc", LIBRARY)}
 
 
-def storable(labels: Any) -> np.ndarray:
+def labelled(dim: str, labels: Any) -> xr.Variable:
     """Numbers, datetime64 (in UTC, if the dates had a zone), timedelta64, or else strings."""
     index = pd.Index(labels, tupleize_cols=False)
     if index.inferred_type in _TIMES and not index.hasnans:
-        return read_points(index, "a coordinate").values
+        return coordinate(dim, read_points(index, f"the coordinate {dim!r}"))
     values = np.asarray(index)
-    return (
-        values if values.dtype.kind in "biufmM" else np.array([str(v) for v in index], dtype=object)
-    )
+    if values.dtype.kind not in "biufmM":
+        values = np.array([str(value) for value in index], dtype=object)
+    return xr.Variable(dim, values)
 
 
 def coordinate(dim: str, points: Points) -> xr.Variable:

@@ -11,6 +11,7 @@ import xarray as xr
 from pymc_gaussmarkov._compat import new_trace, trace_groups
 from pymc_gaussmarkov._posterior.extending import as_in_trace, check_room, extend
 from pymc_gaussmarkov._posterior.jobs import LogLikelihood
+from pymc_gaussmarkov._posterior.recipe import prepare
 from pymc_gaussmarkov._posterior.request import Request
 from pymc_gaussmarkov._posterior.running import run_job
 
@@ -58,12 +59,12 @@ def compute_log_likelihood(
         extend_inferencedata = bool(request.trace.groups)
     if extend_inferencedata:
         check_room(request, _GROUP, [name], overwrite)
-    recipe, arrays = request.prepare()
+    recipe, arrays = prepare(request)
     seen = np.arange(len(request.rows)) if observed is None else np.flatnonzero(~np.isnan(observed))
     if observed is None and extend_inferencedata:
         raise ValueError(
             f"{name!r} is not observed, so it is no likelihood; use pm.compute_log_likelihood for "
-            "the model's observed variables, or extend_inferencedata=False for the path's own densities"
+            "the model's observed variables, or extend_inferencedata=False for its own densities"
         )
     job = LogLikelihood(request, recipe, seen)
     (values,) = run_job(
@@ -119,7 +120,7 @@ def drop_missing(idata: Any) -> Any:
             part = dataset[[k for k in own if k in dataset]]
             if dim in part.dims:
                 part = part.isel({dim: seen}) if part.sizes[dim] == len(seen) else part
-                rest = dataset.drop_vars(part.data_vars) if shared else dataset.drop_dims(dim)
+                rest = dataset.drop_vars(part.data_vars) if shared else dataset.drop_dims([dim])
                 part = part.reset_coords(drop=True).rename({dim: own_dim}) if shared else part
                 groups[group] = xr.merge(
                     [rest, part], join="exact", compat="equals", combine_attrs="override"

@@ -21,7 +21,8 @@ def summarise(
     """For the points from ``start`` to ``stop`` of ``moments``, ``(2, draws, points)``.
 
     ``result`` gets the mean, the variance within draws and that between them, and then the lower
-    and upper quantile for each tail probability in ``levels``, whose normal quantiles are ``scores``.
+    and upper quantile for each tail probability in ``levels``. ``scores`` are their normal
+    quantiles.
     """
     for point in range(start, stop):
         mean, variance = moments[0, :, point].copy(), moments[1, :, point].copy()

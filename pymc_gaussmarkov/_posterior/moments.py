@@ -14,8 +14,10 @@ from scipy.special import ndtri
 
 from pymc_gaussmarkov._posterior import mixture
 from pymc_gaussmarkov._posterior.jobs import Moments
+from pymc_gaussmarkov._posterior.progress import Progress
+from pymc_gaussmarkov._posterior.recipe import prepare
 from pymc_gaussmarkov._posterior.request import Request
-from pymc_gaussmarkov._posterior.running import Progress, fill, flatten, run_job, run_tasks
+from pymc_gaussmarkov._posterior.running import fill, flatten, run_job, run_tasks
 
 _SUMMARY_NUMBERS = 2**24  # draws × points held at once, for two moments: 268 MB
 
@@ -66,7 +68,7 @@ def conditional_moments(
     request = Request(
         idata, x, var_name=var_name, model=model, group=group, component=component, given=given
     )
-    recipe, arrays = request.prepare()
+    recipe, arrays = prepare(request)
     mean, variance = run_job(
         Moments(request, recipe),
         request.trace,
@@ -158,7 +160,7 @@ def summarise(
     new: Mapping[str, Any] | None = None,
 ) -> np.ndarray:
     """The rows of :func:`mixture.summarise` at every target, a stretch of targets at a time."""
-    recipe, arrays = request.prepare(new)
+    recipe, arrays = prepare(request, new)
     draws, points = request.trace.size, len(request.targets.x)
     flat = flatten(request.trace, arrays)
     levels = (1 - np.array(probs, dtype=float)) / 2

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import time
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
@@ -11,18 +10,15 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from itertools import islice
 from numbers import Integral
-from typing import Any, Protocol, Self
+from typing import Any, Protocol
 
 import numpy as np
 import psutil
 import xarray as xr
-from rich import progress
-from rich.console import Console
 
-from pymc_gaussmarkov._compat import progress_theme
+from pymc_gaussmarkov._posterior.progress import Progress
 from pymc_gaussmarkov._posterior.trace import Trace
 
-_QUIET_SECONDS = 2.0
 _BLOCK_NUMBERS = 2**19  # in a block's working arrays: few enough for the cache and for Ctrl-C
 _MOST_THREADS = 8
 
@@ -36,46 +32,6 @@ class Job(Protocol):
     threaded: bool
 
     def __call__(self, first: int, count: int, arrays: Sequence[np.ndarray]) -> np.ndarray: ...
-
-
-class Progress:
-    """A bar like PyMC's, which appears only once the work has proved long."""
-
-    def __init__(self, description: str, total: int, enabled: bool) -> None:
-        self.description, self.total, self.enabled = description, total, enabled
-        self.done, self.since = 0, time.monotonic()
-        self.bar: progress.Progress | None = None
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        if self.bar is not None:
-            self.bar.stop()
-
-    def untimed(self, task: Callable[[], int]) -> None:
-        """Run a task that may have to compile, which is no sign of long work ahead."""
-        start = time.monotonic()
-        amount = task()
-        self.since += time.monotonic() - start
-        self.advance(amount)
-
-    def advance(self, amount: int) -> None:
-        self.done += amount
-        if self.bar is None and self.enabled and time.monotonic() - self.since > _QUIET_SECONDS:
-            self.bar = progress.Progress(
-                progress.TextColumn("{task.description}"),
-                progress.BarColumn(),
-                progress.TaskProgressColumn(),
-                progress.TimeRemainingColumn(),
-                progress.TextColumn("/"),
-                progress.TimeElapsedColumn(),
-                console=Console(theme=progress_theme),
-            )
-            self.task = self.bar.add_task(self.description, total=self.total, completed=self.done)
-            self.bar.start()
-        if self.bar is not None:
-            self.bar.update(self.task, completed=self.done)
 
 
 def run_tasks(tasks: Iterable[Callable[[], int]], bar: Progress, *, threaded: bool = True) -> None:
@@ -106,8 +62,8 @@ def require_memory(numbers: int, way_out: str) -> None:
     needed, available = 8 * numbers, psutil.virtual_memory().available
     if needed > available:
         raise MemoryError(
-            f"the result would take {needed / 1e9:,.1f} GB, and {available / 1e9:,.1f} GB of memory "
-            f"is free; {way_out}"
+            f"the result would take {needed / 1e9:,.1f} GB, and {available / 1e9:,.1f} GB of "
+            f"memory is free; {way_out}"
         )
 
 

@@ -11,6 +11,7 @@ import xarray as xr
 from pymc_gaussmarkov._compat import new_trace
 from pymc_gaussmarkov._posterior.extending import as_in_trace, check_room, extend
 from pymc_gaussmarkov._posterior.jobs import Paths
+from pymc_gaussmarkov._posterior.recipe import prepare
 from pymc_gaussmarkov._posterior.request import Request
 from pymc_gaussmarkov._posterior.running import run_job
 
@@ -77,7 +78,7 @@ def sample_conditional(
     names, destination = (f"{name}_latent", name), "posterior_predictive" if own else "predictions"
     if extend_inferencedata:
         check_room(request, destination, names, overwrite)
-    recipe, arrays = request.prepare({"offset": offset, "noise_sigma": noise_sigma})
+    recipe, arrays = prepare(request, {"offset": offset, "noise_sigma": noise_sigma})
     job = Paths(request, recipe, seed_sequence(random_seed))
     draws = run_job(
         job,

@@ -125,6 +125,7 @@ class Process:
         """The prior mean m(x), at numbers ``x``."""
         x = to_tensor(x, "x")
         if x.ndim == 0:
+            self._require_domain(x, "x")
             return pt.as_tensor(self._on_numbers()._mean(x))
         x = self._single_series(x, "x")
         return self._on_numbers()._mean(x) + pt.zeros_like(x)
@@ -158,7 +159,21 @@ class Process:
                         f"{name} has one entry per group, but mean and cov describe one series; "
                         "build the process with one group's values"
                     )
-        return as_column(x, argument)
+        x = as_column(x, argument)
+        self._require_domain(x, argument)
+        return x
+
+    def _require_domain(self, x: TensorVariable, argument: str) -> None:
+        if (points := current_value(x)) is None:
+            return
+        for term in self._on_numbers()._terms:
+            for name, side, outside in ((START, "before", np.less), (END, "after", np.greater)):
+                if (
+                    name in term._parameters
+                    and (bound := current_value(getattr(term, name))) is not None
+                ):
+                    fault, fix = f"{side} {name}={bound}", f"move {name} of {type(term).__name__}"
+                    refuse_rows(outside(points, bound), points, argument, fault, fix)
 
     @property
     def _terms(self) -> tuple[Process, ...]:
@@ -238,6 +253,8 @@ class Sum(Process):
 
 
 def as_matrix(value: Any) -> Matrix:
+    if isinstance(value, np.ndarray) and value.ndim == 2:
+        return value.tolist()
     return value if isinstance(value, list | tuple) else [[value]]
 
 

@@ -108,7 +108,7 @@ def _scaled_kernels(function: Any) -> Iterator[tuple[TensorVariable, Any]]:
             "use Matern12, Matern32, Matern52, Exponential and Constant, or gm.DampedOscillator "
             "for a cycle"
         )
-    elif function.input_dim != 1:  # type: ignore[attr-defined]
+    elif function.input_dim != 1:
         raise ValueError(
             f"cov_func has a {type(function).__name__} of several inputs; a path has input_dim=1"
         )

@@ -46,7 +46,7 @@ def _gamma_weights(size: int) -> np.ndarray:
     response = _derivatives(Polynomial.basis(size - 1), size)
     weights = np.zeros((size, size, 2 * size - 1))
     for i, j in np.ndindex(size, size):
-        for k, coefficient in enumerate((response[i] * response[j]).coef):
+        for k, coefficient in enumerate((response[i] * response[j]).coef.tolist()):
             weights[i, j, k] = coefficient * factorial(k) / 2 ** (k + 1)
     return weights / weights[0, 0].sum()
 

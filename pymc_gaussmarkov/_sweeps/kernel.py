@@ -34,7 +34,7 @@ def _compiler_digest() -> str:
 
 def cache_key(sweep: Sweep) -> str:
     """Changes with everything that the machine code depends on and Numba does not track."""
-    parts = (sweep.digest, _compiler_digest(), numba.config.BOUNDSCHECK)  # type: ignore[attr-defined]
+    parts = (sweep.digest, _compiler_digest(), numba.config.BOUNDSCHECK)
     return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
@@ -112,10 +112,14 @@ def python_function(sweep: Sweep, *, cached: bool) -> Callable[..., Any]:
 
 @lru_cache(maxsize=512)
 def _compiled(sweep: Sweep) -> Callable[..., Any]:
-    signature = (types.Array(types.float64, 3, "C", readonly=True),) * len(sweep.inputs)
+    signature: tuple[Any, ...] = (types.Array(types.float64, 3, "C", readonly=True),) * len(
+        sweep.inputs
+    )
     signature += (types.Array(types.int64, 1, "C", readonly=True),) * len(sweep.indices)
     cached = bool(config.numba__cache)
-    return numba.njit(signature, nogil=True, cache=cached)(python_function(sweep, cached=cached))
+    return numba.njit(signature, nogil=True, cache=cached, no_cfunc_wrapper=True)(
+        python_function(sweep, cached=cached)
+    )
 
 
 def run(sweep: Sweep, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -156,8 +156,9 @@ class Loop:
         elif op != "input":
             value = getattr(arithmetic, op)(*(self._fetch(frame, arg) for arg in args))
         elif frame.vector:
-            value = self.memory.read(*args[0], frame.row)
-            self._prefetch(frame, *args[0])
+            port, column = args[0]
+            value = self.memory.read(port, column, frame.row)
+            self._prefetch(frame, port, column)
         else:
             source, column = args[0]
             value = builder.load(

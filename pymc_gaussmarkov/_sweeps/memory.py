@@ -33,7 +33,7 @@ def ask_for_huge_pages(builder: Any, array: Any) -> None:
 
 
 class Memory:
-    """One member of the batch in ``arrays``, which are Numba's, C-contiguous, and have n > 0 rows."""
+    """One member of the batch in ``arrays``: Numba's, C-contiguous, and of n > 0 rows."""
 
     def __init__(
         self, context: Any, builder: Any, arrays: Mapping[str, Any], n: Any, member: Any

@@ -155,8 +155,8 @@ def with_tape(sweep: Sweep) -> Sweep:
 def adjoint(sweep: Sweep, seeded: Collection[str]) -> Sweep:
     """The sweep that runs the other way and gives the gradient for each of ``sweep.inputs``.
 
-    ``sweep`` must have its tape. The adjoint reads those inputs, the tape, and the gradient of each output named in ``seeded``. Being a
-    sweep, it has an adjoint too, which gives second derivatives.
+    ``sweep`` must have its tape. The adjoint reads those inputs, the tape, and the gradient of
+    each output named in ``seeded``. Being a sweep, it has an adjoint too, for second derivatives.
     """
     level = len(sweep.inputs)  # keeps the names of repeated adjoints apart
     taped = sweep.split(sweep.program.outputs)[1][sweep.outputs[-1]]

@@ -192,7 +192,7 @@ def test_x_may_depend_on_a_parameter():
         ({"observed": Y[1:]}, "observed has 20 values, but x has 21"),
         (
             {"x": X - 5},
-            r"x has \d+ values before x0=-1.0 \(the smallest is -4.9.*to BrownianMotion",
+            r"x has \d+ values before x0=-1.0 \(the smallest is -4.8.*to BrownianMotion",
         ),
         ({"x": []}, "x is empty"),
         ({"dims": "short"}, "dims has 'short' of length 2, but x has 21"),

@@ -102,6 +102,20 @@ def test_points_are_crossed_with_groups_or_paired():
     assert_array_equal(one.f_var, crossed.f_var.sel(tree="fir"))
 
 
+def test_an_offset_for_crossed_points_is_per_group_or_per_point_and_never_a_guess():
+    def added(x, offset):
+        draws = gm.sample_conditional(
+            {}, x, model=panel(), offset=offset, noise_sigma=0, random_seed=1
+        )
+        return draws.predictions.y - draws.predictions.y_latent
+
+    assert_allclose(added([1, 2], MU), np.c_[MU, MU], atol=1e-14)
+    assert_allclose(added([1, 2], [5, 6]), [[5, 6]] * 4)
+    assert_allclose(added(range(4), MU[None]), [MU] * 4, atol=1e-14)
+    with pytest.raises(ValueError, match="as many as both the groups and the points"):
+        added(range(4), MU)
+
+
 def test_the_graph_does_not_grow_with_the_groups():
     def size(groups):
         process = CASE.process(mu=pt.dvector(), sigma=pt.dvector())

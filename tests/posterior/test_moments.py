@@ -10,7 +10,7 @@ from scipy import optimize, stats
 
 import pymc_gaussmarkov as gm
 from pymc_gaussmarkov._compat import new_trace
-from pymc_gaussmarkov._posterior import moments, running
+from pymc_gaussmarkov._posterior import moments, progress, running
 from tests import oracle
 from tests.helpers import draws_of, fixed_model
 from tests.posterior.fitted import CASE, NEW, X, Y, dataset, exact
@@ -94,7 +94,7 @@ def test_a_latent_population_path_under_integrated_out_groups():
         with pytest.raises(ValueError, match=r"var_name is None.*\['population', 'y'\]"):
             gm.conditional_moments({"population": path})
         result = gm.conditional_moments({"population": path}, NEW, var_name="y")
-        with pytest.raises(ValueError, match="per-row offset.*pass offset="):
+        with pytest.raises(ValueError, match=r"per-row offset.*pass offset="):
             gm.sample_conditional({"population": path}, NEW, var_name="y")
     rest = (Y - path[row])[1::2]
     assert_allclose(
@@ -112,7 +112,7 @@ def test_new_points_take_offset_and_noise_as_expressions():
         gm.NoisyGaussMarkov(
             "y", CASE.process(), X, noise_sigma=0.1 + X / 10, offset=design @ beta, observed=Y
         )
-        with pytest.raises(ValueError, match="per-row noise.*pass noise_sigma="):
+        with pytest.raises(ValueError, match=r"per-row noise.*pass noise_sigma="):
             gm.sample_conditional(trace, NEW, offset=0)
         with pytest.raises(
             ValueError, match=r"offset has shape \(21,\), but the points have shape \(11,\)"
@@ -272,7 +272,7 @@ def test_replaced_data_is_never_conditioned_on_in_silence():
         before = gm.conditional_moments(idata, NEW)
         for replacement in (X + 1, NEW):
             pm.set_data({"x": replacement})
-            with pytest.raises(ValueError, match="pm.Data 'x' is not what idata was fitted to"):
+            with pytest.raises(ValueError, match=r"pm\.Data 'x' is not what idata was fitted to"):
                 gm.conditional_moments(idata, NEW)
         with (
             pytest.warns(UserWarning, match="'x' has changed"),
@@ -305,9 +305,9 @@ def test_a_result_too_large_for_memory_is_refused_before_it_is_allocated():
 
 def test_only_long_calls_show_progress(model, idata, capsys, monkeypatch):
     monkeypatch.setattr(running, "_BLOCK_NUMBERS", 700)
-    monkeypatch.setattr(running, "_QUIET_SECONDS", 1e6)
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 1e6)
     gm.conditional_moments(idata, model=model)
-    monkeypatch.setattr(running, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
     gm.conditional_moments(idata, model=model, progressbar=False)
     assert capsys.readouterr() == ("", "")
     gm.conditional_summary(idata, model=model)
@@ -321,7 +321,7 @@ def test_an_interrupt_cancels_the_blocks_that_have_not_begun():
         started.append(time.sleep(0.001))
         return 1
 
-    class Interrupted(running.Progress):
+    class Interrupted(progress.Progress):
         def advance(self, amount):
             if len(started) > 3:
                 raise KeyboardInterrupt

@@ -73,6 +73,16 @@ def test_small_integer_tensors_do_not_overflow():
             ValueError,
             "eta has one entry per group",
         ),
+        (
+            lambda: oracle.CASES["sum"].process().cov([0, -3]),
+            ValueError,
+            "x is before x0=-1.0 in row 1",
+        ),
+        (
+            lambda: oracle.CASES["bridge"].process().mean(13),
+            ValueError,
+            "x is 13.0, which is after x1",
+        ),
         (lambda: gm.CustomProcess(0, zero), TypeError, "mean is 0"),
         (lambda: gm.CustomProcess(zero, pm.gp.cov.Matern12(1, 1)), TypeError, "from_gp"),
         (lambda: gm.GaussMarkov.dist(pm.gp.cov.Matern12(1, 1), X), TypeError, "from_gp"),

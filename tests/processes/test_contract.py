@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_gaussmarkov as gm
-from pymc_gaussmarkov._conditioning.checks import transitions
+from pymc_gaussmarkov._conditioning.markov import transitions
 from pymc_gaussmarkov._inputs.axis import Axis
 from pymc_gaussmarkov._kalman.tracing import trace_process
 from tests import oracle

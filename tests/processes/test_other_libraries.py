@@ -43,8 +43,8 @@ def test_from_gp_agrees_with_pm_gp_marginal_hyperpriors_included(kernel, level):
         m.compile_fn([m.logp(), m.dlogp()], mode="FAST_COMPILE")({"s_log__": 0.2})
         for m in (ours, theirs)
     )
-    # pm.gp puts every distance at 1e-6 or more, which a rough kernel notices.
-    assert_allclose(np.hstack(found), np.hstack(expected), atol=1e-4)
+    # pm.gp puts every distance at 1e-6 or more. A rough kernel feels that on each of the 30 rows.
+    assert_allclose(np.hstack(found), np.hstack(expected), atol=30 * 1e-6 / 0.3**2)
     result = gm.conditional_moments({"s": 1.3}, NEW, model=ours)
     for name, tensor in zip(("f_mean", "f_var"), moments, strict=True):
         assert_allclose(result[name], tensor.eval({s: 1.3}, mode=INTERPRETED), atol=1e-5)

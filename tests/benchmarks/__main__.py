@@ -1,0 +1,32 @@
+"""``make bench``, or ``make bench ARGS="gradient moments"`` for some of it."""
+
+import argparse
+import logging
+import os
+import warnings
+from importlib.metadata import version
+
+from tests.benchmarks import resources, speed
+
+SECTIONS = {
+    section.__name__: section
+    for section in (
+        *(speed.gradient, speed.scaling, speed.moments, speed.sampling),
+        *(resources.startup, resources.memory, resources.cluster),
+    )
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of: {', '.join(SECTIONS)}")
+    parser.add_argument("--plot", help="where the scaling section saves its plot")
+    options = parser.parse_args()
+    if unknown := set(options.sections) - set(SECTIONS):
+        parser.error(f"unknown sections {sorted(unknown)}; choose from {', '.join(SECTIONS)}")
+    warnings.filterwarnings("ignore", "Numba will use object mode to run _?Celerite")
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    libraries = ("pymc", "pytensor", "numba", "nutpie", "celerite2", "tinygp", "jax", "pymc-extras")
+    print(f"{os.cpu_count()} cores; " + ", ".join(f"{name} {version(name)}" for name in libraries))
+    for name in options.sections or SECTIONS:
+        print(f"\n{SECTIONS[name].__doc__}", flush=True)
+        SECTIONS[name](options)
