@@ -45,7 +45,7 @@ class Problem:
         model = self.model(**changes)
         return model_logp(model), gm.conditional_moments(
             {}, self.new, model=model
-        ).to_array().values
+        ).to_dataarray().values
 
 
 @st.composite

@@ -24,6 +24,7 @@ if __name__ == "__main__":
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"unknown sections {sorted(unknown)}; choose from {', '.join(SECTIONS)}")
     warnings.filterwarnings("ignore", "Numba will use object mode to run _?Celerite")
+    warnings.filterwarnings("ignore", "_CeleriteOp should implement")
     logging.getLogger("pymc").setLevel(logging.ERROR)
     libraries = ("pymc", "pytensor", "numba", "nutpie", "celerite2", "tinygp", "jax", "pymc-extras")
     print(f"{os.cpu_count()} cores; " + ", ".join(f"{name} {version(name)}" for name in libraries))

@@ -91,7 +91,7 @@ def state_space_brownian(y):
         pm.Deterministic("sigma_f", a[None])
         pm.Deterministic("sigma_e", noise)
         pm.Deterministic("P0", pt.as_tensor(np.diag([1.0, 0.0])))
-        space.build_statespace_graph(pd.DataFrame({"y": y}))
+        space.build_statespace_graph(pd.DataFrame({"y": y}), cov_jitter=0.0)
 
     return model_with(likelihood)
 

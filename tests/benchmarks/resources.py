@@ -156,5 +156,5 @@ def cluster(options):
             xr.open_zarr(Path(folder, name), consolidated=False) for name in ("False", "True")
         )
         # A chunk that was never written reads as NaN, which equals nothing.
-        assert (first == second).all().to_array().all().compute()
+        assert (first == second).all().to_dataarray().all().compute()
         report("the two results", "equal in every number")

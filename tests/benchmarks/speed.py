@@ -122,8 +122,8 @@ def moments(options):
     """conditional_moments: Matern12, 4,000 draws, 1,000 rows, 1,000 new points"""
     (x, y), trace = data(1000), made_up_trace(4000)
     new, model = np.linspace(0, 100, 1000), ours("Matern12", x, y)
-    functions = peers.predictors(x, y, new, *trace.isel(chain=0, draw=0).to_array().values)
-    first = gm.conditional_moments(trace, new, model=model).isel(chain=0, draw=0).to_array()
+    functions = peers.predictors(x, y, new, *trace.isel(chain=0, draw=0).to_dataarray().values)
+    first = gm.conditional_moments(trace, new, model=model).isel(chain=0, draw=0).to_dataarray()
     for name, function in functions.items():
         assert_allclose(function(), first, atol=1e-7, err_msg=name)
     times = best_times(
@@ -135,7 +135,11 @@ def moments(options):
 def sampling(options):
     """Least effective draws a second: Brownian, n = 1,000, nutpie, 2 chains, warm-up included"""
     rng, (x, _) = np.random.default_rng(0), data(1000)
-    y = 0.5 * x + np.cumsum(rng.normal(0, np.sqrt(np.diff(x, prepend=0)))) + rng.normal(0, 1, 1000)
+    y = (
+        0.5 * x
+        + np.cumsum(rng.normal(0, np.sqrt(np.diff(x, prepend=0))))
+        + rng.normal(0, 0.4, 1000)
+    )
     models = {"ours": ours("Brownian", x, y)}
     models |= {
         name: peers.sampled_brownian(x, y, centered=name == "centred")

@@ -83,7 +83,7 @@ def test_shuffling_the_rows_changes_only_their_order():
         first, second = (
             gm.conditional_moments({}, model=model, given=given) for model in (plain, shuffled)
         )
-        assert_allclose(second.to_array(), first.to_array()[:, rows], rtol=1e-12)
+        assert_allclose(second.to_dataarray(), first.to_dataarray()[:, rows], rtol=1e-12)
     assert_array_equal(second.tree, LABELS[GROUP[rows]])
     assert_array_equal(second.x, X[rows])
 

@@ -19,7 +19,7 @@ from tests.posterior.fitted import CASE, NEW, X, Y, dataset, exact
 def test_every_draw_agrees_with_lemma_1_in_any_blocks(model, idata, monkeypatch):
     result = gm.conditional_moments(idata, NEW, model=model)
     assert result.f_mean.dims == ("chain", "draw", "x")
-    assert_allclose(result.to_array(), exact(idata.posterior), rtol=1e-9)
+    assert_allclose(result.to_dataarray(), exact(idata.posterior), rtol=1e-9)
     monkeypatch.setattr(running, "_BLOCK_NUMBERS", 700)
     assert result.equals(gm.conditional_moments(idata, NEW, model=model))
 
@@ -47,7 +47,7 @@ def test_results_take_the_variables_dim_or_the_points_own(model, idata):
         own = gm.conditional_moments(idata)
         assert own.f_mean.dims == ("chain", "draw", "row")
         assert_array_equal(own.row, model.coords["row"])
-        assert_allclose(own.to_array(), exact(idata.posterior, X), rtol=1e-9)
+        assert_allclose(own.to_dataarray(), exact(idata.posterior, X), rtol=1e-9)
         named = gm.conditional_moments(idata, xr.DataArray([2.0, 5.0], {"site": ["a", "b"]}))
         assert_array_equal(named.x.sel(site="b"), 5.0)
         assert gm.conditional_moments(idata, xr.DataArray([2.0], dims="t")).t == 2
@@ -56,7 +56,7 @@ def test_results_take_the_variables_dim_or_the_points_own(model, idata):
 def test_a_stored_deterministic_stands_in_for_a_variable_that_was_not_kept(model, idata):
     posterior = dataset(idata.posterior)
     assert_allclose(
-        gm.conditional_moments(posterior.drop_vars("log_sigma"), NEW, model=model).to_array(),
+        gm.conditional_moments(posterior.drop_vars("log_sigma"), NEW, model=model).to_dataarray(),
         exact(posterior),
     )
     with pytest.raises(ValueError, match="lacks the variable 'log_sigma'"):
@@ -69,7 +69,7 @@ def test_components_add_up():
         for name, term in (("short", "matern32"), ("trend", "brownian")):
             mean, cov = oracle.posterior(case, X, Y, 0.09 * np.eye(len(X)), x, oracle.CASES[term])
             assert_allclose(
-                gm.conditional_moments({}, x, component=name).to_array(),
+                gm.conditional_moments({}, x, component=name).to_dataarray(),
                 [mean, np.diag(cov)],
                 rtol=1e-9,
             )

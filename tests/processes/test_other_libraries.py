@@ -103,7 +103,7 @@ def test_a_sum_with_a_component_is_the_papers_correlated_errors():
     for arguments in ({"x": NEW}, {"given": "others"}, {"given": "past"}):
         found = gm.conditional_moments({}, model=linear, component="trend", **arguments)
         assert_allclose(
-            found.to_array(),
-            gm.conditional_moments({}, model=dense, **arguments).to_array(),
+            found.to_dataarray(),
+            gm.conditional_moments({}, model=dense, **arguments).to_dataarray(),
             rtol=1e-9,
         )
