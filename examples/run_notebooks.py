@@ -1,6 +1,7 @@
 """Run the notebooks and store their outputs. With --quick, use few draws and store nothing."""
 
 import argparse
+import os
 import time
 from pathlib import Path
 
@@ -33,6 +34,8 @@ def main() -> None:
     parser.add_argument("notebooks", nargs="*", type=Path, help="by default, all of them")
     parser.add_argument("--quick", action="store_true")
     options = parser.parse_args()
+    # Libraries' notices to each other would put this machine's paths in the stored outputs.
+    os.environ["PYTHONWARNINGS"] = "ignore::FutureWarning"
     for path in options.notebooks or sorted(FOLDER.glob("*.ipynb")):
         start = time.perf_counter()
         run(path, options.quick)

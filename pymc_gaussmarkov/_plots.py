@@ -101,6 +101,7 @@ def plot_path(
             (summarise(request, probs, progressbar), _sample_paths(request, num_samples, seed))
         )
     data, x_label = _data(request), _x_label(request)
+    label = "data − offset" if request.tensors.has_offset else "data"
 
     axes = np.ravel(ax) if ax is not None else _new_axes(plt, len(shown), len(components))
     panels = (
@@ -116,16 +117,8 @@ def plot_path(
             probs,
         )
         if data is not None and (name is None if show_data is None else show_data):
-            where = _on_axis(request.spec.axis, request.rows.given_x[rows])
-            size = 5 if rows.sum() < 500 else 1.5
-            label = "data − offset" if request.tensors.has_offset else "data"
-            panel.plot(
-                where,
-                data[rows],
-                ".",
-                color=plt.rcParams["text.color"],
-                markersize=size,
-                label=label,
+            _draw_data(
+                panel, _on_axis(request.spec.axis, request.rows.given_x[rows]), data[rows], label
             )
         _label(panel, request, position, name, x_label)
     if ax is None and count > 1:
@@ -249,13 +242,19 @@ def _draw_path(
         )
 
 
+def _draw_data(ax: Any, x: np.ndarray, y: np.ndarray, label: str) -> None:
+    """Over the mean, unless there are so many points that they would hide it."""
+    size, order = (5, 4) if len(x) < 500 else (1.5, 2)
+    ax.plot(x, y, ".", color=ax.xaxis.label.get_color(), markersize=size, zorder=order, label=label)
+
+
 def _x_label(request: Request) -> str:
-    """The variable's dim if its labels are x, or else the name of x's ``pm.Data``."""
+    """The variable's dim if its labels are x, or else the name that x came with."""
     own = request.own
     (dim,) = own.sizes
     if dim in request.model.coords and np.array_equal(own.coords[dim], own.coords["x"]):
         return dim
-    return request.tensors.x.name or ("date" if request.spec.axis.kind in (NAIVE, AWARE) else "x")
+    return request.spec.x_name or ("date" if request.spec.axis.kind in (NAIVE, AWARE) else "x")
 
 
 def _label(ax: Any, request: Request, position: int, component: str | None, x_label: str) -> None:

@@ -44,6 +44,7 @@ class Spec:
     process: Traced
     axis: Axis
     dates: Points | None  # x as given, if it was not numbers
+    x_name: str | None  # of the Series, DataArray or pm.Data that held x
     noise: str | None  # the argument's name; None for a latent path
     group_dim: str | None
     order: np.ndarray  # that sorted the rows

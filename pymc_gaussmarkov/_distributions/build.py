@@ -43,6 +43,7 @@ def build(
             f"process is a {type(process).__name__}; pass one such as gm.BrownianMotion(...), "
             "or gm.from_gp(cov_func) for a pm.gp covariance"
         )
+    x_name = getattr(x, "name", None)
     points = None if isinstance(x, Variable) else read_points(x, "x")
     if points is not None and len(points.values) == 0:
         raise ValueError("x is empty; pass at least one row (its y may be missing)")
@@ -68,6 +69,7 @@ def build(
         process=traced,
         axis=axis,
         dates=None if axis.kind == NUMBERS else points,
+        x_name=x_name if isinstance(x_name, str) else None,
         noise=noise_name,
         group_dim=group_dim,
         order=np.empty(0, dtype=np.int64) if known is None else sort_order(*known),

@@ -181,11 +181,13 @@ class Loop:
         return self.builder.load(self._slot(frame, i))
 
     def _slot(self, frame: _Frame, key: Any) -> Any:
-        builder, length = self.builder, _RING * LANES
-        place = builder.gep(
-            self.ring, [builder.and_(frame.row, INTEGER(length - 1))], inbounds=True
-        )
-        pointer = builder.gep(place, [INTEGER(self.slots[key] * length)], inbounds=True)
+        """The ring has the shape (vectors, slots, lanes), so that a stage reads it in order."""
+        builder = self.builder
+        vector = builder.and_(frame.row, INTEGER((_RING - 1) * LANES))
+        lane = builder.and_(frame.row, INTEGER(LANES - 1))
+        start = builder.add(builder.mul(vector, INTEGER(len(self.slots))), lane)
+        place = builder.gep(self.ring, [start], inbounds=True)
+        pointer = builder.gep(place, [INTEGER(self.slots[key] * LANES)], inbounds=True)
         return builder.bitcast(pointer, VECTOR.as_pointer()) if frame.vector else pointer
 
     def _add(self, pointer: Any, value: Any) -> None:
