@@ -1,0 +1,33 @@
+"""Draws the picture of the processes: ``python docs/figures.py``."""
+
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pymc as pm
+
+import pymc_gaussmarkov as gm
+
+PROCESSES = {
+    "BrownianMotion": gm.BrownianMotion(mu=0.1, sigma=0.6, mu0=0, sigma0=0.3),
+    "IntegratedBrownianMotion": gm.IntegratedBrownianMotion(
+        sigma=0.2, mu0=0, sigma0=0.3, slope_sigma0=0.2
+    ),
+    "BrownianBridge": gm.BrownianBridge(sigma=0.6, x0=0, x1=10, mu0=-1, mu1=1),
+    "OrnsteinUhlenbeck, Matern12": gm.Matern12(eta=1, ls=1.5),
+    "Matern32": gm.Matern32(eta=1, ls=1.5),
+    "Matern52": gm.Matern52(eta=1, ls=1.5),
+    "DampedOscillator, quality 2": gm.DampedOscillator(eta=1, period=2, quality=2),
+    "DampedOscillator, quality 50": gm.DampedOscillator(eta=1, period=2, quality=50),
+    "a trend + a cycle": gm.BrownianMotion(sigma=0.5, mu0=0, sigma0=2)
+    + gm.DampedOscillator(eta=0.5, period=1, quality=50),
+}
+
+if __name__ == "__main__":
+    x = np.linspace(0, 10, 400)
+    figure, axes = plt.subplots(3, 3, figsize=(9, 5.6), sharex=True, layout="constrained")
+    for seed, (ax, (title, process)) in enumerate(zip(axes.flat, PROCESSES.items(), strict=True)):
+        dist = gm.GaussMarkov.dist(process, x, size=3)
+        ax.plot(x, pm.draw(dist, random_seed=seed, mode="FAST_COMPILE").T, linewidth=1)
+        ax.set_title(title, fontsize="medium")
+    figure.savefig(Path(__file__).parent / "images" / "processes.png", dpi=110)
