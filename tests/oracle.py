@@ -138,8 +138,7 @@ def summed(**terms):
         return {k.split("__")[1]: v for k, v in p.items() if k.startswith(f"{name}__")}
 
     def build(**p):
-        first, *rest = (case.build(**own(name, p), name=name) for name, case in terms.items())
-        return sum(rest, first)
+        return sum(case.build(**own(name, p), name=name) for name, case in terms.items())
 
     return Case(
         build,

@@ -223,6 +223,10 @@ class Process:
             )
         return Sum(self._terms + other._terms)
 
+    def __radd__(self, other: int) -> Process:
+        """``sum(processes)`` starts from 0."""
+        return self if isinstance(other, int) and other == 0 else self + other  # type: ignore[operator]
+
     def __repr__(self) -> str:
         shown = [f"{name}={_show(value)}" for name, value in self._parameters.items()]
         shown += [] if self.name is None else [f"name={self.name!r}"]

@@ -11,6 +11,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import nutpie
 import pymc as pm
+import xarray as xr
 from scipy import stats
 
 import pymc_gaussmarkov as gm
@@ -62,7 +63,7 @@ def ranks_for(design, replications, rng):
         trace = nutpie.sample(compiled.with_data(data=observed), progress_bar=False, **settings)
         divergences += int(trace.sample_stats.diverging.sum())
         trace = trace.sel(draw=slice(None, None, THIN))
-        trace.observed_data["y"] = trace.observed_data.y.copy(data=observed)
+        trace["observed_data"] = xr.Dataset({"y": ("y_dim_0", observed)})
         pm.set_data({"data": observed}, model=model)
         paths = gm.sample_conditional(trace, NEW, group=new_group, model=model, random_seed=seed)
 
