@@ -94,7 +94,7 @@ def plot_path(
         )
     request.targets = targets = _points_to_draw(request, shown)
 
-    seed = seed_sequence(random_seed)
+    seed = seed_sequence(random_seed, request.name)
     curves = []
     for request.terms in terms:
         curves.append(

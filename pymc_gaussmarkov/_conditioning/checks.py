@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from pymc_gaussmarkov._graphs import current_shape
 from pymc_gaussmarkov._inputs.axis import Axis
 from pymc_gaussmarkov._kalman.state_space import GROUPED
 from pymc_gaussmarkov._kalman.tracing import Traced
@@ -49,12 +51,13 @@ def check_parameters(
 
 def count_groups(
     process: Traced,
-    lengths: Sequence[int | None],
+    parameters: Sequence[Any],
     labels: Sequence[object] | None,
     group: np.ndarray | None,
 ) -> int | None:
-    """The number of groups, which the ``lengths`` of the per-group parameters must all match."""
+    """The number of groups, which the length of each per-group tensor must match."""
     slots = process.of_kind(GROUPED, process.slots)
+    lengths = [current_shape(value)[0] for value in process.of_kind(GROUPED, parameters)]
     known = [
         (slot, length) for slot, length in zip(slots, lengths, strict=True) if length is not None
     ]

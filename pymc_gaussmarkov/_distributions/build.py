@@ -20,7 +20,6 @@ from pymc_gaussmarkov._inputs.groups import group_labels, read_group
 from pymc_gaussmarkov._inputs.noise import read_noise, read_per_row, require_length
 from pymc_gaussmarkov._inputs.points import NUMBERS, read_points
 from pymc_gaussmarkov._kalman.rows import sort_order
-from pymc_gaussmarkov._kalman.state_space import GROUPED
 from pymc_gaussmarkov._kalman.tracing import trace_process
 from pymc_gaussmarkov._processes.base import Process
 from pymc_gaussmarkov._spec import Spec, Tensors, fingerprint
@@ -62,8 +61,7 @@ def build(
     traced, parameters = trace_process(process._on_axis(axis))
     tensors = Tensors(parameters, x, group, noise_value, read_per_row(offset, "offset", rows))
     known = known_rows(tensors)
-    lengths = [current_shape(value)[0] for value in traced.of_kind(GROUPED, parameters)]
-    count_groups(traced, lengths, labels, current_value(group))
+    count_groups(traced, parameters, labels, current_value(group))
     data = data_behind([*tensors.pack(), *[observed] * (observed is not None)])
     spec = Spec(
         process=traced,
@@ -77,14 +75,19 @@ def build(
     )
     if observed is not None:
         require_length(observed, "observed", rows)
-    if known is not None:
-        values = [None if (v := current_value(p)) is None else v[None] for p in parameters]
-        check_parameters(traced, axis, values, *known)
-        if observed is not None:
+        if known is not None:
             _refuse_contradictions(spec, tensors, observed, *known)
-    if traced.user_defined:
-        _check_markov_at_typical_values(spec, tensors)
+    check_process(spec, tensors)
     return spec, tensors
+
+
+def check_process(spec: Spec, tensors: Tensors) -> None:
+    """As far as can be told before sampling: the rows are in its domain, and it is Markov there."""
+    if (known := known_rows(tensors)) is not None:
+        values = [None if (v := current_value(p)) is None else v[None] for p in tensors.parameters]
+        check_parameters(spec.process, spec.axis, values, *known)
+    if spec.process.user_defined:
+        _check_markov_at_typical_values(spec, tensors)
 
 
 def known_rows(tensors: Tensors) -> tuple[np.ndarray, np.ndarray] | None:

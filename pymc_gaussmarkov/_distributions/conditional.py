@@ -17,6 +17,7 @@ from pymc_gaussmarkov import _compat
 from pymc_gaussmarkov._conditioning.checks import check_parameters, count_groups
 from pymc_gaussmarkov._conditioning.correlated import conditioner
 from pymc_gaussmarkov._conditioning.ports import Draws, Rows
+from pymc_gaussmarkov._distributions.build import check_process
 from pymc_gaussmarkov._distributions.density import log_density
 from pymc_gaussmarkov._distributions.distributions import Prebuilt, check_registration
 from pymc_gaussmarkov._distributions.random_variable import PathVariable, batch_shape, find_variable
@@ -25,7 +26,6 @@ from pymc_gaussmarkov._inputs.arrays import as_column, to_tensor
 from pymc_gaussmarkov._inputs.groups import group_labels, read_group
 from pymc_gaussmarkov._inputs.noise import require_length
 from pymc_gaussmarkov._inputs.points import NUMBERS, read_points
-from pymc_gaussmarkov._kalman.state_space import GROUPED
 from pymc_gaussmarkov._spec import Spec, Tensors, fingerprint
 
 
@@ -105,14 +105,8 @@ def _support_point(op: ConditionalRV, rv: Any, rng: Any, size: Any, *inputs: Any
     return pt.broadcast_to(mean, (*batch_shape(size), *mean.shape))
 
 
-@_compat.logp_dispatch.register(ConditionalRV)
-def _logp(
-    op: ConditionalRV, values: Sequence[Any], rng: Any, size: Any, *inputs: Any, **_: Any
-) -> TensorVariable:
-    """The new points join the data as rows without noise: log p(y, f) − log p(y)."""
-    spec, (y, x, group, fitted) = op.spec, _Inputs.unpack(inputs)
-    batch = tuple(values[0].shape)[: -x.ndim]
-    f, x = values[0].reshape((*batch, x.size)), x.ravel()
+def _with_points(spec: Spec, fitted: Tensors, x: Any, group: Any) -> Tensors:
+    """The fitted rows, and then the new points as rows without noise or offset."""
 
     def extend(old: Any, new: Any) -> TensorVariable:
         return pt.concatenate([pt.broadcast_to(old, fitted.x.shape), new])
@@ -122,13 +116,24 @@ def _logp(
         noise = pt.zeros((n + x.size, n + x.size))[:n, :n].set(fitted.noise)
     else:
         noise = extend(fitted.noise, pt.zeros_like(x))
-    both = Tensors(
+    return Tensors(
         fitted.parameters,
         extend(fitted.x, x),
-        extend(fitted.group, group.ravel()),
+        extend(fitted.group, group),
         noise,
         extend(fitted.offset, pt.zeros_like(x)),
     )
+
+
+@_compat.logp_dispatch.register(ConditionalRV)
+def _logp(
+    op: ConditionalRV, values: Sequence[Any], rng: Any, size: Any, *inputs: Any, **_: Any
+) -> TensorVariable:
+    """log p(y, f) − log p(y)."""
+    spec, (y, x, group, fitted) = op.spec, _Inputs.unpack(inputs)
+    batch = tuple(values[0].shape)[: -x.ndim]
+    f, x = values[0].reshape((*batch, x.size)), x.ravel()
+    both = _with_points(spec, fitted, x, group.ravel())
     joined = pt.concatenate([pt.broadcast_to(y, (*batch, y.shape[0])), f], axis=-1)
     joint, marginal = log_density(spec, both, joined), log_density(spec, fitted, y)
     return pt.switch(pt.isinf(marginal), -np.inf, joint - marginal)
@@ -196,10 +201,7 @@ def conditional(
     core = {"x": current_shape(x)[0]}
 
     labels = group_labels(model, spec.group_dim)
-    lengths = [
-        current_shape(value)[0] for value in spec.process.of_kind(GROUPED, fitted.parameters)
-    ]
-    count = count_groups(spec.process, lengths, labels, current_value(fitted.group))
+    count = count_groups(spec.process, fitted.parameters, labels, current_value(fitted.group))
     if group is not None:
         if not fitted.group.ndim:
             raise ValueError(f"group was given, but {rv.name!r} is a single series; leave it out")
@@ -212,9 +214,7 @@ def conditional(
         core = {"group": count, **core}
     else:
         group = pt.zeros_like(x, dtype="int64")
-    if (points := current_value(x)) is not None and (positions := current_value(group)) is not None:
-        values = [None if (v := current_value(p)) is None else v[None] for p in fitted.parameters]
-        check_parameters(spec.process, spec.axis, values, points.ravel(), positions.ravel())
+    check_process(spec, _with_points(spec, fitted, x.ravel(), group.ravel()))
     check_registration(name, dims, core)
 
     y = model.rvs_to_values[rv] if rv in model.observed_RVs else rv

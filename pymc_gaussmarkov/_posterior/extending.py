@@ -30,7 +30,7 @@ def check_room(request: Request, group: str, names: Iterable[str], overwrite: bo
 def as_in_trace(request: Request, dataset: xr.Dataset) -> xr.Dataset:
     """For the variable's own rows: label them as the trace does, so that ArviZ lines them up."""
     (dim,) = request.targets.sizes
-    dataset = dataset.drop_vars([name for name in request.targets.coords if name != dim])
+    dataset = dataset.drop_vars((set(request.targets.coords) & set(dataset.coords)) - {dim})
     for group in ("observed_data", "posterior"):
         recorded = request.trace.recorded(group, request.name)
         if recorded is not None:

@@ -39,13 +39,10 @@ class _Job:
         mean, variance = held_out[:, 0] + block.offset, held_out[:, 1] + self._noise_variance(block)
         if self.recipe.new_noise != "noise_cov":
             return mean, variance
-        seen, shift = (
-            ~np.isnan(block.draws.y),
-            block.offset - block.draws.offset.reshape(len(block.draws.offset), -1),
-        )
-        return np.where(seen, block.draws.y - held_out[:, 2] + shift, mean), np.where(
-            seen, held_out[:, 3], variance
-        )
+        y, fitted = block.draws.y, block.draws.offset
+        predicted = y - held_out[:, 2] + block.offset - fitted.reshape(len(fitted), -1)
+        missing = np.isnan(y)
+        return np.where(missing, mean, predicted), np.where(missing, variance, held_out[:, 3])
 
 
 class Moments(_Job):
@@ -85,9 +82,8 @@ class LogLikelihood(_Job):
         # As in logp, a row that the others determine has probability one.
         free = variance > 1e10 * VANISHING_NOISE
         variance = np.where(free, variance, 1.0)
-        return np.where(free, -0.5 * (np.log(2 * np.pi * variance) + error**2 / variance), 0.0)[
-            :, None
-        ]
+        density = -0.5 * (np.log(2 * np.pi * variance) + error**2 / variance)
+        return np.where(free, density, 0.0)[:, None]
 
 
 class Paths(_Job):

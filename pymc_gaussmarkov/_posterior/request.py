@@ -15,7 +15,6 @@ from pymc_gaussmarkov._distributions.random_variable import find_variable
 from pymc_gaussmarkov._graphs import current_shape, current_value
 from pymc_gaussmarkov._inputs.arrays import refuse_rows, require_float64
 from pymc_gaussmarkov._inputs.groups import group_labels, read_positions
-from pymc_gaussmarkov._kalman.state_space import GROUPED
 from pymc_gaussmarkov._posterior.labels import attributes
 from pymc_gaussmarkov._posterior.targets import Panel, new_points, own_rows
 from pymc_gaussmarkov._posterior.trace import Trace
@@ -106,10 +105,9 @@ class Request:
                 )
         refuse_rows(~np.isfinite(x), x, f"x of {self.name!r}", "not finite", "drop that row")
         labels = group_labels(self.model, self.spec.group_dim)
-        lengths = [
-            current_shape(value)[0] for value in process.of_kind(GROUPED, tensors.parameters)
-        ]
-        self.labels = labels or tuple(range(count_groups(process, lengths, labels, group) or 1))
+        self.labels = labels or tuple(
+            range(count_groups(process, tensors.parameters, labels, group) or 1)
+        )
         self.group_dim = self.spec.group_dim or "group"
         self.rows = Rows(x, read_positions(np.broadcast_to(group, x.shape), self.labels))
 
@@ -120,5 +118,6 @@ class Request:
         data = {
             name: (tuple(sizes), v.reshape(tuple(sizes.values()))) for name, v in variables.items()
         }
-        result = xr.Dataset(data, self.targets.coords, attributes())
+        coords = {name: c for name, c in self.targets.coords.items() if name not in variables}
+        result = xr.Dataset(data, coords, attributes())
         return result.assign_coords(self.trace.coords) if per_draw else result

@@ -16,12 +16,12 @@ from pymc_gaussmarkov._posterior.request import Request
 from pymc_gaussmarkov._posterior.running import run_job
 
 
-def seed_sequence(random_seed: Any) -> np.random.SeedSequence:
+def seed_sequence(random_seed: Any, name: str) -> np.random.SeedSequence:
     if isinstance(random_seed, np.random.Generator | np.random.RandomState):
         random_seed = np.frombuffer(random_seed.bytes(16), dtype=np.uint32)
     try:
-        # The key keeps these numbers apart from those that a user draws with the same seed.
-        return np.random.SeedSequence(random_seed, spawn_key=(0x676D,))
+        # The key keeps a variable's numbers apart from all others drawn with the same seed.
+        return np.random.SeedSequence(random_seed, spawn_key=tuple(f"{name}_latent".encode()))
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"random_seed is {random_seed!r}; pass a non-negative integer or a NumPy Generator"
@@ -76,10 +76,15 @@ def sample_conditional(
     )
     name, own = request.name, request.targets.own
     names, destination = (f"{name}_latent", name), "posterior_predictive" if own else "predictions"
+    if name in request.targets.sizes:
+        raise ValueError(
+            f"the variable and the points' dim are both called {name!r}; pass x as a DataArray "
+            "with a dim of its own"
+        )
     if extend_inferencedata:
         check_room(request, destination, names, overwrite)
     recipe, arrays = prepare(request, {"offset": offset, "noise_sigma": noise_sigma})
-    job = Paths(request, recipe, seed_sequence(random_seed))
+    job = Paths(request, recipe, seed_sequence(random_seed, name))
     draws = run_job(
         job,
         request.trace,

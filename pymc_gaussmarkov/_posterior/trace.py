@@ -15,8 +15,6 @@ from pymc_gaussmarkov._graphs import current_shape, current_value, data_behind
 from pymc_gaussmarkov._posterior.labels import LIBRARY, labelled
 from pymc_gaussmarkov._spec import fingerprint
 
-_SAMPLE_DIMS = ("chain", "draw", "sample")
-
 
 class Trace:
     """Whatever was passed as ``idata``: a whole trace, a Dataset of draws, or one point."""
@@ -44,7 +42,9 @@ class Trace:
                 f"idata is a {type(idata).__name__}; pass what pm.sample returned, a Dataset of "
                 "draws, or a dict with one value for each variable"
             )
-        self.dims = tuple(dim for dim in _SAMPLE_DIMS if dim in self.draws.dims)
+        self.dims = tuple(dim for dim in ("chain", "draw") if dim in self.draws.dims)
+        if not self.dims and "sample" in self.draws.dims:  # from az.extract; otherwise the user's
+            self.dims = ("sample",)
         self.shape = tuple(self.draws.sizes[dim] for dim in self.dims)
         self.size = int(np.prod(self.shape))
         if self.size == 0:

@@ -53,6 +53,27 @@ def test_results_take_the_variables_dim_or_the_points_own(model, idata):
         assert gm.conditional_moments(idata, xr.DataArray([2.0], dims="t")).t == 2
 
 
+def test_users_may_call_a_dim_sample_and_a_path_x():
+    path = np.array([[[0.1, 0.5], [0.2, 0.9]]])
+    trace = draws_of(x=(("chain", "draw", "sample"), path))
+    with pm.Model(coords={"sample": ["a", "b"]}):
+        gm.GaussMarkov("x", CASE.process(), [1, 2], dims="sample")
+        assert_allclose(gm.conditional_moments(trace, [1.5]).f_mean, path.mean(-1, keepdims=True))
+        assert_allclose(gm.sample_conditional(trace).posterior_predictive["x"], path)
+        with pytest.raises(ValueError, match="both called 'x'"):
+            gm.sample_conditional(trace, [1.5])
+
+
+def test_two_variables_do_not_share_the_numbers_of_one_seed():
+    with fixed_model(CASE.process(), X, Y, noise_sigma=1):
+        gm.NoisyGaussMarkov("z", CASE.process(), X, noise_sigma=1, observed=Y)
+        trace = draws_of(draws=2000)
+        y, z = (
+            gm.sample_conditional(trace, 5, var_name=k, random_seed=1).predictions[k] for k in "yz"
+        )
+    assert abs(xr.corr(y, z)) < 0.1
+
+
 def test_a_stored_deterministic_stands_in_for_a_variable_that_was_not_kept(model, idata):
     posterior = dataset(idata.posterior)
     assert_allclose(

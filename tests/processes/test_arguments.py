@@ -130,6 +130,8 @@ def test_new_points_where_the_covariance_stops_being_markov_are_refused():
     model = fixed_model(process, X, Y, noise_sigma=1)
     with pytest.raises(ValueError, match="not Markov"):
         gm.conditional_moments({}, [25.0], model=model)
+    with model, pytest.raises(ValueError, match="not Markov"):
+        gm.conditional("f", "y", [25.0])
 
 
 def test_a_function_that_is_no_covariance_is_refused():
