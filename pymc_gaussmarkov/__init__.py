@@ -1,10 +1,8 @@
 """Gauss–Markov paths in PyMC: exact, and linear in the data."""
 
-from importlib.metadata import version as _version
-
 from pymc_gaussmarkov._distributions.conditional import conditional
 from pymc_gaussmarkov._distributions.distributions import GaussMarkov, NoisyGaussMarkov
-from pymc_gaussmarkov._plots import plot_path
+from pymc_gaussmarkov._plots.path import plot_path
 from pymc_gaussmarkov._posterior.likelihood import compute_log_likelihood, drop_missing
 from pymc_gaussmarkov._posterior.moments import conditional_moments, conditional_summary
 from pymc_gaussmarkov._posterior.sampling import sample_conditional
@@ -14,27 +12,36 @@ from pymc_gaussmarkov._processes.brownian import (
     BrownianMotion,
     IntegratedBrownianMotion,
 )
+from pymc_gaussmarkov._processes.constant import Constant
 from pymc_gaussmarkov._processes.custom import CustomProcess
 from pymc_gaussmarkov._processes.gp import from_gp
 from pymc_gaussmarkov._processes.matern import Matern12, Matern32, Matern52
-from pymc_gaussmarkov._processes.ornstein_uhlenbeck import OrnsteinUhlenbeck
+from pymc_gaussmarkov._processes.ornstein_uhlenbeck import (
+    IntegratedOrnsteinUhlenbeck,
+    OrnsteinUhlenbeck,
+)
 from pymc_gaussmarkov._processes.oscillator import DampedOscillator
-
-__version__ = _version("pymc-gaussmarkov")
+from pymc_gaussmarkov._processes.seasonal import Periodic, Seasonal
+from pymc_gaussmarkov._reparametrize.model import reparametrize
+from pymc_gaussmarkov._version import __version__ as __version__
 
 __all__ = [
     "BrownianBridge",
     "BrownianMotion",
+    "Constant",
     "CustomProcess",
     "DampedOscillator",
     "GaussMarkov",
     "IntegratedBrownianMotion",
+    "IntegratedOrnsteinUhlenbeck",
     "Matern12",
     "Matern32",
     "Matern52",
     "NoisyGaussMarkov",
     "OrnsteinUhlenbeck",
+    "Periodic",
     "Process",
+    "Seasonal",
     "compute_log_likelihood",
     "conditional",
     "conditional_moments",
@@ -42,5 +49,6 @@ __all__ = [
     "drop_missing",
     "from_gp",
     "plot_path",
+    "reparametrize",
     "sample_conditional",
 ]

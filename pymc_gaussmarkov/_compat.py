@@ -2,28 +2,35 @@
 
 from __future__ import annotations
 
+import copy
+import gc
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
-from pymc.distributions.distribution import SymbolicRandomVariable, support_point
 from pymc.distributions.distribution import _support_point as support_point_dispatch
+from pymc.distributions.distribution import support_point
 from pymc.distributions.shape_utils import _change_dist_size as resize_dispatch
 from pymc.logprob.abstract import _logprob as logp_dispatch
 from pymc.logprob.transform_value import TransformedValue
+from pymc.model.core import MODEL_MANAGER, BlockModelAccess
 from pymc.progress_bar import default_progress_theme as progress_theme
 from pymc.pytensorf import normalize_rng_param
 from pytensor.compile import optdb
-from pytensor.graph import Op, Variable
-from pytensor.graph.rewriting.basic import graph_rewriter
-from pytensor.link.numba.cache import compile_numba_function_src
+from pytensor.graph import Op, Variable, ancestors
+from pytensor.graph.rewriting.basic import graph_rewriter, in2out
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import generate_fallback_impl
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key as register_numba
-from pytensor.tensor.random.op import RandomVariable
+from pytensor.scalar.loop import ScalarLoop
+from pytensor.scan.op import Scan
+from pytensor.tensor.random.op import RNGConsumerOp
 
 __all__ = [
     "logp_dispatch",
@@ -46,11 +53,13 @@ class DifferentiableOp(Op):
             return self.pullback(inputs, outputs, cotangents)
 
 
-def function_from_source(
-    source: str, name: str, scope: dict[str, Any], cache_key: str | None
-) -> Callable[..., Any]:
-    """A function that Numba can cache in PyTensor's compile directory, under ``cache_key``."""
-    return compile_numba_function_src(source, name, scope, cache_key=cache_key)
+def function_from_source(source: str, name: str, scope: dict[str, Any]) -> Callable[..., Any]:
+    return compile_numba_function_src(source, name, scope)
+
+
+def cache_under(function: Callable[..., Any], key: str) -> None:
+    """Have Numba keep the function in PyTensor's compile directory, under ``key``."""
+    CACHED_SRC_FUNCTIONS[function] = key
 
 
 def run_in_python_under_numba(op_type: type[Op]) -> None:
@@ -75,10 +84,44 @@ def register_jax(op_type: type[Op], convert: Callable[..., Any]) -> None:
     optdb.register(f"register_jax_{op_type.__name__}", register, "jax", position=100)
 
 
+def rewrite_first(rewriter: Any) -> None:
+    """Before any other rewrite, in every mode that rewrites at all."""
+    tags = ("fast_run", "fast_compile", "minimum_compile")
+    optdb.register(f"gaussmarkov{rewriter.__name__}", in2out(rewriter), *tags, position=-100)
+
+
 def is_random(variable: Variable) -> bool:
-    return variable.owner is not None and isinstance(
-        variable.owner.op, RandomVariable | SymbolicRandomVariable
-    )
+    """Whether it is a random variable, of ``pymc.dims`` too."""
+    return variable.owner is not None and isinstance(variable.owner.op, RNGConsumerOp)
+
+
+def current_model() -> Any:
+    """That of the ``with`` block, or None. It looks past the barrier that ``CustomDist`` sets."""
+    models = reversed(MODEL_MANAGER.active_contexts)
+    return next((model for model in models if not isinstance(model, BlockModelAccess)), None)
+
+
+def model_of(variable: Variable) -> Any:
+    """The model that has this free variable, or None. A variable keeps no link to its model."""
+
+    def has_it(candidate: Any) -> bool:
+        if not issubclass(type(candidate), getattr(pm.model.core, "BaseModel", pm.Model)):
+            return False
+        return any(rv is variable for rv in getattr(candidate, "free_RVs", ()))
+
+    if has_it(model := current_model()):
+        return model
+    return next(filter(has_it, gc.get_objects()), None)
+
+
+def read_observations_with(variable: Variable, read: Callable[[Any], Any]) -> None:
+    """``pm.observe`` passes data straight to the variable's type, so that is where to read it."""
+    variable.type = copy.copy(variable.type)
+    variable.type.filter_variable = partial(_filter_variable, copy.copy(variable.type), read)
+
+
+def _filter_variable(plain: Any, read: Callable[[Any], Any], value: Any, **kwargs: Any) -> Any:
+    return plain.filter_variable(value if isinstance(value, Variable) else read(value), **kwargs)
 
 
 def new_rng(rng: Variable | None) -> Any:
@@ -108,6 +151,25 @@ def interpret(inputs: list[Any], outputs: list[Any]) -> Callable[..., list[Any]]
     return pytensor.function(
         inputs, outputs, mode=mode, on_unused_input="ignore", accept_inplace=True
     )
+
+
+def function_for_few_calls(inputs: Sequence[Any], outputs: Sequence[Any]) -> Callable[..., Any]:
+    """Rewritten as PyMC would, but run on NumPy, unless that would mean loops in Python."""
+    ops = (node.owner.op for node in ancestors(outputs) if node.owner)
+    loops = any(
+        isinstance(op, Scan) or isinstance(getattr(op, "scalar_op", 0), ScalarLoop) for op in ops
+    )
+    stages = (
+        "merge",
+        "canonicalize",
+        "stabilize",
+        "specialize",
+        "lower_xtensor",
+        "inline_ofg_expansion",
+    )
+    query = RewriteDatabaseQuery(include=["fast_compile", *stages], exclude=["cxx_only"])
+    mode = None if loops else pytensor.compile.Mode(linker="py", optimizer=query)
+    return pm.compile(list(inputs), list(outputs), mode=mode, on_unused_input="ignore")
 
 
 def trace_groups(trace: Any) -> dict[str, xr.Dataset] | None:

@@ -2,15 +2,56 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph import Constant, Variable, ancestors, graph_replace, rewrite_graph
+from pytensor.graph.traversal import toposort
 
 from pymc_gaussmarkov._compat import interpret, is_random, support_point
+
+
+def as_plain_tensor(variable: Variable) -> Any:
+    """A ``pymc.dims`` variable without the names of its dims; any other as it is."""
+    return variable.values if hasattr(variable.type, "dims") else variable
+
+
+def with_dims_of(variable: Variable, tensor: Any) -> Any:
+    """A plain tensor, in a form that can take the variable's place."""
+    if not hasattr(variable.type, "dims"):
+        return tensor
+    from pytensor.xtensor import as_xtensor  # whose import warns, in PyTensor 2
+
+    return as_xtensor(tensor, dims=variable.type.dims)
+
+
+def without_named_dims(outputs: Sequence[Any]) -> list[Any]:
+    """The same values, from operations that can run and be vectorised."""
+    outputs = [as_plain_tensor(output) for output in outputs]
+    if not any(hasattr(node.type, "dims") for node in ancestors(outputs)):
+        return outputs
+    return rewrite_graph(outputs, ("lower_xtensor", "canonicalize"), clone=True)
+
+
+def transcendental_ops(outputs: Sequence[Any]) -> set[Any]:
+    """The kinds of exponential, logarithm and the like that the expressions use."""
+    kinds = {type(getattr(v.owner.op, "scalar_op", None)) for v in ancestors(outputs) if v.owner}
+    return {kind for kind in kinds if issubclass(kind, ps.UnaryScalarOp)} - _ARITHMETIC
+
+
+_ARITHMETIC = {ps.Cast, ps.Identity, ps.Neg, ps.Abs, ps.Sqr, ps.Sqrt, ps.Reciprocal, ps.Invert}
+
+
+def stabilised(outputs: Sequence[Any]) -> list[Any]:
+    """As PyMC would compile them: ``log(1 + exp(z))`` is a softplus, and does not overflow."""
+    if not transcendental_ops(outputs):
+        return list(outputs)
+    stages = ("ShapeOpt", "canonicalize", "stabilize", "specialize")
+    return rewrite_graph(list(outputs), stages, exclude=("cxx_only",), clone=True)
 
 
 def _is_known(variable: Variable) -> bool:
@@ -20,13 +61,20 @@ def _is_known(variable: Variable) -> bool:
     )
 
 
+def _evaluate(outputs: Sequence[Any]) -> list[np.ndarray]:
+    outputs = without_named_dims(outputs)
+    with np.errstate(all="ignore"):
+        values = interpret([], outputs)()
+        if not all(np.isfinite(value).all() for value in values):
+            values = interpret([], stabilised(outputs))()
+    return [np.asarray(value) for value in values]
+
+
 def current_value(variable: Variable) -> np.ndarray | None:
     """The value of an expression in constants and ``pm.Data``; None if it has other inputs."""
     if isinstance(variable, Constant):
         return np.asarray(variable.data)
-    if not _is_known(variable):
-        return None
-    return np.asarray(interpret([], [variable])()[0])
+    return _evaluate([variable])[0] if _is_known(variable) else None
 
 
 def current_shape(variable: Any) -> tuple[int | None, ...]:
@@ -34,6 +82,7 @@ def current_shape(variable: Any) -> tuple[int | None, ...]:
     static = variable.type.shape
     if None not in static:
         return tuple(static)
+    (variable,) = without_named_dims([variable])
     shape = current_value(variable.shape)
     if shape is None:
         shape = current_value(
@@ -49,7 +98,9 @@ def typical_values(variables: Sequence[Any], shift: float = 0.0) -> list[np.ndar
 
     None if the expressions have free inputs, or a distribution has no support point.
     """
-    outputs = [pt.as_tensor(variable) for variable in variables]
+    outputs = without_named_dims(
+        [value if isinstance(value, Variable) else pt.as_tensor(value) for value in variables]
+    )
     while True:
         random = {node for node in ancestors(outputs) if is_random(node)}
         if not random:
@@ -67,10 +118,12 @@ def typical_values(variables: Sequence[Any], shift: float = 0.0) -> list[np.ndar
             if node in ancestors([points[node]]):
                 return None
         outputs = graph_replace(outputs, points, strict=False)
-    if not all(_is_known(output) for output in outputs):
-        return None
-    with np.errstate(all="ignore"):
-        return [np.asarray(value) for value in interpret([], outputs)()]
+    return _evaluate(outputs) if all(_is_known(output) for output in outputs) else None
+
+
+def is_data(node: Variable) -> bool:
+    """Whether it is a shared array, such as ``pm.Data``, and not a random generator."""
+    return isinstance(node, SharedVariable) and isinstance(node.get_value(borrow=True), np.ndarray)
 
 
 def data_behind(variables: Iterable[Variable], blockers: Iterable[Variable] = ()) -> list[Any]:
@@ -78,5 +131,32 @@ def data_behind(variables: Iterable[Variable], blockers: Iterable[Variable] = ()
     return [
         node
         for node in ancestors(variables, blockers=list(blockers))
-        if isinstance(node, SharedVariable) and isinstance(node, pt.TensorVariable) and node.name
+        if is_data(node) and node.name
     ]
+
+
+def is_zero(value: Any) -> bool:
+    """Whether it is a constant of zeros."""
+    return isinstance(value, Constant) and not np.any(value.data)
+
+
+def equals(tensor: Any, value: np.ndarray) -> Any:
+    """Whether a tensor of any shape is this array, as a tensor."""
+    # The padding makes the shapes agree, so that a difference in size is no error.
+    padded = pt.concatenate([as_plain_tensor(tensor).ravel(), value.ravel()])[: value.size]
+    same = pt.eq(padded, value.ravel()) | (pt.isnan(padded) & np.isnan(value.ravel()))
+    return pt.eq(as_plain_tensor(tensor).size, value.size) & pt.all(same)
+
+
+def substitute(
+    values: Sequence[Any], swaps: Mapping[Any, Any], stops: Collection[Any]
+) -> list[Any]:
+    """The expressions with these swaps. Unlike ``graph_replace``, it never rebuilds ``stops``."""
+    done = dict(swaps)
+    for node in toposort(values, blockers=[*stops, *swaps]):
+        if any(i in done for i in node.inputs):
+            rebuilt = node.clone_with_new_inputs(
+                [done.get(i, i) for i in node.inputs], strict=False
+            )
+            done = dict(zip(node.outputs, rebuilt.outputs, strict=True)) | done
+    return [done.get(value, value) for value in values]

@@ -1,6 +1,16 @@
 import os
 
+import pytest
+
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("JAX_ENABLE_X64", "1")
 # The tests run in several processes, which threads would only crowd.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+@pytest.fixture(params=["unrolled", "looped"])
+def way(request, monkeypatch):
+    """Both filters. A state too large to unroll takes the loops in any case."""
+    if request.param == "looped":
+        monkeypatch.setattr("pymc_gaussmarkov._kalman.terms.UNROLLED_STATES", 0)
+    return request.param

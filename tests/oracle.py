@@ -6,6 +6,8 @@ Nothing here calls the package, except to build the process under test.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from math import factorial, prod
 
 import numpy as np
 import pytensor.tensor as pt
@@ -97,6 +99,38 @@ def bridge_cov(xp, s, t, sigma, x0, x1, sigma0=0, sigma1=0, rho=0, **_):
     return ends + (u + v - 2 * u * v) * rho * sigma0 * sigma1 + sigma**2 * (x1 - x0) * u * (1 - v)
 
 
+def iou_cov(xp, s, t, theta, sigma, sigma0, x0, **_):
+    s, t = s - x0, t - x0
+    decays = xp.exp(-theta * s) + xp.exp(-theta * t) - 1 - xp.exp(-theta * (t - s))
+    return sigma0**2 + sigma**2 * (2 * theta * s + decays) / (2 * theta**3)
+
+
+def seasonal_cov(orders):
+    def cov(xp, s, t, period, eta, sigma=0, x0=0, **_):
+        waves = sum(xp.cos(2 * xp.pi * j * (t - s) / period) for j in orders)
+        return (eta**2 + sigma**2 * (s - x0)) * waves
+
+    return cov
+
+
+def periodic_cov(harmonics):
+    """By the power series of the Bessel functions, which is exact to rounding for ls above 1/2."""
+
+    def cov(xp, s, t, eta, period, ls, **_):
+        half = 1 / (8 * ls**2)
+
+        def ive(j):
+            terms = (half ** (2 * m + j) / float(factorial(m) * factorial(m + j)) for m in range(9))
+            return sum(terms) * xp.exp(-2 * half)
+
+        waves = (
+            2 * ive(j) * xp.cos(2 * xp.pi * j * (t - s) / period) for j in range(1, harmonics + 1)
+        )
+        return eta**2 * (ive(0) + sum(waves))
+
+    return cov
+
+
 def warped_mean(xp, x, level, **_):
     return level * xp.tanh(x)
 
@@ -131,21 +165,44 @@ class Rotating(gm.Process):
         return [[self.eta**2, 0], [0, self.eta**2]]
 
 
+def _own(name, p):
+    return {k.split("__", 1)[1]: v for k, v in p.items() if k.startswith(f"{name}__")}
+
+
+def _parameters_of(terms):
+    return {f"{name}__{k}": v for name, case in terms.items() for k, v in case.parameters.items()}
+
+
 def summed(**terms):
     """The case of a sum, whose parameters are called ``term__parameter``."""
+    return Case(
+        lambda **p: sum(case.build(**_own(name, p), name=name) for name, case in terms.items()),
+        _parameters_of(terms),
+        lambda xp, x, **p: sum(c.mean(xp, x, **_own(name, p)) for name, c in terms.items()),
+        lambda xp, s, t, **p: sum(c.cov(xp, s, t, **_own(name, p)) for name, c in terms.items()),
+    )
 
-    def own(name, p):
-        return {k.split("__")[1]: v for k, v in p.items() if k.startswith(f"{name}__")}
 
-    def build(**p):
-        return sum(case.build(**own(name, p), name=name) for name, case in terms.items())
+def multiplied(**factors):
+    """Likewise for a product of two, whose parameters must make no mean."""
+
+    def build(name=None, **p):
+        first, second = (case.build(**_own(key, p), name=name) for key, case in factors.items())
+        return first * second
 
     return Case(
         build,
-        {f"{name}__{k}": v for name, case in terms.items() for k, v in case.parameters.items()},
-        lambda xp, x, **p: sum(c.mean(xp, x, **own(name, p)) for name, c in terms.items()),
-        lambda xp, s, t, **p: sum(c.cov(xp, s, t, **own(name, p)) for name, c in terms.items()),
+        _parameters_of(factors),
+        lambda xp, x, **p: 0,
+        lambda xp, s, t, **p: prod(c.cov(xp, s, t, **_own(name, p)) for name, c in factors.items()),
     )
+
+
+def centred(case):
+    """Without the parameters of its mean."""
+    means = {name: 0.0 for name in case.parameters if name in ("mu", "mu0", "slope0")}
+    rest = {name: value for name, value in case.parameters.items() if name not in means}
+    return Case(partial(case.build, **means), rest, lambda xp, x, **p: 0, case.cov)
 
 
 _START = {"mu0": 0.4, "sigma0": 1.3, "x0": -1.0}
@@ -186,6 +243,27 @@ CASES = {
     "loose_bridge": Case(
         gm.BrownianBridge, _BRIDGE | {"sigma1": 1.4, "rho": -0.6}, bridge_mean, bridge_cov
     ),
+    "constant": Case(
+        gm.Constant, {"sigma": 0.9, "mu": 0.4}, constant_mean, lambda xp, s, t, sigma, **_: sigma**2
+    ),
+    "integrated_ou": Case(
+        gm.IntegratedOrnsteinUhlenbeck,
+        {"mu": 0.2, "theta": 0.8, "sigma": 0.6, **_START},
+        brownian_mean,
+        iou_cov,
+    ),
+    "seasonal": Case(
+        partial(gm.Seasonal, harmonics=[1, 3]),
+        {"period": 4.3, "eta": 0.8, "sigma": 0.3, "x0": -1.0},
+        constant_mean,
+        seasonal_cov([1, 3]),
+    ),
+    "periodic": Case(
+        partial(gm.Periodic, harmonics=3),
+        {"eta": 1.1, "period": 5.2, "ls": 0.7},
+        constant_mean,
+        periodic_cov(3),
+    ),
     "custom": Case(warped, {"level": 0.7, "scale": 0.3, "power": 0.8}, warped_mean, warped_cov),
     "subclass": Case(
         Rotating,
@@ -195,6 +273,9 @@ CASES = {
     ),
 }
 CASES["sum"] = summed(short=CASES["matern32"], trend=CASES["brownian"])
+CASES["product"] = multiplied(a=centred(CASES["matern32"]), b=centred(CASES["brownian"]))
+CASES["fading"] = multiplied(a=CASES["periodic"], b=centred(CASES["matern32"]))
+CASES["large"] = summed(trend=CASES["integrated"], season=CASES["seasonal"], rest=CASES["matern52"])
 
 
 def messy_data(seed=0, n=21):

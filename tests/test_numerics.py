@@ -11,6 +11,7 @@ import pymc_gaussmarkov as gm
 from tests import oracle
 from tests.helpers import fixed_model, logp_and_gradient
 
+pytestmark = pytest.mark.usefixtures("way")
 mp.mp.dps = 150
 XP = SimpleNamespace(exp=mp.exp, sqrt=mp.sqrt, sin=mp.sin, cos=mp.cos, pi=mp.pi)
 X = np.array([0.0, 0.7, 1.5, 1.5, 2.1, 4.0, 4.6])

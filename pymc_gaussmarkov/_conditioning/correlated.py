@@ -8,15 +8,27 @@ the mean is Theorem 1's for y − E Σ⁻¹ (y − m), and the variance grows by
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
 
-from pymc_gaussmarkov._conditioning.independent import VANISHING_NOISE, Independent
-from pymc_gaussmarkov._conditioning.ports import Draws, Neighbours, Rows
+from pymc_gaussmarkov._conditioning.interface import (
+    VANISHING_NOISE,
+    Conditioner,
+    Draws,
+    HeldOut,
+    Moments,
+    Readout,
+    Rows,
+    Whitener,
+    one,
+    padded,
+    per_point,
+)
 from pymc_gaussmarkov._inputs.noise import SMALLEST_PIVOT, covariance_root, require_dense_size
-from pymc_gaussmarkov._kalman.tracing import Traced
+from pymc_gaussmarkov._kalman.terms import Traced
 
 _BLOCK = 2**21  # entries in a block of right-hand sides
 
@@ -24,22 +36,21 @@ _BLOCK = 2**21  # entries in a block of right-hand sides
 class _OneDraw:
     """Matrices are in the order of x across all groups, which is what ``"past"`` refers to."""
 
-    def __init__(self, process: Traced, rows: Rows, draws: Draws, floor: float = 0.0) -> None:
-        self.process, self.rows, self.covariance = process, rows, draws.noise[0]
-        diagonal = np.diagonal(self.covariance)
-        self.draws = draws._replace(noise=np.where(diagonal == 0, floor, diagonal)[None])
+    def __init__(self, base: Whitener, draws: Draws, floor: float = 0.0) -> None:
+        self.base, covariance = base, draws.inputs.noise[0]
+        diagonal = np.diagonal(covariance)
+        self.draws = draws.but(noise=np.where(diagonal == 0, floor, diagonal)[None])
         self.missing = np.isnan(draws.y[0])
-        self.order = order = np.argsort(rows.given_x, kind="stable")
+        self.order = order = np.argsort(base.rows.x, kind="stable")
         self.rank = np.argsort(order)
         seen = ~self.missing[order]
-        self.E = self.covariance[np.ix_(order, order)] * np.outer(seen, seen)
+        self.E = covariance[np.ix_(order, order)] * np.outer(seen, seen)
         np.fill_diagonal(self.E, 0.0)
 
-        self.base = Independent(process, rows, self.draws)
-        white = self.base.white()[0, order]
-        T = self._response(lambda unit: unit.white()[:, order]).T
+        white = base.white(self.draws)[0, order]
+        T = self._response(base, lambda units: base.white(units)[:, order]).T
         try:
-            factor = cholesky(np.eye(len(rows)) + T @ self.E @ T.T, lower=True)
+            factor = cholesky(np.eye(len(order)) + T @ self.E @ T.T, lower=True)
             if np.diagonal(factor).min() ** 2 <= SMALLEST_PIVOT:
                 raise LinAlgError
         except (LinAlgError, ValueError):
@@ -50,43 +61,28 @@ class _OneDraw:
         self.U = solve_triangular(factor, T, lower=True)  # Σ⁻¹ = Uᵀ U
         self.z = solve_triangular(factor, white, lower=True)
 
-    def _linear(self, y: np.ndarray) -> Independent:
-        draws = self.draws._replace(y=np.where(self.missing, np.nan, y))
-        return Independent(self.process, self.rows, draws, with_mean=False)
+    def _linear(self, y: np.ndarray) -> Draws:
+        return self.draws.linear(np.where(self.missing, np.nan, y))
 
-    def _response(self, function: Callable[[Independent], np.ndarray]) -> np.ndarray:
+    def _response(self, by: Conditioner, function: Callable[[Draws], np.ndarray]) -> np.ndarray:
         """A linear function of y at each unit vector, one to a row."""
-        n = len(self.rows)
-        step = max(1, _BLOCK // (n * self.process.space.size**2))
-        blocks = (
-            self.order[start : start + step, None] == np.arange(n) for start in range(0, n, step)
-        )
+        n, step = len(self.order), max(1, 4 * _BLOCK // by.numbers_per_draw)
+        blocks = (self.order[i : i + step, None] == np.arange(n) for i in range(0, n, step))
         return np.concatenate([function(self._linear(block.astype(float))) for block in blocks])
 
-    def _weights(self, points: Neighbours, terms: np.ndarray) -> np.ndarray:
-        return self._response(lambda unit: unit.moments(points, terms)[:, 0])
-
-    def _moments(self, points: Neighbours, terms: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        mean, variance = self.base.moments(points, terms)[0]
+    def moments(self, at: Conditioner, readout: Readout) -> tuple[Moments, np.ndarray]:
+        """With W."""
+        weights = self._response(at, lambda units: at.moments(units, readout).mean)
+        (mean,), (variance,) = at.moments(self.draws, readout)
         spread = self.E @ weights
         explained = self.U @ spread
         variance = variance + (weights * spread).sum(axis=0) - (explained**2).sum(axis=0)
-        return np.stack([mean - self.z @ explained, np.maximum(variance, 0.0)])
+        return Moments(mean - self.z @ explained, np.maximum(variance, 0.0)), weights
 
-    def moments(self, points: Neighbours, terms: np.ndarray) -> np.ndarray:
-        step = 8 * _BLOCK // len(self.rows)
-        parts = (
-            Neighbours(self.rows, points.x[i : i + step], points.group[i : i + step])
-            for i in range(0, len(points), step)
-        )
-        return np.hstack([self._moments(part, terms, self._weights(part, terms)) for part in parts])
-
-    def held_out(self, given: str, terms: np.ndarray) -> np.ndarray:
+    def held_out(self, readout: Readout, given: str) -> np.ndarray:
         """Undo the weight of the row itself, or of every innovation from it on."""
-        order, U = self.order, self.U
-        points = Neighbours(self.rows, self.rows.given_x[order], self.rows.given_group[order])
-        weights = self._weights(points, terms)
-        mean, variance = self._moments(points, terms, weights)
+        U, ((mean, variance), weights) = self.U, self.moments(self.base, readout)
+        mean, variance, weights = mean[self.order], variance[self.order], weights[:, self.order]
         weights -= U.T @ (U @ (self.E @ weights))
         precision = (U**2).sum(axis=0) if given == "others" else np.diagonal(U) ** 2
         S = np.divide(1.0, precision, out=np.zeros_like(precision), where=precision > 0)
@@ -101,53 +97,85 @@ class _OneDraw:
             mean, variance = mean - self.z @ later, variance + (later**2).sum(axis=0)
         return np.stack([mean, variance, v, S])[:, self.rank]
 
-    def paths(
-        self, extended: Rows, terms: np.ndarray, normals: np.ndarray, root: np.ndarray
-    ) -> np.ndarray:
-        """Matheron's rule: a draw from the prior, moved by the mean given what it misses y by."""
-        n = len(self.rows)
-        unseen = Independent(
-            self.process, self.rows, self.draws._replace(y=np.full((1, n), np.nan))
-        )
-        prior = unseen.paths(extended, terms, normals[None, n:])[0]
-        miss = self.draws.y[0] - self.draws.offset[0] - prior[0, :n] - root @ normals[:n]
+    def equivalent(self, miss: np.ndarray) -> Draws:
+        """The y that gives, under independent errors, the mean that ``miss`` gives under ours."""
         alpha = self.U.T @ (self.U @ np.where(self.missing, 0.0, miss)[self.order])
-        shifted = self._linear((miss - (self.E @ alpha)[self.rank])[None])
-        points = Neighbours(self.rows, extended.given_x, extended.given_group)
-        return prior + np.stack(
-            [shifted.moments(points, t)[0, 0] for t in (np.ones_like(terms), terms)]
+        return self._linear((miss - (self.E @ alpha)[self.rank])[None])
+
+
+class Correlated(Conditioner):
+    """``kind`` is the conditioner that would serve under independent errors."""
+
+    threaded = False  # BLAS has threads of its own
+
+    def __init__(self, process: Traced, rows: Rows, new: Rows | None, kind: type[Whitener]) -> None:
+        require_dense_size(rows.size)
+        super().__init__(process, rows, new)
+        self.kind, self.base = kind, kind(process, rows, None)
+        self.numbers_per_draw = rows.size**2 + 2 * self.points.size
+
+    @property
+    def links_groups(self) -> bool:
+        return True
+
+    def _each(self, draws: Draws, count: int, floor: float = 0.0) -> Iterator[_OneDraw]:
+        draw = None
+        for i in range(max(count, draws.size)):
+            if draw is None or draws.size > 1:
+                draw = _OneDraw(self.base, draws.one(i), floor)
+            yield draw
+
+    @cached_property
+    def _stretches(self) -> list[tuple[slice, Conditioner]]:
+        """Of the points, since W has a column for each."""
+        step = 8 * _BLOCK // self.rows.size
+        parts = (slice(i, i + step) for i in range(0, self.points.size, step))
+        return [(i, self.kind(self.process, self.rows, self.points.pick(i))) for i in parts]
+
+    def moments(self, draws: Draws, readout: Readout) -> Moments:
+        count = max(map(len, readout.loadings.values()), default=1)
+        found = [
+            np.hstack(
+                [draw.moments(at, readout.one(i).pick(part))[0] for part, at in self._stretches]
+            )
+            for i, draw in enumerate(self._each(draws, count))
+        ]
+        return Moments(*np.stack(found, axis=1))
+
+    def held_out(self, draws: Draws, readout: Readout, given: str) -> HeldOut:
+        each = enumerate(self._each(draws, 1, VANISHING_NOISE if given == "others" else 0.0))
+        return HeldOut(
+            *np.stack([draw.held_out(readout.one(i), given) for i, draw in each], axis=1)
         )
 
+    @cached_property
+    def _everywhere(self) -> Conditioner:
+        return self.kind(self.process, self.rows, self.rows.extended(self.points))
 
-class Correlated:
-    """Has the methods of :class:`Independent`."""
+    @cached_property
+    def normals(self) -> int:  # type: ignore[override]
+        return self.rows.size + self._everywhere.normals
 
-    def __init__(self, process: Traced, rows: Rows, draws: Draws) -> None:
-        require_dense_size(len(rows))
-        self.process, self.rows, self.draws = process, rows, draws
+    def paths(
+        self, draws: Draws, readouts: Sequence[Readout], normals: np.ndarray
+    ) -> list[np.ndarray]:
+        """Matheron's rule: a draw from the prior, moved by the mean given what it misses y by."""
 
-    def _each(self, floor: float = 0.0) -> Iterator[_OneDraw]:
-        for i in range(self.draws.size):
-            yield _OneDraw(self.process, self.rows, self.draws.one(i), floor)
+        def everywhere(readout: Readout, before: int, after: int) -> Readout:
+            loadings = {k: padded(v, before, after) for k, v in readout.loadings.items()}
+            return readout._replace(loadings=loadings)
 
-    def moments(self, points: Neighbours, terms: np.ndarray) -> np.ndarray:
-        return np.stack([draw.moments(points, terms) for draw in self._each()])
-
-    def held_out(self, given: str, terms: np.ndarray) -> np.ndarray:
-        floor = VANISHING_NOISE if given == "others" else 0.0
-        return np.stack([draw.held_out(given, terms) for draw in self._each(floor)])
-
-    @staticmethod
-    def normals_needed(process: Traced, rows: Rows, extended: Rows) -> int:
-        return len(rows) + Independent.normals_needed(process, rows, extended)
-
-    def paths(self, extended: Rows, terms: np.ndarray, normals: np.ndarray) -> np.ndarray:
-        roots = [covariance_root(matrix) for matrix in self.draws.noise]
-        roots *= len(normals) // len(roots)
-        draws = self._each() if self.draws.size > 1 else list(self._each()) * len(normals)
-        members = zip(draws, normals, roots, strict=True)
-        return np.stack([draw.paths(extended, terms, z, root) for draw, z, root in members])
-
-
-def conditioner(dense: bool) -> type[Correlated | Independent]:
-    return Correlated if dense else Independent
+        n, fitted = self.rows.size, Readout.fitted(self.process, draws)
+        asked = [everywhere(fitted, 0, self.points.size), *(everywhere(r, n, 0) for r in readouts)]
+        unseen = draws.but(noise=np.ones(1))._replace(y=np.full((1, n), np.nan))
+        at_rows, *priors = self._everywhere.paths(unseen, asked, normals[:, n:])
+        roots = np.stack([covariance_root(matrix) for matrix in draws.inputs.noise])
+        errors = (roots @ normals[:, :n, None])[..., 0]
+        misses = draws.y - per_point(draws.inputs.offset) - at_rows[:, :n] - errors
+        results = [prior[:, n:] for prior in priors]
+        for i, draw in enumerate(self._each(draws, len(normals))):
+            shifted = draw.equivalent(one(misses, i)[0])
+            for result, readout in zip(results, readouts, strict=True):
+                for part, at in self._stretches:
+                    result[i, part] += at.moments(shifted, readout.one(i).pick(part)).mean[0]
+        return results

@@ -1,135 +1,169 @@
-"""From a distribution's arguments to its checked :class:`Spec` and :class:`Tensors`."""
+"""From a distribution's arguments to its checked :class:`Spec` and :class:`Inputs`."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._conditioning.checks import check_parameters, count_groups
-from pymc_gaussmarkov._conditioning.markov import check_markov
+from pymc_gaussmarkov._compat import current_model
 from pymc_gaussmarkov._graphs import current_shape, current_value, data_behind, typical_values
 from pymc_gaussmarkov._inputs.arrays import as_column, require_float64, to_tensor
 from pymc_gaussmarkov._inputs.axis import Axis
-from pymc_gaussmarkov._inputs.groups import group_labels, read_group
+from pymc_gaussmarkov._inputs.groups import group_labels, read_group, warn_of_ids
+from pymc_gaussmarkov._inputs.lacking import Gaps
 from pymc_gaussmarkov._inputs.noise import read_noise, read_per_row, require_length
 from pymc_gaussmarkov._inputs.points import NUMBERS, read_points
-from pymc_gaussmarkov._kalman.rows import sort_order
+from pymc_gaussmarkov._inputs.terms import read_loadings, read_shared
 from pymc_gaussmarkov._kalman.tracing import trace_process
 from pymc_gaussmarkov._processes.base import Process
-from pymc_gaussmarkov._spec import Spec, Tensors, fingerprint
+from pymc_gaussmarkov._routes import choose_route
+from pymc_gaussmarkov._spec import Inputs, Spec, fingerprint, loading_name
+from pymc_gaussmarkov._validity.markov import check_markov
+from pymc_gaussmarkov._validity.parameters import check_parameters, count_groups
+from pymc_gaussmarkov._validity.rows import (
+    SHIFT,
+    is_separable,
+    known_rows,
+    refuse_contradictions,
+    typical_draw,
+    warn_of_aliasing,
+)
 
 
-def build(
-    process: Process,
-    x: Any,
-    noise: Mapping[str, Any] | None,
-    offset: Any,
-    group: Any,
-    group_dim: str | None,
-    time_unit: Any,
-    observed: TensorVariable | None = None,
-) -> tuple[Spec, Tensors]:
-    """``noise`` has the three noise arguments, and is None for a latent path."""
+@dataclass(frozen=True)
+class Arguments:
+    """As the user gave them. ``noise`` has the three noise arguments; a latent path has none."""
+
+    process: Process
+    x: Any
+    group: Any
+    group_dim: str | None
+    time_unit: Any
+    shared: Any
+    noise: Mapping[str, Any] | None = None
+    offset: Any = 0.0
+    loadings: Any = None
+
+
+def build(given: Arguments, observed: TensorVariable | None = None) -> tuple[Spec, Inputs]:
     require_float64()
-    if not isinstance(process, Process):
+    if not isinstance(given.process, Process):
         raise TypeError(
-            f"process is a {type(process).__name__}; pass one such as gm.BrownianMotion(...), "
-            "or gm.from_gp(cov_func) for a pm.gp covariance"
+            f"process is a {type(given.process).__name__}; pass one such as "
+            "gm.BrownianMotion(...), or gm.from_gp(cov_func) for a pm.gp covariance"
         )
-    x_name = getattr(x, "name", None)
+    if given.group is None and given.group_dim is not None:
+        raise ValueError("group_dim was given without group; pass each row's group too")
+    y = None if observed is None else current_value(observed)
+    gaps, labels = Gaps(y), group_labels(current_model(), given.group_dim)
+    group = pt.constant(0, dtype="int64")
+    if given.group is not None:
+        group = read_group(gaps.fill(given.group, "group"), labels)
+    positions = current_value(group)
+
+    x = gaps.fill(given.x, "x", positions if group.ndim else None)
     points = None if isinstance(x, Variable) else read_points(x, "x")
     if points is not None and len(points.values) == 0:
         raise ValueError("x is empty; pass at least one row (its y may be missing)")
-    axis = Axis.fit(points, time_unit)
+    axis = Axis.fit(points, given.time_unit)
     x = as_column(to_tensor(x if points is None else axis.to_numbers(points, "x"), "x"), "x")
     (rows,) = current_shape(x)
-
-    if group is None and group_dim is not None:
-        raise ValueError("group_dim was given without group; pass each row's group too")
-    labels = group_labels(pm.Model.get_context(error_if_none=False), group_dim)
-    group = pt.constant(0, dtype="int64") if group is None else read_group(group, labels)
     if group.ndim:
         require_length(group, "group", rows)
-    noise_name, noise_value = read_noise(noise, rows) if noise else (None, to_tensor(0.0, "noise"))
+    process = given.process._on_axis(axis)
+    traced, parameters = trace_process(process)
 
-    traced, parameters = trace_process(process._on_axis(axis))
-    tensors = Tensors(parameters, x, group, noise_value, read_per_row(offset, "offset", rows))
-    known = known_rows(tensors)
-    count_groups(traced, parameters, labels, current_value(group))
-    data = data_behind([*tensors.pack(), *[observed] * (observed is not None)])
+    loadings = read_loadings(given.loadings, traced.names)
+    per_row = {
+        **(given.noise or {}),
+        "offset": given.offset,
+        **{loading_name(name): values for name, values in loadings.items()},
+    }
+    per_row = {name: gaps.fill(values, name) for name, values in per_row.items()}
+    noise_name, noise = None, to_tensor(0.0, "noise")
+    if given.noise:
+        noise_name, noise = read_noise({name: per_row[name] for name in given.noise}, rows)
+
+    def read(name: str) -> TensorVariable:
+        return read_per_row(per_row[name], name, rows)
+
+    loadings = {name: read(loading_name(name)) for name in loadings}
+    inputs = Inputs(parameters, x, group, noise, read("offset"), loadings)
+    count = _count(labels, group)
+    shared = _read_shared(given, traced.names, labels or range(count))
+    traced = traced.with_rows(loadings, shared, count)
+    count_groups(traced, parameters, labels, positions)
+    data = data_behind([*inputs.flat(), *[observed] * (observed is not None)])
+    x_name = getattr(given.x, "name", None)
     spec = Spec(
         process=traced,
+        template=inputs.map(lambda _: None),
         axis=axis,
         dates=None if axis.kind == NUMBERS else points,
         x_name=x_name if isinstance(x_name, str) else None,
         noise=noise_name,
-        group_dim=group_dim,
-        order=np.empty(0, dtype=np.int64) if known is None else sort_order(*known),
+        group_dim=given.group_dim,
+        labels=labels,
         data={shared.name: fingerprint(shared.get_value()) for shared in data},
+        lacking=gaps.found,
+        columns=tuple(k for k, v in per_row.items() if k != "noise_cov" and _is_column(v)),
+        separable=True,
     )
     if observed is not None:
         require_length(observed, "observed", rows)
-        if known is not None:
-            _refuse_contradictions(spec, tensors, observed, *known)
-    check_process(spec, tensors)
-    return spec, tensors
+    check_process(spec, inputs)
+    return _check_rows(spec, inputs, process, y), inputs
 
 
-def check_process(spec: Spec, tensors: Tensors) -> None:
+def _count(labels: tuple[Any, ...] | None, group: TensorVariable) -> int:
+    if labels is not None:
+        return len(labels)
+    values = typical_values([group])
+    return 1 if values is None else int(values[0].max()) + 1
+
+
+def _is_column(values: Any) -> bool:
+    return (values.ndim if isinstance(values, Variable) else np.ndim(values)) == 2
+
+
+def _read_shared(given: Arguments, names: Any, labels: Any) -> dict[str, tuple[int, ...]]:
+    if given.shared is None:
+        return {}
+    shared = read_shared(given.shared, names, labels, labelled=given.group_dim is not None)
+    if shared and given.group is None:
+        raise ValueError("shared was given without group; pass each row's group, or leave it out")
+    is_random = isinstance(given.group, Variable) and current_value(given.group) is None
+    if shared and is_random and given.group_dim is None:
+        raise ValueError("shared needs the number of groups, and group is random; pass group_dim=")
+    return shared
+
+
+def _check_rows(spec: Spec, inputs: Inputs, process: Process, y: np.ndarray | None) -> Spec:
+    rows = known_rows(inputs)
+    if spec.process.is_shared:
+        spec = replace(spec, separable=is_separable(spec, inputs, y))
+        x, group = rows or (None, inputs.group)
+        choose_route(spec.process, x, group, spec.obstacle)  # which refuses what is too large
+    if rows is not None:
+        refuse_contradictions(spec, inputs, y, rows)
+        warn_of_aliasing(process, rows.x)
+        if inputs.group.ndim and spec.labels is None:
+            warn_of_ids(rows.group)
+    return spec
+
+
+def check_process(spec: Spec, inputs: Inputs) -> None:
     """As far as can be told before sampling: the rows are in its domain, and it is Markov there."""
-    if (known := known_rows(tensors)) is not None:
-        values = [None if (v := current_value(p)) is None else v[None] for p in tensors.parameters]
-        check_parameters(spec.process, spec.axis, values, *known)
-    if spec.process.user_defined:
-        _check_markov_at_typical_values(spec, tensors)
-
-
-def known_rows(tensors: Tensors) -> tuple[np.ndarray, np.ndarray] | None:
-    """x and each row's group as they now stand, unless they are random."""
-    x, group = current_value(tensors.x), current_value(tensors.group)
-    return None if x is None or group is None else (x, np.broadcast_to(group, x.shape))
-
-
-def _refuse_contradictions(
-    spec: Spec, tensors: Tensors, observed: TensorVariable, x: np.ndarray, group: np.ndarray
-) -> None:
-    y, noise, offset = map(current_value, (observed, tensors.noise, tensors.offset))
-    if tensors.offset.ndim == 0:
-        offset = np.zeros(())
-    if y is None or noise is None or offset is None:
-        return
-    exact = np.broadcast_to((np.diagonal(noise) if spec.dense else noise) == 0, x.shape)
-    for series in y.reshape(-1, len(x)):
-        rows = spec.order[(exact & ~np.isnan(series))[spec.order]]
-        f, size = (series - offset)[rows], (np.abs(series) + np.abs(offset))[rows]
-        tied = (np.diff(x[rows]) == 0) & (np.diff(group[rows]) == 0)
-        clashes = np.flatnonzero(tied & (np.abs(np.diff(f)) > 1e-12 * size[1:]))
-        if len(clashes):
-            i, j = rows[clashes[0] : clashes[0] + 2]
-            raise ValueError(
-                f"observed has two different noise-free values at x = {spec.axis.show(x[i])}: "
-                f"{series[i]} in row {i} and {series[j]} in row {j}; allow some noise, or drop one"
-            )
-
-
-def _check_markov_at_typical_values(spec: Spec, tensors: Tensors) -> None:
-    # A support point of zero could switch off the very term that is not Markov.
-    for shift in (0.0, 0.0625):
-        values = typical_values(tensors.pack(), shift)
-        if values is None:
-            return
-        parameters, x, group, noise, _ = Tensors.unpack(values)
-        smallest = np.min(np.diagonal(noise) if spec.dense else spec.noise_variance(noise))
-        check_markov(
-            spec.process,
-            [value[None] for value in parameters],
-            x,
-            np.broadcast_to(group, x.shape),
-            smallest,
-        )
+    if (rows := known_rows(inputs)) is not None:
+        values = [None if (v := current_value(p)) is None else v[None] for p in inputs.parameters]
+        check_parameters(spec.process, spec.axis, values, *rows)
+    for shift in (0.0, SHIFT) if spec.process.user_defined else ():
+        if (draw := typical_draw(spec, inputs, shift)) is not None:
+            x = draw.x[0]
+            check_markov(spec.process, draw, x, np.broadcast_to(draw.group[0], x.shape))

@@ -3,19 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
-from pymc.logprob.transforms import Transform
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 from pytensor.tensor.type_other import NoneTypeT
 
 from pymc_gaussmarkov import _compat
-from pymc_gaussmarkov._distributions import density
-from pymc_gaussmarkov._spec import Spec, Tensors
+from pymc_gaussmarkov._distributions.transforms import Whitening
+from pymc_gaussmarkov._filters import density
+from pymc_gaussmarkov._graphs import current_shape, current_value, is_zero
+from pymc_gaussmarkov._inputs.arrays import read_observed
+from pymc_gaussmarkov._spec import Inputs, Spec
+
+_LACKING = (
+    "a row that lacks its x, group, noise, offset or loading has a value; keep it missing (NaN), "
+    "or build the variable again with that row complete"
+)
 
 
 def batch_shape(size: Any) -> tuple[Any, ...]:
@@ -37,6 +46,8 @@ class PathVariable(SymbolicRandomVariable):
     @classmethod
     def rv_op(cls, spec: Any, *inputs: Any, size: Any = None, rng: Any = None) -> TensorVariable:
         rng, size = _compat.new_rng(rng), normalize_size_param(size)
+        if not batch_shape(size):
+            size = pt.constant([], dtype="int64")  # model.debug() cannot evaluate a size of None
         # Stand-ins, because one variable may fill several inputs.
         inner = [value.type() for value in inputs]
         next_rng, value = cls.draw(spec, rng, batch_shape(size), inner)
@@ -68,27 +79,56 @@ def _resize(op: PathVariable, rv: Any, new_size: Any, expand: bool = False) -> T
 
 
 class MarkovRV(PathVariable):
-    """The path, with or without noise."""
+    """The path, with or without noise. Inputs after those of its spec are for its transform."""
 
     ndim_supp: ClassVar = 1
     spec: Spec
 
     @classmethod
+    def rv_op(cls, spec: Any, *inputs: Any, size: Any = None, rng: Any = None) -> TensorVariable:
+        if spec.columns and (batch := batch_shape(normalize_size_param(size))):
+            _refuse_square(spec, spec.inputs(inputs), current_value(batch[-1]))
+        return super().rv_op(spec, *inputs, size=size, rng=rng)
+
+    @classmethod
     def draw(
         cls, spec: Spec, rng: Any, batch: tuple[Any, ...], inputs: Sequence[Any]
     ) -> tuple[Any, Any]:
-        tensors = Tensors.unpack(inputs)
-        rows = tensors.x.type.shape[0] or tensors.x.shape[0]
-        next_rng, white = _compat.standard_normal(rng, (*(2,) * spec.dense, *batch, rows))
-        return next_rng, density.prior_draw(spec, tensors, white)
+        named = spec.inputs(inputs)
+        rows = named.x.type.shape[0] or named.x.shape[0]
+        next_rng, white = _compat.standard_normal(rng, (density.normal_sets(spec), *batch, rows))
+        return next_rng, density.prior_draw(spec, named, white)
+
+    def make_node(self, *inputs: Any) -> Any:
+        node = super().make_node(*inputs)
+        _, value = node.outputs
+        _compat.read_observations_with(value, partial(read_observed, batched=value.ndim > 1))
+        return node
 
     def dist_params(self, node: Any) -> tuple[Any, ...]:
-        """What ``str_repr`` shows: the process's parameters, then the noise and any offset."""
-        tensors = Tensors.unpack(node.inputs[2:])
+        """What ``str_repr`` shows: the process's parameters, the noise, any offset and loadings."""
+        inputs = self.spec.inputs(node.inputs[2:])
         return (
-            *tensors.parameters,
-            *[tensors.noise] * bool(self.spec.noise),
-            *[tensors.offset] * tensors.has_offset,
+            *inputs.parameters,
+            *[inputs.noise] * bool(self.spec.noise),
+            *[inputs.offset] * (not is_zero(inputs.offset)),
+            *inputs.loadings.values(),
+        )
+
+
+def spec_and_inputs(rv: TensorVariable) -> tuple[Spec, Inputs]:
+    spec = rv.owner.op.spec
+    return spec, spec.inputs(rv.owner.inputs[2:])
+
+
+def _refuse_square(spec: Spec, inputs: Inputs, series: Any) -> None:
+    """Elsewhere in PyMC, a column would be one value for each of this many series."""
+    (rows,) = current_shape(inputs.x)
+    if spec.columns and rows != 1 and (series is None or rows in (None, series)):
+        raise ValueError(
+            f"{spec.columns[0]} is a column, and there may be as many series in the batch as rows, "
+            "so it could be meant for either; pass a vector for one value per row, or put the "
+            "series in long format, with group=, for one value per series"
         )
 
 
@@ -102,75 +142,55 @@ class NoisyGaussMarkovRV(MarkovRV):
     _print_name = ("NoisyGaussMarkov", r"\operatorname{NoisyGaussMarkov}")
 
 
-class Whitening(Transform):
-    """Samples a path through its standardised innovations."""
-
-    name = "whitened"
-    ndim_supp = 1
-
-    def __init__(self, spec: Spec) -> None:
-        self.spec = spec
-
-    def _filter(self, inputs: Sequence[Any]) -> density.Filter:
-        return density.Filter(self.spec, Tensors.unpack(inputs[2:]))
-
-    def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        rows = self._filter(inputs)
-        return rows.rows_like(rows.run(value, "white")[0], value)
-
-    def _colour(self, white: TensorVariable, inputs: Sequence[Any]) -> list[TensorVariable]:
-        """Always the same outputs, so that one sweep serves all who ask."""
-        rows = self._filter(inputs)
-        y, *totals = rows.colour(white, "y", "log_jacobian", "check")
-        return [rows.rows_like(y, white), *(density.totals_like(total, white) for total in totals)]
-
-    def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        return self._colour(value, inputs)[0]
-
-    def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        return self._colour(value, inputs)[1]
-
-    def path_logp(self, white: TensorVariable, *inputs: Any) -> TensorVariable:
-        """The path's log density, without the trip back that loses digits if the scale is small.
-
-        An innovation that the path ignores, at a repeated x or a known start, stays N(0, 1).
-        """
-        _, log_jacobian, check = self._colour(white, inputs)
-        return -0.5 * (white**2 + np.log(2 * np.pi)).sum(axis=-1) - log_jacobian + check
-
-
 @_compat.logp_dispatch.register(MarkovRV)
 def _logp(op: MarkovRV, values: Sequence[Any], *inputs: Any, **_: Any) -> TensorVariable:
     (value,) = values
     if (white := _compat.value_before_transform(value, Whitening)) is not None:
-        return Whitening(op.spec).path_logp(white, *inputs)
-    logp = density.log_density(op.spec, Tensors.unpack(inputs[2:]), value)
+        return white.tag.transform.path_logp(white, *inputs)
+    spec, named = op.spec, op.spec.inputs(inputs[2:])
+    if value.ndim > 1:
+        _refuse_square(spec, named, current_shape(value)[-2] if spec.columns else None)
+    logp = density.log_density(spec, named, value)
+    if (lacking := spec.rows_lacking()) is not None:
+        known = current_value(value)
+        if known is None:
+            logp = CheckAndRaise(ValueError, _LACKING)(logp, pt.all(pt.isnan(value) | ~lacking))
+        elif not np.isnan(known[..., lacking]).all():
+            raise ValueError(_LACKING)
     batch = batch_shape(inputs[1])
-    return pt.broadcast_to(logp, batch) if len(batch) > logp.ndim else logp
+    return logp + pt.zeros(batch) if batch else logp
 
 
 @_compat.support_point_dispatch.register(MarkovRV)
 def _support_point(op: MarkovRV, rv: Any, rng: Any, size: Any, *inputs: Any) -> TensorVariable:
-    mean = density.prior_mean(op.spec, Tensors.unpack(inputs))
+    mean = density.prior_mean(op.spec, op.spec.inputs(inputs))
     return pt.broadcast_to(mean, (*batch_shape(size), mean.shape[0])) if batch_shape(size) else mean
 
 
 def find_variable(model: Any, wanted: Any, argument: str) -> TensorVariable:
-    """The model's Gauss–Markov variable: the one given, the one so named, or the only one."""
-    candidates = {rv.name: rv for rv in model.basic_RVs if isinstance(rv.owner.op, MarkovRV)}
-    if not candidates:
+    """The Gauss–Markov variable: the one given, the one so named, or the only one.
+
+    A nested model's own come first, and then those of the whole model.
+    """
+    own, every = (
+        {rv.name: rv for rv in scope.basic_RVs if isinstance(rv.owner.op, MarkovRV)}
+        for scope in (model, model.root)
+    )
+    if not every:
         raise ValueError(
             "the model has no NoisyGaussMarkov or GaussMarkov variable; pass the fitted model"
         )
-    if wanted is None and len(candidates) == 1:
-        (wanted,) = candidates
     name = getattr(wanted, "name", wanted)
-    rv = candidates.get(name, candidates.get(model.name_for(name) if name else None))
-    if rv is None:
-        raise ValueError(
-            f"{argument} is {name!r}; pass one of the model's paths: {list(candidates)}"
-        )
-    if rv.ndim > 1:
+    if name is None:
+        found = list(own or every)
+    else:
+        exact = [full for full in (model.name_for(name), name) if full in every]
+        if name is not wanted:  # a variable has its full name
+            exact.reverse()
+        found = exact[:1] or [full for full in every if full.endswith(f"::{name}")]
+    if len(found) != 1:
+        raise ValueError(f"{argument} is {name!r}; pass one of the model's paths: {list(every)}")
+    if (rv := every[found[0]]).ndim > 1:
         raise ValueError(
             f"{rv.name!r} has batch dims, and only one set of rows can be conditioned on; "
             "put the series in long format, with group="

@@ -15,7 +15,9 @@ import xarray as xr
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._graphs import current_value
+from pymc_gaussmarkov._compat import current_model
+from pymc_gaussmarkov._graphs import as_plain_tensor, current_shape, current_value, data_behind
+from pymc_gaussmarkov._notices import warn
 
 
 def require_float64() -> None:
@@ -92,7 +94,7 @@ def as_column(array: Any, argument: str) -> Any:
     if array.ndim == 1:
         return array
     value = current_value(array) if isinstance(array, Variable) else array
-    shape = array.type.shape if value is None else value.shape
+    shape = current_shape(array) if value is None else value.shape
     if shape[1:] != (1,):
         raise ValueError(
             f"{argument} has shape {shape}, but takes one value per row; pass a single column "
@@ -114,13 +116,43 @@ def refuse_rows(bad: np.ndarray, values: np.ndarray, argument: str, fault: str, 
     raise ValueError(f"{argument} is {fault} in {place} ({values[first]}){more}; {fix}")
 
 
+def warn_of_wrapped_integers(tensor: Variable, argument: str) -> None:
+    """``pm.Data`` casts integers to 32 bits in silence. Large ones land anywhere in that range."""
+    model = current_model()
+    for data in data_behind([tensor]):
+        values = data.get_value(borrow=True)
+        if values.dtype != np.int32 or not values.size:
+            continue
+        dims = model.named_vars_to_dims.get(data.name, ()) if model is not None else ()
+        labels = np.asarray(model.coords.get(dims[0]) if len(dims) == 1 else None)
+        shown = labels.dtype.kind in "iu" and np.array_equal(labels.astype(np.int32), values)
+        if values.min() < -(2**24) or (shown and not np.array_equal(labels, values)):
+            warn(
+                f"{argument} reads pm.Data {data.name!r}, whose integers look wrapped round: "
+                "pm.Data keeps 32 bits, which changes values beyond ±2.1e9, such as timestamps in "
+                "milliseconds. Give pm.Data floats, as in values.astype(float)"
+            )
+
+
+def refuse_beyond_32_bits(new: np.ndarray, fitted: Variable) -> None:
+    """New points show what the fitted x were meant to be, when all of those wrapped alike."""
+    wrapped = [data.name for data in data_behind([fitted]) if data.dtype == "int32"]
+    known = current_value(fitted) if wrapped and new.size else None
+    if known is not None and np.abs(new).min() > 2**32 > 2 * np.abs(known).max():
+        raise ValueError(
+            f"x is beyond 32 bits, but the fitted x come from pm.Data {wrapped[0]!r}, which wraps "
+            "such integers round; give pm.Data floats, as in values.astype(float), and fit again"
+        )
+
+
 def to_tensor(values: Any, argument: str) -> TensorVariable:
     """A float64 tensor. Whatever is known of its value must be finite."""
     require_float64()
     if isinstance(values, list | tuple) and any(isinstance(value, Variable) for value in values):
         values = pt.stack([to_tensor(value, argument) for value in values])
     if isinstance(values, Variable):
-        tensor = pt.cast(pt.as_tensor(values), "float64")
+        tensor = pt.cast(pt.as_tensor(as_plain_tensor(values)), "float64")
+        warn_of_wrapped_integers(tensor, argument)
     else:
         tensor = pt.constant(to_floats(values, argument), dtype="float64")
     if (known := current_value(tensor)) is not None:
@@ -133,7 +165,11 @@ def read_observed(values: Any, *, batched: bool) -> TensorVariable:
 
     Shape ``(n, 1)`` is a column, unless the variable is known to be ``batched``.
     """
-    array = values if isinstance(values, Variable) else to_floats(values, "observed")
+    if isinstance(values, Variable):
+        array = as_plain_tensor(values)
+        warn_of_wrapped_integers(array, "observed")
+    else:
+        array = to_floats(values, "observed")
     known = current_value(array) if isinstance(array, Variable) else array
     if array.ndim == 0 or (not batched and known is not None and known.shape[1:] == (1,)):
         array = as_column(array, "observed")

@@ -9,10 +9,14 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph import Variable
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._graphs import current_value
+from pymc_gaussmarkov._graphs import as_plain_tensor, current_value, typical_values
 from pymc_gaussmarkov._inputs.arrays import as_column, refuse_rows, to_floats, to_numpy
+from pymc_gaussmarkov._notices import warn
+
+_AS_LABELS = "numbers are positions from 0; to use them as labels, pass a pd.Categorical"
 
 
 def group_labels(model: Any, group_dim: str | None) -> tuple[Any, ...] | None:
@@ -26,51 +30,118 @@ def group_labels(model: Any, group_dim: str | None) -> tuple[Any, ...] | None:
         )
     labels = model.coords[group_dim]
     if labels is None:
-        return tuple(range(int(np.asarray(current_value(model.dim_lengths[group_dim])))))
-    if len(set(labels)) < len(labels):
+        return tuple(range(dim_length(model, group_dim) or 0))
+    if not as_index(labels).is_unique:
         raise ValueError(
             f"group_dim {group_dim!r} has repeated labels; its coordinate must list each group once"
         )
     return tuple(labels)
 
 
+def dim_length(model: Any, dim: str) -> int | None:
+    """A dim without coords takes its length from the first variable on it, which may be random."""
+    values = typical_values([model.dim_lengths[dim]]) if dim in model.dim_lengths else None
+    return None if values is None else int(values[0])
+
+
+def as_index(labels: Any) -> pd.Index:
+    """It compares NaN as equal to itself, which a tuple or an array does not."""
+    return pd.Index(labels, tupleize_cols=False)
+
+
+def is_categorical(values: Any) -> bool:
+    kinds = list(values.dtypes) if isinstance(values, pd.DataFrame) else []
+    kinds += [getattr(values, "dtype", None), getattr(values, "type", None)]
+    return any(str(kind).lower().startswith(("categor", "dictionary", "enum")) for kind in kinds)
+
+
+def _look_up(array: np.ndarray, labels: Sequence[Any]) -> np.ndarray:
+    return as_index(labels).get_indexer(as_index(array)).astype(np.int64)
+
+
+def _integers_are_labels(numbers: np.ndarray, labels: Sequence[Any] | None, argument: str) -> bool:
+    """Only if they cannot be positions. Warns where both readings are valid, and differ."""
+    if labels is None or not numbers.size or not pd.api.types.is_numeric_dtype(as_index(labels)):
+        return False
+    as_labels = _look_up(numbers, labels)
+    if (as_labels < 0).any():
+        return False
+    if np.any((numbers < 0) | (numbers >= len(labels)) | (numbers != np.floor(numbers))):
+        return True
+    if len(differing := numbers[as_labels != numbers]):
+        number = int(differing[0])
+        warn(
+            f"{argument} holds integers that are valid both as positions and as labels. They are "
+            f"read as positions, so {number} means the group labelled {labels[number]}, and not "
+            f"the one labelled {number}. For labels, pass pd.Categorical({argument}); for "
+            f"positions without this warning, pd.Categorical.from_codes({argument}, labels)"
+        )
+    return False
+
+
 def read_positions(group: Any, labels: Sequence[Any] | None, argument: str = "group") -> np.ndarray:
-    """Integers are positions. Anything else, and any categorical, is looked up in ``labels``."""
+    """Integers are positions, unless they are valid only as labels. All else is looked up."""
     array = as_column(to_numpy(group, argument), argument)
     refuse_rows(pd.isna(array), array, argument, "missing", "give every row a group")
-    categorical = isinstance(getattr(group, "dtype", None), pd.CategoricalDtype)
-    numeric = pd.api.types.infer_dtype(array) in ("integer", "floating", "empty") or not array.size
-    if numeric and not categorical:
+    kind = pd.api.types.infer_dtype(array)
+    numeric = kind in ("integer", "floating", "mixed-integer-float", "empty") or not array.size
+    if numeric and not is_categorical(group):
         numbers = to_floats(array, argument)
-        as_labels = "numbers are positions from 0; to use them as labels, pass a pd.Categorical"
-        refuse_rows(numbers != np.floor(numbers), array, argument, "not a whole number", as_labels)
-        outside = (numbers < 0) | (numbers >= (2**31 if labels is None else len(labels)))
-        fault = "out of range" + ("" if labels is None else f" for {len(labels)} groups")
-        refuse_rows(outside, array, argument, fault, as_labels)
-        return numbers.astype(np.int64)
+        if not _integers_are_labels(numbers, labels, argument):
+            return check_positions(numbers, None if labels is None else len(labels), argument)
     if labels is None:
         raise ValueError(
             f"{argument} holds labels such as {array[:1].tolist()}, but the variable has no "
             "group_dim to look them up in; pass group_dim=, or integer positions"
         )
-    positions = pd.Index(labels, tupleize_cols=False).get_indexer(
-        pd.Index(array, tupleize_cols=False)
-    )
+    positions = _look_up(array, labels)
     known = ", ".join(map(str, labels[:5])) + (", ..." if len(labels) > 5 else "")
     fix = f"use one of the group_dim coordinate's labels ({known}), or add it there"
     refuse_rows(positions < 0, array, argument, "an unknown label", fix)
-    return positions.astype(np.int64)
+    return positions
+
+
+def check_positions(numbers: np.ndarray, count: int | None, argument: str = "group") -> np.ndarray:
+    refuse_rows(numbers != np.floor(numbers), numbers, argument, "not a whole number", _AS_LABELS)
+    outside = (numbers < 0) | (numbers >= (2**31 if count is None else count))
+    fault = "out of range" + ("" if count is None else f" for {count} groups")
+    if outside.any():
+        refuse_rows(outside, np.array([f"{n:.0f}" for n in numbers]), argument, fault, _AS_LABELS)
+    return numbers.astype(np.int64)
 
 
 def read_group(group: Any, labels: Sequence[Any] | None) -> TensorVariable:
-    """Positions as an int64 tensor."""
+    """Positions as an int64 tensor. ``pm.Data`` keeps the reading that its present values get."""
     if not isinstance(group, Variable):
         return pt.constant(read_positions(group, labels), dtype="int64")
-    tensor = as_column(pt.as_tensor(group), "group")
+    tensor = as_column(pt.as_tensor(as_plain_tensor(group)), "group")
     if not tensor.dtype.startswith(("int", "uint")):
         raise TypeError(
             f"group is a tensor of {tensor.dtype}; pass an array of integers to pm.Data"
         )
-    if (known := current_value(tensor)) is not None:
-        read_positions(known, labels)
-    return pt.cast(tensor, "int64")
+    tensor = pt.cast(tensor, "int64")
+    if (known := current_value(tensor)) is None or np.all(read_positions(known, labels) == known):
+        return tensor
+    ids = np.array(labels, dtype=float)
+    order = np.argsort(ids)
+    place = pt.minimum(pt.searchsorted(ids[order], pt.cast(tensor, "float64")), len(ids) - 1)
+    found = pt.as_tensor(order)[place]
+    return require_group(found, pt.eq(pt.as_tensor(ids)[found], tensor))
+
+
+def require_group(group: Any, known: Any) -> TensorVariable:
+    """``group``, which raises unless all its rows are ``known``. JAX drops that, and gets -1."""
+    refuse = CheckAndRaise(ValueError, "group has a value that is none of the variable's groups")
+    return refuse(pt.switch(known, group, -1), pt.all(known))
+
+
+def warn_of_ids(group: np.ndarray) -> None:
+    """For a variable without ``group_dim``, whose groups are 0 to the largest position."""
+    used = np.unique(group)
+    empty = int(used[-1]) + 1 - len(used)
+    if used[0] > 1 or empty > max(len(used), 8):
+        warn(
+            f"group runs from {used[0]} to {used[-1]} and is read as positions from 0, which makes "
+            f"{used[-1] + 1} groups, {empty} of them empty. If these are ids, list them in a "
+            "coordinate of the model, and pass its name as group_dim="
+        )

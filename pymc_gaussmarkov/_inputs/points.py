@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import datetime as dt
-import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,14 +13,12 @@ import xarray as xr
 from pymc_gaussmarkov._inputs.arrays import (
     as_column,
     is_missing,
-    not_a_number,
     refuse_rows,
     to_floats,
     to_numpy,
 )
+from pymc_gaussmarkov._inputs.dates import parse_date
 
-_ISO_DATE = re.compile(r"\d{4}-\d{2}(-\d{2}([T ]\d.*)?)?")
-_OTHER_DATE = re.compile(r"\d{1,4}([/.-])\d{1,2}\1\d{1,4}.*|\d{1,2}/\d{4}|.*[A-Za-z]{3}.*\d.*")
 NUMBERS, NAIVE, AWARE, DURATIONS = "numbers", "naive dates", "dates with a time zone", "durations"
 
 
@@ -47,6 +44,8 @@ class Points:
 
 def read_points(values: Any, argument: str) -> Points:
     """Raises unless every position is there, finite and unambiguous."""
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
     dtype = getattr(values, "dtype", None)
     zone = getattr(dtype, "time_zone", None)  # polars, whose to_numpy() is in UTC
     if isinstance(dtype, pd.DatetimeTZDtype | pd.PeriodDtype):
@@ -101,7 +100,7 @@ def _parse_one(value: Any, argument: str, row: int) -> tuple[str, Any]:
     if is_missing(value):
         raise ValueError(f"{argument} is missing in row {row} ({value}); drop that row")
     if isinstance(value, str):
-        value = _parse_text(value.strip(), argument, row)
+        value = parse_date(value.strip(), argument, row)
     if isinstance(value, pd.Period):
         value = value.to_timestamp()
     if isinstance(value, dt.date | np.datetime64):
@@ -110,18 +109,3 @@ def _parse_one(value: Any, argument: str, row: int) -> tuple[str, Any]:
     if isinstance(value, dt.timedelta | np.timedelta64):
         return DURATIONS, pd.Timedelta(value)
     return NUMBERS, value
-
-
-def _parse_text(text: str, argument: str, row: int) -> pd.Timestamp:
-    found = f"{argument} has {text!r} in row {row}"
-    if _ISO_DATE.fullmatch(text):
-        try:
-            return pd.Timestamp(text)
-        except ValueError as error:
-            raise ValueError(f"{found}, which is not a valid date; correct it") from error
-    if _OTHER_DATE.fullmatch(text):
-        raise ValueError(
-            f"{found}, which is not an ISO date (YYYY-MM-DD), so the order of day and month is "
-            "unknown; parse it with pd.to_datetime(..., format=...)"
-        )
-    raise not_a_number(argument, text, row)

@@ -13,12 +13,16 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_gaussmarkov._kalman import linalg
+from pymc_gaussmarkov._kalman.ports import sum_ports
+from pymc_gaussmarkov._kalman.rows import Order
 from pymc_gaussmarkov._kalman.state_space import StateSpace
+from pymc_gaussmarkov._kalman.terms import Traced
+from pymc_gaussmarkov._spec import Inputs
 from pymc_gaussmarkov._sweeps import expr
 from pymc_gaussmarkov._sweeps.expr import Scalar, absolute, all_of, at_most, less, ratio, where
 from pymc_gaussmarkov._sweeps.sweep import ROW, SHARED, Port, Sweep, carried
@@ -34,9 +38,19 @@ class Layout(NamedTuple):
     offset: str
     complete: bool = False  # no y is missing
 
-    @classmethod
-    def of(cls, per_row_noise: bool, per_row_offset: bool) -> Layout:
-        return cls(ROW if per_row_noise else SHARED, ROW if per_row_offset else SHARED)
+
+def filter_ports(
+    process: Traced, inputs: Inputs, order: Order, *, with_mean: bool = True
+) -> tuple[Layout, dict[str, Any]]:
+    """All but y, from tensors or from arrays of draws. The noise must be a variance."""
+    ports = sum_ports(process.terms, inputs, order.x_previous, order.x, order.series)
+    ports["with_mean"] = np.full((1, 1, 1), float(with_mean))
+    layouts = {}
+    for name, values in (("noise", inputs.noise), ("offset", inputs.offset)):
+        values = values[None] if inputs.is_symbolic else values
+        layouts[name] = ROW if values.ndim > 1 else SHARED
+        ports[name] = order.sort(values)[:, None] if values.ndim > 1 else values[:, None, None]
+    return Layout(layouts["noise"], layouts["offset"]), ports
 
 
 class State(NamedTuple):
@@ -100,6 +114,7 @@ class _Prediction:
         self.valid = all_of([valid, at_most(0.0, self.r), expr.is_finite(self.level + self.r)])
 
         forward = linalg.block_diagonal([step.A for step in steps])
+        self.A = space.from_terms(forward @ space.to_terms(linalg.identity(size)))
         moved = forward @ space.to_terms(np.column_stack([previous.mean, previous.L]))
         self.magnitude = sum(absolute(moved[head, 0]) for head in space.heads) + absolute(
             self.level
@@ -150,7 +165,9 @@ def filter_sweep(space: StateSpace, layout: Layout) -> Sweep:
     outputs = {
         Port("logp", 1, SHARED): [expr.log_density(possible, logp)],
         Port("log_scale", 1, SHARED): [expr.log_density(possible, log_scale)],
-        Port("faults", 2, SHARED): [1.0 - now.valid, 1.0 - agrees],
+        Port("invalid", 1, SHARED): [1.0 - now.valid],
+        Port("impossible", 1, SHARED): [1.0 - agrees],
+        Port("precision"): [precision],
         Port("white"): [v * expr.sqrt(precision)],
         Port("state", State.width(space.size)): state.pack(),
         Port("link", Link.width(space.size)): now.link._replace(shift=K * v).pack(),
@@ -163,17 +180,41 @@ def filter_sweep(space: StateSpace, layout: Layout) -> Sweep:
 def colour_sweep(space: StateSpace, layout: Layout) -> Sweep:
     """The filter run the other way: from standard normal ``white`` to ``y``, with its log Jacobian.
 
-    ``check`` is 0, or −inf where the parameters are invalid.
+    ``check`` is 0, or −inf where the parameters are invalid. ``level`` and ``motion`` do not
+    depend on ``white``: they have the mean of y, and the A and k of ``steering.py``.
     """
     now = _Prediction(space, layout)
     (white,) = Port("white").read()
     S = now.P + now.r
     v = expr.sqrt(S) * white
     state = now.update(ratio(now.P, S) * v, ratio(now.P * now.r, S))
+    gain = linalg.scale(now.state.L[:, 0], expr.sqrt(now.P))
     y = now.level + (now.state.mean[0] + v)
     outputs = {
         Port("y"): [y],
+        Port("level"): [now.level],
+        Port("motion", space.size * (space.size + 1)): [*now.A.flat, *gain],
         Port("log_jacobian", 1, SHARED): [where(less(0.0, S), 0.5 * expr.apply("log", S), 0.0)],
         Port("check", 1, SHARED): [where(all_of([now.valid, expr.is_finite(y)]), 0.0, -math.inf)],
     }
     return Sweep.record(outputs, state.pack())
+
+
+@lru_cache(maxsize=1)
+def density_sweep() -> Sweep:
+    """The outputs of the two sweeps above, from the ``v`` and ``S`` that the loops give."""
+    (v,), (S,) = Port("v").read(), Port("S").read()
+    informs, precision = less(0.0, S), ratio(1.0, S)
+    log_root = where(informs, 0.5 * expr.apply("log", S), 0.0)
+    log_scale = -log_root - where(informs, 0.5 * math.log(2 * math.pi), 0.0)
+    valid = all_of([expr.is_finite(S), expr.is_finite(v)])
+    possible = all_of([valid, where(informs, 1.0, expr.apply("eq", v, 0.0))])
+    outputs = {
+        Port("logp", 1, SHARED): [expr.log_density(possible, log_scale - 0.5 * v * v * precision)],
+        Port("log_scale", 1, SHARED): [expr.log_density(possible, log_scale)],
+        Port("white"): [v * expr.sqrt(precision)],
+        Port("gain"): [v * expr.sqrt(S)],
+        Port("log_jacobian", 1, SHARED): [log_root],
+        Port("check", 1, SHARED): [where(valid, 0.0, -math.inf)],
+    }
+    return Sweep.record(outputs)

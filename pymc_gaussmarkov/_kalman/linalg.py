@@ -36,6 +36,11 @@ def block_diagonal(blocks: Sequence[np.ndarray]) -> np.ndarray:
     return result
 
 
+def kronecker(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    product = a[:, None, :, None] * b[None, :, None, :]
+    return product.reshape(a.shape[0] * b.shape[0], a.shape[1] * b.shape[1])
+
+
 def choose(condition: Scalar, yes: Any, no: Any) -> np.ndarray:
     """``where``, elementwise."""
     return np.frompyfunc(lambda a, b: where(condition, a, b), 2, 1)(yes, no)

@@ -9,9 +9,17 @@ import numba
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
-from pytensor.graph import Apply
+from pytensor.graph import Apply, Constant, Variable
+from pytensor.raise_op import CheckAndRaise
 
 from pymc_gaussmarkov._compat import DifferentiableOp, register_jax, register_numba
+from pymc_gaussmarkov._graphs import current_value
+
+_same_length = CheckAndRaise(
+    ValueError,
+    "x, the observed values, group, noise, offset and loadings must all have one entry per row; "
+    "give them all to pm.set_data together",
+)
 
 
 def sort_order(x: np.ndarray, group: np.ndarray) -> np.ndarray:
@@ -23,6 +31,55 @@ def previous_x(x: np.ndarray, group: np.ndarray) -> np.ndarray:
     result = np.full(len(x), np.nan)
     result[1:] = np.where(group[1:] == group[:-1], x[:-1], np.nan)
     return result
+
+
+class Order:
+    """Rows sorted by series and then by x, for arrays or tensors. Constants are sorted at once.
+
+    ``x``, ``series`` and ``x_previous`` are in that order.
+    """
+
+    def __init__(self, x: Any, series: Any) -> None:
+        x, series = (v.data if isinstance(v, Constant) else v for v in (x, series))
+        self.index: Any
+        self.rank: Any
+        if isinstance(x, Variable) or isinstance(series, Variable):
+            x, series = pt.as_tensor(x), pt.as_tensor(series)
+            series = series if series.ndim else pt.zeros_like(x, dtype="int64")
+            now = [current_value(x), current_value(series)]
+            known = all(v is not None and v.shape == np.shape(now[0]) for v in now)
+            hint = sort_order(*now) if known else np.empty(0, dtype=np.int64)  # type: ignore[arg-type]
+            self.index = SortOrder()(x, series, hint)
+            self.rank = pt.zeros_like(self.index)[self.index].set(pt.arange(x.shape[0]))
+            self.x, self.series, self.is_sorted = x[self.index], series[self.index], False
+            earlier = pt.switch(pt.eq(self.series[1:], self.series[:-1]), self.x[:-1], np.nan)
+            self.x_previous = pt.concatenate([np.array([np.nan]), earlier])
+        else:
+            series = np.broadcast_to(series, x.shape)
+            self.index, self.rank = sort_order(x, series), np.empty(len(x), dtype=np.int64)
+            self.rank[self.index] = np.arange(len(x))
+            self.x, self.series = x[self.index], series[self.index]
+            self.is_sorted = np.array_equal(self.index, np.arange(len(x)))
+            self.x_previous = previous_x(self.x, self.series)
+
+    def sort(self, values: Any) -> Any:
+        """Along the last axis."""
+        if self.is_sorted:
+            return values
+        if isinstance(values, Variable) or isinstance(self.index, Variable):
+            values, index = pt.as_tensor(values), pt.as_tensor(self.index)
+            if values.type.shape[-1] is None or values.type.shape[-1:] != index.type.shape:
+                # Indexing alone would pass over the end of a longer array in silence.
+                values = _same_length(values, pt.eq(values.shape[-1], index.shape[0]))
+            return values[..., index]
+        return values.take(self.index, axis=-1)
+
+    def unsort(self, values: Any) -> Any:
+        if self.is_sorted:
+            return values
+        return (
+            values[..., self.rank] if isinstance(values, Variable) else values.take(self.rank, -1)
+        )
 
 
 def _checked_order(x: np.ndarray, group: np.ndarray, hint: np.ndarray) -> np.ndarray:
@@ -42,7 +99,7 @@ def _checked_order(x: np.ndarray, group: np.ndarray, hint: np.ndarray) -> np.nda
 class SortOrder(DifferentiableOp):
     """:func:`sort_order` for an x that can change, such as ``pm.Data``.
 
-    It takes linear time while ``hint``, the order when the model was built, still holds, or if
+    It takes linear time while ``hint``, the order when the graph was built, still holds, or if
     the rows are in order already.
     """
 

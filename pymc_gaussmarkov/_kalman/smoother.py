@@ -65,25 +65,23 @@ def smoother_sweep(size: int) -> Sweep:
 
 @lru_cache(maxsize=128)
 def sampler_sweep(space: StateSpace) -> Sweep:
-    """From standard ``normals`` to a joint draw of the ``path``: all of f, and the chosen terms."""
+    """From standard ``normals`` to a joint draw of the chosen terms' ``path``."""
     size = space.size
     link = Link.unpack(Port("link", Link.width(size)).read(), size)
     u = linalg.array(carried(size))
     normals = Port("normals", size).read()
     fresh = linalg.array([sqrt(d) * z for d, z in zip(link.D, normals, strict=True)])
-    readouts = [
-        _readout(space, terms) for terms in ([1.0] * len(space.shapes), chosen_terms(space))
-    ]
-    outputs = {Port("path", 2): [level + c @ u for level, c in readouts]}
+    level, c = _readout(space, chosen_terms(space))
+    outputs = {Port("path"): [level + c @ u]}
     return Sweep.record(outputs, list(link.back(u) + link.L @ fresh), reverse=True)
 
 
 @lru_cache(maxsize=128)
-def held_out_sweep(space: StateSpace) -> Sweep:
-    """Each row given the ``others``, or given the ``past``.
+def held_out_sweep(space: StateSpace, given: str) -> Sweep:
+    """Each row given the ``"others"``, or given the ``"past"``.
 
-    Both outputs hold the mean and variance of the chosen terms, then y minus its prediction and
-    that prediction's variance (both 0 for a missing row).
+    The outputs are the ``mean`` and ``variance`` of the chosen terms, the ``error`` of y's
+    prediction and the ``error_variance`` (both 0 for a missing row).
 
     The carry is de Jong's: the later rows move u by D ρ and take D N D from its covariance.
     Leaving a row out then undoes its weight β in the smoothed mean, which only adds variance.
@@ -111,8 +109,11 @@ def held_out_sweep(space: StateSpace) -> Sweep:
     rho, N = shrink * rho, np.outer(shrink, shrink) * N
     rho[0] += v * precision
     N[0, 0] += precision
-    outputs = {
-        Port("others", 4): [*others, v_others, S_others],
-        Port("past", 4): [*past, where(precision, v, 0.0), ratio(1.0, precision)],
-    }
+    values = (
+        [*others, v_others, S_others]
+        if given == "others"
+        else [*past, where(precision, v, 0.0), ratio(1.0, precision)]
+    )
+    names = ("mean", "variance", "error", "error_variance")
+    outputs = {Port(name): [value] for name, value in zip(names, values, strict=True)}
     return Sweep.record(outputs, Smoothed(M.T @ rho, M.T @ N @ M).pack(), reverse=True)

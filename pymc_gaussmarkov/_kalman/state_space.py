@@ -2,13 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_gaussmarkov._kalman.linalg import take
-from pymc_gaussmarkov._sweeps.expr import Program, Scalar, all_of, is_finite, is_number, where
+from pymc_gaussmarkov._sweeps.expr import (
+    Program,
+    Scalar,
+    all_of,
+    is_finite,
+    is_number,
+    symbol,
+    where,
+)
 from pymc_gaussmarkov._sweeps.sweep import SHARED, Port
 
 GROUP, GROUPED, FEATURES = "group", "grouped", "features"
@@ -36,6 +45,24 @@ class StateSpace:
     shared: int
     grouped: int
     features: int
+
+    @classmethod
+    def join(cls, spaces: Sequence[StateSpace]) -> StateSpace:
+        """Their sum. Each port has their columns side by side."""
+        taken = dict.fromkeys((SHARED, GROUPED, FEATURES), 0)
+
+        def look_up(key: Any) -> Scalar:
+            return symbol(key if isinstance(key, str) else (key[0], taken[key[0]] + key[1]))
+
+        checks, steps = [], []
+        for space in spaces:
+            valid, *step = space.program(look_up)
+            checks.append(valid)
+            steps += step
+            for kind in taken:
+                taken[kind] += getattr(space, kind)
+        shapes = tuple(shape for space in spaces for shape in space.shapes)
+        return cls(Program.record([all_of(checks), *steps]), shapes, **taken)
 
     @property
     def size(self) -> int:

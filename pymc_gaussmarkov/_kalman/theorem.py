@@ -42,7 +42,7 @@ def neighbour_weights(
 
 @lru_cache(maxsize=128)
 def theorem_sweep(space: StateSpace) -> Sweep:
-    """``moments`` at each ``x``, given the indices ``left`` and ``right`` of consecutive rows.
+    """The ``mean`` and ``variance`` at each ``x``, from consecutive rows ``left`` and ``right``.
 
     ``x_left`` or ``x_right`` is NaN where that row is not in x's series.
     """
@@ -79,5 +79,9 @@ def theorem_sweep(space: StateSpace) -> Sweep:
     variance += positive_part(total @ smoothed.V @ total) + linalg.variance(
         on_u[0] @ link.L, link.D
     )
-    outputs = {Port("moments", 2): [mean, variance], Port("faults", 1, SHARED): [1.0 - valid]}
+    outputs = {
+        Port("mean"): [mean],
+        Port("variance"): [variance],
+        Port("invalid", 1, SHARED): [1.0 - valid],
+    }
     return Sweep.record(outputs)

@@ -9,11 +9,15 @@ import pymc as pm
 import xarray as xr
 
 from pymc_gaussmarkov._compat import new_trace, trace_groups
-from pymc_gaussmarkov._posterior.extending import as_in_trace, check_room, extend
-from pymc_gaussmarkov._posterior.jobs import LogLikelihood
-from pymc_gaussmarkov._posterior.recipe import prepare
-from pymc_gaussmarkov._posterior.request import Request
-from pymc_gaussmarkov._posterior.running import run_job
+from pymc_gaussmarkov._posterior.choose.points import Places
+from pymc_gaussmarkov._posterior.choose.query import ask
+from pymc_gaussmarkov._posterior.condition.blocks import over_all_draws
+from pymc_gaussmarkov._posterior.condition.draws import draw_reader
+from pymc_gaussmarkov._posterior.condition.predictors import GroupDensities, Predictor, RowDensities
+from pymc_gaussmarkov._posterior.coordinates import labelled
+from pymc_gaussmarkov._posterior.label.datasets import as_dataset
+from pymc_gaussmarkov._posterior.label.extending import as_in_trace, check_room, extend
+from pymc_gaussmarkov._posterior.read.fitted import read_fitted
 
 _GROUP = "log_likelihood"
 
@@ -36,9 +40,10 @@ def compute_log_likelihood(
     ----------
     idata, var_name, model, progressbar
         As for :func:`conditional_moments`.
-    given : {"others", "past"}, default "others"
+    given : {"others", "past", "other_groups"}, default "others"
         Condition each row on all the others, which is exact leave-one-out, or on those before it,
-        in which case the densities add up to the variable's logp.
+        in which case the densities add up to the variable's logp. ``"other_groups"`` leaves out a
+        whole group of a panel: the result has one density for each group that has a y.
     extend_inferencedata : bool, optional
         Add the ``log_likelihood`` group to ``idata``. By default, whenever it has groups.
     overwrite : bool, default False
@@ -49,42 +54,59 @@ def compute_log_likelihood(
     DataTree, InferenceData or Dataset
         ``idata`` if it was extended, and otherwise the group alone.
     """
-    if given not in ("others", "past"):
+    if given not in ("others", "past", "other_groups"):
         raise ValueError(
-            f"given is {given!r}, but a row cannot be given itself; pass 'others' or 'past'"
+            f"given is {given!r}, but a row cannot be given itself; pass 'others', 'past' or "
+            "'other_groups'"
         )
-    request = Request(idata, None, var_name=var_name, model=model, given=given)
-    name, observed = request.name, request.observed
+    fitted = read_fitted(idata, model, var_name)
+    name, observed, panel, by_group = fitted.name, fitted.observed, fitted.panel, "groups" in given
+    if by_group and panel is None:
+        raise ValueError(f"given is {given!r}, but {name!r} is a single series; pass 'others'")
     if extend_inferencedata is None:
-        extend_inferencedata = bool(request.trace.groups)
+        extend_inferencedata = bool(fitted.trace.groups)
     if extend_inferencedata:
-        check_room(request, _GROUP, [name], overwrite)
-    recipe, arrays = prepare(request)
-    seen = np.arange(len(request.rows)) if observed is None else np.flatnonzero(~np.isnan(observed))
+        check_room(fitted, _GROUP, [name], overwrite)
     if observed is None and extend_inferencedata:
         raise ValueError(
             f"{name!r} is not observed, so it is no likelihood; use pm.compute_log_likelihood for "
             "the model's observed variables, or extend_inferencedata=False for its own densities"
         )
-    job = LogLikelihood(request, recipe, seen)
-    (values,) = run_job(
-        job, request.trace, arrays, description="Computing ...", progressbar=progressbar
+    query = ask(fitted, given="past" if by_group else given)
+    (reader, arrays), places = draw_reader(query), query.places
+    seen = np.arange(fitted.rows.size) if observed is None else np.flatnonzero(~np.isnan(observed))
+    predictor: Predictor
+    if panel is not None and by_group:
+        seen = np.unique(fitted.rows.group[seen])
+        predictor = GroupDensities(query, reader, seen)
+        coords = {panel.dim: labelled(panel.dim, panel.labels)}
+        places = Places(fitted.rows, {panel.dim: len(panel.labels)}, coords, own=False)
+    else:
+        predictor = RowDensities(query.only(seen), reader)
+    (values,) = over_all_draws(
+        predictor,
+        fitted.trace,
+        arrays,
+        description="Computing ...",
+        progressbar=progressbar,
+        way_out="thin the trace, as in idata.sel(draw=slice(None, None, 10))",
     )
 
-    # Label all the rows, and keep the labels of the seen ones.
-    dataset = request.dataset(
-        {name: np.broadcast_to(0.0, (*request.trace.shape, len(request.rows)))}
+    # Label all the rows or groups, and keep the labels of the seen ones.
+    (length,) = places.sizes.values()
+    dataset = as_dataset(
+        fitted, places, {name: np.broadcast_to(0.0, (*fitted.trace.shape, length))}
     )
-    if extend_inferencedata:
-        dataset = as_in_trace(request, dataset)
+    if extend_inferencedata and places.own:
+        dataset = as_in_trace(fitted, places, dataset)
     dim = dataset[name].dims[-1]
     dataset = dataset.isel({dim: seen}).copy(data={name: values})
     if not extend_inferencedata:
         return dataset
-    others = request.trace.groups.get(_GROUP, dataset).drop_vars(name, errors="ignore")
-    if any(dim in v.dims for v in others.data_vars.values()) and len(seen) < len(request.rows):
+    others = fitted.trace.groups.get(_GROUP, dataset).drop_vars(name, errors="ignore")
+    if any(dim in v.dims for v in others.data_vars.values()) and len(seen) < length:
         dataset = dataset.rename({dim: f"{name}_observed"})
-    extend(idata, request, _GROUP, dataset)
+    extend(idata, fitted, _GROUP, dataset)
     return idata
 
 

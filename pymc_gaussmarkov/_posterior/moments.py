@@ -3,23 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import partial
-from numbers import Real
 from typing import Any
 
-import numpy as np
 import pymc as pm
 import xarray as xr
-from scipy.special import ndtri
 
-from pymc_gaussmarkov._posterior import mixture
-from pymc_gaussmarkov._posterior.jobs import Moments
-from pymc_gaussmarkov._posterior.progress import Progress
-from pymc_gaussmarkov._posterior.recipe import prepare
-from pymc_gaussmarkov._posterior.request import Request
-from pymc_gaussmarkov._posterior.running import fill, flatten, run_job, run_tasks
-
-_SUMMARY_NUMBERS = 2**24  # draws × points held at once, for two moments: 268 MB
+from pymc_gaussmarkov._posterior.choose.query import Observation, ask
+from pymc_gaussmarkov._posterior.condition.blocks import over_all_draws
+from pymc_gaussmarkov._posterior.condition.draws import draw_reader
+from pymc_gaussmarkov._posterior.condition.predictors import PathMoments
+from pymc_gaussmarkov._posterior.condition.summary import check_probability, summarise
+from pymc_gaussmarkov._posterior.label.datasets import as_dataset
+from pymc_gaussmarkov._posterior.read.fitted import read_fitted
 
 
 def conditional_moments(
@@ -30,7 +25,9 @@ def conditional_moments(
     model: pm.Model | None = None,
     progressbar: bool = True,
     group: Any = None,
-    component: str | None = None,
+    component: str | Sequence[str] | None = None,
+    derivative: int = 0,
+    loadings: Mapping[str, Any] | None = None,
     given: str = "all",
     chunks: int | str | None = None,
 ) -> xr.Dataset:
@@ -52,8 +49,14 @@ def conditional_moments(
         Show a bar once the call has run for two seconds.
     group : array_like, optional
         In a panel, pairs a group with each point. By default x is crossed with every group.
-    component : str, optional
-        The name of a term of a sum. Terms that share a name are added.
+    component : str or list of str, optional
+        The name of a term of a sum, for its own path without its loading. A list adds them, and
+        so do terms that share a name. Crossed with the groups, what all share has no group dim.
+    derivative : {0, 1}, default 0
+        1 gives df/dx, per unit of x (``time_unit`` for dates), with the loadings held fixed.
+    loadings : dict, optional
+        Those at the points, by the term's name. New points need each one that is per row. Each
+        is read as ``offset`` is in :func:`sample_conditional`.
     given : {"all", "others", "past"}, default "all"
         For the variable's own rows: condition each on all rows, on all but itself, or on those
         before it.
@@ -65,19 +68,26 @@ def conditional_moments(
     Dataset
         ``f_mean`` and ``f_var`` over ``(chain, draw, [group_dim], x)``. f leaves out the offset.
     """
-    request = Request(
-        idata, x, var_name=var_name, model=model, group=group, component=component, given=given
+    fitted = read_fitted(idata, model, var_name)
+    query = ask(
+        fitted,
+        x,
+        group=group,
+        component=component,
+        derivative=derivative,
+        given=given,
+        loadings=loadings,
     )
-    recipe, arrays = prepare(request)
-    mean, variance = run_job(
-        Moments(request, recipe),
-        request.trace,
+    reader, arrays = draw_reader(query)
+    mean, variance = over_all_draws(
+        PathMoments(query, reader),
+        fitted.trace,
         arrays,
         description="Conditioning ...",
         progressbar=progressbar,
         chunks=chunks,
     )
-    return request.dataset({"f_mean": mean, "f_var": variance})
+    return as_dataset(fitted, query.places, {"f_mean": mean, "f_var": variance})
 
 
 def conditional_summary(
@@ -88,7 +98,9 @@ def conditional_summary(
     model: pm.Model | None = None,
     progressbar: bool = True,
     group: Any = None,
-    component: str | None = None,
+    component: str | Sequence[str] | None = None,
+    derivative: int = 0,
+    loadings: Mapping[str, Any] | None = None,
     given: str = "all",
     prob: float = 0.9,
     noisy: bool = False,
@@ -101,7 +113,7 @@ def conditional_summary(
 
     Parameters
     ----------
-    idata, x, var_name, model, progressbar, group, component, given
+    idata, x, var_name, model, progressbar, group, component, derivative, loadings, given
         As for :func:`conditional_moments`.
     prob : float, default 0.9
         The band's probability.
@@ -120,67 +132,35 @@ def conditional_summary(
     """
     if not noisy and (offset is not None or noise_sigma is not None):
         raise ValueError("offset and noise_sigma describe a new observation; pass noisy=True too")
-    if noisy and component is not None:
+    if noisy and (component is not None or derivative):
+        argument = "derivative" if component is None else "component"
         raise ValueError(
-            "noisy=True needs the whole path, as no term is observed alone; leave out component"
+            "noisy=True needs the whole path, as no term or slope is observed alone; "
+            f"leave out {argument}"
         )
     check_probability(prob)
-    request = Request(
-        idata, x, var_name=var_name, model=model, group=group, component=component, given=given
+    fitted = read_fitted(idata, model, var_name)
+    query = ask(
+        fitted,
+        x,
+        group=group,
+        component=component,
+        derivative=derivative,
+        given=given,
+        loadings=loadings,
+        observation=Observation(offset, noise_sigma) if noisy else None,
     )
-    extra = {}
-    if noisy:
-        new = {"offset": offset, "noise_sigma": noise_sigma}
-        y_mean, within, between, *band = summarise(request, [prob], progressbar, new)
-        extra = {"y_mean": y_mean, "y_sd": np.sqrt(within + between)}
-        mean, within, between = summarise(request, [], progressbar)
-    else:
-        mean, within, between, *band = summarise(request, [prob], progressbar)
+    banded = summarise(query, [prob], progressbar)
+    f = summarise(query.without_observation(), [], progressbar) if noisy else banded
     variables = {
-        "f_mean": mean,
-        "f_sd": np.sqrt(within + between),
-        "var_within": within,
-        "var_between": between,
+        "f_mean": f.mean,
+        "f_sd": f.sd,
+        "var_within": f.within,
+        "var_between": f.between,
+        "lower": banded.lower[0],
+        "upper": banded.upper[0],
+        **({"y_mean": banded.mean, "y_sd": banded.sd} if noisy else {}),
     }
-    result = request.dataset(
-        variables | dict(zip(("lower", "upper"), band, strict=True)) | extra, per_draw=False
+    return as_dataset(fitted, query.places, variables, per_draw=False).assign_attrs(
+        prob=float(prob)
     )
-    return result.assign_attrs(prob=float(prob))
-
-
-def check_probability(prob: Any) -> None:
-    if not (isinstance(prob, Real) and 0 < float(prob) < 1):
-        raise ValueError(f"prob is {prob!r}; pass a probability between 0 and 1, such as 0.9")
-
-
-def summarise(
-    request: Request,
-    probs: Sequence[float],
-    progressbar: bool,
-    new: Mapping[str, Any] | None = None,
-) -> np.ndarray:
-    """The rows of :func:`mixture.summarise` at every target, a stretch of targets at a time."""
-    recipe, arrays = prepare(request, new)
-    draws, points = request.trace.size, len(request.targets.x)
-    flat = flatten(request.trace, arrays)
-    levels = (1 - np.array(probs, dtype=float)) / 2
-    result = np.empty((3 + 2 * len(probs), points))
-    stretch = max(1, min(points, _SUMMARY_NUMBERS // draws))
-    storage = np.empty(2 * draws * stretch)
-
-    def reduce(moments: np.ndarray, part: np.ndarray, start: int, stop: int) -> int:
-        mixture.summarise(moments, levels, ndtri(levels), part, start, stop)
-        return draws * (stop - start)
-
-    with Progress("Summarising ...", 2 * draws * points, progressbar) as bar:
-        for first in range(0, points, stretch):
-            job = Moments(request, recipe, slice(first, first + stretch))
-            moments = storage[: 2 * draws * job.points].reshape(2, draws, job.points)
-            run_tasks(fill(job, moments, flat), bar, threaded=job.threaded)
-            part, step = np.empty((len(result), job.points)), max(8, 2**18 // draws)
-            starts = range(0, job.points, step)
-            run_tasks(
-                (partial(reduce, moments, part, i, min(i + step, job.points)) for i in starts), bar
-            )
-            result[:, first : first + stretch] = part
-    return result

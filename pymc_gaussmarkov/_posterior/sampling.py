@@ -2,30 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_gaussmarkov._compat import new_trace
-from pymc_gaussmarkov._posterior.extending import as_in_trace, check_room, extend
-from pymc_gaussmarkov._posterior.jobs import Paths
-from pymc_gaussmarkov._posterior.recipe import prepare
-from pymc_gaussmarkov._posterior.request import Request
-from pymc_gaussmarkov._posterior.running import run_job
-
-
-def seed_sequence(random_seed: Any, name: str) -> np.random.SeedSequence:
-    if isinstance(random_seed, np.random.Generator | np.random.RandomState):
-        random_seed = np.frombuffer(random_seed.bytes(16), dtype=np.uint32)
-    try:
-        # The key keeps a variable's numbers apart from all others drawn with the same seed.
-        return np.random.SeedSequence(random_seed, spawn_key=tuple(f"{name}_latent".encode()))
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"random_seed is {random_seed!r}; pass a non-negative integer or a NumPy Generator"
-        ) from error
+from pymc_gaussmarkov._compat import new_trace, set_group
+from pymc_gaussmarkov._posterior.choose.query import Observation, ask
+from pymc_gaussmarkov._posterior.condition.blocks import over_all_draws
+from pymc_gaussmarkov._posterior.condition.draws import draw_reader
+from pymc_gaussmarkov._posterior.condition.predictors import PathDraws
+from pymc_gaussmarkov._posterior.label.datasets import as_dataset, x_for_arviz
+from pymc_gaussmarkov._posterior.label.extending import as_in_trace, check_room, extend
+from pymc_gaussmarkov._posterior.read.fitted import read_fitted
 
 
 def sample_conditional(
@@ -36,9 +26,12 @@ def sample_conditional(
     model: pm.Model | None = None,
     progressbar: bool = True,
     group: Any = None,
-    component: str | None = None,
+    component: str | Sequence[str] | None = None,
+    derivative: int = 0,
+    loadings: Mapping[str, Any] | None = None,
     given: str = "all",
     chunks: int | str | None = None,
+    noisy: bool = True,
     offset: Any = None,
     noise_sigma: Any = None,
     random_seed: Any = None,
@@ -51,13 +44,17 @@ def sample_conditional(
 
     Parameters
     ----------
-    idata, x, var_name, model, progressbar, group, component, given, chunks
-        As for :func:`conditional_moments`. ``component`` applies to the path, and the replicate
-        is always of the whole sum. Unless ``given="all"``, each row is drawn on its own.
+    idata, x, var_name, model, progressbar, group, component, derivative, loadings, given, chunks
+        As for :func:`conditional_moments`. ``component`` and ``derivative`` apply to the path,
+        and the replicate is always of the whole f. Unless ``given="all"``, each row is drawn on its
+        own.
+    noisy : bool, default True
+        False gives the path alone, which needs no offset or noise at the points.
     offset, noise_sigma : tensor_like, optional
-        Of the replicates: a scalar, values that broadcast to the points, or an expression in the
-        model's variables. New points need them if the variable's own are per row, or are a
-        ``noise_cov``. Their noise is fresh, and independent of the data's.
+        Of the replicates: a scalar, values that broadcast to the points, a DataArray of draws, or
+        an expression in the model's variables, those of :func:`conditional` included. New points
+        need them if the variable's own are per row, or are a ``noise_cov``. Their noise is fresh,
+        and independent of the data's.
     random_seed : int or Generator, optional
         The same seed gives the same draws, whatever the ``chunks``.
     extend_inferencedata : bool, default False
@@ -70,34 +67,61 @@ def sample_conditional(
     DataTree or InferenceData
         With the group ``posterior_predictive`` if ``x`` is None, and ``predictions`` otherwise.
         It holds ``<name>_latent``, the path, and ``<name>``, which adds the offset and noise.
+        Replicates of observed rows put x first in ``constant_data``, for ``az.plot_lm``.
     """
-    request = Request(
-        idata, x, var_name=var_name, model=model, group=group, component=component, given=given
+    if not noisy and (offset is not None or noise_sigma is not None):
+        raise ValueError("offset and noise_sigma describe the replicates; leave out noisy=False")
+    fitted = read_fitted(idata, model, var_name)
+    query = ask(
+        fitted,
+        x,
+        group=group,
+        component=component,
+        derivative=derivative,
+        given=given,
+        loadings=loadings,
+        observation=Observation(offset, noise_sigma) if noisy else None,
+        random_seed=random_seed,
+        always_crossed=True,  # so that one seed gives components that add up
     )
-    name, own = request.name, request.targets.own
-    names, destination = (f"{name}_latent", name), "posterior_predictive" if own else "predictions"
-    if name in request.targets.sizes:
+    name, places, latent = fitted.name, query.places, f"{fitted.name}_latent"
+    names = (latent, name) if noisy else (latent,)
+    destination = "posterior_predictive" if places.own else "predictions"
+    if noisy and name in places.sizes:
         raise ValueError(
             f"the variable and the points' dim are both called {name!r}; pass x as a DataArray "
             "with a dim of its own"
         )
     if extend_inferencedata:
-        check_room(request, destination, names, overwrite)
-    recipe, arrays = prepare(request, {"offset": offset, "noise_sigma": noise_sigma})
-    job = Paths(request, recipe, seed_sequence(random_seed, name))
-    draws = run_job(
-        job,
-        request.trace,
+        check_room(fitted, destination, names, overwrite)
+    reader, arrays = draw_reader(query)
+    draws = over_all_draws(
+        PathDraws(query, reader),
+        fitted.trace,
         arrays,
         description="Sampling ...",
         progressbar=progressbar,
         chunks=chunks,
     )
-    dataset = request.dataset(dict(zip(names, draws, strict=True)))
+    dataset = as_dataset(fitted, places, dict(zip(names, draws, strict=True)))
+    if len(places.sizes) > 1 and query.is_component and fitted.spec.process.all_share(query.terms):
+        group_dim, _ = places.sizes
+        dataset[latent] = dataset[latent].isel({group_dim: 0}, drop=True)
+        dataset = dataset if noisy else dataset.drop_dims(group_dim)
+
+    is_replicate = places.own and noisy and fitted.observed is not None
     if extend_inferencedata:
-        extend(idata, request, destination, as_in_trace(request, dataset) if own else dataset)
+        dataset = as_in_trace(fitted, places, dataset) if places.own else dataset
+        constants = fitted.trace.groups.get("constant_data")
+        constants = x_for_arviz(fitted, dataset, constants) if is_replicate else None
+        extend(idata, fitted, destination, dataset)
+        if constants is not None:
+            set_group(idata, "constant_data", constants)
         return idata
     groups: dict[str, xr.Dataset] = {destination: dataset}
-    if own and (observed := request.observed) is not None:
-        groups["observed_data"] = request.dataset({name: observed.copy()}, per_draw=False)
+    if places.own and fitted.observed is not None:
+        observed = {name: fitted.observed.copy()}
+        groups["observed_data"] = as_dataset(fitted, places, observed, per_draw=False)
+    if is_replicate:
+        groups["constant_data"] = x_for_arviz(fitted, dataset, None)
     return new_trace(groups)

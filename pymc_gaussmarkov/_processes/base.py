@@ -1,9 +1,11 @@
-"""What every process has, and the sum of processes."""
+"""What every process has, and sums and products of processes."""
 
 from __future__ import annotations
 
 import copy
 import dataclasses
+import itertools
+import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -11,10 +13,10 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias, dataclass_transform
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph import Constant, Variable
+from pytensor.graph import Constant, Variable, rewrite_graph
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._graphs import current_value
+from pymc_gaussmarkov._graphs import current_value, is_zero
 from pymc_gaussmarkov._inputs.arrays import as_column, refuse_rows, to_tensor
 from pymc_gaussmarkov._inputs.axis import Axis
 from pymc_gaussmarkov._inputs.points import NUMBERS, Points, read_points
@@ -44,6 +46,7 @@ POSITIVE = Rule(partial(operator.lt, 0.0), "not positive", "pass a value above z
 
 # The parameters that bound a process's domain, and so may be dates.
 START, END = "x0", "x1"
+_MEANS = ("mu", "mu0", "mu1", "slope", "slope0")
 
 
 class Dated(NamedTuple):
@@ -51,6 +54,17 @@ class Dated(NamedTuple):
 
     points: Points
     scalar: bool
+
+
+class Factor(NamedTuple):
+    """A process that is one block of the state, or several copies of one that differ a little."""
+
+    process: Process
+    copies: Mapping[str, TensorVariable] = {}  # parameters with a leading axis of copies
+
+
+# The state of a term is the Kronecker product of its factors' states.
+Factors: TypeAlias = tuple[Factor, ...]
 
 
 @dataclass_transform(kw_only_default=True, frozen_default=True)
@@ -63,17 +77,19 @@ class Process:
     PyTensor operations. The path f is its mean plus the first entry of a zero-mean state.
     Parameters called ``x0`` and ``x1`` bound the domain, and may be dates.
 
-    Processes add: ``a + b`` is the sum of two independent ones.
+    ``a + b`` is the sum of two independent processes. ``a * b`` has the product of their
+    covariances, and needs means of zero.
 
     Parameters
     ----------
     name : str, optional
-        What ``component=`` calls this term of a sum.
+        What ``component=``, ``loadings=`` and ``shared=`` call this term of a sum.
     """
 
     name: str | None = None
 
     _rules: ClassVar[Mapping[str, Rule]] = {}
+    __array_ufunc__: ClassVar[None] = None  # so that an array times a process reaches __rmul__
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -152,7 +168,7 @@ class Process:
         return sum(a * c for a, c in zip(forward, with_f, strict=True))
 
     def _single_series(self, x: TensorVariable, argument: str) -> TensorVariable:
-        for term in self._terms:
+        for term in self._leaves:
             for name, value in term._parameters.items():
                 if getattr(value, "ndim", 0):
                     raise ValueError(
@@ -166,7 +182,7 @@ class Process:
     def _require_domain(self, x: TensorVariable, argument: str) -> None:
         if (points := current_value(x)) is None:
             return
-        for term in self._on_numbers()._terms:
+        for term in self._on_numbers()._leaves:
             for name, side, outside in ((START, "before", np.less), (END, "after", np.greater)):
                 if (
                     name in term._parameters
@@ -178,6 +194,33 @@ class Process:
     @property
     def _terms(self) -> tuple[Process, ...]:
         return (self,)
+
+    @property
+    def _leaves(self) -> tuple[Process, ...]:
+        """The processes that are added and multiplied to make this one."""
+        return (self,)
+
+    def _blocks(self) -> list[Factors]:
+        """What the state of this term is made of, once it is on an axis."""
+        return [(Factor(self),)]
+
+    @property
+    def _label(self) -> str:
+        """What errors call it."""
+        return type(self).__name__
+
+    @property
+    def _is_user_defined(self) -> bool:
+        return not type(self).__module__.startswith("pymc_gaussmarkov.")
+
+    def _has_mean(self) -> bool:
+        """Whether the mean may differ from zero, as far as can be told before there are rows."""
+        if self._is_user_defined:
+            if any(isinstance(value, Dated) for value in self._parameters.values()):
+                return False
+            means = [self._on_numbers().mean(pt.dscalar())]
+            return not all(is_zero(mean) for mean in rewrite_graph(means, clone=True))
+        return not all(is_zero(v) for k, v in self._parameters.items() if k in _MEANS)
 
     @property
     def _parameters(self) -> dict[str, Any]:
@@ -227,6 +270,19 @@ class Process:
         """``sum(processes)`` starts from 0."""
         return self if isinstance(other, int) and other == 0 else self + other  # type: ignore[operator]
 
+    def __mul__(self, other: Process) -> Process:
+        if not isinstance(other, Process):
+            raise TypeError(
+                f"only a process can multiply a process, not {type(other).__name__}, which might "
+                "scale the path or its variance; set the size with eta= or sigma=, or multiply "
+                "the path row by row with the distribution's loadings="
+            )
+        products = tuple(Product(a._leaves + b._leaves) for a in self._terms for b in other._terms)
+        return products[0] if len(products) == 1 else Sum(products)
+
+    def __rmul__(self, other: Process) -> Process:
+        return self * other
+
     def __repr__(self) -> str:
         shown = [f"{name}={_show(value)}" for name, value in self._parameters.items()]
         shown += [] if self.name is None else [f"name={self.name!r}"]
@@ -246,6 +302,10 @@ class Sum(Process):
     def _mean(self, x: TensorVariable) -> Any:
         return sum(term.mean(x) for term in self._terms)
 
+    @property
+    def _leaves(self) -> tuple[Process, ...]:
+        return tuple(leaf for term in self._terms for leaf in term._leaves)
+
     def _on_axis(self, axis: Axis) -> Process:
         return Sum(tuple(term._on_axis(axis) for term in self._terms))
 
@@ -254,6 +314,40 @@ class Sum(Process):
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self._terms))
+
+
+class Product(Process):
+    """The process whose covariance is the product of others'. It has the first name among them."""
+
+    def __init__(self, factors: tuple[Process, ...], *, checked: bool = False) -> None:
+        for factor in () if checked else factors:
+            if factor._has_mean():
+                raise ValueError(
+                    f"{factor!r} has a mean, and a product multiplies only covariances; give each "
+                    "factor a mean of zero, and add the mean as a term or as offset="
+                )
+        names = (factor.name for factor in factors if factor.name is not None)
+        vars(self).update(_factors=factors, name=next(names, None))
+
+    @property
+    def _leaves(self) -> tuple[Process, ...]:
+        return vars(self)["_factors"]
+
+    def _blocks(self) -> list[Factors]:
+        choices = itertools.product(*(factor._blocks() for factor in self._leaves))
+        return [tuple(itertools.chain(*choice)) for choice in choices]
+
+    def _cov(self, low: TensorVariable, high: TensorVariable) -> Any:
+        return math.prod(factor._cov(low, high) for factor in self._leaves)
+
+    def _on_axis(self, axis: Axis) -> Process:
+        return Product(tuple(factor._on_axis(axis) for factor in self._leaves), checked=True)
+
+    def _on_numbers(self) -> Process:
+        return Product(tuple(factor._on_numbers() for factor in self._leaves), checked=True)
+
+    def __repr__(self) -> str:
+        return " * ".join(map(repr, self._leaves))
 
 
 def as_matrix(value: Any) -> Matrix:
@@ -265,6 +359,8 @@ def as_matrix(value: Any) -> Matrix:
 def _show(value: Any) -> str:
     if isinstance(value, Dated):
         return value.points.show(0) if value.scalar else f"<{len(value.points.values)} dates>"
+    if isinstance(value, tuple):
+        return str(list(value))
     if isinstance(value, Constant):
         return (
             f"{value.data:.12g}"

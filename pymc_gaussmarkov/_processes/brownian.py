@@ -6,10 +6,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph import Constant
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._graphs import current_value
+from pymc_gaussmarkov._graphs import current_value, is_zero
 from pymc_gaussmarkov._inputs.axis import Axis
 from pymc_gaussmarkov._processes.base import NON_NEGATIVE, Factored, Parameter, Process, Rule
 
@@ -144,7 +143,7 @@ class BrownianBridge(Process):
     @property
     def _known_end(self) -> bool:
         """Then f is Markov by itself. Otherwise the state is (f(x), f(x1))."""
-        return isinstance(self.sigma1, Constant) and not np.any(self.sigma1.data)
+        return is_zero(self.sigma1)
 
     def _shares(self, x: TensorVariable) -> tuple[Any, Any]:
         length = self.x1 - self.x0

@@ -40,6 +40,8 @@ class CustomProcess(Process):
         vars(self).update(name=name, _functions=(mean, cov))
         self.__post_init__()
 
+    _is_user_defined = True
+
     def _mean(self, x: TensorVariable) -> Any:
         return pt.cast(vars(self)["_functions"][0](x), "float64")
 

@@ -14,8 +14,9 @@ from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._graphs import current_shape, current_value
 from pymc_gaussmarkov._inputs.arrays import refuse_rows, to_tensor
-from pymc_gaussmarkov._processes.base import NON_NEGATIVE, Parameter, Process
+from pymc_gaussmarkov._processes.base import NON_NEGATIVE, Factored, Parameter, Process
 from pymc_gaussmarkov._processes.matern import Matern12, Matern32, Matern52
+from pymc_gaussmarkov._processes.seasonal import Periodic, Seasonal
 
 # The process, and its length scale in units of the covariance function's.
 _STATIONARY: dict[type, tuple[Any, float]] = {
@@ -45,16 +46,34 @@ class Line(Process):
         return self.variance
 
 
-def from_gp(cov_func: Any, mean_func: Any = None) -> Process:
+class Ray(Process):
+    """A line through (c, 0) with a normal slope: ``variance * pm.gp.cov.Linear(1, c)``."""
+
+    variance: Parameter
+    c: Parameter
+
+    _rules: ClassVar = {"variance": NON_NEGATIVE}
+
+    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Any, Any]:
+        return [[1.0, x_next - x], [0.0, 1.0]], Factored([[1.0], [0.0]], [0.0])
+
+    def state_cov(self, x: TensorVariable) -> Any:
+        return Factored([[x - self.c], [1.0]], [self.variance])
+
+
+def from_gp(cov_func: Any, mean_func: Any = None, *, harmonics: int | None = None) -> Process:
     """The process with the same law as a one-dimensional ``pm.gp`` prior.
 
     Parameters
     ----------
     cov_func : pm.gp.cov.Covariance
-        ``Matern12``, ``Matern32``, ``Matern52``, ``Exponential`` and ``Constant``, scaled and
-        summed in any way. Scales and length scales may be model variables.
+        ``Matern12``, ``Matern32``, ``Matern52``, ``Exponential``, ``Cosine``, ``Periodic``,
+        ``Linear`` and ``Constant``, scaled, summed and multiplied in any way. Scales, length
+        scales and periods may be model variables.
     mean_func : pm.gp.mean.Mean, optional
         ``Zero``, ``Constant``, ``Linear``, or a sum of them.
+    harmonics : int, optional
+        How many harmonics of each ``Periodic`` to keep, as in :class:`Periodic`.
 
     Raises
     ------
@@ -64,19 +83,39 @@ def from_gp(cov_func: Any, mean_func: Any = None) -> Process:
     if not isinstance(cov_func, cov.BaseCovariance):
         raise TypeError(f"cov_func is a {type(cov_func).__name__}; pass a pm.gp.cov function")
     terms, levels = [], []
-    for scale, kernel in _scaled_kernels(cov_func):
+    for scale, kernels in _scaled_kernels(cov_func):
         if (known := current_value(scale)) is not None:
             refuse_rows(known < 0, known, "a scale in cov_func", "negative", "pass zero or more")
-        if kernel is None:
-            levels.append(scale)
+        if kernels:
+            factors = (_translate(k, 1.0 if i else scale, harmonics) for i, k in enumerate(kernels))
+            terms.append(reduce(operator.mul, factors))
         else:
-            process, stretch = _STATIONARY[type(kernel)]
-            terms.append(process(eta=pt.sqrt(scale), ls=stretch * _scalar(kernel.ls, "ls")))
+            levels.append(scale)
     intercepts, slopes = _mean_parts(mean_func)
-    if levels or slopes:
+    if levels or slopes or (intercepts and not hasattr(terms[-1], "mu")):
         terms.append(Line(variance=sum(levels), slope=sum(slopes)))
-    terms[-1] = dataclasses.replace(terms[-1], mu=sum(intercepts))
+    if intercepts:
+        terms[-1] = dataclasses.replace(terms[-1], mu=sum(intercepts))
     return reduce(operator.add, terms)
+
+
+def _translate(kernel: Any, variance: Any, harmonics: int | None) -> Any:
+    if type(kernel) is cov.Linear:
+        return Ray(variance=variance, c=_scalar(kernel.c, "c"))
+    eta = pt.sqrt(variance) if isinstance(variance, TensorVariable) else variance**0.5
+    ls = _scalar(kernel.ls, "ls")
+    if type(kernel) is cov.Cosine:
+        return Seasonal(period=ls, harmonics=1, eta=eta)
+    if type(kernel) is cov.Periodic:
+        if harmonics is None:
+            raise ValueError(
+                "cov_func has a Periodic, which has endless harmonics; say how many to keep, as "
+                "in from_gp(cov_func, harmonics=6)"
+            )
+        period = _scalar(kernel.period, "period")
+        return Periodic(eta=eta, period=period, ls=ls, harmonics=harmonics)
+    process, stretch = _STATIONARY[type(kernel)]
+    return process(eta=eta, ls=stretch * ls)
 
 
 def _scalar(value: Any, what: str) -> TensorVariable:
@@ -87,42 +126,37 @@ def _scalar(value: Any, what: str) -> TensorVariable:
     return tensor[(0,) * tensor.ndim] if tensor.ndim else tensor
 
 
-def _scaled_kernels(function: Any) -> Iterator[tuple[TensorVariable, Any]]:
-    """The function as a sum of scale × kernel, where None is the kernel that is 1 everywhere."""
+def _scaled_kernels(function: Any) -> Iterator[tuple[TensorVariable, tuple[Any, ...]]]:
+    """The function as a sum of scale × a product of kernels, which may have none."""
     one = to_tensor(1.0, "scale")
     if not isinstance(function, cov.BaseCovariance):
-        yield _scalar(function, "a factor of cov_func"), None
+        yield _scalar(function, "a factor of cov_func"), ()
     elif type(function) is cov.Constant:
-        yield _scalar(function.c, "c"), None
+        yield _scalar(function.c, "c"), ()
     elif type(function) is cov.Add:
         for addend in function._factor_list:
             yield from _scaled_kernels(addend)
     elif type(function) is cov.Prod:
-        product = [(one, None)]
+        product: list[tuple[Any, tuple[Any, ...]]] = [(one, ())]
         for factor in function._factor_list:
-            product = [_times(a, b) for a in product for b in _scaled_kernels(factor)]
+            product = [(a * b, j + k) for a, j in product for b, k in _scaled_kernels(factor)]
         yield from product
-    elif type(function) not in _STATIONARY:
+    elif type(function) is cov.WhiteNoise:
+        raise ValueError(
+            "cov_func has a WhiteNoise, which is no part of a path; leave it out, and pass its "
+            "sigma as the distribution's noise_sigma="
+        )
+    elif type(function) not in (*_STATIONARY, cov.Cosine, cov.Periodic, cov.Linear):
         raise ValueError(
             f"cov_func has a {type(function).__name__}, which from_gp cannot translate exactly; "
-            "use Matern12, Matern32, Matern52, Exponential and Constant, or gm.DampedOscillator "
-            "for a cycle"
+            "use Matern12, Matern32, Matern52, Exponential, Cosine, Periodic, Linear and Constant"
         )
     elif function.input_dim != 1:
         raise ValueError(
             f"cov_func has a {type(function).__name__} of several inputs; a path has input_dim=1"
         )
     else:
-        yield one, function
-
-
-def _times(a: tuple[Any, Any], b: tuple[Any, Any]) -> tuple[Any, Any]:
-    if a[1] is not None and b[1] is not None:
-        raise ValueError(
-            f"cov_func has the product of {type(a[1]).__name__} and {type(b[1]).__name__}, which "
-            "from_gp cannot translate; multiply a kernel by scalars only"
-        )
-    return a[0] * b[0], b[1] if a[1] is None else a[1]
+        yield one, (function,)
 
 
 def _mean_parts(function: Any) -> tuple[list[Any], list[Any]]:

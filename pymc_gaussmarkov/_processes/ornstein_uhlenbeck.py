@@ -1,14 +1,21 @@
-"""The Ornstein–Uhlenbeck process."""
+"""The Ornstein–Uhlenbeck process, and its integral."""
 
 from __future__ import annotations
 
 from math import factorial
-from typing import Any
+from typing import Any, ClassVar
 
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._processes.base import NON_NEGATIVE, POSITIVE, Parameter, Process, Rule
+from pymc_gaussmarkov._processes.base import (
+    NON_NEGATIVE,
+    POSITIVE,
+    Factored,
+    Parameter,
+    Process,
+    Rule,
+)
 from pymc_gaussmarkov._processes.series import polynomial
 
 
@@ -81,3 +88,63 @@ class OrnsteinUhlenbeck(Process):
             return self.sigma**2 / (2 * self.theta)
         a, q = self.transition(self._on_numbers().x0, x)  # type: ignore[attr-defined]
         return (a * self.sigma0) ** 2 + q
+
+
+class IntegratedOrnsteinUhlenbeck(Process):
+    """A path whose slope is the stationary ``OrnsteinUhlenbeck(mu, theta, sigma)``.
+
+    It is smooth over spans below 1 / theta, and wanders like a Brownian motion over longer ones:
+    the usual model for an animal's track, or for a biomarker.
+
+    Parameters
+    ----------
+    theta : tensor_like
+        Rate at which the slope returns to ``mu``, per unit of x.
+    sigma : tensor_like
+        Scale of the slope's shocks. The slope's variance is sigma² / (2 theta).
+    mu0, sigma0 : tensor_like
+        Mean and standard deviation of f(x0).
+    mu : tensor_like, default 0
+        Mean of the slope.
+    x0 : tensor_like or date, optional
+        Where the process starts: by default 0 for numbers, and the first date fitted for dates.
+    name : str, optional
+        What ``component=`` calls this term of a sum.
+    """
+
+    theta: Parameter
+    sigma: Parameter
+    mu0: Parameter
+    sigma0: Parameter
+    mu: Parameter = 0.0
+    x0: Parameter = None
+
+    _rules: ClassVar = {"theta": POSITIVE, "sigma": NON_NEGATIVE, "sigma0": NON_NEGATIVE}
+    _starts_at_origin = True
+
+    def _mean(self, x: TensorVariable) -> Any:
+        return self.mu0 + self.mu * (x - self.x0)
+
+    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Any, Any]:
+        """The noise is that of f given the slope's, and the slope's."""
+        h = x_next - x
+        z = self.theta * h
+        decay, small = pt.exp(-z), z < 1
+        near, far = pt.switch(small, -z, 0.0), pt.switch(small, 1.0, z)
+        # (1 - exp(-z)) / z and (z (1 + exp(-z)) - 2 (1 - exp(-z))) / z³, which cancel for small z.
+        first = polynomial(near, [1 / factorial(k + 1) for k in range(19)])
+        third = polynomial(near, [(k + 1) / factorial(k + 3) for k in range(19)])
+        reach = h * pt.switch(small, first, (1 - decay) / far)
+        third = pt.switch(small, third, (far * (1 + decay) - 2 * (1 - decay)) / far**3)
+        variance = self.sigma**2
+        return [[1.0, reach], [0.0, decay]], Factored(
+            columns=[[1.0, reach / (1 + decay)], [0.0, 1.0]],
+            weights=[variance * h**3 * third / (1 + decay), variance * reach * (1 + decay) / 2],
+        )
+
+    def state_cov(self, x: TensorVariable) -> Any:
+        a, (g, w) = self.transition(self._on_numbers().x0, x)  # type: ignore[attr-defined]
+        return Factored(
+            columns=[[*g[0], a[0][1]], [*g[1], a[1][1]]],
+            weights=[self.sigma0**2 + w[0], w[1], self.sigma**2 / (2 * self.theta)],
+        )

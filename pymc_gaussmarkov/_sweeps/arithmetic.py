@@ -1,7 +1,7 @@
 """LLVM code for each operation of a program, on one double or on a vector of them.
 
-``exp``, ``expm1`` and ``log`` are polynomials here, good to a few units in the last place,
-because a call to the C library would take a vector apart.
+``exp``, ``expm1``, ``log``, ``sin`` and ``cos`` are polynomials here, good to a few units in the
+last place, because a call to the C library would take a vector apart.
 """
 
 from __future__ import annotations
@@ -21,6 +21,12 @@ VECTOR = ir.VectorType(DOUBLE, LANES)
 _FLAGS = ("contract",)
 _LN2_HIGH = float.fromhex("0x1.62e42feep-1")  # short, so that its multiples are exact
 _LN2_LOW = float.fromhex("0x1.a39ef35793c76p-33")
+# π/2 in four parts, all but the last so short that their multiples are exact up to _FAR.
+_QUARTER_TURN = [
+    float.fromhex(part)
+    for part in ("0x1.921fb544p0", "0x1.0b4611a6p-34", "0x1.3198a2ep-69", "0x1.b839a252049c1p-104")
+]
+_FAR = 1e6
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 
 
@@ -83,6 +89,8 @@ class Arithmetic:
         holds = self.builder.fcmp_unordered("!=", condition, self.constant(0.0))
         return self.builder.select(holds, yes, no)
 
+    switch = where
+
     def lt(self, a: Any, b: Any) -> Any:
         return self._compare("<", a, b)
 
@@ -99,10 +107,10 @@ class Arithmetic:
         return self._intrinsic("sqrt", a)
 
     def sin(self, a: Any) -> Any:
-        return self._intrinsic("sin", a)
+        return self._wave("sin", a, quarter_turns=0)
 
     def cos(self, a: Any) -> Any:
-        return self._intrinsic("cos", a)
+        return self._wave("cos", a, quarter_turns=1)
 
     def exp(self, a: Any) -> Any:
         scale, excess = self._exponential(a)
@@ -140,6 +148,40 @@ class Arithmetic:
         biased = builder.add(builder.bitcast(rounded, self.bits), self._integer(1023))
         scale = builder.bitcast(builder.shl(biased, self._integer(52)), self.type)
         return scale, self.add(self.mul(self.mul(r, r), series), r)
+
+    def _wave(self, name: str, a: Any, quarter_turns: int) -> Any:
+        """With a = k π/2 + r, it is ± sin r or ± cos r. LLVM shares both between sin and cos."""
+        if not self.vector:
+            return self._intrinsic(name, a)
+        builder, constant = self.builder, self.constant
+        rounded = self.add(self.mul(a, constant(2 / math.pi)), constant(_ROUNDER))
+        k, r = self.sub(rounded, constant(_ROUNDER)), a
+        for part in _QUARTER_TURN:
+            r = self.sub(r, self.mul(k, constant(part)))
+        square = self.mul(r, r)
+        odd, even = (
+            self._polynomial(square, [(-1) ** j / math.factorial(2 * j + i) for j in range(1, 9)])
+            for i in (1, 0)
+        )
+        sine = self.add(self.mul(self.mul(r, square), odd), r)
+        cosine = self.add(self.mul(square, even), constant(1.0))
+        turns = builder.add(builder.bitcast(rounded, self.bits), self._integer(quarter_turns))
+        swap, flip = (
+            builder.icmp_signed("!=", builder.and_(turns, self._integer(bit)), self._integer(0))
+            for bit in (1, 2)
+        )
+        near = builder.select(swap, cosine, sine)
+        near = builder.select(flip, self.neg(near), near)
+
+        far = builder.fcmp_ordered(">", self.abs(a), constant(_FAR))
+        lanes, usual = builder.bitcast(far, ir.IntType(LANES)), builder.block
+        with builder.if_then(builder.icmp_unsigned("!=", lanes, lanes.type(0)), likely=False):
+            builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)
+            mended, rare = builder.select(far, self._intrinsic(name, a), near), builder.block
+        result = builder.phi(self.type)
+        result.add_incoming(near, usual)
+        result.add_incoming(mended, rare)
+        return result
 
     def _saturate(self, result: Any, a: Any, floor: float) -> Any:
         """Outside this range 2^k is not a normal double."""

@@ -70,7 +70,7 @@ def apply(op: str, *args: Scalar) -> Scalar:
     if op in _ON_CONSTANTS and not any(isinstance(arg, Expr) for arg in args):
         return float(_ON_CONSTANTS[op](*args))
     a, b = args[0], args[-1]
-    if op == "where":
+    if op in ("where", "switch"):
         if not isinstance(a, Expr):
             return args[1] if a else b
         if args[1] is b or (not isinstance(b, Expr) and is_constant(args[1], b)):
@@ -96,6 +96,11 @@ def symbol(key: Hashable) -> Expr:
 
 def where(condition: Scalar, yes: Scalar, no: Scalar) -> Scalar:
     return apply("where", condition, yes, no)
+
+
+def switch(condition: Scalar, yes: Scalar, no: Scalar) -> Scalar:
+    """``where``, for branches that need not be finite when they are not taken, as in PyTensor."""
+    return apply("switch", condition, yes, no)
 
 
 def ratio(a: Scalar, b: Scalar) -> Scalar:
@@ -216,6 +221,7 @@ class Program:
         for output, seed in zip(self.outputs, seeds, strict=True):
             bars[output] += seed
         gradient = {}
+        in_branch: set[int] = set()
         exps = {
             args[0]: values[i] for i, (op, *args) in enumerate(self.instructions) if op == "exp"
         }
@@ -227,9 +233,14 @@ class Program:
                 gradient[args[0]] = bars[i]
                 continue
             if op == "expm1" and args[0] in exps:  # which may be on the tape
-                bars[args[0]] += bars[i] * exps[args[0]]
-                continue
-            shares = _ADJOINTS[op](bars[i], values[i], *(values[arg] for arg in args))
+                shares: Sequence[Scalar] = [bars[i] * exps[args[0]]]
+            else:
+                shares = _ADJOINTS[op](bars[i], values[i], *(values[arg] for arg in args))
+            if i in in_branch and op not in ("add", "sub", "neg", "where", "switch"):
+                # A branch that is not taken has an adjoint of 0, and 0 × inf must stay 0.
+                shares = [where(is_number(s), s, where(bars[i], s, 0.0)) for s in shares]
+            if op == "switch" or i in in_branch:
+                in_branch.update(args)
             for arg, share in zip(args, shares, strict=True):
                 bars[arg] += share
         return gradient
@@ -259,6 +270,8 @@ _ADJOINTS: Mapping[str, Callable[..., tuple[Scalar, ...]]] = {
     "sin": lambda bar, out, a: (bar * apply("cos", a),),
     "cos": lambda bar, out, a: (-(bar * apply("sin", a)),),
     "veto": lambda bar, out, c, a: (0.0, bar),
-    "where": lambda bar, out, c, a, b: (0.0, where(c, bar, 0.0), where(c, 0.0, bar)),
+    **dict.fromkeys(
+        ("where", "switch"), lambda bar, out, c, a, b: (0.0, where(c, bar, 0.0), where(c, 0.0, bar))
+    ),
     **dict.fromkeys(("lt", "le", "eq"), lambda bar, out, a, b: (0.0, 0.0)),
 }

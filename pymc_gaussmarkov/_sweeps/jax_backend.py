@@ -33,7 +33,7 @@ def _operations() -> dict[str, Callable[..., Any]]:
         "sqrt": guarded(jnp.sqrt, 0.0),
         "log": guarded(jnp.log, -jnp.inf),
         "veto": lambda possible, a: jnp.where((possible != 0) & (a > -jnp.inf), a, -jnp.inf),
-        "where": lambda condition, yes, no: jnp.where(condition != 0, yes, no),
+        **dict.fromkeys(("where", "switch"), lambda test, yes, no: jnp.where(test != 0, yes, no)),
     }
 
 
@@ -64,7 +64,10 @@ def sweep_in_jax(sweep: Sweep) -> Callable[..., Any]:
             line = arrays[port.name][column]
             if port.layout in (SHARED, ROW):
                 return line[0] if port.layout == SHARED else line
-            return line.at[arrays[port.layout]].get(mode="fill", fill_value=jnp.nan)
+            # Where the kernel raises, NaN. JAX would count a negative index from the end.
+            index = arrays[port.layout]
+            inside = (index >= 0) & (index < len(line))
+            return jnp.where(inside, line.at[index].get(mode="clip"), jnp.nan)
 
         values: dict[int, Any] = {}
         evaluate(stages.once + stages.before, values, read)

@@ -2,40 +2,23 @@
 
 from __future__ import annotations
 
-import hashlib
-import threading
 from collections.abc import Callable, Mapping
-from functools import cache, lru_cache
-from importlib.resources import files
+from functools import lru_cache
 from typing import Any
 
 import numba
 import numpy as np
 from numba.core import cgutils, types
 from numba.extending import intrinsic
-from pytensor import config
 
 from pymc_gaussmarkov._compat import function_from_source
+from pymc_gaussmarkov._native import SWEEPS, array_type, cache_key, compile_kernel
 from pymc_gaussmarkov._sweeps.loops import Loop
 from pymc_gaussmarkov._sweeps.memory import Memory, ask_for_huge_pages
 from pymc_gaussmarkov._sweeps.sweep import ROW, SHARED, Sweep
 
-_COMPILING = threading.Lock()
 _WRONG_SHAPE = "x must not be empty, and observed, group, noise and offset need one entry per row"
 _WRONG_INDEX = "group has an index out of range for a parameter that has one entry per group"
-
-
-@cache
-def _compiler_digest() -> str:
-    sources = sorted(files(__package__).iterdir(), key=lambda file: file.name)
-    code = b"".join(file.read_bytes() for file in sources if file.name.endswith(".py"))
-    return hashlib.sha256(code).hexdigest()
-
-
-def cache_key(sweep: Sweep) -> str:
-    """Changes with everything that the machine code depends on and Numba does not track."""
-    parts = (sweep.digest, _compiler_digest(), numba.config.BOUNDSCHECK)
-    return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
 def argument_names(sweep: Sweep) -> list[str]:
@@ -49,8 +32,7 @@ def _source(sweep: Sweep, function_name: str) -> str:
     lengths = [f"{local[port.name]}.shape[2]" for port in sweep.inputs if port.layout == ROW]
     lengths += [f"{local[name]}.shape[0]" for name in sweep.indices]
 
-    body = [f"{a} = np.ascontiguousarray({a})" for a in local.values()]
-    body += [f"n = {lengths[0]}", "batch = 1"]
+    body = [f"n = {lengths[0]}", "batch = 1"]
     wrong = ["(n == 0)", *(f"({length} != n)" for length in lengths)]
     for port in sweep.inputs:
         shape = f"{local[port.name]}.shape"
@@ -82,7 +64,7 @@ def _out_of_range(index: np.ndarray, size: int) -> bool:
     return outside
 
 
-def python_function(sweep: Sweep, *, cached: bool) -> Callable[..., Any]:
+def _python_function(sweep: Sweep, name: str) -> Callable[..., Any]:
     """The function for Numba to compile. It takes the input ports, then the index arrays."""
     names = [*argument_names(sweep), *(port.name for port in sweep.outputs)]
 
@@ -103,29 +85,22 @@ def python_function(sweep: Sweep, *, cached: bool) -> Callable[..., Any]:
     def loops(typing_context: Any, n: Any, batch: Any, arrays: Any) -> Any:
         return types.none(types.int64, types.int64, arrays), emit
 
-    key = cache_key(sweep)
-    # Numba links cached functions by name, so different code must never share one.
-    name = f"sweep_{key[:20]}"
     scope = {"np": np, "loops": loops, "out_of_range": _out_of_range, "__name__": __name__}
-    return function_from_source(_source(sweep, name), name, scope, key if cached else None)
+    return function_from_source(_source(sweep, name), name, scope)
 
 
 @lru_cache(maxsize=512)
-def _compiled(sweep: Sweep) -> Callable[..., Any]:
-    signature: tuple[Any, ...] = (types.Array(types.float64, 3, "C", readonly=True),) * len(
-        sweep.inputs
-    )
-    signature += (types.Array(types.int64, 1, "C", readonly=True),) * len(sweep.indices)
-    cached = bool(config.numba__cache)
-    return numba.njit(signature, nogil=True, cache=cached, no_cfunc_wrapper=True)(
-        python_function(sweep, cached=cached)
-    )
+def compiled(sweep: Sweep) -> Any:
+    key = cache_key(SWEEPS, sweep.digest)
+    signature = [array_type(float, 3)] * len(sweep.inputs)
+    signature += [array_type(np.int64, 1)] * len(sweep.indices)
+    # Numba links cached functions by name, so different code must never share one.
+    return compile_kernel(_python_function(sweep, f"sweep_{key[:20]}"), signature, key)
 
 
 def run(sweep: Sweep, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Run a sweep on NumPy arrays, without the GIL. Arrays that it does not read are ignored."""
-    with _COMPILING:
-        function = _compiled(sweep)
+    function = compiled(sweep)
     results = function(*(np.ascontiguousarray(arrays[name]) for name in argument_names(sweep)))
     if len(sweep.outputs) == 1:
         results = (results,)

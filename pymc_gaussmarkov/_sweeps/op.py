@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
-import numba
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, node_rewriter
@@ -13,6 +13,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.rewriting.basic import register_specialize
 
 from pymc_gaussmarkov._compat import DifferentiableOp, register_jax, register_numba
+from pymc_gaussmarkov._native import SWEEPS, by_address, cache_key
 from pymc_gaussmarkov._sweeps import kernel
 from pymc_gaussmarkov._sweeps.jax_backend import sweep_in_jax
 from pymc_gaussmarkov._sweeps.sweep import ROW, SHARED, TAPE, Sweep, adjoint, select, with_tape
@@ -121,9 +122,8 @@ def drop_unused_sweep_outputs(fgraph: Any, node: Apply) -> Any:
 
 @register_numba(SweepOp)
 def _sweep_in_numba(op: SweepOp, **_: Any) -> tuple[Callable[..., Any], str]:
-    function = kernel.python_function(op.sweep, cached=False)
-    compiled = numba.njit(function, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-    return compiled, kernel.cache_key(op.sweep)
+    key = cache_key(SWEEPS, op.sweep.digest)
+    return by_address(partial(kernel.compiled, op.sweep), key), key
 
 
 register_jax(SweepOp, lambda op, **_: sweep_in_jax(op.sweep))

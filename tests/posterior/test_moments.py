@@ -10,7 +10,8 @@ from scipy import optimize, stats
 
 import pymc_gaussmarkov as gm
 from pymc_gaussmarkov._compat import new_trace
-from pymc_gaussmarkov._posterior import moments, progress, running
+from pymc_gaussmarkov._posterior.condition import blocks, progress
+from pymc_gaussmarkov._posterior.condition import summary as summarising
 from tests import oracle
 from tests.helpers import draws_of, fixed_model
 from tests.posterior.fitted import CASE, NEW, X, Y, dataset, exact
@@ -20,7 +21,7 @@ def test_every_draw_agrees_with_lemma_1_in_any_blocks(model, idata, monkeypatch)
     result = gm.conditional_moments(idata, NEW, model=model)
     assert result.f_mean.dims == ("chain", "draw", "x")
     assert_allclose(result.to_dataarray(), exact(idata.posterior), rtol=1e-9)
-    monkeypatch.setattr(running, "_BLOCK_NUMBERS", 700)
+    monkeypatch.setattr(blocks, "_BLOCK_NUMBERS", 700)
     assert result.equals(gm.conditional_moments(idata, NEW, model=model))
 
 
@@ -156,7 +157,7 @@ def test_new_points_take_offset_and_noise_as_expressions():
 
 @pytest.mark.parametrize("noisy", [False, True])
 def test_the_summary_is_the_exact_mixture(model, idata, noisy, monkeypatch):
-    monkeypatch.setattr(moments, "_SUMMARY_NUMBERS", 240)  # four points at a time
+    monkeypatch.setattr(summarising, "_SUMMARY_NUMBERS", 240)  # four points at a time
     summary = gm.conditional_summary(idata, NEW, model=model, prob=0.8, noisy=noisy)
     mean, variance = exact(idata.posterior).reshape(2, -1, len(NEW))
     assert_allclose(summary.f_mean, mean.mean(axis=0), rtol=1e-9)
@@ -325,7 +326,7 @@ def test_a_result_too_large_for_memory_is_refused_before_it_is_allocated():
 
 
 def test_only_long_calls_show_progress(model, idata, capsys, monkeypatch):
-    monkeypatch.setattr(running, "_BLOCK_NUMBERS", 700)
+    monkeypatch.setattr(blocks, "_BLOCK_NUMBERS", 700)
     monkeypatch.setattr(progress, "_QUIET_SECONDS", 1e6)
     gm.conditional_moments(idata, model=model)
     monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
@@ -348,5 +349,5 @@ def test_an_interrupt_cancels_the_blocks_that_have_not_begun():
                 raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        running.run_tasks([task] * 10_000, Interrupted("", 0, enabled=False))
+        blocks.run_tasks([task] * 10_000, Interrupted("", 0, enabled=False))
     assert len(started) < 100

@@ -9,9 +9,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_gaussmarkov as gm
-from pymc_gaussmarkov._conditioning.markov import transitions
 from pymc_gaussmarkov._inputs.axis import Axis
 from pymc_gaussmarkov._kalman.tracing import trace_process
+from pymc_gaussmarkov._spec import Inputs
+from pymc_gaussmarkov._validity.markov import transitions
 from tests import oracle
 from tests.helpers import draws_of, evaluate, fixed_model, logp_and_gradient, logp_of
 
@@ -21,16 +22,22 @@ TIGHT = {"rtol": 1e-9, "atol": 1e-11}
 
 
 @pytest.fixture(params=oracle.CASES)
-def case(request):
+def case(request, way):
     return oracle.CASES[request.param]
 
 
 def steps(case, low, high):
+    """A and Q of the whole state, and where each block's f stands in it."""
     traced, values = trace_process(case.process()._on_axis(Axis()))
-    values = [np.asarray(evaluate(value))[None] for value in values]
-    return transitions(traced, values, low, high, np.zeros(len(low), dtype=int))[
-        :, 0
-    ], traced.space.heads
+    inputs = Inputs([np.asarray(evaluate(value))[None] for value in values], *[None] * 4)
+    series = np.zeros(len(low), dtype=int)
+    found = [transitions(term, inputs, low, high, series) for term in traced.terms]
+    blocks = [block for term in found for block in term.swapaxes(0, 1)]
+    ends = np.cumsum([0, *(block.shape[-1] for block in blocks)])
+    whole = np.zeros((2, len(low), ends[-1], ends[-1]))
+    for block, start, end in zip(blocks, ends, ends[1:], strict=False):
+        whole[..., start:end, start:end] = block
+    return whole, ends[:-1]
 
 
 def test_mean_and_cov_are_the_closed_forms(case):

@@ -1,0 +1,166 @@
+"""The random-variable Op behind ``conditional``."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Apply, Op
+from pytensor.tensor import TensorVariable
+
+from pymc_gaussmarkov import _compat
+from pymc_gaussmarkov._conditioning.choice import as_draws, conditioner
+from pymc_gaussmarkov._conditioning.interface import Readout, Rows
+from pymc_gaussmarkov._distributions import held
+from pymc_gaussmarkov._distributions.random_variable import PathVariable, batch_shape
+from pymc_gaussmarkov._filters.density import log_density
+from pymc_gaussmarkov._spec import Inputs, Spec
+from pymc_gaussmarkov._validity.parameters import check_parameters
+
+
+class ConditionalInputs(NamedTuple):
+    y: Any
+    x: Any  # with group and each loading, of the conditional's own shape
+    group: Any
+    loadings: dict[str, Any]
+    fitted: Inputs
+
+    def flat(self) -> list[Any]:
+        return [self.y, self.x, self.group, *self.loadings.values(), *self.fitted.flat()]
+
+    def with_points(self, spec: Spec) -> Inputs:
+        """The fitted rows, and then the new points as rows without noise or offset."""
+        fitted, x = self.fitted, self.x.ravel()
+
+        def extend(old: Any, new: Any) -> TensorVariable:
+            pieces = pt.broadcast_to(old, fitted.x.shape), pt.broadcast_to(new, self.x.shape)
+            return pt.concatenate([piece.ravel() for piece in pieces])
+
+        if spec.correlated:
+            n = fitted.x.shape[0]
+            noise = pt.zeros((n + x.size, n + x.size))[:n, :n].set(fitted.noise)
+        else:
+            noise = extend(fitted.noise, 0.0)
+        names = {*fitted.loadings, *self.loadings}
+        return fitted.but(
+            x=extend(fitted.x, self.x),
+            group=extend(fitted.group, self.group),
+            noise=noise,
+            offset=extend(fitted.offset, 0.0),
+            loadings={
+                k: extend(fitted.loadings.get(k, 1.0), self.loadings.get(k, 1.0)) for k in names
+            },
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class ConditionalSpec:
+    fitted: Spec
+    terms: np.ndarray
+    derivative: bool
+    loaded: tuple[str, ...]
+    _last: dict[Any, Any] = field(default_factory=dict)  # the rows seldom differ between draws
+
+    def inputs(self, values: Iterable[Any]) -> ConditionalInputs:
+        y, x, group, *rest = values
+        loadings = dict(zip(self.loaded, rest, strict=False))
+        return ConditionalInputs(y, x, group, loadings, self.fitted.inputs(rest[len(loadings) :]))
+
+    def draw(self, values: Sequence[np.ndarray], rng: Any, count: int) -> np.ndarray:
+        """``(count, points)`` for one draw of the inputs. A count of 0 gives the mean."""
+        spec, (y, x, group, loadings, fitted) = self.fitted, self.inputs(map(np.asarray, values))
+        rows = Rows(fitted.x.copy(), np.broadcast_to(fitted.group, fitted.x.shape).copy())
+        new = Rows(x.flatten(), group.flatten())
+        key = tuple(array.tobytes() for array in (*rows, *new))
+        if (method := self._last.get(key)) is None:
+            method = conditioner(spec, rows, new, plain=not (loadings or self.derivative))
+            self._last.clear()
+            self._last[key] = method
+        draws = as_draws(spec, fitted.map(lambda value: value[None]), y[None], stored=True)
+        check_parameters(spec.process, spec.axis, draws.inputs.parameters, *new)
+        flat = {name: values.reshape(1, -1) for name, values in loadings.items()}
+        readout = Readout(self.terms, flat, self.derivative)
+        if not count:
+            return method.moments(draws, readout).mean
+        return method.paths(draws, [readout], rng.standard_normal((count, method.normals)))[0]
+
+
+class _DrawGivenData(Op):
+    """Takes floats whose bits are a seed, how many draws (0 for the mean), then the inputs."""
+
+    __props__ = ("spec",)
+
+    def __init__(self, spec: ConditionalSpec) -> None:
+        self.spec = spec
+
+    def make_node(self, *inputs: Any) -> Apply:
+        return Apply(self, [pt.as_tensor(value) for value in inputs], [pt.dmatrix()])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
+        seed, count, *values = inputs
+        rng = np.random.default_rng(np.array(seed).view(np.uint64))
+        output_storage[0][0] = np.ascontiguousarray(self.spec.draw(values, rng, int(count)))
+
+
+# Draws are made once for each posterior sample, never inside a sampler's gradient.
+_compat.run_in_python_under_numba(_DrawGivenData)
+
+
+def _paths(
+    spec: ConditionalSpec, seed: Any, count: Any, batch: tuple[Any, ...], inputs: Sequence[Any]
+) -> TensorVariable:
+    flat: Any = _DrawGivenData(spec)(seed, count, *inputs)
+    x = spec.inputs(inputs).x
+    return pt.specify_shape(flat.reshape((*batch, *x.shape)), (None,) * len(batch) + x.type.shape)
+
+
+class ConditionalRV(PathVariable):
+    name = "GaussMarkovConditional"
+    _print_name = ("GaussMarkovConditional", r"\operatorname{GaussMarkovConditional}")
+    spec: ConditionalSpec
+
+    @classmethod
+    def draw(
+        cls, spec: ConditionalSpec, rng: Any, batch: tuple[Any, ...], inputs: Sequence[Any]
+    ) -> tuple[Any, Any]:
+        # PyMC advances a generator only through a random variable, so one seeds the draw.
+        next_rng, seed = _compat.standard_normal(rng, (4,))
+        return next_rng, _paths(spec, seed, pt.prod([1, *batch]), batch, inputs)
+
+    def update(self, node: Apply) -> dict[Any, Any]:
+        """PyMC calls this on the model's own node whenever it compiles a function that draws it."""
+        held.refresh(node.default_output())
+        return super().update(node)
+
+    def dist_params(self, node: Any) -> tuple[Any, ...]:
+        inputs = self.spec.inputs(held.release(node.inputs[2:]))
+        return (inputs.y, *inputs.fitted.parameters)
+
+
+@_compat.support_point_dispatch.register(ConditionalRV)
+def _support_point(op: ConditionalRV, rv: Any, rng: Any, size: Any, *inputs: Any) -> TensorVariable:
+    held.refresh(rv)
+    mean = _paths(op.spec, np.zeros(4), 0, (), inputs)
+    return pt.broadcast_to(mean, (*batch_shape(size), *mean.shape))
+
+
+@_compat.logp_dispatch.register(ConditionalRV)
+def _logp(
+    op: ConditionalRV, values: Sequence[Any], rng: Any, size: Any, *inputs: Any, **_: Any
+) -> TensorVariable:
+    """log p(y, f) − log p(y)."""
+    if op.spec.derivative or not op.spec.terms.all():
+        raise NotImplementedError(
+            "gm.conditional has no logp with component= or derivative=; add it after sampling"
+        )
+    spec, given = op.spec.fitted, op.spec.inputs(held.for_density(inputs))
+    batch, both = tuple(values[0].shape)[: -given.x.ndim], given.with_points(spec)
+    y, f = given.y, values[0].reshape((*batch, given.x.size))
+    joined = pt.concatenate([pt.broadcast_to(y, (*batch, y.shape[0])), f], axis=-1)
+    process = replace(spec.process, loaded=frozenset(both.loadings))
+    joint = log_density(replace(spec, process=process, separable=False), both, joined)
+    marginal = log_density(spec, given.fitted, y)
+    return pt.switch(pt.isinf(marginal), -np.inf, joint - marginal)

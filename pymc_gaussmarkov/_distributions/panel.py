@@ -1,0 +1,60 @@
+"""The groups of a fitted variable, whatever has happened to the model's coordinate since."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_gaussmarkov._graphs import current_value, data_behind
+from pymc_gaussmarkov._inputs.groups import as_index, group_labels
+from pymc_gaussmarkov._notices import warn
+from pymc_gaussmarkov._spec import Inputs, Spec, fingerprint
+from pymc_gaussmarkov._validity.parameters import count_groups, has_values_per_group
+
+
+class Panel(NamedTuple):
+    dim: str
+    labels: tuple[Any, ...]
+    group: Any  # each row's position among them, as a tensor
+
+
+def read_panel(model: Any, spec: Spec, inputs: Inputs) -> Panel | None:
+    """None for a single series. Labels that were added later are groups without rows."""
+    if not inputs.group.ndim:
+        return None
+    labels, group = group_labels(model, spec.group_dim), inputs.group
+    if labels is not None and spec.labels is not None and not _was_replaced(spec, group):
+        labels, group = _as_fitted(spec, labels, group)
+    count = count_groups(spec.process, inputs.parameters, labels, current_value(group))
+    labels = labels or tuple(range(count or spec.process.groups))
+    for term in spec.process.terms:
+        if term.levels and len(term.levels) < len(labels):
+            raise ValueError(
+                f"there are {len(labels)} groups, but shared[{term.name!r}] gave levels for "
+                f"{len(term.levels)}; build the variable with every group and its level"
+            )
+    return Panel(spec.group_dim or "group", labels, group)
+
+
+def _was_replaced(spec: Spec, group: Any) -> bool:
+    """Then its positions are among the labels that came with it."""
+    return any(spec.data.get(d.name) != fingerprint(d.get_value()) for d in data_behind([group]))
+
+
+def _as_fitted(spec: Spec, labels: tuple[Any, ...], group: Any) -> tuple[tuple[Any, ...], Any]:
+    fitted: Any = spec.labels
+    places = as_index(labels).get_indexer(as_index(fitted))
+    if np.array_equal(places, np.arange(len(fitted))):
+        return labels, group
+    changed = f"the coordinate {spec.group_dim!r} has changed since the variable was built"
+    if has_values_per_group(spec.process):
+        raise ValueError(
+            f"{changed}, so values per group no longer line up with their labels; restore it with "
+            "set_dim, or build the model again with every group"
+        )
+    if places.min() < 0:
+        warn(f"{changed}, and lacks some of its groups; results keep the labels that were fitted")
+        return fitted, group
+    return labels, pt.as_tensor(places.astype(np.int64))[group]

@@ -1,0 +1,1 @@
+"""The filters as PyTensor graphs, for log densities, their gradients and prior draws."""

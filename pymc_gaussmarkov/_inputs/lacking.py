@@ -1,0 +1,92 @@
+"""A row whose y is missing may lack its other values too.
+
+Such a row adds nothing to the log density, so any valid value can stand in. The gaps are recorded,
+and results that would need the real value are NaN there.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pytensor.graph import Constant, Variable, ancestors, graph_replace
+
+from pymc_gaussmarkov._compat import is_random
+from pymc_gaussmarkov._graphs import as_plain_tensor, typical_values
+from pymc_gaussmarkov._inputs.arrays import refuse_rows, to_numpy
+
+
+class Gaps:
+    """Fills the gaps of one argument after another, and keeps them in ``found`` by its name."""
+
+    def __init__(self, y: np.ndarray | None) -> None:
+        self.excused = None if y is None else np.isnan(y).reshape(-1, y.shape[-1]).all(axis=0)
+        self.found: dict[str, np.ndarray] = {}
+
+    def fill(self, values: Any, argument: str, series: np.ndarray | None = None) -> Any:
+        """Values that lack nothing. A gap takes the value of another row, of its series if it can.
+
+        Gaps in rows that have a y are left for the argument's reader to refuse.
+        """
+        if self.excused is None or not self.excused.any() or values is None:
+            return values
+        if isinstance(values, Variable):
+            return self._fill_expression(as_plain_tensor(values), argument, self.excused)
+        array = to_numpy(values, argument)
+        if argument == "noise_cov" and array.shape == self.excused.shape * 2:
+            return self._fill_matrix(array, self.excused)
+        if array.shape not in (self.excused.shape, (*self.excused.shape, 1)):
+            return values
+        absent = pd.isna(array).ravel()
+        gaps, donors = absent & self.excused, np.flatnonzero(~absent)
+        if not gaps.any() or not len(donors):
+            return values
+        source = np.where(gaps, donors[0], np.arange(len(gaps)))
+        if series is not None and len(series) == len(gaps):
+            own = pd.Series(donors).groupby(series[donors]).first().reindex(series[gaps])
+            source[gaps] = own.fillna(donors[0])
+        self.found[argument] = gaps
+        if isinstance(values, pd.Series | pd.DataFrame):
+            return values.iloc[source]
+        return (array if isinstance(values, list | tuple) else values)[source]
+
+    def _fill_matrix(self, array: np.ndarray, excused: np.ndarray) -> np.ndarray:
+        gaps = excused & pd.isna(array).any(axis=0)
+        if gaps.any():
+            self.found["noise_cov"] = gaps
+        return np.where(gaps | gaps[:, None], 0.0, array)
+
+    def _fill_expression(self, tensor: Any, argument: str, excused: np.ndarray) -> Any:
+        """The NaN is taken out of the data behind it, or else it would spoil the gradient."""
+        random = [node for node in ancestors([tensor]) if is_random(node)]
+        spoilt = [node for node in ancestors([tensor], random) if _has_nan(node)]
+        if not spoilt or (before := typical_values([tensor], shift=0.0625)) is None:
+            return tensor
+        gaps = np.isnan(before[0]).ravel()
+        if gaps.shape != excused.shape or not gaps.any():
+            return tensor
+        fix = "give it a value, or mark the row's y as missing"
+        refuse_rows(gaps & ~excused, before[0].ravel(), argument, "missing", fix)
+        mended = {node: _without_nan(node) for node in spoilt}
+        filled = mended[tensor] if tensor in mended else graph_replace(tensor, mended)
+        (after,) = typical_values([filled], shift=0.0625) or before
+        if not np.allclose(after.ravel()[~gaps], before[0].ravel()[~gaps], rtol=1e-12, atol=0):
+            raise ValueError(
+                f"{argument} is missing in some rows, and its other rows depend on those gaps; "
+                "fill the gaps in the data that it is made from"
+            )
+        self.found[argument] = gaps
+        return filled
+
+
+def _has_nan(node: Variable) -> bool:
+    data = node.data if isinstance(node, Constant) else None
+    return isinstance(data, np.ndarray) and data.size > 1 and bool(pd.isna(data).any())
+
+
+def _without_nan(node: Any) -> Any:
+    data = np.asarray(node.data)
+    present = data[~np.isnan(data)]
+    filler = np.median(present) if present.size else 1.0
+    return node.type.filter_variable(np.where(np.isnan(data), filler, data).astype(data.dtype))

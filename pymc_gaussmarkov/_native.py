@@ -1,0 +1,110 @@
+"""Machine code that is compiled once, kept on disk, and called by its address.
+
+Numba would copy a kernel into every function that calls it and compile it again there, with that
+function's fast-math flags. PyTensor and nutpie wrap each Op in several such functions.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import logging
+import threading
+from collections.abc import Callable, Sequence
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+import llvmlite.binding
+import numba
+import numpy as np
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+from pytensor import config
+
+from pymc_gaussmarkov._compat import cache_under, function_from_source
+
+_COMPILING = threading.RLock()
+_QUIET_SECONDS = 3.0
+_log = logging.getLogger("pymc.gaussmarkov")  # shown or silenced with PyMC's own messages
+
+
+def _digest(*folders: str) -> str:
+    package = files("pymc_gaussmarkov")
+    sources = [package / "_native.py", *(f for name in folders for f in (package / name).iterdir())]
+    code = (file.read_bytes() for file in sorted(sources, key=str) if file.name.endswith(".py"))
+    return hashlib.sha256(b"".join(code)).hexdigest()
+
+
+# Read at import: by the first use, an upgrade may have replaced the files of the running code.
+SWEEPS, LOOPS = _digest("_sweeps"), _digest("_sweeps", "_loops")
+
+
+def cache_key(sources: str, *parts: object) -> str:
+    """Changes with everything that the machine code depends on and Numba does not track."""
+    return hashlib.sha256(repr((sources, parts, numba.config.BOUNDSCHECK)).encode()).hexdigest()
+
+
+def array_type(dtype: Any, ndim: int) -> types.Array:
+    return types.Array(numba.from_dtype(np.dtype(dtype)), ndim, "C", readonly=True)
+
+
+def compile_kernel(function: Callable[..., Any], signature: Sequence[Any], key: str) -> Any:
+    """Compiled now, or loaded from PyTensor's compile directory. It runs without the GIL."""
+    message = "pymc-gaussmarkov is compiling a kernel, which it keeps for later runs ..."
+    notice = threading.Timer(_QUIET_SECONDS, _log.info, [message])
+    with _COMPILING:
+        cache_under(function, key)
+        notice.start()
+        try:
+            return numba.njit(
+                tuple(signature),
+                nogil=True,
+                cache=bool(config.numba__cache),
+                fastmath=False,
+                error_model="numpy",
+                no_cfunc_wrapper=True,
+            )(function)
+        finally:
+            notice.cancel()
+            notice.join()  # no thread may be left when a sampler forks
+
+
+@cache
+def _publish(kernel: Any, symbol: str) -> Any:
+    (compiled,) = kernel.overloads.values()
+    address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+    llvmlite.binding.add_symbol(symbol, address)
+    return compiled.signature
+
+
+def by_address(load: Callable[[], Any], key: str) -> Any:
+    """A Numba function that calls the kernel which ``load`` gives, on arrays of any layout.
+
+    It refers to the kernel by a name made from ``key``, so callers can be cached too.
+    """
+    symbol = f"pymc_gaussmarkov_{key[:32]}"
+    count = len(_publish(load(), symbol).args)
+
+    @intrinsic
+    def call(typing_context: Any, arrays: Any) -> Any:
+        wanted = _publish(load(), symbol)  # again, in case this function was pickled
+
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            convention, members = context.call_conv, cgutils.unpack_tuple(builder, args[0])
+            kind = convention.get_function_type(wanted.return_type, wanted.args)
+            callee = cgutils.get_or_insert_function(builder.module, kind, symbol)
+            status, result = convention.call_function(
+                builder, callee, wanted.return_type, wanted.args, members
+            )
+            with cgutils.if_unlikely(builder, status.is_error):
+                convention.return_status_propagate(builder, status)
+            return result
+
+        return wanted.return_type(arrays), emit
+
+    names = [f"a{i}" for i in range(count)]
+    contiguous = "".join(f"np.ascontiguousarray({name}), " for name in names)
+    source = f"def call_{symbol}({', '.join(names)}): return call(({contiguous}))"
+    scope = {"np": np, "call": call, "__name__": __name__}
+    function = function_from_source(source, f"call_{symbol}", scope)
+    return numba.njit(function, no_cpython_wrapper=True, no_cfunc_wrapper=True)

@@ -1,0 +1,1 @@
+"""Step 2: the points, and what is asked at them."""

@@ -1,0 +1,94 @@
+"""The points that a result is for, with its dims and coordinates."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pytensor.graph import Variable
+
+from pymc_gaussmarkov._conditioning.interface import Rows
+from pymc_gaussmarkov._graphs import current_value
+from pymc_gaussmarkov._inputs.arrays import refuse_beyond_32_bits
+from pymc_gaussmarkov._inputs.groups import as_index, read_positions
+from pymc_gaussmarkov._inputs.points import Points, read_points
+from pymc_gaussmarkov._posterior.coordinates import coordinate, labelled
+from pymc_gaussmarkov._posterior.read.fitted import Fitted
+
+
+class Places(NamedTuple):
+    rows: Rows  # flattened
+    sizes: dict[str, int]
+    coords: dict[str, xr.Variable]
+    own: bool  # whether they are the variable's rows
+
+
+def own_rows(fitted: Fitted) -> Places:
+    """On the variable's dim, with each row's x and group beside it."""
+    model, rows, panel, lacking = fitted.model, fitted.rows, fitted.panel, fitted.spec.lacking
+    dim = model.named_vars_to_dims.get(fitted.name, (None,))[0] or f"{fitted.name}_dim_0"
+    labels = model.coords.get(dim)
+    coords = {"x": coordinate(dim, fitted.spec.dates or Points(rows.x.copy()), lacking.get("x"))}
+    if panel is not None:
+        coords[panel.dim] = labelled(dim, panel.labels)[rows.group]
+    if panel is not None and "group" in lacking:
+        groups = pd.Series(as_index(panel.labels)[rows.group]).mask(lacking["group"])
+        coords[panel.dim] = labelled(dim, groups)
+    if labels is not None or dim not in coords:
+        coords[dim] = labelled(dim, np.arange(rows.size) if labels is None else labels)
+    return Places(rows, {dim: rows.size}, coords, own=True)
+
+
+def new_points(fitted: Fitted, x: Any, group: Any, *, crossed: bool) -> Places:
+    """If ``crossed``, x goes with every group of a panel, unless ``group`` pairs one with each."""
+    x, group, panel = _known(x, "x"), _known(group, "group"), fitted.panel
+    points = read_points(x, "x")
+    own_dim = isinstance(x, xr.DataArray) and x.ndim == 1
+    dim = str(x.dims[0]) if own_dim else "x"
+    if dim in fitted.trace.dims or (panel is not None and dim == panel.dim):
+        raise ValueError(f"x has the dim {dim!r}, which the result already uses; rename it")
+
+    positions = fitted.rows.group[:1]
+    if panel is not None and group is not None:
+        positions = read_positions(group, panel.labels)
+    if len(points.values) == 1 and not own_dim:
+        points = Points(points.values.repeat(len(positions)), points.zone)
+    numbers = fitted.spec.axis.to_numbers(points, "x")
+    refuse_beyond_32_bits(numbers, fitted.inputs.x)
+    if len(positions) not in (1, len(numbers)):
+        raise ValueError(
+            f"group has {len(positions)} values, but x has {len(numbers)}; pass one per point"
+        )
+    positions = np.broadcast_to(positions, numbers.shape).copy()
+
+    kept = {str(k): v for k, v in x.coords.items() if v.dims == (dim,)} if own_dim else {}
+    coords = {"x" if dim in kept else dim: coordinate(dim, points)}
+    coords |= {name: labelled(dim, values.to_index()) for name, values in kept.items()}
+    sizes = {dim: len(numbers)}
+    if panel is not None and group is not None:
+        coords[panel.dim] = labelled(dim, panel.labels)[positions]
+    elif panel is not None and crossed:
+        count = len(panel.labels)
+        coords[panel.dim], sizes = labelled(panel.dim, panel.labels), {panel.dim: count, **sizes}
+        numbers, positions = np.tile(numbers, count), np.repeat(np.arange(count), len(numbers))
+    return Places(Rows(numbers, positions), sizes, coords, own=False)
+
+
+def choose_points(fitted: Fitted, x: Any, group: Any, *, crossed: bool = True) -> Places:
+    if group is not None and (x is None or fitted.panel is None):
+        single = f"{fitted.name!r} is a single series"
+        cause = "there is no x to pair it with" if fitted.panel else single
+        raise ValueError(f"group was given, but {cause}; leave it out")
+    return own_rows(fitted) if x is None else new_points(fitted, x, group, crossed=crossed)
+
+
+def _known(value: Any, argument: str) -> Any:
+    if not isinstance(value, Variable):
+        return value
+    if (known := current_value(value)) is None:
+        raise ValueError(
+            f"{argument} depends on random variables; pass numbers, or use gm.conditional"
+        )
+    return known

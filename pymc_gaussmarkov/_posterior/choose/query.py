@@ -1,0 +1,131 @@
+"""What a helper was asked. A query is never changed once it is made."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from pymc_gaussmarkov._inputs.components import read_component, read_derivative
+from pymc_gaussmarkov._inputs.noise import require_non_negative
+from pymc_gaussmarkov._inputs.terms import read_loadings
+from pymc_gaussmarkov._posterior.choose.points import Places, choose_points
+from pymc_gaussmarkov._posterior.choose.values import ValueReader
+from pymc_gaussmarkov._posterior.read.fitted import Fitted
+from pymc_gaussmarkov._spec import loading_name
+
+GIVEN = ("all", "others", "past")
+
+
+class Observation(NamedTuple):
+    """What a new observation adds to f: as the user gave it, or as tensors once it is read."""
+
+    offset: Any = None
+    noise_sigma: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Query:
+    fitted: Fitted
+    places: Places
+    given: str
+    terms: np.ndarray  # whether each counts in the path that is asked for
+    is_component: bool  # then that path has no loadings
+    derivative: bool
+    loadings: Mapping[str, Any]  # of the whole f, at the points
+    observation: Observation | None  # its noise_sigma is None where the variable's own noise serves
+    drawn: Mapping[Any, xr.DataArray]  # the draws of tensors that are not the model's
+    inherited: tuple[str, ...]  # the variable's own inputs that serve at the points
+    seed: np.random.SeedSequence
+    chosen: np.ndarray | None = None  # the points that are wanted, if not all
+
+    @property
+    def size(self) -> int:
+        return self.places.rows.size if self.chosen is None else len(self.chosen)
+
+    def only(self, index: np.ndarray) -> Query:
+        """At some of its points."""
+        return replace(self, chosen=index if self.chosen is None else self.chosen[index])
+
+    def without_observation(self) -> Query:
+        return replace(self, observation=None)
+
+
+def ask(
+    fitted: Fitted,
+    x: Any = None,
+    *,
+    group: Any = None,
+    component: Any = None,
+    derivative: Any = 0,
+    given: str = "all",
+    loadings: Any = None,
+    observation: Observation | None = None,
+    random_seed: Any = 0,
+    always_crossed: bool = False,
+) -> Query:
+    """The one door to the posterior. ``x`` may also be ``Places`` that are chosen already."""
+    if given not in GIVEN:
+        raise ValueError(f"given is {given!r}; pass one of {GIVEN}")
+    if given != "all" and (x is not None or loadings is not None):
+        argument = "loadings" if x is None else "x"
+        raise ValueError(f"given={given!r} is about the variable's own rows; leave out {argument}")
+    process, own = fitted.spec.process, fitted.inputs
+    terms = read_component(component, process.names)
+    crossed = always_crossed or component is None or not process.all_share(terms)
+    places = x if isinstance(x, Places) else choose_points(fitted, x, group, crossed=crossed)
+
+    reader, inherited, at_points = ValueReader(fitted, places), [], {}
+    needs_whole = component is None or observation is not None
+    new = read_loadings(loadings, process.names, None if needs_whole else component)
+    for name in {**own.loadings, **new} if needs_whole else ():
+        if name in new:
+            at_points[name] = reader.read(new[name], loading_name(name))
+        else:
+            argument = f"loadings={{{name!r}: ...}}"
+            what = f"per-row loading of {name!r}"
+            at_points[name] = reader.inherit(own.loadings[name], what, argument)
+            inherited.append(loading_name(name))
+    if observation is not None:
+        offset, noise_sigma = observation
+        if offset is None:
+            offset = reader.inherit(own.offset, "per-row offset", "offset=")
+            inherited.append("offset")
+        else:
+            offset = reader.read(offset, "offset")
+        if noise_sigma is None:
+            what = "noise_cov" if fitted.spec.correlated else "per-row noise"
+            reader.inherit(own.noise, what, "noise_sigma=")
+            inherited.append("noise")
+        else:
+            noise_sigma = reader.read(noise_sigma, "noise_sigma")
+            require_non_negative(noise_sigma, "noise_sigma")
+        observation = Observation(offset, noise_sigma)
+    return Query(
+        fitted=fitted,
+        places=places,
+        given=given,
+        terms=terms,
+        is_component=component is not None,
+        derivative=read_derivative(derivative),
+        loadings=at_points,
+        observation=observation,
+        drawn=reader.drawn,
+        inherited=tuple(inherited),
+        seed=_seed_sequence(random_seed, fitted.name),
+    )
+
+
+def _seed_sequence(random_seed: Any, name: str) -> np.random.SeedSequence:
+    if isinstance(random_seed, np.random.Generator | np.random.RandomState):
+        random_seed = np.frombuffer(random_seed.bytes(16), dtype=np.uint32)
+    try:
+        # The key keeps a variable's numbers apart from all others drawn with the same seed.
+        return np.random.SeedSequence(random_seed, spawn_key=tuple(f"{name}_latent".encode()))
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"random_seed is {random_seed!r}; pass a non-negative integer or a NumPy Generator"
+        ) from error

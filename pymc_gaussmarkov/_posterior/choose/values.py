@@ -1,0 +1,83 @@
+"""The offset, the noise and the loadings at the points, as tensors."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.graph import ancestors
+
+from pymc_gaussmarkov._distributions.conditional_op import ConditionalRV
+from pymc_gaussmarkov._inputs.arrays import to_tensor
+from pymc_gaussmarkov._inputs.at_points import fit_to_points, missing_at_points
+from pymc_gaussmarkov._posterior.choose.points import Places
+from pymc_gaussmarkov._posterior.read.fitted import Fitted
+
+
+class ValueReader:
+    """A DataArray of draws becomes a tensor without a value, whose draws are kept in ``drawn``."""
+
+    def __init__(self, fitted: Fitted, places: Places) -> None:
+        self.fitted, self.places = fitted, places
+        self.drawn: dict[Any, xr.DataArray] = {}
+
+    def read(self, value: Any, argument: str) -> Any:
+        sizes, sample_dims = self.places.sizes, self.fitted.trace.dims
+        if isinstance(value, xr.DataArray):
+            value = self._by_label(value, argument)
+        if isinstance(value, xr.DataArray) and {*sample_dims, "chain", "draw"} & set(value.dims):
+            draws = self._as_draws(value, argument)
+            value = pt.tensor(dtype="float64", shape=draws.shape[len(sample_dims) :])
+            self.drawn[value] = draws
+        elif isinstance(value, xr.DataArray) and set(value.dims) <= set(sizes):
+            value = value.variable.set_dims(list(sizes)).values
+        tensor = to_tensor(value, argument)
+        for node in ancestors([tensor]):
+            op = node.owner.op if node.owner else None
+            if isinstance(op, ConditionalRV) and op.spec.fitted is self.fitted.spec:
+                raise ValueError(
+                    f"{argument} depends on {node.name!r}, a conditional of this same path, which "
+                    "would be drawn apart from it; compute it from the result's own draws"
+                )
+        return fit_to_points(tensor, argument, tuple(sizes.values()))
+
+    def inherit(self, own: Any, what: str, argument: str) -> Any:
+        """The variable's own value, which serves new points only if it is a scalar."""
+        if own.ndim and not self.places.own:
+            raise missing_at_points(self.fitted.name, what, argument)
+        return own
+
+    def _by_label(self, array: xr.DataArray, argument: str) -> xr.DataArray:
+        """Groups in the panel's order, if the array labels them."""
+        panel = self.fitted.panel
+        if panel is None or panel.dim not in array.indexes or panel.dim not in self.places.coords:
+            return array
+        wanted = self.places.coords[panel.dim]
+        try:
+            return array.sel({panel.dim: xr.DataArray(wanted.values, dims=wanted.dims)})
+        except KeyError as error:
+            raise ValueError(
+                f"{argument} lacks some of the {panel.dim!r} labels; give it a value for each group"
+            ) from error
+
+    def _as_draws(self, array: xr.DataArray, argument: str) -> xr.DataArray:
+        """With the trace's sample dims first. Dims that the points lack go by their position."""
+        trace, sizes = self.fitted.trace, self.places.sizes
+        found = {
+            d: array.sizes.get(d) for d in {*trace.dims, *({"chain", "draw"} & set(array.dims))}
+        }
+        fits = found == dict(zip(trace.dims, trace.shape, strict=True))
+        labelled = (
+            dim for dim in trace.dims if dim in array.indexes and dim in trace.draws.indexes
+        )
+        if not fits or not all(array.indexes[d].equals(trace.draws.indexes[d]) for d in labelled):
+            raise ValueError(
+                f"{argument} has other draws than idata, whose sample dims are "
+                f"{dict(zip(trace.dims, trace.shape, strict=True))}; compute it from the same trace"
+            )
+        rest = [dim for dim in array.dims if dim not in trace.dims]
+        if set(rest) <= set(sizes):
+            array, rest = array.expand_dims([dim for dim in sizes if dim not in rest]), list(sizes)
+        return array.transpose(*trace.dims, *rest).astype(np.float64)

@@ -1,0 +1,1 @@
+"""Step 3: the answer, a block of draws at a time."""

@@ -1,0 +1,98 @@
+"""From a block of the trace to the numbers that a query needs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from pymc_gaussmarkov._blockwise import Blockwise
+from pymc_gaussmarkov._conditioning.choice import as_draws
+from pymc_gaussmarkov._conditioning.interface import Draws, Rows, per_point
+from pymc_gaussmarkov._posterior.choose.points import Places
+from pymc_gaussmarkov._posterior.choose.query import Query
+from pymc_gaussmarkov._posterior.read.expressions import bind
+from pymc_gaussmarkov._spec import Spec, loading_name
+from pymc_gaussmarkov._validity.markov import check_markov
+from pymc_gaussmarkov._validity.parameters import check_parameters
+
+
+class Values(NamedTuple):
+    """The fitted model, and what holds at the points: ``(draws, points or 1)``."""
+
+    draws: Draws
+    loadings: dict[str, np.ndarray]
+    offset: np.ndarray  # of a new observation, as is the variance
+    variance: np.ndarray
+    covariance: np.ndarray | None  # of its errors, if they are the variable's own noise_cov
+
+
+@dataclass(frozen=True, eq=False)
+class DrawReader:
+    """It holds no model and no trace, so it can go to another process."""
+
+    spec: Spec
+    function: Blockwise
+    places: Places
+    names: tuple[str, ...]  # of the values at the points, which follow y and the inputs
+    loaded: tuple[str, ...]
+    is_latent: bool
+
+    def __call__(self, arrays: Sequence[np.ndarray]) -> Values:
+        spec, (y, *rest) = self.spec, self.function(arrays)
+        first_new = len(rest) - len(self.names)
+        draws = as_draws(spec, spec.inputs(rest), y, stored=self.is_latent)
+        rows = self.places.rows
+        x = draws.inputs.x if self.places.own else rows.x
+        check_parameters(spec.process, spec.axis, draws.inputs.parameters, x, rows.group)
+        new = {k: self._flat(v, k) for k, v in zip(self.names, rest[first_new:], strict=True)}
+
+        covariance = None
+        if "noise_sigma" in new:
+            variance = new["noise_sigma"] ** 2
+        elif spec.noise is None:
+            variance = np.zeros((1, 1))
+        elif spec.correlated:
+            covariance = draws.inputs.noise
+            variance = np.diagonal(covariance, axis1=1, axis2=2)
+        else:
+            variance = per_point(draws.inputs.noise)
+        loadings = {name: new[loading_name(name)] for name in self.loaded}
+        return Values(draws, loadings, new.get("offset", np.zeros((1, 1))), variance, covariance)
+
+    def _flat(self, values: np.ndarray, argument: str) -> np.ndarray:
+        if not np.isfinite(values).all() or (argument == "noise_sigma" and np.any(values < 0)):
+            fault = "negative, or not finite," if argument == "noise_sigma" else "not finite"
+            raise ValueError(
+                f"{argument} is {fault} in a draw; pass values that are valid in all of them"
+            )
+        shape = tuple(self.places.sizes.values())
+        aligned = values.reshape(
+            len(values), *(1,) * (len(shape) + 1 - values.ndim), *values.shape[1:]
+        )
+        return np.broadcast_to(aligned, (len(values), *shape)).reshape(len(values), -1)
+
+
+def draw_reader(query: Query) -> tuple[DrawReader, list[xr.DataArray]]:
+    """With the variables of the trace that it takes a block of."""
+    fitted = query.fitted
+    new = {loading_name(name): value for name, value in query.loadings.items()}
+    if query.observation is not None:
+        new |= {name: v for name, v in query.observation._asdict().items() if v is not None}
+    expressions = [fitted.rv, *fitted.inputs.flat(), *new.values()]
+    function, arrays = bind(fitted.model, fitted.trace, expressions, query.drawn, query.seed)
+    is_latent = fitted.observed is None
+    reader = DrawReader(fitted.spec, function, query.places, (*new,), (*query.loadings,), is_latent)
+    if fitted.spec.process.user_defined:
+        # Again, because the new points and the posterior were unknown when the model was built.
+        inputs = reader(fitted.trace.spread(arrays, min(4, fitted.trace.size))).draws.inputs
+        both = Rows(inputs.x[0], fitted.rows.group).extended(
+            None if query.places.own else query.places.rows
+        )
+        if fitted.spec.correlated:
+            inputs = fitted.spec.with_own_variance(inputs)
+        check_markov(fitted.spec.process, inputs, *both)
+    return reader, arrays

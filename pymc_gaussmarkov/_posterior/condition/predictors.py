@@ -1,0 +1,156 @@
+"""What the helpers compute for one block of draws, as arrays of ``(draws or 1, points)``."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import ndtri
+
+from pymc_gaussmarkov._conditioning.choice import conditioner
+from pymc_gaussmarkov._conditioning.interface import HeldOut, Moments, Readout, per_point
+from pymc_gaussmarkov._inputs.noise import covariance_root
+from pymc_gaussmarkov._posterior.choose.query import Query
+from pymc_gaussmarkov._posterior.condition.draws import DrawReader, Values
+
+
+class Predictor:
+    """It holds no model and no trace, so it can go to another process."""
+
+    outputs: int
+
+    def __init__(self, query: Query, reader: DrawReader) -> None:
+        fitted, places = query.fitted, query.places
+        self.reader, self.given, self.points = reader, query.given, query.size
+        self.terms, self.is_component = query.terms, query.is_component
+        self.derivative, self.is_noisy = query.derivative, query.observation is not None
+        # New points are chosen before conditioning, and the variable's own rows after it.
+        self.chosen = slice(None) if query.chosen is None else query.chosen
+        self.before, self.after = (
+            (slice(None), self.chosen) if places.own else (self.chosen, slice(None))
+        )
+        new = None if places.own else places.rows.pick(self.chosen)
+        plain = not (query.derivative or query.loadings)
+        self.method = conditioner(fitted.spec, fitted.rows, new, plain=plain, moving=fitted.moving)
+        self.numbers_per_draw, self.threaded = self.method.numbers_per_draw, self.method.threaded
+
+        def lacking(*names: str) -> np.ndarray | None:
+            return fitted.spec.rows_lacking("x", "group", *names) if places.own else None
+
+        loadings = [name for name in query.inherited if name not in ("offset", "noise")]
+        self.path_gaps = lacking() if query.is_component else lacking(*loadings)
+        self.observation_gaps = lacking(*query.inherited)
+
+    def __call__(self, first: int, count: int, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """For the ``count`` draws whose positions in the trace start at ``first``."""
+        raise NotImplementedError
+
+    def _whole(self, values: Values) -> Readout:
+        return Readout(np.ones_like(self.terms), values.loadings).pick(self.before)
+
+    def _asked(self, values: Values) -> Readout:
+        loadings = {} if self.is_component else values.loadings
+        return Readout(self.terms, loadings, self.derivative).pick(self.before)
+
+    def _pick(self, values: np.ndarray) -> np.ndarray:
+        return values if values.shape[1] == 1 else values[:, self.before]
+
+    def _finish(self, values: np.ndarray, gaps: np.ndarray | None) -> np.ndarray:
+        return (values if gaps is None else np.where(gaps, np.nan, values))[:, self.after]
+
+    def _observation(self, values: Values, f: Moments | HeldOut) -> Moments:
+        """Of each y. Under a noise_cov, the rows given say something of its own error too."""
+        mean, variance = (
+            f.mean + self._pick(values.offset),
+            f.variance + self._pick(values.variance),
+        )
+        if values.covariance is None or not isinstance(f, HeldOut):
+            return Moments(mean, variance)
+        y = values.draws.y
+        predicted = y - f.error + values.offset - per_point(values.draws.inputs.offset)
+        missing = np.isnan(y)
+        return Moments(
+            np.where(missing, mean, predicted), np.where(missing, variance, f.error_variance)
+        )
+
+
+class PathMoments(Predictor):
+    """The mean and variance of the path, or of a new observation if the query has one."""
+
+    outputs = 2
+
+    def __call__(self, first: int, count: int, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        values = self.reader(arrays)
+        f: Moments | HeldOut
+        if self.given == "all":
+            f = self.method.moments(values.draws, self._asked(values))
+        else:
+            f = self.method.held_out(values.draws, self._asked(values), self.given)
+        if self.is_noisy:
+            return [self._finish(v, self.observation_gaps) for v in self._observation(values, f)]
+        return [self._finish(v, self.path_gaps) for v in (f.mean, f.variance)]
+
+
+class RowDensities(Predictor):
+    outputs = 1
+
+    def __call__(self, first: int, count: int, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        values = self.reader(arrays)
+        held = self.method.held_out(values.draws, self._whole(values), self.given)
+        # A repeat of a stored path is determined, though its rounding counts as noise.
+        rounding = 8 * values.draws.inputs.noise if self.reader.spec.noise is None else 0.0
+        return [held.log_density(per_point(np.atleast_1d(rounding)))[:, self.after]]
+
+
+class GroupDensities(Predictor):
+    outputs = 1
+
+    def __init__(self, query: Query, reader: DrawReader, groups: np.ndarray) -> None:
+        super().__init__(query, reader)
+        self.groups, self.points = groups, len(groups)
+
+    def __call__(self, first: int, count: int, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        return [self.method.by_group(self.reader(arrays).draws, self.groups)]
+
+
+class PathDraws(Predictor):
+    """A draw of the path and, if the query has an observation, a noisy replicate of all of f."""
+
+    def __init__(self, query: Query, reader: DrawReader) -> None:
+        super().__init__(query, reader)
+        self.outputs, self.seed = 1 + self.is_noisy, query.seed
+        self.for_noise = self.method.points.size
+        self.for_path = self.method.normals if self.given == "all" else self.for_noise
+        self.numbers_per_draw += 4 * self.for_path * query.fitted.spec.process.size
+
+    def _normals(self, first: int, count: int) -> list[np.ndarray]:
+        """One number of the stream each, so that a draw's are the same in any block."""
+        width = self.for_path + self.for_noise
+        stream = np.random.PCG64(self.seed).advance(first * width)
+        uniform = np.random.Generator(stream).random((count, width))
+        normals = ndtri(np.maximum(uniform, 2.0**-54, out=uniform), out=uniform)
+        return np.hsplit(normals, [self.for_path])
+
+    def __call__(self, first: int, count: int, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        values, (for_path, for_noise) = self.reader(arrays), self._normals(first, count)
+        readouts = [self._asked(values)]
+        if self.is_noisy and (self.is_component or self.derivative):
+            readouts.append(self._whole(values))
+        if self.given == "all":
+            paths = self.method.paths(values.draws, readouts, for_path)
+        else:
+            held = [self.method.held_out(values.draws, readout, self.given) for readout in readouts]
+            paths = [f.mean + np.sqrt(f.variance) * for_path for f in held]
+        latent = self._finish(paths[0], self.path_gaps)
+        if not self.is_noisy:
+            return [latent]
+        if values.covariance is None:
+            noise = np.sqrt(self._pick(values.variance)) * for_noise
+            replicate = paths[-1] + self._pick(values.offset) + noise
+        elif self.given == "all":
+            roots = np.stack([covariance_root(matrix) for matrix in values.covariance])
+            replicate = paths[-1] + values.offset + (roots @ for_noise[..., None])[..., 0]
+        else:
+            mean, variance = self._observation(values, held[-1])
+            replicate = mean + np.sqrt(variance) * for_noise
+        return [latent, self._finish(replicate, self.observation_gaps)]

@@ -1,0 +1,1 @@
+"""Step 4: datasets, and their place in a trace."""

@@ -1,0 +1,1 @@
+"""Step 1: the trace and the model, checked against each other."""

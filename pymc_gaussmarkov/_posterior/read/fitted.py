@@ -1,0 +1,67 @@
+"""A variable of a model, with a trace that was fitted to it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.tensor import TensorVariable
+
+from pymc_gaussmarkov._conditioning.interface import Rows
+from pymc_gaussmarkov._distributions.panel import Panel, read_panel
+from pymc_gaussmarkov._distributions.random_variable import find_variable, spec_and_inputs
+from pymc_gaussmarkov._graphs import current_shape, current_value
+from pymc_gaussmarkov._inputs.arrays import refuse_rows, require_float64
+from pymc_gaussmarkov._inputs.groups import check_positions
+from pymc_gaussmarkov._posterior.read.expressions import posterior_mean
+from pymc_gaussmarkov._posterior.read.trace import Trace
+from pymc_gaussmarkov._spec import Inputs, Spec
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    model: Any  # the whole of it, if the user's is nested
+    trace: Trace
+    rv: TensorVariable
+    spec: Spec
+    inputs: Inputs
+    observed: np.ndarray | None
+    panel: Panel | None
+    rows: Rows
+    moving: bool  # x depends on random variables, and `rows` has its posterior mean
+
+    @property
+    def name(self) -> str:
+        return str(self.rv.name)
+
+
+def read_fitted(idata: Any, model: Any, var_name: str | None) -> Fitted:
+    require_float64()
+    if model is None and (model := pm.Model.get_context(error_if_none=False)) is None:
+        raise TypeError("there is no model; pass model=, or call this inside `with model:`")
+    trace, rv, model = Trace(idata), find_variable(model, var_name, "var_name"), model.root
+    spec, inputs = spec_and_inputs(rv)
+    trace.require_same_data(model, rv, inputs.flat(), spec.data)
+    if (panel := read_panel(model, spec, inputs)) is not None:
+        inputs = inputs.but(group=panel.group)
+    if (group := current_value(inputs.group)) is None:
+        raise ValueError(
+            f"group of {rv.name!r} depends on random variables, so the series differ between "
+            "draws; use gm.conditional with pm.sample_posterior_predictive"
+        )
+    known = current_value(inputs.x)
+    x = posterior_mean(model, trace, inputs.x) if known is None else known
+    y = model.rvs_to_values[rv] if rv in model.observed_RVs else None
+    for name, tensor in {**inputs.per_row(), "observed": y}.items():
+        shape = () if tensor is None else current_shape(tensor)
+        if shape and shape[0] not in (None, len(x)):
+            raise ValueError(
+                f"x of {rv.name!r} has {len(x)} rows, but its {name} has {shape[0]}; restore "
+                "the fitted data with pm.set_data, and pass new points to this function as x"
+            )
+    refuse_rows(~np.isfinite(x), x, f"x of {rv.name!r}", "not finite", "drop that row")
+    group = check_positions(np.broadcast_to(group, x.shape), len(panel.labels) if panel else 1)
+    observed = None if y is None else np.asarray(current_value(y), dtype=float)
+    return Fitted(model, trace, rv, spec, inputs, observed, panel, Rows(x, group), known is None)

@@ -1,0 +1,172 @@
+"""Draws out of a trace, and the checks that it belongs to the model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_gaussmarkov._compat import trace_groups
+from pymc_gaussmarkov._graphs import current_shape, current_value, data_behind
+from pymc_gaussmarkov._inputs.groups import as_index, dim_length
+from pymc_gaussmarkov._notices import warn
+from pymc_gaussmarkov._posterior.coordinates import LIBRARY, labelled
+from pymc_gaussmarkov._spec import fingerprint
+
+
+class Trace:
+    """Whatever was passed as ``idata``: a whole trace, a Dataset of draws, or one point."""
+
+    def __init__(self, idata: Any) -> None:
+        self.groups = trace_groups(idata) or {}
+        if "posterior" in self.groups:
+            self.draws = self.groups["posterior"]
+        elif self.groups:
+            raise ValueError(
+                f"idata has no posterior group (it has {', '.join(self.groups)}); "
+                "pass what pm.sample returned, or the Dataset of draws itself"
+            )
+        elif isinstance(idata, xr.DataTree | xr.Dataset):
+            self.draws = idata.to_dataset() if isinstance(idata, xr.DataTree) else idata
+        elif isinstance(idata, Mapping):
+            self.draws = xr.Dataset(
+                {
+                    name: ([f"{name}_dim_{i}" for i in range(np.ndim(value))], np.asarray(value))
+                    for name, value in idata.items()
+                }
+            )
+        else:
+            raise TypeError(
+                f"idata is a {type(idata).__name__}; pass what pm.sample returned, a Dataset of "
+                "draws, or a dict with one value for each variable"
+            )
+        self.dims = tuple(dim for dim in ("chain", "draw") if dim in self.draws.dims)
+        if not self.dims and "sample" in self.draws.dims:  # from az.extract; otherwise the user's
+            self.dims = ("sample",)
+        self.shape = tuple(self.draws.sizes[dim] for dim in self.dims)
+        self.size = int(np.prod(self.shape))
+        if self.size == 0:
+            raise ValueError("idata has no draws; pass a trace with at least one")
+
+    @property
+    def coords(self) -> xr.Coordinates:
+        """Those along the sample dims."""
+        labels = self.draws.coords.to_dataset()
+        return labels.drop_dims(set(labels.dims) - set(self.dims)).coords
+
+    def flatten(self, arrays: Sequence[xr.DataArray]) -> list[np.ndarray]:
+        """With one axis for all the draws."""
+        return [np.asarray(a.values).reshape(self.size, *a.shape[len(self.dims) :]) for a in arrays]
+
+    def blocks(self, arrays: Sequence[xr.DataArray]) -> Iterator[tuple[int, list[np.ndarray]]]:
+        """A few draws at a time, with how many they are."""
+        flat, step = self.flatten(arrays), 64
+        for start in range(0, self.size, step):
+            yield min(step, self.size - start), [values[start : start + step] for values in flat]
+
+    def spread(self, arrays: Sequence[xr.DataArray], count: int) -> list[np.ndarray]:
+        """This many draws, evenly spaced. A lazy trace loads no others."""
+        places = np.unravel_index(np.linspace(0, self.size - 1, count).astype(int), self.shape or 1)
+        index = {dim: xr.Variable("pick", i) for dim, i in zip(self.dims, places, strict=False)}
+        if not index:
+            return [a.values[None].repeat(count, axis=0) for a in arrays]
+        return [a.variable.isel(index).transpose("pick", ...).values for a in arrays]
+
+    def recorded(self, group: str, name: str) -> xr.DataArray | None:
+        return self.groups[group].data_vars.get(name) if group in self.groups else None
+
+    def _as_fitted(self, group: str) -> bool:
+        """PyMC 6 rewrites a trace's data groups when it extends it with predictive draws."""
+        written = self.groups[group].attrs.get("created_at", "")
+        return not any(
+            later.attrs.get("creation_library") != LIBRARY
+            and later.attrs.get("created_at", "") <= written
+            for name, later in self.groups.items()
+            if name in ("posterior_predictive", "prior", "prior_predictive")
+        )
+
+    def variable(self, model: Any, variable: Any) -> xr.DataArray:
+        """Its draws, with the sample dims first and then the model's, which they must match."""
+        name, draws = variable.name, self.draws[variable.name]
+        draws = draws.expand_dims(
+            {d: self.draws.sizes[d] for d in self.dims if d not in draws.dims}
+        )
+        core = [dim for dim in draws.dims if dim not in self.dims]
+        named = list(model.named_vars_to_dims.get(name, ()))
+        core = named if set(named) == set(core) else core
+        draws = draws.transpose(*self.dims, *core)
+        found = draws.shape[len(self.dims) :]
+        expected = (
+            tuple(dim_length(model, dim) for dim in named)
+            if named and None not in named
+            else current_shape(variable)
+        )
+        if len(found) != len(expected) or any(
+            e not in (None, f) for e, f in zip(expected, found, strict=True)
+        ):
+            raise ValueError(
+                f"idata has {name!r} with shape {found} in each draw, but the model's has shape "
+                f"{expected}; pass this model's trace, and undo any later pm.set_data"
+            )
+        require_same_labels(model, draws)
+        return draws
+
+    def require_same_data(
+        self, model: Any, rv: Any, inputs: Sequence[Any], built_with: Mapping[str, str]
+    ) -> None:
+        """The model's data must be what the trace was fitted to. Warns if it cannot tell."""
+        fix = "restore the fitted data with pm.set_data, and pass new points to this function as x"
+        verified = []
+        observed = self.recorded("observed_data", rv.name)
+        if rv in model.observed_RVs:
+            y = model.rvs_to_values[rv]
+            inputs = [*inputs, y]
+            if observed is not None:
+                if not _same(observed.values, current_value(y)):
+                    raise ValueError(
+                        f"idata was fitted to other observed values of {rv.name!r} than the model "
+                        f"now has; pass this model's trace, or {fix}"
+                    )
+                require_same_labels(model, observed)
+                verified = data_behind([y]) if self._as_fitted("observed_data") else []
+        for shared in data_behind(inputs, blockers=model.basic_RVs):
+            value, fitted = shared.get_value(), self.recorded("constant_data", shared.name)
+            if fitted is not None and not _same(fitted.values, value):
+                raise ValueError(f"pm.Data {shared.name!r} is not what idata was fitted to; {fix}")
+            changed = built_with.get(shared.name, fingerprint(value)) != fingerprint(value)
+            vouched = shared in verified or (
+                fitted is not None and self._as_fitted("constant_data")
+            )
+            if changed and not vouched:
+                warn(
+                    f"pm.Data {shared.name!r} has changed since {rv.name!r} was built, and idata "
+                    f"does not show what it was fitted to. Unless it was these values, {fix}"
+                )
+
+
+def _same(recorded: np.ndarray, value: Any) -> bool:
+    # ArviZ may store a scalar as a vector of one.
+    return np.array_equal(np.atleast_1d(recorded), np.atleast_1d(value), equal_nan=True)
+
+
+def _same_labels(labels: Any, ours: xr.Variable, theirs: xr.Variable) -> bool:
+    """A missing label equals nothing, and samplers spell it in several ways."""
+    present = ~as_index(labels).isna()
+    return ours.shape == theirs.shape and np.array_equal(ours[present], theirs[present])
+
+
+def require_same_labels(model: Any, array: xr.DataArray) -> None:
+    for dim, index in array.indexes.items():
+        labels = model.coords.get(dim) if dim in array.dims else None
+        if labels is None or isinstance(index, pd.MultiIndex):
+            continue
+        ours, theirs = labelled("label", labels), labelled("label", index)
+        # A sampler may have turned the labels into text, or replaced them by positions.
+        if ours.dtype.kind == theirs.dtype.kind and not _same_labels(labels, ours, theirs):
+            raise ValueError(
+                f"idata has {array.name!r} with other {dim!r} labels than the model, or another "
+                "order of them; pass this model's trace"
+            )

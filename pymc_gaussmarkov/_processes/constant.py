@@ -1,0 +1,37 @@
+"""A level that does not move."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+from pytensor.tensor import TensorVariable
+
+from pymc_gaussmarkov._processes.base import NON_NEGATIVE, Parameter, Process
+
+
+class Constant(Process):
+    """One normal level for all x: a random intercept or, with a loading, a coefficient.
+
+    Parameters
+    ----------
+    sigma : tensor_like
+        Standard deviation of the level.
+    mu : tensor_like, default 0
+        Its mean.
+    name : str, optional
+        What ``component=``, ``loadings=`` and ``shared=`` call this term of a sum.
+    """
+
+    sigma: Parameter
+    mu: Parameter = 0.0
+
+    _rules: ClassVar = {"sigma": NON_NEGATIVE}
+
+    def _mean(self, x: TensorVariable) -> Any:
+        return self.mu
+
+    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Any, Any]:
+        return 1.0, 0.0
+
+    def state_cov(self, x: TensorVariable) -> Any:
+        return self.sigma**2

@@ -1,0 +1,1 @@
+"""``reparametrize``: coordinates for latent paths that are fitted to their likelihood."""

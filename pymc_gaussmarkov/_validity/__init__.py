@@ -1,0 +1,1 @@
+"""Whether a process is valid, is Markov, and suits its rows."""

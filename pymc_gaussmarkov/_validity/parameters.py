@@ -1,0 +1,105 @@
+"""Whether parameters suit the rows: run as a variable is built, and again on posterior draws."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_gaussmarkov._graphs import current_shape
+from pymc_gaussmarkov._inputs.axis import Axis
+from pymc_gaussmarkov._kalman.state_space import GROUPED
+from pymc_gaussmarkov._kalman.terms import Traced
+from pymc_gaussmarkov._processes.base import END, START
+
+
+def check_parameters(
+    process: Traced,
+    axis: Axis,
+    parameters: Sequence[np.ndarray | None],
+    x: np.ndarray,
+    group: np.ndarray,
+) -> None:
+    """The parameters' own rules, and that x is in the domain. None is a value not yet known.
+
+    x may have a leading axis of draws.
+    """
+    for term, slot in process.slots():
+        if (values := parameters[slot.position]) is None:
+            continue
+        if slot.rule is not None and not np.all(holds := slot.rule.holds(values)):
+            raise ValueError(
+                f"{slot.name} of {slot.owner} is {slot.rule.fault} ({values[~holds][0]}) in one of "
+                "the draws; check that the draws come from this model"
+            )
+        if slot.name not in (START, END):
+            continue
+        sign = 1 if slot.name == START else -1
+        bounds = values[:, term.series(group)] if slot.kind == GROUPED else values[:, None]
+        bounds, points = np.broadcast_arrays(bounds, x)
+        draw = np.argmax(sign * (bounds - points), axis=0), np.arange(len(group))
+        bounds, points = bounds[draw], points[draw]
+        excess = sign * (bounds - points)
+        if count := int(np.count_nonzero(excess > 0)):
+            worst = np.argmax(excess)
+            side, most, way = (
+                ("before", "smallest", "lower") if sign > 0 else ("after", "largest", "higher")
+            )
+            found = axis.show(points[worst])
+            raise ValueError(
+                f"x has {count} value{'s' * (count > 1)} {side} "
+                f"{slot.name}={axis.show(bounds[worst])} (the {most} is {found}); "
+                f"pass {slot.name}={found} or {way} to {slot.owner}"
+            )
+
+
+def count_groups(
+    process: Traced,
+    parameters: Sequence[Any],
+    labels: Sequence[object] | None,
+    group: np.ndarray | None,
+) -> int | None:
+    """The number of groups, which the length of each per-group tensor must match."""
+    known = [
+        (term, slot, length)
+        for term, slot in process.slots()
+        if slot.kind == GROUPED
+        and (length := current_shape(parameters[slot.position])[-1]) is not None
+    ]
+    single = group is not None and group.ndim == 0
+    used = None if group is None else int(group.max()) + 1
+    if labels is not None:
+        count, reason = len(labels), "group_dim has"
+    else:
+        # Only group_dim can declare groups beyond the last with rows. Otherwise a parameter
+        # that was indexed by row would pass for one with many empty groups.
+        count, reason = used, "group has"  # type: ignore[assignment]
+    for term, slot, length in known:
+        found = f"{slot.name or 'a vector in a function'} of {slot.owner} has {length} values"
+        if term.levels is not None:
+            if length != (levels := max(term.levels, default=0) + 1):
+                fix = (
+                    "or one value per level, in sorted order" if term.levels else "since it is one"
+                )
+                raise ValueError(
+                    f"{found}, but the shared term {term.name!r} has {levels} "
+                    f"path{'s' * (levels > 1)}; pass a scalar, {fix}"
+                )
+        elif count is not None and length != count:
+            if single:
+                raise ValueError(
+                    f"{found}, but there is one series; pass a scalar, or group= for a panel "
+                    "(a mean for each row goes in offset=)"
+                )
+            raise ValueError(
+                f"{found}, but {reason} {count} groups; pass a scalar or one value per group, "
+                "not indexed by row (group_dim= can declare groups that have no rows)"
+            )
+    return count
+
+
+def has_values_per_group(process: Traced) -> bool:
+    """Whether anything but the rows is tied to the groups' positions."""
+    by_level = any(term.levels for term in process.terms)
+    return by_level or any(slot.kind == GROUPED for _, slot in process.slots())

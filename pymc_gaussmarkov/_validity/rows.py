@@ -1,0 +1,124 @@
+"""Whether the rows suit the process, as far as can be told while a variable is built."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pymc_gaussmarkov._conditioning.choice import whitener
+from pymc_gaussmarkov._conditioning.interface import Draws, Rows
+from pymc_gaussmarkov._graphs import current_value, typical_values
+from pymc_gaussmarkov._kalman.rows import sort_order
+from pymc_gaussmarkov._kalman.terms import Traced
+from pymc_gaussmarkov._notices import warn
+from pymc_gaussmarkov._processes.base import Process
+from pymc_gaussmarkov._processes.seasonal import Repeating
+from pymc_gaussmarkov._routes import own_terms
+from pymc_gaussmarkov._spec import Inputs, Spec
+
+# A support point of zero could switch off the very term that matters.
+SHIFT = 0.0625
+
+
+def known_rows(inputs: Inputs) -> Rows | None:
+    """x and each row's group as they now stand, unless they are random."""
+    x, group = current_value(inputs.x), current_value(inputs.group)
+    return None if x is None or group is None else Rows(x, np.broadcast_to(group, x.shape).copy())
+
+
+def typical_draw(spec: Spec, inputs: Inputs, shift: float = SHIFT) -> Inputs | None:
+    """With the noise as one variance, or one for each row."""
+    if (values := typical_values(inputs.flat(), shift)) is None:
+        return None
+    return spec.with_own_variance(inputs.filled(value[None] for value in values))
+
+
+def _repeats(rows: Rows) -> np.ndarray:
+    """Whether each row has the place of an earlier one."""
+    order, result = sort_order(*rows), np.zeros(rows.size, dtype=bool)
+    result[order[1:]] = (np.diff(rows.x[order]) == 0) & (np.diff(rows.group[order]) == 0)
+    return result
+
+
+def _determined(process: Traced, rows: Rows, draw: Inputs, y: np.ndarray) -> np.ndarray:
+    found = whitener(process)(process, rows, None).determined(Draws(draw, y[None]).linear(y[None]))
+    return found & ~np.isnan(y)
+
+
+def is_separable(spec: Spec, inputs: Inputs, y: np.ndarray | None) -> bool:
+    """Whether the groups' own terms and noise leave every row free, apart from plain repeats."""
+    members, rows = own_terms(spec.process), known_rows(inputs)
+    if rows is None or not members or (draw := typical_draw(spec, inputs)) is None:
+        return True
+    if np.all(draw.noise > 0):
+        return True
+    zeros = np.zeros(rows.size) if y is None else 0 * y.reshape(-1, rows.size)[0]
+    fixed = _determined(spec.process.part(members), rows, draw, zeros)
+    return not np.any(fixed if spec.process.loaded else fixed & ~_repeats(rows))
+
+
+def refuse_degenerate(spec: Spec, inputs: Inputs) -> None:
+    """A sampler cannot move a centred path whose density is a spike in some direction."""
+    if (rows := known_rows(inputs)) is None:
+        return
+    if len(ties := rows.x[_repeats(rows)]):
+        raise ValueError(
+            f"x repeats {spec.axis.show(ties.min())}, where a latent path has only one value; pass "
+            "centered=False, or use `points, index = np.unique(x, return_inverse=True)`, build the "
+            "path on `points`, and take `path[index]`"
+        )
+    free = spec.process.is_shared and spec.separable and own_terms(spec.process)
+    if free or (draw := typical_draw(spec, inputs)) is None:
+        return
+    if len(fixed := np.flatnonzero(_determined(spec.process, rows, draw, np.zeros(rows.size)))):
+        raise ValueError(
+            f"the process fixes the path at x = {spec.axis.show(rows.x[fixed[0]])} "
+            f"(row {fixed[0]}), as a scale of zero does, so there is nothing to sample there; "
+            "pass centered=False"
+        )
+
+
+def refuse_contradictions(spec: Spec, inputs: Inputs, y: np.ndarray | None, rows: Rows) -> None:
+    noise, offset = current_value(inputs.noise), current_value(inputs.offset)
+    if inputs.offset.ndim == 0:
+        offset = np.zeros(())
+    if y is None or noise is None or offset is None or inputs.loadings:
+        return
+    (x, group), order = rows, sort_order(*rows)
+    exact = np.broadcast_to((np.diagonal(noise) if spec.correlated else noise) == 0, x.shape)
+    for series in y.reshape(-1, len(x)):
+        kept = order[(exact & ~np.isnan(series))[order]]
+        f, size = (series - offset)[kept], (np.abs(series) + np.abs(offset))[kept]
+        tied = (np.diff(x[kept]) == 0) & (np.diff(group[kept]) == 0)
+        clashes = np.flatnonzero(tied & (np.abs(np.diff(f)) > 1e-12 * size[1:]))
+        if len(clashes):
+            i, j = kept[clashes[0] : clashes[0] + 2]
+            raise ValueError(
+                f"observed has two different noise-free values at x = {spec.axis.show(x[i])}: "
+                f"{series[i]} in row {i} and {series[j]} in row {j}; allow some noise, or drop one"
+            )
+
+
+def warn_of_aliasing(process: Process, x: np.ndarray) -> None:
+    """On a grid, a harmonic from half the sampling rate up has a part that no row shows."""
+    repeating = [leaf for leaf in process._leaves if isinstance(leaf, Repeating)]
+    steps = np.diff(np.unique(x))
+    steps = steps[steps > 1e-9 * steps.sum() / max(len(steps), 1)]
+    if not repeating or len(steps) < 2:
+        return
+    # Months count as a grid, though their lengths differ by a tenth.
+    counts = np.round(steps / np.median(steps[steps < 1.5 * steps.min()]))
+    step = steps.sum() / counts.sum()
+    if (unevenness := np.abs(steps / step - counts).max()) > 0.12:
+        return
+    slack = 1e-9 if unevenness < 1e-6 else 0.005
+    for leaf in repeating:
+        if (periods := typical_values([leaf.period])) is None or not np.all(periods[0] > 0):
+            continue
+        orders, limit = leaf._notable_orders(), (1 - slack) * periods[0].min() / (2 * step)
+        if len(hidden := orders[orders >= limit]):
+            warn(
+                f"harmonics of {leaf._label} includes {hidden.min():.0f}, but x is regular, with "
+                f"{periods[0].min() / step:.4g} steps to a period. The data cannot see all of a "
+                "harmonic from half that number up, so bands between the rows will be spiky. At "
+                f"the rows themselves the fit is sound; otherwise keep harmonics below {limit:.3g}"
+            )
