@@ -92,4 +92,8 @@ def choose_route(
             f"either, because {obstacle or 'they have no term of their own'}. Round x to fewer "
             "distinct values, or sample the shared path with gm.GaussMarkov and pass it as offset="
         )
+    return _cheapest(costs)
+
+
+def _cheapest(costs: dict[Route, float]) -> Route:
     return min(costs, key=costs.__getitem__)

@@ -14,3 +14,15 @@ def way(request, monkeypatch):
     if request.param == "looped":
         monkeypatch.setattr("pymc_gaussmarkov._kalman.terms.UNROLLED_STATES", 0)
     return request.param
+
+
+@pytest.fixture(params=["joint", "pooled"])
+def route(request, monkeypatch):
+    """Both routes for shared terms, wherever both are open."""
+    wanted = "LOOPED" if request.param == "joint" else "POOLED"
+
+    def cheapest(costs):
+        return max(costs, key=lambda route: route.name == wanted)
+
+    monkeypatch.setattr("pymc_gaussmarkov._routes._cheapest", cheapest)
+    return request.param

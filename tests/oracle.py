@@ -140,10 +140,11 @@ def warped_cov(xp, s, t, scale, power, **_):
     return scale**2 * (s + 3) ** power * (2 + xp.tanh(s)) * (2 + xp.tanh(t))
 
 
-def warped(**p):
+def warped(name=None, **p):
     return gm.CustomProcess(
         lambda x: warped_mean(pt, x, **p),
         lambda x, x2: warped_cov(pt, pt.minimum(x, x2), pt.maximum(x, x2), **p),
+        name=name,
     )
 
 

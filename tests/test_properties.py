@@ -112,7 +112,7 @@ def test_no_call_modifies_its_inputs(p):
     arrays = [p.x, p.y, p.noise, p.group, p.new]
     copies = [array.copy() for array in arrays]
     with p.model():
-        gm.sample_conditional({}, p.new, noise_sigma=p.new**2, random_seed=1)
+        gm.sample_conditional({}, p.new, noise_sigma=p.new[None] ** 2, random_seed=1)
         gm.conditional_summary({}, given="others")
         gm.compute_log_likelihood({}, given="past")
 

@@ -57,15 +57,19 @@ class Steering(Whitening):
     name = "fitted"
     OBSTACLE = "fitted coordinates need one state for all the groups"
 
-    def __init__(self, spec: Spec, guide: Guide, slopes: Any = None) -> None:
+    def __init__(self, spec: Spec, guide: Any, slopes: Any = None) -> None:
         super().__init__(spec)
         self.guide, self.slopes = guide, slopes
+
+    def _further(self, inputs: Sequence[Any]) -> Sequence[Any]:
+        return inputs[2 + len(self.spec.template.flat()) :]
 
     def _guide(self, value: TensorVariable, inputs: Sequence[Any]) -> Guide:
         stiffness, pull = map(pt.as_tensor, self.guide)
         if self.slopes is not None:
-            followed = inputs[2 + len(self.spec.template.flat()) :]
-            pull = pull + self.slopes @ pt.concatenate([pt.ravel(other) for other in followed])
+            pull = pull + self.slopes @ pt.concatenate(
+                [pt.ravel(other) for other in self._further(inputs)]
+            )
         if stiffness.type.shape == value.type.shape:
             return Guide(stiffness, pull)
         # pm.set_data may change the number of rows. Any guide is exact, so cut it or pad it.

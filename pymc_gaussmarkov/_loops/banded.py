@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_gaussmarkov._loops.inner import inner
 from pymc_gaussmarkov._loops.plan import LAYER, MOVES, REACH, SIZE, A, I, J, section
-from pymc_gaussmarkov._loops.vectors import clear, lanes, load, store, zeros_for
+from pymc_gaussmarkov._loops.vectors import lanes, load, store, zeros_for
 
 
 @inner
@@ -24,17 +24,17 @@ def read_bands(
     count: int,
 ) -> None:
     """For ``count`` rows. ``bands`` is ``(rows, 2 reach + 1, padded size + padded reach)``."""
-    reach = plan[0, REACH]
+    size, reach = plan[0, SIZE], np.uint64(plan[0, REACH])
     for t in range(count):
-        for s in range(2 * reach + 1):
-            clear(bands[t, s], bands.shape[2])
-        for i in range(plan[0, SIZE]):
+        for j in range(0, bands.shape[1] * bands.shape[2], lanes(bands)):
+            store(bands, (t, 0, j), zeros_for(bands))
+        for i in range(size):
             bands[t, reach, i] = 1.0
     for e in section(plan, MOVES):
-        line, place = table[plan[e, A]], places[plan[e, LAYER]]
-        i, band = plan[e, I], reach + plan[e, J] - plan[e, I]
+        line, place = table[plan[e, A], start:], places[plan[e, LAYER], start:]
+        i, band = plan[e, I], np.uint64(plan[0, REACH] + plan[e, J] - plan[e, I])
         for t in range(count):
-            bands[t, band, np.uint64(place[start + t] + i)] = line[start + t]
+            bands[t, band, np.uint64(place[t] + i)] = line[t]
 
 
 @inner
@@ -48,10 +48,10 @@ def write_bands(
 ) -> None:
     """The adjoint of :func:`read_bands`."""
     for e in section(plan, MOVES):
-        line, place = table[plan[e, A]], places[plan[e, LAYER]]
-        i, band = plan[e, I], plan[0, REACH] + plan[e, J] - plan[e, I]
+        line, place = table[plan[e, A], start:], places[plan[e, LAYER], start:]
+        i, band = plan[e, I], np.uint64(plan[0, REACH] + plan[e, J] - plan[e, I])
         for t in range(count):
-            line[start + t] += bands[t, band, np.uint64(place[start + t] + i)]
+            line[t] += bands[t, band, np.uint64(place[t] + i)]
 
 
 @inner
@@ -61,7 +61,15 @@ def from_left(
     """target = A source, or Aᵀ source if ``flip`` is 1. Rows below the matrix are copied."""
     reach = bands.shape[0] // 2
     for j in range(0, slots.shape[2], lanes(slots)):
-        for i in range(size):
+        if reach == 1:  # the usual case, which loads each row once
+            previous, present = zeros_for(slots), load(slots, (source, 0, j))
+            ahead, behind = bands[2 - 2 * flip, flip:], bands[2 * flip]
+            for i in range(size):
+                following = load(slots, (source, i + 1, j))
+                sums = bands[1, i] * present + ahead[i] * following + behind[i - flip] * previous
+                store(slots, (target, i, j), sums)
+                previous, present = present, following
+        for i in range(size * (reach != 1)):
             sums = bands[reach, i] * load(slots, (source, i, j))
             for s in range(1, reach + 1):
                 below = bands[reach + s - 2 * s * flip, i + s * flip]
@@ -104,15 +112,17 @@ def band_products(
 ) -> None:
     """The bands of leftᵀ right, where the matrices count twice and the rows below them once."""
     reach = bands.shape[0] // 2
-    for s in range(-reach, reach + 1):
-        for j in range(0, slots.shape[2], lanes(slots)):
-            sums = zeros_for(slots)
-            for i in range(size):
-                sums = sums + load(slots, (left, i, j)) * load(slots, (right, i, j + s))
-            sums = sums + sums
-            for i in range(size, rows):
-                sums = sums + load(slots, (left, i, j)) * load(slots, (right, i, j + s))
-            store(bands, (reach + s, j), sums)
+    for j in range(0, slots.shape[2], lanes(slots)):
+        for s in range(min(reach, 1), reach + 1):  # three sums at once, since each waits for itself
+            behind = middle = ahead = zeros_for(slots)
+            for i in range(rows):
+                own = (2.0 if i < size else 1.0) * load(slots, (left, i, j))
+                behind = behind + own * load(slots, (right, i, j - s))
+                middle = middle + own * load(slots, (right, i, j))
+                ahead = ahead + own * load(slots, (right, i, j + s))
+            store(bands, (reach - s, j), behind)
+            store(bands, (reach, j), middle)
+            store(bands, (reach + s, j), ahead)
 
 
 @inner

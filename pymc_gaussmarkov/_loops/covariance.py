@@ -16,7 +16,17 @@ from pymc_gaussmarkov._loops.banded import band_products, from_left, from_right,
 from pymc_gaussmarkov._loops.inner import inner
 from pymc_gaussmarkov._loops.plan import LAYER, A, B, C, I, J, section
 from pymc_gaussmarkov._loops.segment import ADJOINT, EMPTY, FIRST, SCRATCH, Work
-from pymc_gaussmarkov._loops.vectors import add, assign, clear, dot, lanes, load, store
+from pymc_gaussmarkov._loops.vectors import (
+    add,
+    assign,
+    clear,
+    combine,
+    dot,
+    lanes,
+    load,
+    store,
+    zeros_for,
+)
 
 # The largest ratios of variances that are subtracted. A smoother subtracts twice.
 FILTER_RATIO, SMOOTHER_RATIO, LARGEST_SHRINKAGE = 1e5, 1e3, 1e4
@@ -40,16 +50,15 @@ def forward(
     """From the slot FIRST. False if it would lose digits."""
     slots, size, width, ratio = work.slots, plan[0, p.SIZE], work.h.shape[1], largest_ratio(plan)
     rows, k = size + data.shape[0], work.vectors[s.SPARE]
-    for t in range(count):
-        for i in range(rows):
-            clear(slots[FIRST + t + 1, i], width)
+    for j in range(0, count * slots.shape[1] * width, lanes(slots)):
+        store(slots, (FIRST + 1, 0, j), zeros_for(slots))
     for e in section(plan, p.SPREADS):
         a, b, c = table[plan[e, A], start:], table[plan[e, B], start:], table[plan[e, C], start:]
         place, i, j = places[plan[e, LAYER], start:], plan[e, I], plan[e, J]
         for t in range(count):
             slot, one, other = FIRST + 1 + t, np.uint64(place[t] + i), np.uint64(place[t] + j)
-            slots[slot, one, other] += a[t] * b[t] * c[t]
-            slots[slot, other, one] = slots[slot, one, other]
+            entry = slots[slot, one, other] + a[t] * b[t] * c[t]
+            slots[slot, one, other] = slots[slot, other, one] = entry
 
     for t in range(count):
         here, row = FIRST + t + 1, start + t
@@ -151,15 +160,13 @@ def _smooth(
     readout, moved, pulled = work.vectors[s.READOUT], work.vectors[s.P_READOUT], work.vectors[s.G]
     s.read_readout(readout, table, plan, places, row)
     clear(moved, width)
-    clear(pulled, width)
     parts = 0.0
     for i in range(size):
         if readout[i] != 0:
             add(moved, readout[i], work.slots[FIRST + t + 1, i], width)
             parts += (readout[i] * readout[i] * work.slots[FIRST + t + 1, i, i]).real
-    for i in range(size):
-        add(pulled, moved[i], work.slots[ADJOINT, i], width)
+    combine(pulled, moved, work.slots[ADJOINT], size)
     filtered = dot(readout, moved, width)
     variance = filtered - dot(moved, pulled, width)
-    s.report(work, out, plan, t, row, filtered, variance)
+    s.report(work, out, plan, t, row, filtered, variance, moved, work.slots[ADJOINT])
     return parts <= LARGEST_SHRINKAGE * variance.real

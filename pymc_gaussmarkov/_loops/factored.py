@@ -19,7 +19,7 @@ from pymc_gaussmarkov._loops.banded import band_products, copy_rows, from_right
 from pymc_gaussmarkov._loops.inner import inner
 from pymc_gaussmarkov._loops.plan import LAYER, A, B, I, J, section
 from pymc_gaussmarkov._loops.segment import ADJOINT, EMPTY, FIRST, SCRATCH, SMOOTHED, Work
-from pymc_gaussmarkov._loops.vectors import add, assign, clear, dot
+from pymc_gaussmarkov._loops.vectors import add, assign, clear, combine, dot
 from pymc_gaussmarkov._sweeps.arithmetic import LANES
 
 # Matrices in ``Work.factors``: the transposes of the Gram–Schmidt residuals and of the predicted L.
@@ -219,10 +219,7 @@ def backward(
 
         # Back through the step, in which u is the residuals times the previous u and the shocks.
         for k in range(size if smoothing else len(work.weights)):
-            clear(product[k], width)
-            for i in range(size):
-                if x[k, i] != 0:
-                    add(product[k], x[k, i], adjoint[i], width)
+            combine(product[k], x[k], adjoint, size)
         for k in range(size):
             for j in range(k + 1):
                 adjoint[k, j] = adjoint[j, k] = dot(product[k], x[j], width)
@@ -241,10 +238,17 @@ def _pull_step(
     """The adjoints of A, G and w, from the residuals times B, and from a in SCRATCH."""
     size, width, rows = plan[0, p.SIZE], work.h.shape[1], work.slots.shape[1] - 1
     product, scratch, weights = work.factors[PRODUCT], work.slots[SCRATCH], work.weights
+    inverse = work.slots[SMOOTHED]  # L⁻¹, for many vectors: each step of a solve waits for the last
+    for i in range(size):
+        clear(inverse[i], width)
+        inverse[i, i] = 1.0
+    for j in range(size):
+        for i in range(j + 1, size):
+            add(inverse[i], -work.factors[PREDICTED, j, i], inverse[j], width)
     for k in range(len(weights)):
         weight_bar = dot(product[k], work.factors[RESIDUALS, k], width)
-        solve(product[k], work.factors[PREDICTED], size)
-        assign(product[k], weights[k], product[k], width)
+        combine(work.vectors[s.SPARE], product[k], inverse, size)
+        assign(product[k], weights[k], work.vectors[s.SPARE], width)
         weights[k] = weight_bar
     for e in section(plan, p.SHOCKS):
         k = size + plan[e, J]
@@ -268,7 +272,7 @@ def _smooth(
     t: int,
     row: int,
 ) -> None:
-    """Reports on this row from the smoothed covariance of its u, then moves that one row back."""
+    """Reports on this row from the smoothed moments of its u, then moves those one row back."""
     size, width, state = plan[0, p.SIZE], work.h.shape[1], work.slots[FIRST + t + 1]
     smoothed, on_u, moved = work.slots[SMOOTHED], work.vectors[s.SPARE], work.vectors[s.P_READOUT]
     s.read_readout(work.vectors[s.READOUT], table, plan, places, row)
@@ -278,10 +282,23 @@ def _smooth(
     for j in range(size):
         moved[j] = state[-1, j] * on_u[j]
         variance += on_u[j] * dot(smoothed[j], on_u, width)
-    s.report(work, out, plan, t, row, dot(moved, on_u, width), variance)
+    s.report(work, out, plan, t, row, dot(moved, on_u, width), variance, on_u, smoothed)
+    alpha = work.vectors[s.ALPHA]
+    if alpha[size] != 0:  # the row's weight, as a covariance over its noise and not a difference
+        out[s.WEIGHT, row] = 0.0
+        for j in range(size):
+            out[s.WEIGHT, row] += (
+                dot(smoothed[j], on_u, width) * work.vectors[s.G, j] / alpha[j + 1]
+            )
 
     _update(work, size, 2 * width)
     link, x, product = work.factors[PREDICTED], work.factors[RESIDUALS], work.factors[PRODUCT]
+    for c in range(work.columns.shape[2]):
+        shift = work.columns[s.V, t, c] * work.scalars[s.PRECISION, t]
+        assign(moved, shift, work.vectors[s.SPARE, width:], width)
+        for j in range(size):
+            add(moved, smoothed[size + c, j], link[j, width:], width)
+        assign(smoothed[size + c], 1.0 + 0.0 * shift, moved, width)
     for i in range(size):
         clear(product[i], width)
         for j in range(size):

@@ -7,10 +7,31 @@ functions are only translated, and are optimised once, as part of the pass that 
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numba
+from llvmlite import ir
 from numba.core.compiler import Compiler
+
+INT32 = ir.IntType(32)
+
+
+def _add_as_written(add: Callable[[Any], None], module: Any) -> None:
+    """Loops here are short. Unrolled, vectorised or handed to memset, they start too slowly."""
+    for function in module.functions:
+        if not function.is_declaration:
+            set.add(function.attributes, '"no-builtins"')  # which llvmlite does not list
+            flags = [("llvm.loop.unroll.runtime.disable",), ("llvm.loop.isvectorized", INT32(1))]
+            hints = [module.add_metadata([ir.MetaDataString(module, k), *v]) for k, *v in flags]
+            for block in function.blocks:
+                loop = module.add_metadata(
+                    [*hints, ir.MetaDataString(module, f"{function.name}{block.name}")]
+                )
+                loop.operands = (loop, *hints)
+                block.terminator.set_metadata("llvm.loop", loop)
+    add(module)
 
 
 class _TranslateOnly(Compiler):
@@ -20,6 +41,7 @@ class _TranslateOnly(Compiler):
         library = target.codegen().create_library("inner")
         library._optimize_final_module = lambda: None
         library._finalize_final_module = lambda: setattr(library, "_finalized", True)
+        library.add_ir_module = partial(_add_as_written, library.add_ir_module)
         super().__init__(typing_context, target, library, *rest)
         # Nothing calls it from Python, but Numba wants a distinct built-in to stand for it.
         self.state.targetctx.get_executable = lambda *_: [].append

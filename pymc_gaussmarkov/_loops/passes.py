@@ -177,12 +177,14 @@ def _change_coordinates(
 
 @inner
 def _start_smoothing(work: Work, state: np.ndarray, size: int) -> bool:
-    """The smoothed covariance of u is D − D N D. False if that difference loses digits."""
+    """u has the smoothed mean D ρ and covariance D − D N D. False if that loses digits."""
     smoothed, kept = work.slots[SMOOTHED], True
     for i in range(size):
         clear(smoothed[i], state.shape[1])
         for j in range(size):
             smoothed[i, j] = state[-1, i] * ((i == j) - work.slots[ADJOINT, i, j] * state[-1, j])
+        for c in range(size, len(smoothed) - 1):
+            smoothed[c, i] = state[-1, i] * work.slots[ADJOINT, c, i]
         kept &= state[-1, i].real <= covariance.LARGEST_SHRINKAGE * smoothed[i, i].real
     return kept
 

@@ -19,7 +19,7 @@ from pymc_gaussmarkov._loops import plan as p
 from pymc_gaussmarkov._loops.banded import read_bands, write_bands
 from pymc_gaussmarkov._loops.inner import inner
 from pymc_gaussmarkov._loops.plan import LAYER, A, B, I, padded, section, segment_length
-from pymc_gaussmarkov._loops.vectors import add, assign, clear, dot
+from pymc_gaussmarkov._loops.vectors import add, assign, clear, combine, dot
 from pymc_gaussmarkov._sweeps.arithmetic import LANES
 
 # Slots. The state before the segment's row t is in FIRST + t.
@@ -172,9 +172,7 @@ def pull_innovation(
     precision = work.scalars[PRECISION, t]
     s_bar = precision if plan[0, p.SMOOTHING] else seed[columns, row] * (precision != 0)
     level_bar = 0.0 * precision
-    clear(bk, width)
-    for i in range(size):
-        add(bk, gain[i], adjoint[i], width)
+    combine(bk, gain, adjoint, size)
     for c in range(columns):
         v, along = work.columns[V, t, c], dot(adjoint[size + c], gain, width)
         if plan[0, p.SMOOTHING]:
@@ -229,9 +227,20 @@ def read_readout(
 
 @inner
 def report(
-    work: Work, out: np.ndarray, plan: np.ndarray, t: int, row: int, filtered: Any, variance: Any
+    work: Work,
+    out: np.ndarray,
+    plan: np.ndarray,
+    t: int,
+    row: int,
+    filtered: Any,
+    variance: Any,
+    weights: np.ndarray,
+    shifts: np.ndarray,
 ) -> None:
-    """What a smoother says of c · state, given the filtered P c in P_READOUT."""
+    """What a smoother says of c · state, given the filtered P c in P_READOUT.
+
+    The later rows move its mean by ``weights`` times the rows below the matrix in ``shifts``.
+    """
     size, width = plan[0, p.SIZE], work.h.shape[1]
     readout, moved = work.vectors[READOUT], work.vectors[P_READOUT]
     gain = dot(readout, work.K[t], width)
@@ -241,6 +250,6 @@ def report(
     out[WEIGHT, row] = gain - dot(moved, work.vectors[BK], width)
     for c in range(work.columns.shape[2]):
         mean = dot(readout, work.slots[FIRST + t + 1, size + c], width)
-        out[MEAN + 3 * c, row] = mean + dot(moved, work.slots[ADJOINT, size + c], width)
+        out[MEAN + 3 * c, row] = mean + dot(weights, shifts[size + c], width)
         out[PAST_MEAN + 3 * c, row] = mean - gain * work.columns[V, t, c]
         out[SCORE + 3 * c, row] = -work.columns[V_BAR, t, c]

@@ -146,3 +146,13 @@ def assign(target: Any, factor: Any, source: Any, length: int) -> None:
 def clear(target: Any, length: int) -> None:
     for j in range(0, length, lanes(target)):
         store(target, (j,), zeros_for(target))
+
+
+@inner
+def combine(target: Any, weights: Any, rows: Any, count: int) -> None:
+    """target = weights @ rows[:count]."""
+    for j in range(0, rows.shape[1], lanes(target)):
+        sums = zeros_for(target)
+        for i in range(count):
+            sums = sums + weights[i] * load(rows, (i, j))
+        store(target, (j,), sums)

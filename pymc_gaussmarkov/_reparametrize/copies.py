@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,11 +12,12 @@ from pymc_gaussmarkov._graphs import substitute
 
 
 def with_transforms(
-    model: Any, transforms: Mapping[str, Any], followed: Mapping[str, Sequence[str]] | None = None
+    model: Any, transforms: Mapping[str, Any], followed: Mapping[str, Sequence[Any]] | None = None
 ) -> Any:
-    """``followed`` names, for a path, the variables that its transform reads beyond its inputs."""
+    """``followed`` has, for a path, what its transform reads beyond its inputs: names, or tensors."""
     # PyMC clones only a model without initial values, so they go round by name.
-    bare = copy.copy(model)
+    bare = object.__new__(type(model))
+    vars(bare).update(vars(model))
     bare.rvs_to_initial_values = dict.fromkeys(model.rvs_to_initial_values)
     clone = clone_model(bare)
     clone.check_bounds = model.check_bounds
@@ -25,7 +25,7 @@ def with_transforms(
         rv = clone.named_vars[name]
         node, spec = rv.owner, rv.owner.op.spec
         rng, size, *inputs = node.inputs
-        others = [clone.named_vars[other] for other in (followed or {}).get(name, ())]
+        others = [clone.named_vars.get(other, other) for other in (followed or {}).get(name, ())]
         inputs = [*spec.inputs(inputs).flat(), *others]
         if len(inputs) + 2 != len(node.inputs) or others:
             # In place, so that all which reads the path goes on reading it.

@@ -35,6 +35,13 @@ class Advice(NamedTuple):
     slopes: np.ndarray | None
 
 
+class _Trial(Steering):
+    """Its guide is the variable's further inputs, so that the pilot can change it."""
+
+    def _guide(self, value: Any, inputs: Sequence[Any]) -> Guide:
+        return Guide(*self._further(inputs))
+
+
 class _Packing:
     """Several arrays as one vector."""
 
@@ -60,9 +67,8 @@ class Pilot:
             Guide(*(pytensor.shared(np.zeros(s), shape=s) for _ in "ab")) for s in self.paths.shapes
         ]
         specs = (model.named_vars[name].owner.op.spec for name in names)
-        steered = with_transforms(
-            model, dict(zip(names, map(Steering, specs, self.shared), strict=True))
-        )
+        trials = {name: _Trial(spec, None) for name, spec in zip(names, specs, strict=True)}
+        steered = with_transforms(model, trials, dict(zip(names, self.shared, strict=True)))
         plain = with_transforms(model, dict.fromkeys(names))
 
         self.others = [rv for rv in model.free_RVs if rv.name not in names]

@@ -87,7 +87,7 @@ def sweep_in_jax(sweep: Sweep) -> Callable[..., Any]:
 
         outputs = []
         for port, columns in results.items():
-            table = jnp.stack([jnp.broadcast_to(values[i], (n,)) for i in columns])
+            table = jnp.array([jnp.broadcast_to(values[i], (n,)) for i in columns]).reshape(-1, n)
             if port.layout == SHARED:
                 table = table.sum(axis=1, keepdims=True)
             elif port.layout != ROW:

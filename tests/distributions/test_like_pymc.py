@@ -188,7 +188,7 @@ def test_x_may_depend_on_a_parameter():
         ({"noise_sigma": -1}, "noise_sigma is -1.0, which is negative"),
         ({"noise_sigma": [1, 2]}, "noise_sigma has 2 values, but x has 21"),
         ({"offset": np.ones(4)}, "offset has 4 values, but x has 21"),
-        ({"offset": Y}, "offset is not finite in row 4"),
+        ({"offset": Y[::-1]}, "offset is not finite in row 13"),
         ({"observed": Y[1:]}, "observed has 20 values, but x has 21"),
         (
             {"x": X - 5},

@@ -17,6 +17,7 @@ from tests import oracle
 
 pytestmark = pytest.mark.filterwarnings("ignore:os.fork", "ignore:.*use of fork")
 X, Y, NOISE = oracle.messy_data()
+SAMPLERS = ["pymc-c", "pymc-numba", "nutpie-numba", "nutpie-jax", "numpyro", "blackjax"]
 CASE = oracle.CASES["brownian"]
 
 
@@ -45,9 +46,8 @@ def backend(name):
     return {"nuts_sampler": sampler} | ({"nuts_sampler_kwargs": {"backend": mode}} if mode else {})
 
 
-@pytest.mark.parametrize(
-    "name", ["pymc-c", "pymc-numba", "nutpie-numba", "nutpie-jax", "numpyro", "blackjax"]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SAMPLERS)
 def test_every_sampler_samples_every_distribution(name):
     """Linear and Gaussian given the scales, so that the posterior means are known."""
     x, y, errors = np.array([4.0, 1.0, 8.0]), np.array([0.5, -1.0, 2.0]), 0.5 * np.eye(3) + 0.2

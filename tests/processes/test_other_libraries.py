@@ -55,7 +55,7 @@ def test_from_gp_agrees_with_pm_gp_marginal_hyperpriors_included(kernel, level):
     [
         ((cov.ExpQuad(1, 1.0),), "ExpQuad"),
         ((cov.Matern12(1, 1.0) + cov.WhiteNoise(1.0),), "WhiteNoise"),
-        ((cov.Matern12(1, 1.0) * cov.Matern32(1, 1.0),), "product of Matern12 and Matern32"),
+        ((cov.Matern12(1, 1.0) * cov.RatQuad(1, 1.0, 1.0),), "RatQuad"),
         ((cov.Matern12(2, 1.0),), "input_dim=1"),
         ((cov.Matern12(1, 1.0) * np.eye(3),), "only scalars"),
         ((cov.Matern12(1, 1.0) * -1.0,), "negative"),

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph import Constant, ancestors
@@ -52,7 +53,9 @@ def bind(
     for node in ancestors(expressions, stops):
         if node in model.observed_RVs or is_data(node):
             value = current_value(model.rvs_to_values.get(node, node))
-            swaps[node] = with_dims_of(node, pt.constant(np.array(value, dtype=node.dtype)))
+            # A copy, and no constant, which would be folded before the formula is stabilised.
+            value = np.array(value, dtype=node.dtype)
+            swaps[node] = with_dims_of(node, pytensor.shared(value, shape=node.type.shape))
             continue
         if node in given:
             arrays.append(given[node])

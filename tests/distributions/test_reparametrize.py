@@ -1,0 +1,259 @@
+"""``reparametrize`` changes the coordinates, and nothing else."""
+
+import arviz as az
+import jax
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from numpy.testing import assert_allclose
+from pymc.sampling.jax import get_jaxified_graph
+
+import pymc_gaussmarkov as gm
+from pymc_gaussmarkov._compat import interpret
+from pymc_gaussmarkov._distributions.transforms import Steering
+from pymc_gaussmarkov._filters.interface import Guide
+from pymc_gaussmarkov._reparametrize.copies import with_transforms
+from tests import oracle
+from tests.distributions.test_samplers import SAMPLERS, backend
+
+pytestmark = pytest.mark.filterwarnings("error:reparametrize leaves")
+RNG = np.random.default_rng(0)
+X, Z = RNG.uniform(0, 10, 12), RNG.normal(size=12)
+COUNTS, Y = RNG.poisson(np.exp(2 + np.sin(X))), np.sin(X) + RNG.normal(0, 0.2, 12)
+GROUP = np.arange(12) % 3
+
+
+def scale_of(case):
+    return next(key for key in case.parameters if key.endswith(("sigma", "eta", "scale")))
+
+
+def counts(name="matern32", x=X, **kwargs):
+    case = oracle.CASES[name]
+    with pm.Model() as model:
+        process = case.process(**{scale_of(case): pm.LogNormal("scale", 0, 0.3)}, name="own")
+        if "shared" in kwargs:
+            process += gm.Matern32(eta=0.5, ls=3, name="all")
+        f = gm.GaussMarkov("f", process, x, **kwargs)
+        pm.Poisson("y", pt.exp(f + pm.Normal("b") * Z), observed=COUNTS)
+    return model
+
+
+def functions(model, *outputs):
+    """Of the value variables, by the names of their random variables."""
+    names = [rv.name for rv in model.free_RVs]
+    function = interpret([model.rvs_to_values[model[name]] for name in names], list(outputs))
+    return lambda point: function(*(point[name] for name in names))
+
+
+def assert_exact(original, fitted, paths=("f",)):
+    """Its logp is the original's plus the log Jacobian, and its gradient is that logp's."""
+    rng = np.random.default_rng(1)
+    shapes = {
+        rv.name: np.shape(original.initial_point()[original.rvs_to_values[rv].name])
+        for rv in original.free_RVs
+    }
+    point = {name: rng.normal(0, 0.3, shape) for name, shape in shapes.items()}
+    to_paths = functions(fitted, *fitted.replace_rvs_by_values([fitted[name] for name in paths]))
+    values, log_jacobian = dict(zip(paths, to_paths(point), strict=True)), 0.0
+    for i, name in enumerate(paths):  # each path is affine in its own normals
+        units = np.eye(point[name].size).reshape(-1, *shapes[name])
+        columns = [
+            (to_paths(point | {name: point[name] + u})[i] - values[name]).ravel() for u in units
+        ]
+        log_jacobian += np.linalg.slogdet(columns)[1]
+    logp = functions(fitted, fitted.logp(), fitted.dlogp(fitted.free_RVs))
+    found, gradient = logp(point)
+    assert_allclose(
+        found, functions(original, original.logp())(point | values)[0] + log_jacobian, rtol=1e-9
+    )
+    way = {rv.name: rng.normal(size=shapes[rv.name]) for rv in fitted.free_RVs}
+    up, down = (logp({k: v + h * way[k] for k, v in point.items()})[0] for h in (1e-6, -1e-6))
+    assert_allclose(
+        gradient @ np.hstack([v.ravel() for v in way.values()]), (up - down) / 2e-6, rtol=1e-5
+    )
+    return point, values
+
+
+def steered(model, stiffness, pull):
+    return with_transforms(model, {"f": Steering(model["f"].owner.op.spec, Guide(stiffness, pull))})
+
+
+EXHAUSTIVE = [
+    pytest.param(k, marks=pytest.mark.slow)
+    for k in oracle.CASES
+    if k not in ("matern32", "constant", "periodic")
+]
+
+
+@pytest.mark.usefixtures("way")
+@pytest.mark.parametrize("name", ["matern32", *EXHAUSTIVE])
+def test_deliberately_bad_pseudo_observations_are_exact_too(name):
+    model, rng = counts(name), np.random.default_rng(2)
+    fitted = steered(model, rng.uniform(0, 30, 12) * (np.arange(12) % 4 > 0), rng.normal(0, 3, 12))
+    point, values = assert_exact(model, fitted)
+    path = fitted["f"]
+    back = fitted.rvs_to_transforms[path].forward(pt.as_tensor(values["f"]), *path.owner.inputs)
+    assert_allclose(
+        functions(fitted, *fitted.replace_rvs_by_values([back]))(point)[0], point["f"], atol=1e-7
+    )
+
+
+@pytest.mark.usefixtures("way")
+def test_gaussian_pseudo_observations_map_normals_to_the_posterior():
+    case, x = oracle.CASES["sum"], np.r_[X[:-1], X[0]]
+    with pm.Model() as model:
+        gm.GaussMarkov("f", case.process(), x, centered=False)
+    fitted = steered(model, np.full(12, 4.0), 4 * Y)
+    to_path = functions(fitted, *fitted.replace_rvs_by_values([fitted["f"]]))
+    mean, *columns = (to_path({"f": w})[0] for w in np.r_[np.zeros((1, 12)), np.eye(12)])
+    expected = oracle.posterior(case, x, Y, np.eye(12) / 4, x)
+    assert_allclose(mean, expected[0], rtol=1e-9)
+    assert_allclose((columns - mean).T @ (columns - mean), expected[1], atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {},
+        {"group": GROUP, "shared": "all"},
+        *(
+            pytest.param(a, marks=pytest.mark.slow)
+            for a in ({"group": GROUP}, {"size": 2}, {"name": "large", "size": 2})
+        ),
+    ],
+    ids=str,
+)
+def test_the_pilots_coordinates_are_exact_and_the_original_is_unchanged(arguments):
+    model = counts(**arguments)
+    before = (
+        model.str_repr(),
+        [value.name for value in model.value_vars],
+        list(model["f"].owner.inputs),
+    )
+    fitted = gm.reparametrize(model)
+    assert_exact(model, fitted)
+    assert before == (model.str_repr(), [v.name for v in model.value_vars], model["f"].owner.inputs)
+    assert set(fitted.named_vars) == set(model.named_vars)
+
+
+LIKELIHOODS = {
+    "binomial": lambda f: pm.Binomial("y", 40, logit_p=f, observed=COUNTS),
+    "negative binomial": lambda f: pm.NegativeBinomial(
+        "y", pt.exp(f), pm.LogNormal("alpha", 2), observed=COUNTS
+    ),
+    "student": lambda f: pm.StudentT("y", nu=4, mu=f, sigma=pm.LogNormal("s", -1, 0.3), observed=Y),
+    "censored": lambda f: pm.Censored("y", pm.Normal.dist(f, 0.3), 0, None, observed=Y.clip(0)),
+    "volatility": lambda f: pm.Normal("y", 0, pt.exp(f / 2), observed=Y),
+    "indexed": lambda f: pm.Poisson("y", pt.exp(f[[3, 3, 0, 7]]), observed=COUNTS[:4]),
+    "potential": lambda f: pm.Potential("y", -pt.sum((f - f.mean() - Y) ** 2)),
+    "noise": lambda f: gm.NoisyGaussMarkov(
+        "y", gm.Matern12(eta=1, ls=2), X, noise_sigma=pt.exp(f), observed=Y
+    ),
+    "two paths": lambda f: pm.Normal(
+        "y", f, pt.exp(gm.GaussMarkov("g", gm.Matern12(eta=1, ls=2), X)), observed=Y
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [k if k == "two paths" else pytest.param(k, marks=pytest.mark.slow) for k in LIKELIHOODS],
+)
+def test_any_likelihood(name):
+    with pm.Model() as model:
+        LIKELIHOODS[name](
+            gm.GaussMarkov("f", gm.Matern32(eta=pm.LogNormal("eta", 0, 0.3), ls=2), X)
+        )
+        fitted = gm.reparametrize()
+    assert_exact(model, fitted, [name for name in "fg" if name in model.named_vars])
+
+
+def test_for_a_gaussian_likelihood_the_normals_are_standard_whatever_a_coefficient_is():
+    with pm.Model() as model:
+        f = gm.GaussMarkov("f", gm.Matern32(eta=1, ls=2), X, initval=Y)
+        pm.Normal("y", f + pm.Normal("b", initval=0.5) * Z, 0.1, observed=Y)
+    fitted = gm.reparametrize(model)
+    slope = functions(fitted, fitted.dlogp([fitted["f"]]))
+    for b in (-2.0, 1.0):
+        assert_allclose(slope({"f": Z, "b": b})[0], -Z, atol=1e-3)
+    assert fitted.initial_point()["b"] == 0.5
+
+
+def test_after_set_data_it_stays_exact():
+    with pm.Model() as model:
+        x, y = pm.Data("x", X), pm.Data("data", COUNTS)
+        f = gm.GaussMarkov("f", gm.Matern32(eta=pm.LogNormal("eta"), ls=2), x)
+        pm.Poisson("y", pt.exp(f + pm.Normal("b")), observed=y)
+    fitted = gm.reparametrize(model)
+    for data in (
+        {"x": X[:7], "data": COUNTS[5:]},
+        {"x": np.r_[X, X + 20], "data": np.r_[COUNTS, COUNTS]},
+    ):
+        pm.set_data(data, model=fitted)
+        assert len(model["x"].get_value()) != len(data["x"])
+        pm.set_data(data, model=model)
+        assert_exact(model, fitted)
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "reason"),
+    [
+        (lambda f: None, "found no information"),
+        (lambda f: pm.Poisson("y", f - 5, observed=COUNTS), "the pilot failed"),
+    ],
+)
+def test_without_a_pilot_it_is_non_centred_and_says_so(likelihood, reason):
+    with pm.Model() as model:
+        likelihood(gm.GaussMarkov("f", gm.Matern32(eta=1, ls=2), X))
+    with pytest.warns(UserWarning, match=f"leaves 'f' in the non-centred form.*{reason}"):
+        assert [value.name for value in gm.reparametrize(model).value_vars] == ["f_whitened__"]
+
+
+def test_a_model_without_a_latent_path_is_refused():
+    with pm.Model(), pytest.raises(ValueError, match="no latent path.*NoisyGaussMarkov"):
+        gm.NoisyGaussMarkov("y", gm.Matern12(eta=1, ls=1), X, noise_sigma=1, observed=Y)
+        gm.reparametrize()
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("way")
+def test_jax_and_second_derivatives():
+    fitted = steered(counts(), np.full(12, 3.0), Z)
+    values = [np.linspace(-0.5, 0.4, v.type.shape[0]) if v.ndim else 0.2 for v in fitted.value_vars]
+    logp, gradient = fitted.logp(), fitted.dlogp()
+    curvature = pt.grad(gradient[0], fitted.value_vars, disconnected_inputs="ignore")
+    expected = interpret(fitted.value_vars, [logp, gradient, *curvature])(*values)
+    function = get_jaxified_graph(fitted.value_vars, [logp, gradient])
+    assert_allclose(np.hstack(jax.jit(function)(*values)), np.hstack(expected[:2]), rtol=1e-9)
+    by_jax = jax.jit(jax.grad(lambda p: jax.grad(lambda p: function(*p)[0])(p)[0]))(values)
+    assert_allclose(np.hstack(by_jax), np.hstack(expected[2:]), rtol=1e-7, atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sampler", SAMPLERS)
+def test_every_sampler_and_the_helpers(sampler):
+    """With loops too, for a shared term. The likelihood is Gaussian, so the posterior is known."""
+    case, same = oracle.CASES["matern32"], np.equal.outer(GROUP, GROUP)
+    with pm.Model() as model:
+        process = case.process() + case.process(name="all")
+        f = gm.GaussMarkov("f", process, X, group=GROUP, shared="all")
+        pm.Normal("y", f + pm.Normal("b") * Z, 0.3, observed=Y)
+        pm.Normal("z", gm.GaussMarkov("g", case.process(), X), 0.3, observed=Y)
+    with gm.reparametrize(model):
+        idata = pm.sample(
+            300, tune=200, chains=2, cores=1, random_seed=1, progressbar=False, **backend(sampler)
+        )
+        again = pm.sample_posterior_predictive(idata, random_seed=1, progressbar=False)
+        assert_allclose(gm.conditional_moments(idata, var_name="f").f_mean, idata.posterior.f)
+    C, errors = case.C(X, X) * (1 + same), 0.09 * np.eye(12)
+    expected = {
+        "f": oracle.lemma1(Y, 2 * case.m(X), C + errors + np.outer(Z, Z), 2 * case.m(X), C, C)[0],
+        "g": oracle.posterior(case, X, Y, errors, X)[0],
+    }
+    for name, mean in expected.items():
+        error = az.mcse(idata, var_names=[name])[name].values
+        assert np.all(abs(idata.posterior[name].mean(("chain", "draw")).values - mean) < 5 * error)
+    assert (again.posterior_predictive.z.values - idata.posterior.g.values).std() == pytest.approx(
+        0.3, rel=0.05
+    )

@@ -1,0 +1,44 @@
+"""What was written against a release keeps working, and what it stored keeps opening."""
+
+import shutil
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+import xarray as xr
+
+from pymc_gaussmarkov._compat import new_trace, trace_groups
+from tests.promises import program
+
+STORED = Path(__file__).parent / "stored"
+
+
+def opened(path, **kwargs):
+    with xr.open_datatree(path, **kwargs) as tree:
+        return trace_groups(tree.load())
+
+
+@pytest.fixture(params=["netcdf", "zarr"])
+def groups(request, tmp_path):
+    if request.param == "netcdf":
+        return opened(STORED / "trace.nc")
+    shutil.unpack_archive(STORED / "trace.zarr.tar.gz", tmp_path, filter="data")
+    return opened(tmp_path / "trace.zarr", engine="zarr")
+
+
+@pytest.mark.filterwarnings("error::UserWarning:pymc_gaussmarkov", "error::UserWarning:tests")
+def test_a_stored_trace_gives_the_stored_results(groups):
+    expected = opened(STORED / "results.nc")
+    found = program.results(new_trace(groups), program.build())
+    for name, result in (found | {"covariances": program.covariances()}).items():
+        xr.testing.assert_allclose(result, expected[name], rtol=1e-10, atol=1e-12)
+
+
+def test_a_stored_trace_is_extended_as_it_was(groups):
+    idata = new_trace({name: group.copy() for name, group in groups.items()})
+    assert program.extend(idata, program.build()).observed_data.y.size == 7
+    plt.close("all")
+    after = trace_groups(idata)
+    assert set(after) == set(groups)
+    for name, group in groups.items():
+        xr.testing.assert_allclose(after[name][list(group.data_vars)], group, rtol=1e-9)
