@@ -8,6 +8,18 @@ os.environ.setdefault("JAX_ENABLE_X64", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
+def pytest_collection_modifyitems(items):
+    """A process that takes the loops in any case need not take them twice."""
+    never_unrolled = {"seasonal", "periodic", "fading", "large"}
+
+    def is_repeat(item):
+        values = getattr(getattr(item, "callspec", None), "params", {}).values()
+        names = {value for value in values if isinstance(value, str)}
+        return "unrolled" in names and names & never_unrolled
+
+    items[:] = [item for item in items if not is_repeat(item)]
+
+
 @pytest.fixture(params=["unrolled", "looped"])
 def way(request, monkeypatch):
     """Both filters. A state too large to unroll takes the loops in any case."""

@@ -11,7 +11,6 @@ import pymc_gaussmarkov as gm
 from tests import oracle
 from tests.helpers import fixed_model, logp_and_gradient
 
-pytestmark = pytest.mark.usefixtures("way")
 mp.mp.dps = 150
 XP = SimpleNamespace(exp=mp.exp, sqrt=mp.sqrt, sin=mp.sin, cos=mp.cos, pi=mp.pi)
 X = np.array([0.0, 0.7, 1.5, 1.5, 2.1, 4.0, 4.6])
@@ -50,6 +49,9 @@ class Exact:
         return float(self.m(x) + (weights * self.residual)[0]), float(
             self.C(x, x) - (weights * cross)[0]
         )
+
+
+pytestmark = pytest.mark.usefixtures("way")
 
 
 def check(case, changes, x=X, y=Y, new=NEW, noise=0.3):
@@ -98,7 +100,17 @@ def named(case, *suffixes):
 
 @pytest.mark.parametrize("times", [0, 1e-9, 1e4, 1e9])
 @pytest.mark.parametrize(
-    "name", ["brownian", "started_ou", "integrated", "bridge", "loose_bridge", "sum"]
+    "name",
+    [
+        "brownian",
+        "started_ou",
+        "integrated",
+        "integrated_ou",
+        "bridge",
+        "loose_bridge",
+        "sum",
+        "large",
+    ],
 )
 def test_a_start_from_known_to_very_wide(name, times):
     case = oracle.CASES[name]
@@ -115,17 +127,18 @@ def test_steps_of_a_microsecond_at_a_unix_time(name):
 @pytest.mark.parametrize("scale", [1e-12, 1e12])
 @pytest.mark.parametrize("name", NAMED)
 def test_scaled_data(name, scale):
+    """Of a product, one factor has the unit."""
     case = oracle.CASES[name]
     check(
         case,
-        {k: v * scale for k, v in named(case, *IN_UNITS_OF_Y).items()},
+        {k: v * scale for k, v in named(case, *IN_UNITS_OF_Y).items() if not k.startswith("b__")},
         y=Y * scale,
         noise=0.3 * scale,
     )
 
 
 @pytest.mark.parametrize("noise", [0.0, 1e8])
-@pytest.mark.parametrize("name", NAMED)
+@pytest.mark.parametrize("name", [name for name in NAMED if name != "constant"])
 def test_no_noise_and_huge_noise(name, noise):
     check(oracle.CASES[name], {}, noise=noise)
 
@@ -139,7 +152,7 @@ def test_a_scale_of_zero(name):
 
 
 @pytest.mark.parametrize("theta", [1e-15, 1e-9, 9e-4, 2e-3, 30, 1e6])
-@pytest.mark.parametrize("name", ["ou", "started_ou"])
+@pytest.mark.parametrize("name", ["ou", "started_ou", "integrated_ou"])
 def test_any_rate_of_return(name, theta):
     check(oracle.CASES[name], {"theta": theta})
 

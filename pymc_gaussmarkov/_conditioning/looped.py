@@ -42,7 +42,7 @@ class _Reading(NamedTuple):
     """A readout as more lines of the table, and as entries of the plan."""
 
     table: np.ndarray
-    entries: list[tuple[int, ...]]
+    entries: Sequence[tuple[int, ...]]
     prior_mean: np.ndarray
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
@@ -67,12 +68,12 @@ class Steering(Whitening):
     def _guide(self, value: TensorVariable, inputs: Sequence[Any]) -> Guide:
         stiffness, pull = map(pt.as_tensor, self.guide)
         if self.slopes is not None:
-            pull = pull + self.slopes @ pt.concatenate(
-                [pt.ravel(other) for other in self._further(inputs)]
-            )
+            count = self.slopes.shape[-1]
+            followed = [*(other.ravel() for other in self._further(inputs)), np.zeros(count)]
+            pull = pull + self.slopes @ pt.concatenate(followed)[:count]
         if stiffness.type.shape == value.type.shape:
             return Guide(stiffness, pull)
-        # pm.set_data may change the number of rows. Any guide is exact, so cut it or pad it.
+        # pm.set_data may change any length. Any guide is exact, so all are cut or padded.
         padded = (pt.concatenate([v, pt.zeros_like(value)], axis=-1) for v in (stiffness, pull))
         cut = (values[..., : value.shape[-1]] for values in padded)
         return Guide(*(pt.specify_shape(values, value.type.shape) for values in cut))

@@ -47,7 +47,8 @@ class LoopedFilter(Sequential):
 
     def _columns(self, columns: TensorVariable, *, colouring: bool = False) -> tuple[Any, Any]:
         """They share one pass over the covariances."""
-        result = self._loop(FILTER, None, self.order.sort(columns)[None], {p.COLOURING: colouring})
+        count, data = columns.type.shape[0], self.order.sort(columns)[None]
+        result = self._loop(FILTER, count and count + 1, data, {p.COLOURING: colouring})
         return result[0, :-1, None], result[:, -1, None]
 
     def logp(self, y: TensorVariable) -> TensorVariable:

@@ -123,7 +123,7 @@ def warn_of_wrapped_integers(tensor: Variable, argument: str) -> None:
         values = data.get_value(borrow=True)
         if values.dtype != np.int32 or not values.size:
             continue
-        dims = model.named_vars_to_dims.get(data.name, ()) if model is not None else ()
+        dims: Any = model.named_vars_to_dims.get(data.name, ()) if model is not None else ()
         labels = np.asarray(model.coords.get(dims[0]) if len(dims) == 1 else None)
         shown = labels.dtype.kind in "iu" and np.array_equal(labels.astype(np.int32), values)
         if values.min() < -(2**24) or (shown and not np.array_equal(labels, values)):

@@ -74,7 +74,8 @@ def copy_ports(
     """For terms with one program. The batch is all their copies, for each draw in turn."""
     ports, copies = row_ports(x_previous, x, series), sum(term.copies for term in terms)
     for kind in (SHARED, GROUPED):
-        index, slots, start = [], [], 0
+        slots: list[Slot] = []
+        index, start = [], 0
         for term in terms:
             own = [slot for slot in term.slots if slot.kind == kind]
             steps = np.array([slot.per_copy for slot in own], dtype=int)

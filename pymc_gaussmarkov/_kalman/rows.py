@@ -46,9 +46,9 @@ class Order:
         if isinstance(x, Variable) or isinstance(series, Variable):
             x, series = pt.as_tensor(x), pt.as_tensor(series)
             series = series if series.ndim else pt.zeros_like(x, dtype="int64")
-            now = [current_value(x), current_value(series)]
+            now: list[Any] = [current_value(x), current_value(series)]
             known = all(v is not None and v.shape == np.shape(now[0]) for v in now)
-            hint = sort_order(*now) if known else np.empty(0, dtype=np.int64)  # type: ignore[arg-type]
+            hint = sort_order(*now) if known else np.empty(0, dtype=np.int64)
             self.index = SortOrder()(x, series, hint)
             self.rank = pt.zeros_like(self.index)[self.index].set(pt.arange(x.shape[0]))
             self.x, self.series, self.is_sorted = x[self.index], series[self.index], False

@@ -128,8 +128,8 @@ def backward(
         if not smoothing:
             for e in section(plan, p.SPREADS):
                 place = places[np.uint64(plan[e, LAYER]), row]
-                i, j = np.uint64(place + plan[e, I]), np.uint64(place + plan[e, J])
-                work.spread_bars[e, t] = adjoint[i, j]
+                down, across = np.uint64(place + plan[e, I]), np.uint64(place + plan[e, J])
+                work.spread_bars[e, t] = adjoint[down, across]
             band_products(work.band_bars[t], slots, SCRATCH, here - 1, size, rows)
         from_right(slots, ADJOINT, SCRATCH, EMPTY, work.bands[t], rows, 1)
     symmetrise(adjoint, size)
@@ -139,9 +139,9 @@ def backward(
         for one, other, third in ((A, B, C), (B, C, A), (C, A, B)):
             if plan[e, one] != p.ONE:
                 target = table_bar[plan[e, one], start:]
-                b, c = table[plan[e, other], start:], table[plan[e, third], start:]
+                left, right = table[plan[e, other], start:], table[plan[e, third], start:]
                 for t in range(count):
-                    target[t] += twice * bars[t] * b[t] * c[t]
+                    target[t] += twice * bars[t] * left[t] * right[t]
     return True
 
 

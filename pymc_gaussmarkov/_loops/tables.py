@@ -98,7 +98,7 @@ class Tables:
         self.loaded = sorted(process.loaded)
         self.kinds = list(self._kinds())
         self.blocks: list[Block] = []
-        self.entries: dict[int, list[tuple[int, ...]]] = defaultdict(list)
+        self.entries: dict[int, list[tuple[Any, ...]]] = defaultdict(list)
         self.lines, self.shocks = p.OFFSET + 1 + len(self.loaded), 0
         self._lay_out()
 

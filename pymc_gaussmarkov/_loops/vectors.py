@@ -12,6 +12,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.types.containers import UniTuple
 from numba.extending import intrinsic, models, overload, register_model
 
 from pymc_gaussmarkov._loops.inner import inner
@@ -57,7 +58,7 @@ def load(typing_context: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(_pointer(context, builder, signature, args), align=8)
 
-    return _kind(array)(array, types.UniTuple(types.int64, array.ndim)), emit
+    return _kind(array)(array, UniTuple(types.int64, array.ndim)), emit
 
 
 @intrinsic
@@ -66,7 +67,7 @@ def store(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
         builder.store(args[2], _pointer(context, builder, signature, args), align=8)
         return context.get_dummy_value()
 
-    return types.none(array, types.UniTuple(types.int64, array.ndim), _kind(array)), emit
+    return types.none(array, UniTuple(types.int64, array.ndim), _kind(array)), emit
 
 
 @intrinsic

@@ -48,7 +48,7 @@ def _rows_read(fitted: Fitted, reader: Any, shape: tuple[int, ...]) -> np.ndarra
     found: dict[Any, np.ndarray | None] = {fitted.rv: np.arange(n)}
 
     def merge(inputs: Any) -> np.ndarray | None:
-        parts = [found[i] for i in inputs if i in found]
+        parts: list[Any] = [found[i] for i in inputs if i in found]
         if any(part is None for part in parts):
             return None
         first, *rest = np.broadcast_arrays(*parts)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from math import pi
-from numbers import Integral
 from typing import Any, ClassVar
 
 import numpy as np
@@ -88,7 +87,9 @@ class Repeating(Process):
             return super()._read(name, value)
         argument, is_count = f"harmonics of {self._label}", np.ndim(value) == 0
         orders = [value] if is_count else list(np.asarray(value).ravel())
-        whole = all(isinstance(j, Integral) and not isinstance(j, bool) and j > 0 for j in orders)
+        whole = all(
+            isinstance(j, int | np.integer) and not isinstance(j, bool) and j > 0 for j in orders
+        )
         if not (orders and whole and len(set(orders)) == len(orders)):
             raise ValueError(
                 f"{argument} is {value!r}; pass how many to take, such as 3, or a list of "

@@ -246,7 +246,7 @@ class Pilot:
         return advice
 
     def _may_follow(self, rv: Any) -> bool:
-        """Its shape must be fixed, and it must come from no path, or the model would be a cycle."""
+        """It must come from no path, or the model would be a cycle."""
         is_plain = self.model.rvs_to_transforms[rv] is None and isinstance(rv, pt.TensorVariable)
         return is_plain and not any(
             node.name in self.names for node in pytensor.graph.ancestors([rv])

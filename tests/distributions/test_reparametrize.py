@@ -35,7 +35,9 @@ def counts(name="matern32", x=X, **kwargs):
         if "shared" in kwargs:
             process += gm.Matern32(eta=0.5, ls=3, name="all")
         f = gm.GaussMarkov("f", process, x, **kwargs)
-        pm.Poisson("y", pt.exp(f + pm.Normal("b") * Z), observed=COUNTS)
+        pm.Poisson(
+            "y", pt.exp(f + pm.Normal("b") * Z), observed=COUNTS + np.zeros(f.type.shape, int)
+        )
     return model
 
 

@@ -26,6 +26,11 @@ def case(request, way):
     return oracle.CASES[request.param]
 
 
+def freedom(case):
+    """How many values without noise the process can go through."""
+    return np.linalg.matrix_rank(case.C(X, X))
+
+
 def steps(case, low, high):
     """A and Q of the whole state, and where each block's f stands in it."""
     traced, values = trace_process(case.process()._on_axis(Axis()))
@@ -88,7 +93,7 @@ def test_logp_and_gradient_agree_with_lemma_1_and_finite_differences(case):
 @pytest.mark.parametrize("exact_rows", [[], [0, 2, 9, 13]])
 def test_moments_agree_with_lemma_1(case, exact_rows):
     noise = NOISE.copy()
-    noise[exact_rows] = 0
+    noise[exact_rows[: freedom(case)]] = 0
     model = fixed_model(case.process(), X, Y, noise_sigma=noise)
     for x, points in ((NEW, NEW), (None, X)):
         result = gm.conditional_moments({}, x, model=model)
@@ -126,7 +131,7 @@ def test_paths_have_the_joint_posterior(case):
 
 
 def test_the_latent_path_has_the_prior_law_in_both_forms(case):
-    x = np.array([6.0, 0.5, 9.0, 2.0, 3.5, 11.0])
+    x = np.array([6.0, 0.5, 9.0, 2.0, 3.5, 11.0])[: freedom(case)]
     f, m, C = np.cos(x), case.m(x), case.C(x, x)
     assert_allclose(
         evaluate(pm.logp(gm.GaussMarkov.dist(case.process(), x), f)), oracle.logp(f, m, C), **TIGHT
@@ -134,7 +139,7 @@ def test_the_latent_path_has_the_prior_law_in_both_forms(case):
     with pm.Model() as model:
         path = gm.GaussMarkov("f", case.process(), x, centered=False)
     transform, inputs = model.rvs_to_transforms[path], path.owner.inputs
-    columns = evaluate(transform.backward(pt.as_tensor(np.eye(6)), *inputs)) - m
+    columns = evaluate(transform.backward(pt.as_tensor(np.eye(len(x))), *inputs)) - m
     assert_allclose(columns.T @ columns, C, **TIGHT)
     white = transform.forward(pt.as_tensor(f), *inputs)
     assert_allclose(evaluate(transform.backward(white, *inputs)), f, **TIGHT)

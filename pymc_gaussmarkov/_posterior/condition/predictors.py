@@ -25,11 +25,10 @@ class Predictor:
         self.terms, self.is_component = query.terms, query.is_component
         self.derivative, self.is_noisy = query.derivative, query.observation is not None
         # New points are chosen before conditioning, and the variable's own rows after it.
-        self.chosen = slice(None) if query.chosen is None else query.chosen
-        self.before, self.after = (
-            (slice(None), self.chosen) if places.own else (self.chosen, slice(None))
-        )
-        new = None if places.own else places.rows.pick(self.chosen)
+        chosen = slice(None) if query.chosen is None else query.chosen
+        self.before: slice | np.ndarray = slice(None) if places.own else chosen
+        self.after: slice | np.ndarray = chosen if places.own else slice(None)
+        new = None if places.own else places.rows.pick(chosen)
         plain = not (query.derivative or query.loadings)
         self.method = conditioner(fitted.spec, fitted.rows, new, plain=plain, moving=fitted.moving)
         self.numbers_per_draw, self.threaded = self.method.numbers_per_draw, self.method.threaded
