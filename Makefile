@@ -3,13 +3,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint examples docs bench calibration
+.PHONY: demo test test-slow test-arm lint examples docs bench calibration
 
 demo: $(VENV)/.has-plot
 	$(BIN)/python examples/quickstart.py
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 $(ARGS)
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/.has-test
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 -m slow $(ARGS)
+
+test-arm:
+	tests/on_arm.sh -m "not slow" tests/sweeps tests/processes/test_contract.py tests/test_nile.py $(ARGS)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

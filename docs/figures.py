@@ -17,6 +17,12 @@ PROCESSES = {
     "OrnsteinUhlenbeck, Matern12": gm.Matern12(eta=1, ls=1.5),
     "Matern32": gm.Matern32(eta=1, ls=1.5),
     "Matern52": gm.Matern52(eta=1, ls=1.5),
+    "IntegratedOrnsteinUhlenbeck": gm.IntegratedOrnsteinUhlenbeck(
+        theta=1, sigma=1, mu0=0, sigma0=0.3
+    ),
+    "Seasonal, drifting": gm.Seasonal(period=2.5, harmonics=3, eta=0.5, sigma=0.1),
+    "Periodic * Matern32": gm.Periodic(eta=1, period=2, ls=0.7, harmonics=3)
+    * gm.Matern32(eta=1, ls=8),
     "DampedOscillator, quality 2": gm.DampedOscillator(eta=1, period=2, quality=2),
     "DampedOscillator, quality 50": gm.DampedOscillator(eta=1, period=2, quality=50),
     "a trend + a cycle": gm.BrownianMotion(sigma=0.5, mu0=0, sigma0=2)
@@ -25,7 +31,7 @@ PROCESSES = {
 
 if __name__ == "__main__":
     x = np.linspace(0, 10, 400)
-    figure, axes = plt.subplots(3, 3, figsize=(9, 5.6), sharex=True, layout="constrained")
+    figure, axes = plt.subplots(4, 3, figsize=(9, 7.2), sharex=True, layout="constrained")
     for seed, (ax, (title, process)) in enumerate(zip(axes.flat, PROCESSES.items(), strict=True)):
         dist = gm.GaussMarkov.dist(process, x, size=3)
         ax.plot(x, pm.draw(dist, random_seed=seed, mode="FAST_COMPILE").T, linewidth=1)

@@ -4,6 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+import pytest
 import xarray as xr
 
 import pymc_gaussmarkov as gm
@@ -52,3 +53,8 @@ def draws_of(chains=1, draws=None, **variables):
     dataset = xr.Dataset(data)
     sizes = {"chain": chains, "draw": draws} | dict(dataset.sizes)
     return dataset.assign_coords({dim: np.arange(sizes[dim]) for dim in ("chain", "draw")})
+
+
+def mostly_slow(values, *quick):
+    """Parameters of which only the ``quick`` ones run in ``make test``."""
+    return [v if v in quick else pytest.param(v, marks=pytest.mark.slow) for v in values]

@@ -9,8 +9,14 @@ from pathlib import Path
 
 import numpy as np
 import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
 
 import pymc_gaussmarkov as gm
+from pymc_gaussmarkov import _native
+from pymc_gaussmarkov._sweeps.op import apply_sweep
+from pymc_gaussmarkov._sweeps.sweep import Port, Sweep
 from tests import oracle
 from tests.helpers import draws_of
 
@@ -63,6 +69,7 @@ with pm.Model():
 """
 
 
+@pytest.mark.slow
 def test_from_a_folder_that_cannot_be_written_to_and_across_a_fork(tmp_path):
     """Permissions do not stop root, so a file stands wherever a cache folder would go."""
     package = tmp_path / "pymc_gaussmarkov"
@@ -88,12 +95,49 @@ with pytest.raises(IndexError):
 """
 
 
+@pytest.mark.slow
 def test_no_kernel_reads_out_of_bounds():
     python("-c", OUT_OF_BOUNDS, NUMBA_BOUNDSCHECK="1")  # the check does reach our loops
-    chosen = ["tests/test_properties.py", "tests/sweeps", "-k", "lemma_1 or modifies or plain_loop"]
-    assert "4 passed" in python(
+    files = ["test_properties.py", "sweeps", "hierarchies/test_exactness.py"]
+    names = "lemma_1 or modifies or plain_loop or (joint-noisy and (gradient or own_rows))"
+    chosen = [*(f"tests/{file}" for file in files), "-k", names]
+    assert "8 passed" in python(
         "-m", "pytest", "-p", "no:cacheprovider", *chosen, NUMBA_BOUNDSCHECK="1"
     )
+
+
+UPGRADED = """
+import importlib.metadata as metadata, pathlib
+known = metadata.version
+def version(name):
+    if "gaussmarkov" in name:
+        raise metadata.PackageNotFoundError(name)
+    return known(name)
+metadata.version = version
+
+import pymc_gaussmarkov as gm
+from pymc_gaussmarkov import _native
+folder = pathlib.Path(gm.__file__).parent
+assert folder.parent == pathlib.Path.cwd()
+for name in ("_sweeps/expr.py", "_loops/plan.py"):
+    (folder / name).write_text("upgraded")
+print(gm.__version__, _native.cache_key(_native.SWEEPS), _native.cache_key(_native.LOOPS))
+"""
+
+
+def test_a_plain_copy_imports_and_an_upgrade_under_it_keeps_its_cache_keys(tmp_path):
+    shutil.copytree(Path(gm.__file__).parent, tmp_path / "pymc_gaussmarkov")
+    keys = map(_native.cache_key, (_native.SWEEPS, _native.LOOPS))
+    assert python("-c", UPGRADED, cwd=tmp_path).split() == [gm.__version__, *keys]
+
+
+def test_kernels_keep_their_order_of_operations_under_pytensors_fast_math():
+    (a,), (b,) = Port("a").read(), Port("b").read()
+    sweep, tensors = Sweep.record({Port("lost"): [(a + b) - a]}), [pt.dtensor3(), pt.dtensor3()]
+    (lost,) = apply_sweep(sweep, dict(zip("ab", tensors, strict=True)), "lost")
+    function = pytensor.function(tensors, lost, mode="NUMBA")
+    assert pytensor.config.numba__fastmath
+    assert not function(np.full((1, 1, 9), 1e17), np.ones((1, 1, 9))).any()
 
 
 def test_only_the_promised_names_are_public():

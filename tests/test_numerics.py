@@ -51,7 +51,7 @@ class Exact:
         )
 
 
-pytestmark = pytest.mark.usefixtures("way")
+pytestmark = [pytest.mark.usefixtures("way"), pytest.mark.slow]
 
 
 def check(case, changes, x=X, y=Y, new=NEW, noise=0.3):

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pymc as pm
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -86,6 +87,7 @@ def test_row_order_does_not_matter(p, data):
     assert_same(p.rows(data.draw(st.permutations(range(len(p.x))))).solve(), p.solve())
 
 
+@pytest.mark.slow
 @given(problems(), st.integers(-(10**9), 10**9), st.floats(1e-6, 1e6))
 def test_shifting_x_and_scaling_y(p, shift, scale):
     changes = {k: v * scale for k, v in p.case.parameters.items() if k in IN_UNITS_OF_Y}
@@ -98,6 +100,7 @@ def test_shifting_x_and_scaling_y(p, shift, scale):
     )
 
 
+@pytest.mark.slow
 @given(problems())
 def test_a_missing_row_is_a_dropped_row_and_more_data_never_raises_a_variance(p):
     twice = p.rows([*range(len(p.x)), 0])
@@ -107,6 +110,7 @@ def test_a_missing_row_is_a_dropped_row_and_more_data_never_raises_a_variance(p)
     assert np.all(more.solve()[1][1] <= p.solve()[1][1] * (1 + 1e-12) + 1e-30)
 
 
+@pytest.mark.slow
 @given(problems())
 def test_no_call_modifies_its_inputs(p):
     arrays = [p.x, p.y, p.noise, p.group, p.new]

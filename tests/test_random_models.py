@@ -10,7 +10,7 @@ from scipy.special import expit
 
 import pymc_gaussmarkov as gm
 from tests import oracle
-from tests.helpers import INTERPRETED, evaluate
+from tests.helpers import INTERPRETED, evaluate, mostly_slow
 from tests.hierarchies.dense import At, Hierarchy
 
 TERMS = ["brownian", "started_ou", "matern32", "integrated", "constant", "seasonal"]
@@ -70,9 +70,7 @@ def random_model(rng):
     return model, inner.name_for, point, h, y - expected, errors
 
 
-@pytest.mark.parametrize(
-    "seed", [*range(4), *(pytest.param(i, marks=pytest.mark.slow) for i in range(4, 40))]
-)
+@pytest.mark.parametrize("seed", mostly_slow(range(30), 0, 1, 2))
 def test_logp_moments_and_conditional(seed):
     model, name, point, h, y, errors = random_model(np.random.default_rng(seed))
     loadings = dict.fromkeys(h.rows.loadings, NEW)

@@ -11,7 +11,7 @@ from pymc_gaussmarkov._graphs import current_value, data_behind
 from pymc_gaussmarkov._inputs.groups import as_index, group_labels
 from pymc_gaussmarkov._notices import warn
 from pymc_gaussmarkov._spec import Inputs, Spec, fingerprint
-from pymc_gaussmarkov._validity.parameters import count_groups, has_values_per_group
+from pymc_gaussmarkov._validity.parameters import count_groups
 
 
 class Panel(NamedTuple):
@@ -49,7 +49,7 @@ def _as_fitted(spec: Spec, labels: tuple[Any, ...], group: Any) -> tuple[tuple[A
     if np.array_equal(places, np.arange(len(fitted))):
         return labels, group
     changed = f"the coordinate {spec.group_dim!r} has changed since the variable was built"
-    if has_values_per_group(spec.process):
+    if spec.process.varies_by_group:
         raise ValueError(
             f"{changed}, so values per group no longer line up with their labels; restore it with "
             "set_dim, or build the model again with every group"

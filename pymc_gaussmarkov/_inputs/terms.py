@@ -78,8 +78,9 @@ def _read_levels(levels: Any, argument: str, labels: Sequence[Any], labelled: bo
     if isinstance(levels, pd.Series):
         places = levels.index.get_indexer(as_index(labels)) if levels.index.is_unique else [-1]
         if min(places) < 0:
+            absent = labels[int(np.argmin(places))]
             raise ValueError(
-                f"{argument} does not list each group once (see {labels[int(np.argmin(places))]!r}); "
+                f"{argument} does not list each group once (see {absent!r}); "
                 "label it by group, or pass an array with one level per group, in their order"
             )
         levels = levels.array[places]

@@ -106,6 +106,12 @@ class Traced:
         return any(term.levels is not None for term in self.terms)
 
     @property
+    def varies_by_group(self) -> bool:
+        """Whether anything but the rows is tied to the groups' positions."""
+        by_level = any(term.levels for term in self.terms)
+        return by_level or any(slot.kind == GROUPED for _, slot in self.slots())
+
+    @property
     def user_defined(self) -> bool:
         return any(term.user_defined for term in self.terms)
 

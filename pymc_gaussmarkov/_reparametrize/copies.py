@@ -14,7 +14,7 @@ from pymc_gaussmarkov._graphs import substitute
 def with_transforms(
     model: Any, transforms: Mapping[str, Any], followed: Mapping[str, Sequence[Any]] | None = None
 ) -> Any:
-    """``followed`` has, for a path, what its transform reads beyond its inputs: names, or tensors."""
+    """``followed`` has what a path's transform reads beyond its inputs: names, or tensors."""
     # PyMC clones only a model without initial values, so they go round by name.
     bare = object.__new__(type(model))
     vars(bare).update(vars(model))

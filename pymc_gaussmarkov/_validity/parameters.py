@@ -97,9 +97,3 @@ def count_groups(
                 "not indexed by row (group_dim= can declare groups that have no rows)"
             )
     return count
-
-
-def has_values_per_group(process: Traced) -> bool:
-    """Whether anything but the rows is tied to the groups' positions."""
-    by_level = any(term.levels for term in process.terms)
-    return by_level or any(slot.kind == GROUPED for _, slot in process.slots())

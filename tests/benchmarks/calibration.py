@@ -6,6 +6,8 @@ matrices, fits with NUTS, and ranks the truth among the draws. A right pipeline 
 
 import argparse
 import logging
+from collections.abc import Callable
+from typing import NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -16,42 +18,119 @@ from scipy import stats
 
 import pymc_gaussmarkov as gm
 from tests import oracle
+from tests.hierarchies.dense import At, Hierarchy
 
 KEPT, THIN, BINS = 99, 10, 10
 NEW = np.array([-0.5, 5.0, 11.5])  # before, among and after the data
 
 
+class Design(NamedTuple):
+    x: np.ndarray
+    priors: dict  # name: the mean, spread and shape of its logarithm
+    build: Callable  # makes the variables, from the parameters and the observed data
+    law: Callable  # the mean and covariance of f at x and then at NEW, from the parameters
+    asked: dict  # of sample_conditional
+
+
+def noisy(case, x, group, priors):
+    series = np.zeros(len(x) + 3, dtype=int) if group is None else np.append(group, range(3))
+    both = np.append(x, NEW)
+
+    def build(p, y):
+        noise = p.pop("noise")
+        gm.NoisyGaussMarkov("y", case.process(**p), x, noise_sigma=noise, group=group, observed=y)
+
+    def law(p):
+        by_row = {k: v[series] if np.ndim(v) else v for k, v in p.items() if k != "noise"}
+        return case.m(both, **by_row), case.C(both, both, **by_row) * np.equal.outer(series, series)
+
+    return Design(x, priors, build, law, {"group": None if group is None else np.arange(3)})
+
+
 def one_series(rng):
-    x = rng.uniform(0, 10, 30)
     priors = {"eta": (0.0, 0.4, ()), "ls": (0.5, 0.4, ()), "noise": (-1.0, 0.4, ())}
-    return oracle.CASES["matern32"], x, None, priors
+    return noisy(oracle.CASES["matern32"], rng.uniform(0, 10, 30), None, priors)
 
 
 def panel(rng):
     group = rng.permutation(np.repeat([0, 1, 2], [20, 9, 1]))
     priors = {"mu": (-1.0, 0.7, (3,)), "sigma": (-0.5, 0.4, (3,)), "noise": (-1.0, 0.4, ())}
-    return oracle.CASES["brownian"], rng.uniform(0, 10, 30), group, priors
+    return noisy(oracle.CASES["brownian"], rng.uniform(0, 10, 30), group, priors)
+
+
+def shared_and_loaded(rng):
+    x, group, z = rng.uniform(0, 10, 30), np.arange(30) % 3, rng.normal(size=33)
+    terms = {
+        k: oracle.CASES[v]
+        for k, v in (("curve", "matern32"), ("effect", "brownian"), ("own", "matern12"))
+    }
+    h = Hierarchy(terms, {"curve": None, "effect": None}, None, None, None, groups=3)
+    everywhere = At(np.append(x, NEW), np.append(group, range(3)), {"effect": z})
+    priors = {
+        "curve": (0.0, 0.4, ()),
+        "effect": (-1.5, 0.4, ()),
+        "own": (-0.7, 0.4, ()),
+        "noise": (-1.0, 0.4, ()),
+    }
+
+    def scales(p):
+        return {
+            "curve": {"eta": p["curve"]},
+            "effect": {"sigma": p["effect"]},
+            "own": {"eta": p["own"]},
+        }
+
+    def build(p, y):
+        rows = {"group": group, "shared": h.shared, "loadings": {"effect": z[:30]}}
+        gm.NoisyGaussMarkov(
+            "y", h.process(**scales(p)), x, noise_sigma=p["noise"], observed=y, **rows
+        )
+
+    def law(p):
+        return h.mean(everywhere), h.cov(everywhere, everywhere, **scales(p))
+
+    return Design(x, priors, build, law, {"group": np.arange(3), "loadings": {"effect": z[30:]}})
+
+
+def reparametrized_counts(rng):
+    """One pilot serves all the replications, so it is a poor one for nearly all of them."""
+    case, x = oracle.CASES["matern32"], rng.uniform(0, 10, 30)
+
+    def build(p, y):
+        pm.Poisson("count", np.exp(gm.GaussMarkov("y", case.process(**p), x)), observed=y)
+
+    priors = {"eta": (-0.5, 0.3, ()), "ls": (0.5, 0.4, ()), "mu": (0.0, 0.3, ())}
+    return Design(x, priors, build, noisy(case, x, None, priors).law, {})
+
+
+DESIGNS = (one_series, panel, shared_and_loaded, reparametrized_counts)
+
+
+def simulate(design, rng):
+    """The parameters, f at x and at NEW, and the data."""
+    truth = {name: rng.lognormal(m, s, shape) for name, (m, s, shape) in design.priors.items()}
+    f, n = rng.multivariate_normal(*design.law(truth), method="eigh"), len(design.x)
+    if "noise" in truth:
+        return truth, f, f[:n] + rng.normal(0, truth["noise"], n)
+    return truth, f, rng.poisson(np.exp(f[:n])).astype(float)
 
 
 def ranks_for(design, replications, rng):
-    case, x, group, priors = design(rng)
+    x, is_latent = design.x, "noise" not in design.priors
     with pm.Model() as model:
-        p = {name: pm.LogNormal(name, m, s, shape=shape) for name, (m, s, shape) in priors.items()}
-        noise, y = p.pop("noise"), pm.Data("data", np.zeros(len(x)))
-        gm.NoisyGaussMarkov("y", case.process(**p), x, noise_sigma=noise, group=group, observed=y)
+        p = {
+            name: pm.LogNormal(name, m, s, shape=shape)
+            for name, (m, s, shape) in design.priors.items()
+        }
+        design.build(
+            p, pm.Data("data", simulate(design, rng)[2] if is_latent else np.zeros(len(x)))
+        )
+    model = gm.reparametrize(model) if is_latent else model
     compiled = nutpie.compile_pymc_model(model)
-    new_group = None if group is None else np.arange(3)
-    both = np.append(x, NEW)
-    series = np.zeros(len(both), dtype=int) if group is None else np.append(group, new_group)
 
     ranks, divergences = {}, 0
     for _ in range(replications):
-        truth = {name: rng.lognormal(m, s, shape) for name, (m, s, shape) in priors.items()}
-        by_row = {k: v[series] if np.ndim(v) else v for k, v in truth.items() if k != "noise"}
-        cov = case.C(both, both, **by_row) * np.equal.outer(series, series)
-        f = rng.multivariate_normal(case.m(both, **by_row), cov, method="eigh")
-        observed = f[: len(x)] + rng.normal(0, truth["noise"], len(x))
-
+        truth, f, observed = simulate(design, rng)
         seed = int(rng.integers(2**31))
         settings = {
             "draws": KEPT * THIN,
@@ -65,7 +144,7 @@ def ranks_for(design, replications, rng):
         trace = trace.sel(draw=slice(None, None, THIN))
         trace["observed_data"] = xr.Dataset({"y": ("y_dim_0", observed)})
         pm.set_data({"data": observed}, model=model)
-        paths = gm.sample_conditional(trace, NEW, group=new_group, model=model, random_seed=seed)
+        paths = gm.sample_conditional(trace, NEW, model=model, random_seed=seed, **design.asked)
 
         found = {
             name: (trace.posterior[name].values[0] < value).sum(axis=0)
@@ -90,10 +169,11 @@ def main():
     parser.add_argument("--plot", help="where to save the ranks' distributions")
     options = parser.parse_args()
     logging.getLogger("pymc").setLevel(logging.ERROR)
-    figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), sharey=True, layout="constrained")
+    figure, axes = plt.subplots(2, 2, figsize=(9, 7), sharey=True, layout="constrained")
     p_values, levels = [], np.arange(KEPT + 2) / (KEPT + 1)
-    for seed, (ax, design) in enumerate(zip(axes, (one_series, panel), strict=True)):
-        ranks, divergences = ranks_for(design, options.replications, np.random.default_rng(seed))
+    for seed, (ax, design) in enumerate(zip(axes.flat, DESIGNS, strict=True)):
+        rng = np.random.default_rng(seed)
+        ranks, divergences = ranks_for(design(rng), options.replications, rng)
         print(f"{design.__name__}: {options.replications} replications, {divergences} divergences")
         spread = 2.576 * np.sqrt(levels * (1 - levels) / options.replications)
         ax.fill_between(levels, -spread, spread, color="0.9", label="99% pointwise")
@@ -111,7 +191,7 @@ def main():
             title=design.__name__.replace("_", " "), xlabel="rank of the truth", ylim=(-0.11, 0.07)
         )
         ax.legend(fontsize="x-small", ncols=4, loc="lower center")
-    axes[0].set_ylabel("ECDF − uniform")
+    figure.supylabel("ECDF − uniform", fontsize="medium")
     if options.plot:
         figure.savefig(options.plot, dpi=110)
     if min(p_values) < 0.01 / len(p_values):

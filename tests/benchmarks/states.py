@@ -42,7 +42,7 @@ def ours(states, x, y):
 
 
 def celerite(states, x, y):
-    """Each oscillator as the complex term that it is, which spares SHOTerm's test of its damping."""
+    """Each oscillator as the complex term that it is, which spares SHOTerm's test of damping."""
 
     def likelihood(a, b, noise):
         kernel, root = terms.Matern32Term(sigma=a, rho=5 * b, eps=1e-5), np.sqrt(4 * QUALITY**2 - 1)

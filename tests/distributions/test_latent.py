@@ -96,6 +96,7 @@ def test_conditional_has_the_posterior_law(dense):
     )
 
 
+@pytest.mark.slow
 def test_conditional_follows_a_latent_panel():
     x, group, path = np.array([1.0, 2.0, 3.0]), [0, 1, 0], np.array([5.0, -5.0, 6.0])
     with pm.Model(coords={"g": ["a", "b"]}):

@@ -137,6 +137,7 @@ def test_names_in_the_repr_and_the_graph():
     assert "sigma -> y" in source
 
 
+@pytest.mark.slow
 def test_advi_finds_the_posterior():
     grid = np.linspace(0.01, 3, 300)
     weights = np.exp([dense_logp(sigma=s) - s**2 / 2 for s in grid])

@@ -16,6 +16,7 @@ from pymc_gaussmarkov._filters.interface import Guide
 from pymc_gaussmarkov._reparametrize.copies import with_transforms
 from tests import oracle
 from tests.distributions.test_samplers import SAMPLERS, backend
+from tests.helpers import mostly_slow
 
 pytestmark = pytest.mark.filterwarnings("error:reparametrize leaves")
 RNG = np.random.default_rng(0)
@@ -81,15 +82,11 @@ def steered(model, stiffness, pull):
     return with_transforms(model, {"f": Steering(model["f"].owner.op.spec, Guide(stiffness, pull))})
 
 
-EXHAUSTIVE = [
-    pytest.param(k, marks=pytest.mark.slow)
-    for k in oracle.CASES
-    if k not in ("matern32", "constant", "periodic")
-]
+PROCESSES = ["matern32", "brownian", "matern52", "loose_bridge", "custom", "sum", "fading", "large"]
 
 
 @pytest.mark.usefixtures("way")
-@pytest.mark.parametrize("name", ["matern32", *EXHAUSTIVE])
+@pytest.mark.parametrize("name", mostly_slow(PROCESSES, "matern32"))
 def test_deliberately_bad_pseudo_observations_are_exact_too(name):
     model, rng = counts(name), np.random.default_rng(2)
     fitted = steered(model, rng.uniform(0, 30, 12) * (np.arange(12) % 4 > 0), rng.normal(0, 3, 12))
@@ -158,10 +155,7 @@ LIKELIHOODS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name",
-    [k if k == "two paths" else pytest.param(k, marks=pytest.mark.slow) for k in LIKELIHOODS],
-)
+@pytest.mark.parametrize("name", mostly_slow(LIKELIHOODS, "two paths"))
 def test_any_likelihood(name):
     with pm.Model() as model:
         LIKELIHOODS[name](
@@ -213,9 +207,10 @@ def test_without_a_pilot_it_is_non_centred_and_says_so(likelihood, reason):
 
 
 def test_a_model_without_a_latent_path_is_refused():
-    with pm.Model(), pytest.raises(ValueError, match="no latent path.*NoisyGaussMarkov"):
+    with pm.Model():
         gm.NoisyGaussMarkov("y", gm.Matern12(eta=1, ls=1), X, noise_sigma=1, observed=Y)
-        gm.reparametrize()
+        with pytest.raises(ValueError, match=r"no latent path.*NoisyGaussMarkov"):
+            gm.reparametrize()
 
 
 @pytest.mark.slow

@@ -14,6 +14,7 @@ from pymc.sampling.jax import get_jaxified_graph
 import pymc_gaussmarkov as gm
 from pymc_gaussmarkov._compat import PYMC_6, interpret
 from tests import oracle
+from tests.helpers import mostly_slow
 
 pytestmark = pytest.mark.filterwarnings("ignore:os.fork", "ignore:.*use of fork")
 X, Y, NOISE = oracle.messy_data()
@@ -84,6 +85,7 @@ def test_every_sampler_samples_every_distribution(name):
         assert error[variable].max() < 0.06
 
 
+@pytest.mark.slow
 def test_chains_in_spawned_processes():
     with small_model():
         arguments = {"draws": 50, "tune": 50, "chains": 2, "nuts_sampler": "pymc", "random_seed": 1}
@@ -96,7 +98,11 @@ def test_chains_in_spawned_processes():
 
 
 @pytest.mark.parametrize(
-    "name", ["started_ou", "matern52", "underdamped", "loose_bridge", "custom", "sum"]
+    "name",
+    mostly_slow(
+        ["started_ou", "matern52", "underdamped", "loose_bridge", "custom", "sum", "large"],
+        "started_ou",
+    ),
 )
 def test_jax_agrees_with_numba_and_never_calls_back(name):
     case = oracle.CASES[name]
@@ -122,6 +128,7 @@ def test_jax_agrees_with_numba_and_never_calls_back(name):
     assert_allclose(np.hstack(by_jax), expected[1:], rtol=1e-9, atol=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_find_hessian():
     with small_model():
@@ -129,6 +136,7 @@ def test_find_hessian():
     assert_allclose(hessian, jax.jit(jax.hessian(dense_logp))(np.array([0.1, -0.3])), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_laplace_fit_of_pymc_extras():
     with small_model():
         idata = pymc_extras.fit_laplace(

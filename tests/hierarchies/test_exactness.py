@@ -231,6 +231,7 @@ def test_a_latent_path_with_shared_terms(centered):
     assert_allclose(result.to_dataarray().values.reshape(2, -1), [mean, np.diag(cov)], **TIGHT)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "wide", [["trend"], ["own"], ["trend", "own", "effect"], ["trend", "diet"]], ids="+".join
 )
@@ -269,6 +270,31 @@ def test_wide_starts_against_mpmath(wide, width):
     assert_allclose(
         gm.compute_log_likelihood({}, model=model).y, np.array(density, dtype=float), **TIGHT
     )
+
+
+@pytest.mark.parametrize("odd", [None, "missing", "noise", "loading", "parameter"])
+def test_a_balanced_panel_whose_groups_are_alike_but_for_one(odd):
+    order = np.random.default_rng(0).permutation(20)
+    x, group, one = (order % 4) * 1.5, order // 4, order == 6
+    y = np.where(one & (odd == "missing"), np.nan, np.sin(order))
+    rows = At(x, group, {"effect": x - 2 + one * (odd == "loading"), "slope": x})
+    h = replace(example(), rows=rows, y=y, noise=0.3 + one * (odd == "noise"))
+    sigma = np.linspace(0.5, 1, 5) if odd == "parameter" else 0.9
+
+    def logp_from(p):
+        with pm.Model(coords={"g": range(5)}):
+            process = h.process(own={"sigma": sigma}, diet={"ls": p["ls"]})
+            arguments = {"noise_sigma": h.noise, "loadings": rows.loadings, **h.arguments()}
+            return pm.logp(gm.NoisyGaussMarkov.dist(process, x, **arguments), y)
+
+    def dense(ls):
+        own = {"sigma": np.broadcast_to(sigma, 5)[group]}
+        cov = h.cov(rows, rows, own=own, diet={"ls": ls}) + np.diag(h.noise**2)
+        return oracle.logp(y, h.mean(rows), cov)
+
+    logp, gradient = logp_and_gradient(logp_from, {"ls": 1.7})
+    assert_allclose(logp, dense(1.7), **TIGHT)
+    assert_allclose(gradient["ls"], (dense(1.70001) - dense(1.69999)) / 2e-5, rtol=1e-6)
 
 
 def test_all_terms_shared_with_noise_free_ties():

@@ -166,10 +166,6 @@ def test_arviz_plots(plot, kind):
     model, idata = on_a_grid(
         lambda p: gm.Matern12(eta=p, ls=1.7), x, y, np.linspace(0.5, 3, 50), **arguments
     )
-    idata = new_trace(
-        trace_groups(idata)
-        | {"constant_data": xr.Dataset({"x": idata.observed_data.y.copy(data=x)})}
-    )
     with model:
         gm.compute_log_likelihood(idata)
         gm.sample_conditional(
@@ -274,3 +270,24 @@ def test_leaving_out_a_whole_group_is_the_sum_of_its_one_step_densities():
         for g in (0, 1)
     ]
     assert_allclose(by_group, expected, rtol=1e-10)
+
+
+@pytest.mark.skipif(not PYMC_6, reason="ArviZ 0 has another plot_lm")
+@pytest.mark.parametrize("extend", [False, True])
+def test_plot_lm_finds_dates_among_other_constant_data(extend):
+    dates = pd.to_datetime(["2020-07-02", "2019-01-01", "2021-01-01"])
+    with pm.Model():
+        offset = pm.Data("price", [1.0, 2.0, 3.0])
+        gm.NoisyGaussMarkov(
+            "y", gm.Matern12(eta=1, ls=99), dates, noise_sigma=1, offset=offset, observed=[4, 5, 6]
+        )
+        idata = pm.sample_prior_predictive(
+            2, random_seed=1, compile_kwargs={"mode": "FAST_COMPILE"}
+        )
+        groups = {name: dataset(idata[name]) for name in ("observed_data", "constant_data")}
+        idata = new_trace(groups | {"posterior": draws_of(draws=50)})
+        result = gm.sample_conditional(idata, extend_inferencedata=extend, random_seed=1)
+    az.plot_lm(result, backend="matplotlib")
+    assert_allclose(plt.gca().collections[-1].get_offsets(), [[2020.5, 4], [2019, 5], [2021, 6]])
+    assert idata.constant_data.price.values.tolist() == [1, 2, 3]
+    plt.close("all")

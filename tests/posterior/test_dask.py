@@ -46,6 +46,7 @@ def test_a_lazy_result_keeps_the_data_that_it_was_asked_for():
     xr.testing.assert_equal(lazy.compute(), now)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")
 def test_worker_processes_write_to_zarr(tmp_path):
     with pm.Model() as model:

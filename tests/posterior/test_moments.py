@@ -10,7 +10,7 @@ from scipy import optimize, stats
 
 import pymc_gaussmarkov as gm
 from pymc_gaussmarkov._compat import new_trace
-from pymc_gaussmarkov._posterior.condition import blocks, progress
+from pymc_gaussmarkov._posterior.condition import blocks, memory, progress
 from pymc_gaussmarkov._posterior.condition import summary as summarising
 from tests import oracle
 from tests.helpers import draws_of, fixed_model
@@ -323,6 +323,38 @@ def test_a_result_too_large_for_memory_is_refused_before_it_is_allocated():
     for helper in (gm.conditional_moments, gm.sample_conditional):
         with pytest.raises(MemoryError, match=r"conditional_summary.*chunks="):
             helper(trace, np.linspace(0, 1, 10**6), model=model)
+
+
+def test_the_log_likelihood_recommends_only_what_it_has():
+    x = np.linspace(0, 1, 10**5)
+    with fixed_model(CASE.process(), x, x, noise_sigma=1), pytest.raises(MemoryError) as error:
+        gm.compute_log_likelihood(draws_of(chains=4, draws=10**6))
+    assert "thin the trace" in str(error.value)
+    assert "chunks" not in str(error.value)
+
+
+@pytest.mark.parametrize(
+    ("membership", "folder", "names"),
+    [
+        ("0::/jobs/ours", "jobs", ("memory.max", "memory.current", "inactive_file")),
+        (
+            "4:memory:/elsewhere",
+            "memory",
+            ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+        ),
+    ],
+)
+def test_a_containers_limit_counts(membership, folder, names, tmp_path, monkeypatch):
+    (tmp_path / folder / "ours").mkdir(parents=True)
+    (tmp_path / "cgroup").write_text(f"1:cpu:/\n{membership}\n")
+    files = {names[0]: "9000", names[1]: "5000", "memory.stat": f"anon 1\n{names[2]} 300\n"}
+    for name, text in (files | {"ours/memory.max": "max"}).items():
+        (tmp_path / folder / name).write_text(text)
+    monkeypatch.setattr(memory, "_MEMBERSHIPS", tmp_path / "cgroup")
+    monkeypatch.setattr(memory, "_CONTROL_GROUPS", tmp_path)
+    assert memory.free_memory() == 4300
+    with fixed_model(CASE.process(), X, Y, noise_sigma=1), pytest.raises(MemoryError):
+        gm.conditional_moments(draws_of(draws=100))
 
 
 def test_only_long_calls_show_progress(model, idata, capsys, monkeypatch):

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_gaussmarkov as gm
 from tests import oracle
-from tests.helpers import INTERPRETED, draws_of, fixed_model
+from tests.helpers import INTERPRETED, draws_of, fixed_model, mostly_slow
 from tests.hierarchies.dense import At, example
 
 X, Y, NOISE = oracle.messy_data()
@@ -23,7 +23,6 @@ SMOOTH = {
     **{k: CASES[k] for k in ("integrated_ou", "constant", "periodic", "fading")},
     "sum": oracle.summed(trend=CASES["integrated"], wiggle=CASES["matern32"]),
 }
-QUICK = ("matern32", "integrated_ou", "periodic")
 
 
 def slopes_of(case, x):
@@ -42,9 +41,7 @@ def slopes_of(case, x):
     return map(np.asarray, jax.jit(jax.vmap(at))(x))
 
 
-@pytest.mark.parametrize(
-    "name", [k if k in QUICK else pytest.param(k, marks=pytest.mark.slow) for k in SMOOTH]
-)
+@pytest.mark.parametrize("name", mostly_slow(SMOOTH, "matern32", "integrated_ou"))
 def test_slopes_agree_with_the_differentiated_covariance(name):
     case = SMOOTH[name]
     model = fixed_model(case.process(), X, Y, noise_sigma=NOISE)
@@ -113,7 +110,10 @@ def test_the_slope_on_dates_is_per_time_unit():
 
 
 @pytest.mark.parametrize(
-    "name", ["brownian", "matern12", "bridge", "seasonal", "product", "custom", "subclass"]
+    "name",
+    mostly_slow(
+        ["brownian", "matern12", "bridge", "seasonal", "product", "custom", "subclass"], "brownian"
+    ),
 )
 def test_a_rough_term_has_no_slope_and_is_named(name):
     process = CASES[name].process(name="rough") + CASES["matern32"].process(name="smooth")

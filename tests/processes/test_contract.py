@@ -14,14 +14,14 @@ from pymc_gaussmarkov._kalman.tracing import trace_process
 from pymc_gaussmarkov._spec import Inputs
 from pymc_gaussmarkov._validity.markov import transitions
 from tests import oracle
-from tests.helpers import draws_of, evaluate, fixed_model, logp_and_gradient, logp_of
+from tests.helpers import draws_of, evaluate, fixed_model, logp_and_gradient, logp_of, mostly_slow
 
 X, Y, NOISE = oracle.messy_data()
 NEW = oracle.new_points(X)
 TIGHT = {"rtol": 1e-9, "atol": 1e-11}
 
 
-@pytest.fixture(params=oracle.CASES)
+@pytest.fixture(params=mostly_slow(oracle.CASES, "started_ou", "matern32", "seasonal"))
 def case(request, way):
     return oracle.CASES[request.param]
 

@@ -16,7 +16,7 @@ from scipy.special import ive
 import pymc_gaussmarkov as gm
 from pymc_gaussmarkov import _native
 from tests import oracle
-from tests.helpers import evaluate, fixed_model, logp_and_gradient, model_logp
+from tests.helpers import evaluate, fixed_model, logp_and_gradient, model_logp, mostly_slow
 
 X, Y, NOISE = oracle.messy_data()
 NEW = oracle.new_points(X)
@@ -49,7 +49,7 @@ KERNELS = {
 }
 
 
-@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("kernel", mostly_slow(KERNELS, "fading period"))
 def test_from_gp_agrees_with_the_marginal_gp(kernel):
     x, y = X[~np.isnan(Y)] - 3, Y[~np.isnan(Y)]
     kernel, mean = KERNELS[kernel](), pm.gp.mean.Constant(0.4)

@@ -9,7 +9,7 @@ from scipy.special import expit
 
 import pymc_gaussmarkov as gm
 from tests import oracle
-from tests.helpers import logp_and_gradient
+from tests.helpers import logp_and_gradient, mostly_slow
 from tests.seams.small import X, Y, noisy, smoothed
 
 FAR = np.array([-900.0, -2.0, 0.5, 900.0])
@@ -51,7 +51,7 @@ def subclass(formula):
 
 
 @pytest.mark.parametrize("kind", ["custom", pytest.param("subclass", marks=pytest.mark.slow)])
-@pytest.mark.parametrize("name", FORMULAS)
+@pytest.mark.parametrize("name", mostly_slow(FORMULAS, "logistic", "branch", "booleans"))
 def test_a_mean_and_its_gradient(name, kind):
     formula, value, slope = FORMULAS[name]
 

@@ -18,7 +18,6 @@ from tests.helpers import draws_of, evaluate, model_logp
 from tests.seams.small import (
     COV,
     NOISE,
-    PATH,
     TOTAL,
     X,
     Y,

@@ -62,7 +62,7 @@ def test_a_month_is_its_first_day(text):
     ],
 )
 def test_dates_with_several_readings_are_refused(text):
-    with pytest.raises(ValueError, match="x has .* in row 0"):
+    with pytest.raises(ValueError, match=r"x has .* in row 0"):
         gm.NoisyGaussMarkov.dist(PATH, [text], noise_sigma=1)
 
 
@@ -122,7 +122,7 @@ def test_a_row_without_y_may_lack_the_rest(lacking):
     assert moments.x[2].isnull() == ("x" in lacking)
     fresh = pm.draw(pm.do(model, point)["y"], random_seed=1, mode="FAST_COMPILE")
     assert np.isnan(fresh).tolist() == [0, 0, 1, 0, 0]
-    with pytest.raises(ValueError, match="a row that lacks its x.* has a value"):
+    with pytest.raises(ValueError, match=r"a row that lacks its x.* has a value"):
         pm.observe(model, {"y": np.zeros(5)}).logp()
 
 
@@ -164,5 +164,5 @@ def test_integers_that_pm_data_has_wrapped():
             warnings.simplefilter("error", UserWarning)
             gm.NoisyGaussMarkov.dist(PATH, pm.Data("seconds", milliseconds // 1000), noise_sigma=1)
         noisy(x=pm.Data("unseen", alike))
-        with pytest.raises(ValueError, match="x is beyond 32 bits.*'unseen'"):
+        with pytest.raises(ValueError, match=r"x is beyond 32 bits.*'unseen'"):
             gm.conditional_moments({}, alike + 1)

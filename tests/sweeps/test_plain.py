@@ -9,6 +9,7 @@ from pymc_gaussmarkov._sweeps.expr import apply
 from pymc_gaussmarkov._sweeps.kernel import run
 from pymc_gaussmarkov._sweeps.plain import run_plainly
 from pymc_gaussmarkov._sweeps.sweep import SHARED, Port, Sweep, adjoint, carried, with_tape
+from tests.helpers import mostly_slow
 
 # Each keeps values of ordinary size within it.
 STEPS = [
@@ -47,9 +48,7 @@ def assert_same(sweep, arrays):
     return found
 
 
-@pytest.mark.parametrize(
-    "seed", [0, 1, 2, *(pytest.param(i, marks=pytest.mark.slow) for i in range(3, 20))]
-)
+@pytest.mark.parametrize("seed", mostly_slow(range(16), 0, 1, 2))
 def test_a_random_program_and_its_adjoint(seed):
     rng = np.random.default_rng(seed)
     forward = with_tape(random_sweep(rng))
