@@ -1,8 +1,8 @@
 """The pilot: pseudo-observations for each latent path, from the likelihood's slope and curvature.
 
 It takes turns between two fits. Newton's method finds the paths' mode for the other unknowns, and
-those are fitted to the Laplace approximation, which is the steered model's logp at normals of zero.
-A joint mode would not do: it lies where the scales collapse.
+those are fitted to the steered model's logp, averaged over a few normals: a variational bound.
+Normals of zero would not do, nor would a joint mode. They lead to where some scale collapses.
 """
 
 from __future__ import annotations
@@ -80,9 +80,7 @@ class Pilot:
 
         paths = steered.replace_rvs_by_values([steered.named_vars[name] for name in names])
         self._path = self._function(steered, paths)
-        self._laplace = self._with_gradient(
-            steered, steered.logp(), [rv.name for rv in self.moving]
-        )
+        self._logp = self._with_gradient(steered, steered.logp(), [rv.name for rv in self.moving])
         readers = [rv for rv in plain.basic_RVs if rv.name not in names] + list(plain.potentials)
         likelihood = plain.logp(readers) if readers else pt.zeros(())
         self._likelihood = self._with_gradient(plain, likelihood, names)
@@ -170,20 +168,31 @@ class Pilot:
         self._set(Guide(stiffness, a + stiffness * f))
         return f
 
+    def _bound(self, theta: np.ndarray, normals: np.ndarray) -> tuple[float, np.ndarray]:
+        values, slopes = zip(
+            *(self._logp(theta, own) for own in (*normals, *-normals)), strict=True
+        )
+        return float(np.mean(values)), np.mean(slopes, axis=0)
+
     def _fit_unknowns(self) -> float:
-        """Returns what the Laplace approximation gained."""
-        zeros = np.zeros(self.paths.ends[-1])
+        """Returns what the bound gained."""
+        count = self.paths.ends[-1]
+        # A long path averages by itself.
+        normals = self.rng.standard_normal((np.clip(200 // count, 1, 4), count))
+        for _ in range(4):  # the likelihood may overflow far from the mode
+            if (start := self._bound(self.theta, normals)[0]) > -np.inf:
+                break
+            normals /= 4
 
         def cost(theta: np.ndarray) -> tuple[float, np.ndarray]:
-            value, slope = self._laplace(theta, zeros)
+            value, slope = self._bound(theta, normals)
             return min(-value, worst), -slope
 
-        start = self._laplace(self.theta, zeros)[0]
         worst = abs(start) * 10 + 1e3
         if not np.isfinite(start):
             raise FloatingPointError("the model's logp or its gradient is not finite at the start")
         result = minimize(
-            cost, self.theta, jac=True, method="L-BFGS-B", options={"maxfun": 30, "ftol": 1e-6}
+            cost, self.theta, jac=True, method="L-BFGS-B", options={"maxfun": 20, "ftol": 1e-6}
         )
         if not -result.fun > start:
             return 0.0
@@ -195,7 +204,7 @@ class Pilot:
         for _ in range(_ROUNDS if len(self.theta) else 0):
             gain = self._fit_unknowns()
             self._find_mode()
-            if gain < 0.5:
+            if gain < 1 + len(self.theta):  # about what fresh normals alone would gain
                 break
         # The posterior is wider than its mode, so average the slope and the curvature over it.
         for _ in range(3):
@@ -206,7 +215,7 @@ class Pilot:
             self._set(Guide(*(0.5 * (np.array(self.guide) + self._linearise(points, 1)))))
         if (
             not np.isfinite(self.guide).all()
-            or not self._laplace(self.theta, 0 * self.guide.pull)[0] > -np.inf
+            or not self._logp(self.theta, 0 * self.guide.pull)[0] > -np.inf
         ):
             raise FloatingPointError("it ended where the model's logp is not finite")
         return self._advice()

@@ -176,6 +176,18 @@ def test_for_a_gaussian_likelihood_the_normals_are_standard_whatever_a_coefficie
     assert fitted.initial_point()["b"] == 0.5
 
 
+def test_the_pilot_does_not_collapse_a_noise_scale():
+    x, rng = np.arange(300), np.random.default_rng(1)
+    y = np.cumsum(rng.normal(0, 0.2, 300)) + 0.3 * rng.standard_t(4, 300)
+    with pm.Model() as model:
+        f = gm.GaussMarkov("f", gm.BrownianMotion(sigma=pm.HalfNormal("s"), mu0=0, sigma0=1), x)
+        pm.StudentT("y", nu=4, mu=f, sigma=pm.HalfNormal("noise"), observed=y)
+    fitted = gm.reparametrize(model)
+    information = (4 + 1) / (4 + 3) / 0.3**2  # Fisher's, of one row
+    stiffness = fitted.rvs_to_transforms[fitted["f"]].guide.stiffness
+    assert stiffness.mean() == pytest.approx(information, rel=0.5)
+
+
 def test_after_set_data_it_stays_exact():
     with pm.Model() as model:
         x, y = pm.Data("x", X), pm.Data("data", COUNTS)
