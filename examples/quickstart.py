@@ -21,7 +21,7 @@ def main(picture: Path) -> None:
         noise = pm.HalfNormal("noise", 200)
         gm.NoisyGaussMarkov("flow", path, x=year, noise_sigma=noise, observed=flow, dims="year")
 
-        idata = pm.sample(chains=4, target_accept=0.9, random_seed=1871)
+        idata = pm.sample(chains=4, target_accept=0.95, random_seed=1871)
         forecast = gm.conditional_summary(idata, [1980, 1990, 2000])
         ax = gm.plot_path(idata, np.arange(1871, 2001))
 

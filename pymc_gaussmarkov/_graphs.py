@@ -9,7 +9,14 @@ import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
-from pytensor.graph import Constant, Variable, ancestors, graph_replace, rewrite_graph
+from pytensor.graph import (
+    Constant,
+    FunctionGraph,
+    Variable,
+    ancestors,
+    graph_replace,
+    rewrite_graph,
+)
 from pytensor.graph.traversal import toposort
 
 from pymc_gaussmarkov._compat import interpret, is_random, support_point
@@ -29,12 +36,18 @@ def with_dims_of(variable: Variable, tensor: Any) -> Any:
     return as_xtensor(tensor, dims=variable.type.dims)
 
 
+def rewritten(outputs: Sequence[Any], *stages: str) -> list[Any]:
+    """A copy of the graph, on the same inputs, after these stages of PyTensor's rewrites."""
+    graph = FunctionGraph(outputs=list(outputs), copy_inputs=False, copy_orphans=False)
+    return list(rewrite_graph(graph, stages, exclude=("cxx_only",)).outputs)
+
+
 def without_named_dims(outputs: Sequence[Any]) -> list[Any]:
     """The same values, from operations that can run and be vectorised."""
     outputs = [as_plain_tensor(output) for output in outputs]
     if not any(hasattr(node.type, "dims") for node in ancestors(outputs)):
         return outputs
-    return rewrite_graph(outputs, ("lower_xtensor", "canonicalize"), clone=True)
+    return rewritten(outputs, "lower_xtensor", "canonicalize")
 
 
 def transcendental_ops(outputs: Sequence[Any]) -> set[Any]:
@@ -50,8 +63,7 @@ def stabilised(outputs: Sequence[Any]) -> list[Any]:
     """As PyMC would compile them: ``log(1 + exp(z))`` is a softplus, and does not overflow."""
     if not transcendental_ops(outputs):
         return list(outputs)
-    stages = ("ShapeOpt", "canonicalize", "stabilize", "specialize")
-    return rewrite_graph(list(outputs), stages, exclude=("cxx_only",), clone=True)
+    return rewritten(outputs, "ShapeOpt", "canonicalize", "stabilize", "specialize")
 
 
 def _is_known(variable: Variable) -> bool:
@@ -85,9 +97,7 @@ def current_shape(variable: Any) -> tuple[int | None, ...]:
     (variable,) = without_named_dims([variable])
     shape = current_value(variable.shape)
     if shape is None:
-        shape = current_value(
-            rewrite_graph(variable.shape, ("ShapeOpt", "canonicalize"), clone=True)
-        )
+        shape = current_value(*rewritten([variable.shape], "ShapeOpt", "canonicalize"))
     if shape is None and (values := typical_values([variable])) is not None:
         shape = np.array(values[0].shape)
     return tuple(static) if shape is None else tuple(int(size) for size in shape)
@@ -114,7 +124,7 @@ def typical_values(variables: Sequence[Any], shift: float = 0.0) -> list[np.ndar
             if shift and node.dtype.startswith("float"):
                 points[node] = point = point * (1 + shift) + shift
             # A support point may take its shape from the variable itself.
-            points[node] = rewrite_graph(point, ("ShapeOpt", "canonicalize"), clone=True)
+            (points[node],) = rewritten([point], "ShapeOpt", "canonicalize")
             if node in ancestors([points[node]]):
                 return None
         outputs = graph_replace(outputs, points, strict=False)
@@ -160,3 +170,8 @@ def substitute(
             )
             done = dict(zip(node.outputs, rebuilt.outputs, strict=True)) | done
     return [done.get(value, value) for value in values]
+
+
+def is_finite(tensor: Any) -> Any:
+    """PyTensor 2 has no ``isfinite``."""
+    return ~(pt.isnan(tensor) | pt.isinf(tensor))

@@ -36,6 +36,7 @@ def python(*arguments, cwd=ROOT, **environment):
     return result.stdout
 
 
+@pytest.mark.slow
 def test_several_threads_at_once():
     x, y, _ = oracle.messy_data()
     with pm.Model() as model:

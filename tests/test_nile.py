@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pymc as pm
+import pytest
 from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
@@ -28,6 +29,7 @@ def test_likelihood_and_smoother_are_those_of_the_local_level_model():
     assert_allclose(result.f_var, expected.smoothed_state_cov[0, 0], rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_maximum_likelihood_finds_the_known_variances():
     with pm.Model():
         level, noise = pm.HalfFlat("level", initval=1000), pm.HalfFlat("noise", initval=10_000)

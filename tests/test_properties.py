@@ -82,6 +82,7 @@ def assert_same(first, second):
         assert_allclose(a, b, **CLOSE)
 
 
+@pytest.mark.slow
 @given(problems(), st.data())
 def test_row_order_does_not_matter(p, data):
     assert_same(p.rows(data.draw(st.permutations(range(len(p.x))))).solve(), p.solve())

@@ -7,7 +7,7 @@ what they say of z, and each result is the groups' own at z's mean, widened by z
 
 from __future__ import annotations
 
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +28,8 @@ from pymc_gaussmarkov._kalman.terms import Traced
 from pymc_gaussmarkov._loops.regression import regress_on_the_past
 from pymc_gaussmarkov._native import LOOPS, array_type, cache_key, compile_kernel
 from pymc_gaussmarkov._routes import Sites, find_sites, own_terms
+
+_MOST_NUMBERS = 2**21  # in an array of sites × points
 
 
 class _Shared:
@@ -90,10 +92,23 @@ class Pooled(Simulating):
     def __init__(self, process: Traced, rows: Rows, new: Rows | None) -> None:
         super().__init__(process, rows, new)
         self.members = own_terms(process)
-        self.own = Looped(process.part(self.members), rows, new)
-        self.shared = [_Shared(process, sites, self.points) for sites in find_sites(process, *rows)]
-        count = sum(len(part.sites.x) for part in self.shared)
-        self.numbers_per_draw = self.own.numbers_per_draw + count * (10 * self.own.length + count)
+        self.sites = list(find_sites(process, *rows))
+        count, length = sum(len(sites.x) for sites in self.sites), rows.extended(new).size
+        self.numbers_per_draw = length * (40 * process.size + 10 * count) + count**2
+        self.stretch = max(rows.size, _MOST_NUMBERS // count)  # how many points to take at once
+
+    @cached_property
+    def own(self) -> Looped:
+        return Looped(self.process.part(self.members), self.rows, self.new)
+
+    @cached_property
+    def shared(self) -> list[_Shared]:
+        return [_Shared(self.process, sites, self.points) for sites in self.sites]
+
+    @cached_property
+    def _stretches(self) -> list[tuple[slice, Pooled]]:
+        parts = (slice(i, i + self.stretch) for i in range(0, self.points.size, self.stretch))
+        return [(part, Pooled(self.process, self.rows, self.points.pick(part))) for part in parts]
 
     def _pool(self, draws: Draws, readout: Readout) -> _Pool:
         at_rows = [part.at_rows(draws) for part in self.shared]
@@ -116,6 +131,9 @@ class Pooled(Simulating):
         return _Pool(own, shared, slopes, v[:, 0], v[:, 1:], S, R[:, None, :count, -1] @ root, root)
 
     def moments(self, draws: Draws, readout: Readout) -> Moments:
+        if self.points.size > self.stretch:
+            found = [own.moments(draws, readout.pick(part)) for part, own in self._stretches]
+            return Moments(*map(np.hstack, zip(*found, strict=True)))
         pool = self._pool(draws, readout)
         mean, variance, slopes = pool.readout(pool.own.given_all)
         return Moments(mean + (pool.z @ slopes)[:, 0], variance + _squares(pool.root @ slopes))

@@ -12,7 +12,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._filters.interface import Filter
 from pymc_gaussmarkov._filters.pooled import PooledFilter, sequential_filter
-from pymc_gaussmarkov._graphs import current_value, is_zero
+from pymc_gaussmarkov._graphs import current_value, is_finite, is_zero
 from pymc_gaussmarkov._inputs.noise import EIGENVALUE_SLACK, SMALLEST_PIVOT
 from pymc_gaussmarkov._routes import Route, choose_route
 from pymc_gaussmarkov._spec import Inputs, Spec
@@ -97,13 +97,13 @@ def _parts(spec: Spec, inputs: Inputs, white: Any) -> tuple[Any, Any]:
     process, zero = spec.process, pt.constant(0.0, dtype="float64")
     if normal_sets(spec) == 1:
         y, _, density = sequential_filter(process, spec.with_variance(inputs)).colour(white[0])
-        return y, pt.all(pt.isfinite(density))
+        return y, pt.all(is_finite(density))
     y, valid = inputs.offset, pt.constant(True, dtype="bool")
     for i, members in enumerate(process.layers):
         series = process.terms[members[0]].series(inputs.group)
         bare = inputs.but(group=series, noise=zero, offset=zero)
         part, _, density = sequential_filter(process.part(members), bare).colour(white[i])
-        y, valid = y + part, valid & pt.all(pt.isfinite(density))
+        y, valid = y + part, valid & pt.all(is_finite(density))
     return y, valid
 
 
@@ -117,7 +117,7 @@ def prior_draw(spec: Spec, inputs: Inputs, white: TensorVariable) -> TensorVaria
         valid &= values.min() >= -EIGENVALUE_SLACK
     elif spec.process.is_shared:
         y += pt.sqrt(spec.with_variance(inputs).noise) * white[-1]
-    y = _cannot_draw(y, valid & pt.all(pt.isfinite(y)))
+    y = _cannot_draw(y, valid & pt.all(is_finite(y)))
     lacking = spec.rows_lacking()
     return y if lacking is None else pt.switch(lacking, np.nan, y)
 

@@ -25,7 +25,7 @@ from pymc_gaussmarkov._filters.interface import (
 )
 from pymc_gaussmarkov._filters.looped import LoopedFilter
 from pymc_gaussmarkov._filters.unrolled import UnrolledFilter
-from pymc_gaussmarkov._graphs import current_value, equals
+from pymc_gaussmarkov._graphs import current_value, equals, is_finite
 from pymc_gaussmarkov._kalman.rows import Order
 from pymc_gaussmarkov._kalman.terms import Traced
 from pymc_gaussmarkov._routes import find_sites, own_terms
@@ -89,7 +89,7 @@ class PooledFilter(Filter):
             loading = inputs.loadings.get(sites.loading or "", zero + 1)
             offset = offset + mean[sites.of_row] * loading
             self.roots.append((root, sites.of_row, loading))
-            self.check += pt.switch(pt.isfinite(density), 0.0, -np.inf)
+            self.check += pt.switch(is_finite(density), 0.0, -np.inf)
         for tensor, value in ((inputs.x, x), (inputs.group, group)):
             if not isinstance(tensor, Constant):
                 offset = _unchanged(offset, equals(tensor, value))
@@ -162,7 +162,7 @@ class PooledFilter(Filter):
         pool = self._regression(pt.constant(np.zeros(len(self.x))))
         mixed = white + pool.spread(_solve(pool.shifted, pool.gather(white)))
         y, log_jacobian, own = self.own.colour(mixed)
-        density = pt.switch(pt.isfinite(own), standard_log_density(white) + self.check, -np.inf)
+        density = pt.switch(is_finite(own), standard_log_density(white) + self.check, -np.inf)
         return Coloured(y, log_jacobian + pool.log_det, density)
 
     def whiten(self, y: TensorVariable) -> Whitened:

@@ -12,11 +12,11 @@ from typing import Any
 
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pytensor.graph import Constant, ancestors, graph_replace, rewrite_graph
+from pytensor.graph import Constant, ancestors, graph_replace
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
-from pymc_gaussmarkov._graphs import as_plain_tensor, stabilised, transcendental_ops
+from pymc_gaussmarkov._graphs import as_plain_tensor, rewritten, stabilised, transcendental_ops
 from pymc_gaussmarkov._kalman.state_space import FEATURES, GROUPED
 from pymc_gaussmarkov._kalman.terms import WHOLE, Features, Slot
 from pymc_gaussmarkov._processes.base import Rule
@@ -98,7 +98,7 @@ class Lowering:
         alone = graph_replace(value, opaque)
         if not transcendental_ops([alone]):
             return value
-        (plain,), (stable,) = rewrite_graph([alone], (), clone=True), stabilised([alone])
+        (plain,), (stable,) = rewritten([alone], "merge"), stabilised([alone])
         if _count_transcendental(stable) == _count_transcendental(plain):
             return value
         back = {new: old for old, new in opaque.items()}

@@ -13,10 +13,10 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias, dataclass_transform
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph import Constant, Variable, rewrite_graph
+from pytensor.graph import Constant, Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._graphs import current_value, is_zero
+from pymc_gaussmarkov._graphs import current_value, is_zero, rewritten
 from pymc_gaussmarkov._inputs.arrays import as_column, refuse_rows, to_tensor
 from pymc_gaussmarkov._inputs.axis import Axis
 from pymc_gaussmarkov._inputs.points import NUMBERS, Points, read_points
@@ -219,7 +219,7 @@ class Process:
             if any(isinstance(value, Dated) for value in self._parameters.values()):
                 return False
             means = [self._on_numbers().mean(pt.dscalar())]
-            return not all(is_zero(mean) for mean in rewrite_graph(means, clone=True))
+            return not all(is_zero(mean) for mean in rewritten(means, "canonicalize"))
         return not all(is_zero(v) for k, v in self._parameters.items() if k in _MEANS)
 
     @property

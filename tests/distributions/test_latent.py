@@ -27,6 +27,7 @@ def test_a_centred_path_refuses_what_no_sampler_could_move():
     assert list(model.named_vars) == ["s", "f"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [0.7, 1e-30])
 def test_a_whitened_path_is_standard_normal_even_with_ties_and_a_known_start(sigma):
     x, white = np.array([3.0, -1.0, 3.0, 1.0]), np.array([0.3, -1.2, 2.0, 0.5])
@@ -69,6 +70,7 @@ def test_the_gradient_through_a_whitened_path():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dense", [False, True])
 def test_conditional_has_the_posterior_law(dense):
     errors = np.diag(NOISE**2) + 0.1 * dense

@@ -50,6 +50,7 @@ def test_missing_values_stay_in_one_observed_variable():
     assert_allclose(likelihood(model), dense_logp())
 
 
+@pytest.mark.slow
 def test_draws_have_the_prior_law_and_follow_the_seed():
     dist = gm.NoisyGaussMarkov.dist(CASE.process(), X, noise_var=0.5, offset=X, size=(100, 200))
     draws = pm.draw(dist, random_seed=1)
@@ -80,6 +81,7 @@ def test_the_initial_point_is_the_prior_mean():
     assert_allclose(build(y=None, size=2).initial_point()["y"], [CASE.m(X)] * 2)
 
 
+@pytest.mark.slow
 def test_prior_and_posterior_predictive_draw_fresh_paths():
     with build():
         prior = pm.sample_prior_predictive(50, random_seed=1)
@@ -91,6 +93,7 @@ def test_prior_and_posterior_predictive_draw_fresh_paths():
     oracle.assert_draws_match(fresh.posterior_predictive.y.values[0], CASE.m(X), cov)
 
 
+@pytest.mark.slow
 def test_set_data_reaches_a_compiled_function_at_any_length_and_order():
     model = build(y=FULL, data=True)
     logp = model.compile_logp(model["y"])

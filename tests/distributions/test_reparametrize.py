@@ -176,6 +176,7 @@ def test_for_a_gaussian_likelihood_the_normals_are_standard_whatever_a_coefficie
     assert fitted.initial_point()["b"] == 0.5
 
 
+@pytest.mark.slow
 def test_the_pilot_does_not_collapse_a_noise_scale():
     x, rng = np.arange(300), np.random.default_rng(1)
     y = np.cumsum(rng.normal(0, 0.2, 300)) + 0.3 * rng.standard_t(4, 300)

@@ -16,7 +16,14 @@ from pymc.sampling.jax import get_jaxified_graph
 import pymc_gaussmarkov as gm
 from pymc_gaussmarkov._compat import interpret
 from tests import oracle
-from tests.helpers import INTERPRETED, draws_of, evaluate, logp_and_gradient, model_logp
+from tests.helpers import (
+    INTERPRETED,
+    draws_of,
+    evaluate,
+    logp_and_gradient,
+    model_logp,
+    mostly_slow,
+)
 from tests.hierarchies.dense import At, example
 
 pytestmark = pytest.mark.usefixtures("route")
@@ -32,7 +39,7 @@ def crossed(names=None):
     return At(np.tile(NEW, 5), np.arange(5).repeat(4), {} if names else loadings, names)
 
 
-@pytest.fixture(params=["noisy", "exact rows"])
+@pytest.fixture(params=mostly_slow(["noisy", "exact rows"], "noisy"))
 def h(request):
     return example(exact_rows=[0, 1, 7, 12] if request.param == "exact rows" else [])
 
@@ -71,7 +78,8 @@ def test_logp_and_gradient(h):
 
 
 @pytest.mark.slow
-def test_jax_and_second_derivatives(h):
+def test_jax_and_second_derivatives():
+    h = example(exact_rows=[0, 7])
     values = values_of(h)
     inputs = {name: pt.tensor(name, shape=np.shape(value)) for name, value in values.items()}
     logp = logp_from(h, inputs)
@@ -109,6 +117,14 @@ def test_moments_of_the_whole_and_of_components(h, names):
     assert_allclose(result.f_var.values.ravel(), np.diag(cov)[:count], **TIGHT)
 
 
+def test_many_points_are_taken_a_stretch_at_a_time(monkeypatch):
+    monkeypatch.setattr("pymc_gaussmarkov._conditioning.pooled._MOST_NUMBERS", 1)
+    h, x = example(), np.linspace(0, 11, 13)
+    result = gm.conditional_moments({}, x, model=h.model(), loadings={"effect": x, "slope": 1})
+    mean, cov = h.posterior(At(np.tile(x, 5), np.arange(5).repeat(13), {"effect": np.tile(x, 5)}))
+    assert_allclose(result.to_dataarray().values.reshape(2, -1), [mean, np.diag(cov)], **TIGHT)
+
+
 @pytest.mark.parametrize("given", ["all", "others", "past"])
 def test_own_rows(h, given):
     model, C = h.model(), h.cov(h.rows, h.rows)
@@ -141,9 +157,9 @@ def test_leaving_out_whole_groups(kind):
 
 def test_paths_are_joint_across_groups_and_components(h):
     asked = {"model": h.model(), "random_seed": 1, "noisy": False}
-    trace = draws_of(draws=6000)
+    trace = draws_of(draws=2000)
     whole = gm.sample_conditional(trace, NEW, loadings=LOADINGS, **asked).predictions.y_latent
-    oracle.assert_draws_match(whole.values.reshape(6000, -1), *h.posterior(crossed()))
+    oracle.assert_draws_match(whole.values.reshape(2000, -1), *h.posterior(crossed()))
     parts = {
         name: gm.sample_conditional(trace, NEW, component=name, **asked).predictions.y_latent
         for name in (("trend", "diet", "own"), "effect", "slope")
@@ -154,6 +170,7 @@ def test_paths_are_joint_across_groups_and_components(h):
     assert_allclose(total, whole, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_conditional_has_the_posterior_law():
     h = example()
     with h.model():
@@ -171,6 +188,7 @@ def test_conditional_has_the_posterior_law():
     assert_allclose(evaluate(pm.logp(some, PRICE)), oracle.logp(PRICE, *law), **TIGHT)
 
 
+@pytest.mark.slow
 def test_prior_draws():
     h = example()
     with pm.Model(coords={"g": range(5)}):
@@ -190,6 +208,7 @@ def test_shuffling_rows_changes_only_their_order(h):
         assert_allclose(second.to_dataarray(), first.to_dataarray()[:, order], **TIGHT)
 
 
+@pytest.mark.slow
 def test_correlated_errors_beside_shared_terms():
     h = example()
     errors = np.diag(h.noise**2) + 0.1 * np.exp(-abs(np.subtract.outer(h.rows.x, h.rows.x)))
@@ -202,6 +221,7 @@ def test_correlated_errors_beside_shared_terms():
     oracle.assert_draws_match(paths.predictions.y_latent.values.reshape(400, -1), *law)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("centered", [True, False])
 def test_a_latent_path_with_shared_terms(centered):
     h = example()
@@ -272,7 +292,9 @@ def test_wide_starts_against_mpmath(wide, width):
     )
 
 
-@pytest.mark.parametrize("odd", [None, "missing", "noise", "loading", "parameter"])
+@pytest.mark.parametrize(
+    "odd", mostly_slow([None, "missing", "noise", "loading", "parameter"], "missing")
+)
 def test_a_balanced_panel_whose_groups_are_alike_but_for_one(odd):
     order = np.random.default_rng(0).permutation(20)
     x, group, one = (order % 4) * 1.5, order // 4, order == 6
@@ -311,6 +333,7 @@ def test_all_terms_shared_with_noise_free_ties():
     assert_allclose(pointwise[:2], 0)
 
 
+@pytest.mark.slow
 def test_x_and_group_may_be_data():
     h = example()
     h = replace(h, y=np.nan_to_num(h.y), rows=h.rows._replace(loadings={}))

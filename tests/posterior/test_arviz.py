@@ -222,6 +222,7 @@ def test_every_result_round_trips(store, zone, tmp_path):
             xr.testing.assert_identical(back.load(), result)
 
 
+@pytest.mark.slow
 def test_a_sampled_trace_works_after_netcdf_with_the_model_rebuilt(tmp_path):
     def build():
         days = pd.Timestamp("2021-01-01") + pd.to_timedelta(np.arange(21), unit="D")

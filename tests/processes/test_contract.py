@@ -21,7 +21,7 @@ NEW = oracle.new_points(X)
 TIGHT = {"rtol": 1e-9, "atol": 1e-11}
 
 
-@pytest.fixture(params=mostly_slow(oracle.CASES, "started_ou", "matern32", "seasonal"))
+@pytest.fixture(params=mostly_slow(oracle.CASES, "matern32", "seasonal"))
 def case(request, way):
     return oracle.CASES[request.param]
 

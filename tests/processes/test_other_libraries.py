@@ -16,6 +16,7 @@ Y = np.sin(X) + RNG.normal(0, 0.3, 30)
 NEW = np.linspace(-1, 12, 14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kernel", "level"),
     [
@@ -91,6 +92,7 @@ def test_integrated_brownian_motion_is_the_smoothing_spline():
     )
 
 
+@pytest.mark.slow
 def test_a_sum_with_a_component_is_the_papers_correlated_errors():
     x, y, noise = oracle.messy_data()
     trend, errors = (
