@@ -75,7 +75,7 @@ def test_from_a_folder_that_cannot_be_written_to_and_across_a_fork(tmp_path):
     """Permissions do not stop root, so a file stands wherever a cache folder would go."""
     package = tmp_path / "pymc_gaussmarkov"
     shutil.copytree(Path(gm.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
-    for folder in [package, *(path for path in package.iterdir() if path.is_dir())]:
+    for folder in [package, *(path for path in package.rglob("*") if path.is_dir())]:
         (folder / "__pycache__").touch()
     files = sorted(package.rglob("*"))
     output = python("-c", SCRIPT, cwd=tmp_path, XDG_CACHE_HOME=str(tmp_path / "cache"))
