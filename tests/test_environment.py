@@ -12,9 +12,11 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import pymc_gaussmarkov as gm
 from pymc_gaussmarkov import _native
+from pymc_gaussmarkov._posterior.condition.blas import one_blas_thread
 from pymc_gaussmarkov._sweeps.op import apply_sweep
 from pymc_gaussmarkov._sweeps.sweep import Port, Sweep
 from tests import oracle
@@ -51,6 +53,18 @@ def test_several_threads_at_once():
     with ThreadPoolExecutor(4) as pool:
         together = list(pool.map(work, range(8)))
     assert all(result.equals(work(seed)) for seed, result in enumerate(together))
+
+
+def test_overlapping_calls_give_blas_its_threads_back():
+    def threads():
+        return {info["num_threads"] for info in threadpool_info() if info["user_api"] == "blas"}
+
+    with threadpool_limits(2, user_api="blas"):
+        before, first, second = threads(), one_blas_thread(), one_blas_thread()
+        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+        assert 1 in threads()
+        second.__exit__(None, None, None)
+        assert threads() == before
 
 
 SCRIPT = """

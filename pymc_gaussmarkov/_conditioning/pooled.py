@@ -123,7 +123,8 @@ class Pooled(Simulating):
         # QR, because the normal equations would square a wide start.
         count = columns.shape[1]
         prior = np.broadcast_to(np.eye(count, count + 1), (len(v), count, count + 1))
-        R = np.linalg.qr(np.concatenate([np.roll(v, -1, axis=1).mT, prior], axis=1), mode="r")
+        stacked = np.concatenate([np.roll(v, -1, axis=1).mT, prior], axis=1)
+        R = np.asarray(np.linalg.qr(stacked, mode="r"))
         root = np.linalg.inv(R[:, :count, :count]).mT
         read = [part.read(draws, readout) for part in self.shared]
         shared = Moments(sum(m.mean[:, 0] for m in read), sum(m.variance for m in read))  # type: ignore[arg-type]

@@ -5,8 +5,9 @@ from __future__ import annotations
 import os
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import nullcontext
 from functools import partial
 from itertools import islice
 from numbers import Integral
@@ -15,6 +16,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_gaussmarkov._posterior.condition.blas import one_blas_thread
 from pymc_gaussmarkov._posterior.condition.memory import require_memory
 from pymc_gaussmarkov._posterior.condition.predictors import Predictor
 from pymc_gaussmarkov._posterior.condition.progress import Progress
@@ -33,8 +35,11 @@ def run_tasks(tasks: Iterable[Callable[[], int]], bar: Progress, *, threaded: bo
     cores = (
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     )
-    threads = min(cores, _MOST_THREADS) if threaded else 1
-    remaining = iter(tasks)
+    with one_blas_thread() if threaded else nullcontext():
+        _run_on(min(cores, _MOST_THREADS) if threaded else 1, iter(tasks), bar)
+
+
+def _run_on(threads: int, remaining: Iterator[Callable[[], int]], bar: Progress) -> None:
     for task in islice(remaining, 1):
         bar.untimed(task)
     for task in remaining if threads == 1 else ():
