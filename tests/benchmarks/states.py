@@ -14,11 +14,20 @@ import pymc as pm
 import pytensor.tensor as pt
 import tinygp
 from celerite2.pymc import terms
+from numpy.testing import assert_allclose
 from pymc_extras.statespace import structural
 from tinygp.kernels import quasisep
 
 import pymc_gaussmarkov as gm
-from tests.benchmarks.common import POINT, compare, data, logp_and_gradient, model_with, report
+from tests.benchmarks.common import (
+    POINT,
+    best_times,
+    compare,
+    data,
+    logp_and_gradient,
+    model_with,
+    report,
+)
 from tests.benchmarks.resources import elsewhere, peak_of
 from tests.benchmarks.speed import agree_and_time
 
@@ -106,9 +115,16 @@ def states(options):
     x, y = data(2000)
     for size in (4, 6, 8, 14, 24):
         functions = {"ours": logp_and_gradient(ours(size, x, y)), "tinygp": tiny(size, x, y)}
+        expected = np.hstack(functions["ours"]())
+        assert_allclose(np.hstack(functions["tinygp"]()), expected, rtol=1e-6)
         for mode in ("CVM", "NUMBA"):
-            functions[f"celerite2 ({mode})"] = logp_and_gradient(celerite(size, x, y), mode=mode)
-        compare(f"{size} states", agree_and_time(functions, 1e-3), "3×" if size > 6 else "2.5×")
+            name = f"celerite2 ({mode})"
+            functions[name] = logp_and_gradient(celerite(size, x, y), mode=mode)
+            found = np.hstack(functions[name]())
+            assert_allclose(found[0], expected[0], rtol=1e-6)
+            if not np.allclose(found, expected, rtol=1e-3):
+                print(f"      (below, the gradient of {name} is not that of tinygp and ours)")
+        compare(f"{size} states", best_times(functions), "3×" if size > 6 else "2.5×")
     models = {"ours": seasonal(5, np.arange(2000), y), "statespace": state_space_seasonal(5, y)}
     times = agree_and_time({name: logp_and_gradient(m) for name, m in models.items()}, 1e-4)
     compare("regular x, a level and 5 harmonics", times, "30×")
