@@ -159,14 +159,9 @@ def function_for_few_calls(inputs: Sequence[Any], outputs: Sequence[Any]) -> Cal
     loops = any(
         isinstance(op, Scan) or isinstance(getattr(op, "scalar_op", 0), ScalarLoop) for op in ops
     )
-    stages = (
-        "merge",
-        "canonicalize",
-        "stabilize",
-        "specialize",
-        "lower_xtensor",
-        "inline_ofg_expansion",
-    )
+    stages = ["merge", "canonicalize", "stabilize", "specialize", "inline_ofg_expansion"]
+    if "lower_xtensor" in pytensor.compile.optdb:  # asking first would break `import pymc.dims`
+        stages.append("lower_xtensor")
     query = RewriteDatabaseQuery(include=["fast_compile", *stages], exclude=["cxx_only"])
     mode = None if loops else pytensor.compile.Mode(linker="py", optimizer=query)
     return pm.compile(list(inputs), list(outputs), mode=mode, on_unused_input="ignore")

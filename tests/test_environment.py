@@ -146,6 +146,20 @@ def test_a_plain_copy_imports_and_an_upgrade_under_it_keeps_its_cache_keys(tmp_p
     assert python("-c", UPGRADED, cwd=tmp_path).split() == [gm.__version__, *keys]
 
 
+BEFORE_DIMS = """
+import pytensor.tensor as pt
+from pymc_gaussmarkov._compat import function_for_few_calls
+a = pt.dscalar()
+double = function_for_few_calls([a], [2 * a])
+import pymc.dims
+print(*double(2.0))
+"""
+
+
+def test_pymc_dims_can_be_imported_after_a_helper_has_run():
+    assert python("-c", BEFORE_DIMS).split() == ["4.0"]
+
+
 def test_kernels_keep_their_order_of_operations_under_pytensors_fast_math():
     (a,), (b,) = Port("a").read(), Port("b").read()
     sweep, tensors = Sweep.record({Port("lost"): [(a + b) - a]}), [pt.dtensor3(), pt.dtensor3()]
