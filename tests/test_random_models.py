@@ -63,7 +63,7 @@ def random_model(rng):
             shared=shared,
             observed=None if late else y,
         )
-        gm.conditional("f", variable, NEW, loadings=dict.fromkeys(loadings, NEW))
+        gm.conditional("f", variable, NEW, loadings=dict.fromkeys(loadings, NEW[None]))
     if late:
         model = pm.observe(model, {variable.name: np.ma.masked_invalid(y)})
     point = {inner.name_for("size"): 0.6, inner.name_for("b"): np.array([1.5])}
@@ -73,7 +73,7 @@ def random_model(rng):
 @pytest.mark.parametrize("seed", mostly_slow(range(30), 0, 1, 2))
 def test_logp_moments_and_conditional(seed):
     model, name, point, h, y, errors = random_model(np.random.default_rng(seed))
-    loadings = dict.fromkeys(h.rows.loadings, NEW)
+    loadings = dict.fromkeys(h.rows.loadings, NEW[None])
     at = At(
         np.tile(NEW, h.groups),
         np.arange(h.groups).repeat(3),

@@ -187,9 +187,8 @@ def main():
                 label=name,
                 linewidth=1,
             )
-        ax.set(
-            title=design.__name__.replace("_", " "), xlabel="rank of the truth", ylim=(-0.11, 0.07)
-        )
+        ax.set(title=design.__name__.replace("_", " "), xlabel="rank of the truth")
+        ax.set_ylim(-1.9 * spread.max(), 1.3 * spread.max())
         ax.legend(fontsize="x-small", ncols=4, loc="lower center")
     figure.supylabel("ECDF − uniform", fontsize="medium")
     if options.plot:

@@ -36,7 +36,7 @@ def x_for_arviz(fitted: Fitted, replicates: xr.Dataset, existing: xr.Dataset | N
     axis, x, dim = fitted.spec.axis, fitted.rows.x.copy(), replicates[fitted.name].dims[-1]
     if is_dated := axis.kind in (NAIVE, AWARE):
         dates = pd.DatetimeIndex(axis.to_points(x).values)
-        days = dates.dayofyear - 1 + (dates - dates.normalize()) / pd.Timedelta(days=1)
+        days = dates.day_of_year - 1 + (dates - dates.normalize()) / pd.Timedelta(days=1)
         x = np.asarray(dates.year + days / (365 + dates.is_leap_year))
     x[fitted.spec.lacking.get("x", [])] = np.nan
     existing = xr.Dataset(attrs=attributes()) if existing is None else existing
