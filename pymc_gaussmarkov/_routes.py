@@ -37,6 +37,12 @@ def own_terms(process: Traced) -> list[int]:
     return [i for i, term in enumerate(process.terms) if term.levels is None]
 
 
+def distinct_places(x: np.ndarray, series: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The x and the series of each distinct pair, in order; and each row's position among them."""
+    places, of_row = np.unique(series + 1j * x, return_inverse=True)
+    return places.imag + 0.0, places.real.astype(np.int64), of_row
+
+
 def find_sites(process: Traced, x: np.ndarray, group: np.ndarray) -> Iterator[Sites]:
     alike: dict[Any, list[int]] = {}
     for i, term in enumerate(process.terms):
@@ -45,9 +51,8 @@ def find_sites(process: Traced, x: np.ndarray, group: np.ndarray) -> Iterator[Si
             alike.setdefault((term.levels, loading), []).append(i)
     for (_, loading), members in alike.items():
         series = process.terms[members[0]].series(group)
-        places, of_row = np.unique(series + 1j * x, return_inverse=True)
         part = process.part(members, loaded=False)
-        yield Sites(members, part, loading, places.imag + 0.0, places.real.astype(np.int64), of_row)
+        yield Sites(members, part, loading, *distinct_places(x, series))
 
 
 def choose_route(

@@ -27,7 +27,7 @@ from pymc_gaussmarkov._kalman.ports import join
 from pymc_gaussmarkov._kalman.terms import Traced
 from pymc_gaussmarkov._loops.regression import regress_on_the_past
 from pymc_gaussmarkov._native import LOOPS, array_type, cache_key, compile_kernel
-from pymc_gaussmarkov._routes import Sites, find_sites, own_terms
+from pymc_gaussmarkov._routes import Sites, distinct_places, find_sites, own_terms
 
 _MOST_NUMBERS = 2**21  # in an array of sites × points
 
@@ -38,11 +38,9 @@ class _Shared:
     def __init__(self, process: Traced, sites: Sites, points: Rows) -> None:
         self.sites, rows = sites, Rows(sites.x, sites.series)
         series = process.terms[sites.members[0]].series(points.group)
-        places, self.of_point = np.unique(series + 1j * points.x, return_inverse=True)
+        x, series, self.of_point = distinct_places(points.x, series)
         self.at_sites = Looped(sites.process, rows, None)
-        self.at_points = Looped(
-            sites.process, rows, Rows(places.imag + 0.0, places.real.astype(int))
-        )
+        self.at_points = Looped(sites.process, rows, Rows(x, series))
 
     def _prior(self, draws: Draws) -> tuple[Draws, np.ndarray]:
         """Innovations of zero give the mean, and unit ones give the root."""
