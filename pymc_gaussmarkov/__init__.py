@@ -2,9 +2,10 @@
 
 from pymc_gaussmarkov._distributions.conditional import conditional
 from pymc_gaussmarkov._distributions.distributions import GaussMarkov, NoisyGaussMarkov
-from pymc_gaussmarkov._plots.path import plot_path
+from pymc_gaussmarkov._distributions.reparametrize.model import reparametrize
 from pymc_gaussmarkov._posterior.likelihood import compute_log_likelihood, drop_missing
 from pymc_gaussmarkov._posterior.moments import conditional_moments, conditional_summary
+from pymc_gaussmarkov._posterior.plots.path import plot_path
 from pymc_gaussmarkov._posterior.sampling import sample_conditional
 from pymc_gaussmarkov._processes.base import Process
 from pymc_gaussmarkov._processes.brownian import (
@@ -22,8 +23,7 @@ from pymc_gaussmarkov._processes.ornstein_uhlenbeck import (
 )
 from pymc_gaussmarkov._processes.oscillator import DampedOscillator
 from pymc_gaussmarkov._processes.seasonal import Periodic, Seasonal
-from pymc_gaussmarkov._reparametrize.model import reparametrize
-from pymc_gaussmarkov._version import __version__ as __version__
+from pymc_gaussmarkov._support.version import __version__ as __version__
 
 __all__ = [
     "BrownianBridge",

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import pymc_gaussmarkov as gm
-from pymc_gaussmarkov._compat import interpret
+from pymc_gaussmarkov._support.compat import interpret
 
 
 def evaluate(*tensors):

@@ -15,8 +15,8 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import pymc_gaussmarkov as gm
-from pymc_gaussmarkov import _native
 from pymc_gaussmarkov._posterior.condition.blas import one_blas_thread
+from pymc_gaussmarkov._support import native
 from pymc_gaussmarkov._sweeps.op import apply_sweep
 from pymc_gaussmarkov._sweeps.sweep import Port, Sweep
 from tests import oracle
@@ -131,24 +131,24 @@ def version(name):
 metadata.version = version
 
 import pymc_gaussmarkov as gm
-from pymc_gaussmarkov import _native
+from pymc_gaussmarkov._support import native
 folder = pathlib.Path(gm.__file__).parent
 assert folder.parent == pathlib.Path.cwd()
 for name in ("_sweeps/expr.py", "_loops/plan.py"):
     (folder / name).write_text("upgraded")
-print(gm.__version__, _native.cache_key(_native.SWEEPS), _native.cache_key(_native.LOOPS))
+print(gm.__version__, native.cache_key(native.SWEEPS), native.cache_key(native.LOOPS))
 """
 
 
 def test_a_plain_copy_imports_and_an_upgrade_under_it_keeps_its_cache_keys(tmp_path):
     shutil.copytree(Path(gm.__file__).parent, tmp_path / "pymc_gaussmarkov")
-    keys = map(_native.cache_key, (_native.SWEEPS, _native.LOOPS))
+    keys = map(native.cache_key, (native.SWEEPS, native.LOOPS))
     assert python("-c", UPGRADED, cwd=tmp_path).split() == [gm.__version__, *keys]
 
 
 BEFORE_DIMS = """
 import pytensor.tensor as pt
-from pymc_gaussmarkov._compat import function_for_few_calls
+from pymc_gaussmarkov._support.compat import function_for_few_calls
 a = pt.dscalar()
 double = function_for_few_calls([a], [2 * a])
 import pymc.dims

@@ -26,8 +26,8 @@ from pymc_gaussmarkov._conditioning.looped import Looped, Simulating, Smoothed, 
 from pymc_gaussmarkov._kalman.ports import join
 from pymc_gaussmarkov._kalman.terms import Traced
 from pymc_gaussmarkov._loops.regression import regress_on_the_past
-from pymc_gaussmarkov._native import LOOPS, array_type, cache_key, compile_kernel
 from pymc_gaussmarkov._routes import Sites, distinct_places, find_sites, own_terms
+from pymc_gaussmarkov._support.native import LOOPS, array_type, cache_key, compile_kernel
 
 _MOST_NUMBERS = 2**21  # in an array of sites × points
 

@@ -11,8 +11,16 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._compat import current_model
-from pymc_gaussmarkov._graphs import current_shape, current_value, data_behind, typical_values
+from pymc_gaussmarkov._distributions.validity.markov import check_markov
+from pymc_gaussmarkov._distributions.validity.parameters import check_parameters, count_groups
+from pymc_gaussmarkov._distributions.validity.rows import (
+    SHIFT,
+    is_separable,
+    known_rows,
+    refuse_contradictions,
+    typical_draw,
+    warn_of_aliasing,
+)
 from pymc_gaussmarkov._inputs.arrays import as_column, require_float64, to_tensor
 from pymc_gaussmarkov._inputs.axis import Axis
 from pymc_gaussmarkov._inputs.groups import group_labels, read_group, warn_of_ids
@@ -24,15 +32,12 @@ from pymc_gaussmarkov._kalman.tracing import trace_process
 from pymc_gaussmarkov._processes.base import Process
 from pymc_gaussmarkov._routes import choose_route
 from pymc_gaussmarkov._spec import Inputs, Spec, fingerprint, loading_name
-from pymc_gaussmarkov._validity.markov import check_markov
-from pymc_gaussmarkov._validity.parameters import check_parameters, count_groups
-from pymc_gaussmarkov._validity.rows import (
-    SHIFT,
-    is_separable,
-    known_rows,
-    refuse_contradictions,
-    typical_draw,
-    warn_of_aliasing,
+from pymc_gaussmarkov._support.compat import current_model
+from pymc_gaussmarkov._support.graphs import (
+    current_shape,
+    current_value,
+    data_behind,
+    typical_values,
 )
 
 

@@ -21,7 +21,6 @@ from pymc_gaussmarkov._distributions.conditional_op import (
 from pymc_gaussmarkov._distributions.distributions import Prebuilt, check_registration
 from pymc_gaussmarkov._distributions.panel import Panel, read_panel
 from pymc_gaussmarkov._distributions.random_variable import find_variable, spec_and_inputs
-from pymc_gaussmarkov._graphs import current_shape, current_value, data_behind, equals
 from pymc_gaussmarkov._inputs.arrays import as_column, refuse_beyond_32_bits, to_tensor
 from pymc_gaussmarkov._inputs.at_points import fit_to_points, missing_at_points
 from pymc_gaussmarkov._inputs.components import read_component, read_derivative
@@ -29,8 +28,9 @@ from pymc_gaussmarkov._inputs.groups import read_group
 from pymc_gaussmarkov._inputs.noise import require_length
 from pymc_gaussmarkov._inputs.points import NUMBERS, read_points
 from pymc_gaussmarkov._inputs.terms import read_loadings
-from pymc_gaussmarkov._notices import warn
 from pymc_gaussmarkov._spec import Spec, fingerprint, loading_name
+from pymc_gaussmarkov._support.graphs import current_shape, current_value, data_behind, equals
+from pymc_gaussmarkov._support.notices import warn
 
 
 class _Conditional(Prebuilt):

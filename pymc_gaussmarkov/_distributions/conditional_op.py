@@ -11,14 +11,14 @@ import pytensor.tensor as pt
 from pytensor.graph import Apply, Op
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov import _compat
 from pymc_gaussmarkov._conditioning.choice import as_draws, conditioner
 from pymc_gaussmarkov._conditioning.interface import Readout, Rows
 from pymc_gaussmarkov._distributions import held
 from pymc_gaussmarkov._distributions.random_variable import PathVariable, batch_shape
+from pymc_gaussmarkov._distributions.validity.parameters import check_parameters
 from pymc_gaussmarkov._filters.density import log_density
 from pymc_gaussmarkov._spec import Inputs, Spec
-from pymc_gaussmarkov._validity.parameters import check_parameters
+from pymc_gaussmarkov._support import compat
 
 
 class ConditionalInputs(NamedTuple):
@@ -106,7 +106,7 @@ class _DrawGivenData(Op):
 
 
 # Draws are made once for each posterior sample, never inside a sampler's gradient.
-_compat.run_in_python_under_numba(_DrawGivenData)
+compat.run_in_python_under_numba(_DrawGivenData)
 
 
 def _paths(
@@ -127,7 +127,7 @@ class ConditionalRV(PathVariable):
         cls, spec: ConditionalSpec, rng: Any, batch: tuple[Any, ...], inputs: Sequence[Any]
     ) -> tuple[Any, Any]:
         # PyMC advances a generator only through a random variable, so one seeds the draw.
-        next_rng, seed = _compat.standard_normal(rng, (4,))
+        next_rng, seed = compat.standard_normal(rng, (4,))
         return next_rng, _paths(spec, seed, pt.prod([1, *batch]), batch, inputs)
 
     def update(self, node: Apply) -> dict[Any, Any]:
@@ -140,14 +140,14 @@ class ConditionalRV(PathVariable):
         return (inputs.y, *inputs.fitted.parameters)
 
 
-@_compat.support_point_dispatch.register(ConditionalRV)
+@compat.support_point_dispatch.register(ConditionalRV)
 def _support_point(op: ConditionalRV, rv: Any, rng: Any, size: Any, *inputs: Any) -> TensorVariable:
     held.refresh(rv)
     mean = _paths(op.spec, np.zeros(4), 0, (), inputs)
     return pt.broadcast_to(mean, (*batch_shape(size), *mean.shape))
 
 
-@_compat.logp_dispatch.register(ConditionalRV)
+@compat.logp_dispatch.register(ConditionalRV)
 def _logp(
     op: ConditionalRV, values: Sequence[Any], rng: Any, size: Any, *inputs: Any, **_: Any
 ) -> TensorVariable:

@@ -14,12 +14,12 @@ from pytensor.tensor import TensorVariable
 from pymc_gaussmarkov._distributions.build import Arguments, build
 from pymc_gaussmarkov._distributions.random_variable import GaussMarkovRV, NoisyGaussMarkovRV
 from pymc_gaussmarkov._distributions.transforms import Whitening
-from pymc_gaussmarkov._graphs import current_shape, current_value
+from pymc_gaussmarkov._distributions.validity.rows import refuse_degenerate
 from pymc_gaussmarkov._inputs.arrays import read_observed
 from pymc_gaussmarkov._inputs.groups import dim_length
 from pymc_gaussmarkov._processes.base import Process
 from pymc_gaussmarkov._spec import Inputs, Spec
-from pymc_gaussmarkov._validity.rows import refuse_degenerate
+from pymc_gaussmarkov._support.graphs import current_shape, current_value
 
 
 class Prebuilt(Continuous):

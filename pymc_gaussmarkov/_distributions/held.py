@@ -12,8 +12,8 @@ from typing import Any
 
 from pytensor.graph import Apply, Op, ancestors, node_rewriter
 
-from pymc_gaussmarkov import _compat
-from pymc_gaussmarkov._graphs import substitute
+from pymc_gaussmarkov._support import compat
+from pymc_gaussmarkov._support.graphs import substitute
 
 
 class Held(Op):
@@ -34,7 +34,7 @@ def _read_the_source(fgraph: Any, node: Apply) -> list[Any]:
     return [node.inputs[1]]
 
 
-_compat.rewrite_first(_read_the_source)
+compat.rewrite_first(_read_the_source)
 
 
 def _markers(values: Sequence[Any]) -> list[Any]:
@@ -64,13 +64,13 @@ def release(values: Sequence[Any]) -> list[Any]:
 def for_density(values: Sequence[Any]) -> list[Any]:
     """Likewise, where the variable has been given a value. ``pm.logp`` alone gives it none."""
     inputs = {marker: marker.owner.inputs for marker in _markers(values)}
-    plain = {m: source if _compat.is_random(own) else own for m, (own, source) in inputs.items()}
+    plain = {m: source if compat.is_random(own) else own for m, (own, source) in inputs.items()}
     return substitute(values, plain, set(plain))
 
 
 def _refuse_if_redrawn(variable: Any, model: Any) -> None:
     """PyMC 5 draws a free variable afresh, from its prior, if that reads an observed one."""
-    if _compat.PYMC_6 or variable not in model.free_RVs or _markers([variable]):
+    if compat.PYMC_6 or variable not in model.free_RVs or _markers([variable]):
         return
     if behind := set(model.observed_RVs).intersection(ancestors([variable])):
         raise ValueError(
@@ -82,7 +82,7 @@ def _refuse_if_redrawn(variable: Any, model: Any) -> None:
 
 def refresh(conditional: Any) -> None:
     """Set the sources from the model that now holds ``conditional``."""
-    if (model := _compat.model_of(conditional)) is None:
+    if (model := compat.model_of(conditional)) is None:
         return
     for marker in _markers(conditional.owner.inputs):
         variable = marker.owner.inputs[0]

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_gaussmarkov._graphs import current_value, data_behind
+from pymc_gaussmarkov._distributions.validity.parameters import count_groups
 from pymc_gaussmarkov._inputs.groups import as_index, group_labels
-from pymc_gaussmarkov._notices import warn
 from pymc_gaussmarkov._spec import Inputs, Spec, fingerprint
-from pymc_gaussmarkov._validity.parameters import count_groups
+from pymc_gaussmarkov._support.graphs import current_value, data_behind
+from pymc_gaussmarkov._support.notices import warn
 
 
 class Panel(NamedTuple):

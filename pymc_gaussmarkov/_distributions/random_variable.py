@@ -14,12 +14,12 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 from pytensor.tensor.type_other import NoneTypeT
 
-from pymc_gaussmarkov import _compat
 from pymc_gaussmarkov._distributions.transforms import Whitening
 from pymc_gaussmarkov._filters import density
-from pymc_gaussmarkov._graphs import current_shape, current_value, is_zero
 from pymc_gaussmarkov._inputs.arrays import read_observed
 from pymc_gaussmarkov._spec import Inputs, Spec
+from pymc_gaussmarkov._support import compat
+from pymc_gaussmarkov._support.graphs import current_shape, current_value, is_zero
 
 _LACKING = (
     "a row that lacks its x, group, noise, offset or loading has a value; keep it missing (NaN), "
@@ -45,7 +45,7 @@ class PathVariable(SymbolicRandomVariable):
 
     @classmethod
     def rv_op(cls, spec: Any, *inputs: Any, size: Any = None, rng: Any = None) -> TensorVariable:
-        rng, size = _compat.new_rng(rng), normalize_size_param(size)
+        rng, size = compat.new_rng(rng), normalize_size_param(size)
         if not batch_shape(size):
             size = pt.constant([], dtype="int64")  # model.debug() cannot evaluate a size of None
         # Stand-ins, because one variable may fill several inputs.
@@ -72,7 +72,7 @@ class PathVariable(SymbolicRandomVariable):
         return hash(type(self))
 
 
-@_compat.resize_dispatch.register(PathVariable)
+@compat.resize_dispatch.register(PathVariable)
 def _resize(op: PathVariable, rv: Any, new_size: Any, expand: bool = False) -> TensorVariable:
     _, size, *inputs = rv.owner.inputs
     return op.rebuild_rv(*inputs, size=(*new_size, *(batch_shape(size) if expand else ())))
@@ -96,13 +96,13 @@ class MarkovRV(PathVariable):
     ) -> tuple[Any, Any]:
         named = spec.inputs(inputs)
         rows = named.x.type.shape[0] or named.x.shape[0]
-        next_rng, white = _compat.standard_normal(rng, (density.normal_sets(spec), *batch, rows))
+        next_rng, white = compat.standard_normal(rng, (density.normal_sets(spec), *batch, rows))
         return next_rng, density.prior_draw(spec, named, white)
 
     def make_node(self, *inputs: Any) -> Any:
         node = super().make_node(*inputs)
         _, value = node.outputs
-        _compat.read_observations_with(value, partial(read_observed, batched=value.ndim > 1))
+        compat.read_observations_with(value, partial(read_observed, batched=value.ndim > 1))
         return node
 
     def dist_params(self, node: Any) -> tuple[Any, ...]:
@@ -142,10 +142,10 @@ class NoisyGaussMarkovRV(MarkovRV):
     _print_name = ("NoisyGaussMarkov", r"\operatorname{NoisyGaussMarkov}")
 
 
-@_compat.logp_dispatch.register(MarkovRV)
+@compat.logp_dispatch.register(MarkovRV)
 def _logp(op: MarkovRV, values: Sequence[Any], *inputs: Any, **_: Any) -> TensorVariable:
     (value,) = values
-    if (white := _compat.value_before_transform(value, Whitening)) is not None:
+    if (white := compat.value_before_transform(value, Whitening)) is not None:
         return white.tag.transform.path_logp(white, *inputs)
     spec, named = op.spec, op.spec.inputs(inputs[2:])
     if value.ndim > 1:
@@ -161,7 +161,7 @@ def _logp(op: MarkovRV, values: Sequence[Any], *inputs: Any, **_: Any) -> Tensor
     return logp + pt.zeros(batch) if batch else logp
 
 
-@_compat.support_point_dispatch.register(MarkovRV)
+@compat.support_point_dispatch.register(MarkovRV)
 def _support_point(op: MarkovRV, rv: Any, rng: Any, size: Any, *inputs: Any) -> TensorVariable:
     mean = density.prior_mean(op.spec, op.spec.inputs(inputs))
     return pt.broadcast_to(mean, (*batch_shape(size), mean.shape[0])) if batch_shape(size) else mean

@@ -12,10 +12,10 @@ from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._filters.interface import Filter
 from pymc_gaussmarkov._filters.pooled import PooledFilter, sequential_filter
-from pymc_gaussmarkov._graphs import current_value, is_finite, is_zero
 from pymc_gaussmarkov._inputs.noise import EIGENVALUE_SLACK, SMALLEST_PIVOT
 from pymc_gaussmarkov._routes import Route, choose_route
 from pymc_gaussmarkov._spec import Inputs, Spec
+from pymc_gaussmarkov._support.graphs import current_value, is_finite, is_zero
 
 _cannot_draw = CheckAndRaise(
     ValueError,

@@ -25,11 +25,11 @@ from pymc_gaussmarkov._filters.interface import (
 )
 from pymc_gaussmarkov._filters.looped import LoopedFilter
 from pymc_gaussmarkov._filters.unrolled import UnrolledFilter
-from pymc_gaussmarkov._graphs import current_value, equals, is_finite
 from pymc_gaussmarkov._kalman.rows import Order
 from pymc_gaussmarkov._kalman.terms import Traced
 from pymc_gaussmarkov._routes import find_sites, own_terms
 from pymc_gaussmarkov._spec import Inputs
+from pymc_gaussmarkov._support.graphs import current_value, equals, is_finite
 
 _unchanged = CheckAndRaise(
     ValueError,

@@ -15,9 +15,14 @@ import xarray as xr
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._compat import current_model
-from pymc_gaussmarkov._graphs import as_plain_tensor, current_shape, current_value, data_behind
-from pymc_gaussmarkov._notices import warn
+from pymc_gaussmarkov._support.compat import current_model
+from pymc_gaussmarkov._support.graphs import (
+    as_plain_tensor,
+    current_shape,
+    current_value,
+    data_behind,
+)
+from pymc_gaussmarkov._support.notices import warn
 
 
 def require_float64() -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._graphs import current_shape
+from pymc_gaussmarkov._support.graphs import current_shape
 
 
 def fit_to_points(tensor: Any, argument: str, wanted: tuple[Any, ...]) -> TensorVariable:

@@ -12,9 +12,9 @@ from pytensor.graph import Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._graphs import as_plain_tensor, current_value, typical_values
 from pymc_gaussmarkov._inputs.arrays import as_column, refuse_rows, to_floats, to_numpy
-from pymc_gaussmarkov._notices import warn
+from pymc_gaussmarkov._support.graphs import as_plain_tensor, current_value, typical_values
+from pymc_gaussmarkov._support.notices import warn
 
 _AS_LABELS = "numbers are positions from 0; to use them as labels, pass a pd.Categorical"
 

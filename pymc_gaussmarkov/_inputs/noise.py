@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._graphs import current_shape, current_value
 from pymc_gaussmarkov._inputs.arrays import as_column, refuse_rows, to_tensor
+from pymc_gaussmarkov._support.graphs import current_shape, current_value
 
 # A dense gradient holds about twenty matrices of 200 MB at this size.
 MAX_DENSE_ROWS = 5_000

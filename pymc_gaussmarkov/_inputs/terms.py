@@ -10,9 +10,9 @@ import pandas as pd
 import xarray as xr
 from pytensor.graph import Variable
 
-from pymc_gaussmarkov._graphs import current_value
 from pymc_gaussmarkov._inputs.arrays import as_column, refuse_rows, to_numpy
 from pymc_gaussmarkov._inputs.groups import as_index
+from pymc_gaussmarkov._support.graphs import current_value
 
 ALL_GROUPS: tuple[int, ...] = ()  # the levels of a term that every group shares
 

@@ -16,10 +16,15 @@ from pytensor.graph import Constant, ancestors, graph_replace
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
-from pymc_gaussmarkov._graphs import as_plain_tensor, rewritten, stabilised, transcendental_ops
 from pymc_gaussmarkov._kalman.state_space import FEATURES, GROUPED
 from pymc_gaussmarkov._kalman.terms import WHOLE, Features, Slot
 from pymc_gaussmarkov._processes.base import Rule
+from pymc_gaussmarkov._support.graphs import (
+    as_plain_tensor,
+    rewritten,
+    stabilised,
+    transcendental_ops,
+)
 from pymc_gaussmarkov._sweeps import expr
 from pymc_gaussmarkov._sweeps.expr import Scalar, apply, at_most, less, where
 from pymc_gaussmarkov._sweeps.sweep import SHARED

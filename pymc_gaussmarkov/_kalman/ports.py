@@ -15,10 +15,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from pymc_gaussmarkov._blockwise import Blockwise
 from pymc_gaussmarkov._kalman.state_space import FEATURES, GROUP, GROUPED
 from pymc_gaussmarkov._kalman.terms import Slot, Term
 from pymc_gaussmarkov._spec import Inputs
+from pymc_gaussmarkov._support.blockwise import Blockwise
 from pymc_gaussmarkov._sweeps.sweep import SHARED
 
 _FEATURE_FUNCTIONS: WeakKeyDictionary[Any, dict[bool, Callable[..., Any]]] = WeakKeyDictionary()

@@ -12,8 +12,8 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Constant, Variable
 from pytensor.raise_op import CheckAndRaise
 
-from pymc_gaussmarkov._compat import DifferentiableOp, register_jax, register_numba
-from pymc_gaussmarkov._graphs import current_value
+from pymc_gaussmarkov._support.compat import DifferentiableOp, register_jax, register_numba
+from pymc_gaussmarkov._support.graphs import current_value
 
 _same_length = CheckAndRaise(
     ValueError,

@@ -15,8 +15,8 @@ from pytensor.graph import Variable
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from pymc_gaussmarkov._graphs import current_value
 from pymc_gaussmarkov._kalman.terms import Traced
+from pymc_gaussmarkov._support.graphs import current_value
 
 
 class Arrangement:

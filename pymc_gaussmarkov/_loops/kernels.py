@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pymc_gaussmarkov._loops import passes, steering
-from pymc_gaussmarkov._native import LOOPS, array_type, cache_key, compile_kernel
+from pymc_gaussmarkov._support.native import LOOPS, array_type, cache_key, compile_kernel
 
 FILTER, STEERING = "filter", "steering"
 FORWARD, BACKWARD, SIMULATE = "forward", "backward", "simulate"

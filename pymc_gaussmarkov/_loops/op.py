@@ -12,13 +12,13 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov import _compat
 from pymc_gaussmarkov._loops import jax_backend, kernels
 from pymc_gaussmarkov._loops.kernels import BACKWARD, FORWARD, NOT_WARY
-from pymc_gaussmarkov._native import LOOPS, by_address, cache_key
+from pymc_gaussmarkov._support import compat
+from pymc_gaussmarkov._support.native import LOOPS, by_address, cache_key
 
 
-class _Loop(_compat.DifferentiableOp):
+class _Loop(compat.DifferentiableOp):
     """Takes the arguments of the kernel."""
 
     __props__ = ("routine", "lines")
@@ -104,7 +104,7 @@ def apply_loop(
     return ForwardLoop(routine, lines)(table, data, plan, places, NOT_WARY)[0]
 
 
-@_compat.register_numba(_Loop)
+@compat.register_numba(_Loop)
 def _loop_in_numba(op: _Loop, **_: Any) -> tuple[Callable[..., Any], str]:
     key = cache_key(LOOPS, op.routine, op.direction)
     return by_address(partial(kernels.compiled, op.routine, op.direction), key), key
@@ -115,7 +115,7 @@ def _in_jax(convert: Callable[..., Any], op: Any, node: Apply, **_: Any) -> Call
     return convert(jax_backend.routine_in_jax(op.routine, plan))
 
 
-_compat.run_in_python_under_numba(Tangents)
-_compat.register_jax(ForwardLoop, partial(_in_jax, jax_backend.as_forward))
-_compat.register_jax(BackwardLoop, partial(_in_jax, jax_backend.as_backward))
-_compat.register_jax(Tangents, partial(_in_jax, jax_backend.as_tangents))
+compat.run_in_python_under_numba(Tangents)
+compat.register_jax(ForwardLoop, partial(_in_jax, jax_backend.as_forward))
+compat.register_jax(BackwardLoop, partial(_in_jax, jax_backend.as_backward))
+compat.register_jax(Tangents, partial(_in_jax, jax_backend.as_tangents))

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_gaussmarkov._inputs.points import Points, read_points
-from pymc_gaussmarkov._version import __version__
+from pymc_gaussmarkov._support.version import __version__
 
 LIBRARY = "pymc-gaussmarkov"
 _TIMES = ("date", "datetime", "datetime64", "period", "timedelta", "timedelta64")

@@ -8,7 +8,6 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_gaussmarkov._compat import new_trace, trace_groups
 from pymc_gaussmarkov._posterior.choose.points import Places
 from pymc_gaussmarkov._posterior.choose.query import ask
 from pymc_gaussmarkov._posterior.condition.blocks import over_all_draws
@@ -18,6 +17,7 @@ from pymc_gaussmarkov._posterior.coordinates import labelled
 from pymc_gaussmarkov._posterior.label.datasets import as_dataset
 from pymc_gaussmarkov._posterior.label.extending import as_in_trace, check_room, extend
 from pymc_gaussmarkov._posterior.read.fitted import read_fitted
+from pymc_gaussmarkov._support.compat import new_trace, trace_groups
 
 _GROUP = "log_likelihood"
 

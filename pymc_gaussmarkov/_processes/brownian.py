@@ -8,9 +8,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._graphs import current_value, is_zero
 from pymc_gaussmarkov._inputs.axis import Axis
 from pymc_gaussmarkov._processes.base import NON_NEGATIVE, Factored, Parameter, Process, Rule
+from pymc_gaussmarkov._support.graphs import current_value, is_zero
 
 
 def _is_correlation(rho: Any) -> Any:

@@ -12,11 +12,11 @@ import pytensor.tensor as pt
 from pymc.gp import cov, mean
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._graphs import current_shape, current_value
 from pymc_gaussmarkov._inputs.arrays import refuse_rows, to_tensor
 from pymc_gaussmarkov._processes.base import NON_NEGATIVE, Factored, Parameter, Process
 from pymc_gaussmarkov._processes.matern import Matern12, Matern32, Matern52
 from pymc_gaussmarkov._processes.seasonal import Periodic, Seasonal
+from pymc_gaussmarkov._support.graphs import current_shape, current_value
 
 # The process, and its length scale in units of the covariance function's.
 _STATIONARY: dict[type, tuple[Any, float]] = {

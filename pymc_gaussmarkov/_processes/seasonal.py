@@ -9,8 +9,6 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._graphs import is_zero, typical_values
-from pymc_gaussmarkov._notices import warn
 from pymc_gaussmarkov._processes.base import (
     NON_NEGATIVE,
     POSITIVE,
@@ -19,6 +17,8 @@ from pymc_gaussmarkov._processes.base import (
     Parameter,
     Process,
 )
+from pymc_gaussmarkov._support.graphs import is_zero, typical_values
+from pymc_gaussmarkov._support.notices import warn
 
 MOST_STATES = 512
 SMALL_SHARE = 0.01  # of a Periodic's variance

@@ -11,8 +11,8 @@ import numpy as np
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from pymc_gaussmarkov._compat import function_from_source
-from pymc_gaussmarkov._native import SWEEPS, array_type, cache_key, compile_kernel
+from pymc_gaussmarkov._support.compat import function_from_source
+from pymc_gaussmarkov._support.native import SWEEPS, array_type, cache_key, compile_kernel
 from pymc_gaussmarkov._sweeps.loops import Loop
 from pymc_gaussmarkov._sweeps.memory import Memory, ask_for_huge_pages
 from pymc_gaussmarkov._sweeps.sweep import ROW, SHARED, Sweep

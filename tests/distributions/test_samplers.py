@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from pymc.sampling.jax import get_jaxified_graph
 
 import pymc_gaussmarkov as gm
-from pymc_gaussmarkov._compat import PYMC_6, interpret
+from pymc_gaussmarkov._support.compat import PYMC_6, interpret
 from tests import oracle
 from tests.helpers import mostly_slow
 

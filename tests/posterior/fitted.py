@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from pymc_gaussmarkov._compat import new_trace
+from pymc_gaussmarkov._support.compat import new_trace
 from tests import oracle
 from tests.helpers import draws_of
 

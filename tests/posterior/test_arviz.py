@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import pymc_gaussmarkov as gm
-from pymc_gaussmarkov._compat import PYMC_6, new_trace, trace_groups
+from pymc_gaussmarkov._support.compat import PYMC_6, new_trace, trace_groups
 from tests import oracle
 from tests.helpers import draws_of, fixed_model
 from tests.posterior.fitted import CASE, NEW, X, Y, dataset, trace_of

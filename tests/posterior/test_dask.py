@@ -6,7 +6,7 @@ import xarray as xr
 from dask.distributed import Client, LocalCluster
 
 import pymc_gaussmarkov as gm
-from pymc_gaussmarkov._compat import trace_groups
+from pymc_gaussmarkov._support.compat import trace_groups
 from tests import oracle
 from tests.helpers import draws_of
 from tests.posterior.fitted import NEW, X, Y, dataset

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
 import pymc_gaussmarkov as gm
-from pymc_gaussmarkov._compat import new_trace
 from pymc_gaussmarkov._posterior.condition import blocks, memory, progress
 from pymc_gaussmarkov._posterior.condition import summary as summarising
+from pymc_gaussmarkov._support.compat import new_trace
 from tests import oracle
 from tests.helpers import draws_of, fixed_model
 from tests.posterior.fitted import CASE, NEW, X, Y, dataset, exact

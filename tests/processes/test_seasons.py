@@ -14,7 +14,7 @@ from pymc.gp import cov
 from scipy.special import ive
 
 import pymc_gaussmarkov as gm
-from pymc_gaussmarkov import _native
+from pymc_gaussmarkov._support import native
 from tests import oracle
 from tests.helpers import evaluate, fixed_model, logp_and_gradient, model_logp, mostly_slow
 
@@ -231,8 +231,8 @@ def test_errors_name_the_fault(call, error, message):
 @pytest.mark.parametrize(("quiet", "said"), [(0.0, True), (600.0, False)])
 def test_a_long_compilation_is_announced(quiet, said, monkeypatch, caplog):
     monkeypatch.setattr(_native, "_QUIET_SECONDS", quiet)
-    monkeypatch.setattr(_native.config, "numba__cache", False)
-    monkeypatch.setattr(_native._log, "handlers", [caplog.handler])
+    monkeypatch.setattr(native.config, "numba__cache", False)
+    monkeypatch.setattr(native._log, "handlers", [caplog.handler])
     with caplog.at_level(logging.INFO, "pymc.gaussmarkov"):
-        assert _native.compile_kernel(lambda: 7, (), "seven")() == 7
+        assert native.compile_kernel(lambda: 7, (), "seven")() == 7
     assert ("is compiling a kernel" in caplog.text) == said

@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import pytest
 import xarray as xr
 
-from pymc_gaussmarkov._compat import new_trace, trace_groups
+from pymc_gaussmarkov._support.compat import new_trace, trace_groups
 from tests.promises import program
 
 STORED = Path(__file__).parent / "stored"

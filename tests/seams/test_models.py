@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import pymc_gaussmarkov as gm
-from pymc_gaussmarkov._compat import new_trace
+from pymc_gaussmarkov._support.compat import new_trace
 from tests import oracle
 from tests.helpers import draws_of, evaluate, model_logp
 from tests.seams.small import (

@@ -7,9 +7,9 @@ from typing import Any
 
 import xarray as xr
 
-from pymc_gaussmarkov._compat import set_group
 from pymc_gaussmarkov._posterior.choose.points import Places
 from pymc_gaussmarkov._posterior.read.fitted import Fitted
+from pymc_gaussmarkov._support.compat import set_group
 
 
 def check_room(fitted: Fitted, group: str, names: Iterable[str], overwrite: bool) -> None:

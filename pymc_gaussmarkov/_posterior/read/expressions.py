@@ -11,11 +11,12 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph import Constant, ancestors
 
-from pymc_gaussmarkov._blockwise import Blockwise
-from pymc_gaussmarkov._compat import is_random
 from pymc_gaussmarkov._distributions import held
 from pymc_gaussmarkov._distributions.conditional_op import ConditionalRV
-from pymc_gaussmarkov._graphs import (
+from pymc_gaussmarkov._posterior.read.trace import Trace
+from pymc_gaussmarkov._support.blockwise import Blockwise
+from pymc_gaussmarkov._support.compat import is_random
+from pymc_gaussmarkov._support.graphs import (
     current_shape,
     current_value,
     is_data,
@@ -24,7 +25,6 @@ from pymc_gaussmarkov._graphs import (
     with_dims_of,
     without_named_dims,
 )
-from pymc_gaussmarkov._posterior.read.trace import Trace
 
 
 def bind(

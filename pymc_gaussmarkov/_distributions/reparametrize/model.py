@@ -6,12 +6,12 @@ import numpy as np
 import pymc as pm
 
 from pymc_gaussmarkov._distributions.random_variable import GaussMarkovRV, spec_and_inputs
+from pymc_gaussmarkov._distributions.reparametrize.copies import with_transforms
+from pymc_gaussmarkov._distributions.reparametrize.pilot import Advice, Pilot
 from pymc_gaussmarkov._distributions.transforms import Steering, Whitening
 from pymc_gaussmarkov._loops.arrangement import Arrangement
-from pymc_gaussmarkov._notices import warn
 from pymc_gaussmarkov._processes.seasonal import MOST_STATES
-from pymc_gaussmarkov._reparametrize.copies import with_transforms
-from pymc_gaussmarkov._reparametrize.pilot import Advice, Pilot
+from pymc_gaussmarkov._support.notices import warn
 
 
 def reparametrize(model: pm.Model | None = None) -> pm.Model:

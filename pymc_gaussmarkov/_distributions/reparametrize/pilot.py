@@ -16,11 +16,11 @@ import pytensor
 import pytensor.tensor as pt
 from scipy.optimize import minimize
 
-from pymc_gaussmarkov._compat import function_for_few_calls
+from pymc_gaussmarkov._distributions.reparametrize.copies import with_transforms
 from pymc_gaussmarkov._distributions.transforms import Steering
 from pymc_gaussmarkov._filters.interface import Guide
-from pymc_gaussmarkov._graphs import current_shape
-from pymc_gaussmarkov._reparametrize.copies import with_transforms
+from pymc_gaussmarkov._support.compat import function_for_few_calls
+from pymc_gaussmarkov._support.graphs import current_shape
 
 _ROUNDS, _NEWTON_STEPS, _PROBES = 8, 30, 4
 _MOST_FOLLOWED = 64  # numbers

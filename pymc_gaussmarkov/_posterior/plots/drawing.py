@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_gaussmarkov._inputs.axis import Axis
 from pymc_gaussmarkov._inputs.points import AWARE, DURATIONS, NAIVE
-from pymc_gaussmarkov._plots.curves import Curves, Wishes
+from pymc_gaussmarkov._posterior.plots.curves import Curves, Wishes
 
 _PLAIN = {"parse_math": False, "usetex": False}
 _MANY = 500  # points

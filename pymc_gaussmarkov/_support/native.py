@@ -21,7 +21,7 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 from pytensor import config
 
-from pymc_gaussmarkov._compat import cache_under, function_from_source
+from pymc_gaussmarkov._support.compat import cache_under, function_from_source
 
 _COMPILING = threading.RLock()
 _QUIET_SECONDS = 3.0
@@ -30,7 +30,10 @@ _log = logging.getLogger("pymc.gaussmarkov")  # shown or silenced with PyMC's ow
 
 def _digest(*folders: str) -> str:
     package = files("pymc_gaussmarkov")
-    sources = [package / "_native.py", *(f for name in folders for f in (package / name).iterdir())]
+    sources = [
+        package / "_support/native.py",
+        *(f for name in folders for f in (package / name).iterdir()),
+    ]
     code = (file.read_bytes() for file in sorted(sources, key=str) if file.name.endswith(".py"))
     return hashlib.sha256(b"".join(code)).hexdigest()
 

@@ -10,8 +10,8 @@ from pymc_gaussmarkov._kalman.ports import copy_ports
 from pymc_gaussmarkov._kalman.rows import previous_x, sort_order
 from pymc_gaussmarkov._kalman.state_space import StateSpace
 from pymc_gaussmarkov._kalman.terms import Term, Traced
-from pymc_gaussmarkov._notices import warn
 from pymc_gaussmarkov._spec import Inputs
+from pymc_gaussmarkov._support.notices import warn
 from pymc_gaussmarkov._sweeps.kernel import run
 from pymc_gaussmarkov._sweeps.sweep import Port, Sweep
 

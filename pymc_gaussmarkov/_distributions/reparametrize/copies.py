@@ -8,7 +8,7 @@ from typing import Any
 from pymc.model.fgraph import clone_model
 from pytensor.graph import Variable, ancestors
 
-from pymc_gaussmarkov._graphs import substitute
+from pymc_gaussmarkov._support.graphs import substitute
 
 
 def with_transforms(

@@ -9,15 +9,15 @@ import numpy as np
 from pytensor.graph import Variable
 
 from pymc_gaussmarkov._conditioning.interface import Rows
-from pymc_gaussmarkov._graphs import current_value, is_zero
-from pymc_gaussmarkov._notices import warn
-from pymc_gaussmarkov._plots.observed import Data, observed_through
 from pymc_gaussmarkov._posterior.choose.points import Places
 from pymc_gaussmarkov._posterior.choose.query import Observation, Query, ask
 from pymc_gaussmarkov._posterior.condition.draws import draw_reader
 from pymc_gaussmarkov._posterior.condition.predictors import PathDraws
 from pymc_gaussmarkov._posterior.condition.summary import summarise
+from pymc_gaussmarkov._posterior.plots.observed import Data, observed_through
 from pymc_gaussmarkov._posterior.read.fitted import Fitted
+from pymc_gaussmarkov._support.graphs import current_value, is_zero
+from pymc_gaussmarkov._support.notices import warn
 
 _GRID_POINTS = 300
 

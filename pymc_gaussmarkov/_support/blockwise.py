@@ -10,7 +10,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import vectorize_graph
 
-from pymc_gaussmarkov._compat import interpret
+from pymc_gaussmarkov._support.compat import interpret
 
 _EVALUATING = threading.RLock()  # a PyTensor function serves one caller at a time
 

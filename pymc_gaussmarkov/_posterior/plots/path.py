@@ -11,12 +11,12 @@ import pymc as pm
 
 from pymc_gaussmarkov._inputs.components import read_component
 from pymc_gaussmarkov._inputs.groups import read_positions
-from pymc_gaussmarkov._notices import warn
-from pymc_gaussmarkov._plots import drawing
-from pymc_gaussmarkov._plots.curves import Curves, Wishes, compute_curves
 from pymc_gaussmarkov._posterior.choose.points import Places, choose_points
 from pymc_gaussmarkov._posterior.condition.summary import check_probability
+from pymc_gaussmarkov._posterior.plots import drawing
+from pymc_gaussmarkov._posterior.plots.curves import Curves, Wishes, compute_curves
 from pymc_gaussmarkov._posterior.read.fitted import Fitted, read_fitted
+from pymc_gaussmarkov._support.notices import warn
 
 _MOST_GROUPS = 12
 
