@@ -28,10 +28,8 @@ from pymc_gaussmarkov._inputs.lacking import Gaps
 from pymc_gaussmarkov._inputs.noise import read_noise, read_per_row, require_length
 from pymc_gaussmarkov._inputs.points import NUMBERS, read_points
 from pymc_gaussmarkov._inputs.terms import read_loadings, read_shared
-from pymc_gaussmarkov._kalman.tracing import trace_process
+from pymc_gaussmarkov._methods.routes import choose_route
 from pymc_gaussmarkov._processes.base import Process
-from pymc_gaussmarkov._routes import choose_route
-from pymc_gaussmarkov._spec import Inputs, Spec, fingerprint, loading_name
 from pymc_gaussmarkov._support.compat import current_model
 from pymc_gaussmarkov._support.graphs import (
     current_shape,
@@ -39,6 +37,9 @@ from pymc_gaussmarkov._support.graphs import (
     data_behind,
     typical_values,
 )
+from pymc_gaussmarkov._terms.spec import Spec, fingerprint
+from pymc_gaussmarkov._terms.tracing import trace_process
+from pymc_gaussmarkov._terms.values import Inputs, loading_name
 
 
 @dataclass(frozen=True)

@@ -28,9 +28,10 @@ from pymc_gaussmarkov._inputs.groups import read_group
 from pymc_gaussmarkov._inputs.noise import require_length
 from pymc_gaussmarkov._inputs.points import NUMBERS, read_points
 from pymc_gaussmarkov._inputs.terms import read_loadings
-from pymc_gaussmarkov._spec import Spec, fingerprint, loading_name
 from pymc_gaussmarkov._support.graphs import current_shape, current_value, data_behind, equals
 from pymc_gaussmarkov._support.notices import warn
+from pymc_gaussmarkov._terms.spec import Spec, fingerprint
+from pymc_gaussmarkov._terms.values import loading_name
 
 
 class _Conditional(Prebuilt):

@@ -11,14 +11,15 @@ import pytensor.tensor as pt
 from pytensor.graph import Apply, Op
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._conditioning.choice import as_draws, conditioner
-from pymc_gaussmarkov._conditioning.interface import Readout, Rows
 from pymc_gaussmarkov._distributions import held
 from pymc_gaussmarkov._distributions.random_variable import PathVariable, batch_shape
 from pymc_gaussmarkov._distributions.validity.parameters import check_parameters
-from pymc_gaussmarkov._filters.density import log_density
-from pymc_gaussmarkov._spec import Inputs, Spec
+from pymc_gaussmarkov._methods.choice import as_draws, conditioner
+from pymc_gaussmarkov._methods.conditioner import Readout, Rows
+from pymc_gaussmarkov._methods.density import log_density
 from pymc_gaussmarkov._support import compat
+from pymc_gaussmarkov._terms.spec import Spec
+from pymc_gaussmarkov._terms.values import Inputs
 
 
 class ConditionalInputs(NamedTuple):

@@ -18,8 +18,9 @@ from pymc_gaussmarkov._distributions.validity.rows import refuse_degenerate
 from pymc_gaussmarkov._inputs.arrays import read_observed
 from pymc_gaussmarkov._inputs.groups import dim_length
 from pymc_gaussmarkov._processes.base import Process
-from pymc_gaussmarkov._spec import Inputs, Spec
 from pymc_gaussmarkov._support.graphs import current_shape, current_value
+from pymc_gaussmarkov._terms.spec import Spec
+from pymc_gaussmarkov._terms.values import Inputs
 
 
 class Prebuilt(Continuous):

@@ -9,9 +9,10 @@ import pytensor.tensor as pt
 
 from pymc_gaussmarkov._distributions.validity.parameters import count_groups
 from pymc_gaussmarkov._inputs.groups import as_index, group_labels
-from pymc_gaussmarkov._spec import Inputs, Spec, fingerprint
 from pymc_gaussmarkov._support.graphs import current_value, data_behind
 from pymc_gaussmarkov._support.notices import warn
+from pymc_gaussmarkov._terms.spec import Spec, fingerprint
+from pymc_gaussmarkov._terms.values import Inputs
 
 
 class Panel(NamedTuple):

@@ -15,11 +15,12 @@ from pytensor.tensor.random.utils import normalize_size_param
 from pytensor.tensor.type_other import NoneTypeT
 
 from pymc_gaussmarkov._distributions.transforms import Whitening
-from pymc_gaussmarkov._filters import density
 from pymc_gaussmarkov._inputs.arrays import read_observed
-from pymc_gaussmarkov._spec import Inputs, Spec
+from pymc_gaussmarkov._methods import density
 from pymc_gaussmarkov._support import compat
 from pymc_gaussmarkov._support.graphs import current_shape, current_value, is_zero
+from pymc_gaussmarkov._terms.spec import Spec
+from pymc_gaussmarkov._terms.values import Inputs
 
 _LACKING = (
     "a row that lacks its x, group, noise, offset or loading has a value; keep it missing (NaN), "

@@ -10,9 +10,10 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._filters.density import batch_obstacle, filter_for
-from pymc_gaussmarkov._filters.interface import Coloured, Guide
-from pymc_gaussmarkov._spec import Spec
+from pymc_gaussmarkov._methods.choice import filter_for
+from pymc_gaussmarkov._methods.density import batch_obstacle
+from pymc_gaussmarkov._methods.filter import Coloured, Guide
+from pymc_gaussmarkov._terms.spec import Spec
 
 
 class Whitening(Transform):

@@ -39,7 +39,7 @@ def _digest(*folders: str) -> str:
 
 
 # Read at import: by the first use, an upgrade may have replaced the files of the running code.
-SWEEPS, LOOPS = _digest("_sweeps"), _digest("_sweeps", "_loops")
+SWEEPS, LOOPS = _digest("_sweeps"), _digest("_sweeps", "_methods/looped", "_methods/pooled")
 
 
 def cache_key(sources: str, *parts: object) -> str:

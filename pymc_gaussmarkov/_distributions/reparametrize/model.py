@@ -9,7 +9,7 @@ from pymc_gaussmarkov._distributions.random_variable import GaussMarkovRV, spec_
 from pymc_gaussmarkov._distributions.reparametrize.copies import with_transforms
 from pymc_gaussmarkov._distributions.reparametrize.pilot import Advice, Pilot
 from pymc_gaussmarkov._distributions.transforms import Steering, Whitening
-from pymc_gaussmarkov._loops.arrangement import Arrangement
+from pymc_gaussmarkov._methods.looped.arrangement import Arrangement
 from pymc_gaussmarkov._processes.seasonal import MOST_STATES
 from pymc_gaussmarkov._support.notices import warn
 

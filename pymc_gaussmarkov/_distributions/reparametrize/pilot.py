@@ -18,7 +18,7 @@ from scipy.optimize import minimize
 
 from pymc_gaussmarkov._distributions.reparametrize.copies import with_transforms
 from pymc_gaussmarkov._distributions.transforms import Steering
-from pymc_gaussmarkov._filters.interface import Guide
+from pymc_gaussmarkov._methods.filter import Guide
 from pymc_gaussmarkov._support.compat import function_for_few_calls
 from pymc_gaussmarkov._support.graphs import current_shape
 

@@ -6,14 +6,14 @@ from functools import lru_cache
 
 import numpy as np
 
-from pymc_gaussmarkov._kalman.ports import copy_ports
-from pymc_gaussmarkov._kalman.rows import previous_x, sort_order
-from pymc_gaussmarkov._kalman.state_space import StateSpace
-from pymc_gaussmarkov._kalman.terms import Term, Traced
-from pymc_gaussmarkov._spec import Inputs
 from pymc_gaussmarkov._support.notices import warn
 from pymc_gaussmarkov._sweeps.kernel import run
 from pymc_gaussmarkov._sweeps.sweep import Port, Sweep
+from pymc_gaussmarkov._terms.order import previous_x, sort_order
+from pymc_gaussmarkov._terms.ports import copy_ports
+from pymc_gaussmarkov._terms.state_space import StateSpace
+from pymc_gaussmarkov._terms.terms import Term, Traced
+from pymc_gaussmarkov._terms.values import Inputs
 
 _EPSILON = np.finfo(float).eps
 _MOST_TRIPLES = 200  # at each spacing

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from pymc_gaussmarkov._inputs.axis import Axis
-from pymc_gaussmarkov._kalman.state_space import GROUPED
-from pymc_gaussmarkov._kalman.terms import Traced
 from pymc_gaussmarkov._processes.base import END, START
 from pymc_gaussmarkov._support.graphs import current_shape
+from pymc_gaussmarkov._terms.state_space import GROUPED
+from pymc_gaussmarkov._terms.terms import Traced
 
 
 def check_parameters(

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymc_gaussmarkov._conditioning.choice import whitener
-from pymc_gaussmarkov._conditioning.interface import Draws, Rows
-from pymc_gaussmarkov._kalman.rows import sort_order
-from pymc_gaussmarkov._kalman.terms import Traced
+from pymc_gaussmarkov._methods.conditioner import Draws, Rows
+from pymc_gaussmarkov._methods.routes import own_terms
+from pymc_gaussmarkov._methods.sequential import whitener
 from pymc_gaussmarkov._processes.base import Process
 from pymc_gaussmarkov._processes.seasonal import Repeating
-from pymc_gaussmarkov._routes import own_terms
-from pymc_gaussmarkov._spec import Inputs, Spec
 from pymc_gaussmarkov._support.graphs import current_value, typical_values
 from pymc_gaussmarkov._support.notices import warn
+from pymc_gaussmarkov._terms.order import sort_order
+from pymc_gaussmarkov._terms.spec import Spec
+from pymc_gaussmarkov._terms.terms import Traced
+from pymc_gaussmarkov._terms.values import Inputs
 
 # A support point of zero could switch off the very term that matters.
 SHIFT = 0.0625

@@ -9,10 +9,10 @@ import pandas as pd
 import xarray as xr
 from pytensor.graph import Variable
 
-from pymc_gaussmarkov._conditioning.interface import Rows
 from pymc_gaussmarkov._inputs.arrays import refuse_beyond_32_bits
 from pymc_gaussmarkov._inputs.groups import as_index, read_positions
 from pymc_gaussmarkov._inputs.points import Points, read_points
+from pymc_gaussmarkov._methods.conditioner import Rows
 from pymc_gaussmarkov._posterior.coordinates import coordinate, labelled
 from pymc_gaussmarkov._posterior.read.fitted import Fitted
 from pymc_gaussmarkov._support.graphs import current_value

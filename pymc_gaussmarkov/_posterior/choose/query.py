@@ -15,7 +15,7 @@ from pymc_gaussmarkov._inputs.terms import read_loadings
 from pymc_gaussmarkov._posterior.choose.points import Places, choose_points
 from pymc_gaussmarkov._posterior.choose.values import ValueReader
 from pymc_gaussmarkov._posterior.read.fitted import Fitted
-from pymc_gaussmarkov._spec import loading_name
+from pymc_gaussmarkov._terms.values import loading_name
 
 GIVEN = ("all", "others", "past")
 

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import ndtri
 
-from pymc_gaussmarkov._conditioning.choice import conditioner
-from pymc_gaussmarkov._conditioning.interface import HeldOut, Moments, Readout, per_point
 from pymc_gaussmarkov._inputs.noise import covariance_root
+from pymc_gaussmarkov._methods.choice import conditioner
+from pymc_gaussmarkov._methods.conditioner import HeldOut, Moments, Readout, per_point
 from pymc_gaussmarkov._posterior.choose.query import Query
 from pymc_gaussmarkov._posterior.condition.draws import DrawReader, Values
 

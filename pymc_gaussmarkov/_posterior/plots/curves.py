@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from pytensor.graph import Variable
 
-from pymc_gaussmarkov._conditioning.interface import Rows
+from pymc_gaussmarkov._methods.conditioner import Rows
 from pymc_gaussmarkov._posterior.choose.points import Places
 from pymc_gaussmarkov._posterior.choose.query import Observation, Query, ask
 from pymc_gaussmarkov._posterior.condition.draws import draw_reader

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pytensor.graph import ancestors
 from pytensor.graph.traversal import toposort
 
-from pymc_gaussmarkov._conditioning.interface import Rows
+from pymc_gaussmarkov._methods.conditioner import Rows
 from pymc_gaussmarkov._posterior.read.fitted import Fitted
 from pymc_gaussmarkov._support.compat import is_random
 from pymc_gaussmarkov._support.graphs import current_value, substitute

@@ -9,15 +9,16 @@ import numpy as np
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._conditioning.interface import Rows
 from pymc_gaussmarkov._distributions.panel import Panel, read_panel
 from pymc_gaussmarkov._distributions.random_variable import find_variable, spec_and_inputs
 from pymc_gaussmarkov._inputs.arrays import refuse_rows, require_float64
 from pymc_gaussmarkov._inputs.groups import check_positions
+from pymc_gaussmarkov._methods.conditioner import Rows
 from pymc_gaussmarkov._posterior.read.expressions import posterior_mean
 from pymc_gaussmarkov._posterior.read.trace import Trace
-from pymc_gaussmarkov._spec import Inputs, Spec
 from pymc_gaussmarkov._support.graphs import current_shape, current_value
+from pymc_gaussmarkov._terms.spec import Spec
+from pymc_gaussmarkov._terms.values import Inputs
 
 
 @dataclass(frozen=True, eq=False)

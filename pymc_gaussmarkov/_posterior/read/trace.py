@@ -11,10 +11,10 @@ import xarray as xr
 
 from pymc_gaussmarkov._inputs.groups import as_index, dim_length
 from pymc_gaussmarkov._posterior.coordinates import LIBRARY, labelled
-from pymc_gaussmarkov._spec import fingerprint
 from pymc_gaussmarkov._support.compat import trace_groups
 from pymc_gaussmarkov._support.graphs import current_shape, current_value, data_behind
 from pymc_gaussmarkov._support.notices import warn
+from pymc_gaussmarkov._terms.spec import fingerprint
 
 
 class Trace:

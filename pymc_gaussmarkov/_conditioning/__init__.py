@@ -1,1 +1,0 @@
-"""Conditioning on NumPy arrays, for a block of parameter draws at a time."""

@@ -1,1 +1,0 @@
-"""The filter, the smoother and Theorem 1, as sweeps that serve any process."""

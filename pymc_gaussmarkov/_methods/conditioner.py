@@ -1,0 +1,206 @@
+"""What every way of conditioning takes and gives.
+
+Every array of values has a leading axis of draws, of length 1 if it is the same in all of them.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_gaussmarkov._terms.terms import Traced
+from pymc_gaussmarkov._terms.values import Inputs
+
+# A variance of y below this counts as none. Leaving a row out may take the limit of such a noise.
+VANISHING_NOISE = 1e-100
+
+
+class Rows(NamedTuple):
+    """The places of the data or of new points, in the user's order."""
+
+    x: np.ndarray
+    group: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return len(self.group)
+
+    def pick(self, index: Any) -> Rows:
+        return Rows(self.x[index], self.group[index])
+
+    def extended(self, new: Rows | None) -> Rows:
+        return self if new is None else Rows(*map(np.concatenate, zip(self, new, strict=True)))
+
+
+class Draws(NamedTuple):
+    """The model's values, with the noise as variances or as covariance matrices."""
+
+    inputs: Inputs
+    y: np.ndarray
+    with_mean: bool = True  # without it, results are linear in y
+    is_data: bool = True  # then a y that the model rules out is an error
+
+    @property
+    def size(self) -> int:
+        return max(map(len, [*self.inputs.flat(), self.y]))
+
+    def one(self, i: int) -> Draws:
+        return self._replace(inputs=self.inputs.map(lambda v: one(v, i)), y=one(self.y, i))
+
+    def but(self, **changes: Any) -> Draws:
+        """With other inputs."""
+        return self._replace(inputs=self.inputs.but(**changes))
+
+    def linear(self, y: np.ndarray) -> Draws:
+        return Draws(self.inputs, y, with_mean=False, is_data=False)
+
+
+class Readout(NamedTuple):
+    """What is asked of the path: a sum of terms, or its slope, each times any loading given."""
+
+    terms: np.ndarray  # True for each one that counts
+    loadings: Mapping[str, np.ndarray] = {}  # by name: (draws, points), or (draws,)
+    derivative: bool = False
+
+    @classmethod
+    def fitted(cls, process: Traced, draws: Draws) -> Readout:
+        """All of f, at the rows."""
+        return cls(np.ones(len(process.terms), dtype=bool), draws.inputs.loadings)
+
+    def one(self, i: int) -> Readout:
+        return self._replace(loadings={k: one(v, i) for k, v in self.loadings.items()})
+
+    def pick(self, index: Any) -> Readout:
+        """At some of the points."""
+        picked = {k: v[:, index] if v.ndim > 1 else v for k, v in self.loadings.items()}
+        return self._replace(loadings=picked)
+
+
+class Moments(NamedTuple):
+    mean: np.ndarray
+    variance: np.ndarray
+
+
+class HeldOut(NamedTuple):
+    """The readout's moments at each row; then y less its prediction, and that one's variance."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    error: np.ndarray
+    error_variance: np.ndarray
+
+    def log_density(self, floor: Any = 0.0) -> np.ndarray:
+        """As in logp, a row that is missing, or that is determined, has probability one."""
+        free = self.error_variance > np.maximum(floor, 1e10 * VANISHING_NOISE)
+        variance = np.where(free, self.error_variance, 1.0)
+        return np.where(free, -0.5 * (np.log(2 * np.pi * variance) + self.error**2 / variance), 0.0)
+
+
+class Conditioner(ABC):
+    """The path at some points, given y at the rows. It is built once and serves every block.
+
+    The points are ``new``, or else the rows themselves.
+    """
+
+    numbers_per_draw: int  # roughly, in its working arrays
+    normals: int  # how many one draw of `paths` takes
+    threaded = True
+
+    def __init__(self, process: Traced, rows: Rows, new: Rows | None) -> None:
+        self.process, self.rows, self.new = process, rows, new
+        self.points = rows if new is None else new
+
+    @abstractmethod
+    def moments(self, draws: Draws, readout: Readout) -> Moments:
+        """Given all the rows, ``(draws, points)``."""
+
+    @abstractmethod
+    def held_out(self, draws: Draws, readout: Readout, given: str) -> HeldOut:
+        """Each row given the ``"others"`` or the ``"past"``. There must be no new points."""
+
+    @abstractmethod
+    def paths(
+        self, draws: Draws, readouts: Sequence[Readout], normals: np.ndarray
+    ) -> list[np.ndarray]:
+        """A joint draw of all the readouts for each row of standard ``normals``."""
+
+    @property
+    def links_groups(self) -> bool:
+        """Whether groups are dependent, given the parameters."""
+        return self.process.is_shared
+
+    def log_density(self, draws: Draws) -> np.ndarray:
+        """Of each row given the past."""
+        return self.held_out(draws, Readout.fitted(self.process, draws), "past").log_density()
+
+    def by_group(self, draws: Draws, groups: np.ndarray) -> np.ndarray:
+        """The log density of each of these groups' rows given all other groups'."""
+        by_row = self.log_density(draws)
+        if not self.links_groups:
+            return sum_by_group(by_row, self.rows.group, groups)
+        without = (
+            draws._replace(y=np.where(self.rows.group == g, np.nan, draws.y)) for g in groups
+        )
+        return np.stack([(by_row - self.log_density(rest)).sum(axis=1) for rest in without], axis=1)
+
+
+class Whitener(Conditioner):
+    """One that takes the rows in the order of x, each given those before."""
+
+    @abstractmethod
+    def white(self, draws: Draws) -> np.ndarray:
+        """The standardised innovations, ``(draws, rows)``."""
+
+    @abstractmethod
+    def determined(self, draws: Draws) -> np.ndarray:
+        """The rows that earlier ones leave no freedom in the first draw; none if it is invalid."""
+
+
+def one(values: np.ndarray, i: int) -> np.ndarray:
+    return values[i : i + 1] if len(values) > 1 else values
+
+
+def per_point(values: np.ndarray) -> np.ndarray:
+    """With an axis of points, of length 1 for a scalar."""
+    return values.reshape(len(values), -1)
+
+
+def padded(values: np.ndarray, before: int, after: int, fill: float = 0.0) -> np.ndarray:
+    """Per-row values, with more rows around them. A scalar stays one."""
+    if values.ndim == 1 or not before + after:
+        return values
+    return np.pad(values, [(0, 0), (before, after)], constant_values=fill)
+
+
+def with_missing_rows(draws: Draws, count: int) -> Draws:
+    """For new points, which join the filter as rows without y."""
+    inputs = draws.inputs
+    draws = draws.but(
+        noise=padded(inputs.noise, 0, count),
+        offset=padded(inputs.offset, 0, count),
+        loadings={name: padded(values, 0, count) for name, values in inputs.loadings.items()},
+    )
+    return draws._replace(y=padded(draws.y, 0, count, np.nan))
+
+
+def sum_by_group(values: np.ndarray, group: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    totals = np.zeros((group.max() + 1, len(values)))
+    np.add.at(totals, group, values.T)
+    return totals[groups].T
+
+
+def refuse_faults(draws: Draws, invalid: Any, impossible: Any = False) -> None:
+    if np.any(invalid):
+        raise ValueError(
+            "the process, noise, offset or a loading is not valid for one of the draws (it has a "
+            "negative variance, or a value that is not finite); check that the draws come from "
+            "this model"
+        )
+    if draws.is_data and np.any(impossible):
+        raise ValueError(
+            "the observed values are impossible under one of the draws: a value without noise "
+            "differs from what the process or another row already fixes; allow some noise"
+        )

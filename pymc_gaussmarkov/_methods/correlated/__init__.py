@@ -1,0 +1,1 @@
+"""A dense noise covariance, around a filter that takes its diagonal."""

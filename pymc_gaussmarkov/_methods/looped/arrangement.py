@@ -1,0 +1,52 @@
+"""Where each path's block stands in one joint state.
+
+Groups that share nothing, directly or through others, are independent. They take turns in the same
+places, as the series of a plain panel do, so the state is as large as its largest family needs.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from pytensor.graph import Variable
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from pymc_gaussmarkov._support.graphs import current_value
+from pymc_gaussmarkov._terms.terms import Traced
+
+
+class Arrangement:
+    """Of a process with shared terms, for the groups that ``group`` has or, if a tensor, gets."""
+
+    def __init__(self, process: Traced, group: Any) -> None:
+        present = np.unique(group) if isinstance(group, np.ndarray) else _possible(process, group)
+        firsts = [process.terms[layer[0]] for layer in process.layers]
+        series = [term.series(present) for term in firsts]
+        self.count = int(present.max()) + 1
+
+        # Each group is linked to the first group that follows the same path.
+        leaders = [present[pd.Series(s).groupby(s).transform("idxmin")] for s in series]
+        ends = np.tile(present, len(series)), np.concatenate(leaders)
+        links = coo_array((np.ones(len(ends[0])), ends), shape=(self.count, self.count))
+        self.family = connected_components(links, directed=False)[1].astype(np.int64)
+
+        self.places, self.size = np.zeros((len(series), self.count), dtype=np.int64), 0
+        for places, layer, paths in zip(self.places, process.layers, series, strict=True):
+            width = sum(process.terms[i].size for i in layer)
+            rank = pd.Series(paths).groupby(self.family[present]).rank(method="dense")
+            places[present] = self.size + width * (rank.to_numpy(dtype=np.int64) - 1)
+            self.size += width * int(rank.max())
+
+
+def _possible(process: Traced, group: Variable) -> np.ndarray:
+    known = current_value(group)
+    return np.arange(max(process.groups, 0 if known is None else int(known.max()) + 1))
+
+
+def look_up(table: np.ndarray, index: Any) -> Any:
+    """Along the last axis, by an array or a tensor."""
+    return (pt.as_tensor(table) if isinstance(index, Variable) else table)[..., index]

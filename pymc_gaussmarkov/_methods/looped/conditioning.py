@@ -1,0 +1,273 @@
+"""Conditioning through the loops: any state, with loadings, shared terms and slopes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_gaussmarkov._methods.conditioner import (
+    Conditioner,
+    Draws,
+    HeldOut,
+    Moments,
+    Readout,
+    Rows,
+    Whitener,
+    per_point,
+    refuse_faults,
+    with_missing_rows,
+)
+from pymc_gaussmarkov._methods.looped import plan as p
+from pymc_gaussmarkov._methods.looped import segment as s
+from pymc_gaussmarkov._methods.looped.kernels import BACKWARD, FILTER, FORWARD, SIMULATE, kernel
+from pymc_gaussmarkov._methods.looped.slopes import slopes
+from pymc_gaussmarkov._methods.looped.tables import Tables
+from pymc_gaussmarkov._terms.ports import join
+from pymc_gaussmarkov._terms.terms import Traced
+
+
+class Smoothed(NamedTuple):
+    """A readout's moments and y's errors. Means and errors have an axis of the data's columns."""
+
+    given_all: Moments
+    past: HeldOut
+    others: HeldOut  # unless some row is determined
+    determined: np.ndarray
+
+
+class _Reading(NamedTuple):
+    """A readout as more lines of the table, and as entries of the plan."""
+
+    table: np.ndarray
+    entries: Sequence[tuple[int, ...]]
+    prior_mean: np.ndarray
+
+
+class Simulating(Conditioner):
+    """Draws paths by Matheron's rule: one from the prior, moved by the mean given its miss."""
+
+    @cached_property
+    def _layers(self) -> list[tuple[list[int], Looped]]:
+        """A priori, the terms that the same groups share are a panel of their own."""
+        layers = []
+        for members in self.process.layers:
+            series = self.process.terms[members[0]].series
+            rows = self.rows._replace(group=series(self.rows.group))
+            new = self.new and self.new._replace(group=series(self.new.group))
+            layers.append((members, Looped(self.process.part(members), rows, new)))
+        return layers
+
+    @cached_property
+    def normals(self) -> int:  # type: ignore[override]
+        shocks = sum(layer.tables.shocks for _, layer in self._layers)
+        return self.rows.size + shocks * self.rows.extended(self.new).size
+
+    def paths(
+        self, draws: Draws, readouts: Sequence[Readout], normals: np.ndarray
+    ) -> list[np.ndarray]:
+        if draws.inputs.noise.min() == 0:
+            self.moments(draws, readouts[0])  # the miss is no data, so check the data here
+        for_noise, rest = np.hsplit(normals, [self.rows.size])
+        fitted = Readout.fitted(self.process, draws)
+        totals = [np.sqrt(per_point(draws.inputs.noise)) * for_noise, *(0.0 for _ in readouts)]
+        for members, layer in self._layers:
+            own, rest = np.hsplit(rest, [layer.tables.shocks * layer.length])
+            asked = [r._replace(terms=r.terms[members]) for r in (fitted, *readouts)]
+            totals = [a + b for a, b in zip(totals, layer.simulate(draws, asked, own), strict=True)]
+        at_rows, *at_points = totals
+        miss = draws._replace(y=draws.y - at_rows, is_data=False)
+        pairs = zip(at_points, readouts, strict=True)
+        return [prior + self.moments(miss, readout).mean for prior, readout in pairs]
+
+    @staticmethod
+    def _without_noise(draws: Draws) -> np.ndarray:
+        return ((per_point(draws.inputs.noise) == 0) & ~np.isnan(draws.y)).any(axis=0)
+
+    def _one_at_a_time(
+        self, draws: Draws, readout: Readout, held: HeldOut, rows: np.ndarray
+    ) -> HeldOut:
+        """Leave out each of these rows in earnest, where undoing its weight would not do."""
+        shape = (draws.size, self.rows.size)
+        held = HeldOut(*(np.broadcast_to(values, shape).copy() for values in held))
+        target = np.broadcast_to(draws.y - per_point(draws.inputs.offset), shape)
+        for row in np.flatnonzero(rows):
+            rest = draws._replace(y=np.where(np.arange(shape[1]) == row, np.nan, draws.y))
+            asked = self.moments(rest, readout)
+            f = self.moments(rest, Readout.fitted(self.process, draws))
+            variance = (f.variance + per_point(draws.inputs.noise))[:, row]
+            held.mean[:, row], held.variance[:, row] = asked.mean[:, row], asked.variance[:, row]
+            held.error[:, row] = target[:, row] - f.mean[:, row]
+            held.error_variance[:, row] = variance * (variance > 1e-26 * target[:, row] ** 2)
+        return held
+
+
+class Looped(Simulating, Whitener):
+    """New points join the rows, as rows without y."""
+
+    def __init__(self, process: Traced, rows: Rows, new: Rows | None) -> None:
+        super().__init__(process, rows, new)
+        everything = rows.extended(new)
+        self.tables, self.length = Tables(process, *everything), everything.size
+        self.at_rows = slice(0, rows.size)
+        self.at_points = slice(self.length - self.points.size, self.length)
+        self.numbers_per_draw = self.length * (3 * self.tables.lines + 20)
+
+    def _table(self, draws: Draws) -> np.ndarray:
+        return self.tables.table(with_missing_rows(draws, self.length - self.rows.size).inputs)
+
+    def _read(self, table: np.ndarray, draws: Draws, readout: Readout, where: slice) -> _Reading:
+        """Each term's weight is zero away from ``where``."""
+        tables, terms, lines, count = self.tables, self.process.terms, [table], table.shape[1]
+
+        def add(values: np.ndarray) -> int:
+            nonlocal count
+            line = np.zeros((len(values), values.shape[1], self.length))
+            line[..., where] = values
+            lines.append(tables.order.sort(line))
+            count += values.shape[1]
+            return count - values.shape[1]
+
+        weights = {None: np.ones((1, 1))} | {k: per_point(v) for k, v in readout.loadings.items()}
+        weight_lines = {name: add(weight[:, None]) for name, weight in weights.items()}
+        points, rank = self.rows.extended(self.new).pick(where), tables.order.rank[where]
+        entries, prior_mean = [], np.zeros((1, points.size))
+        for i in np.flatnonzero(readout.terms):
+            name = terms[i].name if terms[i].name in weights else None
+            blocks = [block for block in tables.blocks if block.term == i]
+            if not readout.derivative:
+                entries += [(b.layer, b.start, 0, weight_lines[name], p.ONE) for b in blocks]
+                means = table[:, [block.mean for block in blocks]][..., rank]
+            else:
+                found = slopes(terms[i], draws.inputs, *points)
+                means = found[:, :, 0]
+                for copy, b in enumerate(blocks):
+                    first = add(found[:, copy, 1:])
+                    states = range(terms[i].space.size)
+                    entries += [
+                        (b.layer, b.start + j, 0, weight_lines[name], first + j) for j in states
+                    ]
+            prior_mean = prior_mean + weights[name] * means.sum(axis=1)
+        return _Reading(join(lines, -2), entries, prior_mean * draws.with_mean)
+
+    def _data(self, draws: Draws, columns: np.ndarray | None, members: int) -> np.ndarray:
+        """``(draws, 1 + columns, rows)``, in the loops' order."""
+        data = draws.y[:, None] if columns is None else join([draws.y[:, None], columns], -2)
+        full = np.full((max(members, len(data)), data.shape[1], self.length), np.nan)
+        full[..., self.at_rows] = data
+        return self.tables.order.sort(full)
+
+    def _forward(
+        self, table: np.ndarray, data: np.ndarray, plan: np.ndarray, wary: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """v or y, S and the tape."""
+        result, tape = kernel(FILTER, FORWARD)(table, data, plan, self.tables.places, wary)
+        return result[:, :-1], result[:, -1], tape
+
+    def filter(
+        self, draws: Draws, columns: np.ndarray | None = None, *, colouring: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """v for y and for each of the further ``columns``, in which it is linear; and S.
+
+        When ``colouring``, it takes standardised innovations, and gives y in place of v.
+        """
+        table = self._table(draws)
+        plan = self.tables.plan({p.CENTRED: draws.with_mean, p.COLOURING: colouring})
+        data, wary = self._data(draws, columns, len(table)), np.zeros(1, dtype=np.int64)
+        v, S, _ = self._forward(table, data, plan, wary)
+        return self.tables.order.unsort(v), self.tables.order.unsort(S)
+
+    def smooth(
+        self,
+        draws: Draws,
+        readout: Readout,
+        columns: np.ndarray | None = None,
+        *,
+        colouring: bool = False,
+    ) -> tuple[Smoothed, np.ndarray, np.ndarray]:
+        """At the points; then v and S at the rows, as from :meth:`filter`."""
+        table, entries, prior_mean = self._read(self._table(draws), draws, readout, self.at_points)
+        header = {p.CENTRED: draws.with_mean, p.COLOURING: colouring, p.SMOOTHING: True}
+        plan, data = self.tables.plan(header, entries), self._data(draws, columns, len(table))
+        wary, no_seed = np.zeros(len(data), dtype=np.int64), np.zeros((len(data), 1, 1))
+        while True:
+            v, S, tape = self._forward(table, data, plan, wary)
+            determined = (S == 0) & ~np.isnan(data[:, 0])
+            refuse_faults(draws, ~np.isfinite(S), determined & (v[:, 0] != 0) & (not colouring))
+            more, out = kernel(FILTER, BACKWARD)(
+                table, data, tape, no_seed, plan, self.tables.places
+            )
+            if not np.any(more.ravel() > wary):
+                break
+            wary = np.maximum(wary, more.ravel().astype(np.int64))
+
+        rank = self.tables.order.rank
+        out, at_points = out.take(rank[self.at_points], axis=-1), rank[self.at_points]
+        mean, past_mean, score = (out[:, line::3] for line in (s.MEAN, s.PAST_MEAN, s.SCORE))
+        mean[:, 0] += prior_mean
+        past_mean[:, 0] += prior_mean
+        variance, weight = np.maximum(out[:, s.VARIANCE], 0.0), out[:, s.WEIGHT]
+        refuse_faults(draws, ~np.isfinite(variance + mean[:, 0]))
+        # Leaving a row out undoes its weight in the smoothed mean, which only adds variance.
+        left_out = reciprocal(out[:, s.HELD_PRECISION])
+        error = score * left_out[:, None]
+        smoothed = Smoothed(
+            Moments(mean, variance),
+            HeldOut(past_mean, out[:, s.PAST_VARIANCE], v[..., at_points], S[:, at_points]),
+            HeldOut(
+                mean - weight[:, None] * error, variance + weight**2 * left_out, error, left_out
+            ),
+            determined,
+        )
+        return smoothed, v[..., rank[self.at_rows]], S[:, rank[self.at_rows]]
+
+    def moments(self, draws: Draws, readout: Readout) -> Moments:
+        mean, variance = self.smooth(draws, readout)[0].given_all
+        return Moments(mean[:, 0], variance)
+
+    def held_out(self, draws: Draws, readout: Readout, given: str) -> HeldOut:
+        smoothed = self.smooth(draws, readout)[0]
+        held = smoothed.past if given == "past" else smoothed.others
+        held = held._replace(mean=held.mean[:, 0], error=held.error[:, 0])
+        if given == "others" and smoothed.determined.any():
+            return self._one_at_a_time(draws, readout, held, self._without_noise(draws))
+        return held
+
+    def _innovations(self, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
+        v, S = self.filter(draws)
+        refuse_faults(draws, ~np.isfinite(S), (S == 0) & (v[:, 0] != 0))
+        return v[:, 0, self.at_rows], S[:, self.at_rows]
+
+    def log_density(self, draws: Draws) -> np.ndarray:
+        v, S = self._innovations(draws)
+        return HeldOut(v, S, v, S).log_density()
+
+    def white(self, draws: Draws) -> np.ndarray:
+        v, S = self._innovations(draws)
+        return v * np.sqrt(reciprocal(S))
+
+    def determined(self, draws: Draws) -> np.ndarray:
+        S = self.filter(draws)[1][0, self.at_rows]
+        return (S == 0) & np.isfinite(S).all()
+
+    def simulate(
+        self, draws: Draws, readouts: Sequence[Readout], normals: np.ndarray
+    ) -> list[np.ndarray]:
+        """One path from the prior, less its mean: the first readout at the rows, the rest at the
+        points."""
+        base, results = self._table(draws), []
+        normals = normals.reshape(len(normals), self.tables.shocks, self.length)
+        for i, readout in enumerate(readouts):
+            where = self.at_points if i else self.at_rows
+            table, entries, _ = self._read(base, draws, readout, where)
+            plan = self.tables.plan({}, entries)
+            values = kernel(FILTER, SIMULATE)(table, normals, plan, self.tables.places)
+            results.append(values[:, self.tables.order.rank[where]])
+        return results
+
+
+def reciprocal(values: np.ndarray) -> np.ndarray:
+    """0 where a value is not positive."""
+    return np.divide(1.0, values, out=np.zeros_like(values), where=values > 0)

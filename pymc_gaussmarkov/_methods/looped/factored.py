@@ -1,0 +1,345 @@
+"""The filter in factored form: O(d³) a row, and every variance is a sum of squares.
+
+The state is m + L u, where L is unit lower triangular and u has independent entries with variances
+D. A slot holds Lᵀ, the means, and then D. A step is Gram–Schmidt on the rows of [A L, G], and an
+observation is Bierman's update. The backward pass works in the coordinates u, where the adjoints
+of a wide direction are small without being differences.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pymc_gaussmarkov._methods.looped import plan as p
+from pymc_gaussmarkov._methods.looped import segment as s
+from pymc_gaussmarkov._methods.looped.banded import band_products, copy_rows, from_right
+from pymc_gaussmarkov._methods.looped.inner import inner
+from pymc_gaussmarkov._methods.looped.plan import LAYER, A, B, I, J, section
+from pymc_gaussmarkov._methods.looped.segment import ADJOINT, EMPTY, FIRST, SCRATCH, SMOOTHED, Work
+from pymc_gaussmarkov._methods.looped.vectors import add, assign, clear, combine, dot
+from pymc_gaussmarkov._sweeps.arithmetic import LANES
+
+# Matrices in ``Work.factors``: the transposes of the Gram–Schmidt residuals and of the predicted L.
+RESIDUALS, PREDICTED, PRODUCT = range(3)
+
+# A sum that cancels to this share of its parts is zero, and only rounding is left.
+CANCELLED = 1e-14
+
+
+@inner
+def _predict(
+    work: Work, table: np.ndarray, plan: np.ndarray, places: np.ndarray, t: int, row: int, span: int
+) -> None:
+    """The predicted L and D, and the means. With twice the width as ``span``, the second halves
+    of the rows say how the previous u depends on this one, and what is left of it."""
+    size, width, slots = plan[0, p.SIZE], work.h.shape[1], work.slots
+    x, weights, floors = work.factors[RESIDUALS], work.weights, work.vectors[s.SPARE]
+    from_right(slots, SCRATCH, FIRST + t, EMPTY, work.bands[t], slots.shape[1] - 1, 0)
+    for k in range(len(weights)):
+        clear(x[k], span)
+        weights[k] = 0.0
+    copy_rows(x, slots[SCRATCH], size)
+    for k in range(size):
+        weights[k] = slots[FIRST + t, -1, k]
+        x[k, width + k] = 1.0
+    for e in section(plan, p.SHOCKS):
+        k = size + plan[e, J]
+        x[k, places[plan[e, LAYER], row] + plan[e, I]] = table[plan[e, A], row]
+        weights[k] = table[plan[e, B], row]
+    clear(floors, width)
+    for k in range(len(weights)):
+        for i in range(size):
+            floors[i] += weights[k] * x[k, i] * x[k, i]
+
+    for j in range(size):
+        # Entries before j are finished, so the work starts at the vector that holds j.
+        first = j // LANES * LANES
+        column = work.factors[PREDICTED, j]
+        clear(column, span)
+        for k in range(len(weights)):
+            factor = weights[k] * x[k, j]
+            if factor != 0:
+                add(column[first:], factor, x[k, first:], span - first)
+        norm = column[j] * (not abs(column[j].real) <= CANCELLED**2 * floors[j].real)
+        assign(column, 1.0 / norm if norm != 0 else norm, column, span)
+        for i in range(first, j + 1):
+            column[i] = 0.0
+        for k in range(len(weights)):
+            if x[k, j] != 0:
+                add(x[k, first:], -x[k, j], column[first:], span - first)
+        column[j], work.vectors[s.VARIANCES, j] = 1.0, norm
+
+
+@inner
+def _project(target: np.ndarray, transposed: np.ndarray, vector: np.ndarray, size: int) -> None:
+    """target = Lᵀ vector, with exact zeros where a value without noise has fixed it."""
+    for j in range(size):
+        result, parts = 0.0 * vector[j], 0.0
+        for i in range(j, size):
+            result += transposed[j, i] * vector[i]
+            parts += abs((transposed[j, i] * vector[i]).real)
+        target[j] = result - result.real * (abs(result.real) <= CANCELLED * parts)
+
+
+@inner
+def _observe(work: Work, size: int, t: int, r: Any, seen: bool) -> Any:
+    """g = Lᵀ h, D g, the partial sums α of S from the last entry up, and κ = D g / α. Returns S."""
+    g, dg, alpha = work.vectors[s.G], work.vectors[s.DG], work.vectors[s.ALPHA]
+    clear(g, work.h.shape[1])
+    if seen:
+        _project(g, work.factors[PREDICTED], work.h[t], size)
+    alpha[size] = r * seen
+    for j in range(size - 1, -1, -1):
+        dg[j] = work.vectors[s.VARIANCES, j] * g[j]
+        alpha[j] = alpha[j + 1] + dg[j] * g[j]
+        work.vectors[s.KAPPA, j] = dg[j] / alpha[j] if alpha[j] != 0 else 0.0
+    return alpha[0]
+
+
+@inner
+def _update(work: Work, size: int, span: int) -> None:
+    """Turns the predicted Lᵀ into the filtered one, and leaves P h in SPARE."""
+    sums, column, alpha = work.vectors[s.SPARE], work.vectors[s.PULL], work.vectors[s.ALPHA]
+    clear(sums, span)
+    for j in range(size - 1, -1, -1):
+        assign(column, work.vectors[s.DG, j], work.factors[PREDICTED, j], span)
+        if alpha[j + 1] != 0:
+            add(work.factors[PREDICTED, j], -work.vectors[s.G, j] / alpha[j + 1], sums, span)
+        add(sums, 1.0 + 0.0 * alpha[j], column, span)
+
+
+@inner
+def forward(
+    work: Work,
+    table: np.ndarray,
+    data: np.ndarray,
+    plan: np.ndarray,
+    places: np.ndarray,
+    start: int,
+    count: int,
+) -> None:
+    size, width, alpha = plan[0, p.SIZE], work.h.shape[1], work.vectors[s.ALPHA]
+    for t in range(count):
+        row, state = start + t, work.slots[FIRST + t + 1]
+        _predict(work, table, plan, places, t, row, width)
+        variance = _observe(work, size, t, table[p.NOISE, row], not math.isnan(data[0, row].real))
+        _update(work, size, width)
+        work.scalars[s.PRECISION, t] = precision = 1.0 / variance if variance != 0 else variance
+        assign(work.K[t], precision, work.vectors[s.SPARE], width)
+        copy_rows(state[size:], work.slots[SCRATCH, size:], data.shape[0])
+        for j in range(size):
+            assign(state[j], 1.0 + 0.0 * variance, work.factors[PREDICTED, j], width)
+            kept = alpha[j + 1] / alpha[j] if alpha[j] != 0 else 1.0
+            state[-1, j] = work.vectors[s.VARIANCES, j] * kept
+        s.innovate(work, data, plan, t, row, variance)
+
+
+@inner
+def _shrink(vector: np.ndarray, work: Work, size: int) -> None:
+    """From an adjoint of the filtered u to one of the predicted u, were y to stay as it is."""
+    alpha, so_far = work.vectors[s.ALPHA], 0.0 * vector[0]
+    for i in range(size):
+        entry, kept = vector[i], alpha[i + 1] / alpha[i] if alpha[i] != 0 else 1.0
+        vector[i] = kept * entry - work.vectors[s.G, i] * so_far
+        so_far += work.vectors[s.KAPPA, i] * entry
+
+
+@inner
+def transpose(matrix: np.ndarray, size: int) -> None:
+    for i in range(size):
+        for j in range(i):
+            matrix[i, j], matrix[j, i] = matrix[j, i], matrix[i, j]
+
+
+@inner
+def solve(vector: np.ndarray, transposed: np.ndarray, size: int) -> None:
+    """vector ← L⁻ᵀ vector: an adjoint of u as one of the state."""
+    for j in range(size - 2, -1, -1):
+        entry, vector[j] = vector[j], 0.0
+        vector[j] = entry - dot(transposed[j], vector, p.padded(size))
+
+
+@inner
+def multiply(vector: np.ndarray, transposed: np.ndarray, size: int) -> None:
+    """vector ← Lᵀ vector, the inverse of :func:`solve`."""
+    for j in range(size):
+        vector[j] = dot(transposed[j], vector, p.padded(size))
+
+
+@inner
+def backward(
+    work: Work,
+    table: np.ndarray,
+    data: np.ndarray,
+    seed: np.ndarray,
+    table_bar: np.ndarray,
+    out: np.ndarray,
+    plan: np.ndarray,
+    places: np.ndarray,
+    start: int,
+    count: int,
+) -> None:
+    """``out`` gets the data's adjoint, or a smoother's lines."""
+    size, width, smoothing = plan[0, p.SIZE], work.h.shape[1], plan[0, p.SMOOTHING]
+    adjoint, g, z = work.slots[ADJOINT], work.vectors[s.G], work.vectors[s.Z]
+    x, product, columns = work.factors[RESIDUALS], work.factors[PRODUCT], data.shape[0]
+    for t in range(count - 1, -1, -1):
+        row, state = start + t, work.slots[FIRST + t + 1]
+        _predict(work, table, plan, places, t, row, width * (1 + smoothing))
+        _observe(work, size, t, table[p.NOISE, row], not math.isnan(data[0, row].real))
+        s.read_gain_seed(work, seed, plan, row)
+        multiply(z, state, size)
+        zk = s.pull_innovation(work, seed, out, plan, t, row, work.vectors[s.KAPPA])
+        if smoothing:
+            _smooth(work, table, out, plan, places, t, row)
+        elif plan[0, p.LOADED]:
+            for e in section(plan, p.SENSORS):
+                i = places[plan[e, LAYER], row] + plan[e, I]
+                bar = s.loading_bar(work, plan, t, i, zk)
+                for j in range(i + 1):
+                    bar += state[j, i] * state[-1, j] * work.vectors[s.PULL, j]
+                table_bar[plan[e, A], row] += bar
+
+        # Back through the observation. Then B += g zᵀ + z gᵀ, with z = (E z / S + S̄ g) / 2.
+        for i in range(size + columns):
+            _shrink(adjoint[i], work, size)
+        transpose(adjoint, size)
+        _shrink(z, work, size)
+        assign(z, 0.5 * work.scalars[s.PRECISION, t], z, width)
+        add(z, 0.5 * work.scalars[s.S_BAR, t], g, width)
+        for i in range(size):
+            _shrink(adjoint[i], work, size)
+            add(adjoint[i], g[i], z, width)
+            add(adjoint[i], z[i], g, width)
+        for c in range(columns):
+            add(adjoint[size + c], -work.columns[s.SEED, t, c], g, width)
+
+        # Back through the step, in which u is the residuals times the previous u and the shocks.
+        for k in range(size if smoothing else len(work.weights)):
+            combine(product[k], x[k], adjoint, size)
+        for k in range(size):
+            for j in range(k + 1):
+                adjoint[k, j] = adjoint[j, k] = dot(product[k], x[j], width)
+        copy_rows(work.slots[SCRATCH, size:], adjoint[size:], columns)
+        for c in range(size, size + columns):
+            for k in range(size):
+                adjoint[c, k] = dot(work.slots[SCRATCH, c], x[k], width)
+        if not smoothing:
+            _pull_step(work, table_bar, plan, places, t, row)
+
+
+@inner
+def _pull_step(
+    work: Work, table_bar: np.ndarray, plan: np.ndarray, places: np.ndarray, t: int, row: int
+) -> None:
+    """The adjoints of A, G and w, from the residuals times B, and from a in SCRATCH."""
+    size, width, rows = plan[0, p.SIZE], work.h.shape[1], work.slots.shape[1] - 1
+    product, scratch, weights = work.factors[PRODUCT], work.slots[SCRATCH], work.weights
+    inverse = work.slots[SMOOTHED]  # L⁻¹, for many vectors: each step of a solve waits for the last
+    for i in range(size):
+        clear(inverse[i], width)
+        inverse[i, i] = 1.0
+    for j in range(size):
+        for i in range(j + 1, size):
+            add(inverse[i], -work.factors[PREDICTED, j, i], inverse[j], width)
+    for k in range(len(weights)):
+        weight_bar = dot(product[k], work.factors[RESIDUALS, k], width)
+        combine(work.vectors[s.SPARE], product[k], inverse, size)
+        assign(product[k], weights[k], work.vectors[s.SPARE], width)
+        weights[k] = weight_bar
+    for e in section(plan, p.SHOCKS):
+        k = size + plan[e, J]
+        table_bar[plan[e, A], row] += 2.0 * product[k, places[plan[e, LAYER], row] + plan[e, I]]
+        table_bar[plan[e, B], row] += weights[k]
+        weights[k] = 0.0  # a shock has several entries, and one weight
+    for k in range(size):
+        assign(scratch[k], 1.0 + 0.0 * weights[k], product[k], width)
+    for c in range(size, rows):
+        solve(scratch[c], work.factors[PREDICTED], size)
+    band_products(work.band_bars[t], work.slots, SCRATCH, FIRST + t, size, rows)
+
+
+@inner
+def _smooth(
+    work: Work,
+    table: np.ndarray,
+    out: np.ndarray,
+    plan: np.ndarray,
+    places: np.ndarray,
+    t: int,
+    row: int,
+) -> None:
+    """Reports on this row from the smoothed moments of its u, then moves those one row back."""
+    size, width, state = plan[0, p.SIZE], work.h.shape[1], work.slots[FIRST + t + 1]
+    smoothed, on_u, moved = work.slots[SMOOTHED], work.vectors[s.SPARE], work.vectors[s.P_READOUT]
+    s.read_readout(work.vectors[s.READOUT], table, plan, places, row)
+    clear(on_u, width)
+    _project(on_u, state, work.vectors[s.READOUT], size)
+    variance = 0.0 * on_u[0]
+    for j in range(size):
+        moved[j] = state[-1, j] * on_u[j]
+        variance += on_u[j] * dot(smoothed[j], on_u, width)
+    s.report(work, out, plan, t, row, dot(moved, on_u, width), variance, on_u, smoothed)
+    alpha = work.vectors[s.ALPHA]
+    if alpha[size] != 0:  # the row's weight, as a covariance over its noise and not a difference
+        out[s.WEIGHT, row] = 0.0
+        for j in range(size):
+            out[s.WEIGHT, row] += (
+                dot(smoothed[j], on_u, width) * work.vectors[s.G, j] / alpha[j + 1]
+            )
+
+    _update(work, size, 2 * width)
+    link, x, product = work.factors[PREDICTED], work.factors[RESIDUALS], work.factors[PRODUCT]
+    for c in range(work.columns.shape[2]):
+        shift = work.columns[s.V, t, c] * work.scalars[s.PRECISION, t]
+        assign(moved, shift, work.vectors[s.SPARE, width:], width)
+        for j in range(size):
+            add(moved, smoothed[size + c, j], link[j, width:], width)
+        assign(smoothed[size + c], 1.0 + 0.0 * shift, moved, width)
+    for i in range(size):
+        clear(product[i], width)
+        for j in range(size):
+            add(product[i], smoothed[i, j], link[j, width:], width)
+    for i in range(size):
+        clear(smoothed[i], width)
+        for j in range(size):
+            add(smoothed[i], link[j, width + i], product[j], width)
+        for k in range(len(work.weights)):
+            factor = work.weights[k] * x[k, width + i]
+            if factor != 0:
+                add(smoothed[i], factor, x[k, width:], width)
+
+
+@inner
+def to_covariance(state: np.ndarray, scratch: np.ndarray, size: int, ratio: float) -> bool:
+    """In place, unless adding up L D Lᵀ would lose one of its parts."""
+    width = state.shape[1]
+    for i in range(size):
+        clear(scratch[i], width)
+        for j in range(i + 1):
+            add(scratch[i], state[j, i] * state[-1, j], state[j], width)
+        if state[-1, i].real != 0 and not scratch[i, i].real <= ratio * state[-1, i].real:
+            return False
+    copy_rows(state, scratch, size)
+    return True
+
+
+@inner
+def from_covariance(state: np.ndarray, size: int, ratio: float) -> bool:
+    """In place. False if P has lost the digits that L D Lᵀ needs."""
+    for j in range(size):
+        state[-1, j] = state[j, j]
+    for j in range(size):
+        pivot = state[j, j]
+        if not state[-1, j].real <= ratio * pivot.real:
+            return False
+        for i in range(j):
+            state[j, i] = 0.0
+        assign(state[j], 1.0 / pivot if pivot.real != 0 else 0.0 * pivot, state[j], state.shape[1])
+        for i in range(j + 1, size):
+            add(state[i], -pivot * state[j, i], state[j], state.shape[1])
+        state[j, j], state[-1, j] = 1.0, pivot
+    return True

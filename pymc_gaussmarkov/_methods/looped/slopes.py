@@ -1,0 +1,57 @@
+"""df/dx as a function of the state: the derivative of A's first row, at a step of zero."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from pymc_gaussmarkov._sweeps.expr import Program, Scalar, symbol
+from pymc_gaussmarkov._sweeps.kernel import run
+from pymc_gaussmarkov._sweeps.sweep import SHARED, Port, Sweep
+from pymc_gaussmarkov._terms.ports import copy_ports, features, for_each_copy
+from pymc_gaussmarkov._terms.state_space import FEATURES, GROUP, GROUPED, StateSpace
+from pymc_gaussmarkov._terms.terms import Term
+from pymc_gaussmarkov._terms.values import Inputs
+
+
+@lru_cache(maxsize=128)
+def _slope_sweep(space: StateSpace) -> Sweep:
+    """The derivatives in x of the mean and of A's first row, and of the variance that f gains."""
+    (x_previous,), (x,) = Port("x_previous").read(), Port("x").read()
+    (step,), _ = space.steps(x_previous, x)
+    program = Program.record([step.mean, *step.A[0], (step.G[0] * step.G[0]) @ step.w])
+    values, count = program.trace(symbol), len(program.outputs)
+    inner = Port("feature_slopes", space.features).read()
+    by_x = {(Port("x"), 0): 1.0} | {(Port(FEATURES, len(inner)), i): s for i, s in enumerate(inner)}
+    slopes: list[Scalar] = []
+    for output in range(count):
+        gradient = program.pull_back(values, [float(output == i) for i in range(count)])
+        slopes.append(sum(gradient.get(key, 0.0) * slope for key, slope in by_x.items()))
+    outputs = {Port("slopes", count - 1): slopes[:-1], Port("spread"): slopes[-1:]}
+    # The ports that nothing reads still say how many rows and copies there are.
+    sizes = [Port(SHARED, space.shared, SHARED), Port(GROUPED, space.grouped, GROUP), Port("x")]
+    return Sweep.record(outputs, inputs=[port for port in sizes if port.width])
+
+
+def slopes(term: Term, inputs: Inputs, x: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """``(draws, copies, 1 + states, points)``: the mean's slope, then the state's weights."""
+
+    def after(step: float) -> dict[str, Any]:
+        # A step of a few units in x's last place, since formulas may treat zero as a special case.
+        rows = x - step * np.maximum(np.abs(x), 1e-3), x, term.series(group)
+        inner = features([term], inputs, *rows, slopes=True)
+        ports = copy_ports([term], inputs, *rows)
+        ports["feature_slopes"] = for_each_copy(inner, inputs, term.copies)
+        return run(_slope_sweep(term.space), ports)
+
+    # A rough path gains variance at a steady rate. A smooth one starts to gain it from zero.
+    near, far = after(2.0**-50), after(2.0**-46)
+    if term.subtracts or np.any((near["spread"] > 0) & (far["spread"] < 4 * near["spread"])):
+        name = term.label if term.name is None else f"{term.name!r} ({term.label})"
+        raise ValueError(
+            f"derivative is 1, but the term {name} is rough, and has no slope; choose smooth terms "
+            "with component=, or use a smooth process such as Matern32 or IntegratedBrownianMotion"
+        )
+    return near["slopes"].reshape(-1, term.copies, 1 + term.space.size, len(x))

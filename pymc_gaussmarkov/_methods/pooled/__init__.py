@@ -1,0 +1,1 @@
+"""Many groups that share paths with few distinct x."""

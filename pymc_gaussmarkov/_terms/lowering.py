@@ -1,0 +1,209 @@
+"""From PyTensor expressions to symbolic scalars.
+
+Arithmetic that the kernels know moves into them. The rest stays with PyTensor and becomes an
+input: a parameter if it does not depend on x, and a feature, with one value per row, if it does.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any
+
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.graph import Constant, ancestors, graph_replace
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+
+from pymc_gaussmarkov._processes.base import Rule
+from pymc_gaussmarkov._support.graphs import (
+    as_plain_tensor,
+    rewritten,
+    stabilised,
+    transcendental_ops,
+)
+from pymc_gaussmarkov._sweeps import expr
+from pymc_gaussmarkov._sweeps.expr import Scalar, apply, at_most, less, where
+from pymc_gaussmarkov._sweeps.sweep import SHARED
+from pymc_gaussmarkov._terms.state_space import FEATURES, GROUPED
+from pymc_gaussmarkov._terms.terms import WHOLE, Features, Slot
+
+_SAME_NAME = ("sub", "neg", "abs", "sqrt", "exp", "expm1", "log", "sin", "cos", "lt", "le", "eq")
+_OPERATIONS: dict[Any, Callable[..., Scalar]] = {
+    ps.add: lambda *args: reduce(partial(apply, "add"), args),
+    ps.mul: lambda *args: reduce(partial(apply, "mul"), args),
+    ps.true_div: partial(apply, "div"),
+    ps.reciprocal: partial(apply, "div", 1.0),
+    ps.sqr: lambda a: a * a,
+    ps.identity: lambda a: a,
+    ps.second: lambda _, b: b,
+    ps.convert_to_float64: lambda a: a,
+    ps.switch: where,
+    ps.gt: lambda a, b: less(b, a),
+    ps.ge: lambda a, b: at_most(b, a),
+    # Both keep a NaN in the first argument, and give all of a tie's gradient to it.
+    ps.minimum: lambda a, b: where(less(b, a), b, a),
+    ps.maximum: lambda a, b: where(less(a, b), b, a),
+    **{getattr(ps, name): partial(apply, name) for name in _SAME_NAME},
+}
+
+
+class Lowering:
+    """Lowers the expressions of one term, and collects the inputs that this takes."""
+
+    def __init__(self, first_position: int) -> None:
+        self.x_from, self.x = pt.dscalar("x_from"), pt.dscalar("x")
+        self.done: dict[Any, Scalar] = {
+            self.x_from: expr.symbol("x_from"),
+            self.x: expr.symbol("x"),
+        }
+        self.varying: dict[Any, bool] = {self.x_from: True, self.x: True}
+        self.declared: set[Any] = set()
+        self.first_position = first_position
+        self.slots: list[Slot] = []
+        self.values: list[TensorVariable] = []
+        self.stand_ins: list[TensorVariable] = []
+        self.per_row: list[TensorVariable] = []
+        self.owner, self.user_defined = "", False
+
+    @property
+    def features(self) -> Features:
+        return Features(self.x_from, self.x, tuple(self.stand_ins), tuple(self.per_row))
+
+    def declare(self, name: str, value: Any, rule: Rule | None, copies: Any = None) -> None:
+        """Make ``value`` a parameter. With ``copies``, it stands for one entry of that tensor."""
+        self.declared.add(value)
+        self.done[value] = self._parameter(value if copies is None else copies[0])
+        self.slots[-1] = self.slots[-1]._replace(name=name, rule=rule, per_copy=copies is not None)
+        if copies is not None:
+            self.values[-1] = copies
+
+    def __call__(self, value: Any) -> Scalar:
+        if isinstance(value, int | float):
+            return float(value)
+        value = pt.as_tensor(as_plain_tensor(value) if hasattr(value, "owner") else value)
+        return self._scalar(self._stable(value) if self.user_defined else value)
+
+    def _stable(self, value: Any) -> Any:
+        """PyTensor's own form of a formula such as ``1 / (1 + exp(-z))``, if it has one.
+
+        Otherwise the formula stays as it was written, since its order may guard against rounding.
+        """
+        if not self._is_ours(value) or value in self.done:
+            return value
+        inside = {node for node in ancestors([value], self.declared) if self._is_ours(node)}
+        inside = {node for node in inside - self.declared if node.owner}
+        edge = {i for node in inside for i in node.owner.inputs} - inside
+        opaque = {
+            node: node.type()
+            for node in edge
+            if node in self.declared or not all(_is_fixed(i) for i in ancestors([node]))
+        }
+        alone = graph_replace(value, opaque)
+        if not transcendental_ops([alone]):
+            return value
+        (plain,), (stable,) = rewritten([alone], "merge"), stabilised([alone])
+        if _count_transcendental(stable) == _count_transcendental(plain):
+            return value
+        back = {new: old for old, new in opaque.items()}
+        return back[stable] if stable in back else graph_replace(stable, back, strict=False)
+
+    def _is_ours(self, value: Any) -> bool:
+        return self._varies(value) or not self.declared.isdisjoint(ancestors([value]))
+
+    def _scalar(self, value: Any) -> Scalar:
+        if value not in self.done:
+            self.done[value] = self._lower(value)
+        return self.done[value]
+
+    def _lower(self, value: Any) -> Scalar:
+        if isinstance(value, Constant) and value.data.size == 1 and value.ndim <= 1:
+            return float(value.data.item())
+        op = value.owner.op if value.owner else None
+        if isinstance(op, DimShuffle) and value.owner.inputs[0].ndim == 0:
+            return self._scalar(value.owner.inputs[0])
+        if (
+            self._is_ours(value)
+            and isinstance(op, Elemwise)
+            and value.ndim <= 1
+            and value.dtype in ("float64", "bool")
+        ):
+            inputs = value.owner.inputs
+            if op.scalar_op == ps.switch and self.user_defined:
+                return expr.switch(*map(self._scalar, inputs))
+            if op.scalar_op in _OPERATIONS:
+                result = _OPERATIONS[op.scalar_op](*map(self._scalar, inputs))
+                # In PyTensor, as in NumPy, True + True is True.
+                is_either = value.dtype == "bool" and op.scalar_op == ps.add
+                return less(0.0, result) if is_either else result
+            if op.scalar_op == ps.pow and (power := self._scalar(inputs[1])) in (2.0, 3.0, 4.0):
+                return reduce(partial(apply, "mul"), [self._scalar(inputs[0])] * int(power))
+        if not self._varies(value):
+            return self._parameter(pt.cast(value, "float64"))
+        self.per_row.append(pt.cast(self._for_one_row(value), "float64"))
+        return expr.symbol((FEATURES, len(self.per_row) - 1))
+
+    def _varies(self, value: Any) -> bool:
+        """Whether it depends on x."""
+        if value not in self.varying:
+            self.varying[value] = any(
+                self.varying.get(node) for node in ancestors([value], self.varying)
+            )
+        return self.varying[value]
+
+    def _parameter(self, value: TensorVariable) -> Scalar:
+        if value.ndim > 1:
+            raise self._not_elementwise(value)
+        kind = GROUPED if value.ndim else SHARED
+        column = sum(slot.kind == kind for slot in self.slots)
+        self._add_slot(value, kind)
+        return expr.symbol((kind, column))
+
+    def _add_slot(self, value: TensorVariable, kind: str) -> TensorVariable:
+        self.slots.append(Slot("", self.owner, kind, self.first_position + len(self.slots)))
+        self.values.append(value)
+        self.stand_ins.append(value.type() if kind == WHOLE else pt.dscalar())
+        return self.stand_ins[-1]
+
+    def _for_one_row(self, value: Any) -> TensorVariable:
+        """The expression as a scalar function of x and of stand-ins for all else."""
+        if value.ndim == 0:
+            graph = [value, *(node for node in ancestors([value]) if self._varies(node))]
+            edge = [
+                i for node in graph if self._varies(node) and node.owner for i in node.owner.inputs
+            ]
+            stand_ins = {
+                node: self._add_slot(node, WHOLE)
+                for node in dict.fromkeys([value, *edge])
+                if isinstance(node, TensorVariable)
+                and (node in self.declared or not isinstance(node, Constant))
+                and not self._varies(node)
+            }
+            return stand_ins[value] if value in stand_ins else graph_replace(value, stand_ins)
+        op = value.owner.op if value.owner else None
+        if isinstance(op, DimShuffle) and value.owner.inputs[0].ndim == 0:
+            return self._for_one_row(value.owner.inputs[0])
+        if isinstance(value, Constant) and value.type.shape == (1,) and value not in self.declared:
+            return pt.constant(value.data[0])
+        if value.ndim == 1 and not self._varies(value):
+            return self._add_slot(pt.cast(value, "float64"), GROUPED)
+        if value.ndim == 1 and isinstance(op, Elemwise):
+            return op(*map(self._for_one_row, value.owner.inputs))
+        raise self._not_elementwise(value)
+
+    def _not_elementwise(self, value: Any) -> Exception:
+        return ValueError(
+            f"a function of {self.owner} gives shape {value.type.shape} for a single x; "
+            "write it elementwise, and a matrix as a list of rows"
+        )
+
+
+def _is_fixed(node: Any) -> bool:
+    return node.owner is not None or isinstance(node, Constant)
+
+
+def _count_transcendental(value: Any) -> list[str]:
+    kinds = transcendental_ops([value])
+    ops = (getattr(node.owner.op, "scalar_op", None) for node in ancestors([value]) if node.owner)
+    return sorted(str(op) for op in ops if type(op) in kinds)

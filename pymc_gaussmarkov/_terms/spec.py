@@ -1,0 +1,70 @@
+"""What a Gauss–Markov variable is made of, apart from the values that fill it."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_gaussmarkov._inputs.axis import Axis
+from pymc_gaussmarkov._inputs.points import Points
+from pymc_gaussmarkov._terms.terms import Traced
+from pymc_gaussmarkov._terms.values import Inputs
+
+
+@dataclass(frozen=True, eq=False)
+class Spec:
+    """All that is fixed when the variable is built. It refers to no variable of the model."""
+
+    process: Traced
+    template: Inputs  # with None for each value
+    axis: Axis
+    dates: Points | None  # x as given, if it was not numbers
+    x_name: str | None  # of the Series, DataArray or pm.Data that held x
+    noise: str | None  # the argument's name; None for a latent path
+    group_dim: str | None
+    labels: tuple[Any, ...] | None  # of group_dim, as they then stood
+    data: Mapping[str, str]  # the fingerprint of each pm.Data behind the inputs
+    lacking: Mapping[str, np.ndarray]  # by input, the rows without y where a value stands in
+    columns: tuple[str, ...]  # the per-row arguments that came with shape (n, 1)
+    separable: bool  # every row has variance of its own, apart from the shared terms
+
+    def inputs(self, values: Iterable[Any]) -> Inputs:
+        return self.template.filled(values)
+
+    @property
+    def correlated(self) -> bool:
+        """Whether the noise is a covariance matrix."""
+        return self.noise == "noise_cov"
+
+    def with_variance(self, inputs: Inputs) -> Inputs:
+        """With the noise as variances. A negative standard deviation stays negative: invalid."""
+        noise = inputs.noise
+        return inputs.but(noise=noise * abs(noise)) if self.noise == "noise_sigma" else inputs
+
+    def with_own_variance(self, inputs: Inputs) -> Inputs:
+        """The same, with only the diagonal of a covariance matrix."""
+        if self.correlated:
+            return inputs.but(noise=inputs.noise.diagonal(axis1=-2, axis2=-1))
+        return self.with_variance(inputs)
+
+    @property
+    def obstacle(self) -> str | None:
+        """What keeps groups that share terms from being taken one by one."""
+        if self.correlated:
+            return "noise_cov links them"
+        return None if self.separable else "some rows have neither noise nor variance of their own"
+
+    def rows_lacking(self, *names: str) -> np.ndarray | None:
+        """The rows that lack any of these inputs, or any at all. None if there are none."""
+        masks = [m for name, m in self.lacking.items() if not names or name.startswith(names)]
+        return np.any(masks, axis=0) if masks else None
+
+
+def fingerprint(values: np.ndarray) -> str:
+    return hashlib.sha256(
+        repr(values.shape).encode() + np.ascontiguousarray(values).tobytes()
+    ).hexdigest()

@@ -1,0 +1,112 @@
+"""A process reduced to one program, which gives its mean and its step at a row."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_gaussmarkov._sweeps.expr import (
+    Program,
+    Scalar,
+    all_of,
+    is_finite,
+    is_number,
+    symbol,
+    where,
+)
+from pymc_gaussmarkov._sweeps.sweep import SHARED, Port
+from pymc_gaussmarkov._terms.linalg import take
+
+GROUP, GROUPED, FEATURES = "group", "grouped", "features"
+
+
+class Step(NamedTuple):
+    """For one term of a sum: state = A · previous state + G · N(0, diag(w)), and f's mean."""
+
+    mean: Scalar
+    A: np.ndarray
+    G: np.ndarray
+    w: np.ndarray
+
+
+@dataclass(frozen=True)
+class StateSpace:
+    """The program gives whether its inputs are valid, then each term's :class:`Step`, flattened.
+
+    Its inputs are ``"x_from"``, ``"x"``, ``"continues"`` and the columns of three ports: ``shared``
+    and ``grouped`` parameters, and ``features``, which PyTensor computes for each row.
+    """
+
+    program: Program
+    shapes: tuple[tuple[int, int], ...]  # of each term's G
+    shared: int
+    grouped: int
+    features: int
+
+    @classmethod
+    def join(cls, spaces: Sequence[StateSpace]) -> StateSpace:
+        """Their sum. Each port has their columns side by side."""
+        taken = dict.fromkeys((SHARED, GROUPED, FEATURES), 0)
+
+        def look_up(key: Any) -> Scalar:
+            return symbol(key if isinstance(key, str) else (key[0], taken[key[0]] + key[1]))
+
+        checks, steps = [], []
+        for space in spaces:
+            valid, *step = space.program(look_up)
+            checks.append(valid)
+            steps += step
+            for kind in taken:
+                taken[kind] += getattr(space, kind)
+        shapes = tuple(shape for space in spaces for shape in space.shapes)
+        return cls(Program.record([all_of(checks), *steps]), shapes, **taken)
+
+    @property
+    def size(self) -> int:
+        return sum(rows for rows, _ in self.shapes)
+
+    @property
+    def heads(self) -> list[int]:
+        """Where each term's f stands in the stacked state."""
+        return [sum(rows for rows, _ in self.shapes[:i]) for i in range(len(self.shapes))]
+
+    def steps(
+        self, x_previous: Scalar, x: Scalar, features: str = FEATURES
+    ) -> tuple[list[Step], Scalar]:
+        """The terms' steps to ``x``, and their validity. A NaN ``x_previous`` starts a series."""
+        ports = {
+            SHARED: Port(SHARED, self.shared, SHARED).read(),
+            GROUPED: Port(GROUPED, self.grouped, GROUP).read(),
+            FEATURES: Port(features, self.features).read(),
+        }
+        continues = is_number(x_previous)
+        inputs: dict[object, Scalar] = {
+            "x": x,
+            "x_from": where(continues, x_previous, x),
+            "continues": continues,
+            **{
+                (kind, i): value for kind, values in ports.items() for i, value in enumerate(values)
+            },
+        }
+        values = iter(self.program(inputs.__getitem__))
+        valid = all_of([*map(is_finite, [*ports[SHARED], *ports[GROUPED], x]), next(values)])
+        steps = [
+            Step(next(values), take(values, d, d), take(values, d, k), take(values, k))
+            for d, k in self.shapes
+        ]
+        return steps, valid
+
+    def to_terms(self, rows: np.ndarray) -> np.ndarray:
+        """From the filter's state, whose first entry is f itself, to the terms' stacked states."""
+        result = rows.copy()
+        result[0] = rows[0] - sum(rows[head] for head in self.heads[1:])
+        return result
+
+    def from_terms(self, rows: np.ndarray) -> np.ndarray:
+        """The inverse. Both add in the same order, so that a step of zero changes nothing."""
+        result = rows.copy()
+        result[0] = rows[0] + sum(rows[head] for head in self.heads[1:])
+        return result

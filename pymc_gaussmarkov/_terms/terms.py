@@ -1,0 +1,154 @@
+"""A process as the filters see it: a list of terms, each a program and the tensors that fill it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Variable, vectorize_graph
+from pytensor.tensor import TensorVariable
+
+from pymc_gaussmarkov._inputs.terms import ALL_GROUPS
+from pymc_gaussmarkov._processes.base import Rule
+from pymc_gaussmarkov._terms.state_space import GROUPED, StateSpace
+
+WHOLE = "whole"  # a parameter of any shape that only features read
+
+# Up to this many states, the filter is unrolled. Beyond it, loops are faster to compile and to run.
+UNROLLED_STATES = 4
+
+
+class Slot(NamedTuple):
+    """One tensor that a term reads."""
+
+    name: str  # the argument's, if it is one
+    owner: str  # the class of the process that reads it
+    kind: str  # SHARED, GROUPED or WHOLE
+    position: int  # among the parameters of the whole process
+    rule: Rule | None = None
+    per_copy: bool = False  # it has a leading axis of copies
+
+
+class Features(NamedTuple):
+    """What PyTensor computes for each row, because the kernels lack an operation."""
+
+    x_from: TensorVariable
+    x: TensorVariable
+    stand_ins: tuple[TensorVariable, ...]  # one for each slot
+    outputs: tuple[TensorVariable, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One block of the state, or several copies of it, such as the harmonics of a season."""
+
+    space: StateSpace  # of one copy
+    copies: int
+    slots: tuple[Slot, ...]
+    features: Features
+    name: str | None
+    label: str
+    user_defined: bool  # then nobody has proved that it is Markov
+    subtracts: bool  # it has a CustomProcess, whose Q is a difference of covariances
+    levels: tuple[int, ...] | None = None  # if groups share it: each one's level, or ALL_GROUPS
+
+    @property
+    def size(self) -> int:
+        return self.space.size * self.copies
+
+    def series(self, group: Any) -> Any:
+        """Which of this term's paths each group follows."""
+        if self.levels is None:
+            return group
+        if self.levels == ALL_GROUPS:
+            return 0 * group
+        levels = np.array(self.levels)
+        return (pt.as_tensor(levels) if isinstance(group, Variable) else levels)[group]
+
+    def feature_table(
+        self, values: Sequence[Any], x_previous: Any, x: Any, series: Any, *, slopes: bool = False
+    ) -> TensorVariable:
+        """Shape ``(features, rows)``, or their derivatives in x. ``values`` fill the slots."""
+        graph, x_previous, x = self.features, pt.as_tensor(x_previous), pt.as_tensor(x)
+        swaps = {graph.x_from: pt.switch(pt.isnan(x_previous), x, x_previous), graph.x: x}
+        for slot, stand_in, value in zip(self.slots, graph.stand_ins, values, strict=True):
+            if not slot.per_copy:
+                swaps[stand_in] = value[series] if slot.kind == GROUPED else value
+        outputs = list(graph.outputs)
+        if slopes:
+            outputs = [pt.grad(output, graph.x, disconnected_inputs="ignore") for output in outputs]
+        return pt.stack([pt.broadcast_to(v, x.shape) for v in vectorize_graph(outputs, swaps)])
+
+
+@dataclass(frozen=True, eq=False)
+class Traced:
+    """A process without its parameters' values, which are inputs of the random variable."""
+
+    terms: tuple[Term, ...]
+    loaded: frozenset[str] = frozenset()  # the names that have a loading
+    groups: int = 1  # as the variable was built
+
+    @property
+    def size(self) -> int:
+        """The states of one series."""
+        return sum(term.size for term in self.terms)
+
+    @property
+    def names(self) -> list[str | None]:
+        return [term.name for term in self.terms]
+
+    @property
+    def is_shared(self) -> bool:
+        return any(term.levels is not None for term in self.terms)
+
+    @property
+    def varies_by_group(self) -> bool:
+        """Whether anything but the rows is tied to the groups' positions."""
+        by_level = any(term.levels for term in self.terms)
+        return by_level or any(slot.kind == GROUPED for _, slot in self.slots())
+
+    @property
+    def user_defined(self) -> bool:
+        return any(term.user_defined for term in self.terms)
+
+    @property
+    def unrolls(self) -> bool:
+        """Whether the unrolled filter serves it."""
+        plain = not (self.loaded or self.is_shared) and all(t.copies == 1 for t in self.terms)
+        return plain and self.size <= UNROLLED_STATES
+
+    @cached_property
+    def space(self) -> StateSpace:
+        """All the terms in one program, for the unrolled filter."""
+        return StateSpace.join([term.space for term in self.terms])
+
+    def all_share(self, chosen: np.ndarray) -> bool:
+        """Whether the chosen terms are the same for every group."""
+        return all(self.terms[i].levels == ALL_GROUPS for i in np.flatnonzero(chosen))
+
+    def slots(self) -> Iterator[tuple[Term, Slot]]:
+        return ((term, slot) for term in self.terms for slot in term.slots)
+
+    def with_rows(
+        self, loaded: Iterable[str], shared: Mapping[Any, tuple[int, ...]], groups: int
+    ) -> Traced:
+        terms = (replace(term, levels=shared.get(term.name)) for term in self.terms)
+        return Traced(tuple(terms), frozenset(loaded), groups)
+
+    def part(self, chosen: Iterable[int], *, loaded: bool = True) -> Traced:
+        """These terms, as a panel of independent series. They read the same parameters."""
+        terms = tuple(replace(self.terms[i], levels=None) for i in chosen)
+        names = {term.name for term in terms} if loaded else set()
+        return Traced(terms, self.loaded & names)  # type: ignore[arg-type]
+
+    @cached_property
+    def layers(self) -> list[list[int]]:
+        """The positions of the terms, gathered by which groups share them."""
+        layers: dict[Any, list[int]] = {}
+        for i, term in enumerate(self.terms):
+            layers.setdefault(term.levels, []).append(i)
+        return list(layers.values())

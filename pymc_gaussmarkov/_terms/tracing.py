@@ -1,0 +1,172 @@
+"""From a process to its terms: each one's mean, step and start, recorded as a program."""
+
+from __future__ import annotations
+
+import math
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Constant
+from pytensor.tensor import TensorVariable
+
+from pymc_gaussmarkov._processes.base import END, START, Factored, Factors, Process, as_matrix
+from pymc_gaussmarkov._processes.custom import CustomProcess
+from pymc_gaussmarkov._processes.seasonal import MOST_STATES
+from pymc_gaussmarkov._sweeps import expr
+from pymc_gaussmarkov._sweeps.expr import Program, Scalar, all_of, at_most, is_constant, where
+from pymc_gaussmarkov._sweeps.sweep import SHARED
+from pymc_gaussmarkov._terms.linalg import array, choose, factorise, kronecker, zeros
+from pymc_gaussmarkov._terms.lowering import Lowering
+from pymc_gaussmarkov._terms.state_space import GROUPED, StateSpace
+from pymc_gaussmarkov._terms.terms import Term, Traced
+
+# A product's transitions are unrolled, and their number is the square of its block's size.
+MOST_IN_A_PRODUCT = 18
+
+
+class _Noise(NamedTuple):
+    """The covariance G diag(w) Gᵀ."""
+
+    G: np.ndarray
+    w: np.ndarray
+
+    def times(self, other: _Noise) -> _Noise:
+        w = kronecker(self.w[None], other.w[None])[0]
+        live = [not is_constant(weight, 0) for weight in w]
+        return _Noise(kronecker(self.G, other.G)[:, live], w[live])
+
+    def padded(self, width: int) -> np.ndarray:
+        """G above w."""
+        return np.hstack([np.vstack([self.G, self.w]), zeros(len(self.G) + 1, width - len(self.w))])
+
+
+class _Motion(NamedTuple):
+    """A step from x_from to x, and the state's covariance at both ends."""
+
+    A: np.ndarray
+    step: _Noise
+    before: _Noise  # only for a product
+    after: _Noise
+
+    def times(self, other: _Motion) -> _Motion:
+        """Q is Q₁ ⊗ P₂ + A₁ P₁ A₁ᵀ ⊗ Q₂, with P₂ after the step and P₁ before it."""
+        if all(is_constant(weight, 0) for weight in self.step.w):
+            step = self.after.times(other.step)
+        else:
+            moved = _Noise(self.A @ self.before.G, self.before.w)
+            first, second = self.step.times(other.after), moved.times(other.step)
+            step = _Noise(np.hstack([first.G, second.G]), np.concatenate([first.w, second.w]))
+        before, after = self.before.times(other.before), self.after.times(other.after)
+        return _Motion(kronecker(self.A, other.A), step, before, after)
+
+
+def _matrix(lower: Lowering, value: Any, size: int | None = None) -> np.ndarray:
+    rows = as_matrix(value)
+    size = size or len(rows)
+    if len(rows) != size or any(not isinstance(r, list | tuple) or len(r) != size for r in rows):
+        raise ValueError(
+            f"the A, Q and state_cov of {lower.owner} must be square and of one size; "
+            "return each as a list of rows"
+        )
+    return array([[lower(entry) for entry in row] for row in rows])
+
+
+def _noise(lower: Lowering, value: Any, size: int) -> tuple[_Noise, Scalar]:
+    """With whether it is a covariance."""
+    if not isinstance(value, Factored):
+        columns, weights, valid = factorise(_matrix(lower, value, size))
+        return _Noise(columns, weights), valid
+    columns = array([[lower(entry) for entry in row] for row in value.columns])
+    return _Noise(columns, array([lower(weight) for weight in value.weights])), 1.0
+
+
+def _motion(lower: Lowering, process: Process, in_product: bool) -> tuple[_Motion, Scalar]:
+    """Of a process whose parameters are declared, with whether they are valid at x."""
+    parameters, rules = process._parameters, process._rules
+    checks = [lower(rules[k].holds(v)) for k, v in parameters.items() if k in rules]
+    if START in parameters:
+        checks.append(at_most(lower(parameters[START]), lower(lower.x)))
+    if END in parameters:
+        checks.append(at_most(lower(lower.x), lower(parameters[END])))
+    a, q = process.transition(lower.x_from, lower.x)
+    forward = _matrix(lower, a)
+    step, step_valid = _noise(lower, q, len(forward))
+    after, start_valid = _noise(lower, process.state_cov(lower.x), len(forward))
+    before = (
+        _noise(lower, process.state_cov(lower.x_from), len(forward))[0] if in_product else after
+    )
+    checks.append(where(expr.symbol("continues"), step_valid, start_valid))
+    return _Motion(forward, step, before, after), all_of(checks)
+
+
+def _pick(values: TensorVariable, index: np.ndarray) -> TensorVariable:
+    if np.array_equal(index, np.arange(len(index))):
+        return values
+    return pt.constant(values.data[index]) if isinstance(values, Constant) else values[index]
+
+
+def _trace_term(factors: Factors, name: str | None, first: int) -> tuple[Term, list[Any]]:
+    lower, motions, checks, means = Lowering(first), [], [], []
+    counts = [len(copies["order"].data) if copies else 1 for _, copies in factors]
+    picks = np.indices(counts).reshape(len(factors), -1)  # which copy of each factor is in ours
+    for (process, copies), pick in zip(factors, picks, strict=True):
+        lower.owner, lower.user_defined = process._label, process._is_user_defined
+        for key, value in process._parameters.items():
+            per_copy = _pick(copies[key], pick) if key in copies else None
+            lower.declare(key, value, process._rules.get(key), per_copy)
+        motion, valid = _motion(lower, process, len(factors) > 1)
+        motions.append(motion)
+        checks.append(valid)
+        means.append(lower(process.mean(lower.x)))
+
+    label = " * ".join(factor.process._label for factor in factors)
+    mean, size = means[0], math.prod(len(motion.A) for motion in motions)
+    if len(factors) > 1:
+        mean, checks = 0.0, [*checks, *(expr.apply("eq", own, 0.0) for own in means)]
+        if size > MOST_IN_A_PRODUCT:
+            raise ValueError(
+                f"the product {label} has {size} states that move together, and the limit is "
+                f"{MOST_IN_A_PRODUCT}; use fewer factors, or rougher ones such as Matern12"
+            )
+    motion, continues = reduce(_Motion.times, motions), expr.symbol("continues")
+    width = max(len(motion.step.w), len(motion.after.w))
+    noise = choose(continues, motion.step.padded(width), motion.after.padded(width))
+    outputs = [all_of(checks), mean, *choose(continues, motion.A, 0.0).flat, *noise.flat]
+    kinds = [slot.kind for slot in lower.slots]
+    space = StateSpace(
+        Program.record(outputs),
+        ((size, width),),
+        shared=kinds.count(SHARED),
+        grouped=kinds.count(GROUPED),
+        features=len(lower.per_row),
+    )
+    term = Term(
+        space,
+        copies=math.prod(counts),
+        slots=tuple(lower.slots),
+        features=lower.features,
+        name=name,
+        label=label,
+        user_defined=any(factor.process._is_user_defined for factor in factors),
+        subtracts=any(isinstance(factor.process, CustomProcess) for factor in factors),
+    )
+    return term, lower.values
+
+
+def trace_process(process: Process) -> tuple[Traced, list[TensorVariable]]:
+    """The process's structure, and the tensor that fills each of its slots."""
+    terms: list[Term] = []
+    values: list[TensorVariable] = []
+    for addend in process._terms:
+        for factors in addend._blocks():
+            term, own = _trace_term(factors, addend.name, len(values))
+            terms.append(term)
+            values += own
+            if (size := sum(term.size for term in terms)) > MOST_STATES:
+                raise ValueError(
+                    f"process has {size} states or more, and the limit is {MOST_STATES}; take "
+                    "fewer harmonics or terms, or put a fixed pattern in offset="
+                )
+    return Traced(tuple(terms)), values

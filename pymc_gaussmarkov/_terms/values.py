@@ -1,0 +1,66 @@
+"""The values that fill a variable: tensors, or arrays for a block of draws."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+from pytensor.graph import Variable
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The inputs of the random variable, so that ``pm.do`` and cloning reach all of them.
+
+    They are tensors or, for a block of draws, arrays with a leading axis of draws, whose length is
+    1 for a value that is the same in all. Per-row values are in the user's order, or are scalars.
+    A new per-row input is one more field here.
+    """
+
+    parameters: Sequence[Any]  # one for each of the process's slots
+    x: Any
+    group: Any  # positions; a scalar 0 for a single series
+    noise: Any
+    offset: Any
+    loadings: Mapping[str, Any] = field(default_factory=dict)
+
+    def map(self, function: Callable[[Any], Any]) -> Inputs:
+        def apply(value: Any) -> Any:
+            if isinstance(value, Mapping):
+                return {name: function(member) for name, member in value.items()}
+            return [*map(function, value)] if isinstance(value, list | tuple) else function(value)
+
+        return Inputs(**{f.name: apply(getattr(self, f.name)) for f in fields(self)})
+
+    def flat(self) -> list[Any]:
+        """In the order in which an Op takes them."""
+        values: list[Any] = []
+        self.map(values.append)
+        return values
+
+    def filled(self, values: Iterable[Any]) -> Inputs:
+        """The inverse of :meth:`flat`."""
+        rest = iter(values)
+        return self.map(lambda _: next(rest))
+
+    def but(self, **changes: Any) -> Inputs:
+        return replace(self, **changes)
+
+    def per_row(self) -> dict[str, Any]:
+        """What is a scalar or has a value for each row of x, by the name that errors give it."""
+        loadings = {loading_name(name): value for name, value in self.loadings.items()}
+        return {"group": self.group, "noise": self.noise, "offset": self.offset, **loadings}
+
+    @property
+    def is_symbolic(self) -> bool:
+        return isinstance(self.x, Variable)
+
+    @property
+    def process_draws(self) -> int:
+        """How many draws of the process's parameters the arrays hold."""
+        return max(map(len, self.parameters), default=1)
+
+
+def loading_name(name: str) -> str:
+    return f"loadings[{name!r}]"
