@@ -15,7 +15,7 @@ test-slow: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 -m slow $(ARGS)
 
 test-arm:
-	tests/on_arm.sh -m "not slow" tests/sweeps tests/processes/test_contract.py tests/test_nile.py $(ARGS)
+	tests/on_arm.sh -m "not slow" tests/sweeps tests/processes/test_contract.py tests/methods/test_nile.py $(ARGS)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -24,7 +24,7 @@ def pytest_collection_modifyitems(items):
 def way(request, monkeypatch):
     """Both filters. A state too large to unroll takes the loops in any case."""
     if request.param == "looped":
-        monkeypatch.setattr("pymc_gaussmarkov._kalman.terms.UNROLLED_STATES", 0)
+        monkeypatch.setattr("pymc_gaussmarkov._terms.terms.UNROLLED_STATES", 0)
     return request.param
 
 
@@ -36,5 +36,5 @@ def route(request, monkeypatch):
     def cheapest(costs):
         return max(costs, key=lambda route: route.name == wanted)
 
-    monkeypatch.setattr("pymc_gaussmarkov._routes._cheapest", cheapest)
+    monkeypatch.setattr("pymc_gaussmarkov._methods.routes._cheapest", cheapest)
     return request.param

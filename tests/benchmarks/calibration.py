@@ -18,7 +18,7 @@ from scipy import stats
 
 import pymc_gaussmarkov as gm
 from tests import oracle
-from tests.hierarchies.dense import At, Hierarchy
+from tests.hierarchy import At, Hierarchy
 
 KEPT, THIN, BINS = 99, 10, 10
 NEW = np.array([-0.5, 5.0, 11.5])  # before, among and after the data

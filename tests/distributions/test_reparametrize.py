@@ -12,7 +12,7 @@ from pymc.sampling.jax import get_jaxified_graph
 import pymc_gaussmarkov as gm
 from pymc_gaussmarkov._distributions.reparametrize.copies import with_transforms
 from pymc_gaussmarkov._distributions.transforms import Steering
-from pymc_gaussmarkov._filters.interface import Guide
+from pymc_gaussmarkov._methods.filter import Guide
 from pymc_gaussmarkov._support.compat import interpret
 from tests import oracle
 from tests.distributions.test_samplers import SAMPLERS, backend

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pymc_gaussmarkov as gm
 from tests import oracle
 from tests.helpers import INTERPRETED, draws_of, fixed_model, mostly_slow
-from tests.hierarchies.dense import At, example
+from tests.hierarchy import At, example
 
 X, Y, NOISE = oracle.messy_data()
 NEW = np.array([11.5, -0.7, 4.4, 0.01])

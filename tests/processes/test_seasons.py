@@ -230,7 +230,7 @@ def test_errors_name_the_fault(call, error, message):
 
 @pytest.mark.parametrize(("quiet", "said"), [(0.0, True), (600.0, False)])
 def test_a_long_compilation_is_announced(quiet, said, monkeypatch, caplog):
-    monkeypatch.setattr(_native, "_QUIET_SECONDS", quiet)
+    monkeypatch.setattr(native, "_QUIET_SECONDS", quiet)
     monkeypatch.setattr(native.config, "numba__cache", False)
     monkeypatch.setattr(native._log, "handlers", [caplog.handler])
     with caplog.at_level(logging.INFO, "pymc.gaussmarkov"):

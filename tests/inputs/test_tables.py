@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pymc_gaussmarkov as gm
 from tests import oracle
 from tests.helpers import model_logp
-from tests.seams.small import NOISE, PATH, TOTAL, X, Y, noisy, smoothed
+from tests.small import NOISE, PATH, TOTAL, X, Y, noisy, smoothed
 
 DATES = pd.Timestamp("2021-02-03") + pd.to_timedelta(2 * X, unit="D")
 

@@ -12,7 +12,7 @@ import pymc_gaussmarkov as gm
 from tests.helpers import fixed_model, model_logp
 
 YEAR, FLOW = np.loadtxt(
-    Path(__file__).parents[1] / "examples/data/nile.csv", delimiter=",", skiprows=1
+    Path(__file__).parents[2] / "examples/data/nile.csv", delimiter=",", skiprows=1
 ).T
 
 

@@ -15,7 +15,7 @@ import pymc_gaussmarkov as gm
 from pymc_gaussmarkov._support.compat import new_trace
 from tests import oracle
 from tests.helpers import draws_of, evaluate, model_logp
-from tests.seams.small import (
+from tests.small import (
     COV,
     NOISE,
     TOTAL,

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 import pymc_gaussmarkov as gm
 from tests import oracle
 from tests.helpers import fixed_model, model_logp
-from tests.hierarchies.dense import example
+from tests.hierarchy import example
 
 H = example()
 LABELS, DIETS = list("vwxyz"), ["oats", "hay", "oats", "hay", "oats"]

@@ -10,7 +10,7 @@ from scipy.special import expit
 import pymc_gaussmarkov as gm
 from tests import oracle
 from tests.helpers import logp_and_gradient, mostly_slow
-from tests.seams.small import X, Y, noisy, smoothed
+from tests.small import X, Y, noisy, smoothed
 
 FAR = np.array([-900.0, -2.0, 0.5, 900.0])
 COV = np.exp(-abs(FAR[:, None] - FAR)) + 0.25 * np.eye(4)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import pymc_gaussmarkov as gm
 from pymc_gaussmarkov._support.compat import PYMC_6
-from tests.seams.small import X, Y, noisy, predictive_mean, smoothed
+from tests.small import X, Y, noisy, predictive_mean, smoothed
 
 Z = np.array([2.0, -3.0, 4.0, -1.0])
 CLOSE = {"atol": 0.03}

@@ -16,7 +16,7 @@ from pymc.sampling.jax import get_jaxified_graph
 import pymc_gaussmarkov as gm
 from tests import oracle
 from tests.helpers import evaluate, model_logp
-from tests.seams.small import NOISE, PATH, TOTAL, X, Y, noisy, predictive_mean
+from tests.small import NOISE, PATH, TOTAL, X, Y, noisy, predictive_mean
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

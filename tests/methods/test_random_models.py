@@ -11,7 +11,7 @@ from scipy.special import expit
 import pymc_gaussmarkov as gm
 from tests import oracle
 from tests.helpers import INTERPRETED, evaluate, mostly_slow
-from tests.hierarchies.dense import At, Hierarchy
+from tests.hierarchy import At, Hierarchy
 
 TERMS = ["brownian", "started_ou", "matern32", "integrated", "constant", "seasonal"]
 NEW = np.array([0.5, 11.0, 4.0])

@@ -24,7 +24,7 @@ from tests.helpers import (
     model_logp,
     mostly_slow,
 )
-from tests.hierarchies.dense import At, example
+from tests.hierarchy import At, example
 
 pytestmark = pytest.mark.usefixtures("route")
 TIGHT = {"rtol": 1e-9, "atol": 1e-10}
@@ -118,7 +118,7 @@ def test_moments_of_the_whole_and_of_components(h, names):
 
 
 def test_many_points_are_taken_a_stretch_at_a_time(monkeypatch):
-    monkeypatch.setattr("pymc_gaussmarkov._conditioning.pooled._MOST_NUMBERS", 1)
+    monkeypatch.setattr("pymc_gaussmarkov._methods.pooled.conditioning._MOST_NUMBERS", 1)
     h, x = example(), np.linspace(0, 11, 13)
     result = gm.conditional_moments({}, x, model=h.model(), loadings={"effect": x, "slope": 1})
     mean, cov = h.posterior(At(np.tile(x, 5), np.arange(5).repeat(13), {"effect": np.tile(x, 5)}))

@@ -22,7 +22,7 @@ from pymc_gaussmarkov._sweeps.sweep import Port, Sweep
 from tests import oracle
 from tests.helpers import draws_of
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 
 
 def python(*arguments, cwd=ROOT, **environment):
@@ -113,7 +113,7 @@ with pytest.raises(IndexError):
 @pytest.mark.slow
 def test_no_kernel_reads_out_of_bounds():
     python("-c", OUT_OF_BOUNDS, NUMBA_BOUNDSCHECK="1")  # the check does reach our loops
-    files = ["test_properties.py", "sweeps", "hierarchies/test_exactness.py"]
+    files = ["methods/test_properties.py", "sweeps", "methods/test_shared_terms.py"]
     names = "lemma_1 or modifies or plain_loop or (joint-noisy and (gradient or own_rows))"
     chosen = [*(f"tests/{file}" for file in files), "-k", names]
     assert "8 passed" in python(
@@ -134,7 +134,7 @@ import pymc_gaussmarkov as gm
 from pymc_gaussmarkov._support import native
 folder = pathlib.Path(gm.__file__).parent
 assert folder.parent == pathlib.Path.cwd()
-for name in ("_sweeps/expr.py", "_loops/plan.py"):
+for name in ("_sweeps/expr.py", "_methods/looped/plan.py"):
     (folder / name).write_text("upgraded")
 print(gm.__version__, native.cache_key(native.SWEEPS), native.cache_key(native.LOOPS))
 """
