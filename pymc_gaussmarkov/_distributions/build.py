@@ -30,13 +30,13 @@ from pymc_gaussmarkov._inputs.points import NUMBERS, read_points
 from pymc_gaussmarkov._inputs.terms import read_loadings, read_shared
 from pymc_gaussmarkov._methods.routes import choose_route
 from pymc_gaussmarkov._processes.base import Process
-from pymc_gaussmarkov._support.compat import current_model
 from pymc_gaussmarkov._support.graphs import (
     current_shape,
     current_value,
     data_behind,
     typical_values,
 )
+from pymc_gaussmarkov._support.pymc_internals import current_model
 from pymc_gaussmarkov._terms.spec import Spec, fingerprint
 from pymc_gaussmarkov._terms.tracing import trace_process
 from pymc_gaussmarkov._terms.values import Inputs, loading_name

@@ -18,6 +18,11 @@ from pymc_gaussmarkov._methods.choice import as_draws, conditioner
 from pymc_gaussmarkov._methods.conditioner import Readout, Rows
 from pymc_gaussmarkov._methods.density import log_density
 from pymc_gaussmarkov._support import compat
+from pymc_gaussmarkov._support.pymc_internals import (
+    logp_dispatch,
+    run_in_python_under_numba,
+    support_point_dispatch,
+)
 from pymc_gaussmarkov._terms.spec import Spec
 from pymc_gaussmarkov._terms.values import Inputs
 
@@ -107,7 +112,7 @@ class _DrawGivenData(Op):
 
 
 # Draws are made once for each posterior sample, never inside a sampler's gradient.
-compat.run_in_python_under_numba(_DrawGivenData)
+run_in_python_under_numba(_DrawGivenData)
 
 
 def _paths(
@@ -134,6 +139,7 @@ class ConditionalRV(PathVariable):
     def update(self, node: Apply) -> dict[Any, Any]:
         """PyMC calls this on the model's own node whenever it compiles a function that draws it."""
         held.refresh(node.default_output())
+        held.require_current(node.default_output())
         return super().update(node)
 
     def dist_params(self, node: Any) -> tuple[Any, ...]:
@@ -141,14 +147,14 @@ class ConditionalRV(PathVariable):
         return (inputs.y, *inputs.fitted.parameters)
 
 
-@compat.support_point_dispatch.register(ConditionalRV)
+@support_point_dispatch.register(ConditionalRV)
 def _support_point(op: ConditionalRV, rv: Any, rng: Any, size: Any, *inputs: Any) -> TensorVariable:
     held.refresh(rv)
     mean = _paths(op.spec, np.zeros(4), 0, (), inputs)
     return pt.broadcast_to(mean, (*batch_shape(size), *mean.shape))
 
 
-@compat.logp_dispatch.register(ConditionalRV)
+@logp_dispatch.register(ConditionalRV)
 def _logp(
     op: ConditionalRV, values: Sequence[Any], rng: Any, size: Any, *inputs: Any, **_: Any
 ) -> TensorVariable:

@@ -7,13 +7,19 @@ the conditional each time that PyMC prepares to draw it.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import inspect
+from collections.abc import Iterator, Sequence
 from typing import Any
+from weakref import WeakSet
 
 from pytensor.graph import Apply, Op, ancestors, node_rewriter
 
 from pymc_gaussmarkov._support import compat
 from pymc_gaussmarkov._support.graphs import substitute
+from pymc_gaussmarkov._support.pymc_internals import ANY_MODEL, current_model, is_random
+
+# The markers whose source was set from their own model. A copy of one is not among them.
+_CURRENT: WeakSet[Any] = WeakSet()
 
 
 class Held(Op):
@@ -52,6 +58,7 @@ def hold(values: Sequence[Any], model: Any) -> list[Any]:
     stops = set(model.basic_RVs)
     read = stops.intersection(ancestors(values, stops))
     marked = {variable: Held()(variable, _source(variable, model)) for variable in read}
+    _CURRENT.update(marked.values())
     return substitute(values, marked, stops)
 
 
@@ -64,7 +71,7 @@ def release(values: Sequence[Any]) -> list[Any]:
 def for_density(values: Sequence[Any]) -> list[Any]:
     """Likewise, where the variable has been given a value. ``pm.logp`` alone gives it none."""
     inputs = {marker: marker.owner.inputs for marker in _markers(values)}
-    plain = {m: source if compat.is_random(own) else own for m, (own, source) in inputs.items()}
+    plain = {m: source if is_random(own) else own for m, (own, source) in inputs.items()}
     return substitute(values, plain, set(plain))
 
 
@@ -80,11 +87,35 @@ def _refuse_if_redrawn(variable: Any, model: Any) -> None:
         )
 
 
+def _models_at_hand() -> Iterator[Any]:
+    """That of the ``with`` block, and then those that the functions now running have names for.
+
+    A variable keeps no link to its model, and ``model=`` does not always open a ``with`` block.
+    """
+    if (model := current_model()) is not None:
+        yield model
+    frame = inspect.currentframe()
+    while frame is not None:
+        yield from (v for v in list(frame.f_locals.values()) if issubclass(type(v), ANY_MODEL))
+        frame = frame.f_back
+
+
 def refresh(conditional: Any) -> None:
-    """Set the sources from the model that now holds ``conditional``."""
-    if (model := compat.model_of(conditional)) is None:
+    """Set the sources from the model that now holds ``conditional``, if that is at hand."""
+    holders = (m for m in _models_at_hand() if any(rv is conditional for rv in m.free_RVs))
+    if (model := next(holders, None)) is None:
         return
     for marker in _markers(conditional.owner.inputs):
         variable = marker.owner.inputs[0]
         _refuse_if_redrawn(variable, model.root)
         marker.owner.inputs[1] = _source(variable, model.root)
+        _CURRENT.add(marker)
+
+
+def require_current(conditional: Any) -> None:
+    if not all(marker in _CURRENT for marker in _markers(conditional.owner.inputs)):
+        raise ValueError(
+            f"the conditional {conditional.name!r} is in a copy of its model, as pm.observe and "
+            "pm.do make, and cannot tell what that copy observes; draw it inside `with model:`, "
+            "where model is the copy"
+        )

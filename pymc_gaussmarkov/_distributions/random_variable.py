@@ -3,22 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
+from pytensor.graph import Apply
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 from pytensor.tensor.type_other import NoneTypeT
 
+from pymc_gaussmarkov._distributions.observable import observable_like
 from pymc_gaussmarkov._distributions.transforms import Whitening
-from pymc_gaussmarkov._inputs.arrays import read_observed
 from pymc_gaussmarkov._methods import density
 from pymc_gaussmarkov._support import compat
 from pymc_gaussmarkov._support.graphs import current_shape, current_value, is_zero
+from pymc_gaussmarkov._support.pymc_internals import (
+    logp_dispatch,
+    new_rng,
+    resize_dispatch,
+    support_point_dispatch,
+    value_before_transform,
+)
 from pymc_gaussmarkov._terms.spec import Spec
 from pymc_gaussmarkov._terms.values import Inputs
 
@@ -46,7 +53,7 @@ class PathVariable(SymbolicRandomVariable):
 
     @classmethod
     def rv_op(cls, spec: Any, *inputs: Any, size: Any = None, rng: Any = None) -> TensorVariable:
-        rng, size = compat.new_rng(rng), normalize_size_param(size)
+        rng, size = new_rng(rng), normalize_size_param(size)
         if not batch_shape(size):
             size = pt.constant([], dtype="int64")  # model.debug() cannot evaluate a size of None
         # Stand-ins, because one variable may fill several inputs.
@@ -73,7 +80,7 @@ class PathVariable(SymbolicRandomVariable):
         return hash(type(self))
 
 
-@compat.resize_dispatch.register(PathVariable)
+@resize_dispatch.register(PathVariable)
 def _resize(op: PathVariable, rv: Any, new_size: Any, expand: bool = False) -> TensorVariable:
     _, size, *inputs = rv.owner.inputs
     return op.rebuild_rv(*inputs, size=(*new_size, *(batch_shape(size) if expand else ())))
@@ -102,9 +109,8 @@ class MarkovRV(PathVariable):
 
     def make_node(self, *inputs: Any) -> Any:
         node = super().make_node(*inputs)
-        _, value = node.outputs
-        compat.read_observations_with(value, partial(read_observed, batched=value.ndim > 1))
-        return node
+        next_rng, value = node.outputs
+        return Apply(node.op, node.inputs, [next_rng.type(), observable_like(value)])
 
     def dist_params(self, node: Any) -> tuple[Any, ...]:
         """What ``str_repr`` shows: the process's parameters, the noise, any offset and loadings."""
@@ -143,10 +149,10 @@ class NoisyGaussMarkovRV(MarkovRV):
     _print_name = ("NoisyGaussMarkov", r"\operatorname{NoisyGaussMarkov}")
 
 
-@compat.logp_dispatch.register(MarkovRV)
+@logp_dispatch.register(MarkovRV)
 def _logp(op: MarkovRV, values: Sequence[Any], *inputs: Any, **_: Any) -> TensorVariable:
     (value,) = values
-    if (white := compat.value_before_transform(value, Whitening)) is not None:
+    if (white := value_before_transform(value, Whitening)) is not None:
         return white.tag.transform.path_logp(white, *inputs)
     spec, named = op.spec, op.spec.inputs(inputs[2:])
     if value.ndim > 1:
@@ -162,7 +168,7 @@ def _logp(op: MarkovRV, values: Sequence[Any], *inputs: Any, **_: Any) -> Tensor
     return logp + pt.zeros(batch) if batch else logp
 
 
-@compat.support_point_dispatch.register(MarkovRV)
+@support_point_dispatch.register(MarkovRV)
 def _support_point(op: MarkovRV, rv: Any, rng: Any, size: Any, *inputs: Any) -> TensorVariable:
     mean = density.prior_mean(op.spec, op.spec.inputs(inputs))
     return pt.broadcast_to(mean, (*batch_shape(size), mean.shape[0])) if batch_shape(size) else mean

@@ -15,7 +15,6 @@ import xarray as xr
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._support.compat import current_model
 from pymc_gaussmarkov._support.graphs import (
     as_plain_tensor,
     current_shape,
@@ -23,6 +22,7 @@ from pymc_gaussmarkov._support.graphs import (
     data_behind,
 )
 from pymc_gaussmarkov._support.notices import warn
+from pymc_gaussmarkov._support.pymc_internals import current_model
 
 
 def require_float64() -> None:

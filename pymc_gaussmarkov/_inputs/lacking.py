@@ -13,8 +13,8 @@ import pandas as pd
 from pytensor.graph import Constant, Variable, ancestors, graph_replace
 
 from pymc_gaussmarkov._inputs.arrays import refuse_rows, to_numpy
-from pymc_gaussmarkov._support.compat import is_random
 from pymc_gaussmarkov._support.graphs import as_plain_tensor, typical_values
+from pymc_gaussmarkov._support.pymc_internals import is_random
 
 
 class Gaps:

@@ -17,6 +17,7 @@ from pymc_gaussmarkov._processes.base import NON_NEGATIVE, Factored, Parameter, 
 from pymc_gaussmarkov._processes.matern import Matern12, Matern32, Matern52
 from pymc_gaussmarkov._processes.seasonal import Periodic, Seasonal
 from pymc_gaussmarkov._support.graphs import current_shape, current_value
+from pymc_gaussmarkov._support.pymc_internals import operands
 
 # The process, and its length scale in units of the covariance function's.
 _STATIONARY: dict[type, tuple[Any, float]] = {
@@ -134,11 +135,11 @@ def _scaled_kernels(function: Any) -> Iterator[tuple[TensorVariable, tuple[Any, 
     elif type(function) is cov.Constant:
         yield _scalar(function.c, "c"), ()
     elif type(function) is cov.Add:
-        for addend in function._factor_list:
+        for addend in operands(function):
             yield from _scaled_kernels(addend)
     elif type(function) is cov.Prod:
         product: list[tuple[Any, tuple[Any, ...]]] = [(one, ())]
-        for factor in function._factor_list:
+        for factor in operands(function):
             product = [(a * b, j + k) for a, j in product for b, k in _scaled_kernels(factor)]
         yield from product
     elif type(function) is cov.WhiteNoise:

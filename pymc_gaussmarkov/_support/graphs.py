@@ -19,7 +19,8 @@ from pytensor.graph import (
 )
 from pytensor.graph.traversal import toposort
 
-from pymc_gaussmarkov._support.compat import interpret, is_random, support_point
+from pymc_gaussmarkov._support.compat import interpret
+from pymc_gaussmarkov._support.pymc_internals import is_random, support_point
 
 
 def as_plain_tensor(variable: Variable) -> Any:

@@ -17,11 +17,12 @@ from typing import Any
 import llvmlite.binding
 import numba
 import numpy as np
-from numba.core import cgutils, types
+from numba import types
 from numba.extending import intrinsic
 from pytensor import config
 
-from pymc_gaussmarkov._support.compat import cache_under, function_from_source
+from pymc_gaussmarkov._support.numba_internals import address_and_signature, cgutils, emit_call
+from pymc_gaussmarkov._support.pymc_internals import cache_under, function_from_source
 
 _COMPILING = threading.RLock()
 _QUIET_SECONDS = 3.0
@@ -30,10 +31,7 @@ _log = logging.getLogger("pymc.gaussmarkov")  # shown or silenced with PyMC's ow
 
 def _digest(*folders: str) -> str:
     package = files("pymc_gaussmarkov")
-    sources = [
-        package / "_support/native.py",
-        *(f for name in folders for f in (package / name).iterdir()),
-    ]
+    sources = [file for name in ("_support", *folders) for file in (package / name).iterdir()]
     code = (file.read_bytes() for file in sorted(sources, key=str) if file.name.endswith(".py"))
     return hashlib.sha256(b"".join(code)).hexdigest()
 
@@ -74,10 +72,9 @@ def compile_kernel(function: Callable[..., Any], signature: Sequence[Any], key: 
 
 @cache
 def _publish(kernel: Any, symbol: str) -> Any:
-    (compiled,) = kernel.overloads.values()
-    address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+    address, signature = address_and_signature(kernel)
     llvmlite.binding.add_symbol(symbol, address)
-    return compiled.signature
+    return signature
 
 
 def by_address(load: Callable[[], Any], key: str) -> Any:
@@ -93,15 +90,8 @@ def by_address(load: Callable[[], Any], key: str) -> Any:
         wanted = _publish(load(), symbol)  # again, in case this function was pickled
 
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            convention, members = context.call_conv, cgutils.unpack_tuple(builder, args[0])
-            kind = convention.get_function_type(wanted.return_type, wanted.args)
-            callee = cgutils.get_or_insert_function(builder.module, kind, symbol)
-            status, result = convention.call_function(
-                builder, callee, wanted.return_type, wanted.args, members
-            )
-            with cgutils.if_unlikely(builder, status.is_error):
-                convention.return_status_propagate(builder, status)
-            return result
+            members = cgutils.unpack_tuple(builder, args[0])
+            return emit_call(context, builder, symbol, wanted, members)
 
         return wanted.return_type(arrays), emit
 

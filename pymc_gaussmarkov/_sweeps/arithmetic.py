@@ -11,7 +11,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils
+
+from pymc_gaussmarkov._support.numba_internals import cgutils
 
 LANES = 8
 DOUBLE, INTEGER = ir.DoubleType(), ir.IntType(64)

@@ -8,11 +8,12 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core import cgutils, types
+from numba import types
 from numba.extending import intrinsic
 
-from pymc_gaussmarkov._support.compat import function_from_source
 from pymc_gaussmarkov._support.native import SWEEPS, array_type, cache_key, compile_kernel
+from pymc_gaussmarkov._support.numba_internals import array_fields, cgutils
+from pymc_gaussmarkov._support.pymc_internals import function_from_source
 from pymc_gaussmarkov._sweeps.loops import Loop
 from pymc_gaussmarkov._sweeps.memory import Memory, ask_for_huge_pages
 from pymc_gaussmarkov._sweeps.sweep import ROW, SHARED, Sweep
@@ -72,7 +73,7 @@ def _python_function(sweep: Sweep, name: str) -> Callable[..., Any]:
         n, batch, packed = args
         members = zip(names, signature.args[2], cgutils.unpack_tuple(builder, packed), strict=True)
         arrays = {
-            name: context.make_array(kind)(context, builder, value) for name, kind, value in members
+            name: array_fields(context, builder, kind, value) for name, kind, value in members
         }
         for port in sweep.outputs:
             if port.layout == ROW:

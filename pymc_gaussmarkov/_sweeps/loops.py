@@ -15,8 +15,8 @@ from itertools import zip_longest
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils
 
+from pymc_gaussmarkov._support.numba_internals import cgutils
 from pymc_gaussmarkov._sweeps.arithmetic import DOUBLE, INTEGER, LANES, VECTOR, Arithmetic, splat
 from pymc_gaussmarkov._sweeps.memory import Memory
 from pymc_gaussmarkov._sweeps.sweep import CARRY, ROW, SHARED, Port, Sweep

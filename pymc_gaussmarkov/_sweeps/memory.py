@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils
 
+from pymc_gaussmarkov._support.numba_internals import cgutils, check_bounds
 from pymc_gaussmarkov._sweeps.arithmetic import INTEGER, LANES, VECTOR, splat
 from pymc_gaussmarkov._sweeps.sweep import ROW, Port
 
@@ -117,8 +117,7 @@ class Memory:
         return builder.select(builder.icmp_unsigned("<", row, last), row, last)
 
     def _check(self, position: Any, size: Any) -> None:
-        if self.context.enable_boundscheck:
-            cgutils.do_boundscheck(self.context, self.builder, position, size)
+        check_bounds(self.context, self.builder, position, size)
 
     def _masked(self, action: str, result: Any, *args: Any) -> Any:
         signature = ir.FunctionType(result, [arg.type for arg in args])

@@ -12,8 +12,9 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Constant, Variable
 from pytensor.raise_op import CheckAndRaise
 
-from pymc_gaussmarkov._support.compat import DifferentiableOp, register_jax, register_numba
+from pymc_gaussmarkov._support.compat import DifferentiableOp, register_jax
 from pymc_gaussmarkov._support.graphs import current_value
+from pymc_gaussmarkov._support.pymc_internals import register_numba
 
 _same_length = CheckAndRaise(
     ValueError,

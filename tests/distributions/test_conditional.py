@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import pymc_gaussmarkov as gm
 from pymc_gaussmarkov._support.compat import PYMC_6
+from tests.helpers import INTERPRETED
 from tests.small import X, Y, noisy, predictive_mean, smoothed
 
 Z = np.array([2.0, -3.0, 4.0, -1.0])
@@ -42,6 +43,16 @@ def test_a_later_observe_is_followed_and_the_original_is_not_touched(first):
     if first is not None:
         assert_allclose(predictive_mean(model, b=2.0), smoothed(2 * Z - Y), **CLOSE)
     assert_allclose(observed.initial_point()["f"], smoothed(Y + 2 * Z))
+
+
+def test_a_copy_that_is_not_at_hand_is_refused():
+    copies = [pm.observe(with_covariate(y=-Y), {"y": Y + 2 * Z})]
+    with pytest.raises(ValueError, match="draw it inside `with model:`"):
+        pm.draw(copies[0]["f"], mode=INTERPRETED)
+    copies.append(pm.do(copies[0], {"b": 2.0}))
+    with copies[1]:
+        drawn = pm.draw(copies[1]["f"], 100, random_seed=1, mode=INTERPRETED)
+    assert_allclose(drawn.mean(axis=0), smoothed(Y), **CLOSE)
 
 
 def test_an_intervention_is_followed():

@@ -1,5 +1,6 @@
 """A model that samples works in every helper."""
 
+import cloudpickle
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -154,10 +155,12 @@ def test_dist_inside_custom_dist(grouped):
         pd.DataFrame({"y": pd.array([0.7, None, 1.2, 1.9], dtype="Float64")}),
     ],
 )
-def test_observe_reads_data_as_observed_does(data):
+@pytest.mark.parametrize("pickled", [False, True])
+def test_observe_reads_data_as_observed_does(data, pickled):
     y = np.array([0.7, np.nan, 1.2, 1.9])
     with pm.Model() as model:
         noisy(observed=None)
+    model = cloudpickle.loads(cloudpickle.dumps(model)) if pickled else model
     observed = pm.observe(pm.model.fgraph.clone_model(model), {"y": data})
     assert_allclose(model_logp(observed), oracle.logp(y, 0 * X, TOTAL))
     mean, _ = oracle.lemma1(y, 0 * X, TOTAL, 0 * X, COV, COV)

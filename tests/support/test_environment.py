@@ -169,5 +169,29 @@ def test_kernels_keep_their_order_of_operations_under_pytensors_fast_math():
     assert not function(np.full((1, 1, 9), 1e17), np.ones((1, 1, 9))).any()
 
 
+LATENT = """
+import pymc_gaussmarkov as gm
+with pm.Model() as model:
+    f = gm.GaussMarkov("f", gm.Matern12(eta=1, ls=2), np.arange(5.0))
+    pm.Poisson("y", np.exp(f), observed=[1, 2, 3, 4, 5])
+pm.draw(2 * f, mode=mode)
+"""
+
+
+@pytest.mark.slow
+def test_an_unrelated_program_does_not_import_the_package_from_the_c_cache(tmp_path):
+    def imports_it(model):
+        start = (
+            "import sys, numpy as np, pymc as pm\nmode = 'CVM' if pm.__version__ >= '6' else None"
+        )
+        end = "model.compile_logp(mode=mode)\nprint('pymc_gaussmarkov' in sys.modules)"
+        code = "\n".join([start, model, end])
+        return python("-c", code, PYTENSOR_FLAGS=f"base_compiledir={tmp_path}").strip()
+
+    assert imports_it(LATENT) == "True"
+    assert list(tmp_path.rglob("key.pkl"))
+    assert imports_it("with pm.Model() as model: pm.Normal('a')") == "False"
+
+
 def test_only_the_promised_names_are_public():
     assert {name for name in vars(gm) if not name.startswith("_")} == set(gm.__all__)

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from pymc.model.fgraph import clone_model
 from pytensor.graph import Variable, ancestors
 
 from pymc_gaussmarkov._support.graphs import substitute
+from pymc_gaussmarkov._support.pymc_internals import clone_without_initial_values
 
 
 def with_transforms(
@@ -16,10 +16,7 @@ def with_transforms(
 ) -> Any:
     """``followed`` has what a path's transform reads beyond its inputs: names, or tensors."""
     # PyMC clones only a model without initial values, so they go round by name.
-    bare = object.__new__(type(model))
-    vars(bare).update(vars(model))
-    bare.rvs_to_initial_values = dict.fromkeys(model.rvs_to_initial_values)
-    clone = clone_model(bare)
+    clone = clone_without_initial_values(model)
     clone.check_bounds = model.check_bounds
     for name, transform in transforms.items():
         rv = clone.named_vars[name]

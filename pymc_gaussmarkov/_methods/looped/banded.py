@@ -9,9 +9,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymc_gaussmarkov._methods.looped.inner import inner
 from pymc_gaussmarkov._methods.looped.plan import LAYER, MOVES, REACH, SIZE, A, I, J, section
 from pymc_gaussmarkov._methods.looped.vectors import lanes, load, store, zeros_for
+from pymc_gaussmarkov._support.numba_internals import inner
 
 
 @inner

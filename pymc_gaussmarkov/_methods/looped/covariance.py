@@ -13,7 +13,6 @@ import numpy as np
 from pymc_gaussmarkov._methods.looped import plan as p
 from pymc_gaussmarkov._methods.looped import segment as s
 from pymc_gaussmarkov._methods.looped.banded import band_products, from_left, from_right, symmetrise
-from pymc_gaussmarkov._methods.looped.inner import inner
 from pymc_gaussmarkov._methods.looped.plan import LAYER, A, B, C, I, J, section
 from pymc_gaussmarkov._methods.looped.segment import ADJOINT, EMPTY, FIRST, SCRATCH, Work
 from pymc_gaussmarkov._methods.looped.vectors import (
@@ -27,6 +26,7 @@ from pymc_gaussmarkov._methods.looped.vectors import (
     store,
     zeros_for,
 )
+from pymc_gaussmarkov._support.numba_internals import inner
 
 # The largest ratios of variances that are subtracted. A smoother subtracts twice.
 FILTER_RATIO, SMOOTHER_RATIO, LARGEST_SHRINKAGE = 1e5, 1e3, 1e4

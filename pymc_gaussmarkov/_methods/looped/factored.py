@@ -16,10 +16,10 @@ import numpy as np
 from pymc_gaussmarkov._methods.looped import plan as p
 from pymc_gaussmarkov._methods.looped import segment as s
 from pymc_gaussmarkov._methods.looped.banded import band_products, copy_rows, from_right
-from pymc_gaussmarkov._methods.looped.inner import inner
 from pymc_gaussmarkov._methods.looped.plan import LAYER, A, B, I, J, section
 from pymc_gaussmarkov._methods.looped.segment import ADJOINT, EMPTY, FIRST, SCRATCH, SMOOTHED, Work
 from pymc_gaussmarkov._methods.looped.vectors import add, assign, clear, combine, dot
+from pymc_gaussmarkov._support.numba_internals import inner
 from pymc_gaussmarkov._sweeps.arithmetic import LANES
 
 # Matrices in ``Work.factors``: the transposes of the Gram–Schmidt residuals and of the predicted L.

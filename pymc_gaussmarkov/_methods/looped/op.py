@@ -16,6 +16,7 @@ from pymc_gaussmarkov._methods.looped import jax_backend, kernels
 from pymc_gaussmarkov._methods.looped.kernels import BACKWARD, FORWARD, NOT_WARY
 from pymc_gaussmarkov._support import compat
 from pymc_gaussmarkov._support.native import LOOPS, by_address, cache_key
+from pymc_gaussmarkov._support.pymc_internals import register_numba, run_in_python_under_numba
 
 
 class _Loop(compat.DifferentiableOp):
@@ -104,7 +105,7 @@ def apply_loop(
     return ForwardLoop(routine, lines)(table, data, plan, places, NOT_WARY)[0]
 
 
-@compat.register_numba(_Loop)
+@register_numba(_Loop)
 def _loop_in_numba(op: _Loop, **_: Any) -> tuple[Callable[..., Any], str]:
     key = cache_key(LOOPS, op.routine, op.direction)
     return by_address(partial(kernels.compiled, op.routine, op.direction), key), key
@@ -115,7 +116,7 @@ def _in_jax(convert: Callable[..., Any], op: Any, node: Apply, **_: Any) -> Call
     return convert(jax_backend.routine_in_jax(op.routine, plan))
 
 
-compat.run_in_python_under_numba(Tangents)
+run_in_python_under_numba(Tangents)
 compat.register_jax(ForwardLoop, partial(_in_jax, jax_backend.as_forward))
 compat.register_jax(BackwardLoop, partial(_in_jax, jax_backend.as_backward))
 compat.register_jax(Tangents, partial(_in_jax, jax_backend.as_tangents))

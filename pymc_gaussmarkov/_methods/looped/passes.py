@@ -14,10 +14,10 @@ from pymc_gaussmarkov._methods.looped import covariance, factored
 from pymc_gaussmarkov._methods.looped import plan as p
 from pymc_gaussmarkov._methods.looped import segment as s
 from pymc_gaussmarkov._methods.looped.banded import copy_rows
-from pymc_gaussmarkov._methods.looped.inner import inner
 from pymc_gaussmarkov._methods.looped.plan import LAYER, A, B, I, J, section
 from pymc_gaussmarkov._methods.looped.segment import ADJOINT, FIRST, SCRATCH, SMOOTHED, Work
 from pymc_gaussmarkov._methods.looped.vectors import clear
+from pymc_gaussmarkov._support.numba_internals import inner
 
 _WRONG_SHAPE = "x, the observed values, group, noise, offset and loadings need one entry per row"
 

@@ -14,7 +14,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from pymc_gaussmarkov._methods.looped.inner import inner
+from pymc_gaussmarkov._support.numba_internals import inner
 from pymc_gaussmarkov._sweeps.arithmetic import LANES
 
 # The first lines of every table.

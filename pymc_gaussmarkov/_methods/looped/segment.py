@@ -17,9 +17,9 @@ import numpy as np
 
 from pymc_gaussmarkov._methods.looped import plan as p
 from pymc_gaussmarkov._methods.looped.banded import read_bands, write_bands
-from pymc_gaussmarkov._methods.looped.inner import inner
 from pymc_gaussmarkov._methods.looped.plan import LAYER, A, B, I, padded, section, segment_length
 from pymc_gaussmarkov._methods.looped.vectors import add, assign, clear, combine, dot
+from pymc_gaussmarkov._support.numba_internals import inner
 from pymc_gaussmarkov._sweeps.arithmetic import LANES
 
 # Slots. The state before the segment's row t is in FIRST + t.

@@ -19,10 +19,10 @@ from pymc_gaussmarkov._methods.looped.banded import (
     symmetrise,
     write_bands,
 )
-from pymc_gaussmarkov._methods.looped.inner import inner
 from pymc_gaussmarkov._methods.looped.plan import LAYER, I, padded, section
 from pymc_gaussmarkov._methods.looped.segment import aligned_zeros
 from pymc_gaussmarkov._methods.looped.vectors import add, clear, dot
+from pymc_gaussmarkov._support.numba_internals import inner
 
 NORMALS, STIFFNESS, PULL, GAINS = range(4)
 PATH, INNOVATIONS, PRECISIONS = range(3)

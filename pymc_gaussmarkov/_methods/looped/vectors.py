@@ -11,11 +11,10 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils, types
-from numba.core.types.containers import UniTuple
+from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
-from pymc_gaussmarkov._methods.looped.inner import inner
+from pymc_gaussmarkov._support.numba_internals import array_fields, cgutils, check_bounds, inner
 from pymc_gaussmarkov._sweeps.arithmetic import INTEGER, LANES, VECTOR, splat
 
 
@@ -39,16 +38,13 @@ def _kind(array: Any) -> Any:
 
 def _pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     """The last index may run over into the neighbouring rows, but not out of the array."""
-    array = context.make_array(signature.args[0])(context, builder, args[0])
+    array = array_fields(context, builder, signature.args[0], args[0])
     sizes, place = cgutils.unpack_tuple(builder, array.shape), INTEGER(0)
     for size, index in zip(sizes, cgutils.unpack_tuple(builder, args[1]), strict=True):
         place = builder.add(builder.mul(place, size), index)
     is_vector = _kind(signature.args[0]) == _VECTOR
-    if context.enable_boundscheck:
-        for lane in (0, (LANES - 1) * is_vector):
-            cgutils.do_boundscheck(
-                context, builder, builder.add(place, INTEGER(lane)), array.nitems
-            )
+    for lane in (0, (LANES - 1) * is_vector):
+        check_bounds(context, builder, builder.add(place, INTEGER(lane)), array.nitems)
     pointer = builder.gep(array.data, [place], inbounds=True)
     return builder.bitcast(pointer, VECTOR.as_pointer()) if is_vector else pointer
 
@@ -58,7 +54,7 @@ def load(typing_context: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(_pointer(context, builder, signature, args), align=8)
 
-    return _kind(array)(array, UniTuple(types.int64, array.ndim)), emit
+    return _kind(array)(array, types.UniTuple(types.int64, array.ndim)), emit
 
 
 @intrinsic
@@ -67,7 +63,7 @@ def store(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
         builder.store(args[2], _pointer(context, builder, signature, args), align=8)
         return context.get_dummy_value()
 
-    return types.none(array, UniTuple(types.int64, array.ndim), _kind(array)), emit
+    return types.none(array, types.UniTuple(types.int64, array.ndim), _kind(array)), emit
 
 
 @intrinsic

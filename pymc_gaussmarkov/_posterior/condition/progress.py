@@ -9,7 +9,7 @@ from typing import Self
 from rich import progress
 from rich.console import Console
 
-from pymc_gaussmarkov._support.compat import progress_theme
+from pymc_gaussmarkov._support.pymc_internals import progress_theme
 
 _QUIET_SECONDS = 2.0
 

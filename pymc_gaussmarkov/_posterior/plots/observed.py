@@ -11,8 +11,8 @@ from pytensor.graph.traversal import toposort
 
 from pymc_gaussmarkov._methods.conditioner import Rows
 from pymc_gaussmarkov._posterior.read.fitted import Fitted
-from pymc_gaussmarkov._support.compat import is_random
 from pymc_gaussmarkov._support.graphs import current_value, substitute
+from pymc_gaussmarkov._support.pymc_internals import is_random
 
 _MOVES = ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "DimShuffle", "Reshape")
 

@@ -15,7 +15,6 @@ from pymc_gaussmarkov._distributions import held
 from pymc_gaussmarkov._distributions.conditional_op import ConditionalRV
 from pymc_gaussmarkov._posterior.read.trace import Trace
 from pymc_gaussmarkov._support.blockwise import Blockwise
-from pymc_gaussmarkov._support.compat import is_random
 from pymc_gaussmarkov._support.graphs import (
     current_shape,
     current_value,
@@ -25,6 +24,7 @@ from pymc_gaussmarkov._support.graphs import (
     with_dims_of,
     without_named_dims,
 )
+from pymc_gaussmarkov._support.pymc_internals import is_random
 
 
 def bind(

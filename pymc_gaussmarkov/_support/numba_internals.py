@@ -1,0 +1,76 @@
+"""Every use of the parts of Numba that its manual does not promise."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numba
+from numba.core import cgutils
+from numba.core.compiler import Compiler
+
+from pymc_gaussmarkov._support.llvmlite_internals import keep_loops_as_written
+
+__all__ = ["cgutils"]
+
+
+class _TranslateOnly(Compiler):
+    """Should Numba rename what this replaces, the result is the same, and only comes slower."""
+
+    def __init__(self, typing_context: Any, target: Any, library: Any, *rest: Any) -> None:
+        library = target.codegen().create_library("inner")
+        add_module = library.add_ir_module
+
+        def add_as_written(module: Any) -> None:
+            keep_loops_as_written(module)
+            add_module(module)
+
+        library._optimize_final_module = lambda: None
+        library._finalize_final_module = lambda: setattr(library, "_finalized", True)
+        library.add_ir_module = add_as_written
+        super().__init__(typing_context, target, library, *rest)
+        # Nothing calls it from Python, but Numba wants a distinct built-in to stand for it.
+        self.state.targetctx.get_executable = lambda *_: [].append
+
+
+# How the functions that a kernel calls are compiled. Numba optimises each function together with
+# all that it calls, so the innermost loops would be compiled once for every level above them, which
+# takes a minute. These are only translated, and are optimised once, as part of the kernel.
+# They allocate nothing, and so need not count references to their arrays.
+inner = numba.njit(
+    _nrt=False,
+    fastmath={"contract"},
+    error_model="numpy",
+    no_cpython_wrapper=True,
+    no_cfunc_wrapper=True,
+    pipeline_class=_TranslateOnly,
+)
+
+
+def address_and_signature(kernel: Any) -> tuple[int, Any]:
+    """Of a function that was compiled for one signature."""
+    (compiled,) = kernel.overloads.values()
+    address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+    return address, compiled.signature
+
+
+def emit_call(context: Any, builder: Any, symbol: str, signature: Any, args: Sequence[Any]) -> Any:
+    """Call a Numba function by its symbol, and pass on any exception that it raises."""
+    convention, result_type = context.call_conv, signature.return_type
+    kind = convention.get_function_type(result_type, signature.args)
+    callee = cgutils.get_or_insert_function(builder.module, kind, symbol)
+    status, result = convention.call_function(builder, callee, result_type, signature.args, args)
+    with cgutils.if_unlikely(builder, status.is_error):
+        convention.return_status_propagate(builder, status)
+    return result
+
+
+def array_fields(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    """An array's ``data``, ``shape`` and ``nitems``, as LLVM values."""
+    return context.make_array(kind)(context, builder, value)
+
+
+def check_bounds(context: Any, builder: Any, position: Any, size: Any) -> None:
+    """Only under ``NUMBA_BOUNDSCHECK``."""
+    if context.enable_boundscheck:
+        cgutils.do_boundscheck(context, builder, position, size)

@@ -1,0 +1,94 @@
+"""Every use of the parts of PyMC and PyTensor that their manuals do not promise."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import _support_point as support_point_dispatch
+from pymc.distributions.distribution import support_point
+from pymc.distributions.shape_utils import _change_dist_size as resize_dispatch
+from pymc.logprob.abstract import _logprob as logp_dispatch
+from pymc.logprob.transform_value import TransformedValue
+from pymc.model.core import MODEL_MANAGER, BlockModelAccess
+from pymc.model.fgraph import clone_model
+from pymc.progress_bar import default_progress_theme as progress_theme
+from pymc.pytensorf import normalize_rng_param
+from pytensor.graph import Op, Variable
+from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
+from pytensor.link.numba.dispatch.basic import generate_fallback_impl
+from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key as register_numba
+from pytensor.tensor.random.op import RNGConsumerOp
+
+__all__ = [
+    "logp_dispatch",
+    "progress_theme",
+    "register_numba",
+    "resize_dispatch",
+    "support_point",
+    "support_point_dispatch",
+]
+
+# PyMC 6 has frozen models too.
+ANY_MODEL = getattr(pm.model.core, "BaseModel", pm.Model)
+
+
+def function_from_source(source: str, name: str, scope: dict[str, Any]) -> Callable[..., Any]:
+    return compile_numba_function_src(source, name, scope)
+
+
+def cache_under(function: Callable[..., Any], key: str) -> None:
+    """Have Numba keep the function in PyTensor's compile directory, under ``key``."""
+    CACHED_SRC_FUNCTIONS[function] = key
+
+
+def run_in_python_under_numba(op_type: type[Op]) -> None:
+    """Have Numba call the Op's ``perform``, without the warning meant for slow samplers."""
+
+    @register_numba(op_type)
+    def fallback(op: Op, node: Any, **_: Any) -> tuple[Callable[..., Any], None]:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Numba will use object mode")
+            return generate_fallback_impl(op, node), None
+
+
+def is_random(variable: Variable) -> bool:
+    """Whether it is a random variable, of ``pymc.dims`` too."""
+    return variable.owner is not None and isinstance(variable.owner.op, RNGConsumerOp)
+
+
+def current_model() -> Any:
+    """That of the ``with`` block, or None. It looks past the barrier that ``CustomDist`` sets."""
+    models = reversed(MODEL_MANAGER.active_contexts)
+    return next((model for model in models if not isinstance(model, BlockModelAccess)), None)
+
+
+def new_rng(rng: Variable | None) -> Any:
+    if rng is None and hasattr(pt.random, "shared_rng"):
+        return pt.random.shared_rng(seed=None)
+    return normalize_rng_param(rng)
+
+
+def value_before_transform(value: Variable, transform_type: type) -> Any:
+    """The sampler's own variable, if ``value`` comes from it through that transform alone."""
+    if value.owner is not None and isinstance(value.owner.op, TransformedValue):
+        raw = value.owner.inputs[1]
+        if isinstance(getattr(raw.tag, "transform", None), transform_type):
+            return raw
+    return None
+
+
+def operands(combination: Any) -> list[Any]:
+    """What a sum or a product of ``pm.gp`` covariances is made of."""
+    return combination._factor_list
+
+
+def clone_without_initial_values(model: Any) -> Any:
+    """``clone_model`` refuses a model that has any."""
+    bare = object.__new__(type(model))
+    vars(bare).update(vars(model))
+    bare.rvs_to_initial_values = dict.fromkeys(model.rvs_to_initial_values)
+    return clone_model(bare)

@@ -1,0 +1,92 @@
+"""The private parts of our dependencies: each is still there, and is used in one file alone."""
+
+import ast
+import operator
+import re
+from importlib import import_module
+from pathlib import Path
+
+import numba
+import pymc as pm
+import pytest
+from llvmlite import ir
+
+PACKAGE = Path(__file__).parents[2] / "pymc_gaussmarkov"
+SOURCES = {path: path.read_text() for path in PACKAGE.rglob("*.py")}
+HOMES = {
+    "pymc": r"from pymc\S* import _|MODEL_MANAGER|link\.numba|_factor_list|\.transform_value",
+    "numba": r"numba\.core|call_conv|\.fndesc|\.make_array|enable_boundscheck|_nrt\b",
+    "llvmlite": r"\.attributes\b|\.operands\b",
+}
+
+
+def imported_by_the_homes():
+    """Read as text, so that this file still runs once the package no longer imports."""
+    for home in HOMES:
+        for node in ast.parse(SOURCES[PACKAGE / f"_support/{home}_internals.py"]).body:
+            if isinstance(node, ast.ImportFrom) and "gaussmarkov" not in node.module:
+                yield from (f"{node.module}:{name.name}" for name in node.names)
+
+
+def code_helpers():
+    used = {name for text in SOURCES.values() for name in re.findall(r"cgutils\.(\w+)", text)}
+    return [f"numba.core.cgutils:{name}" for name in sorted(used)]
+
+
+@pytest.mark.parametrize("name", [*imported_by_the_homes(), *code_helpers()])
+def test_what_we_import_is_there(name):
+    module, member = name.split(":")
+    assert hasattr(import_module(module), member)
+
+
+@pytest.fixture(scope="module")
+def objects():
+    kernel = numba.njit((numba.float64,))(lambda a: a)
+    (compiled,) = kernel.overloads.values()
+    module = ir.Module()
+    return {
+        "compiled": compiled,
+        "context": kernel.targetctx,
+        "library": kernel.targetctx.codegen().create_library("test"),
+        "options": kernel.targetdescr.options,
+        "function": ir.Function(module, ir.FunctionType(ir.VoidType(), []), "f"),
+        "metadata": module.add_metadata([]),
+        "covariance": pm.gp.cov.Constant(1) + pm.gp.cov.Constant(2),
+        "model": pm.Model(model=None),
+        "manager": pm.model.core.MODEL_MANAGER,
+    }
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "compiled.fndesc.llvm_func_name",
+        "compiled.library.get_pointer_to_function",
+        "context.call_conv.call_function",
+        "context.call_conv.get_function_type",
+        "context.call_conv.return_status_propagate",
+        "context.enable_boundscheck",
+        "context.get_executable",
+        "context.make_array",
+        "library._finalize_final_module",
+        "library._finalized",
+        "library._optimize_final_module",
+        "library.add_ir_module",
+        "options._nrt",
+        "function.attributes.add",
+        "metadata.operands",
+        "covariance._factor_list",
+        "model.rvs_to_initial_values",
+        "manager.active_contexts",
+    ],
+)
+def test_what_we_reach_into_is_there(objects, name):
+    owner, *path, last = name.split(".")
+    found = operator.attrgetter(".".join(path))(objects[owner]) if path else objects[owner]
+    assert hasattr(found, last)
+
+
+@pytest.mark.parametrize("library", HOMES)
+def test_each_librarys_private_parts_have_one_home(library):
+    users = [path.name for path, text in SOURCES.items() if re.search(HOMES[library], text)]
+    assert users == [f"{library}_internals.py"]
