@@ -43,8 +43,8 @@ class _ObservableType(TensorType):
 class _ObservableVariable(TensorVariable):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickled model gets the type back."""
-        vars(self).update(state)
-        self.type = _ObservableType(self.type.dtype, self.type.shape)
+        plain = state["type"]
+        self.__dict__.update(state, type=_ObservableType(plain.dtype, plain.shape))
 
 
 def observable_like(value: TensorVariable) -> TensorVariable:

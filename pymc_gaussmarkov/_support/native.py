@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import hashlib
 import logging
+import re
 import threading
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -26,18 +27,24 @@ from pymc_gaussmarkov._support.pymc_internals import cache_under, function_from_
 
 _COMPILING = threading.RLock()
 _QUIET_SECONDS = 3.0
+_IMPORT = r"from (pymc_gaussmarkov[\w.]*) import (\([^)]*|.*)"
 _log = logging.getLogger("pymc.gaussmarkov")  # shown or silenced with PyMC's own messages
 
 
-def _digest(*folders: str) -> str:
-    package = files("pymc_gaussmarkov")
-    sources = [file for name in ("_support", *folders) for file in (package / name).iterdir()]
-    code = (file.read_bytes() for file in sorted(sources, key=str) if file.name.endswith(".py"))
-    return hashlib.sha256(b"".join(code)).hexdigest()
+def source_digest(module: str) -> str:
+    """Of a module of this package, and of all those that it imports, however indirectly.
 
-
-# Read at import: by the first use, an upgrade may have replaced the files of the running code.
-SWEEPS, LOOPS = _digest("_sweeps"), _digest("_sweeps", "_methods/looped", "_methods/pooled")
+    Call it at import: by the first use, an upgrade may have replaced the files of the running code.
+    """
+    sources, waiting = {}, [module]
+    while waiting:
+        name = waiting.pop()
+        file = files("pymc_gaussmarkov").joinpath(*f"{name}.py".split(".", name.count("."))[1:])
+        if name not in sources and file.is_file():
+            sources[name] = file.read_bytes()
+            for parent, line in re.findall(_IMPORT, sources[name].decode()):
+                waiting += [parent, *(f"{parent}.{word}" for word in re.findall(r"\w+", line))]
+    return hashlib.sha256(repr(sorted(sources.items())).encode()).hexdigest()
 
 
 def cache_key(sources: str, *parts: object) -> str:

@@ -11,12 +11,14 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from pymc_gaussmarkov._support.native import SWEEPS, array_type, cache_key, compile_kernel
+from pymc_gaussmarkov._support.native import array_type, cache_key, compile_kernel, source_digest
 from pymc_gaussmarkov._support.numba_internals import array_fields, cgutils
 from pymc_gaussmarkov._support.pymc_internals import function_from_source
 from pymc_gaussmarkov._sweeps.loops import Loop
 from pymc_gaussmarkov._sweeps.memory import Memory, ask_for_huge_pages
 from pymc_gaussmarkov._sweeps.sweep import ROW, SHARED, Sweep
+
+SWEEPS = source_digest(__name__)
 
 _WRONG_SHAPE = "x must not be empty, and observed, group, noise and offset need one entry per row"
 _WRONG_INDEX = "group has an index out of range for a parameter that has one entry per group"

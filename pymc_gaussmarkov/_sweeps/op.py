@@ -13,7 +13,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.rewriting.basic import register_specialize
 
 from pymc_gaussmarkov._support.compat import DifferentiableOp, register_jax
-from pymc_gaussmarkov._support.native import SWEEPS, by_address, cache_key
+from pymc_gaussmarkov._support.native import by_address, cache_key
 from pymc_gaussmarkov._support.pymc_internals import register_numba
 from pymc_gaussmarkov._sweeps import kernel
 from pymc_gaussmarkov._sweeps.jax_backend import sweep_in_jax
@@ -123,7 +123,7 @@ def drop_unused_sweep_outputs(fgraph: Any, node: Apply) -> Any:
 
 @register_numba(SweepOp)
 def _sweep_in_numba(op: SweepOp, **_: Any) -> tuple[Callable[..., Any], str]:
-    key = cache_key(SWEEPS, op.sweep.digest)
+    key = cache_key(kernel.SWEEPS, op.sweep.digest)
     return by_address(partial(kernel.compiled, op.sweep), key), key
 
 

@@ -15,8 +15,9 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import pymc_gaussmarkov as gm
+from pymc_gaussmarkov._methods.looped.kernels import LOOPS
 from pymc_gaussmarkov._posterior.condition.blas import one_blas_thread
-from pymc_gaussmarkov._support import native
+from pymc_gaussmarkov._sweeps.kernel import SWEEPS
 from pymc_gaussmarkov._sweeps.op import apply_sweep
 from pymc_gaussmarkov._sweeps.sweep import Port, Sweep
 from tests import oracle
@@ -132,18 +133,22 @@ metadata.version = version
 
 import pymc_gaussmarkov as gm
 from pymc_gaussmarkov._support import native
+from pymc_gaussmarkov._sweeps import kernel
+from pymc_gaussmarkov._methods.looped import kernels
 folder = pathlib.Path(gm.__file__).parent
 assert folder.parent == pathlib.Path.cwd()
 for name in ("_sweeps/expr.py", "_methods/looped/plan.py"):
     (folder / name).write_text("upgraded")
-print(gm.__version__, native.cache_key(native.SWEEPS), native.cache_key(native.LOOPS))
+print(gm.__version__, kernel.SWEEPS, kernels.LOOPS)
+print(native.source_digest(kernel.__name__), native.source_digest(kernels.__name__))
 """
 
 
 def test_a_plain_copy_imports_and_an_upgrade_under_it_keeps_its_cache_keys(tmp_path):
     shutil.copytree(Path(gm.__file__).parent, tmp_path / "pymc_gaussmarkov")
-    keys = map(native.cache_key, (native.SWEEPS, native.LOOPS))
-    assert python("-c", UPGRADED, cwd=tmp_path).split() == [gm.__version__, *keys]
+    *running, sweeps, loops = python("-c", UPGRADED, cwd=tmp_path).split()
+    assert running == [gm.__version__, SWEEPS, LOOPS]
+    assert not {sweeps, loops} & {SWEEPS, LOOPS}
 
 
 BEFORE_DIMS = """

@@ -14,7 +14,7 @@ from llvmlite import ir
 PACKAGE = Path(__file__).parents[2] / "pymc_gaussmarkov"
 SOURCES = {path: path.read_text() for path in PACKAGE.rglob("*.py")}
 HOMES = {
-    "pymc": r"from pymc\S* import _|MODEL_MANAGER|link\.numba|_factor_list|\.transform_value",
+    "pymc": r"pymc\.\S* import _|MODEL_MANAGER|link\.numba|_factor_list|\.transform_value",
     "numba": r"numba\.core|call_conv|\.fndesc|\.make_array|enable_boundscheck|_nrt\b",
     "llvmlite": r"\.attributes\b|\.operands\b",
 }
@@ -51,7 +51,7 @@ def objects():
         "options": kernel.targetdescr.options,
         "function": ir.Function(module, ir.FunctionType(ir.VoidType(), []), "f"),
         "metadata": module.add_metadata([]),
-        "covariance": pm.gp.cov.Constant(1) + pm.gp.cov.Constant(2),
+        "covariance": pm.gp.cov.Matern12(1, 1) + pm.gp.cov.Matern32(1, 1),
         "model": pm.Model(model=None),
         "manager": pm.model.core.MODEL_MANAGER,
     }

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from pymc_gaussmarkov._methods.looped import passes, steering
-from pymc_gaussmarkov._support.native import LOOPS, array_type, cache_key, compile_kernel
+from pymc_gaussmarkov._support.native import array_type, cache_key, compile_kernel, source_digest
 
+LOOPS = source_digest(__name__)
 FILTER, STEERING = "filter", "steering"
 FORWARD, BACKWARD, SIMULATE = "forward", "backward", "simulate"
 NOT_WARY = np.zeros(1, dtype=np.int64)

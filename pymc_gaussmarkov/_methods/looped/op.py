@@ -15,7 +15,7 @@ from pytensor.tensor import TensorVariable
 from pymc_gaussmarkov._methods.looped import jax_backend, kernels
 from pymc_gaussmarkov._methods.looped.kernels import BACKWARD, FORWARD, NOT_WARY
 from pymc_gaussmarkov._support import compat
-from pymc_gaussmarkov._support.native import LOOPS, by_address, cache_key
+from pymc_gaussmarkov._support.native import by_address, cache_key
 from pymc_gaussmarkov._support.pymc_internals import register_numba, run_in_python_under_numba
 
 
@@ -107,7 +107,7 @@ def apply_loop(
 
 @register_numba(_Loop)
 def _loop_in_numba(op: _Loop, **_: Any) -> tuple[Callable[..., Any], str]:
-    key = cache_key(LOOPS, op.routine, op.direction)
+    key = cache_key(kernels.LOOPS, op.routine, op.direction)
     return by_address(partial(kernels.compiled, op.routine, op.direction), key), key
 
 

@@ -25,10 +25,11 @@ from pymc_gaussmarkov._methods.conditioner import (
 from pymc_gaussmarkov._methods.looped.conditioning import Looped, Simulating, Smoothed, reciprocal
 from pymc_gaussmarkov._methods.pooled.regression import regress_on_the_past
 from pymc_gaussmarkov._methods.routes import Sites, distinct_places, find_sites, own_terms
-from pymc_gaussmarkov._support.native import LOOPS, array_type, cache_key, compile_kernel
+from pymc_gaussmarkov._support.native import array_type, cache_key, compile_kernel, source_digest
 from pymc_gaussmarkov._terms.ports import join
 from pymc_gaussmarkov._terms.terms import Traced
 
+_SOURCES = source_digest(regress_on_the_past.__module__)
 _MOST_NUMBERS = 2**21  # in an array of sites × points
 
 
@@ -196,4 +197,4 @@ def _squares(values: np.ndarray) -> np.ndarray:
 @cache
 def _regression() -> Any:
     signature = [*(array_type(float, ndim) for ndim in (3, 2, 3)), array_type(np.int64, 1)]
-    return compile_kernel(regress_on_the_past, signature, cache_key(LOOPS, "regress_on_the_past"))
+    return compile_kernel(regress_on_the_past, signature, cache_key(_SOURCES))
