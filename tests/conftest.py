@@ -28,13 +28,13 @@ def way(request, monkeypatch):
     return request.param
 
 
-@pytest.fixture(params=["joint", "pooled"])
+@pytest.fixture(params=["joint", "regressed"])
 def route(request, monkeypatch):
     """Both routes for shared terms, wherever both are open."""
-    wanted = "LOOPED" if request.param == "joint" else "POOLED"
+    choose = min if request.param == "joint" else max
 
     def cheapest(costs):
-        return max(costs, key=lambda route: route.name == wanted)
+        return choose(costs, key=lambda route: len(route.split.regressed))
 
     monkeypatch.setattr("pymc_gaussmarkov._methods.routes._cheapest", cheapest)
     return request.param

@@ -21,6 +21,7 @@ from pymc_gaussmarkov._distributions.validity.rows import (
     typical_draw,
     warn_of_aliasing,
 )
+from pymc_gaussmarkov._distributions.validity.speed import warn_if_slow
 from pymc_gaussmarkov._inputs.arrays import as_column, require_float64, to_tensor
 from pymc_gaussmarkov._inputs.axis import Axis
 from pymc_gaussmarkov._inputs.groups import group_labels, read_group, warn_of_ids
@@ -28,6 +29,7 @@ from pymc_gaussmarkov._inputs.lacking import Gaps
 from pymc_gaussmarkov._inputs.noise import read_noise, read_per_row, require_length
 from pymc_gaussmarkov._inputs.points import NUMBERS, read_points
 from pymc_gaussmarkov._inputs.terms import read_loadings, read_shared
+from pymc_gaussmarkov._methods.choice import situation
 from pymc_gaussmarkov._methods.routes import choose_route
 from pymc_gaussmarkov._processes.base import Process
 from pymc_gaussmarkov._support.graphs import (
@@ -103,7 +105,7 @@ def build(given: Arguments, observed: TensorVariable | None = None) -> tuple[Spe
     inputs = Inputs(parameters, x, group, noise, read("offset"), loadings)
     count = _count(labels, group)
     shared = _read_shared(given, traced.names, labels or range(count))
-    traced = traced.with_rows(loadings, shared, count)
+    traced = traced.with_rows(loadings, shared, count if group.ndim else None)
     count_groups(traced, parameters, labels, positions)
     data = data_behind([*inputs.flat(), *[observed] * (observed is not None)])
     x_name = getattr(given.x, "name", None)
@@ -154,8 +156,8 @@ def _check_rows(spec: Spec, inputs: Inputs, process: Process, y: np.ndarray | No
     rows = known_rows(inputs)
     if spec.process.is_shared:
         spec = replace(spec, separable=is_separable(spec, inputs, y))
-        x, group = rows or (None, inputs.group)
-        choose_route(spec.process, x, group, spec.obstacle)  # which refuses what is too large
+    now = situation(spec, inputs)
+    warn_if_slow(spec, now, choose_route(spec.process, now))  # which refuses what is too large
     if rows is not None:
         refuse_contradictions(spec, inputs, y, rows)
         warn_of_aliasing(process, rows.x)

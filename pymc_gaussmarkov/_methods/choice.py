@@ -6,6 +6,9 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Constant
+from pytensor.raise_op import CheckAndRaise
 
 from pymc_gaussmarkov._methods.conditioner import (
     Conditioner,
@@ -18,26 +21,58 @@ from pymc_gaussmarkov._methods.conditioner import (
 )
 from pymc_gaussmarkov._methods.correlated.conditioning import Correlated
 from pymc_gaussmarkov._methods.filter import Filter
-from pymc_gaussmarkov._methods.pooled.conditioning import Pooled
-from pymc_gaussmarkov._methods.pooled.logp import PooledFilter
-from pymc_gaussmarkov._methods.routes import Route, choose_route
+from pymc_gaussmarkov._methods.regression.conditioning import Regressed
+from pymc_gaussmarkov._methods.regression.logp import RegressedFilter
+from pymc_gaussmarkov._methods.routes import Situation, choose_route, needs_fixed_rows
 from pymc_gaussmarkov._methods.sequential import sequential_filter, whitener
-from pymc_gaussmarkov._support.graphs import current_value, is_zero
+from pymc_gaussmarkov._support.graphs import current_shape, current_value, equals
 from pymc_gaussmarkov._terms.spec import Spec
 from pymc_gaussmarkov._terms.terms import Traced
 from pymc_gaussmarkov._terms.values import Inputs
 
+_unchanged = CheckAndRaise(
+    ValueError,
+    "x or group has changed since this function of a variable with shared terms was compiled; "
+    "compile it again, as pm.sample does by itself",
+)
+
+
+def situation(spec: Spec, inputs: Inputs, obstacle: str | None = None) -> Situation:
+    """As the tensors now stand."""
+    x, group = current_value(inputs.x), current_value(inputs.group)
+    rows = current_shape(inputs.x)[0] or 1
+    group = None if group is None else np.broadcast_to(group, rows) if not group.ndim else group
+    return Situation(
+        rows,
+        x,
+        group if isinstance(inputs.group, Constant) else inputs.group,
+        group,
+        obstacle or spec.obstacle,
+        noisy=_is_noisy(spec, inputs),
+        changeable=not (isinstance(inputs.x, Constant) and isinstance(inputs.group, Constant)),
+    )
+
+
+def _is_noisy(spec: Spec, inputs: Inputs) -> bool:
+    noise = current_value(inputs.noise)
+    return noise is None or bool(np.all(noise.diagonal() if spec.correlated else noise))
+
 
 def filter_for(spec: Spec, inputs: Inputs, obstacle: str | None = None) -> Filter:
     """Of a noise_cov, it takes the diagonal. An ``obstacle`` asks for a sequential filter."""
-    process, inputs = spec.process, spec.with_own_variance(inputs)
-    if process.is_shared:
-        x, group = current_value(inputs.x), current_value(inputs.group)
-        known = inputs.group if x is None or group is None else group
-        noisy = spec.noise is not None and not is_zero(inputs.noise)
-        if choose_route(process, x, known, obstacle or spec.obstacle, noisy=noisy) is Route.POOLED:
-            return PooledFilter(process, inputs, x, group)  # type: ignore[arg-type]
-    return sequential_filter(process, inputs)
+    process, given, inputs = spec.process, inputs, spec.with_own_variance(inputs)
+    if process.unrolls:
+        return sequential_filter(process, inputs)
+    now = situation(spec, given, obstacle)
+    split = choose_route(process, now).split
+    if not split.regressed:
+        return sequential_filter(process, inputs)
+    if now.changeable and needs_fixed_rows(process, split):
+        same = equals(inputs.x, now.x) & equals(inputs.group, now.known_group)  # type: ignore[arg-type]
+        # JAX drops the check, and gets the NaN.
+        offset = inputs.offset + _unchanged(pt.switch(same, 0.0, np.nan), same)
+        inputs = inputs.but(x=pt.constant(now.x), group=pt.constant(now.known_group), offset=offset)
+    return RegressedFilter(process, split, inputs)
 
 
 def conditioner(
@@ -47,13 +82,12 @@ def conditioner(
 
     With ``moving``, x differs between draws, and ``rows`` has that of any one of them.
     """
-    process, obstacle = spec.process, spec.obstacle
-    group = rows.extended(new).group
-    route = choose_route(
-        process, None if moving else rows.x, rows.group, obstacle, joint_groups=group
-    )
+    process, points = spec.process, (rows if new is None else new).group
+    x, noisy = None if moving else rows.x, spec.noise is not None
+    now = Situation(rows.size, x, rows.group, rows.group, spec.obstacle, noisy, apart=False)
+    split = choose_route(process, now._replace(points=points)).split
     kind = whitener(process, plain=plain)
-    make: Callable[..., Conditioner] = Pooled if route is Route.POOLED else kind
+    make: Callable[..., Conditioner] = partial(Regressed, split=split) if split.regressed else kind
     if spec.correlated:
         make = partial(Correlated, kind=kind)
     return Moving(process, rows, new, make) if moving else make(process, rows, new)

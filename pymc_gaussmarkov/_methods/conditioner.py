@@ -6,10 +6,11 @@ Every array of values has a leading axis of draws, of length 1 if it is the same
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pymc_gaussmarkov._terms.terms import Traced
 from pymc_gaussmarkov._terms.values import Inputs
@@ -49,6 +50,16 @@ class Draws(NamedTuple):
 
     def one(self, i: int) -> Draws:
         return self._replace(inputs=self.inputs.map(lambda v: one(v, i)), y=one(self.y, i))
+
+    def pick(self, index: Any) -> Draws:
+        """Of some of the rows. The noise must not be a matrix."""
+
+        def pick(values: np.ndarray) -> np.ndarray:
+            return values[:, index] if values.ndim > 1 else values
+
+        inputs, loadings = self.inputs, {k: pick(v) for k, v in self.inputs.loadings.items()}
+        draws = self.but(noise=pick(inputs.noise), offset=pick(inputs.offset), loadings=loadings)
+        return draws._replace(y=pick(self.y))
 
     def but(self, **changes: Any) -> Draws:
         """With other inputs."""
@@ -117,6 +128,10 @@ class Conditioner(ABC):
     def moments(self, draws: Draws, readout: Readout) -> Moments:
         """Given all the rows, ``(draws, points)``."""
 
+    def mean(self, draws: Draws, readout: Readout) -> np.ndarray:
+        """That of :meth:`moments`, which may be quicker alone."""
+        return self.moments(draws, readout).mean
+
     @abstractmethod
     def held_out(self, draws: Draws, readout: Readout, given: str) -> HeldOut:
         """Each row given the ``"others"`` or the ``"past"``. There must be no new points."""
@@ -128,9 +143,9 @@ class Conditioner(ABC):
         """A joint draw of all the readouts for each row of standard ``normals``."""
 
     @property
-    def links_groups(self) -> bool:
-        """Whether groups are dependent, given the parameters."""
-        return self.process.is_shared
+    def family(self) -> np.ndarray:
+        """For each row, a number that it has in common with all rows that it may depend on."""
+        return self.rows.group
 
     def log_density(self, draws: Draws) -> np.ndarray:
         """Of each row given the past."""
@@ -138,13 +153,30 @@ class Conditioner(ABC):
 
     def by_group(self, draws: Draws, groups: np.ndarray) -> np.ndarray:
         """The log density of each of these groups' rows given all other groups'."""
-        by_row = self.log_density(draws)
-        if not self.links_groups:
-            return sum_by_group(by_row, self.rows.group, groups)
-        without = (
-            draws._replace(y=np.where(self.rows.group == g, np.nan, draws.y)) for g in groups
-        )
-        return np.stack([(by_row - self.log_density(rest)).sum(axis=1) for rest in without], axis=1)
+        by_row, family = self.log_density(draws), self.family
+        result = np.empty((len(by_row), len(groups)))
+        for turn, families, rest in turns(draws, self.rows.group, family, groups):
+            lost = by_row if rest is None else by_row - self.log_density(rest)
+            result[:, turn] = sum_by_group(lost, family, families)
+        return result
+
+
+def turns(
+    draws: Draws, group: np.ndarray, family: np.ndarray, groups: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray, Draws | None]]:
+    """Leaves out one of ``groups`` from each family at a time.
+
+    It gives their positions in ``groups``, their families, and the rest: None if there is none.
+    """
+    of_group = np.zeros(group.max() + 1, dtype=np.int64)
+    of_group[group] = family
+    families = of_group[groups]
+    rank = pd.Series(families).groupby(families).cumcount().to_numpy()
+    for turn in (np.flatnonzero(rank == i) for i in range(rank.max(initial=-1) + 1)):
+        is_out = np.isin(group, groups[turn])
+        is_all = np.array_equal(is_out, np.isin(family, families[turn]))
+        rest = None if is_all else draws._replace(y=np.where(is_out, np.nan, draws.y))
+        yield turn, families[turn], rest
 
 
 class Whitener(Conditioner):
@@ -172,7 +204,7 @@ def padded(values: np.ndarray, before: int, after: int, fill: float = 0.0) -> np
     """Per-row values, with more rows around them. A scalar stays one."""
     if values.ndim == 1 or not before + after:
         return values
-    return np.pad(values, [(0, 0), (before, after)], constant_values=fill)
+    return np.pad(values, [(0, 0), (before, after), (0, 0)][: values.ndim], constant_values=fill)
 
 
 def with_missing_rows(draws: Draws, count: int) -> Draws:

@@ -32,6 +32,23 @@ class Guide(NamedTuple):
     pull: Any
 
 
+SENSOR = -1
+
+
+class Innovations(NamedTuple):
+    """A filter's work on one y, in its own order, with all that it takes to whiten other columns.
+
+    The lines are y's innovation v, its variance S, which is NaN for invalid input, the gain K, and
+    then whatever the entries name. An entry (layer, i, j, line) fills A[i, j] of the layer's block,
+    or h[i] if j is ``SENSOR``. The rest of A is the identity.
+    """
+
+    lines: Any
+    entries: np.ndarray
+    places: Any  # (layers, rows): where each layer's block starts
+    size: int
+
+
 class Filter(ABC):
     """y is Gaussian, and NaN where it is missing. Totals have the shape ``y.shape[:-1]``."""
 
@@ -58,6 +75,9 @@ class Sequential(Filter):
     @abstractmethod
     def colour_columns(self, columns: TensorVariable) -> TensorVariable:
         """The linear part of :meth:`colour`."""
+
+    @abstractmethod
+    def innovations(self, y: TensorVariable) -> Innovations: ...
 
     @abstractmethod
     def steer(self, normals: TensorVariable, guide: Guide) -> Coloured:

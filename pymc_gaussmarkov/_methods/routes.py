@@ -1,103 +1,141 @@
-"""Which exact method serves a model. They give the same answers, at different costs."""
+"""Which terms the filter keeps, and which are regressed. The answers are the same; the costs differ."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_gaussmarkov._inputs.terms import ALL_GROUPS
 from pymc_gaussmarkov._methods.looped.arrangement import Arrangement
+from pymc_gaussmarkov._methods.regression.split import Split, find_sites, has_one_path
 from pymc_gaussmarkov._processes.seasonal import MOST_STATES
 from pymc_gaussmarkov._terms.terms import Traced
 
-# The pooled route factors a matrix of sites × sites, and holds several of sites × rows.
-MOST_SITES, MOST_SITES_TIMES_ROWS = 2_000, 50_000_000
+# A regression holds a dozen matrices of unknowns × unknowns, and one series' rows × its unknowns.
+MOST_UNKNOWNS, _MOST_NUMBERS = 3_200, 200_000_000
+
+_UNROLLED_ROW = (0, 15, 40, 90, 215)  # nanoseconds, by the number of states
 
 
-class Route(Enum):
-    UNROLLED = auto()  # a small state, in one sweep
-    LOOPED = auto()  # any state; with shared terms, one joint state for all the groups
-    POOLED = auto()  # given the shared paths at their distinct x, groups are independent
+class Situation(NamedTuple):
+    """What the choice depends on, besides the process."""
+
+    rows: int
+    x: np.ndarray | None  # None if it is random
+    group: Any  # an array, or a tensor if it can change
+    known_group: np.ndarray | None
+    obstacle: str | None = None  # why no term can be regressed
+    noisy: bool = True  # every row has noise
+    changeable: bool = False  # x or group may be replaced under a compiled function
+    apart: bool = True  # whether each group may have a regression of its own
+    points: np.ndarray | None = None  # the groups of any new points
 
 
-class Sites(NamedTuple):
-    """Shared terms with the same levels and loading, and the distinct places of their sum."""
-
-    members: list[int]  # their positions in the process
-    process: Traced  # as a panel of its levels, without the loading
-    loading: str | None
-    x: np.ndarray
-    series: np.ndarray
-    of_row: np.ndarray
+class Route(NamedTuple):
+    split: Split
+    seconds: float  # for a gradient, roughly
+    states: int  # of the filter
+    sites: int
+    unknowns: int
 
 
 def own_terms(process: Traced) -> list[int]:
     return [i for i, term in enumerate(process.terms) if term.levels is None]
 
 
-def distinct_places(x: np.ndarray, series: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The x and the series of each distinct pair, in order; and each row's position among them."""
-    places, of_row = np.unique(series + 1j * x, return_inverse=True)
-    return places.imag + 0.0, places.real.astype(np.int64), of_row
+def needs_fixed_rows(process: Traced, split: Split) -> bool:
+    terms = (process.terms[i] for i in split.regressed)
+    return not all(term.space.is_still and has_one_path(process, term) for term in terms)
 
 
-def find_sites(process: Traced, x: np.ndarray, group: np.ndarray) -> Iterator[Sites]:
-    alike: dict[Any, list[int]] = {}
-    for i, term in enumerate(process.terms):
-        if term.levels is not None:
-            loading = term.name if term.name in process.loaded else None
-            alike.setdefault((term.levels, loading), []).append(i)
-    for (_, loading), members in alike.items():
-        series = process.terms[members[0]].series(group)
-        part = process.part(members, loaded=False)
-        yield Sites(members, part, loading, *distinct_places(x, series))
+def _splits(process: Traced, now: Situation) -> Iterator[Split]:
+    def those(test: Any) -> set[int]:
+        return {i for i, term in enumerate(process.terms) if test(term)}
+
+    still, shared = those(lambda t: t.space.is_still), those(lambda t: t.levels is not None)
+    common = those(lambda t: has_one_path(process, t))
+    choices = [set(), shared]
+    if now.noisy:  # otherwise a row needs the variance of all its own terms
+        by_all = those(lambda t: t.levels == ALL_GROUPS)
+        choices += [still & common, still & shared, by_all, still, still | shared]
+        if still and now.apart and not (shared or common):
+            yield Split(tuple(sorted(still)), apart=True)
+    yield from dict.fromkeys(Split(tuple(sorted(choice))) for choice in choices)
 
 
-def choose_route(
-    process: Traced,
-    x: np.ndarray | None,
-    group: Any,
-    obstacle: str | None,
-    *,
-    noisy: bool = True,
-    joint_groups: np.ndarray | None = None,
-) -> Route:
-    """``obstacle`` says why the pooled route is closed, if it is. x is None if it is random.
+def _route(process: Traced, split: Split, now: Situation) -> Route:
+    """The times are fitted to one machine. They only have to rank the routes."""
+    own, n, group = process.without(split.regressed), now.rows, now.known_group
+    if group is not None and now.points is not None:
+        group = np.append(group, now.points)
+    d, family = own.size, group
+    if own.is_shared:
+        fixed = now.points is not None or needs_fixed_rows(process, split)
+        arrangement = Arrangement(own, group if fixed else now.group)
+        d, family = arrangement.size, None if group is None else arrangement.family[group]
+    # Without noise the loops take the factored form.
+    time = n * (_UNROLLED_ROW[d] if own.unrolls else 300 + d**2 * (2.5 if now.noisy else 15 + d))
+    dense = sparse = sets = sites = 0
+    for term in (process.terms[i] for i in split.regressed):
+        if split.apart or has_one_path(process, term):
+            dense += term.size
+        else:
+            sparse, sets = sparse + term.size * len(np.unique(term.series(group))), sets + term.size
+    if split.regressed:
+        time += 150_000 + n * (60 + 6 * d**2 + dense * (3 + 0.15 * d**2 + 0.1 * dense))
+    if split.apart:
+        time += len(np.unique(group)) * (8_000 + 30 * dense**2)  # type: ignore[arg-type]
+    elif needs_fixed_rows(process, split):
+        lengths = np.bincount(family[:n])  # type: ignore[index]
+        reach = np.full(len(lengths), float(sparse if own.is_shared else sets))
+        for part in find_sites(process, split, now.x, now.known_group):  # type: ignore[arg-type]
+            each = len(part.x) / len(np.unique(part.series))
+            reach += np.minimum(lengths, len(part.x) if own.is_shared else each)
+            sites, sets = sites + len(part.x), sets + 1
+            for term in (process.terms[i] for i in part.members):
+                time += len(part.x) * each * term.copies * 2 * term.space.size**3
+        time += lengths @ reach * 0.25 * d * (d + sets) + n * (8 * d**3 + 15 * sets**2)
+        time = time if lengths.max() * reach.max() * d <= _MOST_NUMBERS else np.inf
+    unknowns = dense + sparse + sites
+    return Route(split, 1e-9 * (time + 0.15 * unknowns**3), d, sites, unknowns)
 
-    ``joint_groups`` has the groups of any new points too.
-    """
-    if not process.is_shared:
-        return Route.UNROLLED if process.unrolls else Route.LOOPED
-    size = Arrangement(process, group if joint_groups is None else joint_groups).size
-    costs: dict[Route, float] = {}
-    rows = 1 if x is None else len(x)
-    # Nanoseconds for a gradient, roughly. Without noise the loops take the factored form.
-    if size <= MOST_STATES:
-        costs[Route.LOOPED] = rows * (300 + size**2 * (2 if noisy else 15 + size))
-    own = sum(process.terms[i].size for i in own_terms(process))
-    if x is None or not isinstance(group, np.ndarray):
-        obstacle = "x and group are not fixed"
-    elif own and obstacle is None:
-        sites = list(find_sites(process, x, group))
-        count = sum(len(part.x) for part in sites)
-        if count <= MOST_SITES and count * rows <= MOST_SITES_TIMES_ROWS:
-            roots = sum(40 * (len(part.x) * part.process.size) ** 2 for part in sites)
-            whitening = rows * count * (20 * own + count / 6)
-            costs[Route.POOLED] = 60_000 + roots + whitening + count**3 / 8
+
+def choose_route(process: Traced, now: Situation) -> Route:
+    """It refuses a model that is too large for all of them."""
+    obstacle, routes = now.obstacle, []
+    if process.unrolls:
+        return _route(process, Split(), now)
+    for split in _splits(process, now) if obstacle is None else [Split()]:
+        if needs_fixed_rows(process, split) and (now.x is None or now.known_group is None):
+            obstacle = "x or group is random"
+        elif process.is_shared or not (now.changeable and needs_fixed_rows(process, split)):
+            routes.append(_route(process, split, now))
+    costs = {}
+    for route in routes:
+        if (
+            route.states <= MOST_STATES
+            and route.unknowns <= MOST_UNKNOWNS
+            and route.seconds < np.inf
+        ):
+            # One that follows pm.set_data under a compiled function is worth some time.
+            is_stiff = now.changeable and needs_fixed_rows(process, route.split)
+            costs[route] = 4 * route.seconds + 0.001 if is_stiff else route.seconds
+    if costs:
+        return _cheapest(costs)
+    if obstacle is None:
+        least = min(routes, key=lambda route: (route.states > MOST_STATES, route.unknowns))
         obstacle = (
-            f"the shared paths have {count:,} distinct places for {rows:,} rows (the limits are "
-            f"{MOST_SITES:,} places, and {MOST_SITES_TIMES_ROWS:,} for places × rows)"
+            f"the shared paths have {least.sites:,} distinct places, which make {least.unknowns:,} "
+            f"unknowns for {now.rows:,} rows (the limit is {MOST_UNKNOWNS:,}, or less for long series)"
         )
-    if not costs:
-        raise ValueError(
-            f"shared makes too large a model: one state for all the groups would have {size:,} "
-            f"entries (the limit is {MOST_STATES}), and the groups cannot be taken one by one "
-            f"either, because {obstacle or 'they have no term of their own'}. Round x to fewer "
-            "distinct values, or sample the shared path with gm.GaussMarkov and pass it as offset="
-        )
-    return _cheapest(costs)
+    raise ValueError(
+        "shared makes too large a model: one state for all the groups would have "
+        f"{max(route.states for route in routes):,} entries (the limit is {MOST_STATES}), and the "
+        f"groups cannot be taken one by one either, because {obstacle}. Round x to fewer "
+        "distinct values, or sample the shared path with gm.GaussMarkov and pass it as offset="
+    )
 
 
 def _cheapest(costs: dict[Route, float]) -> Route:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numba
@@ -36,15 +37,16 @@ class _TranslateOnly(Compiler):
 # How the functions that a kernel calls are compiled. Numba optimises each function together with
 # all that it calls, so the innermost loops would be compiled once for every level above them, which
 # takes a minute. These are only translated, and are optimised once, as part of the kernel.
-# They allocate nothing, and so need not count references to their arrays.
-inner = numba.njit(
-    _nrt=False,
+_translated = partial(
+    numba.njit,
     fastmath={"contract"},
     error_model="numpy",
     no_cpython_wrapper=True,
     no_cfunc_wrapper=True,
     pipeline_class=_TranslateOnly,
 )
+inner = _translated(_nrt=False)  # it allocates nothing, and so need not count references
+allocating = _translated(_nrt=True)
 
 
 def address_and_signature(kernel: Any) -> tuple[int, Any]:

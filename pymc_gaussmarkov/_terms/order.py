@@ -34,6 +34,13 @@ def previous_x(x: np.ndarray, group: np.ndarray) -> np.ndarray:
     return result
 
 
+def repeats(x: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """Whether each row has the place of an earlier one."""
+    order, result = sort_order(x, group), np.zeros(len(x), dtype=bool)
+    result[order[1:]] = (np.diff(x[order]) == 0) & (np.diff(group[order]) == 0)
+    return result
+
+
 class Order:
     """Rows sorted by series and then by x, for arrays or tensors. Constants are sorted at once.
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from pymc_gaussmarkov._sweeps.expr import (
     Program,
     Scalar,
     all_of,
+    is_constant,
     is_finite,
     is_number,
     symbol,
@@ -74,15 +76,22 @@ class StateSpace:
         return [sum(rows for rows, _ in self.shapes[:i]) for i in range(len(self.shapes))]
 
     def steps(
-        self, x_previous: Scalar, x: Scalar, features: str = FEATURES
+        self,
+        x_previous: Scalar,
+        x: Scalar,
+        features: str = FEATURES,
+        continues: Scalar | None = None,
     ) -> tuple[list[Step], Scalar]:
-        """The terms' steps to ``x``, and their validity. A NaN ``x_previous`` starts a series."""
+        """The terms' steps to ``x``, and their validity. A NaN ``x_previous`` starts a series.
+
+        ``continues`` is for a caller who knows already whether any does.
+        """
         ports = {
             SHARED: Port(SHARED, self.shared, SHARED).read(),
             GROUPED: Port(GROUPED, self.grouped, GROUP).read(),
             FEATURES: Port(features, self.features).read(),
         }
-        continues = is_number(x_previous)
+        continues = is_number(x_previous) if continues is None else continues
         inputs: dict[object, Scalar] = {
             "x": x,
             "x_from": where(continues, x_previous, x),
@@ -98,6 +107,12 @@ class StateSpace:
             for d, k in self.shapes
         ]
         return steps, valid
+
+    @cached_property
+    def is_still(self) -> bool:
+        """Whether the state gains no variance after its start."""
+        steps, _ = self.steps(symbol("x_from"), symbol("x"), continues=1.0)
+        return all(is_constant(weight, 0) for step in steps for weight in step.w)
 
     def to_terms(self, rows: np.ndarray) -> np.ndarray:
         """From the filter's state, whose first entry is f itself, to the terms' stacked states."""

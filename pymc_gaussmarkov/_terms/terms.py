@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,6 +14,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._inputs.terms import ALL_GROUPS
 from pymc_gaussmarkov._processes.base import Rule
+from pymc_gaussmarkov._sweeps.expr import Program
 from pymc_gaussmarkov._terms.state_space import GROUPED, StateSpace
 
 WHOLE = "whole"  # a parameter of any shape that only features read
@@ -54,6 +55,7 @@ class Term:
     label: str
     user_defined: bool  # then nobody has proved that it is Markov
     subtracts: bool  # it has a CustomProcess, whose Q is a difference of covariances
+    coefficients: tuple[int, int] | None = None  # of a Regression: where its root and mean are
     levels: tuple[int, ...] | None = None  # if groups share it: each one's level, or ALL_GROUPS
 
     @property
@@ -84,6 +86,18 @@ class Term:
         return pt.stack([pt.broadcast_to(v, x.shape) for v in vectorize_graph(outputs, swaps)])
 
 
+_ZERO = Term(
+    StateSpace(Program.record([1.0, 0.0, 0.0, 1.0, 0.0]), ((1, 1),), 0, 0, 0),
+    copies=1,
+    slots=(),
+    features=Features(pt.dscalar(), pt.dscalar(), (), ()),
+    name=None,
+    label="zero",
+    user_defined=False,
+    subtracts=False,
+)
+
+
 @dataclass(frozen=True, eq=False)
 class Traced:
     """A process without its parameters' values, which are inputs of the random variable."""
@@ -91,6 +105,7 @@ class Traced:
     terms: tuple[Term, ...]
     loaded: frozenset[str] = frozenset()  # the names that have a loading
     groups: int = 1  # as the variable was built
+    is_panel: bool = True  # it was built with group=
 
     @property
     def size(self) -> int:
@@ -134,16 +149,32 @@ class Traced:
         return ((term, slot) for term in self.terms for slot in term.slots)
 
     def with_rows(
-        self, loaded: Iterable[str], shared: Mapping[Any, tuple[int, ...]], groups: int
+        self, loaded: Iterable[str], shared: Mapping[Any, tuple[int, ...]], groups: int | None
     ) -> Traced:
+        """``groups`` is None for a single series."""
         terms = (replace(term, levels=shared.get(term.name)) for term in self.terms)
-        return Traced(tuple(terms), frozenset(loaded), groups)
+        return Traced(tuple(terms), frozenset(loaded), groups or 1, groups is not None)
 
     def part(self, chosen: Iterable[int], *, loaded: bool = True) -> Traced:
         """These terms, as a panel of independent series. They read the same parameters."""
         terms = tuple(replace(self.terms[i], levels=None) for i in chosen)
         names = {term.name for term in terms} if loaded else set()
         return Traced(terms, self.loaded & names)  # type: ignore[arg-type]
+
+    def without(self, chosen: Collection[int]) -> Traced:
+        """The other terms, shared as they are; or a term that is zero, if there are no others."""
+        terms = tuple(term for i, term in enumerate(self.terms) if i not in chosen)
+        return Traced(terms or (_ZERO,), self.loaded & {t.name for t in terms}, self.groups)  # type: ignore[arg-type]
+
+    def kinds(self, chosen: Iterable[int]) -> list[list[int]]:
+        """These terms, gathered into those that one sweep can write as a batch."""
+        alike: dict[Any, list[int]] = {}
+        for i in chosen:
+            # Without parameters of its own, or with features, a term makes no batch.
+            term = self.terms[i]
+            is_alone = term.space.features or not term.slots or term.coefficients
+            alike.setdefault(i if is_alone else (term.space, term.levels), []).append(i)
+        return list(alike.values())
 
     @cached_property
     def layers(self) -> list[list[int]]:

@@ -118,7 +118,7 @@ def test_moments_of_the_whole_and_of_components(h, names):
 
 
 def test_many_points_are_taken_a_stretch_at_a_time(monkeypatch):
-    monkeypatch.setattr("pymc_gaussmarkov._methods.pooled.conditioning._MOST_NUMBERS", 1)
+    monkeypatch.setattr("pymc_gaussmarkov._methods.regression.conditioning._NEW_PLACES", 1)
     h, x = example(), np.linspace(0, 11, 13)
     result = gm.conditional_moments({}, x, model=h.model(), loadings={"effect": x, "slope": 1})
     mean, cov = h.posterior(At(np.tile(x, 5), np.arange(5).repeat(13), {"effect": np.tile(x, 5)}))
@@ -234,18 +234,19 @@ def test_a_latent_path_with_shared_terms(centered):
     if centered:
         assert_allclose(evaluate(pm.logp(path, h.y)), oracle.logp(h.y, mean, cov), **TIGHT)
     else:
-        transform, white = model.rvs_to_transforms[path], pt.tensor(shape=h.y.shape)
-        f = transform.backward(white, *path.owner.inputs)
-        outputs = [
-            f,
-            transform.forward(f, *path.owner.inputs),
-            transform.log_jac_det(white, *path.owner.inputs),
-        ]
-        function = interpret([white], outputs)
-        columns = np.array([function(unit)[0] for unit in np.eye(len(h.y))]) - mean
+        transform, (white,) = model.rvs_to_transforms[path], model.value_vars
+        backward = interpret([white], [transform.backward(white, *path.owner.inputs)])
+        normals = evaluate(transform.forward(pt.constant(h.y), *path.owner.inputs))
+        columns = np.array([backward(unit)[0] for unit in np.eye(len(normals))]) - mean
         assert_allclose(columns.T @ columns, cov, **TIGHT)
-        assert_allclose(function(h.y)[1], h.y, **TIGHT)
-        assert_allclose(function(h.y)[2], np.linalg.slogdet(cov)[1] / 2, **TIGHT)
+        assert_allclose(backward(normals)[0], h.y, **TIGHT)
+        (logp,) = interpret([white], [model.logp()])(normals)
+        assert_allclose(logp, -0.5 * (normals**2 + np.log(2 * np.pi)).sum(), **TIGHT)
+        if len(normals) == len(h.y):
+            (jacobian,) = interpret([white], [transform.log_jac_det(white, *path.owner.inputs)])(
+                h.y
+            )
+            assert_allclose(jacobian, np.linalg.slogdet(cov)[1] / 2, **TIGHT)
     result = gm.conditional_moments({"f": h.y}, NEW, model=model)
     mean, cov = h.posterior(crossed(tuple(h.terms)), 0)
     assert_allclose(result.to_dataarray().values.reshape(2, -1), [mean, np.diag(cov)], **TIGHT)

@@ -11,7 +11,7 @@ from pymc_gaussmarkov._processes.base import Process
 from pymc_gaussmarkov._processes.seasonal import Repeating
 from pymc_gaussmarkov._support.graphs import current_value, typical_values
 from pymc_gaussmarkov._support.notices import warn
-from pymc_gaussmarkov._terms.order import sort_order
+from pymc_gaussmarkov._terms.order import repeats, sort_order
 from pymc_gaussmarkov._terms.spec import Spec
 from pymc_gaussmarkov._terms.terms import Traced
 from pymc_gaussmarkov._terms.values import Inputs
@@ -33,13 +33,6 @@ def typical_draw(spec: Spec, inputs: Inputs, shift: float = SHIFT) -> Inputs | N
     return spec.with_own_variance(inputs.filled(value[None] for value in values))
 
 
-def _repeats(rows: Rows) -> np.ndarray:
-    """Whether each row has the place of an earlier one."""
-    order, result = sort_order(*rows), np.zeros(rows.size, dtype=bool)
-    result[order[1:]] = (np.diff(rows.x[order]) == 0) & (np.diff(rows.group[order]) == 0)
-    return result
-
-
 def _determined(process: Traced, rows: Rows, draw: Inputs, y: np.ndarray) -> np.ndarray:
     found = whitener(process)(process, rows, None).determined(Draws(draw, y[None]).linear(y[None]))
     return found & ~np.isnan(y)
@@ -48,20 +41,22 @@ def _determined(process: Traced, rows: Rows, draw: Inputs, y: np.ndarray) -> np.
 def is_separable(spec: Spec, inputs: Inputs, y: np.ndarray | None) -> bool:
     """Whether the groups' own terms and noise leave every row free, apart from plain repeats."""
     members, rows = own_terms(spec.process), known_rows(inputs)
-    if rows is None or not members or (draw := typical_draw(spec, inputs)) is None:
+    if rows is None or (draw := typical_draw(spec, inputs)) is None:
         return True
     if np.all(draw.noise > 0):
         return True
+    if not members:
+        return False
     zeros = np.zeros(rows.size) if y is None else 0 * y.reshape(-1, rows.size)[0]
     fixed = _determined(spec.process.part(members), rows, draw, zeros)
-    return not np.any(fixed if spec.process.loaded else fixed & ~_repeats(rows))
+    return not np.any(fixed if spec.process.loaded else fixed & ~repeats(*rows))
 
 
 def refuse_degenerate(spec: Spec, inputs: Inputs) -> None:
     """A sampler cannot move a centred path whose density is a spike in some direction."""
     if (rows := known_rows(inputs)) is None:
         return
-    if len(ties := rows.x[_repeats(rows)]):
+    if len(ties := rows.x[repeats(*rows)]):
         raise ValueError(
             f"x repeats {spec.axis.show(ties.min())}, where a latent path has only one value; pass "
             "centered=False, or use `points, index = np.unique(x, return_inverse=True)`, build the "

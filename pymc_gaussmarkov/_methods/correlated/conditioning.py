@@ -115,8 +115,8 @@ class Correlated(Conditioner):
         self.numbers_per_draw = rows.size**2 + 2 * self.points.size
 
     @property
-    def links_groups(self) -> bool:
-        return True
+    def family(self) -> np.ndarray:
+        return 0 * self.rows.group
 
     def _each(self, draws: Draws, count: int, floor: float = 0.0) -> Iterator[_OneDraw]:
         draw = None

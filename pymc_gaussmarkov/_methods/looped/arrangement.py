@@ -18,6 +18,8 @@ from scipy.sparse.csgraph import connected_components
 from pymc_gaussmarkov._support.graphs import current_value
 from pymc_gaussmarkov._terms.terms import Traced
 
+_SPARE_GROUPS = 8
+
 
 class Arrangement:
     """Of a process with shared terms, for the groups that ``group`` has or, if a tensor, gets."""
@@ -27,6 +29,7 @@ class Arrangement:
         firsts = [process.terms[layer[0]] for layer in process.layers]
         series = [term.series(present) for term in firsts]
         self.count = int(present.max()) + 1
+        self.has_room = np.isin(np.arange(self.count), present)
 
         # Each group is linked to the first group that follows the same path.
         leaders = [present[pd.Series(s).groupby(s).transform("idxmin")] for s in series]
@@ -43,8 +46,12 @@ class Arrangement:
 
 
 def _possible(process: Traced, group: Variable) -> np.ndarray:
-    known = current_value(group)
-    return np.arange(max(process.groups, 0 if known is None else int(known.max()) + 1))
+    """Labels without rows keep their room for ``pm.set_data``, unless they would be most of it."""
+    if (known := current_value(group)) is None:
+        return np.arange(process.groups)
+    present = np.unique(known[known >= 0])
+    count = max(process.groups, int(known.max()) + 1)
+    return np.arange(count) if count <= len(present) + max(len(present), _SPARE_GROUPS) else present
 
 
 def look_up(table: np.ndarray, index: Any) -> Any:

@@ -20,13 +20,26 @@ from pymc_gaussmarkov._methods.conditioner import (
     refuse_faults,
     with_missing_rows,
 )
+from pymc_gaussmarkov._methods.filter import Innovations
 from pymc_gaussmarkov._methods.looped import plan as p
 from pymc_gaussmarkov._methods.looped import segment as s
-from pymc_gaussmarkov._methods.looped.kernels import BACKWARD, FILTER, FORWARD, SIMULATE, kernel
+from pymc_gaussmarkov._methods.looped.kernels import (
+    BACKWARD,
+    FILTER,
+    FORWARD,
+    NOT_WARY,
+    SIMULATE,
+    kernel,
+)
 from pymc_gaussmarkov._methods.looped.slopes import slopes
 from pymc_gaussmarkov._methods.looped.tables import Tables
 from pymc_gaussmarkov._terms.ports import join
 from pymc_gaussmarkov._terms.terms import Traced
+
+# A smoother that has lost digits starts again with more segments in factored form: as many as it
+# asks for, and then at least these shares of them. It sees only one segment ahead, so a wide term
+# whose loading begins late would otherwise take a pass for each.
+_WARY_SHARES = (0, 1 / 16, 1 / 4, 1, 1)
 
 
 class Smoothed(NamedTuple):
@@ -69,7 +82,7 @@ class Simulating(Conditioner):
         self, draws: Draws, readouts: Sequence[Readout], normals: np.ndarray
     ) -> list[np.ndarray]:
         if draws.inputs.noise.min() == 0:
-            self.moments(draws, readouts[0])  # the miss is no data, so check the data here
+            self.mean(draws, readouts[0])  # the miss is no data, so check the data here
         for_noise, rest = np.hsplit(normals, [self.rows.size])
         fitted = Readout.fitted(self.process, draws)
         totals = [np.sqrt(per_point(draws.inputs.noise)) * for_noise, *(0.0 for _ in readouts)]
@@ -80,7 +93,7 @@ class Simulating(Conditioner):
         at_rows, *at_points = totals
         miss = draws._replace(y=draws.y - at_rows, is_data=False)
         pairs = zip(at_points, readouts, strict=True)
-        return [prior + self.moments(miss, readout).mean for prior, readout in pairs]
+        return [prior + self.mean(miss, readout) for prior, readout in pairs]
 
     @staticmethod
     def _without_noise(draws: Draws) -> np.ndarray:
@@ -114,6 +127,15 @@ class Looped(Simulating, Whitener):
         self.at_rows = slice(0, rows.size)
         self.at_points = slice(self.length - self.points.size, self.length)
         self.numbers_per_draw = self.length * (3 * self.tables.lines + 20)
+
+    @property
+    def family(self) -> np.ndarray:
+        return self.families[self.at_rows]
+
+    @cached_property
+    def families(self) -> np.ndarray:
+        """Of the rows, and then of any new points."""
+        return self.tables.order.unsort(self.tables.order.series)
 
     def _table(self, draws: Draws) -> np.ndarray:
         return self.tables.table(with_missing_rows(draws, self.length - self.rows.size).inputs)
@@ -167,41 +189,45 @@ class Looped(Simulating, Whitener):
         return result[:, :-1], result[:, -1], tape
 
     def filter(
-        self, draws: Draws, columns: np.ndarray | None = None, *, colouring: bool = False
+        self, draws: Draws, columns: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """v for y and for each of the further ``columns``, in which it is linear; and S.
-
-        When ``colouring``, it takes standardised innovations, and gives y in place of v.
-        """
-        table = self._table(draws)
-        plan = self.tables.plan({p.CENTRED: draws.with_mean, p.COLOURING: colouring})
-        data, wary = self._data(draws, columns, len(table)), np.zeros(1, dtype=np.int64)
-        v, S, _ = self._forward(table, data, plan, wary)
+        """v for y and for each of the further ``columns``, in which it is linear; and S."""
+        table, plan = self._table(draws), self.tables.plan({p.CENTRED: draws.with_mean})
+        v, S, _ = self._forward(table, self._data(draws, columns, len(table)), plan, NOT_WARY)
         return self.tables.order.unsort(v), self.tables.order.unsort(S)
 
-    def smooth(
-        self,
-        draws: Draws,
-        readout: Readout,
-        columns: np.ndarray | None = None,
-        *,
-        colouring: bool = False,
-    ) -> tuple[Smoothed, np.ndarray, np.ndarray]:
-        """At the points; then v and S at the rows, as from :meth:`filter`."""
+    def innovations(self, draws: Draws) -> Innovations:
+        """The lines have a leading axis of draws."""
+        table, tables = self._table(draws), self.tables
+        plan = tables.plan({p.CENTRED: draws.with_mean, p.GAINS: True})
+        data = self._data(draws, None, len(table))
+        result = kernel(FILTER, FORWARD)(table, data, plan, tables.places, NOT_WARY)[0]
+        refuse_faults(draws, ~np.isfinite(result[:, 1]))
+        used, entries = tables.motion(2 + tables.size)
+        return Innovations(join([result, table[:, used]], -2), entries, tables.places, tables.size)
+
+    def prior_mean(self, draws: Draws, readout: Readout) -> np.ndarray:
+        mean = self._read(self._table(draws), draws, readout, self.at_points).prior_mean
+        refuse_faults(draws, ~np.isfinite(mean))
+        return mean
+
+    def smooth(self, draws: Draws, readout: Readout, columns: np.ndarray | None = None) -> Smoothed:
+        """At the points."""
         table, entries, prior_mean = self._read(self._table(draws), draws, readout, self.at_points)
-        header = {p.CENTRED: draws.with_mean, p.COLOURING: colouring, p.SMOOTHING: True}
-        plan, data = self.tables.plan(header, entries), self._data(draws, columns, len(table))
+        plan = self.tables.plan({p.CENTRED: draws.with_mean, p.SMOOTHING: True}, entries)
+        data = self._data(draws, columns, len(table))
         wary, no_seed = np.zeros(len(data), dtype=np.int64), np.zeros((len(data), 1, 1))
-        while True:
+        for share in _WARY_SHARES:
             v, S, tape = self._forward(table, data, plan, wary)
             determined = (S == 0) & ~np.isnan(data[:, 0])
-            refuse_faults(draws, ~np.isfinite(S), determined & (v[:, 0] != 0) & (not colouring))
+            refuse_faults(draws, ~np.isfinite(S), determined & (v[:, 0] != 0))
             more, out = kernel(FILTER, BACKWARD)(
                 table, data, tape, no_seed, plan, self.tables.places
             )
             if not np.any(more.ravel() > wary):
                 break
-            wary = np.maximum(wary, more.ravel().astype(np.int64))
+            needed = np.maximum(more.ravel(), np.ceil(share * tape.shape[1]))
+            wary = np.where(more.ravel() > wary, needed, wary).astype(np.int64)
 
         rank = self.tables.order.rank
         out, at_points = out.take(rank[self.at_points], axis=-1), rank[self.at_points]
@@ -213,7 +239,7 @@ class Looped(Simulating, Whitener):
         # Leaving a row out undoes its weight in the smoothed mean, which only adds variance.
         left_out = reciprocal(out[:, s.HELD_PRECISION])
         error = score * left_out[:, None]
-        smoothed = Smoothed(
+        return Smoothed(
             Moments(mean, variance),
             HeldOut(past_mean, out[:, s.PAST_VARIANCE], v[..., at_points], S[:, at_points]),
             HeldOut(
@@ -221,14 +247,13 @@ class Looped(Simulating, Whitener):
             ),
             determined,
         )
-        return smoothed, v[..., rank[self.at_rows]], S[:, rank[self.at_rows]]
 
     def moments(self, draws: Draws, readout: Readout) -> Moments:
-        mean, variance = self.smooth(draws, readout)[0].given_all
+        mean, variance = self.smooth(draws, readout).given_all
         return Moments(mean[:, 0], variance)
 
     def held_out(self, draws: Draws, readout: Readout, given: str) -> HeldOut:
-        smoothed = self.smooth(draws, readout)[0]
+        smoothed = self.smooth(draws, readout)
         held = smoothed.past if given == "past" else smoothed.others
         held = held._replace(mean=held.mean[:, 0], error=held.error[:, 0])
         if given == "others" and smoothed.determined.any():

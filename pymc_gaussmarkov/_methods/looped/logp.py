@@ -14,6 +14,7 @@ from pytensor.tensor import TensorVariable
 from pymc_gaussmarkov._methods.filter import (
     Coloured,
     Guide,
+    Innovations,
     Sequential,
     Whitened,
     standard_log_density,
@@ -95,6 +96,13 @@ class LoopedFilter(Sequential):
 
     def colour_columns(self, columns: TensorVariable) -> TensorVariable:
         return self.rows_like(self._columns(columns, colouring=True)[0], columns)
+
+    def innovations(self, y: TensorVariable) -> Innovations:
+        size = self.tables.size
+        result = self._loop(FILTER, 2 + size, self.port(y), {p.CENTRED: 1, p.GAINS: True})
+        used, entries = self.tables.motion(2 + size)
+        lines = pt.concatenate([result[0], self.table[0][np.array(used)]])
+        return Innovations(lines, entries, self.tables.places, size)
 
     def _steer(self, given: Any, guide: Guide, *, colouring: bool) -> tuple[Any, ...]:
         """The result of the loops, the mean, and the prior's log Jacobian and check."""

@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Constant, Variable
+from pytensor.raise_op import CheckAndRaise
 
-from pymc_gaussmarkov._inputs.groups import require_group
+from pymc_gaussmarkov._methods.filter import SENSOR
 from pymc_gaussmarkov._methods.looped import plan as p
 from pymc_gaussmarkov._methods.looped.arrangement import Arrangement, look_up
 from pymc_gaussmarkov._sweeps.expr import Program, is_constant, where
@@ -29,6 +30,11 @@ from pymc_gaussmarkov._terms.terms import Term, Traced
 from pymc_gaussmarkov._terms.values import Inputs
 
 _ZERO, _ONE = -2, -1
+_has_room = CheckAndRaise(
+    ValueError,
+    "group has a value that is none of the variable's groups, or that had no rows when this "
+    "function was compiled; in that case compile it again, as pm.sample does by itself",
+)
 
 
 class _Lines(NamedTuple):
@@ -105,7 +111,9 @@ class Tables:
     def _arrange(self, x: Any, group: Any) -> None:
         arrangement = Arrangement(self.process, group)
         if isinstance(group, Variable):
-            group = require_group(group, (group >= 0) & (group < arrangement.count))
+            inside = pt.clip(group, 0, arrangement.count - 1)
+            known = pt.eq(group, inside) & look_up(arrangement.has_room, inside)
+            group = _has_room(pt.switch(known, group, -1), pt.all(known))  # JAX drops the check
             x, group = pt.switch(group < 0, np.nan, x), pt.maximum(group, 0)
         self.order, self.size = Order(x, look_up(arrangement.family, group)), arrangement.size
         self.group = self.order.sort(group)
@@ -115,13 +123,9 @@ class Tables:
             self.x_previous.append(paths.unsort(paths.x_previous))
 
     def _kinds(self) -> Iterator[Kind]:
-        terms = self.process.terms
         for layer, members in enumerate(self.process.layers):
-            alike: dict[Any, list[int]] = defaultdict(list)
-            for i in members:
-                # Without parameters of its own, or with features, a term makes no batch.
-                alike[i if terms[i].space.features or not terms[i].slots else terms[i].space] += [i]
-            yield from (Kind(layer, own, [terms[i] for i in own]) for own in alike.values())
+            for own in self.process.kinds(members):
+                yield Kind(layer, own, [self.process.terms[i] for i in own])
 
     def _lay_out(self) -> None:
         starts = [0] * len(self.process.layers)
@@ -163,6 +167,14 @@ class Tables:
             p.LOADED: bool(self.loaded),
         }
         return p.make_plan({**self.entries, p.READOUTS: readouts}, {**sizes, **header})
+
+    def motion(self, first: int) -> tuple[list[int], np.ndarray]:
+        """The table's lines that A and h need; and their entries, were they put from ``first`` on."""
+        moves = [entry[:4] for entry in self.entries[p.MOVES]]
+        sensors = [(layer, i, SENSOR, line) for layer, i, _, line in self.entries[p.SENSORS]]
+        entries = np.array([*moves, *sensors])
+        lines, entries[:, -1] = np.unique(entries[:, -1], return_inverse=True)
+        return lines.tolist(), entries + np.array([0, 0, 0, first])
 
     def line(self, values: Any) -> Any:
         """A scalar or per-row value as one line of the table: ``(draws, 1, rows)``."""

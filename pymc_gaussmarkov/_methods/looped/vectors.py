@@ -36,13 +36,13 @@ def _kind(array: Any) -> Any:
     return _VECTOR if array.dtype == types.float64 else array.dtype
 
 
-def _pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _pointer(context: Any, builder: Any, signature: Any, args: Any, *, whole: bool = True) -> Any:
     """The last index may run over into the neighbouring rows, but not out of the array."""
     array = array_fields(context, builder, signature.args[0], args[0])
     sizes, place = cgutils.unpack_tuple(builder, array.shape), INTEGER(0)
     for size, index in zip(sizes, cgutils.unpack_tuple(builder, args[1]), strict=True):
         place = builder.add(builder.mul(place, size), index)
-    is_vector = _kind(signature.args[0]) == _VECTOR
+    is_vector = whole and _kind(signature.args[0]) == _VECTOR
     for lane in (0, (LANES - 1) * is_vector):
         check_bounds(context, builder, builder.add(place, INTEGER(lane)), array.nitems)
     pointer = builder.gep(array.data, [place], inbounds=True)
@@ -55,6 +55,16 @@ def load(typing_context: Any, array: Any, index: Any) -> Any:
         return builder.load(_pointer(context, builder, signature, args), align=8)
 
     return _kind(array)(array, types.UniTuple(types.int64, array.ndim)), emit
+
+
+@intrinsic
+def item(typing_context: Any, array: Any, index: Any) -> Any:
+    """One number, without the cost of allowing for negative indices."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_pointer(context, builder, signature, args, whole=False))
+
+    return array.dtype(array, types.UniTuple(types.int64, array.ndim)), emit
 
 
 @intrinsic

@@ -140,7 +140,8 @@ def filter_sweep(space: StateSpace, layout: Layout) -> Sweep:
     """Reads ``y``, where NaN is missing. Choose among its outputs with ``select``.
 
     ``logp`` is the log density and ``log_scale`` is that without its quadratic form. ``white``
-    has the standardised innovations. ``state``, ``link`` and ``innovation`` feed the smoothers.
+    has the standardised innovations. ``state``, ``link`` and ``innovation`` feed the smoothers,
+    and ``system`` has the lines of ``Innovations``.
     A row with S = 0 is determined: it adds 0 to the log density if it agrees, and −inf if not.
     """
     now = _Prediction(space, layout)
@@ -162,7 +163,10 @@ def filter_sweep(space: StateSpace, layout: Layout) -> Sweep:
     logp = log_scale - 0.5 * (v * v * precision)
     possible = all_of([now.valid, agrees])
     innovation = [v, precision, K, where(informs, r * precision, 1.0), now.P, *now.M.flat]
+    gain, surprise = linalg.scale(now.state.L[:, 0], K), where(informs, v, where(agrees, 0.0, v))
+    system = [surprise, where(now.valid, S, math.nan), *gain, *now.A.flat, 1.0]
     outputs = {
+        Port("system", len(system)): system,
         Port("logp", 1, SHARED): [expr.log_density(possible, logp)],
         Port("log_scale", 1, SHARED): [expr.log_density(possible, log_scale)],
         Port("invalid", 1, SHARED): [1.0 - now.valid],

@@ -10,8 +10,10 @@ from pytensor.graph import Constant
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._methods.filter import (
+    SENSOR,
     Coloured,
     Guide,
+    Innovations,
     Sequential,
     Whitened,
     standard_log_density,
@@ -61,6 +63,12 @@ class UnrolledFilter(Sequential):
 
     def colour_columns(self, columns: TensorVariable) -> TensorVariable:
         return self.rows_like(self._colour(columns, "y", **_LINEAR)[0], columns)
+
+    def innovations(self, y: TensorVariable) -> Innovations:
+        size, (lines,) = self.space.size, self._filter(y, "system", complete=_is_complete(y))
+        moves = [(0, i, j, 2 + size + i * size + j) for i, j in np.ndindex(size, size)]
+        entries = np.array([*moves, (0, 0, SENSOR, 2 + size + size * size)])
+        return Innovations(lines[0], entries, (0 * self.order.series)[None], size)
 
     def _steer(self, given: Any, guide: Guide, *names: str) -> list[TensorVariable]:
         """The outputs, and then the prior's log Jacobian and check."""

@@ -1,1 +1,0 @@
-"""Many groups that share paths with few distinct x."""

@@ -1,0 +1,196 @@
+"""A term as its start carried along x: columns, times coefficients that do not move.
+
+That is all of a still term. A moving one adds what it has gained since, at its sites. Everything
+here takes tensors, or arrays with a leading axis of draws.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Constant, Variable, ancestors
+
+from pymc_gaussmarkov._methods.looped.slopes import slopes
+from pymc_gaussmarkov._methods.regression.split import has_one_path
+from pymc_gaussmarkov._processes.base import END
+from pymc_gaussmarkov._support.graphs import current_shape, current_value, is_zero
+from pymc_gaussmarkov._sweeps.expr import Scalar, is_constant, sqrt, where
+from pymc_gaussmarkov._sweeps.kernel import run
+from pymc_gaussmarkov._sweeps.op import apply_sweep
+from pymc_gaussmarkov._sweeps.sweep import SHARED, Port, Sweep
+from pymc_gaussmarkov._terms.coefficients import coefficient_mean
+from pymc_gaussmarkov._terms.ports import copy_ports, join
+from pymc_gaussmarkov._terms.state_space import GROUP, GROUPED, StateSpace
+from pymc_gaussmarkov._terms.terms import Traced
+from pymc_gaussmarkov._terms.values import Inputs
+
+
+def _step(space: StateSpace, continues: float) -> tuple[Any, Scalar]:
+    (x_previous,), (x,) = Port("x_previous").read(), Port("x").read()
+    (step,), valid = space.steps(x_previous, x, continues=continues)
+    return step, valid
+
+
+def _means(space: StateSpace) -> list[Scalar]:
+    return [_step(space, 1.0)[0].mean]
+
+
+def _first_row(space: StateSpace) -> list[Scalar]:
+    return list(_step(space, 1.0)[0].A[0])
+
+
+def _whole_step(space: StateSpace) -> list[Scalar]:
+    return list(_step(space, 1.0)[0].A.flat)
+
+
+def _root_pattern(space: StateSpace) -> np.ndarray:
+    """The (state, shock) of each entry of the start's root that may differ from zero."""
+    step, _ = _step(space, 0.0)
+    live = [[not is_constant(g * w, 0) for g, w in zip(row, step.w, strict=True)] for row in step.G]
+    live[0][0] = True  # so that some entry can say that the parameters are invalid
+    return np.argwhere(live)
+
+
+def _root(space: StateSpace) -> list[Scalar]:
+    step, valid = _step(space, 0.0)
+    return [where(valid, step.G[i, k] * sqrt(step.w[k]), np.nan) for i, k in _root_pattern(space)]
+
+
+@lru_cache(maxsize=256)
+def _sweep(space: StateSpace, lines: Callable[[StateSpace], list[Scalar]]) -> Sweep:
+    values = lines(space)
+    # The ports that nothing reads still say how many rows and copies there are.
+    sizes = [Port(SHARED, space.shared, SHARED), Port(GROUPED, space.grouped, GROUP), Port("x")]
+    return Sweep.record({Port("lines", len(values)): values}, inputs=[p for p in sizes if p.width])
+
+
+def folded(tensor: Any) -> Any:
+    """A constant, if that is all that it depends on."""
+    if not isinstance(tensor, Variable) or tensor.owner is None:
+        return tensor
+    is_fixed = all(node.owner or isinstance(node, Constant) for node in ancestors([tensor]))
+    return pt.constant(np.ascontiguousarray(current_value(tensor))) if is_fixed else tensor
+
+
+class Basis:
+    """Of terms of one kind. Its unknowns are their states at each path's first row.
+
+    ``x`` and ``group`` are the rows. They may be tensors only if there is one path.
+    """
+
+    def __init__(self, process: Traced, members: Sequence[int], x: Any, group: Any) -> None:
+        self.members, self.terms = list(members), [process.terms[i] for i in members]
+        term, self.loaded = self.terms[0], process.loaded
+        self.space, self.copies = term.space, sum(term.copies for term in self.terms)
+        self.width, self.is_dense = self.space.size * self.copies, has_one_path(process, term)
+        if self.is_dense:
+            self.paths, self.first, self.last = np.zeros(1, np.int64), x.min()[None], x.max()[None]
+        else:
+            self.paths, of_row = np.unique(term.series(group), return_inverse=True)
+            self.first, self.last = np.full((2, len(self.paths)), [[np.inf], [-np.inf]])
+            np.minimum.at(self.first, of_row, x)
+            np.maximum.at(self.last, of_row, x)
+
+    def path_of(self, group: Any) -> Any:
+        """The position among ``paths``."""
+        if self.is_dense:
+            return 0 * group
+        return np.searchsorted(self.paths, self.terms[0].series(group))
+
+    def _only_read(self, sweep: Sweep, inputs: Inputs) -> Inputs:
+        """With zeros for the parameters that the sweep ignores, which may leave it a constant."""
+        read = {args[0] for op, *args in sweep.program.instructions if op == "input"}
+        read, parameters = {(port.name, column) for port, column in read}, list(inputs.parameters)
+        for term in self.terms:
+            for kind in (SHARED, GROUPED):
+                for column, slot in enumerate(slot for slot in term.slots if slot.kind == kind):
+                    value = parameters[slot.position]
+                    if (kind, column) not in read and None not in (shape := current_shape(value)):
+                        parameters[slot.position] = pt.constant(np.zeros(shape), dtype="float64")  # type: ignore[arg-type]
+        return inputs.but(parameters=parameters)
+
+    def _lines(self, lines: Any, inputs: Inputs, x_from: Any, x: Any, path: Any) -> Any:
+        """``(copies, lines, rows)``."""
+        sweep = _sweep(self.space, lines)
+        series = path if self.is_dense else self.paths[path]
+        if not inputs.is_symbolic:
+            found = run(sweep, copy_ports(self.terms, inputs, x_from, x, series))["lines"]
+            return found.reshape(-1, self.copies, *found.shape[1:])
+        if not (self.space.features or self.space.grouped):
+            inputs = self._only_read(sweep, inputs)
+        ports = copy_ports(self.terms, inputs, x_from, x, series)
+        return folded(apply_sweep(sweep, ports, "lines")[0])
+
+    def _from_start(self, lines: Any, inputs: Inputs, x: Any, group: Any) -> Any:
+        path = self.path_of(group)
+        first = self.first[0] + 0 * x if self.is_dense else self.first[path]
+        return self._lines(lines, inputs, first, x, path)
+
+    def _weights(self, inputs: Inputs, loadings: Any, x: Any, counts: Sequence[bool]) -> Any:
+        """``(copies, rows)``, or None if all are 1."""
+        if all(counts) and not any(term.name in loadings for term in self.terms):
+            return None
+        zeros, lines = 0 * (pt.as_tensor(x) if inputs.is_symbolic else x[None]), []
+        for term, is_counted in zip(self.terms, counts, strict=True):
+            values = loadings.get(term.name, zeros + 1) if is_counted else zeros
+            values = values if inputs.is_symbolic else values.reshape(len(values), -1)
+            lines += [(values + zeros)[..., None, :]] * term.copies
+        return folded(join(lines, -2))
+
+    def columns(
+        self,
+        inputs: Inputs,
+        loadings: Any,
+        x: Any,
+        group: Any,
+        counted: Collection[int] | None = None,
+        *,
+        derivative: bool = False,
+    ) -> tuple[Any, Any]:
+        """The columns, ``(rows, width)``; and the terms' mean. Both are times the loadings."""
+        counts, term = [counted is None or i in counted for i in self.members], self.terms[0]
+        if not any(counts) or (derivative and term.coefficients):
+            return np.zeros((1, len(x), self.width)), 0.0
+        if term.coefficients:
+            return loadings[term.name], coefficient_mean(term, inputs, loadings[term.name])
+        if derivative:
+            found = join([slopes(term, inputs, x, group) for term in self.terms], -3)
+            steps = self._from_start(_whole_step, inputs, x, group)
+            steps = steps.reshape(*steps.shape[:2], self.space.size, self.space.size, -1)
+            basis, means = (found[:, :, 1:, None] * steps).sum(axis=2), found[:, :, 0]
+        else:
+            basis = self._from_start(_first_row, inputs, x, group)
+            means = folded(self._from_start(_means, inputs, x, group)[..., 0, :])
+        if (weights := self._weights(inputs, loadings, x, counts)) is not None:
+            basis, means = (
+                basis * weights[..., None, :],
+                means if is_zero(means) else means * weights,
+            )
+        lead = () if inputs.is_symbolic else (len(basis),)
+        columns = basis.reshape((*lead, self.width, basis.shape[-1])).swapaxes(-1, -2)
+        return folded(columns), 0.0 if is_zero(means) else folded(means.sum(axis=-2))
+
+    def root(self, inputs: Inputs) -> tuple[np.ndarray, Any]:
+        """Of each path's start: the (unknown, normal) of its entries, and ``(paths, entries)``."""
+        count, path = len(self.paths), np.arange(len(self.paths))
+        if (positions := self.terms[0].coefficients) is not None:
+            root = inputs.parameters[positions[0]]
+            index = np.column_stack([np.arange(self.width)] * 2)
+            if root.ndim == 2 + (not inputs.is_symbolic):
+                index = np.argwhere(np.ones((self.width, self.width)))
+                root = root[..., index[:, 0], index[:, 1]]
+            return index, root[..., None, :] + np.zeros((count, 1))
+        unread = np.full(count, np.nan)
+        lines = self._lines(_root, inputs, unread, self.first, path)
+        if any(slot.name == END for slot in self.terms[0].slots):
+            lines = lines + 0 * self._lines(_root, inputs, unread, self.last, path)
+        pattern = _root_pattern(self.space)
+        shifts = np.outer(range(self.copies), pattern.max(axis=0) + 1)
+        shifts[:, 0] = np.arange(self.copies) * self.space.size
+        index = (shifts[:, None] + pattern).reshape(-1, 2)
+        lead = () if inputs.is_symbolic else (len(lines),)
+        return index, lines.reshape((*lead, len(index), count)).swapaxes(-1, -2)

@@ -1,0 +1,248 @@
+"""Conditioning through the regression.
+
+Given the regressed terms, the filter serves the rest, and all that it gives is linear in them. So
+each result is the filter's own at their posterior mean, widened by their posterior covariance.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_gaussmarkov._methods.conditioner import (
+    Conditioner,
+    Draws,
+    HeldOut,
+    Moments,
+    Readout,
+    Rows,
+    turns,
+)
+from pymc_gaussmarkov._methods.looped.conditioning import Looped, Simulating, Smoothed, reciprocal
+from pymc_gaussmarkov._methods.regression import kernels
+from pymc_gaussmarkov._methods.regression.fit import Fit, Fitter
+from pymc_gaussmarkov._methods.regression.groups import SMALLEST_SHARE, left_out
+from pymc_gaussmarkov._methods.regression.split import Split, find_sites
+from pymc_gaussmarkov._processes.seasonal import MOST_STATES
+from pymc_gaussmarkov._terms.order import repeats
+from pymc_gaussmarkov._terms.terms import Traced
+
+_MOST_NUMBERS = 2**18  # in an array of unknowns × rows, unless one series is longer
+_NEW_PLACES = 256  # taken at once, or as many as there are sites
+
+
+class _Chunk(NamedTuple):
+    """Some families of the filter, with their rows and points."""
+
+    rows: np.ndarray
+    points: np.ndarray
+    own: Looped
+
+
+class Regressed(Simulating):
+    def __init__(self, process: Traced, rows: Rows, new: Rows | None, split: Split) -> None:
+        super().__init__(process, rows, new)
+        self.split, self.own_process = split, process.without(split.regressed)
+        self.sites = [sites.x for sites in find_sites(process, split, *rows)]
+        length, sites = rows.extended(new).size, sum(map(len, self.sites))
+        self.numbers_per_draw = length * (20 + 12 * process.size) + sites**2
+
+    @cached_property
+    def _fitter(self) -> Fitter:
+        return Fitter(self.process, self.split, self.rows, self.points)
+
+    @cached_property
+    def _own(self) -> Looped:
+        return Looped(self.own_process, self.rows, self.new)
+
+    def _of_own(self, readout: Readout) -> Readout:
+        terms = np.delete(readout.terms, self.split.regressed)
+        return readout._replace(terms=terms if len(terms) else np.zeros(1, dtype=bool))
+
+    @cached_property
+    def _chunks(self) -> list[_Chunk]:
+        """Only families with points are smoothed, and few enough at a time to stay in the cache."""
+        family, own = self._own.families, self._own
+        sizes = np.bincount(family) * np.isin(range(family.max() + 1), family[own.at_points])
+        chunk = (np.cumsum(sizes) - sizes) * self._fitter.design.size // _MOST_NUMBERS
+        chunk = np.where(sizes > 0, chunk, -1)[family]
+        order, chunks = np.argsort(chunk, kind="stable"), []
+        for members in np.split(order, np.flatnonzero(np.diff(chunk[order])) + 1):
+            if chunk[members[0]] >= 0:
+                rows = members[members < self.rows.size]
+                points = members[members >= own.at_points.start] - own.at_points.start
+                new = self.new and self.new.pick(points)
+                chunks.append(_Chunk(rows, points, Looped(own.process, self.rows.pick(rows), new)))
+        return chunks
+
+    def _smooth(
+        self, fit: Fit, readout: Readout, z: np.ndarray, T: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, Smoothed]]:
+        """Of y with the regressed terms fixed by z, and then of their columns times T."""
+        draw, asked = fit.shifted(z), self._of_own(readout)
+        for rows, points, own in self._chunks:
+            columns = fit.rows.times(T, rows).T[None]
+            yield points, own.smooth(draw.pick(rows), asked.pick(points), columns)
+
+    @cached_property
+    def _stretches(self) -> list[tuple[np.ndarray, Regressed]]:
+        """Of the points, if they would add too many places to the sites."""
+        x = np.setdiff1d(self.points.x, np.concatenate([[], *self.sites]))
+        step = max([_NEW_PLACES, *map(len, self.sites)])
+        if not self.sites or len(x) <= step:
+            return []
+        stretch = np.searchsorted(x[step::step], self.points.x, side="right")
+        parts = (np.flatnonzero(stretch == i) for i in range(stretch.max() + 1))
+        return [
+            (i, Regressed(self.process, self.rows, self.points.pick(i), self.split)) for i in parts
+        ]
+
+    def _joint(self, draws: Draws) -> Conditioner | None:
+        """One state for all the terms, if some row without noise fixes a regressed one."""
+        if not (exact := self._without_noise(draws)).any():
+            return None
+        S = self._fitter.own.filter(draws)[1]
+        loaded = self.process.loaded - self.own_process.loaded
+        if not np.any((S == 0) & exact & (True if loaded else ~repeats(*self.rows))):
+            return None
+        if (joint := self._whole).tables.size > MOST_STATES:
+            raise ValueError(
+                "some rows have neither noise nor variance of their own in one of the draws, and "
+                "there are too many groups for one state; allow some noise"
+            )
+        return joint
+
+    @cached_property
+    def _whole(self) -> Looped:
+        return Looped(self.process, self.rows, self.new)
+
+    def mean(self, draws: Draws, readout: Readout) -> np.ndarray:
+        if joint := self._joint(draws):
+            return joint.mean(draws, readout)
+        if self._stretches:
+            found = [own.mean(draws, readout.pick(part)) for part, own in self._stretches]
+            return self._in_order(found)
+        fits = self._fitter.fits(draws, readout)
+        y, means = zip(
+            *((fit.shifted(fit.z).y[0], fit.readout(fit.z)) for fit in fits), strict=True
+        )
+        return self._own.mean(draws._replace(y=np.array(y)), self._of_own(readout)) + np.array(
+            means
+        )
+
+    def _in_order(self, found: list[np.ndarray]) -> np.ndarray:
+        order = np.concatenate([part for part, _ in self._stretches])
+        return np.concatenate(found, axis=-1)[..., np.argsort(order)]
+
+    def moments(self, draws: Draws, readout: Readout) -> Moments:
+        if joint := self._joint(draws):
+            return joint.moments(draws, readout)
+        if self._stretches:
+            found = [np.array(own.moments(draws, readout.pick(i))) for i, own in self._stretches]
+            return Moments(*self._in_order(found))
+        results = []
+        for i, fit in enumerate(self._fitter.fits(draws, readout)):
+            mean, variance, asked = fit.readout(fit.z), fit.rest, fit.standardised(fit.asked)
+            if not self._of_own(readout).terms.any():
+                variance += _squares(fit.points.times(asked).T)
+                results.append((mean, variance))
+                continue
+            for points, smoothed in self._smooth(
+                fit, readout.one(i), fit.z, fit.standardised(fit.T)
+            ):
+                (own,), (spread,) = smoothed.given_all
+                mean[points] += own[0]
+                variance[points] += spread + _squares(fit.points.times(asked, points).T - own[1:])
+            results.append((mean, variance))
+        return Moments(*np.stack(results, axis=1))
+
+    def held_out(self, draws: Draws, readout: Readout, given: str) -> HeldOut:
+        if joint := self._joint(draws):
+            return joint.held_out(draws, readout, given)
+        fits = enumerate(self._fitter.fits(draws, readout))
+        if given == "past":
+            return HeldOut(*np.stack([self._past(fit, readout.one(i)) for i, fit in fits], axis=1))
+        *held, alone = np.stack([self._others(fit, readout.one(i)) for i, fit in fits], axis=1)
+        if alone.any():
+            return self._one_at_a_time(draws, readout, HeldOut(*held), alone.any(axis=0))
+        return HeldOut(*held)
+
+    def _others(self, fit: Fit, readout: Readout) -> np.ndarray:
+        """Given z, a row's error from the others is independent of them: take that one out of z.
+
+        The last line marks the rows that say nearly all that is known of some direction of z. For
+        those the difference is lost.
+        """
+        result, shared = np.empty((5, self.rows.size)), fit.readout(fit.z)
+        asked = fit.standardised(fit.asked)
+        for rows, smoothed in self._smooth(fit, readout, fit.z, fit.standardised(fit.T)):
+            (mean,), (variance,), (error,), (spread,) = smoothed.others
+            slopes = fit.points.times(asked, rows).T - mean[1:]
+            room, both = reciprocal(spread - _squares(error[1:])), (error[1:] * slopes).sum(axis=0)
+            alone = (spread > 0) & ~((room > 0) & (spread * room * SMALLEST_SHARE < 1))
+            if smoothed.determined.any():
+                alone |= self._without_noise(fit.draw)[rows]
+            result[:, rows] = (
+                shared[rows] + mean[0] - both * error[0] * room,
+                fit.rest[rows] + variance + _squares(slopes) + both**2 * room,
+                error[0] * spread * room,
+                spread**2 * room,
+                alone,
+            )
+        return result
+
+    def _past(self, fit: Fit, readout: Readout) -> np.ndarray:
+        n, zeros = self.rows.size, 0 * fit.z
+        design, slopes = np.empty((n, len(zeros))), fit.points.times(fit.asked)
+        mean, variance, white, S = fit.readout(zeros), fit.rest, np.empty(n), np.empty(n)
+        for rows, smoothed in self._smooth(fit, readout, zeros, fit.T):
+            (own,), (spread,), (v,), (S[rows],) = smoothed.past
+            v = v * np.sqrt(reciprocal(S[rows]))
+            mean[rows], variance[rows] = mean[rows] + own[0], variance[rows] + spread
+            white[rows], design[rows], slopes[rows] = v[0], v[1:].T, slopes[rows] - own[1:].T
+        order = np.argsort(self.rows.x, kind="stable")
+        shift, spread, error, growth = kernels.run("past", design, white, slopes, order)
+        return np.array([mean + shift, variance + spread, error * np.sqrt(S), growth * S])
+
+    def _whitened(
+        self, draw: Draws, fit: Fit, T: np.ndarray, chunk: _Chunk
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """``(rows, 1 + normals)``, for the residuals and T's columns; and each row's log scale."""
+        (v,), (S,) = chunk.own.filter(draw.pick(chunk.rows), fit.rows.times(T, chunk.rows).T[None])
+        return (v * np.sqrt(reciprocal(S))).T, HeldOut(S, S, 0 * S, S).log_density()
+
+    def _total(self, draw: Draws) -> float:
+        """The log density of all the rows."""
+        (fit,) = self._fitter.fits(draw, Readout(np.zeros(len(self.process.terms), dtype=bool)))
+        rows = self._fitter.own.log_density(fit.shifted(fit.z)).sum()
+        return rows - 0.5 * fit.z @ fit.z - np.log(np.abs(np.diagonal(fit.C))).sum()
+
+    def by_group(self, draws: Draws, groups: np.ndarray) -> np.ndarray:
+        if joint := self._joint(draws):
+            return joint.by_group(draws, groups)
+        family, group, results = self._own.family, self.rows.group, []
+        for fit in self._fitter.fits(draws, Readout(np.zeros(len(self.process.terms), dtype=bool))):
+            draw, T, result = fit.shifted(fit.z), fit.standardised(fit.T), np.empty(len(groups))
+            for turn, families, rest in turns(draw, group, family, groups):
+                by_family = np.empty(family.max() + 1)
+                for chunk in self._chunks:
+                    others = rest and self._whitened(rest, fit, T, chunk)
+                    own, found = left_out(
+                        family[chunk.rows], self._whitened(draw, fit, T, chunk), others
+                    )
+                    by_family[own] = found
+                result[turn] = by_family[families]
+            lost = np.flatnonzero(np.isnan(result))
+            whole = self._total(fit.draw) if len(lost) else 0.0
+            for i in lost:
+                y = np.where(group == groups[i], np.nan, fit.draw.y)
+                result[i] = whole - self._total(fit.draw._replace(y=y))
+            results.append(result)
+        return np.array(results)
+
+
+def _squares(values: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->j", values, values)

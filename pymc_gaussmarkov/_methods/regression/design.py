@@ -1,0 +1,150 @@
+"""The regression's unknowns, and which of them each row reads.
+
+They are the sites, then the starts of terms with several paths, and then those of terms with one.
+A row reads all of the last, as dense columns, and one entry in each set of the others.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_gaussmarkov._methods.regression.basis import Basis, folded
+from pymc_gaussmarkov._methods.regression.split import Split, find_sites
+from pymc_gaussmarkov._terms.order import Order
+from pymc_gaussmarkov._terms.ports import join
+from pymc_gaussmarkov._terms.terms import Traced
+from pymc_gaussmarkov._terms.values import Inputs
+
+_SEGMENT_ROWS = 64  # short series are taken together, and a family's long one in pieces
+
+
+class Columns(NamedTuple):
+    dense: Any  # (rows, columns)
+    values: Any  # (sets, rows)
+    mean: Any  # of the terms that have a basis
+
+
+class Design:
+    """With ``starts``, a moving term's start has columns, and its sites are what it gains later.
+    Otherwise its sites are all of it. The unknowns cover the ``points`` too."""
+
+    def __init__(
+        self, process: Traced, split: Split, x: Any, group: Any, *, starts: bool, points: Any = None
+    ) -> None:
+        self.process, self.apart, self.x, self.group = process, split.apart, x, group
+        self.sites = list(find_sites(process, split, x, group))
+        self.site_count = sum(len(sites.x) for sites in self.sites)
+        based = [i for i in split.regressed if starts or process.terms[i].space.is_still]
+        if points is not None:
+            x, group = np.append(x, points.x), np.append(group, points.group)
+        bases = [Basis(process, members, x, group) for members in process.kinds(based)]
+        self.dense = [basis for basis in bases if basis.is_dense or split.apart]
+        self.sparse = [basis for basis in bases if basis not in self.dense]
+        self.sparse_count = self.site_count + sum(b.width * len(b.paths) for b in self.sparse)
+        self.size = self.sparse_count + sum(basis.width for basis in self.dense)
+
+    def unknowns(self, group: Any, *, sites: bool = True) -> list[np.ndarray]:
+        """For each set, the one that each row reads. Only the rows themselves have ``sites``."""
+        result, first = [], 0
+        for own in self.sites:
+            result += [first + own.of_row] * sites
+            first += len(own.x)
+        for basis in self.sparse:
+            result += [first + basis.path_of(group) * basis.width + j for j in range(basis.width)]
+            first += basis.width * len(basis.paths)
+        return result
+
+    def segments(self, order: Order) -> tuple[np.ndarray, ...]:
+        """The families, and then what a system has for each row, its segments and its patterns."""
+        families, reads, segments = np.zeros(2), np.zeros((1, 0)), np.zeros((0, 4))
+        if self.sparse_count:
+            unknowns = [order.sort(own) for own in self.unknowns(self.group)]
+            return families, *_localise(unknowns, np.isnan(order.x_previous))
+        if self.apart:
+            segments, families = _cut_families(np.isnan(order.x_previous))
+        return families, reads, segments, np.zeros(0)
+
+    def columns(
+        self,
+        inputs: Inputs,
+        loadings: Mapping[str, Any],
+        points: Any = None,
+        counted: Collection[int] | None = None,
+        *,
+        derivative: bool = False,
+    ) -> Columns:
+        """At the rows; or at other points, without the sites' sets, and of the ``counted`` terms."""
+        x, group = points or (self.x, self.group)
+        zeros = pt.as_tensor(0 * x)[None] if inputs.is_symbolic else 0 * x[None, None]
+        dense, values, mean = [zeros[..., :0, :].swapaxes(-1, -2)], [zeros[..., :0, :]], 0.0
+        for sites in self.sites if points is None else ():
+            loading = loadings.get(sites.loading or "", 1.0)
+            is_block = not inputs.is_symbolic and np.ndim(loading)
+            values.append(zeros + (loading.reshape(len(loading), 1, -1) if is_block else loading))
+        for basis in (*self.sparse, *self.dense):
+            found, own = basis.columns(inputs, loadings, x, group, counted, derivative=derivative)
+            mean = mean + own
+            if basis in self.dense:
+                dense.append(found)
+            else:
+                values.append(found.swapaxes(-1, -2))
+        joined = join(dense[1:] or dense, -1), join(values[1:] or values, -2)
+        return Columns(*map(folded, joined), mean)
+
+    def roots(self, inputs: Inputs) -> tuple[np.ndarray, Any]:
+        """The (unknown, normal) of each still entry of T; and ``(families or 1, entries)``."""
+        indices, values, first = [], [], np.array([self.site_count, 0])
+        for basis in (*self.sparse, *self.dense):
+            index, entries = basis.root(inputs)
+            size = np.array([basis.width, index[:, 1].max() + 1])
+            count = 1 if basis in self.dense else len(basis.paths)
+            indices += [first + path * size + index for path in range(count)]
+            lead = () if inputs.is_symbolic else (len(entries),)
+            values.append(entries if basis in self.dense else entries.reshape((*lead, 1, -1)))
+            first = first + count * size
+        if not indices:
+            return np.zeros((0, 2), dtype=np.int64), np.zeros((1, 1, 0))[
+                0 if inputs.is_symbolic else slice(None)
+            ]
+        return np.vstack(indices), join(values, -1)
+
+
+def _cut_families(is_first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Segments that lie within one series each, and where each series' own begin."""
+    firsts = np.flatnonzero(is_first)
+    within = np.arange(len(is_first)) - firsts[np.cumsum(is_first) - 1]
+    starts = np.flatnonzero(within % _SEGMENT_ROWS == 0)
+    segments = np.column_stack(
+        [starts, np.append(starts[1:], len(is_first)), 0 * starts, 0 * starts]
+    )
+    return segments, np.searchsorted(starts, np.append(firsts, len(is_first)))
+
+
+def _localise(
+    unknowns: Sequence[np.ndarray], is_first: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A system's index, segments and patterns, for rows in the filter's order.
+
+    A series works among the unknowns that it reads, or among those of the series before, if they
+    will do and are not too many more: to change from one pattern to the next costs its square.
+    """
+    read, firsts = np.array(unknowns), np.flatnonzero(is_first)
+    index, every = np.vstack([read, is_first]), np.unique(read)
+    pattern, patterns, segments, span = every[:0], [], [], (0, 0)
+    for start, stop in zip(firsts, [*firsts[1:], len(is_first)], strict=True):
+        own = np.unique(read[:, start:stop])
+        room = max(2 * len(own), 16)
+        is_new = len(pattern) > room or not np.isin(own, pattern, assume_unique=True).all()
+        if is_new:
+            pattern = every if len(every) <= room else own
+            patterns.append(pattern)
+            span = span[1], span[1] + len(pattern)
+        index[:-1, start:stop] = np.searchsorted(pattern, read[:, start:stop])
+        if is_new or stop - segments[-1][0] > _SEGMENT_ROWS:
+            segments.append([start, stop, *span])
+        segments[-1][1] = stop
+    return index, np.array(segments), np.concatenate(patterns)

@@ -1,0 +1,146 @@
+"""The regression for one draw, on NumPy arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag, solve_triangular
+
+from pymc_gaussmarkov._methods.conditioner import (
+    Draws,
+    Readout,
+    Rows,
+    one,
+    per_point,
+    refuse_faults,
+)
+from pymc_gaussmarkov._methods.looped.conditioning import Looped, reciprocal
+from pymc_gaussmarkov._methods.regression import kernels
+from pymc_gaussmarkov._methods.regression.design import Design
+from pymc_gaussmarkov._methods.regression.native.passes import pack
+from pymc_gaussmarkov._methods.regression.native.posterior import MOST_INFLATION
+from pymc_gaussmarkov._methods.regression.sites import SiteRoots
+from pymc_gaussmarkov._methods.regression.split import Split
+from pymc_gaussmarkov._terms.ports import join
+from pymc_gaussmarkov._terms.terms import Traced
+
+
+class Linear(NamedTuple):
+    """At some rows: a mean, plus dense and sparse columns times the rows of a matrix."""
+
+    mean: np.ndarray
+    dense: np.ndarray  # (rows, columns), for the matrix's last rows
+    values: Sequence[np.ndarray]
+    unknowns: Sequence[np.ndarray]
+
+    def times(self, matrix: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Without the mean."""
+        result = self.dense[rows] @ matrix[len(matrix) - self.dense.shape[1] :]
+        for values, unknowns in zip(self.values, self.unknowns, strict=True):
+            result += values[rows, None] * matrix[unknowns[rows]]
+        return result
+
+
+class Fit(NamedTuple):
+    """The regressed terms are linear in standard normals z, whose posterior precision is Cᵀ C."""
+
+    draw: Draws
+    rows: Linear  # their sum, on T z
+    T: np.ndarray
+    points: Linear  # their share of the readout, on ``asked`` z
+    asked: np.ndarray
+    rest: np.ndarray  # its variance given z
+    C: np.ndarray
+    z: np.ndarray  # the posterior mean
+
+    def shifted(self, z: np.ndarray) -> Draws:
+        """For the filter's own terms, with the others fixed by z."""
+        fixed = self.rows.mean + self.rows.times(self.T @ z[:, None])[:, 0]
+        return self.draw._replace(y=self.draw.y - fixed)
+
+    def readout(self, z: np.ndarray) -> np.ndarray:
+        return self.points.mean + self.points.times(self.asked @ z[:, None])[:, 0]
+
+    def standardised(self, matrix: np.ndarray) -> np.ndarray:
+        """From slopes in z to slopes in normals that are standard given the data."""
+        return solve_triangular(self.C, matrix.T, trans="T", check_finite=False).T
+
+
+class Fitter:
+    def __init__(self, process: Traced, split: Split, rows: Rows, points: Rows) -> None:
+        self.process, self.rows, self.points = process, rows, points
+        self.design = design = Design(process, split, *rows, starts=False, points=points)
+        self.own = Looped(process.without(split.regressed), rows, None)
+        self.roots = [SiteRoots(process, sites, points) for sites in design.sites]
+        self.at_rows = design.unknowns(rows.group)
+        # A readout has all the places of each set, where the rows have the sites.
+        firsts = np.cumsum([0, *(roots.prior.length for roots in self.roots)])
+        self.at_points = [
+            first + own.of_point for first, own in zip(firsts, self.roots, strict=False)
+        ]
+        later = design.unknowns(points.group, sites=False)
+        self.at_points += [own + firsts[-1] - design.site_count for own in later]
+        order, tables = self.own.tables.order, self.own.tables
+        families, *segments = design.segments(order)
+        sizes, entries = [tables.size, 0, design.sparse_count], tables.motion(2 + tables.size)[1]
+        self.layout = pack([sizes, families, [], entries, *segments])
+
+    def _at_rows(self, draws: Draws) -> tuple[np.ndarray, ...]:
+        dense, values, mean = self.design.columns(draws.inputs, draws.inputs.loadings)
+        for own in self.roots:
+            loading = draws.inputs.loadings.get(own.sites.loading or "", np.ones(1))
+            mean = mean + per_point(loading) * own.mean_at_rows(draws)
+        return (mean + np.zeros((1, self.rows.size))) * draws.with_mean, dense, values
+
+    def _at_points(self, draws: Draws, readout: Readout) -> tuple[np.ndarray, ...]:
+        terms, zeros = self.process.terms, np.zeros((1, self.points.size))
+        counted = [i for i, counts in enumerate(readout.terms) if counts]
+        dense, values, mean = self.design.columns(
+            draws.inputs, readout.loadings, self.points, counted, derivative=readout.derivative
+        )
+        loadings = []
+        for own in self.roots:
+            loading = readout.loadings.get(terms[own.sites.members[0]].name or "", np.ones(1))
+            loadings.append((zeros + per_point(loading))[:, None])
+            mean = mean + loadings[-1][:, 0] * own.mean_at_points(draws, readout)
+        return (mean + zeros) * draws.with_mean, dense, join([*loadings, values], -2)
+
+    def fits(self, draws: Draws, readout: Readout) -> Iterator[Fit]:
+        """One for each draw."""
+        design, order = self.design, self.own.tables.order
+        at_rows, at_points = self._at_rows(draws), self._at_points(draws, readout)
+        index, entries = design.roots(draws.inputs)
+        refuse_faults(draws, not all(np.isfinite(v).all() for v in (*at_rows, *at_points, entries)))
+        lines, _, places, _ = self.own.innovations(draws._replace(y=draws.y - at_rows[0]))
+        lines[:, 1] = reciprocal(lines[:, 1])
+        still = np.zeros((design.size - design.site_count, index[:, 1].max(initial=-1) + 1))
+        for i in range(max(draws.size, *map(len, at_points))):
+            draw, (mean, dense, values) = draws.one(i), (one(v, i)[0] for v in at_rows)
+            rows = Linear(mean, dense, values, self.at_rows)
+            points = Linear(*(one(v, i)[0] for v in at_points), self.at_points)
+            still[index[:, 0] - design.site_count, index[:, 1]] = one(entries, i)[0, 0]
+            roots = [own.root(draw, readout) for own in self.roots]
+            T = block_diag(*(root.sites for root in roots), still)
+            asked = block_diag(*(root.readout for root in roots), still)
+            rest = np.zeros(self.points.size)
+            for root, own, loading in zip(roots, self.roots, points.values, strict=False):
+                rest += root.rest[own.of_point] * loading**2
+
+            system = (
+                one(lines, i)[0],
+                order.sort(dense.T).T,
+                order.sort(values),
+                places,
+                self.layout,
+            )
+            for careful in (0, 1):
+                R, gross = kernels.run("information", *system, np.array([careful]))
+                R = R[: design.size + 1, : design.size + 1]
+                C = kernels.run("add_to_prior", np.column_stack([R[:, :-1] @ T, R[:, -1]]))
+                z = solve_triangular(C[:, :-1], C[:, -1], check_finite=False)
+                fit = Fit(draw, rows, T, points, asked, rest, C[:, :-1], z)
+                if np.all(gross * (fit.standardised(T) ** 2).sum(axis=1) <= MOST_INFLATION):
+                    break
+            yield fit

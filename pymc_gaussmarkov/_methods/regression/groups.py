@@ -1,0 +1,40 @@
+"""The density of a group given all others, from the regression on all of them.
+
+Let z be standard normal given all the data, and let a family's whitened rows be e = Q z + noise.
+Without one group they are e′ = Q′ z + noise. Then z has the precision G = I − Qᵀ Q + Q′ᵀ Q′ and the
+pull b = Q′ᵀ e′ − Qᵀ e, and the group has the log density of e at z = 0, less that of e′, plus
+½ log |G| − ½ bᵀ G⁻¹ b.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+# Where leaving something out keeps less than this share of a precision, the difference has lost its
+# digits, and the model is fitted again. A larger share would do that for ordinary data.
+SMALLEST_SHARE = 1e-4
+
+Whitened = tuple[np.ndarray, np.ndarray]  # e and Q side by side, and each row's log scale
+
+
+def left_out(
+    family: np.ndarray, whole: Whitened, rest: Whitened | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The families, and that density for each; NaN where it is lost."""
+    order = np.argsort(family, kind="stable")
+    families, firsts, sizes = np.unique(family[order], return_index=True, return_counts=True)
+    result, parts = np.empty(len(families)), [whole] if rest is None else [whole, rest]
+    for size in np.unique(sizes):
+        rows = order[firsts[sizes == size, None] + np.arange(size)]
+        both, scales = (np.concatenate([part[i][rows] for part in parts], axis=1) for i in (0, 1))
+        e, Q, signs = both[..., 0], both[..., 1:], np.repeat([-1.0, 1.0][: len(parts)], size)
+        if 2 * Q.shape[1] < Q.shape[2]:  # only the directions that these rows see
+            Q = np.linalg.qr(Q.mT, mode="r").mT
+        identity = np.eye(Q.shape[2])
+        G, b = identity + (Q.mT * signs) @ Q, (e * signs)[:, None] @ Q
+        signed, log_det = np.linalg.slogdet(G)
+        inverse = np.linalg.inv(np.where(signed[:, None, None] > 0, G, identity))
+        is_kept = (signed > 0) & (np.abs(inverse).max(axis=(1, 2)) * SMALLEST_SHARE < 1)
+        density = (0.5 * e**2 - scales) @ signs + 0.5 * (log_det - (b @ inverse @ b.mT)[:, 0, 0])
+        result[sizes == size] = np.where(is_kept, density, np.nan)
+    return families, result

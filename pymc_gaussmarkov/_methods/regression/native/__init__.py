@@ -1,0 +1,1 @@
+"""The regression's kernels. `docs/regression.md` has their mathematics."""

@@ -1,0 +1,216 @@
+"""Dense products, factors and solves, on one thread. BLAS's threads would compete with the chains.
+
+Both sides of every matrix are padded with zeros to whole vectors. Blocks of zeros are skipped, so
+triangular and sparse matrices need no routines of their own.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pymc_gaussmarkov._methods.looped.banded import copy_rows
+from pymc_gaussmarkov._methods.looped.plan import padded
+from pymc_gaussmarkov._methods.looped.segment import aligned_zeros
+from pymc_gaussmarkov._methods.looped.vectors import (
+    add,
+    assign,
+    dot,
+    item,
+    lanes,
+    load,
+    store,
+    zeros_for,
+)
+from pymc_gaussmarkov._support.numba_internals import allocating, inner
+from pymc_gaussmarkov._sweeps.arithmetic import LANES
+
+PANEL = 32  # rows of both factors that a product keeps in the cache
+
+# NumPy's booleans, because Numba compiles a function once for each of Python's.
+SYMMETRIC, GENERAL = np.True_, np.False_
+
+
+@allocating
+def matrix(rows: int, columns: int, like: np.ndarray) -> np.ndarray:
+    return aligned_zeros((1, padded(rows), padded(columns)), like)[0]
+
+
+@inner
+def tiles(
+    C: np.ndarray,
+    factor: float,
+    X: np.ndarray,
+    Y: np.ndarray,
+    flipped: bool,
+    ks: tuple[int, int],
+    rows: tuple[int, int],
+    columns: tuple[int, int],
+) -> None:
+    """C[i, j] += factor Σ X[k, i] Y[k, j] over these ranges; with X[i, k] if ``flipped``."""
+    down, across = (1, X.shape[1]) if flipped else (X.shape[1], 1)
+    zero = np.int64(0)
+    for i in range(rows[0], rows[1], LANES):
+        for j in range(columns[0], columns[1], lanes(C)):
+            s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = zeros_for(C)
+            for k in range(ks[0], ks[1]):
+                y, at = load(Y, (k, j)), k * down + i * across
+                s0, s1 = s0 + item(X, (zero, at)) * y, s1 + item(X, (zero, at + across)) * y
+                s2, s3 = (
+                    s2 + item(X, (zero, at + 2 * across)) * y,
+                    s3 + item(X, (zero, at + 3 * across)) * y,
+                )
+                s4, s5 = (
+                    s4 + item(X, (zero, at + 4 * across)) * y,
+                    s5 + item(X, (zero, at + 5 * across)) * y,
+                )
+                s6, s7 = (
+                    s6 + item(X, (zero, at + 6 * across)) * y,
+                    s7 + item(X, (zero, at + 7 * across)) * y,
+                )
+            store(C, (i, j), load(C, (i, j)) + factor * s0)
+            store(C, (i + 1, j), load(C, (i + 1, j)) + factor * s1)
+            store(C, (i + 2, j), load(C, (i + 2, j)) + factor * s2)
+            store(C, (i + 3, j), load(C, (i + 3, j)) + factor * s3)
+            store(C, (i + 4, j), load(C, (i + 4, j)) + factor * s4)
+            store(C, (i + 5, j), load(C, (i + 5, j)) + factor * s5)
+            store(C, (i + 6, j), load(C, (i + 6, j)) + factor * s6)
+            store(C, (i + 7, j), load(C, (i + 7, j)) + factor * s7)
+
+
+@inner
+def _extent(X: np.ndarray, start: int, stop: int) -> tuple[int, int, int]:
+    """The range of columns in which these rows are not zero, and how many entries are not."""
+    low, high, count = X.shape[1], 0, 0
+    for j in range(0, X.shape[1], LANES):
+        before = count
+        for k in range(start, stop):
+            for lane in range(LANES):
+                count += item(X, (k, j + lane)) != 0
+        if count > before:
+            low, high = min(low, j), j + LANES
+    return low, high, count
+
+
+@inner
+def _add_panel(
+    C: np.ndarray, factor: float, X: np.ndarray, Y: np.ndarray, start: int, first: int, upper: bool
+) -> None:
+    """C += factor Xᵀ Y over one panel, in C's rows from ``first``; perhaps only the upper half."""
+    stop = min(start + PANEL, len(X))
+    (top, bottom, count), (left, right, _) = _extent(X, start, stop), _extent(Y, start, stop)
+    is_sparse = 8 * count < (stop - start) * (bottom - top)
+    for i in range(max(top, first), bottom, LANES):
+        j = max(left, i) if upper else left
+        if not is_sparse:
+            tiles(C, factor, X, Y, np.False_, (start, stop), (i, i + LANES), (j, right))
+            continue
+        for k in range(start, stop):
+            for row in range(i, i + LANES):
+                if X[k, row] != 0:
+                    add(C[row, j:], factor * X[k, row], Y[k, j:], right - j)
+
+
+@inner
+def mirror(C: np.ndarray) -> None:
+    """The upper half into the lower."""
+    for left in range(0, len(C), LANES):
+        for i in range(left, len(C)):
+            for j in range(left, min(left + LANES, i)):
+                C[i, j] = C[j, i]
+
+
+@allocating
+def product(X: np.ndarray, Y: np.ndarray, symmetric: bool) -> np.ndarray:
+    """Xᵀ Y. Of one that is known to be ``symmetric``, only half is computed."""
+    C = matrix(X.shape[1], Y.shape[1], X)
+    for start in range(0, len(X), PANEL):
+        _add_panel(C, 1.0, X, Y, start, np.int64(0), symmetric)
+    if symmetric:
+        mirror(C)
+    return C
+
+
+@allocating
+def transposed(X: np.ndarray) -> np.ndarray:
+    result = matrix(X.shape[1], len(X), X)
+    for top in range(0, len(X), LANES):
+        for j in range(X.shape[1]):
+            for i in range(top, top + LANES):
+                result[j, i] = X[i, j]
+    return result
+
+
+@inner
+def cholesky(A: np.ndarray) -> bool:
+    """In place, A = Rᵀ R with R upper. A row of zeros stays one. False for a negative pivot."""
+    size = len(A)
+    for start in range(0, size, PANEL):
+        stop = min(start + PANEL, size)
+        for k in range(start, stop):
+            pivot = A[k, k]
+            if not pivot.real >= 0:
+                return False
+            for j in range(k):
+                A[k, j] = 0.0
+            row = A[k, start:]
+            assign(row, 1.0 / np.sqrt(pivot) if pivot.real else 0.0 * pivot, row, size - start)
+            for i in range(k + 1, stop):
+                add(A[i, start:], -A[k, i], row, size - start)
+        _add_panel(A, -1.0, A, A, start, stop, np.True_)
+    return True
+
+
+@inner
+def solve_transposed(R: np.ndarray, Y: np.ndarray) -> None:
+    """In place, Y ← R⁻ᵀ Y for an upper R. Where R's diagonal is zero, so is Y's row."""
+    for start in range(0, len(R), PANEL):
+        stop = min(start + PANEL, len(R))
+        left, right, _ = _extent(Y, start, stop)
+        for k in range(start, stop):
+            row, pivot = Y[k, left:], R[k, k]
+            assign(row, 1.0 / pivot if pivot != 0 else pivot, row, right - left)
+            for i in range(k + 1, stop):
+                add(Y[i, left:], -R[k, i], row, right - left)
+        _add_panel(Y, -1.0, R, Y, start, stop, np.False_)
+
+
+@allocating
+def times(X: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """X vector."""
+    result = np.zeros(len(X), X.dtype)
+    for i in range(len(X)):
+        result[i] = dot(X[i], vector, X.shape[1])
+    return result
+
+
+@allocating
+def times_transposed(X: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """Xᵀ vector."""
+    result = np.zeros(X.shape[1], X.dtype)
+    for i in range(len(X)):
+        add(result, vector[i], X[i], X.shape[1])
+    return result
+
+
+@allocating
+def pivoted_root(A: np.ndarray, size: int, gross: np.ndarray) -> np.ndarray:
+    """R with Rᵀ R = A, but for the block beyond ``size``. It may be singular.
+
+    A pivot counts as zero once it is no more than the rounding of a sum of size ``gross``.
+    """
+    rest, R = matrix(len(A), len(A), A), matrix(len(A), len(A), A)
+    copy_rows(rest, A, len(A))
+    for k in range(size):
+        best, largest = -1, 1e-15
+        for i in range(size):
+            if rest[i, i].real > largest * gross[i].real:
+                best, largest = i, rest[i, i].real / gross[i].real
+        if best < 0:
+            break
+        assign(R[k], 1.0 / np.sqrt(rest[best, best]), rest[best], len(A))
+        for i in range(size):
+            if R[k, i] != 0:
+                add(rest[i], -R[k, i], R[k], len(A))
+        for i in range(size):
+            rest[i, best] = rest[best, i] = 0.0
+    return R

@@ -1,0 +1,189 @@
+"""The kernels' entry points. Each takes the quickest way that keeps its digits.
+
+Their last argument, the layout, packs all the integers that are fixed when a graph is built.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_gaussmarkov._methods.regression.native.dense import pivoted_root
+from pymc_gaussmarkov._methods.regression.native.posterior import Prior, by_covariance, by_rotations
+from pymc_gaussmarkov._methods.regression.native.rotations import (
+    new_rotations,
+    pull_rotations,
+    rotate,
+)
+from pymc_gaussmarkov._methods.regression.native.sums import Work, add_up, new_work, pull_sums
+from pymc_gaussmarkov._methods.regression.native.system import START, STOP, WEIGHT, System
+from pymc_gaussmarkov._support.numba_internals import allocating, inner
+
+# The matrices of a layout. Each system has its entries, index, segments and patterns in turn.
+SIZES, FAMILIES, ROOT_INDEX, ROWS, PRIOR = np.array([0, 1, 2, 3, 7])
+
+# The columns of SIZES. A family is a run of segments with a regression of its own.
+STATES, PRIOR_STATES, SPARSE, SITES, SHOCKS, STARTS, COLUMNS_VARY = range(7)
+
+_WRONG_SHAPE = "x, the observed values, group, noise, offset and loadings need one entry per row"
+
+
+def pack(matrices: Sequence[Any]) -> np.ndarray:
+    """Where each starts, and its shape; and then all of them."""
+    arrays = [np.atleast_2d(np.asarray(matrix, dtype=np.int64)) for matrix in matrices]
+    starts = np.cumsum([3 * len(arrays), *(array.size for array in arrays)])
+    header = [(start, *array.shape) for start, array in zip(starts, arrays, strict=False)]
+    return np.concatenate([np.ravel(header), *(array.ravel() for array in arrays)])
+
+
+@allocating
+def _unpack(layout: np.ndarray, which: int) -> np.ndarray:
+    start, rows, columns = layout[3 * which], layout[3 * which + 1], layout[3 * which + 2]
+    result = np.empty((rows, columns), np.int64)
+    for i in range(rows):
+        for j in range(columns):
+            result[i, j] = layout[start + i * columns + j]
+    return result
+
+
+@allocating
+def _system(
+    size: int,
+    table: np.ndarray,
+    values: np.ndarray,
+    places: np.ndarray,
+    layout: np.ndarray,
+    first: int,
+) -> System:
+    """Without segments, the rows are cut into equal ones, however many there now are."""
+    entries, index, segments = (
+        _unpack(layout, first),
+        _unpack(layout, first + 1),
+        _unpack(layout, first + 2),
+    )
+    if not len(segments):
+        n, length = table.shape[1], min(max(2**14 // max(size, 1) ** 2, 8), 64)
+        segments = np.zeros((-(-n // length), 4), np.int64)
+        for i in range(len(segments)):
+            segments[i, START], segments[i, STOP] = i * length, min((i + 1) * length, n)
+    patterns = _unpack(layout, first + 3)[0]
+    bars = np.zeros(table.shape, table.dtype), np.zeros(values.shape, table.dtype)
+    return System(size, table, values, index, entries, places, segments, patterns, *bars)
+
+
+@allocating
+def _rows(
+    table: np.ndarray, X: np.ndarray, values: np.ndarray, places: np.ndarray, layout: np.ndarray
+) -> System:
+    system, n = _system(layout[layout[0] + STATES], table, values, places, layout, ROWS), len(X)
+    if n == 0 or table.shape[1] != n or places.shape[1] != n or system.segments[-1, STOP] != n:
+        raise ValueError(_WRONG_SHAPE)
+    if values.shape[1] != n and len(values):
+        raise ValueError(_WRONG_SHAPE)
+    return system
+
+
+@inner
+def _has_exact_rows(system: System, first: int, last: int) -> bool:
+    found = False
+    for row in range(system.segments[first, START], system.segments[last - 1, STOP]):
+        found |= system.table[WEIGHT, row].real == np.inf
+    return found
+
+
+@inner
+def _is_finite(values: np.ndarray) -> bool:
+    total = 0.0
+    for value in values:
+        total += 0.0 * value.real
+    return total == 0
+
+
+@allocating
+def _family(
+    system: System,
+    X: np.ndarray,
+    X_bar: np.ndarray,
+    work: Work,
+    prior: Prior,
+    first: int,
+    last: int,
+    sparse: int,
+) -> Any:
+    size, nothing = sparse + X.shape[1], np.zeros(0, X.dtype)
+    if not _has_exact_rows(system, first, last):
+        information, gross = add_up(system, X, work, first, last, sparse)
+        if not (_is_finite(information[size]) and _is_finite(gross) and _is_finite(prior.entries)):
+            return -np.inf
+        found = by_covariance(information, gross, prior)
+        if not found.is_accurate:
+            root, exact = pivoted_root(information, size, gross), np.zeros(size + 1, X.dtype)
+            found = by_rotations(root, exact, size, gross, prior)[0]
+        if found.is_accurate:
+            mean, covariance = found.mean, found.covariance
+            squares = pull_sums(mean, covariance, system, X, X_bar, work, first, last, sparse)
+            return found.log_density - 0.5 * squares
+    rotations = new_rotations(system, X, first, last, sparse)
+    R = rotate(system, X, rotations)
+    found, squares, R_bar = by_rotations(R[:-1], R[-1], size, nothing, prior)
+    pull_rotations(R_bar, system, X, X_bar, rotations)
+    return found.log_density - 0.5 * squares
+
+
+def log_density(
+    table: np.ndarray,
+    X: np.ndarray,
+    values: np.ndarray,
+    roots: np.ndarray,
+    prior_table: np.ndarray,
+    places: np.ndarray,
+    prior_places: np.ndarray,
+    layout: np.ndarray,
+) -> tuple[np.ndarray, ...]:
+    """The log density less the filter's own log scale, and the adjoint of each real argument.
+
+    X has the dense columns, and ``roots`` the still entries of T: for each family, or for all.
+    The first line of ``prior_table`` is 1. X's adjoint is empty unless its columns vary.
+    """
+    sizes, system = layout[layout[0] :], _rows(table, X, values, places, layout)
+    moving = _system(sizes[PRIOR_STATES], prior_table, prior_table[:1], prior_places, layout, PRIOR)
+    bounds, index = _unpack(layout, FAMILIES)[0], _unpack(layout, ROOT_INDEX)
+    bounds[-1] = len(system.segments)
+    X_bar = np.zeros((len(X) * sizes[COLUMNS_VARY], X.shape[1]), X.dtype)
+    roots_bar, result, work = (
+        np.zeros(roots.shape, X.dtype),
+        np.zeros(1, X.dtype),
+        new_work(system, X),
+    )
+    for line in prior_table:
+        result[0] -= 0.0 if _is_finite(line) else np.inf
+    for family in range((len(bounds) - 1) * (result[0] == 0)):
+        own = family % len(roots)
+        prior = Prior(
+            moving, sizes[SITES], sizes[SHOCKS], sizes[STARTS], index, roots[own], roots_bar[own]
+        )
+        first, last = bounds[family], bounds[family + 1]
+        result[0] += _family(system, X, X_bar, work, prior, first, last, sizes[SPARSE])
+    if not result[0].real > -np.inf:
+        result[0] = -np.inf
+    return result, system.table_bar, X_bar, system.values_bar, roots_bar, moving.table_bar
+
+
+def information(
+    table: np.ndarray,
+    X: np.ndarray,
+    values: np.ndarray,
+    places: np.ndarray,
+    layout: np.ndarray,
+    careful: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """A root of Λ, for one family without exact rows; and what to judge its digits by."""
+    system, sparse = _rows(table, X, values, places, layout), layout[layout[0] + SPARSE]
+    first, last = np.int64(0), len(system.segments)
+    if careful[0]:
+        R = rotate(system, X, new_rotations(system, X, first, last, sparse))
+        return R[:-1], np.zeros(sparse + X.shape[1])
+    total, gross = add_up(system, X, new_work(system, X), first, last, sparse)
+    return pivoted_root(total, len(gross), gross), gross

@@ -1,0 +1,195 @@
+"""A filter whose gains are known, as a linear system that whitens columns.
+
+With M the state's mean for each column and H a row of the columns, the innovations are
+V = H − aᵀ M, where a = Aᵀ h, and the next means are A M + K V. Row t has the weight w = 1 / S.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_gaussmarkov._methods.filter import SENSOR
+from pymc_gaussmarkov._methods.looped.plan import padded
+from pymc_gaussmarkov._methods.looped.segment import aligned_zeros
+from pymc_gaussmarkov._methods.looped.vectors import (
+    assign,
+    dot,
+    item,
+    lanes,
+    load,
+    store,
+    zeros_for,
+)
+from pymc_gaussmarkov._support.numba_internals import allocating, inner
+
+# The first lines of a table: y's own innovation, the weight, and then K. A missing row has the
+# weight 0, and one that the filter leaves no variance has an infinite weight.
+RESPONSE, WEIGHT, GAINS = range(3)
+
+# The columns of an entry, as ``Innovations`` has them.
+LAYER, I, J, LINE = range(4)  # noqa: E741
+
+# The columns of a segment: its rows, and the stretch of ``patterns`` that lists its sparse unknowns.
+START, STOP, FROM, TO = range(4)
+
+
+class System(NamedTuple):
+    size: int  # of the state
+    table: np.ndarray  # (lines, rows)
+    values: np.ndarray  # (sets, rows): a row has one entry in each set of sparse columns
+    reads: np.ndarray  # (sets + 1, rows): its place in the pattern, or −1; then 1 at a new series
+    entries: np.ndarray
+    places: np.ndarray  # (layers, rows): where each layer's block starts
+    segments: np.ndarray  # with sparse columns, each is a number of whole series
+    patterns: np.ndarray
+    table_bar: np.ndarray
+    values_bar: np.ndarray
+
+
+class Steps(NamedTuple):
+    """Of a segment. Each has the shape ``(rows, size, size or 1)``."""
+
+    A: np.ndarray
+    h: np.ndarray
+    a: np.ndarray
+    K: np.ndarray
+    A_bar: np.ndarray
+    a_bar: np.ndarray
+    K_bar: np.ndarray
+
+
+class Columns(NamedTuple):
+    V: np.ndarray  # (rows, width): H, and then V
+    bar: np.ndarray  # likewise, the adjoint of V and then that of H
+    M: np.ndarray  # (rows + 1, size, width), before each row
+    B: np.ndarray  # (2, size, width): the adjoint of M, and a spare one
+
+
+@inner
+def longest(system: System) -> tuple[int, int]:
+    """The most rows, and the most sparse unknowns, of any segment."""
+    rows = width = 0
+    for segment in system.segments:
+        rows = max(rows, segment[STOP] - segment[START])
+        width = max(width, segment[TO] - segment[FROM])
+    return rows, width
+
+
+@allocating
+def new_steps(system: System) -> Steps:
+    rows, d, kind = longest(system)[0], system.size, system.table.dtype
+    square, flat = np.zeros((2, rows, d, d), kind), np.zeros((5, rows, d), kind)
+    return Steps(square[0], flat[0], flat[1], flat[2], square[1], flat[3], flat[4])
+
+
+@allocating
+def new_columns(system: System, width: int) -> Columns:
+    rows, d, like = padded(longest(system)[0]), system.size, system.table_bar
+    both, width = aligned_zeros((2, rows, padded(width)), like), padded(width)
+    means = aligned_zeros((rows + 1, d, width), like)
+    return Columns(both[0], both[1], means, aligned_zeros((2, d, width), like))
+
+
+@inner
+def read_steps(system: System, steps: Steps, start: int, count: int, d: int) -> None:
+    """With their adjoints cleared."""
+    A, h, table = steps.A, steps.h, system.table
+    for t in range(count):
+        for i in range(d):
+            for j in range(d):
+                A[t, i, j], steps.A_bar[t, i, j] = i == j, 0.0
+            h[t, i] = steps.a_bar[t, i] = steps.K_bar[t, i] = 0.0
+            steps.K[t, i] = item(table, (GAINS + i, start + t))
+    for entry in system.entries:
+        layer, i, j, line = entry[LAYER], entry[I], entry[J], entry[LINE]
+        for t in range(count):
+            place, value = item(system.places, (layer, start + t)), item(table, (line, start + t))
+            if j == SENSOR:
+                h[t, np.uint64(place + i)] = value
+            else:
+                A[t, np.uint64(place + i), np.uint64(place + j)] = value
+    for t in range(count):
+        for j in range(d):
+            total = 0.0 * h[t, j]
+            for i in range(d):
+                total += h[t, i] * A[t, i, j]
+            steps.a[t, j] = total
+
+
+@inner
+def write_steps(system: System, steps: Steps, start: int, count: int, d: int) -> None:
+    """The adjoint of :func:`read_steps`."""
+    for i in range(d):
+        bar = system.table_bar[GAINS + i, start:]
+        for t in range(count):
+            bar[t] += steps.K_bar[t, i]
+    for entry in system.entries:
+        bar, place = system.table_bar[entry[LINE], start:], system.places[entry[LAYER], start:]
+        down, across = entry[I], entry[J]
+        for t in range(count):
+            i, j = place[t] + down, place[t] + across
+            if across != SENSOR:
+                through_a = item(steps.h, (t, i)) * item(steps.a_bar, (t, j))
+                bar[t] += item(steps.A_bar, (t, i, j)) + through_a
+                continue
+            for j in range(d):
+                bar[t] += item(steps.A, (t, i, j)) * steps.a_bar[t, j]
+
+
+@inner
+def whiten(steps: Steps, columns: Columns, before: np.ndarray, count: int, d: int) -> None:
+    """From H to V, starting from the means ``before``."""
+    V, M = columns.V, columns.M
+    for i in range(d):
+        assign(M[0, i], 1.0, before[i], V.shape[1])
+    for t in range(count):
+        for c in range(0, V.shape[1], lanes(V)):
+            v = load(V, (t, c))
+            for j in range(d):
+                v = v - steps.a[t, j] * load(M, (t, j, c))
+            store(V, (t, c), v)
+            for i in range(d):
+                mean = steps.K[t, i] * v
+                for j in range(d):
+                    if steps.A[t, i, j] != 0:
+                        mean = mean + steps.A[t, i, j] * load(M, (t, j, c))
+                store(M, (t + 1, i, c), mean)
+
+
+@inner
+def pull_columns(
+    system: System, steps: Steps, columns: Columns, start: int, count: int, d: int, fully: bool
+) -> None:
+    """From the adjoint of V to that of H; and to those of the steps, if ``fully``."""
+    bar, M, B, width = columns.bar, columns.M, columns.B, columns.V.shape[1]
+    for t in range(count - 1, -1, -1):
+        for c in range(0, width, lanes(bar)):
+            total = load(bar, (t, c))
+            for i in range(d):
+                store(B, (1, i, c), load(B, (0, i, c)))
+                total = total + steps.K[t, i] * load(B, (0, i, c))
+            store(bar, (t, c), total)
+            for j in range(d):
+                earlier = zeros_for(bar) - steps.a[t, j] * total
+                for i in range(d):
+                    if item(steps.A, (t, i, j)) != 0:
+                        earlier = earlier + item(steps.A, (t, i, j)) * load(B, (1, i, c))
+                store(B, (0, j, c), earlier)
+        if not fully:
+            continue
+        for i in range(d):
+            steps.K_bar[t, i] += dot(B[1, i], columns.V[t], width)
+            steps.a_bar[t, i] -= dot(bar[t], M[t, i], width)
+        for e in range(len(system.entries)):
+            if system.entries[e, J] != SENSOR:
+                place = item(system.places, (system.entries[e, LAYER], start + t))
+                i, j = place + system.entries[e, I], place + system.entries[e, J]
+                steps.A_bar[t, i, j] += dot(B[1, i], M[t, j], width)
+
+
+@inner
+def unknown(system: System, segment: np.ndarray, which: int, row: int) -> int:
+    """Which one a row's entry in a set of sparse columns belongs to."""
+    return item(system.patterns, (segment[FROM] + item(system.reads, (which, row)),))
