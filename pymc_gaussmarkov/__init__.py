@@ -22,6 +22,7 @@ from pymc_gaussmarkov._processes.ornstein_uhlenbeck import (
     OrnsteinUhlenbeck,
 )
 from pymc_gaussmarkov._processes.oscillator import DampedOscillator
+from pymc_gaussmarkov._processes.regression import Regression
 from pymc_gaussmarkov._processes.seasonal import Periodic, Seasonal
 from pymc_gaussmarkov._support.version import __version__ as __version__
 
@@ -41,6 +42,7 @@ __all__ = [
     "OrnsteinUhlenbeck",
     "Periodic",
     "Process",
+    "Regression",
     "Seasonal",
     "compute_log_likelihood",
     "conditional",

@@ -26,12 +26,14 @@ from pymc_gaussmarkov._inputs.arrays import as_column, require_float64, to_tenso
 from pymc_gaussmarkov._inputs.axis import Axis
 from pymc_gaussmarkov._inputs.groups import group_labels, read_group, warn_of_ids
 from pymc_gaussmarkov._inputs.lacking import Gaps
+from pymc_gaussmarkov._inputs.matrices import coefficient_labels, read_matrix, table_values
 from pymc_gaussmarkov._inputs.noise import read_noise, read_per_row, require_length
 from pymc_gaussmarkov._inputs.points import NUMBERS, read_points
 from pymc_gaussmarkov._inputs.terms import read_loadings, read_shared
 from pymc_gaussmarkov._methods.choice import situation
 from pymc_gaussmarkov._methods.routes import choose_route
 from pymc_gaussmarkov._processes.base import Process
+from pymc_gaussmarkov._processes.regression import Regression
 from pymc_gaussmarkov._support.graphs import (
     current_shape,
     current_value,
@@ -85,9 +87,10 @@ def build(given: Arguments, observed: TensorVariable | None = None) -> tuple[Spe
     if group.ndim:
         require_length(group, "group", rows)
     process = given.process._on_axis(axis)
-    traced, parameters = trace_process(process)
 
-    loadings = read_loadings(given.loadings, traced.names)
+    loadings = read_loadings(given.loadings, [term.name for term in process._terms])
+    tables = {name: loadings[name] for name in _regressions(process, loadings)}
+    loadings |= {name: table_values(table, loading_name(name)) for name, table in tables.items()}
     per_row = {
         **(given.noise or {}),
         "offset": given.offset,
@@ -98,11 +101,18 @@ def build(given: Arguments, observed: TensorVariable | None = None) -> tuple[Spe
     if given.noise:
         noise_name, noise = read_noise({name: per_row[name] for name in given.noise}, rows)
 
-    def read(name: str) -> TensorVariable:
-        return read_per_row(per_row[name], name, rows)
-
-    loadings = {name: read(loading_name(name)) for name in loadings}
-    inputs = Inputs(parameters, x, group, noise, read("offset"), loadings)
+    coefficients = {}
+    for name in loadings:
+        argument = loading_name(name)
+        if name in tables:
+            loadings[name] = read_matrix(per_row.pop(argument), argument, rows)
+            width = current_shape(loadings[name])[1]
+            coefficients[name] = coefficient_labels(tables[name], name, width)  # type: ignore[arg-type]
+        else:
+            loadings[name] = read_per_row(per_row[argument], argument, rows)
+    traced, parameters = trace_process(process, coefficients)
+    offset = read_per_row(per_row["offset"], "offset", rows)
+    inputs = Inputs(parameters, x, group, noise, offset, loadings)
     count = _count(labels, group)
     shared = _read_shared(given, traced.names, labels or range(count))
     traced = traced.with_rows(loadings, shared, count if group.ndim else None)
@@ -121,12 +131,29 @@ def build(given: Arguments, observed: TensorVariable | None = None) -> tuple[Spe
         data={shared.name: fingerprint(shared.get_value()) for shared in data},
         lacking=gaps.found,
         columns=tuple(k for k, v in per_row.items() if k != "noise_cov" and _is_column(v)),
+        coefficients=coefficients,
         separable=True,
     )
     if observed is not None:
         require_length(observed, "observed", rows)
     check_process(spec, inputs)
     return _check_rows(spec, inputs, process, y), inputs
+
+
+def _regressions(process: Process, loadings: Mapping[str, Any]) -> list[Any]:
+    """Their names."""
+    names = [term.name for term in process._terms if isinstance(term, Regression)]
+    for name in names:
+        if name not in loadings:
+            raise ValueError(
+                f"the Regression {name!r} has no loading; give it a name, and pass "
+                "loadings={name: matrix} to NoisyGaussMarkov"
+            )
+        if sum(term.name == name for term in process._terms) > 1:
+            raise ValueError(
+                f"name {name!r} is that of a Regression and of another term; rename one"
+            )
+    return names
 
 
 def _count(labels: tuple[Any, ...] | None, group: TensorVariable) -> int:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable, ancestors
@@ -13,6 +14,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._distributions import held
 from pymc_gaussmarkov._distributions.build import check_process
+from pymc_gaussmarkov._distributions.component import choose_component, is_common
 from pymc_gaussmarkov._distributions.conditional_op import (
     ConditionalInputs,
     ConditionalRV,
@@ -23,15 +25,16 @@ from pymc_gaussmarkov._distributions.panel import Panel, read_panel
 from pymc_gaussmarkov._distributions.random_variable import find_variable, spec_and_inputs
 from pymc_gaussmarkov._inputs.arrays import as_column, refuse_beyond_32_bits, to_tensor
 from pymc_gaussmarkov._inputs.at_points import fit_to_points, missing_at_points
-from pymc_gaussmarkov._inputs.components import read_component, read_derivative
+from pymc_gaussmarkov._inputs.components import read_derivative
 from pymc_gaussmarkov._inputs.groups import read_group
+from pymc_gaussmarkov._inputs.matrices import fit_matrix_to_points, in_fitted_order
 from pymc_gaussmarkov._inputs.noise import require_length
 from pymc_gaussmarkov._inputs.points import NUMBERS, read_points
 from pymc_gaussmarkov._inputs.terms import read_loadings
 from pymc_gaussmarkov._support.graphs import current_shape, current_value, data_behind, equals
 from pymc_gaussmarkov._support.notices import warn
 from pymc_gaussmarkov._terms.spec import Spec, fingerprint
-from pymc_gaussmarkov._terms.values import loading_name
+from pymc_gaussmarkov._terms.values import Inputs, loading_name
 
 
 class _Conditional(Prebuilt):
@@ -59,6 +62,19 @@ def _while_data_stands(y: TensorVariable, spec: Spec, fitted: Sequence[Any], mod
     return y
 
 
+def _read_x(x: Any, spec: Spec, fitted: Inputs) -> TensorVariable:
+    if x is None:
+        raise TypeError("x is missing; pass the new points")
+    if isinstance(x, Variable):
+        spec.axis.require(NUMBERS, "x")
+    else:
+        x = spec.axis.to_numbers(read_points(x, "x"), "x")
+    x = as_column(to_tensor(x, "x"), "x")
+    if (known := current_value(x)) is not None:
+        refuse_beyond_32_bits(known, fitted.x)
+    return x
+
+
 def _points(
     x: Any, group: Any, panel: Panel | None, crossed: bool
 ) -> tuple[Any, Any, dict[str, int | None]]:
@@ -81,11 +97,12 @@ def _points(
 def conditional(
     name: str,
     variable: TensorVariable | str,
-    x: Any,
+    x: Any = None,
     *,
     group: Any = None,
     loadings: Mapping[str, Any] | None = None,
     component: str | Sequence[str] | None = None,
+    loaded: bool = False,
     derivative: int = 0,
     dims: Any = None,
 ) -> TensorVariable:
@@ -103,10 +120,10 @@ def conditional(
         A ``NoisyGaussMarkov`` or ``GaussMarkov`` variable of the model, or its name.
     x : array_like or tensor
         The new points. In a panel they are crossed with every group, giving the shape
-        ``(groups, points)``.
+        ``(groups, points)``. The coefficients of a Regression take the points' place, and need no x.
     group : array_like or tensor, optional
         Pairs a group with each point instead.
-    loadings, component, derivative
+    loadings, component, loaded, derivative
         As for :func:`conditional_moments`.
     dims : str or tuple of str, optional
         The new variable's dims.
@@ -114,36 +131,40 @@ def conditional(
     model = pm.modelcontext(None)
     rv = find_variable(model, variable, "variable")
     (spec, fitted), model = spec_and_inputs(rv), model.root
-    terms, slope = read_component(component, spec.process.names), read_derivative(derivative)
-    if isinstance(x, Variable):
-        spec.axis.require(NUMBERS, "x")
-    else:
-        x = spec.axis.to_numbers(read_points(x, "x"), "x")
-    x = as_column(to_tensor(x, "x"), "x")
-    if (known := current_value(x)) is not None:
-        refuse_beyond_32_bits(known, fitted.x)
+    asked, slope = choose_component(spec, fitted, component, loaded), read_derivative(derivative)
     if (panel := read_panel(model, spec, fitted)) is not None:
         fitted = fitted.but(group=panel.group)
     elif group is not None:
         raise ValueError(f"group was given, but {rv.name!r} is a single series; leave it out")
-    x, group, core = _points(
-        x, group, panel, component is None or not spec.process.all_share(terms)
-    )
+    given = read_loadings(loadings, spec.process.names, None if asked.loaded else component)
+    if asked.coefficients is None:
+        x = _read_x(x, spec, fitted)
+    else:  # one point for each, with a loading that picks it out
+        given = {asked.coefficients: np.eye(len(spec.coefficients[asked.coefficients]))}
+        x = pt.full(len(given[asked.coefficients]), fitted.x.max())
+    crossed = not is_common(asked, spec, panel, given, current_shape(x)[0] or 0)
+    x, group, core = _points(x, group, panel, crossed)
 
-    given = read_loadings(loadings, spec.process.names, component)
-    new = {}
-    for key, value in ({} if component is not None else {**fitted.loadings, **given}).items():
+    new, shape = {}, tuple(core.values())
+    for key, value in ({**fitted.loadings, **given} if asked.loaded else given).items():
+        if key not in asked.names:
+            continue
         if key not in given and value.ndim:
             raise missing_at_points(
                 rv.name, f"per-row loading of {key!r}", f"loadings={{{key!r}: ...}}"
             )
-        tensor = to_tensor(value, loading_name(key))
-        tensor = fit_to_points(tensor, loading_name(key), tuple(core.values()))
-        new[key] = pt.broadcast_to(tensor, x.shape)
+        argument, labels = loading_name(key), spec.coefficients.get(key)
+        if labels is None:
+            tensor = fit_to_points(to_tensor(value, argument), argument, shape)
+            new[key] = pt.broadcast_to(tensor, x.shape)
+        else:
+            tensor = to_tensor(in_fitted_order(value, labels, argument), argument)
+            tensor = fit_matrix_to_points(tensor, argument, shape, len(labels))
+            new[key] = pt.broadcast_to(tensor, (*x.shape, len(labels)))
     inputs = ConditionalInputs(rv, x, group, new, fitted)
     check_process(spec, inputs.with_points(spec))
     check_registration(name, dims, core)
 
     inputs = inputs._replace(y=_while_data_stands(rv, spec, fitted.flat(), model))
-    own = ConditionalSpec(spec, terms, slope, tuple(new))
+    own = ConditionalSpec(spec, asked.terms, slope, tuple(new), asked.coefficients is not None)
     return _Conditional(name, own, held.hold(inputs.flat(), model), dims=dims, shape=tuple(x.shape))

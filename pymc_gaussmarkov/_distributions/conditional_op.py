@@ -45,6 +45,14 @@ class ConditionalInputs(NamedTuple):
             pieces = pt.broadcast_to(old, fitted.x.shape), pt.broadcast_to(new, self.x.shape)
             return pt.concatenate([piece.ravel() for piece in pieces])
 
+        def loading(name: str) -> TensorVariable:
+            old, new = fitted.loadings.get(name, 1.0), self.loadings.get(name, 1.0)
+            if name not in spec.coefficients:
+                return extend(old, new)
+            count = len(spec.coefficients[name])
+            new = pt.broadcast_to(new, (*self.x.shape, count))
+            return pt.concatenate([old, new.reshape((x.size, count))])
+
         if spec.correlated:
             n = fitted.x.shape[0]
             noise = pt.zeros((n + x.size, n + x.size))[:n, :n].set(fitted.noise)
@@ -56,9 +64,7 @@ class ConditionalInputs(NamedTuple):
             group=extend(fitted.group, self.group),
             noise=noise,
             offset=extend(fitted.offset, 0.0),
-            loadings={
-                k: extend(fitted.loadings.get(k, 1.0), self.loadings.get(k, 1.0)) for k in names
-            },
+            loadings={name: loading(name) for name in names},
         )
 
 
@@ -68,6 +74,7 @@ class ConditionalSpec:
     terms: np.ndarray
     derivative: bool
     loaded: tuple[str, ...]
+    is_coefficients: bool
     _last: dict[Any, Any] = field(default_factory=dict)  # the rows seldom differ between draws
 
     def inputs(self, values: Iterable[Any]) -> ConditionalInputs:
@@ -87,10 +94,13 @@ class ConditionalSpec:
             self._last[key] = method
         draws = as_draws(spec, fitted.map(lambda value: value[None]), y[None], stored=True)
         check_parameters(spec.process, spec.axis, draws.inputs.parameters, *new)
-        flat = {name: values.reshape(1, -1) for name, values in loadings.items()}
+        flat = {
+            name: values.reshape(1, x.size, *values.shape[x.ndim :])
+            for name, values in loadings.items()
+        }
         readout = Readout(self.terms, flat, self.derivative)
         if not count:
-            return method.moments(draws, readout).mean
+            return method.mean(draws, readout)
         return method.paths(draws, [readout], rng.standard_normal((count, method.normals)))[0]
 
 
@@ -159,7 +169,7 @@ def _logp(
     op: ConditionalRV, values: Sequence[Any], rng: Any, size: Any, *inputs: Any, **_: Any
 ) -> TensorVariable:
     """log p(y, f) − log p(y)."""
-    if op.spec.derivative or not op.spec.terms.all():
+    if op.spec.derivative or op.spec.is_coefficients or not op.spec.terms.all():
         raise NotImplementedError(
             "gm.conditional has no logp with component= or derivative=; add it after sampling"
         )

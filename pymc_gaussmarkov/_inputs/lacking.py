@@ -36,9 +36,9 @@ class Gaps:
         array = to_numpy(values, argument)
         if argument == "noise_cov" and array.shape == self.excused.shape * 2:
             return self._fill_matrix(array, self.excused)
-        if array.shape not in (self.excused.shape, (*self.excused.shape, 1)):
+        if array.shape[:1] != self.excused.shape or array.ndim > 2:
             return values
-        absent = pd.isna(array).ravel()
+        absent = pd.isna(array).reshape(len(array), -1).any(axis=1)
         gaps, donors = absent & self.excused, np.flatnonzero(~absent)
         if not gaps.any() or not len(donors):
             return values
@@ -63,15 +63,16 @@ class Gaps:
         spoilt = [node for node in ancestors([tensor], random) if _has_nan(node)]
         if not spoilt or (before := typical_values([tensor], shift=0.0625)) is None:
             return tensor
-        gaps = np.isnan(before[0]).ravel()
-        if gaps.shape != excused.shape or not gaps.any():
+        if before[0].shape[:1] != excused.shape or not np.isnan(before[0]).any():
             return tensor
+        total = before[0].reshape(len(excused), -1).sum(axis=1)
+        gaps = np.isnan(total)
         fix = "give it a value, or mark the row's y as missing"
-        refuse_rows(gaps & ~excused, before[0].ravel(), argument, "missing", fix)
+        refuse_rows(gaps & ~excused, total, argument, "missing", fix)
         mended = {node: _without_nan(node) for node in spoilt}
         filled = mended[tensor] if tensor in mended else graph_replace(tensor, mended)
         (after,) = typical_values([filled], shift=0.0625) or before
-        if not np.allclose(after.ravel()[~gaps], before[0].ravel()[~gaps], rtol=1e-12, atol=0):
+        if not np.allclose(after[~gaps], before[0][~gaps], rtol=1e-12, atol=0):
             raise ValueError(
                 f"{argument} is missing in some rows, and its other rows depend on those gaps; "
                 "fill the gaps in the data that it is made from"

@@ -81,17 +81,17 @@ def _read_covariance(values: Any, rows: int | None) -> TensorVariable:
     return tensor
 
 
-def covariance_root(matrix: np.ndarray) -> np.ndarray:
+def covariance_root(matrix: np.ndarray, argument: str = "noise_cov") -> np.ndarray:
     """B with B Bᵀ = ``matrix``, which may be singular. Raises if it is no covariance."""
     scale = np.sqrt(np.abs(np.diagonal(matrix)))
     safe = np.where(scale > 0, scale, 1.0)
     correlation = matrix / np.outer(safe, safe)
     uneven = ~(np.abs(correlation - correlation.T) <= EIGENVALUE_SLACK)
-    refuse_rows(uneven, matrix, "noise_cov", "not symmetric", "pass a covariance, not its factor")
+    refuse_rows(uneven, matrix, argument, "not symmetric", "pass a covariance, not its factor")
     values, vectors = np.linalg.eigh(correlation)
     if values[0] < -EIGENVALUE_SLACK:
         raise ValueError(
-            f"noise_cov is not positive semi-definite (its correlation matrix has the eigenvalue "
+            f"{argument} is not positive semi-definite (its correlation matrix has the eigenvalue "
             f"{values[0]:.3g}); pass a covariance matrix"
         )
     return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))

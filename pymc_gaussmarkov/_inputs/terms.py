@@ -38,7 +38,7 @@ def read_loadings(
     if component is not None and len(loadings):
         raise ValueError(
             "loadings was given with component, which is a term's own path, without its loading; "
-            "leave one out. For one term's share of f, give the others a loading of 0"
+            "leave one out, or pass loaded=True for what the term adds to f"
         )
     by_name = dict(loadings.items())
     require_terms(by_name, names, "loadings has")

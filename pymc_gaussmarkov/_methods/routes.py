@@ -97,7 +97,7 @@ def _route(process: Traced, split: Split, now: Situation) -> Route:
             for term in (process.terms[i] for i in part.members):
                 time += len(part.x) * each * term.copies * 2 * term.space.size**3
         time += lengths @ reach * 0.25 * d * (d + sets) + n * (8 * d**3 + 15 * sets**2)
-        time = time if lengths.max() * reach.max() * d <= _MOST_NUMBERS else np.inf
+        time = time if lengths.max() * reach.max() * d / 8 <= _MOST_NUMBERS else np.inf
     unknowns = dense + sparse + sites
     return Route(split, 1e-9 * (time + 0.15 * unknowns**3), d, sites, unknowns)
 

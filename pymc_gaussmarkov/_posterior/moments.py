@@ -26,6 +26,7 @@ def conditional_moments(
     progressbar: bool = True,
     group: Any = None,
     component: str | Sequence[str] | None = None,
+    loaded: bool = False,
     derivative: int = 0,
     loadings: Mapping[str, Any] | None = None,
     given: str = "all",
@@ -52,11 +53,15 @@ def conditional_moments(
     component : str or list of str, optional
         The name of a term of a sum, for its own path without its loading. A list adds them, and
         so do terms that share a name. Crossed with the groups, what all share has no group dim.
+        A Regression gives its coefficients, along a dim of its name in place of x.
+    loaded : bool, default False
+        Give the components times their loadings: what they add to f.
     derivative : {0, 1}, default 0
         1 gives df/dx, per unit of x (``time_unit`` for dates), with the loadings held fixed.
     loadings : dict, optional
         Those at the points, by the term's name. New points need each one that is per row. Each
-        is read as ``offset`` is in :func:`sample_conditional`.
+        is read as ``offset`` is in :func:`sample_conditional`. A Regression's is a matrix, or a table
+        whose columns are matched by name.
     given : {"all", "others", "past"}, default "all"
         For the variable's own rows: condition each on all rows, on all but itself, or on those
         before it.
@@ -74,6 +79,7 @@ def conditional_moments(
         x,
         group=group,
         component=component,
+        loaded=loaded,
         derivative=derivative,
         given=given,
         loadings=loadings,
@@ -99,6 +105,7 @@ def conditional_summary(
     progressbar: bool = True,
     group: Any = None,
     component: str | Sequence[str] | None = None,
+    loaded: bool = False,
     derivative: int = 0,
     loadings: Mapping[str, Any] | None = None,
     given: str = "all",
@@ -113,7 +120,7 @@ def conditional_summary(
 
     Parameters
     ----------
-    idata, x, var_name, model, progressbar, group, component, derivative, loadings, given
+    idata, x, var_name, model, progressbar, group, component, loaded, derivative, loadings, given
         As for :func:`conditional_moments`.
     prob : float, default 0.9
         The band's probability.
@@ -145,6 +152,7 @@ def conditional_summary(
         x,
         group=group,
         component=component,
+        loaded=loaded,
         derivative=derivative,
         given=given,
         loadings=loadings,

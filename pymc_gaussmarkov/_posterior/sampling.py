@@ -27,6 +27,7 @@ def sample_conditional(
     progressbar: bool = True,
     group: Any = None,
     component: str | Sequence[str] | None = None,
+    loaded: bool = False,
     derivative: int = 0,
     loadings: Mapping[str, Any] | None = None,
     given: str = "all",
@@ -44,10 +45,12 @@ def sample_conditional(
 
     Parameters
     ----------
-    idata, x, var_name, model, progressbar, group, component, derivative, loadings, given, chunks
+    idata, x, var_name, model, progressbar, group, component, loaded, derivative, loadings, given
         As for :func:`conditional_moments`. ``component`` and ``derivative`` apply to the path,
         and the replicate is always of the whole f. Unless ``given="all"``, each row is drawn on its
-        own.
+        own. The coefficients of a Regression come without a replicate.
+    chunks : int or "auto", optional
+        Return lazy Dask arrays, with this many draws in a chunk.
     noisy : bool, default True
         False gives the path alone, which needs no offset or noise at the points.
     offset, noise_sigma : tensor_like, optional
@@ -77,6 +80,7 @@ def sample_conditional(
         x,
         group=group,
         component=component,
+        loaded=loaded,
         derivative=derivative,
         given=given,
         loadings=loadings,
@@ -85,6 +89,7 @@ def sample_conditional(
         always_crossed=True,  # so that one seed gives components that add up
     )
     name, places, latent = fitted.name, query.places, f"{fitted.name}_latent"
+    noisy = query.observation is not None
     names = (latent, name) if noisy else (latent,)
     destination = "posterior_predictive" if places.own else "predictions"
     if noisy and name in places.sizes:
@@ -104,7 +109,7 @@ def sample_conditional(
         chunks=chunks,
     )
     dataset = as_dataset(fitted, places, dict(zip(names, draws, strict=True)))
-    if len(places.sizes) > 1 and query.is_component and fitted.spec.process.all_share(query.terms):
+    if len(places.sizes) > 1 and query.is_common:
         group_dim, _ = places.sizes
         dataset[latent] = dataset[latent].isel({group_dim: 0}, drop=True)
         dataset = dataset if noisy else dataset.drop_dims(group_dim)

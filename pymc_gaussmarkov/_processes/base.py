@@ -284,7 +284,7 @@ class Process:
         return self * other
 
     def __repr__(self) -> str:
-        shown = [f"{name}={_show(value)}" for name, value in self._parameters.items()]
+        shown = [f"{name}={show(value)}" for name, value in self._parameters.items()]
         shown += [] if self.name is None else [f"name={self.name!r}"]
         return f"{type(self).__name__}({', '.join(shown)})"
 
@@ -356,7 +356,7 @@ def as_matrix(value: Any) -> Matrix:
     return value if isinstance(value, list | tuple) else [[value]]
 
 
-def _show(value: Any) -> str:
+def show(value: Any) -> str:
     if isinstance(value, Dated):
         return value.points.show(0) if value.scalar else f"<{len(value.points.values)} dates>"
     if isinstance(value, tuple):

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core import cgutils
 from numba.core.compiler import Compiler
+from numba.extending import intrinsic
 
 from pymc_gaussmarkov._support.llvmlite_internals import keep_loops_as_written
 
@@ -46,7 +48,46 @@ _translated = partial(
     pipeline_class=_TranslateOnly,
 )
 inner = _translated(_nrt=False)  # it allocates nothing, and so need not count references
+inlined = _translated(_nrt=False, forceinline=True)  # so that constants reach its loops
 allocating = _translated(_nrt=True)
+
+
+def by_size(*cases: tuple[int, ...]) -> Callable[[Any], Any]:
+    """``inner``, with a copy of the code for each of these values of the last argument.
+
+    A loop over one or two states costs more to start than to run, unless its length is a constant.
+    """
+
+    def decorate(function: Any) -> Any:
+        body = inlined(function)
+
+        def choice(otherwise: Any, case: tuple[int, ...]) -> Any:
+            sizes = tuple(map(np.int64, case))
+
+            def call(*arguments: Any) -> Any:
+                if arguments[-1] == sizes:
+                    return body(*(arguments[:-1] + (sizes,)))  # noqa: RUF005
+                return otherwise(*arguments)
+
+            # Numba links cached functions by name, so different code must never share one.
+            call.__qualname__ = "_".join([function.__qualname__, *map(str, case)])
+            return inner(call)
+
+        return reduce(choice, cases, body)
+
+    return decorate
+
+
+@intrinsic
+def with_shape(typing_context: Any, array: Any, shape: Any) -> Any:
+    """The same array, whose shape this is already. The compiler then knows what is constant in it."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        fields = array_fields(context, builder, array, args[0])
+        fields.shape = args[1]
+        return fields._getvalue()
+
+    return array(array, numba.types.UniTuple(numba.int64, array.ndim)), emit
 
 
 def address_and_signature(kernel: Any) -> tuple[int, Any]:

@@ -32,6 +32,13 @@ def ask_for_huge_pages(builder: Any, array: Any) -> None:
         )
 
 
+def emit_prefetch(builder: Any, pointer: Any) -> None:
+    signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
+    function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+    pointer = builder.bitcast(pointer, cgutils.voidptr_t)
+    builder.call(function, [pointer, _INT32(0), _INT32(3), _INT32(1)])
+
+
 class Memory:
     """One member of the batch in ``arrays``: Numba's, C-contiguous, and of n > 0 rows."""
 
@@ -52,11 +59,7 @@ class Memory:
 
     def prefetch(self, port: Port, column: int, row: Any) -> None:
         """A hint, which cannot fault wherever ``row`` is."""
-        builder = self.builder
-        signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
-        function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
-        pointer = builder.bitcast(builder.gep(self._line(port, column), [row]), cgutils.voidptr_t)
-        builder.call(function, [pointer, _INT32(0), _INT32(3), _INT32(1)])
+        emit_prefetch(self.builder, self.builder.gep(self._line(port, column), [row]))
 
     def read(self, port: Port, column: int, row: Any) -> Any:
         builder = self.builder

@@ -30,6 +30,7 @@ class Spec:
     data: Mapping[str, str]  # the fingerprint of each pm.Data behind the inputs
     lacking: Mapping[str, np.ndarray]  # by input, the rows without y where a value stands in
     columns: tuple[str, ...]  # the per-row arguments that came with shape (n, 1)
+    coefficients: Mapping[str, tuple[Any, ...]]  # their labels, by the name of each Regression
     separable: bool  # every row has variance of its own, apart from the shared terms
 
     def inputs(self, values: Iterable[Any]) -> Inputs:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -13,6 +15,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._processes.base import END, START, Factored, Factors, Process, as_matrix
 from pymc_gaussmarkov._processes.custom import CustomProcess
+from pymc_gaussmarkov._processes.regression import Regression
 from pymc_gaussmarkov._processes.seasonal import MOST_STATES
 from pymc_gaussmarkov._sweeps import expr
 from pymc_gaussmarkov._sweeps.expr import Program, Scalar, all_of, at_most, is_constant, where
@@ -20,7 +23,7 @@ from pymc_gaussmarkov._sweeps.sweep import SHARED
 from pymc_gaussmarkov._terms.linalg import array, choose, factorise, kronecker, zeros
 from pymc_gaussmarkov._terms.lowering import Lowering
 from pymc_gaussmarkov._terms.state_space import GROUPED, StateSpace
-from pymc_gaussmarkov._terms.terms import Term, Traced
+from pymc_gaussmarkov._terms.terms import WHOLE, Slot, Term, Traced
 
 # A product's transitions are unrolled, and their number is the square of its block's size.
 MOST_IN_A_PRODUCT = 18
@@ -155,13 +158,30 @@ def _trace_term(factors: Factors, name: str | None, first: int) -> tuple[Term, l
     return term, lower.values
 
 
-def trace_process(process: Process) -> tuple[Traced, list[TensorVariable]]:
-    """The process's structure, and the tensor that fills each of its slots."""
+def _trace_regression(
+    process: Regression, columns: Sequence[Any], first: int
+) -> tuple[Term, list[Any]]:
+    term, values = _trace_term(process._copies(len(columns)), process.name, first)
+    positions = first + len(values), first + len(values) + 1
+    slots = (*term.slots, *(Slot("", term.label, WHOLE, position) for position in positions))
+    return replace(term, slots=slots, coefficients=positions), [*values, *process._prior(columns)]
+
+
+def trace_process(
+    process: Process, columns: Mapping[Any, Sequence[Any]] | None = None
+) -> tuple[Traced, list[TensorVariable]]:
+    """The process's structure, and the tensor that fills each of its slots.
+
+    ``columns`` labels the coefficients of each Regression, by its name.
+    """
     terms: list[Term] = []
     values: list[TensorVariable] = []
     for addend in process._terms:
         for factors in addend._blocks():
-            term, own = _trace_term(factors, addend.name, len(values))
+            if isinstance(addend, Regression):
+                term, own = _trace_regression(addend, (columns or {})[addend.name], len(values))
+            else:
+                term, own = _trace_term(factors, addend.name, len(values))
             terms.append(term)
             values += own
             if (size := sum(term.size for term in terms)) > MOST_STATES:

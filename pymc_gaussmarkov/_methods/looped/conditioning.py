@@ -33,6 +33,7 @@ from pymc_gaussmarkov._methods.looped.kernels import (
 )
 from pymc_gaussmarkov._methods.looped.slopes import slopes
 from pymc_gaussmarkov._methods.looped.tables import Tables
+from pymc_gaussmarkov._terms.coefficients import coefficient_mean, state_loadings
 from pymc_gaussmarkov._terms.ports import join
 from pymc_gaussmarkov._terms.terms import Traced
 
@@ -152,13 +153,20 @@ class Looped(Simulating, Whitener):
             count += values.shape[1]
             return count - values.shape[1]
 
-        weights = {None: np.ones((1, 1))} | {k: per_point(v) for k, v in readout.loadings.items()}
+        vectors = {k: per_point(v) for k, v in readout.loadings.items() if v.ndim < 3}
+        weights = {None: np.ones((1, 1))} | vectors
         weight_lines = {name: add(weight[:, None]) for name, weight in weights.items()}
         points, rank = self.rows.extended(self.new).pick(where), tables.order.rank[where]
         entries, prior_mean = [], np.zeros((1, points.size))
         for i in np.flatnonzero(readout.terms):
             name = terms[i].name if terms[i].name in weights else None
             blocks = [block for block in tables.blocks if block.term == i]
+            if terms[i].coefficients:
+                loading = readout.loadings[terms[i].name or ""] * (not readout.derivative)
+                first = add(state_loadings(terms[i], draws.inputs, loading))
+                entries += [(b.layer, b.start, 0, first + j, p.ONE) for j, b in enumerate(blocks)]
+                prior_mean = prior_mean + coefficient_mean(terms[i], draws.inputs, loading)
+                continue
             if not readout.derivative:
                 entries += [(b.layer, b.start, 0, weight_lines[name], p.ONE) for b in blocks]
                 means = table[:, [block.mean for block in blocks]][..., rank]

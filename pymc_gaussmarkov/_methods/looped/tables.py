@@ -23,6 +23,7 @@ from pymc_gaussmarkov._sweeps.expr import Program, is_constant, where
 from pymc_gaussmarkov._sweeps.kernel import run
 from pymc_gaussmarkov._sweeps.op import apply_sweep
 from pymc_gaussmarkov._sweeps.sweep import Port, Sweep
+from pymc_gaussmarkov._terms.coefficients import coefficient_mean, state_loadings
 from pymc_gaussmarkov._terms.order import Order
 from pymc_gaussmarkov._terms.ports import copy_ports, join
 from pymc_gaussmarkov._terms.state_space import StateSpace
@@ -101,11 +102,15 @@ class Tables:
             self.order, self.size = Order(x, group), process.size
             self.group, self.x_previous = self.order.series, [self.order.x_previous]
             self.places = (0 * self.group)[None]
-        self.loaded = sorted(process.loaded)
+        # Each loading's first line. A Regression has one for each state.
+        widths = {t.name: t.copies if t.coefficients else 1 for t in process.terms}
+        names = sorted(process.loaded)
+        *firsts, lines = np.cumsum([p.OFFSET + 1, *(widths[name] for name in names)]).tolist()
+        self.loaded: dict[Any, int] = dict(zip(names, firsts, strict=True))
         self.kinds = list(self._kinds())
         self.blocks: list[Block] = []
         self.entries: dict[int, list[tuple[Any, ...]]] = defaultdict(list)
-        self.lines, self.shocks = p.OFFSET + 1 + len(self.loaded), 0
+        self.lines, self.shocks = lines, 0
         self._lay_out()
 
     def _arrange(self, x: Any, group: Any) -> None:
@@ -133,19 +138,19 @@ class Tables:
         for layer, members, terms in self.kinds:
             lines = _lines(terms[0].space)
             for i, term in zip(members, terms, strict=True):
-                for _ in range(term.copies):
+                for copy in range(term.copies):
                     self.blocks.append(Block(i, layer, starts[layer], self.lines + lines.mean))
-                    self._enter(self.blocks[-1], lines, term)
+                    self._enter(self.blocks[-1], lines, term, copy)
                     starts[layer] += term.space.size
                     self.lines += lines.width
                     self.shocks += len(lines.w)
 
-    def _enter(self, block: Block, lines: _Lines, term: Term) -> None:
+    def _enter(self, block: Block, lines: _Lines, term: Term, copy: int) -> None:
         def line(own: int) -> int:
             return p.ONE if own == _ONE else self.lines + own
 
         _, layer, start, mean = block
-        loading = p.OFFSET + 1 + self.loaded.index(term.name) if term.name in self.loaded else p.ONE
+        loading = self.loaded.get(term.name, p.ONE) + (copy if term.coefficients else 0)
         self.entries[p.SENSORS].append((layer, start, 0, loading))
         self.entries[p.MEANS].append((0, 0, 0, mean, loading))
         for i, j in np.argwhere(lines.A != _ZERO):
@@ -192,8 +197,17 @@ class Tables:
     def table(self, inputs: Inputs) -> Any:
         """``(draws, lines, rows)``, from inputs whose noise is a variance."""
         one = pt.constant(1.0, dtype="float64") if inputs.is_symbolic else np.ones(1)
-        per_row = [one, inputs.noise, inputs.offset, *(inputs.loadings[k] for k in self.loaded)]
-        pieces = [self.line(values) for values in per_row]
+        offset, loadings = self.line(inputs.offset), []
+        for name in self.loaded:
+            term, values = self.process.terms[self.process.names.index(name)], inputs.loadings[name]
+            if not term.coefficients:
+                loadings.append(self.line(values))
+                continue
+            lines = self.order.sort(state_loadings(term, inputs, values))
+            loadings.append(lines[None] if inputs.is_symbolic else lines)
+            if not isinstance(mean := coefficient_mean(term, inputs, values), float):
+                offset = offset + self.line(mean)
+        pieces = [self.line(one), self.line(inputs.noise), offset, *loadings]
         for kind in self.kinds:
             lines, ports = _lines(kind.terms[0].space), self.ports(kind, inputs)
             count = lines.width * sum(term.copies for term in kind.terms)

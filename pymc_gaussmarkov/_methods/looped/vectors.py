@@ -16,6 +16,7 @@ from numba.extending import intrinsic, models, overload, register_model
 
 from pymc_gaussmarkov._support.numba_internals import array_fields, cgutils, check_bounds, inner
 from pymc_gaussmarkov._sweeps.arithmetic import INTEGER, LANES, VECTOR, splat
+from pymc_gaussmarkov._sweeps.memory import emit_prefetch
 
 
 class _Vector(types.Type):
@@ -65,6 +66,18 @@ def item(typing_context: Any, array: Any, index: Any) -> Any:
         return builder.load(_pointer(context, builder, signature, args, whole=False))
 
     return array.dtype(array, types.UniTuple(types.int64, array.ndim)), emit
+
+
+@intrinsic
+def prefetch(typing_context: Any, array: Any, position: Any) -> Any:
+    """A hint that this entry of the flattened array will be needed. It may lie outside."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = array_fields(context, builder, array, args[0]).data
+        emit_prefetch(builder, builder.gep(data, [args[1]]))
+        return context.get_dummy_value()
+
+    return types.none(array, types.int64), emit
 
 
 @intrinsic

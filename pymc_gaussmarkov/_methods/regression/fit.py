@@ -16,7 +16,7 @@ from pymc_gaussmarkov._methods.conditioner import (
     per_point,
     refuse_faults,
 )
-from pymc_gaussmarkov._methods.looped.conditioning import Looped, reciprocal
+from pymc_gaussmarkov._methods.looped.conditioning import Looped
 from pymc_gaussmarkov._methods.regression import kernels
 from pymc_gaussmarkov._methods.regression.design import Design
 from pymc_gaussmarkov._methods.regression.native.passes import pack
@@ -84,7 +84,10 @@ class Fitter:
         self.at_points += [own + firsts[-1] - design.site_count for own in later]
         order, tables = self.own.tables.order, self.own.tables
         families, *segments = design.segments(order)
-        sizes, entries = [tables.size, 0, design.sparse_count], tables.motion(2 + tables.size)[1]
+        sizes, entries = (
+            [tables.size, 0, design.sparse_count, 0, 0, 0, 0, 0],
+            tables.motion(2 + tables.size)[1],
+        )
         self.layout = pack([sizes, families, [], entries, *segments])
 
     def _at_rows(self, draws: Draws) -> tuple[np.ndarray, ...]:
@@ -114,7 +117,7 @@ class Fitter:
         index, entries = design.roots(draws.inputs)
         refuse_faults(draws, not all(np.isfinite(v).all() for v in (*at_rows, *at_points, entries)))
         lines, _, places, _ = self.own.innovations(draws._replace(y=draws.y - at_rows[0]))
-        lines[:, 1] = reciprocal(lines[:, 1])
+        lines[:, 1] = np.where(lines[:, 1] > 0, lines[:, 1], np.inf)  # missing, or a plain repeat
         still = np.zeros((design.size - design.site_count, index[:, 1].max(initial=-1) + 1))
         for i in range(max(draws.size, *map(len, at_points))):
             draw, (mean, dense, values) = draws.one(i), (one(v, i)[0] for v in at_rows)

@@ -26,6 +26,9 @@ _KERNELS = {
 
 @cache
 def compiled(name: str, dtype: type = float) -> Any:
+    # Once glibc has seen so large a block freed, it keeps twice as much between calls. Otherwise a
+    # gradient spends a tenth of its time having the system clear the pages that it gave back.
+    np.empty(4_000_000)
     function, reals, integers = _KERNELS[name]
     signature = [array_type(dtype, ndim) for ndim in reals]
     signature += [array_type(np.int64, ndim) for ndim in integers]

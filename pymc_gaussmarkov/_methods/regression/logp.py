@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,22 +25,8 @@ from pymc_gaussmarkov._methods.regression.op import Regress
 from pymc_gaussmarkov._methods.regression.shocks import shock_system
 from pymc_gaussmarkov._methods.regression.split import Split
 from pymc_gaussmarkov._methods.sequential import sequential_filter
-from pymc_gaussmarkov._sweeps import expr
-from pymc_gaussmarkov._sweeps.expr import all_of, less, ratio, where
-from pymc_gaussmarkov._sweeps.op import apply_sweep
-from pymc_gaussmarkov._sweeps.sweep import SHARED, Port, Sweep
 from pymc_gaussmarkov._terms.terms import Traced
 from pymc_gaussmarkov._terms.values import Inputs
-
-
-@lru_cache(maxsize=1)
-def _weight_sweep() -> Sweep:
-    (y,), (S,) = Port("y").read(), Port("S").read()
-    seen, is_free = expr.is_number(y), less(0.0, S)
-    weight = where(seen, where(is_free, ratio(1.0, S), math.inf), 0.0)
-    scale = where(all_of([seen, is_free]), expr.apply("log", S) + math.log(2 * math.pi), 0.0)
-    log_scale = expr.log_density(expr.is_finite(S), -0.5 * scale)
-    return Sweep.record({Port("weight"): [weight], Port("log_scale", 1, SHARED): [log_scale]})
 
 
 class RegressedFilter(Filter):
@@ -66,23 +51,22 @@ class RegressedFilter(Filter):
         )
         dense, values, mean = design.columns(inputs, inputs.loadings)
         own = self._own(mean)
-        lines, entries, places, size = own.innovations(y)
-        arrays = {"y": own.port(y), "S": lines[None, 1:2]}
-        weight, log_scale = apply_sweep(_weight_sweep(), arrays, "weight", "log_scale")
-        table = pt.concatenate([lines[:1], weight[0], lines[2:]])
+        table, entries, places, size = own.innovations(y)
         dense = folded(own.order.sort(dense.T).T)
-        values = folded(own.order.sort(values)) if design.sparse_count else np.zeros((0, 0))
-        columns_vary = not isinstance(dense, Constant)
+        values = (
+            folded(own.order.sort(values)) if design.sparse_count else pt.constant(np.zeros((0, 0)))
+        )
+        vary = not isinstance(dense, Constant), not isinstance(values, Constant)
 
         root_index, roots = design.roots(inputs)
         prior = shock_system(self.process, design.sites, inputs)
         families, *segments = design.segments(own.order)
         sizes = [size, prior.size, design.sparse_count, design.site_count, prior.shocks]
-        sizes += [root_index[:, 1].max() + 1, columns_vary]
+        sizes += [root_index[:, 1].max() + 1, *vary]
         layout = pack([sizes, families, root_index.T, entries, *segments, *prior.matrices])
         prior_places = np.zeros((1, prior.matrices[1].shape[1]), dtype=np.int64)
         arguments = table, dense, values, roots, prior.table, places, prior_places, layout
-        logp = Regress(columns_vary)(*arguments)[0][0] + log_scale.sum() + prior.check
+        logp = Regress(*vary)(*arguments)[0][0] + prior.check
         return pt.switch(pt.isnan(logp), -np.inf, logp)
 
     @cached_property

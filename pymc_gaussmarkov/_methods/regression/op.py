@@ -16,16 +16,14 @@ from pymc_gaussmarkov._support import compat
 from pymc_gaussmarkov._support.native import by_address, cache_key
 from pymc_gaussmarkov._support.pymc_internals import register_numba, run_in_python_under_numba
 
-_COLUMNS = 1  # the position of the dense columns among the inputs
-
 
 class Regress(compat.DifferentiableOp):
-    """``passes.log_density``. Unless ``columns_vary``, the dense columns have no gradient."""
+    """``passes.log_density``. Dense and sparse columns have a gradient only if they vary."""
 
-    __props__ = ("columns_vary",)
+    __props__ = ("dense_vary", "sparse_vary")
 
-    def __init__(self, columns_vary: bool) -> None:
-        self.columns_vary = columns_vary
+    def __init__(self, dense_vary: bool, sparse_vary: bool) -> None:
+        self.dense_vary, self.sparse_vary = dense_vary, sparse_vary
 
     def make_node(self, *inputs: Any) -> Apply:
         bars = [pt.dmatrix() for _ in range(REALS)]
@@ -36,7 +34,7 @@ class Regress(compat.DifferentiableOp):
             cell[0] = result
 
     def varies(self, position: int) -> bool:
-        return position < REALS and (self.columns_vary or position != _COLUMNS)
+        return position < REALS and {1: self.dense_vary, 2: self.sparse_vary}.get(position, True)
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[self.varies(i)] * len(node.outputs) for i in range(len(node.inputs))]

@@ -164,7 +164,13 @@ def filter_sweep(space: StateSpace, layout: Layout) -> Sweep:
     possible = all_of([now.valid, agrees])
     innovation = [v, precision, K, where(informs, r * precision, 1.0), now.P, *now.M.flat]
     gain, surprise = linalg.scale(now.state.L[:, 0], K), where(informs, v, where(agrees, 0.0, v))
-    system = [surprise, where(now.valid, S, math.nan), *gain, *now.A.flat, 1.0]
+    system = [
+        surprise,
+        where(now.valid, where(seen, S, math.inf), math.nan),
+        *gain,
+        *now.A.flat,
+        1.0,
+    ]
     outputs = {
         Port("system", len(system)): system,
         Port("logp", 1, SHARED): [expr.log_density(possible, logp)],

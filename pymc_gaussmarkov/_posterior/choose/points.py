@@ -92,3 +92,23 @@ def _known(value: Any, argument: str) -> Any:
             f"{argument} depends on random variables; pass numbers, or use gm.conditional"
         )
     return known
+
+
+def coefficient_points(fitted: Fitted, name: str, group: Any, *, crossed: bool) -> Places:
+    """A point for each coefficient of a Regression. Its x is any at which the process is defined."""
+    labels, panel, rows = fitted.spec.coefficients[name], fitted.panel, fitted.rows
+    if group is not None:
+        raise ValueError(
+            f"group pairs groups with points, and the coefficients of {name!r} have none; leave it "
+            "out, and select the groups from the result"
+        )
+    if name in fitted.trace.dims or (panel is not None and name == panel.dim):
+        raise ValueError(f"the Regression {name!r} has the name of another dim; rename the term")
+    sizes, coords, groups = {name: len(labels)}, {name: labelled(name, labels)}, rows.group[:1]
+    if panel is not None and crossed:
+        sizes, groups = {panel.dim: len(panel.labels), **sizes}, np.arange(len(panel.labels))
+        coords[panel.dim] = labelled(panel.dim, panel.labels)
+    x = np.full(max(rows.group.max(), groups.max()) + 1, rows.x.max())
+    x[rows.group] = rows.x
+    groups = groups.repeat(len(labels))
+    return Places(Rows(x[groups], groups), sizes, coords, own=False)

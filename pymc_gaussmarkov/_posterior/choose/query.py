@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from pymc_gaussmarkov._inputs.components import read_component, read_derivative
+from pymc_gaussmarkov._distributions.component import Component, choose_component, is_common
+from pymc_gaussmarkov._inputs.components import read_derivative
 from pymc_gaussmarkov._inputs.noise import require_non_negative
 from pymc_gaussmarkov._inputs.terms import read_loadings
-from pymc_gaussmarkov._posterior.choose.points import Places, choose_points
+from pymc_gaussmarkov._posterior.choose.points import Places, choose_points, coefficient_points
 from pymc_gaussmarkov._posterior.choose.values import ValueReader
 from pymc_gaussmarkov._posterior.read.fitted import Fitted
 from pymc_gaussmarkov._terms.values import loading_name
@@ -32,10 +33,12 @@ class Query:
     fitted: Fitted
     places: Places
     given: str
-    terms: np.ndarray  # whether each counts in the path that is asked for
-    is_component: bool  # then that path has no loadings
+    component: Component
+    is_common: bool  # it is the same for all groups
     derivative: bool
-    loadings: Mapping[str, Any]  # of the whole f, at the points
+    loadings: Mapping[
+        str, Any
+    ]  # at the points: of the component, or all if there is an observation
     observation: Observation | None  # its noise_sigma is None where the variable's own noise serves
     drawn: Mapping[Any, xr.DataArray]  # the draws of tensors that are not the model's
     inherited: tuple[str, ...]  # the variable's own inputs that serve at the points
@@ -60,6 +63,7 @@ def ask(
     *,
     group: Any = None,
     component: Any = None,
+    loaded: Any = False,
     derivative: Any = 0,
     given: str = "all",
     loadings: Any = None,
@@ -73,17 +77,33 @@ def ask(
     if given != "all" and (x is not None or loadings is not None):
         argument = "loadings" if x is None else "x"
         raise ValueError(f"given={given!r} is about the variable's own rows; leave out {argument}")
-    process, own = fitted.spec.process, fitted.inputs
-    terms = read_component(component, process.names)
-    crossed = always_crossed or component is None or not process.all_share(terms)
-    places = x if isinstance(x, Places) else choose_points(fitted, x, group, crossed=crossed)
+    spec, own = fitted.spec, fitted.inputs
+    asked = choose_component(spec, own, component, loaded)
+    if asked.coefficients is not None:
+        _refuse_beside_coefficients(asked.coefficients, given, observation)
+        observation = None
+    needs_all = asked.is_whole or observation is not None
+    new = read_loadings(
+        loadings, spec.process.names, None if needs_all or asked.loaded else component
+    )
+    common = is_common(
+        asked, spec, fitted.panel, new, x.rows.size if isinstance(x, Places) else np.size(x)
+    )
+    if asked.coefficients is not None:
+        places = coefficient_points(fitted, asked.coefficients, group, crossed=not common)
+        new = {asked.coefficients: np.eye(len(spec.coefficients[asked.coefficients]))}
+    elif isinstance(x, Places):
+        places = x
+    else:
+        places = choose_points(fitted, x, group, crossed=always_crossed or not common)
 
     reader, inherited, at_points = ValueReader(fitted, places), [], {}
-    needs_whole = component is None or observation is not None
-    new = read_loadings(loadings, process.names, None if needs_whole else component)
-    for name in {**own.loadings, **new} if needs_whole else ():
+    for name in {**own.loadings, **new}:
+        if not (needs_all or (name in asked.names and (asked.loaded or name in new))):
+            continue
         if name in new:
-            at_points[name] = reader.read(new[name], loading_name(name))
+            labels = spec.coefficients.get(name)
+            at_points[name] = reader.read(new[name], loading_name(name), labels)
         else:
             argument = f"loadings={{{name!r}: ...}}"
             what = f"per-row loading of {name!r}"
@@ -108,8 +128,8 @@ def ask(
         fitted=fitted,
         places=places,
         given=given,
-        terms=terms,
-        is_component=component is not None,
+        component=asked,
+        is_common=common,
         derivative=read_derivative(derivative),
         loadings=at_points,
         observation=observation,
@@ -117,6 +137,16 @@ def ask(
         inherited=tuple(inherited),
         seed=_seed_sequence(random_seed, fitted.name),
     )
+
+
+def _refuse_beside_coefficients(name: str, given: str, observation: Observation | None) -> None:
+    wanted = {"given": given != "all"}
+    wanted |= {key: v is not None for key, v in (observation or Observation())._asdict().items()}
+    for argument in (key for key, is_given in wanted.items() if is_given):
+        raise ValueError(
+            f"{argument} is about rows or points, and component={name!r} gives coefficients; leave "
+            "it out, or pass loaded=True for what they add to f"
+        )
 
 
 def _seed_sequence(random_seed: Any, name: str) -> np.random.SeedSequence:

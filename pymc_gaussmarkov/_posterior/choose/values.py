@@ -12,6 +12,7 @@ from pytensor.graph import ancestors
 from pymc_gaussmarkov._distributions.conditional_op import ConditionalRV
 from pymc_gaussmarkov._inputs.arrays import to_tensor
 from pymc_gaussmarkov._inputs.at_points import fit_to_points, missing_at_points
+from pymc_gaussmarkov._inputs.matrices import fit_matrix_to_points, in_fitted_order
 from pymc_gaussmarkov._posterior.choose.points import Places
 from pymc_gaussmarkov._posterior.read.fitted import Fitted
 
@@ -23,12 +24,16 @@ class ValueReader:
         self.fitted, self.places = fitted, places
         self.drawn: dict[Any, xr.DataArray] = {}
 
-    def read(self, value: Any, argument: str) -> Any:
-        sizes, sample_dims = self.places.sizes, self.fitted.trace.dims
+    def read(self, value: Any, argument: str, columns: tuple[Any, ...] | None = None) -> Any:
+        """With ``columns``, it is a Regression's loading, and has a last axis of those."""
+        sizes, sample_dims = list(self.places.sizes), self.fitted.trace.dims
+        if columns is not None:
+            value = in_fitted_order(value, columns, argument)
+            sizes += [str(dim) for dim in getattr(value, "dims", ())[-1:]]
         if isinstance(value, xr.DataArray):
             value = self._by_label(value, argument)
         if isinstance(value, xr.DataArray) and {*sample_dims, "chain", "draw"} & set(value.dims):
-            draws = self._as_draws(value, argument)
+            draws = self._as_draws(value, argument, sizes)
             value = pt.tensor(dtype="float64", shape=draws.shape[len(sample_dims) :])
             self.drawn[value] = draws
         elif isinstance(value, xr.DataArray) and set(value.dims) <= set(sizes):
@@ -41,7 +46,10 @@ class ValueReader:
                     f"{argument} depends on {node.name!r}, a conditional of this same path, which "
                     "would be drawn apart from it; compute it from the result's own draws"
                 )
-        return fit_to_points(tensor, argument, tuple(sizes.values()))
+        shape = tuple(self.places.sizes.values())
+        if columns is None:
+            return fit_to_points(tensor, argument, shape)
+        return fit_matrix_to_points(tensor, argument, shape, len(columns))
 
     def inherit(self, own: Any, what: str, argument: str) -> Any:
         """The variable's own value, which serves new points only if it is a scalar."""
@@ -62,9 +70,9 @@ class ValueReader:
                 f"{argument} lacks some of the {panel.dim!r} labels; give it a value for each group"
             ) from error
 
-    def _as_draws(self, array: xr.DataArray, argument: str) -> xr.DataArray:
+    def _as_draws(self, array: xr.DataArray, argument: str, sizes: list[str]) -> xr.DataArray:
         """With the trace's sample dims first. Dims that the points lack go by their position."""
-        trace, sizes = self.fitted.trace, self.places.sizes
+        trace = self.fitted.trace
         found = {
             d: array.sizes.get(d) for d in {*trace.dims, *({"chain", "draw"} & set(array.dims))}
         }

@@ -70,11 +70,13 @@ class DrawReader:
             raise ValueError(
                 f"{argument} is {fault} in a draw; pass values that are valid in all of them"
             )
-        shape = tuple(self.places.sizes.values())
+        widths = {loading_name(k): (len(v),) for k, v in self.spec.coefficients.items()}
+        columns = widths.get(argument, ())
+        shape = (*self.places.sizes.values(), *columns)
         aligned = values.reshape(
             len(values), *(1,) * (len(shape) + 1 - values.ndim), *values.shape[1:]
         )
-        return np.broadcast_to(aligned, (len(values), *shape)).reshape(len(values), -1)
+        return np.broadcast_to(aligned, (len(values), *shape)).reshape(len(values), -1, *columns)
 
 
 def draw_reader(query: Query) -> tuple[DrawReader, list[xr.DataArray]]:

@@ -12,6 +12,7 @@ from pymc_gaussmarkov._methods.choice import conditioner
 from pymc_gaussmarkov._methods.conditioner import HeldOut, Moments, Readout, per_point
 from pymc_gaussmarkov._posterior.choose.query import Query
 from pymc_gaussmarkov._posterior.condition.draws import DrawReader, Values
+from pymc_gaussmarkov._terms.values import loading_name
 
 
 class Predictor:
@@ -22,7 +23,8 @@ class Predictor:
     def __init__(self, query: Query, reader: DrawReader) -> None:
         fitted, places = query.fitted, query.places
         self.reader, self.given, self.points = reader, query.given, query.size
-        self.terms, self.is_component = query.terms, query.is_component
+        self.terms, self.is_whole = query.component.terms, query.component.is_whole
+        self.is_loaded = query.component.loaded or query.component.coefficients is not None
         self.derivative, self.is_noisy = query.derivative, query.observation is not None
         # New points are chosen before conditioning, and the variable's own rows after it.
         chosen = slice(None) if query.chosen is None else query.chosen
@@ -36,8 +38,8 @@ class Predictor:
         def lacking(*names: str) -> np.ndarray | None:
             return fitted.spec.rows_lacking("x", "group", *names) if places.own else None
 
-        loadings = [name for name in query.inherited if name not in ("offset", "noise")]
-        self.path_gaps = lacking() if query.is_component else lacking(*loadings)
+        loadings = {loading_name(name) for name in query.component.names if self.is_loaded}
+        self.path_gaps = lacking(*loadings.intersection(query.inherited))
         self.observation_gaps = lacking(*query.inherited)
 
     def __call__(self, first: int, count: int, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -48,7 +50,7 @@ class Predictor:
         return Readout(np.ones_like(self.terms), values.loadings).pick(self.before)
 
     def _asked(self, values: Values) -> Readout:
-        loadings = {} if self.is_component else values.loadings
+        loadings = values.loadings if self.is_loaded else {}
         return Readout(self.terms, loadings, self.derivative).pick(self.before)
 
     def _pick(self, values: np.ndarray) -> np.ndarray:
@@ -133,7 +135,7 @@ class PathDraws(Predictor):
     def __call__(self, first: int, count: int, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
         values, (for_path, for_noise) = self.reader(arrays), self._normals(first, count)
         readouts = [self._asked(values)]
-        if self.is_noisy and (self.is_component or self.derivative):
+        if self.is_noisy and (self.derivative or not self.is_whole):
             readouts.append(self._whole(values))
         if self.given == "all":
             paths = self.method.paths(values.draws, readouts, for_path)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from pytensor.graph import Variable
 
+from pymc_gaussmarkov._distributions.component import choose_component
 from pymc_gaussmarkov._methods.conditioner import Rows
 from pymc_gaussmarkov._posterior.choose.points import Places
 from pymc_gaussmarkov._posterior.choose.query import Observation, Query, ask
@@ -25,6 +26,7 @@ _GRID_POINTS = 300
 class Wishes(NamedTuple):
     """The arguments of ``plot_path`` that hold for every panel."""
 
+    loaded: bool
     derivative: int
     loadings: Mapping[str, Any] | None
     offset: Any
@@ -42,7 +44,9 @@ class Wishes(NamedTuple):
             raise ValueError("noise_sigma describes a new observation; pass noisy=True too")
         given = {"noisy": self.noisy or None, "offset": self.offset, "loadings": self.loadings}
         for name in (name for name, value in given.items() if value is not None):
-            if not has_whole or (self.derivative and name != "loadings"):
+            if not (has_whole or (self.loaded and name == "loadings")) or (
+                self.derivative and name != "loadings"
+            ):
                 other = "derivative" if has_whole else "component"
                 raise ValueError(f"{name} belongs to the whole path; leave out it, or {other}")
         if self.derivative and self.show_data:
@@ -62,6 +66,7 @@ class Curves(NamedTuple):
     samples: np.ndarray
     data: Data | None
     label: str
+    names: tuple[Any, ...] | None = None  # of the points, if they are coefficients
 
     def of_group(self, position: int) -> Curves:
         """In the order of x."""
@@ -71,7 +76,7 @@ class Curves(NamedTuple):
             values[..., here] for values in (self.centre, self.lower, self.upper, self.samples)
         )
         data = self.data and self.data.pick(self.data.rows.group == position)
-        return Curves(self.rows.pick(here), *lines, data, self.label)  # type: ignore[call-arg, arg-type]
+        return Curves(self.rows.pick(here), *lines, data, self.label, self.names)  # type: ignore[call-arg, arg-type]
 
 
 def compute_curves(
@@ -83,9 +88,11 @@ def compute_curves(
     observation = None
     if is_level and knows_offset:
         observation = Observation(wishes.offset, wishes.noise_sigma if wishes.noisy else 0.0)
-    loadings = wishes.loadings if is_whole else None
+    asked = choose_component(fitted.spec, own, component, wishes.loaded)
+    loadings = wishes.loadings if asked.loaded else None
 
-    needed = [*{**own.loadings, **(loadings or {})}.values()] if is_whole else []
+    every = {**own.loadings, **({} if loadings is None else loadings)} if asked.loaded else {}
+    needed = [value for name, value in every.items() if name in asked.names]
     if observation is not None:
         defaults = (own.offset, own.noise)
         needed += [b if a is None else a for a, b in zip(observation, defaults, strict=True)]
@@ -96,13 +103,22 @@ def compute_curves(
         if gridded
         else places,
         component=component,
+        loaded=wishes.loaded,
         derivative=wishes.derivative,
         loadings=loadings,
         observation=observation,
         random_seed=wishes.random_seed,
     )
-    query = query.only(np.flatnonzero(np.isin(query.places.rows.group, shown)))
-    rows = query.places.rows.pick(query.chosen)
+    names, rows = fitted.spec.coefficients.get(asked.coefficients or ""), query.places.rows
+    if names is not None:
+        rows = rows._replace(x=np.arange(rows.size) % len(names))
+    if query.is_common and names is not None:
+        # One group stands for all, so each panel gets all the points.
+        repeated = np.tile(np.arange(rows.size), len(shown))
+        query, rows = query.only(repeated), Rows(rows.x[repeated], shown.repeat(rows.size))
+    else:
+        query = query.only(np.flatnonzero(np.isin(rows.group, shown)))
+        rows = rows.pick(query.chosen)
 
     # The band of probability 0 is the median, which a transform keeps, as it does not the mean.
     summary = summarise(query, [*wishes.probs, *[0.0] * bool(wishes.transform)], wishes.progressbar)
@@ -110,6 +126,7 @@ def compute_curves(
     ends = [wishes.apply(values[: len(wishes.probs)]) for values in (summary.lower, summary.upper)]
     samples = wishes.apply(_sample_paths(query, wishes.num_samples))
     data = _data(fitted, wishes, is_level=is_level, with_offset=observation is not None)
+    data = data if names is None else None
     if data is not None and common:
         data = data._replace(rows=Rows(data.rows.x, np.full(data.rows.size, shown[0])))
     if data is not None and not places.own and rows.size:
@@ -121,7 +138,7 @@ def compute_curves(
     if wishes.transform is not None:
         name = getattr(wishes.transform, "__name__", "")
         label = f"{name}({label})" if name.isidentifier() else f"{label}, transformed"
-    return Curves(rows, centre, np.minimum(*ends), np.maximum(*ends), samples, data, label)
+    return Curves(rows, centre, np.minimum(*ends), np.maximum(*ends), samples, data, label, names)
 
 
 def _varies_by_point(value: Any, fitted: Fitted) -> bool:

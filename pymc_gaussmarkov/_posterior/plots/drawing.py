@@ -19,7 +19,9 @@ def _on_axis(axis: Axis, x: np.ndarray) -> np.ndarray:
     return axis.to_points(x).values if axis.kind in (NAIVE, AWARE) else x
 
 
-def new_axes(plt: Any, groups: int, components: int) -> np.ndarray:
+def new_axes(plt: Any, groups: int, has_x: list[bool], lines: int) -> np.ndarray:
+    """``has_x`` is False for each component that is drawn as intervals, at most ``lines`` of them."""
+    components = len(has_x)
     count = groups * components
     columns = (
         min(4, math.ceil(math.sqrt(groups)))
@@ -28,18 +30,21 @@ def new_axes(plt: Any, groups: int, components: int) -> np.ndarray:
     )
     rows = math.ceil(count / columns)
     width, height = plt.rcParams["figure.figsize"]
-    size = (width, height) if count == 1 else (max(width, 3.0 * columns), max(height, 2.2 * rows))
+    size = max(width, 3.0 * columns), max(height, max(2.2, 0.8 + 0.17 * lines) * rows)
     _, axes = plt.subplots(
         rows,
         columns,
         figsize=size,
-        sharex=True,
+        sharex=components == 1 or all(has_x),
         sharey=components == 1,
         squeeze=False,
         layout="constrained",
     )
     for spare in axes.flat[count:]:
         spare.remove()
+    along_x = axes.ravel()[:count][np.tile(has_x, groups)]
+    for ax in along_x[1:] if not all(has_x) else ():
+        ax.sharex(along_x[0])
     return axes.ravel()[:count]
 
 
@@ -74,6 +79,27 @@ def draw_curves(ax: Any, axis: Axis, curves: Curves, wishes: Wishes, name: str |
         )
 
 
+def draw_intervals(ax: Any, curves: Curves, wishes: Wishes, name: str | None, shift: float) -> None:
+    """A line for each coefficient, moved by ``shift`` to make room for other groups'."""
+    y, centre = curves.rows.x + shift, name or ("mean" if wishes.transform is None else "median")
+    (points,) = ax.plot(curves.centre, y, "o", markersize=4, label=centre, zorder=3)
+    colour, bands = points.get_color(), zip(wishes.probs, curves.lower, curves.upper, strict=True)
+    for i, (prob, lower, upper) in enumerate(bands):
+        label = None if name else f"{100 * prob:g}% band"
+        ax.hlines(y, lower, upper, color=colour, alpha=0.5, linewidth=1.5 + 2.5 * i, label=label)
+    for sample in curves.samples:
+        ax.plot(sample, y, "|", color=colour, alpha=0.5)
+
+
+def label_intervals(ax: Any, title: str | None, curves: Curves) -> None:
+    names = [str(name) for name in curves.names or ()]
+    ax.set_yticks(range(len(names)), names, fontsize="small", **_PLAIN)
+    ax.set_ylim(len(names) - 0.5, -0.5)
+    ax.set_xlabel(curves.label, **_PLAIN)
+    if title is not None:
+        ax.set_title(title, fontsize="medium", **_PLAIN)
+
+
 def label(ax: Any, axis: Axis, title: str | None, x_label: str | None, y_label: str) -> None:
     is_dated = axis.kind in (NAIVE, AWARE)
     x_label = x_label or ("date" if is_dated else "x")
@@ -91,10 +117,11 @@ def label(ax: Any, axis: Axis, title: str | None, x_label: str | None, y_label: 
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=axis.zone))
 
 
-def keep_outer_labels(axes: np.ndarray, *, by_component: bool) -> None:
+def keep_outer_labels(axes: np.ndarray, has_x: list[bool]) -> None:
+    by_component, is_mixed = len(has_x) > 1, len(has_x) > 1 and not all(has_x)
     for index, ax in enumerate(axes):
         place = ax.get_subplotspec()
-        lowest = index + place.get_gridspec().ncols >= len(axes)
+        lowest = is_mixed or index + place.get_gridspec().ncols >= len(axes)
         ax.tick_params(labelbottom=lowest)
         ax.xaxis.label.set_visible(lowest)
         ax.yaxis.label.set_visible(by_component or place.is_first_col())

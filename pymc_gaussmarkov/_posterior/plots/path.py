@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_gaussmarkov._inputs.components import read_component
+from pymc_gaussmarkov._distributions.component import choose_component, is_common
 from pymc_gaussmarkov._inputs.groups import read_positions
 from pymc_gaussmarkov._posterior.choose.points import Places, choose_points
 from pymc_gaussmarkov._posterior.condition.summary import check_probability
@@ -32,6 +32,7 @@ def plot_path(
     groups: Any = None,
     overlay: bool = False,
     component: str | Sequence[Any] | None = None,
+    loaded: bool = False,
     derivative: int = 0,
     loadings: Mapping[str, Any] | None = None,
     offset: Any = None,
@@ -51,7 +52,7 @@ def plot_path(
 
     Parameters
     ----------
-    idata, var_name, model, progressbar, group, derivative, loadings
+    idata, var_name, model, progressbar, group, loaded, derivative, loadings
         As for :func:`conditional_moments`.
     x : array_like, optional
         Where to draw the path, and the range to show. By default, the variable's rows, with a grid
@@ -62,7 +63,7 @@ def plot_path(
         Put the groups in one panel, each with its own colour.
     component : str or sequence, optional
         A term of a sum, or several with a panel each. Among several, None is the whole path, and
-        a list of names is their sum.
+        a list of names is their sum. The coefficients of a Regression are drawn as intervals.
     offset, noise_sigma : tensor_like, optional
         At the points, as for :func:`sample_conditional`.
     noisy : bool, default False
@@ -102,6 +103,7 @@ def plot_path(
         raise TypeError(f"transform is {transform!r}; pass a function of arrays, such as np.exp")
     components = [component] if component is None or isinstance(component, str) else list(component)
     wishes = Wishes(
+        loaded=loaded,
         derivative=derivative,
         loadings=loadings,
         offset=offset,
@@ -119,7 +121,7 @@ def plot_path(
 
     fitted = read_fitted(idata, model, var_name)
     places = choose_points(fitted, x, group)
-    common = all(name is not None and _is_common(fitted, name) for name in components)
+    common = all(_is_common(fitted, name, wishes, np.size(x)) for name in components)
     shown = _choose_groups(fitted, places, groups, paired=group is not None, common=common)
     panels = [list(shown)] if overlay else [[position] for position in shown]
     count = len(panels) * len(components)
@@ -129,12 +131,13 @@ def plot_path(
         )
     curves = [compute_curves(fitted, places, shown, name, wishes, common) for name in components]
 
-    axes = np.ravel(ax) if ax is not None else drawing.new_axes(plt, len(panels), len(components))
+    has_x, lines = [own.names is None for own in curves], max(len(c.names or ()) for c in curves)
+    axes = np.ravel(ax) if ax is not None else drawing.new_axes(plt, len(panels), has_x, lines)
     contents = ((members, own) for members in panels for own in curves)
     for panel, (members, own) in zip(axes, contents, strict=True):
         _fill(panel, fitted, own, members, wishes, named=not common)
     if ax is None and count > 1:
-        drawing.keep_outer_labels(axes, by_component=len(components) > 1)
+        drawing.keep_outer_labels(axes, has_x)
     drawing.add_legend(axes, own_figure=ax is None)
     return axes[0] if count == 1 else axes
 
@@ -146,9 +149,14 @@ def _one_seed(random_seed: Any) -> Any:
     return np.frombuffer(random_seed.bytes(16), dtype=np.uint32) if is_stream else random_seed
 
 
-def _is_common(fitted: Fitted, component: Any) -> bool:
-    process = fitted.spec.process
-    return process.all_share(read_component(component, process.names))
+def _is_common(fitted: Fitted, component: Any, wishes: Wishes, points: int) -> bool:
+    asked = choose_component(fitted.spec, fitted.inputs, component, wishes.loaded)
+    given = dict({} if wishes.loadings is None else wishes.loadings)
+    # A loading that is known only at the rows may differ between the groups.
+    by_row = (v.ndim for k, v in fitted.inputs.loadings.items() if k in asked.names - set(given))
+    return is_common(asked, fitted.spec, fitted.panel, given, points) and not (
+        asked.loaded and any(by_row)
+    )
 
 
 def _choose_groups(
@@ -180,9 +188,16 @@ def _fill(
     names = [f"{panel.dim} {panel.labels[i]}" if panel else None for i in members]
     for position, name in zip(members, names, strict=True):
         own_name = name if len(members) > 1 else None
-        drawing.draw_curves(ax, fitted.spec.axis, curves.of_group(position), wishes, own_name)
+        if curves.names is None:
+            drawing.draw_curves(ax, fitted.spec.axis, curves.of_group(position), wishes, own_name)
+        else:
+            shift = 0.6 * ((members.index(position) + 0.5) / len(members) - 0.5)
+            drawing.draw_intervals(ax, curves.of_group(position), wishes, own_name, shift)
     title = names[0] if len(members) == 1 else None
-    drawing.label(ax, fitted.spec.axis, title, _x_label(fitted), curves.label)
+    if curves.names is None:
+        drawing.label(ax, fitted.spec.axis, title, _x_label(fitted), curves.label)
+    else:
+        drawing.label_intervals(ax, title, curves)
 
 
 def _x_label(fitted: Fitted) -> str | None:

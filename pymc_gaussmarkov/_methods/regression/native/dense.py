@@ -6,6 +6,8 @@ triangular and sparse matrices need no routines of their own.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from pymc_gaussmarkov._methods.looped.banded import copy_rows
@@ -36,6 +38,13 @@ def matrix(rows: int, columns: int, like: np.ndarray) -> np.ndarray:
 
 
 @inner
+def _add_two(C: np.ndarray, i: int, j: int, far: int, a: Any, b: Any) -> None:
+    a, b = a + load(C, (i, j)), b + load(C, (i, far))
+    store(C, (i, j), a)
+    store(C, (i, far), b)
+
+
+@inner
 def tiles(
     C: np.ndarray,
     factor: float,
@@ -48,47 +57,45 @@ def tiles(
 ) -> None:
     """C[i, j] += factor Σ X[k, i] Y[k, j] over these ranges; with X[i, k] if ``flipped``."""
     down, across = (1, X.shape[1]) if flipped else (X.shape[1], 1)
-    zero = np.int64(0)
-    for i in range(rows[0], rows[1], LANES):
-        for j in range(columns[0], columns[1], lanes(C)):
-            s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = zeros_for(C)
+    zero, step = np.int64(0), lanes(C)
+    for i in range(rows[0], rows[1], 4):
+        for j in range(columns[0], columns[1], 2 * step):
+            # Four rows by two vectors. Where only one is left, it is computed twice.
+            far = min(j + step, columns[1] - step)
+            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = zeros_for(C)
             for k in range(ks[0], ks[1]):
-                y, at = load(Y, (k, j)), k * down + i * across
-                s0, s1 = s0 + item(X, (zero, at)) * y, s1 + item(X, (zero, at + across)) * y
-                s2, s3 = (
-                    s2 + item(X, (zero, at + 2 * across)) * y,
-                    s3 + item(X, (zero, at + 3 * across)) * y,
-                )
-                s4, s5 = (
-                    s4 + item(X, (zero, at + 4 * across)) * y,
-                    s5 + item(X, (zero, at + 5 * across)) * y,
-                )
-                s6, s7 = (
-                    s6 + item(X, (zero, at + 6 * across)) * y,
-                    s7 + item(X, (zero, at + 7 * across)) * y,
-                )
-            store(C, (i, j), load(C, (i, j)) + factor * s0)
-            store(C, (i + 1, j), load(C, (i + 1, j)) + factor * s1)
-            store(C, (i + 2, j), load(C, (i + 2, j)) + factor * s2)
-            store(C, (i + 3, j), load(C, (i + 3, j)) + factor * s3)
-            store(C, (i + 4, j), load(C, (i + 4, j)) + factor * s4)
-            store(C, (i + 5, j), load(C, (i + 5, j)) + factor * s5)
-            store(C, (i + 6, j), load(C, (i + 6, j)) + factor * s6)
-            store(C, (i + 7, j), load(C, (i + 7, j)) + factor * s7)
+                a, b, at = load(Y, (k, j)), load(Y, (k, far)), k * down + i * across
+                x0, x1 = item(X, (zero, at)), item(X, (zero, at + across))
+                x2, x3 = item(X, (zero, at + 2 * across)), item(X, (zero, at + 3 * across))
+                a0, a1, a2, a3 = a0 + x0 * a, a1 + x1 * a, a2 + x2 * a, a3 + x3 * a
+                b0, b1, b2, b3 = b0 + x0 * b, b1 + x1 * b, b2 + x2 * b, b3 + x3 * b
+            _add_two(C, i, j, far, factor * a0, factor * b0)
+            _add_two(C, i + 1, j, far, factor * a1, factor * b1)
+            _add_two(C, i + 2, j, far, factor * a2, factor * b2)
+            _add_two(C, i + 3, j, far, factor * a3, factor * b3)
 
 
 @inner
-def _extent(X: np.ndarray, start: int, stop: int) -> tuple[int, int, int]:
-    """The range of columns in which these rows are not zero, and how many entries are not."""
-    low, high, count = X.shape[1], 0, 0
-    for j in range(0, X.shape[1], LANES):
-        before = count
-        for k in range(start, stop):
-            for lane in range(LANES):
-                count += item(X, (k, j + lane)) != 0
-        if count > before:
-            low, high = min(low, j), j + LANES
-    return low, high, count
+def _is_zero(X: np.ndarray, start: int, stop: int, first: int) -> bool:
+    """In these rows, and one vector of columns."""
+    for k in range(start, stop):
+        count = 0
+        for j in range(first, first + LANES):
+            count += item(X, (k, j)) != 0
+        if count:
+            return False
+    return True
+
+
+@inner
+def _extent(X: np.ndarray, start: int, stop: int) -> tuple[int, int]:
+    """The range of columns in which these rows are not zero."""
+    low, high = 0, X.shape[1]
+    while low < high and _is_zero(X, start, stop, low):
+        low += LANES
+    while low < high and _is_zero(X, start, stop, high - LANES):
+        high -= LANES
+    return low, high
 
 
 @inner
@@ -97,8 +104,10 @@ def _add_panel(
 ) -> None:
     """C += factor Xᵀ Y over one panel, in C's rows from ``first``; perhaps only the upper half."""
     stop = min(start + PANEL, len(X))
-    (top, bottom, count), (left, right, _) = _extent(X, start, stop), _extent(Y, start, stop)
-    is_sparse = 8 * count < (stop - start) * (bottom - top)
+    (top, bottom), (left, right), count = _extent(X, start, stop), _extent(Y, start, stop), 0
+    for j in range(top, bottom):  # two rows stand for the panel
+        count += (item(X, (start + 1, j)) != 0) + (item(X, (stop - 2, j)) != 0)
+    is_sparse = 4 * count < bottom - top
     for i in range(max(top, first), bottom, LANES):
         j = max(left, i) if upper else left
         if not is_sparse:
@@ -165,7 +174,7 @@ def solve_transposed(R: np.ndarray, Y: np.ndarray) -> None:
     """In place, Y ← R⁻ᵀ Y for an upper R. Where R's diagonal is zero, so is Y's row."""
     for start in range(0, len(R), PANEL):
         stop = min(start + PANEL, len(R))
-        left, right, _ = _extent(Y, start, stop)
+        left, right = _extent(Y, start, stop)
         for k in range(start, stop):
             row, pivot = Y[k, left:], R[k, k]
             assign(row, 1.0 / pivot if pivot != 0 else pivot, row, right - left)

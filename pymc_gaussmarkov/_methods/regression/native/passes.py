@@ -25,7 +25,7 @@ from pymc_gaussmarkov._support.numba_internals import allocating, inner
 SIZES, FAMILIES, ROOT_INDEX, ROWS, PRIOR = np.array([0, 1, 2, 3, 7])
 
 # The columns of SIZES. A family is a run of segments with a regression of its own.
-STATES, PRIOR_STATES, SPARSE, SITES, SHOCKS, STARTS, COLUMNS_VARY = range(7)
+STATES, PRIOR_STATES, SPARSE, SITES, SHOCKS, STARTS, COLUMNS_VARY, VALUES_VARY = range(8)
 
 _WRONG_SHAPE = "x, the observed values, group, noise, offset and loadings need one entry per row"
 
@@ -41,11 +41,7 @@ def pack(matrices: Sequence[Any]) -> np.ndarray:
 @allocating
 def _unpack(layout: np.ndarray, which: int) -> np.ndarray:
     start, rows, columns = layout[3 * which], layout[3 * which + 1], layout[3 * which + 2]
-    result = np.empty((rows, columns), np.int64)
-    for i in range(rows):
-        for j in range(columns):
-            result[i, j] = layout[start + i * columns + j]
-    return result
+    return layout[start : start + rows * columns].reshape((rows, columns))
 
 
 @allocating
@@ -61,7 +57,7 @@ def _system(
     entries, index, segments = (
         _unpack(layout, first),
         _unpack(layout, first + 1),
-        _unpack(layout, first + 2),
+        _unpack(layout, first + 2).copy(),
     )
     if not len(segments):
         n, length = table.shape[1], min(max(2**14 // max(size, 1) ** 2, 8), 64)
@@ -69,8 +65,11 @@ def _system(
         for i in range(len(segments)):
             segments[i, START], segments[i, STOP] = i * length, min((i + 1) * length, n)
     patterns = _unpack(layout, first + 3)[0]
-    bars = np.zeros(table.shape, table.dtype), np.zeros(values.shape, table.dtype)
-    return System(size, table, values, index, entries, places, segments, patterns, *bars)
+    varying = len(values) * (first == ROWS and layout[layout[0] + VALUES_VARY])
+    bars = np.zeros(table.shape, table.dtype), np.zeros((varying, values.shape[1]), table.dtype)
+    return System(
+        size, table, table[WEIGHT].copy(), values, index, entries, places, segments, patterns, *bars
+    )
 
 
 @allocating
@@ -82,14 +81,38 @@ def _rows(
         raise ValueError(_WRONG_SHAPE)
     if values.shape[1] != n and len(values):
         raise ValueError(_WRONG_SHAPE)
+    _invert(system.weights)
     return system
+
+
+@inner
+def _invert(variances: np.ndarray) -> None:
+    for t in range(len(variances)):
+        S = variances[t]
+        variances[t] = np.inf if S == 0 else 0.0 if S.real == np.inf else 1.0 / S
+
+
+@inner
+def _log_scale(system: System) -> Any:
+    """The filter's own share of the log density. It turns the weights' adjoint into that of S."""
+    logs, product, bar = 0.0, 1.0, system.table_bar[WEIGHT]
+    for t in range(len(bar)):
+        w = system.weights[t]
+        if w == 0 or w.real == np.inf:
+            bar[t] = 0.0
+            continue
+        bar[t] = -w * (w * bar[t] + 0.5)
+        if not (1e-100 < product.real < 1e100 and 1e-100 < w.real < 1e100):
+            logs, product = logs + np.log(product), 1.0
+        product *= w / (2 * np.pi)
+    return 0.5 * (logs + np.log(product))
 
 
 @inner
 def _has_exact_rows(system: System, first: int, last: int) -> bool:
     found = False
     for row in range(system.segments[first, START], system.segments[last - 1, STOP]):
-        found |= system.table[WEIGHT, row].real == np.inf
+        found |= system.weights[row].real == np.inf
     return found
 
 
@@ -142,14 +165,14 @@ def log_density(
     prior_places: np.ndarray,
     layout: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
-    """The log density less the filter's own log scale, and the adjoint of each real argument.
+    """The log density, and the adjoint of each real argument.
 
     X has the dense columns, and ``roots`` the still entries of T: for each family, or for all.
-    The first line of ``prior_table`` is 1. X's adjoint is empty unless its columns vary.
+    The first line of ``prior_table`` is 1. The adjoints of X and the values are empty unless they vary.
     """
     sizes, system = layout[layout[0] :], _rows(table, X, values, places, layout)
     moving = _system(sizes[PRIOR_STATES], prior_table, prior_table[:1], prior_places, layout, PRIOR)
-    bounds, index = _unpack(layout, FAMILIES)[0], _unpack(layout, ROOT_INDEX)
+    bounds, index = _unpack(layout, FAMILIES)[0].copy(), _unpack(layout, ROOT_INDEX)
     bounds[-1] = len(system.segments)
     X_bar = np.zeros((len(X) * sizes[COLUMNS_VARY], X.shape[1]), X.dtype)
     roots_bar, result, work = (
@@ -166,6 +189,7 @@ def log_density(
         )
         first, last = bounds[family], bounds[family + 1]
         result[0] += _family(system, X, X_bar, work, prior, first, last, sizes[SPARSE])
+    result[0] += _log_scale(system)
     if not result[0].real > -np.inf:
         result[0] = -np.inf
     return result, system.table_bar, X_bar, system.values_bar, roots_bar, moving.table_bar

@@ -185,7 +185,7 @@ def _shocks(moving: System, S: np.ndarray, pulling: bool) -> None:
             clear(bar[t], width)
             if moving.reads[0, start + t] >= 0:
                 continue
-            root = np.sqrt(moving.table[WEIGHT, start + t])
+            root = np.sqrt(moving.weights[start + t])
             if not pulling:
                 assign(S[shock], root, V[t], width)
             elif root != 0:
@@ -193,7 +193,7 @@ def _shocks(moving: System, S: np.ndarray, pulling: bool) -> None:
                 assign(bar[t], root, S[shock], width)
             shock += 1
         if pulling:
-            pull_columns(moving, steps, columns, start, count, d, pulling)
+            pull_columns(moving, steps, columns, start, count, pulling, d)
             write_steps(moving, steps, start, count, d)
 
 

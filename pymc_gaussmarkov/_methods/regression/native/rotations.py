@@ -165,7 +165,7 @@ def _fold_stretch(system: System, X: np.ndarray, work: Rotations, stretch: int) 
         _whiten_segment(system, X, work, which)
         start = system.segments[which, START]
         for row in range(start, system.segments[which, STOP]):
-            weight = system.table[WEIGHT, row]
+            weight = system.weights[row]
             assign(spare, _root_of(weight), V[row - start], len(spare))
             fold(R, spare, weight.real == np.inf, work.turns[row - top])
 
@@ -192,7 +192,7 @@ def pull_rotations(
             start, count = segment[START], segment[STOP] - segment[START]
             _whiten_segment(system, X, work, which)
             for t in range(count - 1, -1, -1):
-                weight = system.table[WEIGHT, start + t]
+                weight = system.weights[start + t]
                 root = _root_of(weight)
                 unfold(R_bar, bar[t], work.turns[start + t - top])
                 if 0 < weight.real < np.inf:
@@ -200,10 +200,10 @@ def pull_rotations(
                 assign(bar[t], root, bar[t], V.shape[1])
                 system.table_bar[RESPONSE, start + t] = bar[t, last]
                 bar[t, last] = V[t, last] = 0.0
-            pull_columns(system, work.steps, work.columns, start, count, d, np.True_)
+            pull_columns(system, work.steps, work.columns, start, count, np.True_, d)
             write_steps(system, work.steps, start, count, d)
             for t in range(count):
-                for q in range(len(system.values)):
+                for q in range(len(system.values_bar)):
                     system.values_bar[q, start + t] = bar[t, unknown(system, segment, q, start + t)]
                 for j in range(X.shape[1] * (len(X_bar) > 0)):
                     X_bar[start + t, j] = bar[t, work.sparse + j]

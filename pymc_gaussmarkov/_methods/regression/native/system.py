@@ -15,17 +15,18 @@ from pymc_gaussmarkov._methods.looped.plan import padded
 from pymc_gaussmarkov._methods.looped.segment import aligned_zeros
 from pymc_gaussmarkov._methods.looped.vectors import (
     assign,
-    dot,
     item,
     lanes,
     load,
     store,
+    total,
     zeros_for,
 )
-from pymc_gaussmarkov._support.numba_internals import allocating, inner
+from pymc_gaussmarkov._support.numba_internals import allocating, inlined, inner, with_shape
 
-# The first lines of a table: y's own innovation, the weight, and then K. A missing row has the
-# weight 0, and one that the filter leaves no variance has an infinite weight.
+# The first lines of a table: y's own innovation, its variance S, and then K. A missing row has the
+# weight 0, and one that the filter leaves no variance has an infinite weight. The second line of
+# ``table_bar`` is the weights' adjoint.
 RESPONSE, WEIGHT, GAINS = range(3)
 
 # The columns of an entry, as ``Innovations`` has them.
@@ -34,10 +35,13 @@ LAYER, I, J, LINE = range(4)  # noqa: E741
 # The columns of a segment: its rows, and the stretch of ``patterns`` that lists its sparse unknowns.
 START, STOP, FROM, TO = range(4)
 
+_SMALL = 4  # states, up to which it is quicker to multiply by a zero of A than to test for it
+
 
 class System(NamedTuple):
     size: int  # of the state
     table: np.ndarray  # (lines, rows)
+    weights: np.ndarray
     values: np.ndarray  # (sets, rows): a row has one entry in each set of sparse columns
     reads: np.ndarray  # (sets + 1, rows): its place in the pattern, or −1; then 1 at a new series
     entries: np.ndarray
@@ -92,7 +96,50 @@ def new_columns(system: System, width: int) -> Columns:
     return Columns(both[0], both[1], means, aligned_zeros((2, d, width), like))
 
 
-@inner
+@inlined
+def sized(system: System, sets: int) -> System:
+    size, table, weights, values, reads, entries, places, segments, patterns = system[:9]
+    values, reads = (
+        with_shape(values, (sets, len(weights))),
+        with_shape(reads, (sets + 1, len(weights))),
+    )
+    return System(
+        size,
+        table,
+        weights,
+        values,
+        reads,
+        entries,
+        places,
+        segments,
+        patterns,
+        system.table_bar,
+        system.values_bar,
+    )
+
+
+@inlined
+def sized_steps(steps: Steps, d: int) -> Steps:
+    square, flat = (len(steps.A), d, d), (len(steps.A), d)
+    return Steps(
+        with_shape(steps.A, square),
+        with_shape(steps.h, flat),
+        with_shape(steps.a, flat),
+        with_shape(steps.K, flat),
+        with_shape(steps.A_bar, square),
+        with_shape(steps.a_bar, flat),
+        with_shape(steps.K_bar, flat),
+    )
+
+
+@inlined
+def sized_columns(columns: Columns, d: int) -> Columns:
+    rows, width = columns.V.shape
+    bar, M = with_shape(columns.bar, (rows, width)), with_shape(columns.M, (rows + 1, d, width))
+    return Columns(columns.V, bar, M, with_shape(columns.B, (2, d, width)))
+
+
+@inlined
 def read_steps(system: System, steps: Steps, start: int, count: int, d: int) -> None:
     """With their adjoints cleared."""
     A, h, table = steps.A, steps.h, system.table
@@ -112,13 +159,13 @@ def read_steps(system: System, steps: Steps, start: int, count: int, d: int) -> 
                 A[t, np.uint64(place + i), np.uint64(place + j)] = value
     for t in range(count):
         for j in range(d):
-            total = 0.0 * h[t, j]
+            sums = 0.0 * h[t, j]
             for i in range(d):
-                total += h[t, i] * A[t, i, j]
-            steps.a[t, j] = total
+                sums += h[t, i] * A[t, i, j]
+            steps.a[t, j] = sums
 
 
-@inner
+@inlined
 def write_steps(system: System, steps: Steps, start: int, count: int, d: int) -> None:
     """The adjoint of :func:`read_steps`."""
     for i in range(d):
@@ -138,7 +185,7 @@ def write_steps(system: System, steps: Steps, start: int, count: int, d: int) ->
                 bar[t] += item(steps.A, (t, i, j)) * steps.a_bar[t, j]
 
 
-@inner
+@inlined
 def whiten(steps: Steps, columns: Columns, before: np.ndarray, count: int, d: int) -> None:
     """From H to V, starting from the means ``before``."""
     V, M = columns.V, columns.M
@@ -148,48 +195,62 @@ def whiten(steps: Steps, columns: Columns, before: np.ndarray, count: int, d: in
         for c in range(0, V.shape[1], lanes(V)):
             v = load(V, (t, c))
             for j in range(d):
-                v = v - steps.a[t, j] * load(M, (t, j, c))
+                v = v - item(steps.a, (t, j)) * load(M, (t, j, c))
             store(V, (t, c), v)
             for i in range(d):
-                mean = steps.K[t, i] * v
+                mean = item(steps.K, (t, i)) * v
                 for j in range(d):
-                    if steps.A[t, i, j] != 0:
-                        mean = mean + steps.A[t, i, j] * load(M, (t, j, c))
+                    if d <= _SMALL or item(steps.A, (t, i, j)) != 0:
+                        mean = mean + item(steps.A, (t, i, j)) * load(M, (t, j, c))
                 store(M, (t + 1, i, c), mean)
 
 
-@inner
+@inlined
+def _along(B: np.ndarray, M: np.ndarray, t: int, i: int, j: int) -> float:
+    sums = zeros_for(B)
+    for c in range(0, B.shape[2], lanes(B)):
+        sums = sums + load(B, (1, i, c)) * load(M, (t, j, c))
+    return total(sums)
+
+
+@inlined
 def pull_columns(
-    system: System, steps: Steps, columns: Columns, start: int, count: int, d: int, fully: bool
+    system: System, steps: Steps, columns: Columns, start: int, count: int, fully: bool, d: int
 ) -> None:
     """From the adjoint of V to that of H; and to those of the steps, if ``fully``."""
     bar, M, B, width = columns.bar, columns.M, columns.B, columns.V.shape[1]
     for t in range(count - 1, -1, -1):
         for c in range(0, width, lanes(bar)):
-            total = load(bar, (t, c))
+            sums = load(bar, (t, c))
             for i in range(d):
                 store(B, (1, i, c), load(B, (0, i, c)))
-                total = total + steps.K[t, i] * load(B, (0, i, c))
-            store(bar, (t, c), total)
+                sums = sums + item(steps.K, (t, i)) * load(B, (0, i, c))
+            store(bar, (t, c), sums)
             for j in range(d):
-                earlier = zeros_for(bar) - steps.a[t, j] * total
+                earlier = zeros_for(bar) - item(steps.a, (t, j)) * sums
                 for i in range(d):
-                    if item(steps.A, (t, i, j)) != 0:
+                    if d <= _SMALL or item(steps.A, (t, i, j)) != 0:
                         earlier = earlier + item(steps.A, (t, i, j)) * load(B, (1, i, c))
                 store(B, (0, j, c), earlier)
         if not fully:
             continue
         for i in range(d):
-            steps.K_bar[t, i] += dot(B[1, i], columns.V[t], width)
-            steps.a_bar[t, i] -= dot(bar[t], M[t, i], width)
-        for e in range(len(system.entries)):
+            on_K = on_a = zeros_for(bar)
+            for c in range(0, width, lanes(bar)):
+                on_K = on_K + load(B, (1, i, c)) * load(columns.V, (t, c))
+                on_a = on_a + load(bar, (t, c)) * load(M, (t, i, c))
+            steps.K_bar[t, i] += total(on_K)
+            steps.a_bar[t, i] -= total(on_a)
+            for j in range(d * (d <= _SMALL)):
+                steps.A_bar[t, i, j] += _along(B, M, t, i, j)
+        for e in range(len(system.entries) * (d > _SMALL)):
             if system.entries[e, J] != SENSOR:
                 place = item(system.places, (system.entries[e, LAYER], start + t))
                 i, j = place + system.entries[e, I], place + system.entries[e, J]
-                steps.A_bar[t, i, j] += dot(B[1, i], M[t, j], width)
+                steps.A_bar[t, i, j] += _along(B, M, t, i, j)
 
 
-@inner
+@inlined
 def unknown(system: System, segment: np.ndarray, which: int, row: int) -> int:
     """Which one a row's entry in a set of sparse columns belongs to."""
     return item(system.patterns, (segment[FROM] + item(system.reads, (which, row)),))

@@ -1,0 +1,110 @@
+"""The loading of a Regression: a matrix with a column for each coefficient."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pytensor.graph import Variable
+from pytensor.tensor import TensorVariable
+
+from pymc_gaussmarkov._inputs.arrays import to_floats, to_tensor
+from pymc_gaussmarkov._inputs.groups import as_index
+from pymc_gaussmarkov._support.graphs import current_shape
+from pymc_gaussmarkov._support.pymc_internals import current_model
+
+
+def column_names(values: Any) -> list[Any] | None:
+    """Of a pandas, polars or Arrow table, or of a DataArray's last dim."""
+    if isinstance(values, xr.DataArray):
+        has_labels = values.ndim > 1 and values.dims[-1] in values.indexes
+        return list(values.indexes[values.dims[-1]]) if has_labels else None
+    names = getattr(values, "column_names", getattr(values, "columns", None))
+    return None if names is None else list(names)
+
+
+def table_values(values: Any, argument: str) -> Any:
+    """A table as floats, read column by column so that an error can name one. Else as it is."""
+    if isinstance(values, xr.DataArray) or (names := column_names(values)) is None:
+        return values
+    if not names or not as_index(names).is_unique:
+        raise ValueError(f"{argument} has the columns {names}; give each a name of its own")
+    return np.column_stack([to_floats(values[k], f"{argument}, column {k!r},") for k in names])
+
+
+def read_matrix(values: Any, argument: str, rows: int | None) -> TensorVariable:
+    """At the variable's rows. A vector is one column."""
+    tensor = to_tensor(values, argument)
+    tensor = tensor[:, None] if tensor.ndim == 1 else tensor
+    shape = current_shape(tensor)
+    if len(shape) != 2 or not shape[1] or len({rows, shape[0]} - {None}) > 1:
+        raise ValueError(
+            f"{argument} has shape {shape}, but it is the loading of a Regression, and x has "
+            f"{rows} rows; pass a matrix of rows × coefficients"
+        )
+    return tensor
+
+
+def coefficient_labels(values: Any, name: str, count: int) -> tuple[Any, ...]:
+    """The table's columns; or the model's labels for that of a ``pm.Data``, or for the term."""
+    if (names := column_names(values)) is not None:
+        return tuple(names)
+    if (model := current_model()) is not None:
+        dims = model.named_vars_to_dims.get(values.name, ()) if isinstance(values, Variable) else ()
+        for dim in (*dims[1:], name):
+            if (labels := model.coords.get(dim)) is not None and len(labels) == count:
+                return tuple(labels)
+    return tuple(range(count))
+
+
+def by_column_name(
+    names: Sequence[Any] | None, fitted: Sequence[Any], argument: str
+) -> list[int] | None:
+    """Where each fitted column is among ``names``. None if either has no names to go by."""
+    if names is None or list(fitted) == list(range(len(fitted))) != sorted(names, key=str):
+        return None
+    order = as_index(names).get_indexer(as_index(fitted)) if as_index(names).is_unique else [-1]
+    if min(order) < 0:
+        raise ValueError(
+            f"{argument} does not have {fitted[int(np.argmin(order))]!r} once; label it with the "
+            f"fitted columns, {list(fitted)}, or pass an array in that order"
+        )
+    return list(map(int, order))
+
+
+def in_fitted_order(values: Any, fitted: Sequence[Any], argument: str) -> Any:
+    """A loading at new points. A table may have further columns, and a dict is a table."""
+    if isinstance(values, dict):
+        values = pd.DataFrame({key: np.atleast_1d(column) for key, column in values.items()})
+    if isinstance(values, pd.Series) and set(fitted) <= set(values.index) and fitted[0] != 0:
+        values = values.to_frame().T  # one row for all the points
+    names = column_names(values)
+    if names is None or (order := by_column_name(names, fitted, argument)) is None:
+        return table_values(values, argument)
+    if isinstance(values, xr.DataArray):
+        return values[..., order]
+    return np.column_stack([to_floats(values[k], f"{argument}, column {k!r},") for k in fitted])
+
+
+def fit_matrix_to_points(
+    tensor: Any, argument: str, wanted: tuple[Any, ...], count: int
+) -> TensorVariable:
+    """Ready to broadcast to ``(*wanted, count)``."""
+    tensor = tensor[:, None] if tensor.ndim == count == 1 else tensor
+    shape, full = current_shape(tensor), (*wanted, count)
+    pairs = zip(reversed(shape), reversed(full), strict=False)
+    is_wrong = any(want and size not in (None, 1, want) for size, want in pairs)
+    if is_wrong or len(shape) > len(full) or shape[-1:] not in ((), (None,), (count,)):
+        raise ValueError(
+            f"{argument} has shape {shape}, but the points and coefficients have shape {full}; "
+            "pass a matrix with a row for each point, or 0 to leave the term out"
+        )
+    if len(shape) == 1 and count in wanted[-1:]:
+        raise ValueError(
+            f"{argument} has {count} values, as many as both the points and the coefficients; "
+            f"pass a matrix, such as {argument}[None] for the same row at every point"
+        )
+    return tensor

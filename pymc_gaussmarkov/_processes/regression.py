@@ -1,0 +1,151 @@
+"""Coefficients that do not move, with a matrix as their loading."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from pytensor.graph import Constant
+from pytensor.tensor import TensorVariable
+
+from pymc_gaussmarkov._inputs.arrays import refuse_rows, to_tensor
+from pymc_gaussmarkov._inputs.matrices import by_column_name
+from pymc_gaussmarkov._inputs.noise import covariance_root, require_non_negative
+from pymc_gaussmarkov._processes.base import Factor, Factors, Parameter, Process, show
+from pymc_gaussmarkov._support.graphs import current_shape, current_value
+
+
+class _Normal(Process):
+    """One of the standard normals that the coefficients are made from."""
+
+    order: Parameter = 0.0
+
+    _label = "Regression"
+
+    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Any, Any]:
+        return 1.0, 0.0
+
+    def state_cov(self, x: TensorVariable) -> Any:
+        return 1.0
+
+
+class Regression(Process):
+    """k coefficients from N(mu, Σ), which multiply the columns of the term's loading.
+
+    The loading is required: a matrix of rows × k, as an array, an expression, or a pandas or polars
+    table. Each group has its own coefficients, unless the term is shared. Vectors here have an entry
+    for each coefficient, never for each group. A Series or a DataFrame is matched to the table's
+    columns by name.
+
+    Parameters
+    ----------
+    sigma : tensor_like, optional
+        Standard deviations of independent coefficients: one for all, or one each.
+    mu : tensor_like, default 0
+        Their means.
+    cov, chol : tensor_like, optional
+        Σ, or its lower Cholesky factor. Give exactly one of ``sigma``, ``cov`` and ``chol``.
+    name : str
+        What ``loadings=``, ``shared=`` and ``component=`` call this term.
+    """
+
+    def __init__(
+        self,
+        *,
+        sigma: Any = None,
+        mu: Any = 0.0,
+        cov: Any = None,
+        chol: Any = None,
+        name: str | None = None,
+    ) -> None:
+        given = {"sigma": sigma, "cov": cov, "chol": chol}
+        if len(kinds := [key for key, value in given.items() if value is not None]) != 1:
+            found = " and ".join(kinds) or "none"
+            raise ValueError(f"pass exactly one of sigma, cov and chol to Regression (got {found})")
+        given = {kinds[0]: given[kinds[0]], "mu": mu}
+        tensors = {key: _read(key, value) for key, value in given.items()}
+        labels = {
+            k: _labels(v, k) for k, v in given.items() if isinstance(v, pd.Series | pd.DataFrame)
+        }
+        vars(self).update(name=name, _tensors=tensors, _labels=labels)
+        self.__post_init__()
+
+    def _prior(self, columns: Sequence[Any]) -> tuple[TensorVariable, TensorVariable]:
+        """Σ's root, which is a vector if it is diagonal; and the mean."""
+        tensors, k = {}, len(columns)
+        for key, tensor in vars(self)["_tensors"].items():
+            argument, shape = f"{key} of Regression {self.name!r}", current_shape(tensor)
+            if set(shape) - {None, k}:
+                raise ValueError(
+                    f"{argument} has shape {shape}, but its loading has {k} columns; give it an "
+                    "entry for each coefficient, not for each group"
+                )
+            order = by_column_name(vars(self)["_labels"].get(key), columns, argument)
+            if order is not None and key == "chol" and order != sorted(order):
+                raise ValueError(f"{argument} is in another order than the columns; pass cov")
+            if order is not None:
+                tensor = pt.constant(tensor.data[np.ix_(*[order] * tensor.ndim)])
+            if tensor.ndim:
+                tensors[key] = pt.specify_shape(tensor, (k,) * tensor.ndim)
+            else:
+                is_fixed = isinstance(tensor, Constant)
+                tensors[key] = (
+                    pt.constant(np.full(k, tensor.data)) if is_fixed else pt.full(k, tensor)
+                )
+        if "sigma" in tensors:
+            root = tensors["sigma"]
+            root = root if isinstance(root, Constant) else pt.switch(root < 0, np.nan, root)
+        elif isinstance(cov := tensors.get("cov"), Constant):
+            root = pt.constant(covariance_root(cov.data))
+        else:
+            root = tensors["chol"] if cov is None else pt.linalg.cholesky(0.5 * (cov + cov.T))
+        return root, tensors["mu"]
+
+    def _copies(self, count: int) -> Factors:
+        return (Factor(_Normal(), {"order": pt.constant(np.arange(count, dtype=float))}),)
+
+    def _no_path(self, *_: Any) -> Any:
+        raise TypeError(
+            "a Regression has a mean and a covariance only with its loading, so it cannot be a "
+            "factor of a product, or be asked for them; add it to the process as a term"
+        )
+
+    _mean = _cov = _has_mean = _no_path
+
+    def __repr__(self) -> str:
+        shown = [f"{key}={show(value)}" for key, value in vars(self)["_tensors"].items()]
+        shown += [] if self.name is None else [f"name={self.name!r}"]
+        return f"Regression({', '.join(shown)})"
+
+
+def _labels(values: Any, key: str) -> list[Any] | None:
+    if isinstance(values, pd.DataFrame) and not values.index.equals(values.columns):
+        if not isinstance(values.index, pd.RangeIndex):
+            raise ValueError(f"{key} of Regression has other rows than columns; label them alike")
+        return list(values.columns)
+    return None if isinstance(values.index, pd.RangeIndex) else list(values.index)
+
+
+def _read(key: str, value: Any) -> TensorVariable:
+    argument = f"{key} of Regression"
+    if isinstance(value, tuple) and value and getattr(value[0], "ndim", 0) == 2:
+        raise ValueError(f"{argument} is a tuple; pass the first result of pm.LKJCholeskyCov")
+    tensor = to_tensor(value, argument)
+    shape, known = current_shape(tensor), current_value(tensor)
+    if key in ("sigma", "mu") and tensor.ndim > 1:
+        raise ValueError(f"{argument} has shape {shape}; pass a scalar, or one per coefficient")
+    if key in ("cov", "chol") and (tensor.ndim != 2 or len(set(shape) - {None}) > 1):
+        raise ValueError(
+            f"{argument} has shape {shape}; pass a square matrix (pm.expand_packed_triangular "
+            "unpacks a factor), or sigma= for independent coefficients"
+        )
+    if key == "sigma":
+        require_non_negative(tensor, argument)
+    elif key == "cov" and known is not None:
+        covariance_root(known, argument)
+    elif key == "chol" and known is not None:
+        refuse_rows(np.triu(known, 1) != 0, known, argument, "not zero", "pass the lower factor")
+    return tensor
