@@ -120,7 +120,8 @@ def conditional(
         A ``NoisyGaussMarkov`` or ``GaussMarkov`` variable of the model, or its name.
     x : array_like or tensor
         The new points. In a panel they are crossed with every group, giving the shape
-        ``(groups, points)``. The coefficients of a Regression take the points' place, and need no x.
+        ``(groups, points)``. The coefficients of a Regression take the points' place, and need no
+        x.
     group : array_like or tensor, optional
         Pairs a group with each point instead.
     loadings, component, loaded, derivative

@@ -76,7 +76,13 @@ def filter_for(spec: Spec, inputs: Inputs, obstacle: str | None = None) -> Filte
 
 
 def conditioner(
-    spec: Spec, rows: Rows, new: Rows | None, *, plain: bool, moving: bool = False
+    spec: Spec,
+    rows: Rows,
+    new: Rows | None,
+    *,
+    plain: bool,
+    moving: bool = False,
+    by_group: bool = False,
 ) -> Conditioner:
     """``plain`` says that no readout has a loading or a derivative.
 
@@ -85,7 +91,7 @@ def conditioner(
     process, points = spec.process, (rows if new is None else new).group
     x, noisy = None if moving else rows.x, spec.noise is not None
     now = Situation(rows.size, x, rows.group, rows.group, spec.obstacle, noisy, apart=False)
-    split = choose_route(process, now._replace(points=points)).split
+    split = choose_route(process, now._replace(points=points, by_group=by_group)).split
     kind = whitener(process, plain=plain)
     make: Callable[..., Conditioner] = partial(Regressed, split=split) if split.regressed else kind
     if spec.correlated:

@@ -38,9 +38,9 @@ SENSOR = -1
 class Innovations(NamedTuple):
     """A filter's work on one y, in its own order, with all that it takes to whiten other columns.
 
-    The lines are y's innovation v, its variance S, the gain K, and then whatever the entries name. An entry (layer, i, j, line) fills A[i, j] of the layer's block,
-    or h[i] if j is ``SENSOR``. The rest of A is the identity. S is infinite where y is missing, and
-    NaN for invalid input.
+    The lines are y's innovation v, its variance S, the gain K, and then whatever the entries name.
+    An entry (layer, i, j, line) fills A[i, j] of the layer's block, or h[i] if j is ``SENSOR``. The
+    rest of A is the identity. S is infinite where y is missing, and NaN for invalid input.
     """
 
     lines: Any

@@ -1,4 +1,4 @@
-"""Which terms the filter keeps, and which are regressed. The answers are the same; the costs differ."""
+"""Which terms the filter keeps, and which are regressed. That changes only the cost."""
 
 from __future__ import annotations
 
@@ -30,12 +30,13 @@ class Situation(NamedTuple):
     noisy: bool = True  # every row has noise
     changeable: bool = False  # x or group may be replaced under a compiled function
     apart: bool = True  # whether each group may have a regression of its own
-    points: np.ndarray | None = None  # the groups of any new points
+    points: np.ndarray | None = None  # their groups, if it is for a helper
+    by_group: bool = False  # the helper leaves out groups
 
 
 class Route(NamedTuple):
     split: Split
-    seconds: float  # for a gradient, roughly
+    seconds: float  # for a gradient, or a helper's draw, roughly
     states: int  # of the filter
     sites: int
     unknowns: int
@@ -86,7 +87,7 @@ def _route(process: Traced, split: Split, now: Situation) -> Route:
     if split.regressed:
         time += 150_000 + n * (60 + 6 * d**2 + dense * (3 + 0.15 * d**2 + 0.1 * dense))
     if split.apart:
-        time += len(np.unique(group)) * (8_000 + 30 * dense**2)  # type: ignore[arg-type]
+        time += len(np.unique(np.asarray(group))) * (8_000 + 30 * dense**2)
     elif needs_fixed_rows(process, split):
         lengths = np.bincount(family[:n])  # type: ignore[index]
         reach = np.full(len(lengths), float(sparse if own.is_shared else sets))
@@ -99,6 +100,10 @@ def _route(process: Traced, split: Split, now: Situation) -> Route:
         time += lengths @ reach * 0.25 * d * (d + sets) + n * (8 * d**3 + 15 * sets**2)
         time = time if lengths.max() * reach.max() * d / 8 <= _MOST_NUMBERS else np.inf
     unknowns = dense + sparse + sites
+    if now.points is not None:  # a variance smooths every column
+        time += n * unknowns * (40 + d**2)
+    if now.by_group and own.is_shared:
+        time *= int(np.bincount(arrangement.family[np.unique(group)]).max())  # type: ignore[arg-type]
     return Route(split, 1e-9 * (time + 0.15 * unknowns**3), d, sites, unknowns)
 
 
@@ -128,7 +133,8 @@ def choose_route(process: Traced, now: Situation) -> Route:
         least = min(routes, key=lambda route: (route.states > MOST_STATES, route.unknowns))
         obstacle = (
             f"the shared paths have {least.sites:,} distinct places, which make {least.unknowns:,} "
-            f"unknowns for {now.rows:,} rows (the limit is {MOST_UNKNOWNS:,}, or less for long series)"
+            f"unknowns for {now.rows:,} rows (the limit is {MOST_UNKNOWNS:,}, or less for long "
+            "series)"
         )
     raise ValueError(
         "shared makes too large a model: one state for all the groups would have "

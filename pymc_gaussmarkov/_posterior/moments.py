@@ -60,8 +60,8 @@ def conditional_moments(
         1 gives df/dx, per unit of x (``time_unit`` for dates), with the loadings held fixed.
     loadings : dict, optional
         Those at the points, by the term's name. New points need each one that is per row. Each
-        is read as ``offset`` is in :func:`sample_conditional`. A Regression's is a matrix, or a table
-        whose columns are matched by name.
+        is read as ``offset`` is in :func:`sample_conditional`. A Regression's is a matrix, or a
+        table whose columns are matched by name.
     given : {"all", "others", "past"}, default "all"
         For the variable's own rows: condition each on all rows, on all but itself, or on those
         before it.

@@ -17,6 +17,11 @@ from pymc_gaussmarkov._inputs.noise import covariance_root, require_non_negative
 from pymc_gaussmarkov._processes.base import Factor, Factors, Parameter, Process, show
 from pymc_gaussmarkov._support.graphs import current_shape, current_value
 
+_NO_PATH = (
+    "a Regression has a mean and a covariance only with its loading, so it cannot be a factor of a "
+    "product, or be asked for them; add it to the process as a term"
+)
+
 
 class _Normal(Process):
     """One of the standard normals that the coefficients are made from."""
@@ -36,9 +41,9 @@ class Regression(Process):
     """k coefficients from N(mu, Σ), which multiply the columns of the term's loading.
 
     The loading is required: a matrix of rows × k, as an array, an expression, or a pandas or polars
-    table. Each group has its own coefficients, unless the term is shared. Vectors here have an entry
-    for each coefficient, never for each group. A Series or a DataFrame is matched to the table's
-    columns by name.
+    table. Each group has its own coefficients, unless the term is shared. Vectors here have an
+    entry for each coefficient, never for each group. A Series or a DataFrame is matched to the
+    table's columns by name.
 
     Parameters
     ----------
@@ -107,13 +112,14 @@ class Regression(Process):
     def _copies(self, count: int) -> Factors:
         return (Factor(_Normal(), {"order": pt.constant(np.arange(count, dtype=float))}),)
 
-    def _no_path(self, *_: Any) -> Any:
-        raise TypeError(
-            "a Regression has a mean and a covariance only with its loading, so it cannot be a "
-            "factor of a product, or be asked for them; add it to the process as a term"
-        )
+    def _mean(self, x: TensorVariable) -> Any:
+        raise TypeError(_NO_PATH)
 
-    _mean = _cov = _has_mean = _no_path
+    def _cov(self, low: TensorVariable, high: TensorVariable) -> Any:
+        raise TypeError(_NO_PATH)
+
+    def _has_mean(self) -> bool:
+        raise TypeError(_NO_PATH)
 
     def __repr__(self) -> str:
         shown = [f"{key}={show(value)}" for key, value in vars(self)["_tensors"].items()]

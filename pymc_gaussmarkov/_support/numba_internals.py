@@ -80,7 +80,7 @@ def by_size(*cases: tuple[int, ...]) -> Callable[[Any], Any]:
 
 @intrinsic
 def with_shape(typing_context: Any, array: Any, shape: Any) -> Any:
-    """The same array, whose shape this is already. The compiler then knows what is constant in it."""
+    """The same array, which has this shape. The compiler then knows what is constant in it."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         fields = array_fields(context, builder, array, args[0])

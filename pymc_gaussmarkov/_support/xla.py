@@ -82,7 +82,7 @@ def _copy(target: np.ndarray, source: np.ndarray) -> None:
 
 
 def register_kernel(load: Callable[[], Any], key: str) -> str:
-    """The target's name. The kernel returns arrays of floats, which are NaN where it would raise."""
+    """The target's name. The kernel returns arrays of floats, which are NaN if it raises."""
     import jax
 
     (signature,), name = load().nopython_signatures, f"pymc_gaussmarkov_xla_{key[:32]}"

@@ -6,13 +6,14 @@ import os
 import warnings
 from importlib.metadata import version
 
-from tests.benchmarks import resources, sampling, speed, states
+from tests.benchmarks import everyday, resources, sampling, speed, states
 
 SECTIONS = {
     section.__name__: section
     for section in (
         *(speed.gradient, speed.scaling, speed.moments, speed.sampling),
         *(states.states, states.state_costs),
+        *(everyday.everyday, everyday.tenfold),
         *(sampling.hierarchies, sampling.growth, sampling.latent),
         *(resources.startup, resources.memory, resources.cluster),
     )

@@ -357,7 +357,7 @@ def test_labels_without_rows_cost_nothing():
 
 def test_a_slow_model_says_so_and_what_would_help(recwarn):
     x, group = np.random.default_rng(0).uniform(0, 10, 2400), np.arange(400).repeat(6)
-    process = gm.Matern32(eta=1, ls=3, name="all") + gm.Constant(sigma=1)
+    process = gm.Matern32(eta=1, ls=3, name="all") + gm.Matern32(eta=1, ls=1)
     gm.NoisyGaussMarkov.dist(process, x.round(1), noise_sigma=1, group=group, shared="all")
     assert not recwarn
     with pytest.warns(UserWarning, match=r"about \d s for a gradient.*2,400 distinct.*round x"):
@@ -374,12 +374,13 @@ def test_a_wide_term_whose_loading_begins_late_takes_few_passes(monkeypatch):
     x = np.arange(1500.0)
     y, late, calls = np.sin(x / 30), (x > 1300) * 1.0, count_passes(monkeypatch)
     with pm.Model():
+        level = gm.BrownianMotion(sigma=0.01, mu0=0, sigma0=100)
         effect = gm.BrownianMotion(sigma=0.01, mu0=0, sigma0=1e3, name="law")
         rows = {"noise_sigma": 0.3, "loadings": {"law": late}, "observed": y}
-        gm.NoisyGaussMarkov("y", gm.Matern12(eta=1, ls=9) + effect, x, **rows)
+        gm.NoisyGaussMarkov("y", gm.Matern12(eta=1, ls=9) + level + effect, x, **rows)
         found = gm.conditional_moments({}).f_mean
     assert 1 < calls.count("forward") <= 5
-    cov = np.exp(-abs(x[:, None] - x) / 9)
+    cov = np.exp(-abs(x[:, None] - x) / 9) + 1e4 + 1e-4 * np.minimum.outer(x, x)
     cov += np.outer(late, late) * (1e6 + 1e-4 * np.minimum.outer(x, x))
     assert_allclose(found, y - 0.09 * np.linalg.solve(cov + 0.09 * np.eye(1500), y), atol=1e-6)
 

@@ -102,8 +102,8 @@ class LoopedFilter(Sequential):
         result = self._loop(FILTER, 2 + size, self.port(y), {p.CENTRED: 1, p.GAINS: True})
         used, entries = self.tables.motion(2 + size)
         # Added, so that a NaN stays.
-        result = result[0, 1].inc(pt.switch(pt.isnan(self.order.sort(y)), np.inf, 0.0))
-        lines = pt.concatenate([result[0], self.table[0][np.array(used)]])
+        lines = result.squeeze(0)[1].inc(pt.switch(pt.isnan(self.order.sort(y)), np.inf, 0.0))
+        lines = pt.concatenate([lines, self.table[0, np.array(used)]])
         return Innovations(lines, entries, self.tables.places, size)
 
     def _steer(self, given: Any, guide: Guide, *, colouring: bool) -> tuple[Any, ...]:

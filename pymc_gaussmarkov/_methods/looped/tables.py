@@ -174,7 +174,7 @@ class Tables:
         return p.make_plan({**self.entries, p.READOUTS: readouts}, {**sizes, **header})
 
     def motion(self, first: int) -> tuple[list[int], np.ndarray]:
-        """The table's lines that A and h need; and their entries, were they put from ``first`` on."""
+        """The lines that A and h need; and their entries, with those lines from ``first`` on."""
         moves = [entry[:4] for entry in self.entries[p.MOVES]]
         sensors = [(layer, i, SENSOR, line) for layer, i, _, line in self.entries[p.SENSORS]]
         entries = np.array([*moves, *sensors])

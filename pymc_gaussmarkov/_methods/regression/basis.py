@@ -110,7 +110,7 @@ class Basis:
                 for column, slot in enumerate(slot for slot in term.slots if slot.kind == kind):
                     value = parameters[slot.position]
                     if (kind, column) not in read and None not in (shape := current_shape(value)):
-                        parameters[slot.position] = pt.constant(np.zeros(shape), dtype="float64")  # type: ignore[arg-type]
+                        parameters[slot.position] = pt.constant(np.zeros(shape), dtype="float64")  # type: ignore[type-var]
         return inputs.but(parameters=parameters)
 
     def _lines(self, lines: Any, inputs: Inputs, x_from: Any, x: Any, path: Any) -> Any:

@@ -77,7 +77,7 @@ class Design:
         *,
         derivative: bool = False,
     ) -> Columns:
-        """At the rows; or at other points, without the sites' sets, and of the ``counted`` terms."""
+        """At the rows; or of the ``counted`` terms at other points, without the sites' sets."""
         x, group = points or (self.x, self.group)
         zeros = pt.as_tensor(0 * x)[None] if inputs.is_symbolic else 0 * x[None, None]
         dense, values, mean = [zeros[..., :0, :].swapaxes(-1, -2)], [zeros[..., :0, :]], 0.0
@@ -92,8 +92,8 @@ class Design:
                 dense.append(found)
             else:
                 values.append(found.swapaxes(-1, -2))
-        joined = join(dense[1:] or dense, -1), join(values[1:] or values, -2)
-        return Columns(*map(folded, joined), mean)
+        every, sets = join(dense[1:] or dense, -1), join(values[1:] or values, -2)
+        return Columns(folded(every), folded(sets), mean)
 
     def roots(self, inputs: Inputs) -> tuple[np.ndarray, Any]:
         """The (unknown, normal) of each still entry of T; and ``(families or 1, entries)``."""
@@ -132,9 +132,10 @@ def _localise(
     A series works among the unknowns that it reads, or among those of the series before, if they
     will do and are not too many more: to change from one pattern to the next costs its square.
     """
-    read, firsts = np.array(unknowns), np.flatnonzero(is_first)
+    read, firsts = np.array(unknowns), np.flatnonzero(is_first).tolist()
     index, every = np.vstack([read, is_first]), np.unique(read)
-    pattern, patterns, segments, span = every[:0], [], [], (0, 0)
+    pattern, patterns, span = every[:0], [], (0, 0)
+    segments: list[list[int]] = []
     for start, stop in zip(firsts, [*firsts[1:], len(is_first)], strict=True):
         own = np.unique(read[:, start:stop])
         room = max(2 * len(own), 16)

@@ -32,7 +32,7 @@ class Linear(NamedTuple):
 
     mean: np.ndarray
     dense: np.ndarray  # (rows, columns), for the matrix's last rows
-    values: Sequence[np.ndarray]
+    values: np.ndarray  # (sets, rows)
     unknowns: Sequence[np.ndarray]
 
     def times(self, matrix: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
@@ -122,7 +122,8 @@ class Fitter:
         for i in range(max(draws.size, *map(len, at_points))):
             draw, (mean, dense, values) = draws.one(i), (one(v, i)[0] for v in at_rows)
             rows = Linear(mean, dense, values, self.at_rows)
-            points = Linear(*(one(v, i)[0] for v in at_points), self.at_points)
+            level, weights, loadings = (one(v, i)[0] for v in at_points)
+            points = Linear(level, weights, loadings, self.at_points)
             still[index[:, 0] - design.site_count, index[:, 1]] = one(entries, i)[0, 0]
             roots = [own.root(draw, readout) for own in self.roots]
             T = block_diag(*(root.sites for root in roots), still)

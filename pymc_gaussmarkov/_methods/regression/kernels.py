@@ -16,7 +16,7 @@ REALS = 5  # the first arguments of the log density, which gives an adjoint for 
 _STEP = 1e-100
 
 # Each kernel, with the dims of its real arguments and then of its integer ones.
-_KERNELS = {
+_KERNELS: dict[str, tuple[Any, tuple[int, ...], tuple[int, ...]]] = {
     "log_density": (passes.log_density, (2,) * REALS, (2, 2, 1)),
     "information": (passes.information, (2, 2, 2), (2, 1, 1)),
     "add_to_prior": (add_to_prior, (2,), ()),

@@ -1,8 +1,8 @@
 """The sites' prior, as a system that the kernels can run.
 
 It goes through each block of each moving term from its last place to its first. At a place it takes
-in the site, by M ← Aᵀ M + e₀ H with the A of the next step, and then has a row for each shock of the
-step to that place, with G's column as h and the shock's variance as the weight. So the shocks'
+in the site, by M ← Aᵀ M + e₀ H with the A of the next step, and then has a row for each shock of
+the step to that place, with G's column as h and the shock's variance as the weight. So the shocks'
 innovations are a root of the sites' covariance, and no filter without noise has to find one.
 """
 
@@ -34,7 +34,7 @@ class Shocks(NamedTuple):
 
 
 def _block_rows(tables: Tables, block: Block, size: int, at: np.ndarray) -> np.ndarray:
-    """``(lines, places, 1 + shocks)``, of the positions that ``at`` gives to the table's numbers."""
+    """``(lines, places, 1 + shocks)``, as the positions that ``at`` gives the table's numbers."""
     own = range(block.start, block.start + tables.process.terms[block.term].space.size)
     entries = [entry[1:] for entry in tables.entries[p.SHOCKS] if entry[p.I] in own]
     shocks = list(dict.fromkeys(shock for _, shock, _, _ in entries))
@@ -54,7 +54,8 @@ def shock_system(process: Traced, every: Sequence[Sites], inputs: Inputs) -> Sho
     zero, check = pt.constant(0.0, dtype="float64"), 0.0
     numbers, taken, first_site = [pt.constant(np.array([0.0, 1.0]))], 2, 0
     rows, index = [np.zeros((GAINS + size * (size + 2), 0), np.int64)], [np.zeros((2, 0))]
-    segments, patterns, start = [], [np.zeros(0)], 0
+    segments, start = [], 0
+    patterns: list[np.ndarray] = [np.zeros(0)]
     for sites in every:
         tables = Tables(process.part(sites.members, loaded=False), sites.x, sites.series)
         table = tables.table(inputs.but(noise=zero, offset=zero))[0]

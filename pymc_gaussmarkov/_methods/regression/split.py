@@ -12,7 +12,7 @@ from pymc_gaussmarkov._terms.terms import Term, Traced
 
 
 class Split(NamedTuple):
-    """The regressed terms. Those that move are shared. With none, the filter has the whole model."""
+    """The regressed terms. Those that move are shared. With none, the filter has them all."""
 
     regressed: tuple[int, ...] = ()
     apart: bool = False  # they are each group's own, and each group has a regression to itself

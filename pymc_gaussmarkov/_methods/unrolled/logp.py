@@ -68,7 +68,7 @@ class UnrolledFilter(Sequential):
         size, (lines,) = self.space.size, self._filter(y, "system", complete=_is_complete(y))
         moves = [(0, i, j, 2 + size + i * size + j) for i, j in np.ndindex(size, size)]
         entries = np.array([*moves, (0, 0, SENSOR, 2 + size + size * size)])
-        return Innovations(lines[0], entries, (0 * self.order.series)[None], size)
+        return Innovations(lines.squeeze(0), entries, (0 * self.order.series)[None], size)
 
     def _steer(self, given: Any, guide: Guide, *names: str) -> list[TensorVariable]:
         """The outputs, and then the prior's log Jacobian and check."""

@@ -95,7 +95,7 @@ def _known(value: Any, argument: str) -> Any:
 
 
 def coefficient_points(fitted: Fitted, name: str, group: Any, *, crossed: bool) -> Places:
-    """A point for each coefficient of a Regression. Its x is any at which the process is defined."""
+    """A point for each coefficient of a Regression. Its x is any in the process's domain."""
     labels, panel, rows = fitted.spec.coefficients[name], fitted.panel, fitted.rows
     if group is not None:
         raise ValueError(

@@ -19,6 +19,7 @@ class Predictor:
     """It holds no model and no trace, so it can go to another process."""
 
     outputs: int
+    by_group = False
 
     def __init__(self, query: Query, reader: DrawReader) -> None:
         fitted, places = query.fitted, query.places
@@ -32,7 +33,9 @@ class Predictor:
         self.after: slice | np.ndarray = chosen if places.own else slice(None)
         new = None if places.own else places.rows.pick(chosen)
         plain = not (query.derivative or query.loadings)
-        self.method = conditioner(fitted.spec, fitted.rows, new, plain=plain, moving=fitted.moving)
+        self.method = conditioner(
+            fitted.spec, fitted.rows, new, plain=plain, moving=fitted.moving, by_group=self.by_group
+        )
         self.numbers_per_draw, self.threaded = self.method.numbers_per_draw, self.method.threaded
 
         def lacking(*names: str) -> np.ndarray | None:
@@ -104,7 +107,7 @@ class RowDensities(Predictor):
 
 
 class GroupDensities(Predictor):
-    outputs = 1
+    outputs, by_group = 1, True
 
     def __init__(self, query: Query, reader: DrawReader, groups: np.ndarray) -> None:
         super().__init__(query, reader)

@@ -20,7 +20,7 @@ def _on_axis(axis: Axis, x: np.ndarray) -> np.ndarray:
 
 
 def new_axes(plt: Any, groups: int, has_x: list[bool], lines: int) -> np.ndarray:
-    """``has_x`` is False for each component that is drawn as intervals, at most ``lines`` of them."""
+    """``has_x`` is False for a component that is drawn as intervals, at most ``lines`` of them."""
     components = len(has_x)
     count = groups * components
     columns = (

@@ -28,6 +28,9 @@ from pymc_gaussmarkov._sweeps.arithmetic import LANES
 
 PANEL = 32  # rows of both factors that a product keeps in the cache
 
+# A covariance that is singular can be factored once its diagonal is rounded up by this share.
+SINGULAR = 2e-14
+
 # NumPy's booleans, because Numba compiles a function once for each of Python's.
 SYMMETRIC, GENERAL = np.True_, np.False_
 
@@ -110,6 +113,8 @@ def _add_panel(
     is_sparse = 4 * count < bottom - top
     for i in range(max(top, first), bottom, LANES):
         j = max(left, i) if upper else left
+        if _is_zero(X, start, stop, i):
+            continue
         if not is_sparse:
             tiles(C, factor, X, Y, np.False_, (start, stop), (i, i + LANES), (j, right))
             continue

@@ -168,7 +168,8 @@ def log_density(
     """The log density, and the adjoint of each real argument.
 
     X has the dense columns, and ``roots`` the still entries of T: for each family, or for all.
-    The first line of ``prior_table`` is 1. The adjoints of X and the values are empty unless they vary.
+    The first line of ``prior_table`` is 1.
+    The adjoints of X and the values are empty unless they vary.
     """
     sizes, system = layout[layout[0] :], _rows(table, X, values, places, layout)
     moving = _system(sizes[PRIOR_STATES], prior_table, prior_table[:1], prior_places, layout, PRIOR)

@@ -13,8 +13,10 @@ import numpy as np
 
 from pymc_gaussmarkov._methods.looped.banded import copy_rows
 from pymc_gaussmarkov._methods.looped.vectors import add, assign, clear, dot
+from pymc_gaussmarkov._methods.regression.native.blocks import new_pairs
 from pymc_gaussmarkov._methods.regression.native.dense import (
     GENERAL,
+    SINGULAR,
     SYMMETRIC,
     cholesky,
     matrix,
@@ -24,7 +26,7 @@ from pymc_gaussmarkov._methods.regression.native.dense import (
     times_transposed,
     transposed,
 )
-from pymc_gaussmarkov._methods.regression.native.pairs import add_pairs, new_pairs, pull_pairs
+from pymc_gaussmarkov._methods.regression.native.pairs import add_pairs, pull_pairs
 from pymc_gaussmarkov._methods.regression.native.rotations import fold, read_sparse, unfold
 from pymc_gaussmarkov._methods.regression.native.system import (
     START,
@@ -44,9 +46,6 @@ from pymc_gaussmarkov._support.numba_internals import allocating, inner
 # promised 1e-8, and far below it ordinary models would take the slow way.
 MOST_INFLATION = 1e6
 
-# K of a smooth path is singular to rounding. Its diagonal is rounded up by as much, to be factored.
-_ROUNDING_OF_K = 2e-14
-
 
 class Prior(NamedTuple):
     moving: System
@@ -59,7 +58,7 @@ class Prior(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    is_accurate: bool  # otherwise the rest means nothing, and no adjoint has been written
+    is_accurate: Any  # otherwise the rest means nothing, and no adjoint has been written
     log_density: Any  # without the rows' squared residuals
     mean: np.ndarray
     covariance: np.ndarray
@@ -88,7 +87,7 @@ def by_covariance(information: np.ndarray, gross: np.ndarray, prior: Prior) -> P
     for i in range(m):
         for j in range(m):
             reverse[i, j] = K[m - 1 - i, m - 1 - j]
-        reverse[i, i] *= 1 + _ROUNDING_OF_K
+        reverse[i, i] *= 1 + SINGULAR
     if not cholesky(reverse):
         return failed
     S = matrix(m + prior.starts, size + 1, like)  # Tᵀ

@@ -15,6 +15,8 @@ from pymc_gaussmarkov._methods.looped.plan import padded
 from pymc_gaussmarkov._methods.looped.segment import aligned_zeros
 from pymc_gaussmarkov._methods.looped.vectors import (
     add,
+    assign,
+    combine,
     dot,
     item,
     lanes,
@@ -24,14 +26,9 @@ from pymc_gaussmarkov._methods.looped.vectors import (
     total,
     zeros_for,
 )
-from pymc_gaussmarkov._methods.regression.native.dense import matrix, mirror, tiles
-from pymc_gaussmarkov._methods.regression.native.pairs import (
-    Pairs,
-    add_pairs,
-    new_pairs,
-    pull_pairs,
-    sized_pairs,
-)
+from pymc_gaussmarkov._methods.regression.native.blocks import Pairs, new_pairs, sized_pairs
+from pymc_gaussmarkov._methods.regression.native.dense import SINGULAR, matrix, mirror, tiles
+from pymc_gaussmarkov._methods.regression.native.pairs import add_pairs, pull_pairs
 from pymc_gaussmarkov._methods.regression.native.system import (
     RESPONSE,
     START,
@@ -54,31 +51,33 @@ from pymc_gaussmarkov._methods.regression.native.system import (
 from pymc_gaussmarkov._support.numba_internals import allocating, by_size, inlined, inner
 from pymc_gaussmarkov._sweeps.arithmetic import LANES
 
-# The states and the sets of sparse columns for which the loops are compiled apart.
-_COMMON = ((1, 0), (2, 0), (3, 0), (1, 1), (2, 1))
+# The loops are compiled apart for these states and sets of sparse columns; and for whether, beside
+# sparse columns, the dense ones fit in one vector.
+_COMMON = ((1, 0, 0), (3, 0, 0), (1, 1, 1), (2, 1, 1))
 
 
 class Work(NamedTuple):
     steps: Steps
     pairs: Pairs
-    narrow: Columns  # the dense columns and the response
-    wide: Columns  # those, and with sparse columns as many again
+    columns: Columns  # the dense ones, and the response
     saved: np.ndarray  # (segments + 1, size, width): the means before each segment
+    is_column: np.ndarray  # 1 for the dense ones
 
 
 @allocating
 def new_work(system: System, X: np.ndarray) -> Work:
-    width = padded(X.shape[1] + 1)
-    narrow = new_columns(system, width)
-    wide = new_columns(system, 2 * width) if len(system.values) else narrow
-    shape = len(system.segments) + 1, system.size, wide.V.shape[1]
-    saved = aligned_zeros(shape, system.table_bar)
-    return Work(new_steps(system), new_pairs(system), narrow, wide, saved)
+    columns, like = new_columns(system, X.shape[1] + 1), system.table_bar
+    saved = aligned_zeros((len(system.segments) + 1, system.size, columns.V.shape[1]), like)
+    is_column = np.zeros(columns.V.shape[1], like.dtype)
+    for j in range(X.shape[1]):
+        is_column[j] = 1.0
+    return Work(new_steps(system), new_pairs(system), columns, saved, is_column)
 
 
 @inlined
-def _sizes(system: System) -> tuple[int, int]:
-    return system.size, len(system.values)
+def _sizes(system: System, X: np.ndarray) -> tuple[int, int, int]:
+    sets = len(system.values)
+    return system.size, sets, int(sets > 0 and X.shape[1] < LANES)
 
 
 @inner
@@ -89,18 +88,17 @@ def _fetch(lines: np.ndarray, start: int, count: int) -> None:
             prefetch(lines, line * lines.shape[1] + start + t)
 
 
-@inner
-def _read_dense(V: np.ndarray, X: np.ndarray, start: int, count: int) -> None:
-    k = X.shape[1]
-    whole = k // LANES * LANES
+@inlined
+def _read_dense(V: np.ndarray, X: np.ndarray, work: Work, start: int, count: int) -> None:
+    """In whole vectors, which run over into the next rows, as far as there are any."""
+    k, width = X.shape[1], V.shape[1]
     for t in range(count):
-        for j in range(0, whole, lanes(V)):
-            store(V, (t, j), load(X, (start + t, j)))
-        for j in range(whole, V.shape[1], lanes(V)):
-            store(V, (t, j), zeros_for(V))
-    for j in range(whole, k):
-        for t in range(count):
-            V[t, np.uint64(j)] = item(X, (start + t, j))
+        if (start + t) * k + width <= X.size:
+            for j in range(0, width, lanes(V)):
+                store(V, (t, j), load(work.is_column, (j,)) * load(X, (start + t, j)))
+            continue
+        for j in range(width):
+            V[t, j] = X[start + t, j] if j < k else 0.0
 
 
 @by_size(*_COMMON)
@@ -113,19 +111,20 @@ def _add_segment(
     X: np.ndarray,
     work: Work,
     which: int,
-    sizes: tuple[int, int],
+    sizes: tuple[int, int, int],
 ) -> None:
-    (d, sets), segment, k = sizes, system.segments[which], X.shape[1]
+    (d, sets, is_narrow), segment, k = sizes, system.segments[which], X.shape[1]
     system, steps, pairs = (
         sized(system, sets),
         sized_steps(work.steps, d),
         sized_pairs(work.pairs, d),
     )
-    columns = sized_columns(work.narrow, d)
-    start, count, width = segment[START], segment[STOP] - segment[START], len(gram)
+    width = LANES if is_narrow else len(gram)
+    columns = sized_columns(work.columns, d, width)
+    start, count = segment[START], segment[STOP] - segment[START]
     V, bar = columns.V, columns.bar
     read_steps(system, steps, start, count, d)
-    _read_dense(V, X, start, count)
+    _read_dense(V, X, work, start, count)
     whiten(steps, columns, work.saved[which], count, d)
     if not sets:
         copy_rows(work.saved[which + 1], columns.M[count], d)
@@ -144,7 +143,9 @@ def _add_segment(
     for q in range(sets):
         for t in range(count):
             value = item(system.values, (q, start + t))
-            add(cross[unknown(system, segment, q, start + t)], value, bar[t], width)
+            at = unknown(system, segment, q, start + t)
+            for j in range(0, width, lanes(V)):
+                store(cross, (at, j), load(cross, (at, j)) + value * load(bar, (t, j)))
     add_pairs(result, gross, system, steps, pairs, which, d)
 
 
@@ -157,7 +158,7 @@ def add_up(
     result, gross = matrix(sparse + k + 1, sparse + k + 1, like), np.zeros(sparse + k, like.dtype)
     gram, cross = matrix(k + 1, k + 1, like), matrix(sparse, k + 1, like)
     for which in range(first, last):
-        _add_segment(result, gross, gram, cross, system, X, work, which, _sizes(system))
+        _add_segment(result, gross, gram, cross, system, X, work, which, _sizes(system, X))
     for j in range(k + 1):
         for i in range(sparse + j + 1):
             result[i, sparse + j] = cross[i, j] if i < sparse else gram[i - sparse, j]
@@ -169,7 +170,7 @@ def add_up(
 
 @by_size(*_COMMON)
 def _pull_segment(
-    covariance: np.ndarray,
+    rest: np.ndarray,
     slopes: np.ndarray,
     dense: np.ndarray,
     system: System,
@@ -177,54 +178,50 @@ def _pull_segment(
     X_bar: np.ndarray,
     work: Work,
     which: int,
-    sizes: tuple[int, int],
+    sizes: tuple[int, int, int],
 ) -> float:
-    (d, sets), segment, k = sizes, system.segments[which], X.shape[1]
+    (d, sets, is_narrow), segment, k = sizes, system.segments[which], X.shape[1]
     system, steps, pairs = (
         sized(system, sets),
         sized_steps(work.steps, d),
         sized_pairs(work.pairs, d),
     )
-    columns = sized_columns(work.wide, d)
-    start, count, width = segment[START], segment[STOP] - segment[START], slopes.shape[1]
-    V, bar, zero = columns.V, columns.bar, np.int64(0)
+    width, zero = LANES if is_narrow else len(dense), np.int64(0)
+    columns, start = sized_columns(work.columns, d, width), segment[START]
+    V, bar, count, before = columns.V, columns.bar, segment[STOP] - start, columns.B[1]
     read_steps(system, steps, start, count, d)
     if sets:
-        pull_pairs(covariance, -0.5, system, steps, pairs, which, d)
-    _read_dense(V, X, start, count)
+        pull_pairs(rest, -0.5, system, steps, pairs, which, d)
+
+    _read_dense(bar, X, work, start, count)
+    for j in range(0, padded(count) * width, lanes(V)):
+        store(V, (zero, j), zeros_for(V))
+    for j in range(0, width, 2 * LANES):  # the triangle ends in the column of the mean
+        right = min(j + 2 * LANES, width)
+        rows = zero if right > k else j
+        tiles(V, 1.0, bar, dense, np.True_, (rows, k), (zero, padded(count)), (j, right))
     for q in range(sets):
         for t in range(count):
-            value = item(system.values, (q, start + t))
-            add(V[t, width:], value, slopes[unknown(system, segment, q, start + t)], width)
-    whiten(steps, columns, work.saved[which], count, d)
+            value, at = item(system.values, (q, start + t)), unknown(system, segment, q, start + t)
+            for j in range(0, width, lanes(V)):
+                store(V, (t, j), load(V, (t, j)) + value * load(slopes, (at, j)))
+    for i in range(d):
+        combine(before[i], work.saved[which, i], dense, k)
+    whiten(steps, columns, before, count, d)
 
-    # The residual is the response less the whitened columns times the unknowns' mean.
     squares = 0.0 * V[0, 0]
-    for j in range(0, padded(count) * bar.shape[1], lanes(bar)):
-        store(bar, (zero, j), zeros_for(bar))
-    tiles(bar, 1.0, V, dense, np.True_, (zero, k), (zero, padded(count)), (zero, width))
     for t in range(count):
-        row, w = start + t, item(system.weights, (start + t,))
-        fitted = spreads = zeros_for(V)
+        row, w, spread = start + t, item(system.weights, (start + t,)), zeros_for(V)
+        residual = item(system.table, (RESPONSE, row)) - item(V, (t, k))
         for j in range(0, width, lanes(V)):
-            v, on_v = load(V, (t, j)), load(bar, (t, j))
-            other = load(V, (t, width + j)) if sets else zeros_for(V)
-            fitted, spreads = fitted + v * load(dense, (k, j)), spreads + v * (on_v + 2.0 * other)
-        residual, spread = item(system.table, (RESPONSE, row)) - total(fitted), total(spreads)
-        if sets:
-            residual -= item(V, (t, width + k))
-        for j in range(0, width, lanes(V)):
-            on_v = residual * load(dense, (k, j)) - load(bar, (t, j))
-            if sets:
-                on_v = on_v - load(V, (t, width + j))
-                store(bar, (t, width + j), -w * load(V, (t, j)))
-            store(bar, (t, j), w * on_v)
+            v = load(work.is_column, (j,)) * load(V, (t, j))
+            spread = spread + v * v
+            store(bar, (t, j), -w * v)
             prefetch(X, (row - count) * k + j)
-        if sets:
-            bar[t, width + k] = w * residual
+        bar[t, np.uint64(k)] = w * residual
         squares += w * residual * residual
-        system.table_bar[RESPONSE, row] = -w * residual
-        system.table_bar[WEIGHT, row] -= 0.5 * (residual * residual + spread)
+        system.table_bar[RESPONSE, np.uint64(row)] = -w * residual
+        system.table_bar[WEIGHT, np.uint64(row)] -= 0.5 * (residual * residual + total(spread))
     pull_columns(system, steps, columns, start, count, np.True_, d)
     _fetch(system.table, start - count, count)
     write_steps(system, steps, start, count, d)
@@ -232,10 +229,10 @@ def _pull_segment(
     for q in range(len(system.values_bar)):
         for t in range(count):
             own = slopes[unknown(system, segment, q, start + t)]
-            system.values_bar[q, start + t] += dot(bar[t, width:], own, width)
+            system.values_bar[q, start + t] += dot(bar[t], own, width)
     for t in range(count * (len(X_bar) > 0)):
         for j in range(k):
-            X_bar[start + t, j] = bar[t, j]
+            X_bar[start + t, j] = dot(bar[t], dense[j], width)
     return squares
 
 
@@ -253,21 +250,31 @@ def pull_sums(
 ) -> float:
     """Given the unknowns' posterior: the rows' adjoints, and their weighted squared residuals.
 
-    The gradient of the log density is the posterior mean of that of −½ Σ w (v − V u)².
+    The gradient of the log density is the posterior mean of that of −½ Σ w (v − V u)². There u is
+    its mean, plus slopes times one normal for each dense column, plus a rest in the sparse ones.
+    The first two make k + 1 columns to whiten. The rest's covariance is left in ``covariance``.
     """
-    k, like = X.shape[1], system.table_bar
-    slopes, dense = matrix(sparse, k + 1, like), matrix(k + 1, k + 1, like)
+    k, like, size = X.shape[1], system.table_bar, len(covariance)
+    slopes, dense, row = matrix(sparse, k + 1, like), matrix(k + 1, k + 1, like), mean.copy()
     for j in range(k):
-        dense[k, j] = mean[sparse + j]
-        for i in range(k):
-            dense[i, j] = covariance[sparse + i, sparse + j]
-    for i in range(sparse):
-        slopes[i, k] = mean[i]
-        for j in range(k):
-            slopes[i, j] = covariance[i, sparse + j]
+        covariance[sparse + j, sparse + j] *= 1 + SINGULAR
+    for j in range(k + 1):
+        pivot = covariance[sparse + j, sparse + j]
+        if j == k:
+            assign(row, 1.0, mean, size)
+        elif pivot.real > 0:
+            assign(row, 1.0 / np.sqrt(pivot), covariance[sparse + j], size)
+            for i in range(sparse + k):
+                if i < sparse or i > sparse + j:
+                    add(covariance[i], -row[i], row, size)
+        else:
+            continue
+        for i in range(sparse):
+            slopes[i, j] = row[i]
+        for i in range(j * (j < k), k):
+            dense[i, j] = row[sparse + i]
     squares = 0.0 * mean[0]
     for which in range(last - 1, first - 1, -1):
-        squares += _pull_segment(
-            covariance, slopes, dense, system, X, X_bar, work, which, _sizes(system)
-        )
+        sizes = _sizes(system, X)
+        squares += _pull_segment(covariance, slopes, dense, system, X, X_bar, work, which, sizes)
     return squares

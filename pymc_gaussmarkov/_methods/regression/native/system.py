@@ -32,7 +32,8 @@ RESPONSE, WEIGHT, GAINS = range(3)
 # The columns of an entry, as ``Innovations`` has them.
 LAYER, I, J, LINE = range(4)  # noqa: E741
 
-# The columns of a segment: its rows, and the stretch of ``patterns`` that lists its sparse unknowns.
+# The columns of a segment: its rows, and the stretch of ``patterns`` that lists its sparse
+# unknowns.
 START, STOP, FROM, TO = range(4)
 
 _SMALL = 4  # states, up to which it is quicker to multiply by a zero of A than to test for it
@@ -133,10 +134,10 @@ def sized_steps(steps: Steps, d: int) -> Steps:
 
 
 @inlined
-def sized_columns(columns: Columns, d: int) -> Columns:
-    rows, width = columns.V.shape
-    bar, M = with_shape(columns.bar, (rows, width)), with_shape(columns.M, (rows + 1, d, width))
-    return Columns(columns.V, bar, M, with_shape(columns.B, (2, d, width)))
+def sized_columns(columns: Columns, d: int, width: int) -> Columns:
+    flat, M = (len(columns.V), width), with_shape(columns.M, (len(columns.M), d, width))
+    V, bar = with_shape(columns.V, flat), with_shape(columns.bar, flat)
+    return Columns(V, bar, M, with_shape(columns.B, (2, d, width)))
 
 
 @inlined
