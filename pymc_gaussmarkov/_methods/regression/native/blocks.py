@@ -119,6 +119,22 @@ def sized_pairs(pairs: Pairs, d: int) -> Pairs:
 def _walk(steps: Steps, pairs: Pairs, b: int, first: int, stop: int, d: int) -> None:
     """W through one block, and cᵀ W."""
     W, units = pairs.W, pairs.units
+    if d == 1:  # the same, with W in registers
+        for j in range(0, LANES, lanes(W)):
+            near, far = zeros_for(W), item(units, (0, 0))
+            for t in range(first, stop):
+                own, c, F = (
+                    load(units, (t - first, j)),
+                    item(pairs.c, (t, 0)),
+                    item(pairs.F, (t, 0, 0)),
+                )
+                store(W, (t + b, 0, j), near)
+                store(pairs.cW, (t, j), (0.5 * item(pairs.c, (t, 1))) * own + c * near)
+                W[np.uint64(t + b), 0, LANES], pairs.cW[np.uint64(t), LANES] = far, c * far
+                near, far = item(steps.K, (t, 0)) * own + F * near, F * far
+            store(W, (stop + b, 0, j), near)
+            W[np.uint64(stop + b), 0, LANES] = far
+        return
     for j in range(0, len(units), lanes(W)):
         for i in range(d):
             store(W, (first + b, i, j), load(units, (LANES + i, j)))
@@ -383,6 +399,24 @@ def pull_block(system: System, pairs: Pairs, start: int, b: int, d: int) -> None
 def pull_walk(steps: Steps, pairs: Pairs, b: int, d: int) -> None:
     """The adjoints of c, D and K. That of F goes where A's will be."""
     W, W_bar, bar, first = pairs.W, pairs.W_bar, pairs.cW_bar, pairs.blocks[b, _FIRST]
+    if d == 1 and lanes(W) == LANES:  # likewise
+        stop = pairs.blocks[b + 1, _FIRST]
+        near, far = load(W_bar, (stop & 1, 0, 0)), item(W_bar, (stop & 1, 0, LANES))
+        for t in range(stop - 1, first - 1, -1):
+            own, c, F, row = (
+                t - first,
+                item(pairs.c, (t, 0)),
+                item(pairs.F, (t, 0, 0)),
+                np.uint64(t),
+            )
+            on_near, on_far = load(bar, (own, 0)), item(bar, (own, LANES))
+            before, product = load(W, (t + b, 0, 0)), item(W, (t + b, 0, LANES))
+            pairs.c_bar[row, 0] = total(on_near * before) + on_far * product
+            pairs.c_bar[row, 1] = 0.5 * item(bar, (own, own))
+            steps.K_bar[row, 0] += total(near * load(pairs.units, (own, 0)))
+            steps.A_bar[row, 0, 0] = total(near * before) + far * product
+            near, far = c * on_near + F * near, c * on_far + F * far
+        return
     for t in range(pairs.blocks[b + 1, _FIRST] - 1, first - 1, -1):
         here, there, own = t & 1, (t + 1) & 1, t - first
         pairs.c_bar[t, d] = 0.5 * item(bar, (own, own))

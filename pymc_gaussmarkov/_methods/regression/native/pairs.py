@@ -38,6 +38,14 @@ from pymc_gaussmarkov._support.numba_internals import inlined
 def _weigh(system: System, steps: Steps, pairs: Pairs, start: int, count: int, d: int) -> None:
     """F, N, c and D."""
     F, N, a, K = pairs.F, pairs.N, steps.a, steps.K
+    if d == 1:  # the same, with N in a register: through memory each row waits twice as long
+        n = 0.0 * system.weights[0]
+        for t in range(count - 1, -1, -1):
+            w, gain, reach = item(system.weights, (start + t,)), item(K, (t, 0)), item(a, (t, 0))
+            F[t, 0, 0] = f = item(steps.A, (t, 0, 0)) - gain * reach
+            N[t, 0, 0], pairs.c[t, 0] = n, f * gain * n - w * reach
+            pairs.c[t, 1], n = w + gain * gain * n, w * reach * reach + (f * f) * n
+        return
     later, moved = pairs.small[0], pairs.small[1]
     for i in range(d):
         for j in range(d):
@@ -102,6 +110,18 @@ def _pull_weights(
 ) -> None:
     """The adjoint of :func:`_weigh`."""
     F, N, a, K, c_bar = pairs.F, pairs.N, steps.a, steps.K, pairs.c_bar
+    if d == 1:  # likewise
+        n_bar = 0.0 * system.weights[0]
+        for t in range(count):
+            w, gain, reach = item(system.weights, (start + t,)), item(K, (t, 0)), item(a, (t, 0))
+            f, n, on_c, on_D = F[t, 0, 0], N[t, 0, 0], c_bar[t, 0], c_bar[t, 1]
+            f_bar = steps.A_bar[t, 0, 0] + n * (gain * on_c + 2.0 * f * n_bar)
+            steps.A_bar[t, 0, 0] = f_bar
+            steps.a_bar[t, 0] += w * (2.0 * n_bar * reach - on_c) - f_bar * gain
+            steps.K_bar[t, 0] += n * (2.0 * on_D * gain + f * on_c) - f_bar * reach
+            system.table_bar[WEIGHT, np.uint64(start + t)] += on_D + reach * (n_bar * reach - on_c)
+            n_bar = gain * (on_D * gain + f * on_c) + (f * f) * n_bar
+        return
     N_bar, moved, vectors = pairs.small[0], pairs.small[1], pairs.small[2]
     for i in range(d):
         for j in range(d):

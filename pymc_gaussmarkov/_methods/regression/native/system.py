@@ -23,6 +23,7 @@ from pymc_gaussmarkov._methods.looped.vectors import (
     zeros_for,
 )
 from pymc_gaussmarkov._support.numba_internals import allocating, inlined, inner, with_shape
+from pymc_gaussmarkov._sweeps.arithmetic import LANES
 
 # The first lines of a table: y's own innovation, its variance S, and then K. A missing row has the
 # weight 0, and one that the filter leaves no variance has an infinite weight. The second line of
@@ -190,6 +191,16 @@ def write_steps(system: System, steps: Steps, start: int, count: int, d: int) ->
 def whiten(steps: Steps, columns: Columns, before: np.ndarray, count: int, d: int) -> None:
     """From H to V, starting from the means ``before``."""
     V, M = columns.V, columns.M
+    if d == 1:  # the same, with the mean in a register: through memory each row waits twice as long
+        for c in range(0, V.shape[1], lanes(V)):
+            mean = load(before, (0, c))
+            for t in range(count):
+                store(M, (t, 0, c), mean)
+                K, a, H = item(steps.K, (t, 0)), item(steps.a, (t, 0)), load(V, (t, c))
+                store(V, (t, c), H - a * mean)
+                mean = K * H + (item(steps.A, (t, 0, 0)) - K * a) * mean
+            store(M, (count, 0, c), mean)
+        return
     for i in range(d):
         assign(M[0, i], 1.0, before[i], V.shape[1])
     for t in range(count):
@@ -220,6 +231,20 @@ def pull_columns(
 ) -> None:
     """From the adjoint of V to that of H; and to those of the steps, if ``fully``."""
     bar, M, B, width = columns.bar, columns.M, columns.B, columns.V.shape[1]
+    if d == 1 and width == LANES:  # likewise
+        for c in range(0, width, lanes(bar)):
+            later = load(B, (0, 0, c))
+            for t in range(count - 1, -1, -1):
+                K, a, own = item(steps.K, (t, 0)), item(steps.a, (t, 0)), load(bar, (t, c))
+                sums = own + K * later
+                store(bar, (t, c), sums)
+                if fully:
+                    steps.K_bar[t, 0] += total(later * load(columns.V, (t, c)))
+                    steps.a_bar[t, 0] -= total(sums * load(M, (t, 0, c)))
+                    steps.A_bar[t, 0, 0] += total(later * load(M, (t, 0, c)))
+                later = (item(steps.A, (t, 0, 0)) - K * a) * later - a * own
+            store(B, (0, 0, c), later)
+        return
     for t in range(count - 1, -1, -1):
         for c in range(0, width, lanes(bar)):
             sums = load(bar, (t, c))
