@@ -30,11 +30,8 @@ def way(request, monkeypatch):
 
 @pytest.fixture(params=["joint", "regressed"])
 def route(request, monkeypatch):
-    """Both routes for shared terms, wherever both are open."""
-    choose = min if request.param == "joint" else max
+    """The routes that regress the fewest terms and the most."""
+    from tests.helpers import prefer  # after the settings above
 
-    def cheapest(costs):
-        return choose(costs, key=lambda route: len(route.split.regressed))
-
-    monkeypatch.setattr("pymc_gaussmarkov._methods.routes._cheapest", cheapest)
+    prefer(monkeypatch, min if request.param == "joint" else max)
     return request.param

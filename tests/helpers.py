@@ -58,3 +58,12 @@ def draws_of(chains=1, draws=None, **variables):
 def mostly_slow(values, *quick):
     """Parameters of which only the ``quick`` ones run in ``make test``."""
     return [v if v in quick else pytest.param(v, marks=pytest.mark.slow) for v in values]
+
+
+def prefer(monkeypatch, choose):
+    """Has ``min`` or ``max`` of the number of regressed terms choose the route."""
+
+    def cheapest(costs):
+        return choose(costs, key=lambda route: len(route.split.regressed))
+
+    monkeypatch.setattr("pymc_gaussmarkov._methods.routes._cheapest", cheapest)

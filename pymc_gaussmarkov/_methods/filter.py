@@ -73,10 +73,6 @@ class Sequential(Filter):
         """The linear part of :meth:`whiten`, for vectors that are missing where y is."""
 
     @abstractmethod
-    def colour_columns(self, columns: TensorVariable) -> TensorVariable:
-        """The linear part of :meth:`colour`."""
-
-    @abstractmethod
     def innovations(self, y: TensorVariable) -> Innovations: ...
 
     @abstractmethod

@@ -13,7 +13,7 @@ from pymc_gaussmarkov._methods.regression.split import Split, find_sites, has_on
 from pymc_gaussmarkov._processes.seasonal import MOST_STATES
 from pymc_gaussmarkov._terms.terms import Traced
 
-# A regression holds a dozen matrices of unknowns × unknowns, and one series' rows × its unknowns.
+# A regression holds a dozen matrices of unknowns × unknowns, and work for all of one series.
 MOST_UNKNOWNS, _MOST_NUMBERS = 3_200, 200_000_000
 
 _UNROLLED_ROW = (0, 15, 40, 90, 215)  # nanoseconds, by the number of states
@@ -98,12 +98,13 @@ def _route(process: Traced, split: Split, now: Situation) -> Route:
             for term in (process.terms[i] for i in part.members):
                 time += len(part.x) * each * term.copies * 2 * term.space.size**3
         time += lengths @ reach * 0.25 * d * (d + sets) + n * (8 * d**3 + 15 * sets**2)
-        time = time if lengths.max() * reach.max() * d / 8 <= _MOST_NUMBERS else np.inf
+        held = lengths.max() * d * (reach.max() / 8 + 5 * d + dense + 32)
+        time = time if held <= _MOST_NUMBERS else np.inf
     unknowns = dense + sparse + sites
     if now.points is not None:  # a variance smooths every column
-        time += n * unknowns * (40 + d**2)
+        time += n * unknowns * (1 + 0.2 * (sets + dense + d**2))
     if now.by_group and own.is_shared:
-        time *= int(np.bincount(arrangement.family[np.unique(group)]).max())  # type: ignore[arg-type]
+        time *= int(np.bincount(arrangement.family[np.unique(np.asarray(group))]).max())
     return Route(split, 1e-9 * (time + 0.15 * unknowns**3), d, sites, unknowns)
 
 

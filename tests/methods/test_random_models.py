@@ -10,7 +10,7 @@ from scipy.special import expit
 
 import pymc_gaussmarkov as gm
 from tests import oracle
-from tests.helpers import INTERPRETED, evaluate, mostly_slow
+from tests.helpers import INTERPRETED, evaluate, mostly_slow, prefer
 from tests.hierarchy import At, Hierarchy
 
 TERMS = ["brownian", "started_ou", "matern32", "integrated", "constant", "seasonal"]
@@ -71,7 +71,9 @@ def random_model(rng):
 
 
 @pytest.mark.parametrize("seed", mostly_slow(range(30), 0, 1, 2))
-def test_logp_moments_and_conditional(seed):
+def test_logp_moments_and_conditional(seed, monkeypatch):
+    if seed % 2:  # at these sizes no term would be regressed
+        prefer(monkeypatch, max)
     model, name, point, h, y, errors = random_model(np.random.default_rng(seed))
     loadings = dict.fromkeys(h.rows.loadings, NEW[None])
     at = At(

@@ -17,9 +17,10 @@ from pytensor.graph import ancestors
 import pymc_gaussmarkov as gm
 from pymc_gaussmarkov._methods import routes
 from pymc_gaussmarkov._methods.looped import conditioning as looped
+from pymc_gaussmarkov._methods.regression import conditioning
 from pymc_gaussmarkov._methods.regression.op import Regress
 from tests import oracle
-from tests.helpers import logp_and_gradient, model_logp, mostly_slow
+from tests.helpers import evaluate, logp_and_gradient, model_logp, mostly_slow
 from tests.hierarchy import At, Hierarchy
 
 CASES, TIGHT = oracle.CASES, {"rtol": 1e-9, "atol": 1e-9}
@@ -138,8 +139,13 @@ def test_logp_and_gradient(h):
         assert_allclose(gradient[name], slope, **TIGHT, err_msg=name)
 
 
-def test_moments_and_leaving_out(h, monkeypatch):
-    monkeypatch.setattr("pymc_gaussmarkov._methods.regression.conditioning._MOST_NUMBERS", 500)
+@pytest.mark.parametrize("way", ["quickly", "carefully"])
+def test_moments_and_leaving_out(h, way, monkeypatch):
+    if way == "carefully":
+        monkeypatch.setattr(conditioning, "quickly", lambda *_: None)
+    else:
+        monkeypatch.delattr(conditioning, "carefully")
+    monkeypatch.setattr(conditioning, "_MOST_NUMBERS", 500)
     model, x = h.model(), np.array([0.0, h.rows.x[0], 4.0, 12.0])
     loadings = dict.fromkeys(h.rows.loadings, x[None] - 3)
     at = At(np.tile(x, h.groups), np.arange(h.groups).repeat(4), {})
@@ -169,6 +175,57 @@ def test_slopes_of_regressed_terms(regress):
     (mean, cov), difference = h.posterior(at), np.hstack([-np.eye(3), np.eye(3)]) / 2e-4
     assert_allclose(slope.f_mean[1], difference @ mean, rtol=1e-6)
     assert_allclose(slope.f_var[1], np.diag(difference @ cov @ difference.T), rtol=1e-3)
+
+
+class Fading(gm.Process):
+    """It is still, has a mean, and needs an operation that the kernels lack."""
+
+    size: float
+
+    def mean(self, x):
+        return pt.tanh(x)
+
+    def transition(self, x, x_next):
+        return pt.cosh(x / 4) / pt.cosh(x_next / 4), 0.0
+
+    def state_cov(self, x):
+        return (self.size / pt.cosh(x / 4)) ** 2
+
+
+@pytest.mark.parametrize("apart", mostly_slow([False, True], False))
+def test_still_terms_of_every_kind_with_values_for_each_group(apart, regress):
+    h, sizes = panel("own", n=60, groups=4), np.array([0.5, 1.0, 2.0, 3.0])
+    (x, group, _, _), periodic = h.rows, gm.Periodic(eta=0.8, period=3, ls=2, harmonics=2)
+    shape = sizes[group] / np.cosh(x / 4)
+    still = np.outer(shape, shape) + evaluate(periodic.cov(x)) + 0.25 * sizes[group] ** 2
+    mean, cov = h.of_y()
+    mean, cov = mean + np.tanh(x) + sizes[group], cov + np.equal.outer(group, group) * still
+    # The constant of Periodic is a term of its own.
+    regress(SimpleNamespace(terms=range(5)), range(1, 5), apart)
+    with pm.Model(coords={"g": range(4)}) as model:
+        process = (
+            h.process() + Fading(size=sizes) + gm.Constant(sigma=sizes / 2, mu=sizes) + periodic
+        )
+        gm.NoisyGaussMarkov("y", process, x, noise_sigma=h.noise, observed=h.y, **h.arguments())
+    assert_allclose(model_logp(model), oracle.logp(h.y, mean, cov), **TIGHT)
+    path = cov - np.diag(h.noise**2)
+    mean, cov = oracle.lemma1(h.y, mean, cov, mean, path, path)
+    assert_allclose(
+        gm.conditional_moments({}, model=model).to_dataarray(), [mean, np.diag(cov)], **TIGHT
+    )
+
+
+@pytest.mark.parametrize("own", ["matern12", "matern32"])
+def test_long_series_with_a_short_memory(own, regress):
+    """Whole blocks of neighbouring sites, and columns that fade until they are dropped."""
+    rng, x, group = np.random.default_rng(0), np.tile(np.arange(75.0), 3), np.arange(3).repeat(75)
+    y = np.where(rng.random(225) < 0.1, np.nan, rng.normal(size=225))
+    terms = {"trend": CASES["brownian"], "year": FIXED_SEASON, "own": CASES[own]}
+    h = Hierarchy(terms, {"trend": None, "year": None}, At(x, group, {}), y, np.full(225, 0.3), 3)
+    regress(h, h.shared)
+    logp, gradient = logp_and_gradient(lambda p: logp_from(h, p), values_of(h))
+    expected, slopes = jax.value_and_grad(lambda p: dense_logp(h, p))(values_of(h))
+    assert_allclose([logp, *map(gradient.get, slopes)], [expected, *slopes.values()], **TIGHT)
 
 
 def exactly(h, p):

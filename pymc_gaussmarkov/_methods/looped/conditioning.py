@@ -50,6 +50,8 @@ class Smoothed(NamedTuple):
     past: HeldOut
     others: HeldOut  # unless some row is determined
     determined: np.ndarray
+    weight: np.ndarray  # of each row's own y in the readout's mean
+    gains: np.ndarray  # if asked for: the readout c, and then the filtered P c, in the loops' order
 
 
 class _Reading(NamedTuple):
@@ -219,10 +221,17 @@ class Looped(Simulating, Whitener):
         refuse_faults(draws, ~np.isfinite(mean))
         return mean
 
-    def smooth(self, draws: Draws, readout: Readout, columns: np.ndarray | None = None) -> Smoothed:
+    def smooth(
+        self,
+        draws: Draws,
+        readout: Readout,
+        columns: np.ndarray | None = None,
+        *,
+        gains: bool = False,
+    ) -> Smoothed:
         """At the points."""
         table, entries, prior_mean = self._read(self._table(draws), draws, readout, self.at_points)
-        plan = self.tables.plan({p.CENTRED: draws.with_mean, p.SMOOTHING: True}, entries)
+        plan = self.tables.plan({p.CENTRED: draws.with_mean, p.SMOOTHING: 1 + gains}, entries)
         data = self._data(draws, columns, len(table))
         wary, no_seed = np.zeros(len(data), dtype=np.int64), np.zeros((len(data), 1, 1))
         for share in _WARY_SHARES:
@@ -238,6 +247,7 @@ class Looped(Simulating, Whitener):
             wary = np.where(more.ravel() > wary, needed, wary).astype(np.int64)
 
         rank = self.tables.order.rank
+        out, of_state = np.split(out, [s.MEAN + 3 * data.shape[1]], axis=1)
         out, at_points = out.take(rank[self.at_points], axis=-1), rank[self.at_points]
         mean, past_mean, score = (out[:, line::3] for line in (s.MEAN, s.PAST_MEAN, s.SCORE))
         mean[:, 0] += prior_mean
@@ -254,6 +264,8 @@ class Looped(Simulating, Whitener):
                 mean - weight[:, None] * error, variance + weight**2 * left_out, error, left_out
             ),
             determined,
+            weight,
+            of_state,
         )
 
     def moments(self, draws: Draws, readout: Readout) -> Moments:

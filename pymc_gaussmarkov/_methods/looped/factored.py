@@ -188,7 +188,7 @@ def backward(
     x, product, columns = work.factors[RESIDUALS], work.factors[PRODUCT], data.shape[0]
     for t in range(count - 1, -1, -1):
         row, state = start + t, work.slots[FIRST + t + 1]
-        _predict(work, table, plan, places, t, row, width * (1 + smoothing))
+        _predict(work, table, plan, places, t, row, width * (2 if smoothing else 1))
         _observe(work, size, t, table[p.NOISE, row], not math.isnan(data[0, row].real))
         s.read_gain_seed(work, seed, plan, row)
         multiply(z, state, size)
@@ -283,6 +283,9 @@ def _smooth(
         moved[j] = state[-1, j] * on_u[j]
         variance += on_u[j] * dot(smoothed[j], on_u, width)
     s.report(work, out, plan, t, row, dot(moved, on_u, width), variance, on_u, smoothed)
+    for i in range(size * (plan[0, p.SMOOTHING] - 1)):  # P c, from the coordinates u
+        for j in range(i):
+            out[i - size, row] += state[j, i] * moved[j]
     alpha = work.vectors[s.ALPHA]
     if alpha[size] != 0:  # the row's weight, as a covariance over its noise and not a difference
         out[s.WEIGHT, row] = 0.0

@@ -70,12 +70,6 @@ class LoopedFilter(Sequential):
         result = self._loop(FILTER, 2, self.port(y), {p.CENTRED: 1, p.COLOURING: colouring})
         return result[:, :1], result[:, 1:]
 
-    def _columns(self, columns: TensorVariable, *, colouring: bool = False) -> tuple[Any, Any]:
-        """They share one pass over the covariances."""
-        count, data = columns.type.shape[0], self.order.sort(columns)[None]
-        result = self._loop(FILTER, count and count + 1, data, {p.COLOURING: colouring})
-        return result[0, :-1, None], result[:, -1, None]
-
     def logp(self, y: TensorVariable) -> TensorVariable:
         return totals_like(_density(*self._filter(y), "logp")[0], y)
 
@@ -84,7 +78,13 @@ class LoopedFilter(Sequential):
         return Whitened(self.rows_like(white, y), totals_like(log_scale, y))
 
     def whiten_columns(self, columns: TensorVariable, y: TensorVariable) -> TensorVariable:
-        (white,) = _density(*self._columns(pt.switch(pt.isnan(y), np.nan, columns)), "white")
+        """They share one pass over the covariances."""
+        count, data = (
+            columns.type.shape[0],
+            self.order.sort(pt.switch(pt.isnan(y), np.nan, columns)),
+        )
+        result = self._loop(FILTER, count and count + 1, data[None], {})
+        (white,) = _density(result[0, :-1, None], result[:, -1, None], "white")
         return self.rows_like(white, columns)
 
     def colour(self, white: TensorVariable) -> Coloured:
@@ -93,9 +93,6 @@ class LoopedFilter(Sequential):
             totals_like(t, white) for t in _density(y, S, "log_jacobian", "check")
         )
         return Coloured(self.rows_like(y, white), log_jacobian, standard_log_density(white) + check)
-
-    def colour_columns(self, columns: TensorVariable) -> TensorVariable:
-        return self.rows_like(self._columns(columns, colouring=True)[0], columns)
 
     def innovations(self, y: TensorVariable) -> Innovations:
         size = self.tables.size

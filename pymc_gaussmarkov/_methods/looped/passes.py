@@ -109,7 +109,8 @@ def backward(
     """
     (batch, columns, n), smoothing = data.shape, plan[0, p.SMOOTHING]
     table_bar = np.zeros((batch, 1, 1) if smoothing else table.shape, table.dtype)
-    out = np.empty((batch, s.MEAN + 3 * columns if smoothing else columns, n), table.dtype)
+    lines = s.MEAN + 3 * columns + 2 * plan[0, p.SIZE] * (smoothing - 1) if smoothing else columns
+    out = np.empty((batch, lines, n), table.dtype)
     for b in range(batch):
         work, own = s.allocate(table, data, plan), table[b % len(table)]
         bar = table_bar[b % len(table_bar)]

@@ -39,7 +39,9 @@ SHOCK_COUNT = 2
 CENTRED = 3  # how many columns of the data have the mean; results are linear in the rest
 COLOURING = 4  # the data are standardised innovations, and the result is y
 GAINS = 5  # the result has the gains too
-SMOOTHING = 6  # the backward pass is the smoother, and not the gradient
+SMOOTHING = (
+    6  # the backward pass is the smoother, and not the gradient; at 2 it gives c and P c too
+)
 LOADED = 7  # h is not constant
 
 

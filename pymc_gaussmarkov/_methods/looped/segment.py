@@ -244,6 +244,8 @@ def report(
     size, width = plan[0, p.SIZE], work.h.shape[1]
     readout, moved = work.vectors[READOUT], work.vectors[P_READOUT]
     gain = dot(readout, work.K[t], width)
+    for i in range(size * (plan[0, p.SMOOTHING] - 1)):
+        out[i - 2 * size, row], out[i - size, row] = readout[i], moved[i]
     out[VARIANCE, row] = variance
     out[PAST_VARIANCE, row] = filtered + gain * gain * work.scalars[S, t]
     out[HELD_PRECISION, row] = work.scalars[NOISE_BAR, t]

@@ -6,9 +6,7 @@ each result is the filter's own at their posterior mean, widened by their poster
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -21,25 +19,18 @@ from pymc_gaussmarkov._methods.conditioner import (
     Rows,
     turns,
 )
-from pymc_gaussmarkov._methods.looped.conditioning import Looped, Simulating, Smoothed, reciprocal
+from pymc_gaussmarkov._methods.looped.conditioning import Looped, Simulating, reciprocal
 from pymc_gaussmarkov._methods.regression import kernels
 from pymc_gaussmarkov._methods.regression.fit import Fit, Fitter
 from pymc_gaussmarkov._methods.regression.groups import SMALLEST_SHARE, left_out
 from pymc_gaussmarkov._methods.regression.split import Split, find_sites
+from pymc_gaussmarkov._methods.regression.spread import Chunk, Spread, carefully, quickly
 from pymc_gaussmarkov._processes.seasonal import MOST_STATES
 from pymc_gaussmarkov._terms.order import repeats
 from pymc_gaussmarkov._terms.terms import Traced
 
 _MOST_NUMBERS = 2**18  # in an array of unknowns × rows, unless one series is longer
 _NEW_PLACES = 256  # taken at once, or as many as there are sites
-
-
-class _Chunk(NamedTuple):
-    """Some families of the filter, with their rows and points."""
-
-    rows: np.ndarray
-    points: np.ndarray
-    own: Looped
 
 
 class Regressed(Simulating):
@@ -62,30 +53,37 @@ class Regressed(Simulating):
         terms = np.delete(readout.terms, self.split.regressed)
         return readout._replace(terms=terms if len(terms) else np.zeros(1, dtype=bool))
 
-    @cached_property
-    def _chunks(self) -> list[_Chunk]:
+    def _cut(self, most_rows: int) -> list[Chunk]:
         """Only families with points are smoothed, and few enough at a time to stay in the cache."""
         family, own = self._own.families, self._own
         sizes = np.bincount(family) * np.isin(range(family.max() + 1), family[own.at_points])
-        chunk = (np.cumsum(sizes) - sizes) * self._fitter.design.size // _MOST_NUMBERS
-        chunk = np.where(sizes > 0, chunk, -1)[family]
+        chunk = np.where(sizes > 0, (np.cumsum(sizes) - sizes) // most_rows, -1)[family]
         order, chunks = np.argsort(chunk, kind="stable"), []
         for members in np.split(order, np.flatnonzero(np.diff(chunk[order])) + 1):
             if chunk[members[0]] >= 0:
                 rows = members[members < self.rows.size]
                 points = members[members >= own.at_points.start] - own.at_points.start
                 new = self.new and self.new.pick(points)
-                chunks.append(_Chunk(rows, points, Looped(own.process, self.rows.pick(rows), new)))
+                chunks.append(Chunk(rows, points, Looped(own.process, self.rows.pick(rows), new)))
         return chunks
 
-    def _smooth(
-        self, fit: Fit, readout: Readout, z: np.ndarray, T: np.ndarray
-    ) -> Iterator[tuple[np.ndarray, Smoothed]]:
-        """Of y with the regressed terms fixed by z, and then of their columns times T."""
-        draw, asked = fit.shifted(z), self._of_own(readout)
-        for rows, points, own in self._chunks:
-            columns = fit.rows.times(T, rows).T[None]
-            yield points, own.smooth(draw.pick(rows), asked.pick(points), columns)
+    @cached_property
+    def _chunks(self) -> list[Chunk]:
+        """For work that holds unknowns × rows."""
+        return self._cut(max(1, _MOST_NUMBERS // self._fitter.design.size))
+
+    @cached_property
+    def _long_chunks(self) -> list[Chunk]:
+        return self._cut(_MOST_NUMBERS // 16)
+
+    def _spreads(self, fit: Fit, readout: Readout) -> list[tuple[np.ndarray, Spread]]:
+        """With the points of each."""
+        asked, found = self._of_own(readout), []
+        for chunk in self._long_chunks:
+            if (spread := quickly(fit, asked.pick(chunk.points), chunk)) is None:
+                return [(c.points, carefully(fit, asked.pick(c.points), c)) for c in self._chunks]
+            found.append((chunk.points, spread))
+        return found
 
     @cached_property
     def _stretches(self) -> list[tuple[np.ndarray, Regressed]]:
@@ -126,9 +124,7 @@ class Regressed(Simulating):
             found = [own.mean(draws, readout.pick(part)) for part, own in self._stretches]
             return self._in_order(found)
         fits = self._fitter.fits(draws, readout)
-        y, means = zip(
-            *((fit.shifted(fit.z).y[0], fit.readout(fit.z)) for fit in fits), strict=True
-        )
+        y, means = zip(*((fit.centred.y[0], fit.readout(fit.z)) for fit in fits), strict=True)
         return self._own.mean(draws._replace(y=np.array(y)), self._of_own(readout)) + np.array(
             means
         )
@@ -145,17 +141,15 @@ class Regressed(Simulating):
             return Moments(*self._in_order(found))
         results = []
         for i, fit in enumerate(self._fitter.fits(draws, readout)):
-            mean, variance, asked = fit.readout(fit.z), fit.rest, fit.standardised(fit.asked)
-            if not self._of_own(readout).terms.any():
-                variance += _squares(fit.points.times(asked).T)
-                results.append((mean, variance))
-                continue
-            for points, smoothed in self._smooth(
-                fit, readout.one(i), fit.z, fit.standardised(fit.T)
-            ):
-                (own,), (spread,) = smoothed.given_all
-                mean[points] += own[0]
-                variance[points] += spread + _squares(fit.points.times(asked, points).T - own[1:])
+            mean, variance = fit.readout(fit.z), fit.rest
+            if self._of_own(readout).terms.any():
+                for points, spread in self._spreads(fit, readout.one(i)):
+                    mean[points] += spread.smoothed.given_all.mean[0, 0]
+                    variance[points] += spread.smoothed.given_all.variance[0] + spread.DD
+            else:
+                step = max(1, _MOST_NUMBERS // len(fit.z))
+                for part in (slice(j, j + step) for j in range(0, len(mean), step)):
+                    variance[part] += (fit.points.times(fit.slopes[1], part) ** 2).sum(axis=1)
             results.append((mean, variance))
         return Moments(*np.stack(results, axis=1))
 
@@ -177,17 +171,16 @@ class Regressed(Simulating):
         those the difference is lost.
         """
         result, shared = np.empty((5, self.rows.size)), fit.readout(fit.z)
-        asked = fit.standardised(fit.asked)
-        for rows, smoothed in self._smooth(fit, readout, fit.z, fit.standardised(fit.T)):
+        for rows, (smoothed, DD, DE, EE) in self._spreads(fit, readout):
             (mean,), (variance,), (error,), (spread,) = smoothed.others
-            slopes = fit.points.times(asked, rows).T - mean[1:]
-            room, both = reciprocal(spread - _squares(error[1:])), (error[1:] * slopes).sum(axis=0)
+            (weight,), room = smoothed.weight, reciprocal(spread - EE)
+            both = DE + weight * EE  # given the others, the readout has the slopes D + weight E
             alone = (spread > 0) & ~((room > 0) & (spread * room * SMALLEST_SHARE < 1))
             if smoothed.determined.any():
                 alone |= self._without_noise(fit.draw)[rows]
             result[:, rows] = (
                 shared[rows] + mean[0] - both * error[0] * room,
-                fit.rest[rows] + variance + _squares(slopes) + both**2 * room,
+                fit.rest[rows] + variance + DD + weight * (DE + both) + both**2 * room,
                 error[0] * spread * room,
                 spread**2 * room,
                 alone,
@@ -198,7 +191,11 @@ class Regressed(Simulating):
         n, zeros = self.rows.size, 0 * fit.z
         design, slopes = np.empty((n, len(zeros))), fit.points.times(fit.asked)
         mean, variance, white, S = fit.readout(zeros), fit.rest, np.empty(n), np.empty(n)
-        for rows, smoothed in self._smooth(fit, readout, zeros, fit.T):
+        draw, asked = fit.shifted(zeros), self._of_own(readout)
+        for rows, _, chunk in self._chunks:
+            smoothed = chunk.smooth(
+                draw.pick(rows), asked.pick(rows), fit.rows.times(fit.T, rows).T[None]
+            )
             (own,), (spread,), (v,), (S[rows],) = smoothed.past
             v = v * np.sqrt(reciprocal(S[rows]))
             mean[rows], variance[rows] = mean[rows] + own[0], variance[rows] + spread
@@ -208,7 +205,7 @@ class Regressed(Simulating):
         return np.array([mean + shift, variance + spread, error * np.sqrt(S), growth * S])
 
     def _whitened(
-        self, draw: Draws, fit: Fit, T: np.ndarray, chunk: _Chunk
+        self, draw: Draws, fit: Fit, T: np.ndarray, chunk: Chunk
     ) -> tuple[np.ndarray, np.ndarray]:
         """``(rows, 1 + normals)``, for the residuals and T's columns; and each row's log scale."""
         (v,), (S,) = chunk.own.filter(draw.pick(chunk.rows), fit.rows.times(T, chunk.rows).T[None])
@@ -217,7 +214,7 @@ class Regressed(Simulating):
     def _total(self, draw: Draws) -> float:
         """The log density of all the rows."""
         (fit,) = self._fitter.fits(draw, Readout(np.zeros(len(self.process.terms), dtype=bool)))
-        rows = self._fitter.own.log_density(fit.shifted(fit.z)).sum()
+        rows = self._fitter.own.log_density(fit.centred).sum()
         return rows - 0.5 * fit.z @ fit.z - np.log(np.abs(np.diagonal(fit.C))).sum()
 
     def by_group(self, draws: Draws, groups: np.ndarray) -> np.ndarray:
@@ -225,7 +222,7 @@ class Regressed(Simulating):
             return joint.by_group(draws, groups)
         family, group, results = self._own.family, self.rows.group, []
         for fit in self._fitter.fits(draws, Readout(np.zeros(len(self.process.terms), dtype=bool))):
-            draw, T, result = fit.shifted(fit.z), fit.standardised(fit.T), np.empty(len(groups))
+            draw, T, result = fit.centred, fit.slopes[0], np.empty(len(groups))
             for turn, families, rest in turns(draw, group, family, groups):
                 by_family = np.empty(family.max() + 1)
                 for chunk in self._chunks:
@@ -242,7 +239,3 @@ class Regressed(Simulating):
                 result[i] = whole - self._total(fit.draw._replace(y=y))
             results.append(result)
         return np.array(results)
-
-
-def _squares(values: np.ndarray) -> np.ndarray:
-    return np.einsum("ij,ij->j", values, values)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +21,7 @@ from pymc_gaussmarkov._methods.conditioner import (
 from pymc_gaussmarkov._methods.looped.conditioning import Looped
 from pymc_gaussmarkov._methods.regression import kernels
 from pymc_gaussmarkov._methods.regression.design import Design
-from pymc_gaussmarkov._methods.regression.native.passes import pack
+from pymc_gaussmarkov._methods.regression.native.layout import pack
 from pymc_gaussmarkov._methods.regression.native.posterior import MOST_INFLATION
 from pymc_gaussmarkov._methods.regression.sites import SiteRoots
 from pymc_gaussmarkov._methods.regression.split import Split
@@ -43,7 +45,8 @@ class Linear(NamedTuple):
         return result
 
 
-class Fit(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Fit:
     """The regressed terms are linear in standard normals z, whose posterior precision is Cᵀ C."""
 
     draw: Draws
@@ -63,9 +66,23 @@ class Fit(NamedTuple):
     def readout(self, z: np.ndarray) -> np.ndarray:
         return self.points.mean + self.points.times(self.asked @ z[:, None])[:, 0]
 
-    def standardised(self, matrix: np.ndarray) -> np.ndarray:
-        """From slopes in z to slopes in normals that are standard given the data."""
-        return solve_triangular(self.C, matrix.T, trans="T", check_finite=False).T
+    @cached_property
+    def centred(self) -> Draws:
+        return self.shifted(self.z)
+
+    @cached_property
+    def slopes(self) -> list[np.ndarray]:
+        """T and ``asked``, for normals that are standard given the data."""
+        both = solve_triangular(
+            self.C, np.vstack([self.T, self.asked]).T, trans="T", check_finite=False
+        )
+        return np.vsplit(np.ascontiguousarray(both.T), [len(self.T)])
+
+
+def without_repeats(lines: np.ndarray) -> np.ndarray:
+    """In place. A row whose S is 0 is missing or a plain repeat, and gets no weight."""
+    lines[:, 1] = np.where(lines[:, 1] > 0, lines[:, 1], np.inf)
+    return lines
 
 
 class Fitter:
@@ -117,7 +134,7 @@ class Fitter:
         index, entries = design.roots(draws.inputs)
         refuse_faults(draws, not all(np.isfinite(v).all() for v in (*at_rows, *at_points, entries)))
         lines, _, places, _ = self.own.innovations(draws._replace(y=draws.y - at_rows[0]))
-        lines[:, 1] = np.where(lines[:, 1] > 0, lines[:, 1], np.inf)  # missing, or a plain repeat
+        lines = without_repeats(lines)
         still = np.zeros((design.size - design.site_count, index[:, 1].max(initial=-1) + 1))
         for i in range(max(draws.size, *map(len, at_points))):
             draw, (mean, dense, values) = draws.one(i), (one(v, i)[0] for v in at_rows)
@@ -145,6 +162,6 @@ class Fitter:
                 C = kernels.run("add_to_prior", np.column_stack([R[:, :-1] @ T, R[:, -1]]))
                 z = solve_triangular(C[:, :-1], C[:, -1], check_finite=False)
                 fit = Fit(draw, rows, T, points, asked, rest, C[:, :-1], z)
-                if np.all(gross * (fit.standardised(T) ** 2).sum(axis=1) <= MOST_INFLATION):
+                if np.all(gross * (fit.slopes[0] ** 2).sum(axis=1) <= MOST_INFLATION):
                     break
             yield fit

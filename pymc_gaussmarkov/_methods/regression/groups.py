@@ -17,6 +17,15 @@ SMALLEST_SHARE = 1e-4
 Whitened = tuple[np.ndarray, np.ndarray]  # e and Q side by side, and each row's log scale
 
 
+def _factors(matrices: np.ndarray) -> np.ndarray:
+    """Cholesky's, and NaN for a matrix that rounding has left without one."""
+    try:
+        return np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        halves = np.array_split(matrices, 2)
+        return np.nan * matrices if len(matrices) == 1 else np.vstack([*map(_factors, halves)])
+
+
 def left_out(
     family: np.ndarray, whole: Whitened, rest: Whitened | None
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -32,9 +41,10 @@ def left_out(
             Q = np.linalg.qr(Q.mT, mode="r").mT
         identity = np.eye(Q.shape[2])
         G, b = identity + (Q.mT * signs) @ Q, (e * signs)[:, None] @ Q
-        signed, log_det = np.linalg.slogdet(G)
-        inverse = np.linalg.inv(np.where(signed[:, None, None] > 0, G, identity))
-        is_kept = (signed > 0) & (np.abs(inverse).max(axis=(1, 2)) * SMALLEST_SHARE < 1)
-        density = (0.5 * e**2 - scales) @ signs + 0.5 * (log_det - (b @ inverse @ b.mT)[:, 0, 0])
-        result[sizes == size] = np.where(is_kept, density, np.nan)
+        # With b as a last row, the factor holds its solve too. The corner only has to be large.
+        corner = 1e100 * np.ones((len(G), 1, 1))
+        L = _factors(np.block([[G, b.mT], [b, corner]]))
+        pivots = L.diagonal(0, 1, 2)[:, :-1] ** 2
+        density = (0.5 * e**2 - scales) @ signs + 0.5 * (np.log(pivots) - L[:, -1, :-1] ** 2).sum(1)
+        result[sizes == size] = np.where(pivots.min(axis=1) > SMALLEST_SHARE, density, np.nan)
     return families, result

@@ -20,7 +20,7 @@ from pymc_gaussmarkov._methods.filter import (
 from pymc_gaussmarkov._methods.regression.basis import folded
 from pymc_gaussmarkov._methods.regression.design import Design
 from pymc_gaussmarkov._methods.regression.latent import SharedPaths
-from pymc_gaussmarkov._methods.regression.native.passes import pack
+from pymc_gaussmarkov._methods.regression.native.layout import pack
 from pymc_gaussmarkov._methods.regression.op import Regress
 from pymc_gaussmarkov._methods.regression.shocks import shock_system
 from pymc_gaussmarkov._methods.regression.split import Split

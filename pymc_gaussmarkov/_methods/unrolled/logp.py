@@ -38,8 +38,8 @@ class UnrolledFilter(Sequential):
         sweep = filter_sweep(self.space, self.layout._replace(complete=complete))
         return apply_sweep(sweep, {**self.ports, "y": self.port(y), **ports}, *names)
 
-    def _colour(self, white: Any, *names: str, **ports: Any) -> list[TensorVariable]:
-        arrays = {**self.ports, "white": self.port(white), **ports}
+    def _colour(self, white: Any, *names: str) -> list[TensorVariable]:
+        arrays = {**self.ports, "white": self.port(white)}
         return apply_sweep(colour_sweep(self.space, self.layout), arrays, *names)
 
     def logp(self, y: TensorVariable) -> TensorVariable:
@@ -60,9 +60,6 @@ class UnrolledFilter(Sequential):
         y, log_jacobian, check = self._colour(white, "y", "log_jacobian", "check")
         density = standard_log_density(white) + totals_like(check, white)
         return Coloured(self.rows_like(y, white), totals_like(log_jacobian, white), density)
-
-    def colour_columns(self, columns: TensorVariable) -> TensorVariable:
-        return self.rows_like(self._colour(columns, "y", **_LINEAR)[0], columns)
 
     def innovations(self, y: TensorVariable) -> Innovations:
         size, (lines,) = self.space.size, self._filter(y, "system", complete=_is_complete(y))

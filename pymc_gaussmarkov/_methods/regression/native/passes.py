@@ -1,16 +1,26 @@
-"""The kernels' entry points. Each takes the quickest way that keeps its digits.
-
-Their last argument, the layout, packs all the integers that are fixed when a graph is built.
-"""
+"""The kernels' entry points. Each takes the quickest way that keeps its digits."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from pymc_gaussmarkov._methods.regression.native.dense import pivoted_root
+from pymc_gaussmarkov._methods.regression.native.layout import (
+    COLUMNS_VARY,
+    FAMILIES,
+    PRIOR,
+    PRIOR_STATES,
+    ROOT_INDEX,
+    SHOCKS,
+    SITES,
+    SPARSE,
+    STARTS,
+    make_system,
+    row_system,
+    unpack,
+)
 from pymc_gaussmarkov._methods.regression.native.posterior import Prior, by_covariance, by_rotations
 from pymc_gaussmarkov._methods.regression.native.rotations import (
     new_rotations,
@@ -20,76 +30,6 @@ from pymc_gaussmarkov._methods.regression.native.rotations import (
 from pymc_gaussmarkov._methods.regression.native.sums import Work, add_up, new_work, pull_sums
 from pymc_gaussmarkov._methods.regression.native.system import START, STOP, WEIGHT, System
 from pymc_gaussmarkov._support.numba_internals import allocating, inner
-
-# The matrices of a layout. Each system has its entries, index, segments and patterns in turn.
-SIZES, FAMILIES, ROOT_INDEX, ROWS, PRIOR = np.array([0, 1, 2, 3, 7])
-
-# The columns of SIZES. A family is a run of segments with a regression of its own.
-STATES, PRIOR_STATES, SPARSE, SITES, SHOCKS, STARTS, COLUMNS_VARY, VALUES_VARY = range(8)
-
-_WRONG_SHAPE = "x, the observed values, group, noise, offset and loadings need one entry per row"
-
-
-def pack(matrices: Sequence[Any]) -> np.ndarray:
-    """Where each starts, and its shape; and then all of them."""
-    arrays = [np.atleast_2d(np.asarray(matrix, dtype=np.int64)) for matrix in matrices]
-    starts = np.cumsum([3 * len(arrays), *(array.size for array in arrays)])
-    header = [(start, *array.shape) for start, array in zip(starts, arrays, strict=False)]
-    return np.concatenate([np.ravel(header), *(array.ravel() for array in arrays)])
-
-
-@allocating
-def _unpack(layout: np.ndarray, which: int) -> np.ndarray:
-    start, rows, columns = layout[3 * which], layout[3 * which + 1], layout[3 * which + 2]
-    return layout[start : start + rows * columns].reshape((rows, columns))
-
-
-@allocating
-def _system(
-    size: int,
-    table: np.ndarray,
-    values: np.ndarray,
-    places: np.ndarray,
-    layout: np.ndarray,
-    first: int,
-) -> System:
-    """Without segments, the rows are cut into equal ones, however many there now are."""
-    entries, index, segments = (
-        _unpack(layout, first),
-        _unpack(layout, first + 1),
-        _unpack(layout, first + 2).copy(),
-    )
-    if not len(segments):
-        n, length = table.shape[1], min(max(2**14 // max(size, 1) ** 2, 8), 64)
-        segments = np.zeros((-(-n // length), 4), np.int64)
-        for i in range(len(segments)):
-            segments[i, START], segments[i, STOP] = i * length, min((i + 1) * length, n)
-    patterns = _unpack(layout, first + 3)[0]
-    varying = len(values) * (first == ROWS and layout[layout[0] + VALUES_VARY])
-    bars = np.zeros(table.shape, table.dtype), np.zeros((varying, values.shape[1]), table.dtype)
-    return System(
-        size, table, table[WEIGHT].copy(), values, index, entries, places, segments, patterns, *bars
-    )
-
-
-@allocating
-def _rows(
-    table: np.ndarray, X: np.ndarray, values: np.ndarray, places: np.ndarray, layout: np.ndarray
-) -> System:
-    system, n = _system(layout[layout[0] + STATES], table, values, places, layout, ROWS), len(X)
-    if n == 0 or table.shape[1] != n or places.shape[1] != n or system.segments[-1, STOP] != n:
-        raise ValueError(_WRONG_SHAPE)
-    if values.shape[1] != n and len(values):
-        raise ValueError(_WRONG_SHAPE)
-    _invert(system.weights)
-    return system
-
-
-@inner
-def _invert(variances: np.ndarray) -> None:
-    for t in range(len(variances)):
-        S = variances[t]
-        variances[t] = np.inf if S == 0 else 0.0 if S.real == np.inf else 1.0 / S
 
 
 @inner
@@ -171,9 +111,11 @@ def log_density(
     The first line of ``prior_table`` is 1.
     The adjoints of X and the values are empty unless they vary.
     """
-    sizes, system = layout[layout[0] :], _rows(table, X, values, places, layout)
-    moving = _system(sizes[PRIOR_STATES], prior_table, prior_table[:1], prior_places, layout, PRIOR)
-    bounds, index = _unpack(layout, FAMILIES)[0].copy(), _unpack(layout, ROOT_INDEX)
+    sizes, system = layout[layout[0] :], row_system(table, X, values, places, layout)
+    moving = make_system(
+        sizes[PRIOR_STATES], prior_table, prior_table[:1], prior_places, layout, PRIOR
+    )
+    bounds, index = unpack(layout, FAMILIES)[0].copy(), unpack(layout, ROOT_INDEX)
     bounds[-1] = len(system.segments)
     X_bar = np.zeros((len(X) * sizes[COLUMNS_VARY], X.shape[1]), X.dtype)
     roots_bar, result, work = (
@@ -205,7 +147,7 @@ def information(
     careful: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """A root of Λ, for one family without exact rows; and what to judge its digits by."""
-    system, sparse = _rows(table, X, values, places, layout), layout[layout[0] + SPARSE]
+    system, sparse = row_system(table, X, values, places, layout), layout[layout[0] + SPARSE]
     first, last = np.int64(0), len(system.segments)
     if careful[0]:
         R = rotate(system, X, new_rotations(system, X, first, last, sparse))

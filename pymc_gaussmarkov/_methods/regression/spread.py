@@ -1,0 +1,80 @@
+"""What the regressed terms' uncertainty adds to the filter's own smoother."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_gaussmarkov._methods.conditioner import Readout
+from pymc_gaussmarkov._methods.looped.conditioning import Looped, Smoothed
+from pymc_gaussmarkov._methods.regression import kernels
+from pymc_gaussmarkov._methods.regression.fit import Fit, Linear, without_repeats
+from pymc_gaussmarkov._methods.regression.native.layout import pack
+from pymc_gaussmarkov._methods.regression.native.posterior import MOST_INFLATION
+from pymc_gaussmarkov._sweeps.arithmetic import LANES
+
+# The quick kernel works in the state's own coordinates. Where the readout's filtered variance is
+# over this many times the most precise row's, its product with the later rows' pull loses digits.
+_WIDEST = 1e9
+
+
+class Chunk(NamedTuple):
+    """Some families of the filter, with their rows and points."""
+
+    rows: np.ndarray
+    points: np.ndarray
+    own: Looped
+
+
+class Spread(NamedTuple):
+    """At a chunk's points. The sums are over normals that are standard given the data.
+
+    D is the readout's slope in one, and E that of a row's error from the others.
+    """
+
+    smoothed: Smoothed  # with the regressed terms at their posterior mean
+    DD: np.ndarray
+    DE: np.ndarray
+    EE: np.ndarray
+
+
+def _placed(linear: Linear, index: np.ndarray, rank: np.ndarray, n: int) -> list[np.ndarray]:
+    """Its values and its unknowns at these of the loops' rows, and zeros at the rest."""
+    sets = len(linear.unknowns)
+    values, unknowns = np.zeros((n, sets + linear.dense.shape[1])), np.zeros((n, sets), np.int64)
+    values[rank, sets:] = linear.dense[index]
+    for q in range(sets):
+        values[rank, q], unknowns[rank, q] = linear.values[q, index], linear.unknowns[q][index]
+    return [values, unknowns]
+
+
+def quickly(fit: Fit, readout: Readout, chunk: Chunk) -> Spread | None:
+    """None if that would lose digits."""
+    own, draw = chunk.own, fit.centred.pick(chunk.rows)
+    smoothed, (lines, entries, places, size) = (
+        own.smooth(draw, readout, gains=True),
+        own.innovations(draw),
+    )
+    table, (gains,), rank = without_repeats(lines)[0], smoothed.gains, own.tables.order.rank
+    filtered = (gains[:size] * gains[size:]).sum(axis=0)[rank[own.at_points]]
+    allowed = MOST_INFLATION * smoothed.given_all.variance + 1e-12 * smoothed.past.variance
+    if np.any(filtered > np.minimum(allowed, _WIDEST * table[1].min())):
+        return None
+    values, unknowns = _placed(fit.rows, chunk.rows, rank[own.at_rows], own.length)
+    asked, asked_unknowns = _placed(fit.points, chunk.points, rank[own.at_points], own.length)
+    basis, asked_basis = (np.pad(b, [(0, 0), (0, -b.shape[1] % LANES)]) for b in fit.slopes)
+    layout = pack([[size, *[0] * 7], [], [], entries, [], np.zeros((0, 4)), []])
+    reals = table, gains, values, basis, asked, asked_basis
+    sums = kernels.run("responses", *reals, unknowns, asked_unknowns, places, layout)
+    (DD, DU, UU), (left_out,) = sums[:, rank[own.at_points]], smoothed.others.error_variance
+    return Spread(smoothed, DD, DU * left_out, UU * left_out**2)
+
+
+def carefully(fit: Fit, readout: Readout, chunk: Chunk) -> Spread:
+    """Every column goes through the smoother itself."""
+    columns = fit.rows.times(fit.slopes[0], chunk.rows).T[None]
+    smoothed = chunk.own.smooth(fit.centred.pick(chunk.rows), readout, columns)
+    D = fit.points.times(fit.slopes[1], chunk.points).T - smoothed.given_all.mean[0, 1:]
+    E = smoothed.others.error[0, 1:]
+    return Spread(smoothed, *(np.einsum("ij,ij->j", a, b) for a, b in ((D, D), (D, E), (E, E))))
