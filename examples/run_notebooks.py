@@ -35,7 +35,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true")
     options = parser.parse_args()
     # Libraries' notices to each other would put this machine's paths in the stored outputs.
-    os.environ["PYTHONWARNINGS"] = "ignore::FutureWarning"
+    os.environ["PYTHONWARNINGS"] = "ignore::FutureWarning,ignore:PyTensor could not link"
     for path in options.notebooks or sorted(FOLDER.glob("*.ipynb")):
         start = time.perf_counter()
         run(path, options.quick)

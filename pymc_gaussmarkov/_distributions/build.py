@@ -61,7 +61,10 @@ class Arguments:
     loadings: Any = None
 
 
-def build(given: Arguments, observed: TensorVariable | None = None) -> tuple[Spec, Inputs]:
+def build(
+    given: Arguments, observed: TensorVariable | None = None, *, filtered: bool = True
+) -> tuple[Spec, Inputs]:
+    """A path that is not ``filtered`` for its density is cheap at any size."""
     require_float64()
     if not isinstance(given.process, Process):
         raise TypeError(
@@ -137,7 +140,13 @@ def build(given: Arguments, observed: TensorVariable | None = None) -> tuple[Spe
     if observed is not None:
         require_length(observed, "observed", rows)
     check_process(spec, inputs)
-    return _check_rows(spec, inputs, process, y), inputs
+    if spec.process.is_shared:
+        spec = replace(spec, separable=is_separable(spec, inputs, y))
+    if filtered:
+        now = situation(spec, inputs)
+        warn_if_slow(spec, now, choose_route(spec.process, now))  # which refuses what is too large
+    _check_rows(spec, inputs, process, y)
+    return spec, inputs
 
 
 def _regressions(process: Process, loadings: Mapping[str, Any]) -> list[Any]:
@@ -147,7 +156,7 @@ def _regressions(process: Process, loadings: Mapping[str, Any]) -> list[Any]:
         if name not in loadings:
             raise ValueError(
                 f"the Regression {name!r} has no loading; give it a name, and pass "
-                "loadings={name: matrix} to NoisyGaussMarkov"
+                "loadings={name: matrix} to the distribution"
             )
         if sum(term.name == name for term in process._terms) > 1:
             raise ValueError(
@@ -179,18 +188,12 @@ def _read_shared(given: Arguments, names: Any, labels: Any) -> dict[str, tuple[i
     return shared
 
 
-def _check_rows(spec: Spec, inputs: Inputs, process: Process, y: np.ndarray | None) -> Spec:
-    rows = known_rows(inputs)
-    if spec.process.is_shared:
-        spec = replace(spec, separable=is_separable(spec, inputs, y))
-    now = situation(spec, inputs)
-    warn_if_slow(spec, now, choose_route(spec.process, now))  # which refuses what is too large
-    if rows is not None:
+def _check_rows(spec: Spec, inputs: Inputs, process: Process, y: np.ndarray | None) -> None:
+    if (rows := known_rows(inputs)) is not None:
         refuse_contradictions(spec, inputs, y, rows)
         warn_of_aliasing(process, rows.x)
         if inputs.group.ndim and spec.labels is None:
             warn_of_ids(rows.group)
-    return spec
 
 
 def check_process(spec: Spec, inputs: Inputs) -> None:

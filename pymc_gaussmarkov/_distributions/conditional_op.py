@@ -89,7 +89,9 @@ class ConditionalSpec:
         new = Rows(x.flatten(), group.flatten())
         key = tuple(array.tobytes() for array in (*rows, *new))
         if (method := self._last.get(key)) is None:
-            method = conditioner(spec, rows, new, plain=not (loadings or self.derivative))
+            method = conditioner(
+                spec, rows, new, plain=not (loadings or self.derivative), stored=True
+            )
             self._last.clear()
             self._last[key] = method
         draws = as_draws(spec, fitted.map(lambda value: value[None]), y[None], stored=True)

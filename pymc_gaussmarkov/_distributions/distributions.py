@@ -195,12 +195,13 @@ class GaussMarkov(Continuous):
     process : Process
         The prior of f.
     x : array_like or tensor
-        One number, date or duration per row. A repeated x needs ``centered=False``.
-    group, group_dim, shared, time_unit
-        As for :class:`NoisyGaussMarkov`.
+        One number, date or duration per row. Rows that others determine, as at a repeated x, need
+        ``centered=False``.
+    loadings, group, group_dim, shared, time_unit
+        As for :class:`NoisyGaussMarkov`. With them, one variable holds a whole linear predictor.
     centered : bool, default True
-        If False, samplers move the standardised innovations, and x may repeat. The variable
-        keeps its name and meaning. :func:`reparametrize` finds better coordinates than either.
+        If False, samplers move standard normals that map to the path, and x may repeat. The
+        variable keeps its name and meaning. :func:`reparametrize` does better than either.
     **kwargs
         ``dims``, ``size``, ``shape`` and the rest, as for any PyMC distribution.
     """
@@ -213,6 +214,7 @@ class GaussMarkov(Continuous):
         process: Process,
         x: Any,
         *,
+        loadings: Mapping[str, Any] | None = None,
         group: Any = None,
         group_dim: str | None = None,
         shared: Any = None,
@@ -222,7 +224,8 @@ class GaussMarkov(Continuous):
         **kwargs: Any,
     ) -> Any:
         observed = _read_observed(observed, kwargs)
-        spec, inputs = build(Arguments(process, x, group, group_dim, time_unit, shared), observed)
+        given = Arguments(process, x, group, group_dim, time_unit, shared, loadings=loadings)
+        spec, inputs = build(given, observed, filtered=centered or observed is not None)
         if observed is None and centered:
             refuse_degenerate(spec, inputs)
         elif observed is None:
@@ -237,6 +240,7 @@ class GaussMarkov(Continuous):
         process: Process,
         x: Any,
         *,
+        loadings: Mapping[str, Any] | None = None,
         group: Any = None,
         group_dim: str | None = None,
         shared: Any = None,
@@ -245,6 +249,7 @@ class GaussMarkov(Continuous):
         **kwargs: Any,
     ) -> TensorVariable:
         """The distribution as a tensor that belongs to no model. ``centered`` has no effect."""
-        spec, inputs = build(Arguments(process, x, group, group_dim, time_unit, shared))
+        given = Arguments(process, x, group, group_dim, time_unit, shared, loadings=loadings)
+        spec, inputs = build(given)
         _check_shape(inputs, kwargs.get("shape"))
         return _Latent.dist(spec, inputs.flat(), **kwargs)

@@ -7,16 +7,16 @@ the conditional each time that PyMC prepares to draw it.
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 from weakref import WeakSet
 
 from pytensor.graph import Apply, Op, ancestors, node_rewriter
 
 from pymc_gaussmarkov._support import compat
+from pymc_gaussmarkov._support.at_hand import models_at_hand
 from pymc_gaussmarkov._support.graphs import substitute
-from pymc_gaussmarkov._support.pymc_internals import ANY_MODEL, current_model, is_random
+from pymc_gaussmarkov._support.pymc_internals import is_random
 
 # The markers whose source was set from their own model. A copy of one is not among them.
 _CURRENT: WeakSet[Any] = WeakSet()
@@ -87,22 +87,9 @@ def _refuse_if_redrawn(variable: Any, model: Any) -> None:
         )
 
 
-def _models_at_hand() -> Iterator[Any]:
-    """That of the ``with`` block, and then those that the functions now running have names for.
-
-    A variable keeps no link to its model, and ``model=`` does not always open a ``with`` block.
-    """
-    if (model := current_model()) is not None:
-        yield model
-    frame = inspect.currentframe()
-    while frame is not None:
-        yield from (v for v in list(frame.f_locals.values()) if issubclass(type(v), ANY_MODEL))
-        frame = frame.f_back
-
-
 def refresh(conditional: Any) -> None:
     """Set the sources from the model that now holds ``conditional``, if that is at hand."""
-    holders = (m for m in _models_at_hand() if any(rv is conditional for rv in m.free_RVs))
+    holders = (m for m in models_at_hand() if any(rv is conditional for rv in m.free_RVs))
     if (model := next(holders, None)) is None:
         return
     for marker in _markers(conditional.owner.inputs):

@@ -15,8 +15,9 @@ from pytensor.tensor.random.utils import normalize_size_param
 from pytensor.tensor.type_other import NoneTypeT
 
 from pymc_gaussmarkov._distributions.observable import observable_like
-from pymc_gaussmarkov._distributions.transforms import Whitening
+from pymc_gaussmarkov._distributions.transforms import Whitening, as_start
 from pymc_gaussmarkov._methods import density
+from pymc_gaussmarkov._methods.routes import TooLargeError
 from pymc_gaussmarkov._support import compat
 from pymc_gaussmarkov._support.graphs import current_shape, current_value, is_zero
 from pymc_gaussmarkov._support.pymc_internals import (
@@ -87,7 +88,7 @@ def _resize(op: PathVariable, rv: Any, new_size: Any, expand: bool = False) -> T
 
 
 class MarkovRV(PathVariable):
-    """The path, with or without noise. Inputs after those of its spec are for its transform."""
+    """The path, with or without noise."""
 
     ndim_supp: ClassVar = 1
     spec: Spec
@@ -157,7 +158,14 @@ def _logp(op: MarkovRV, values: Sequence[Any], *inputs: Any, **_: Any) -> Tensor
     spec, named = op.spec, op.spec.inputs(inputs[2:])
     if value.ndim > 1:
         _refuse_square(spec, named, current_shape(value)[-2] if spec.columns else None)
-    logp = density.log_density(spec, named, value)
+    try:
+        logp = density.log_density(spec, named, value)
+    except TooLargeError as error:
+        if spec.noise is not None:
+            raise
+        # PyMC builds a latent path's own density even where only its likelihood is asked for.
+        nothing = 0 * value.sum(axis=-1)
+        logp = CheckAndRaise(ValueError, str(error))(nothing + np.nan, pt.all(nothing > 0))
     if (lacking := spec.rows_lacking()) is not None:
         known = current_value(value)
         if known is None:
@@ -171,7 +179,8 @@ def _logp(op: MarkovRV, values: Sequence[Any], *inputs: Any, **_: Any) -> Tensor
 @support_point_dispatch.register(MarkovRV)
 def _support_point(op: MarkovRV, rv: Any, rng: Any, size: Any, *inputs: Any) -> TensorVariable:
     mean = density.prior_mean(op.spec, op.spec.inputs(inputs))
-    return pt.broadcast_to(mean, (*batch_shape(size), mean.shape[0])) if batch_shape(size) else mean
+    batch = batch_shape(size)
+    return as_start(pt.broadcast_to(mean, (*batch, mean.shape[0])) if batch else mean)
 
 
 def find_variable(model: Any, wanted: Any, argument: str) -> TensorVariable:

@@ -5,19 +5,30 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
+from pytensor.graph import Constant
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._methods.choice import filter_for
-from pymc_gaussmarkov._methods.density import batch_obstacle
-from pymc_gaussmarkov._methods.filter import Coloured, Guide
+from pymc_gaussmarkov._distributions.following import Followed, admit, change_in_pull
+from pymc_gaussmarkov._methods.choice import root_for
+from pymc_gaussmarkov._methods.density import whitened
+from pymc_gaussmarkov._methods.regression.latent import Summary
+from pymc_gaussmarkov._methods.regression.split import Split
+from pymc_gaussmarkov._methods.root import Coloured, Guide, Root
 from pymc_gaussmarkov._terms.spec import Spec
 
 
+def as_start(mean: TensorVariable) -> TensorVariable:
+    """Marks the default initial value of a path, for which its coordinates start at zero."""
+    marked = mean.copy()
+    marked.tag.is_default_start = True
+    return marked
+
+
 class Whitening(Transform):
-    """The path's standardised innovations. Methods take the inputs of the random variable."""
+    """The normals of the path's prior. Methods take the inputs of the random variable."""
 
     name = "whitened"
     ndim_supp = 1
@@ -25,17 +36,39 @@ class Whitening(Transform):
     def __init__(self, spec: Spec) -> None:
         self.spec = spec
 
-    def _filter(self, inputs: Sequence[Any], obstacle: str | None) -> Any:
-        return filter_for(self.spec, self.spec.inputs(inputs[2:]), obstacle)
+    def _root(self, value: TensorVariable, inputs: Sequence[Any]) -> Root:
+        return root_for(
+            self.spec, self.spec.inputs(inputs[2:]), Split() if value.ndim > 1 else None
+        )
 
     def _colour(self, value: TensorVariable, inputs: Sequence[Any]) -> Coloured:
-        return self._filter(inputs, batch_obstacle(value)).colour(value)
+        return self._root(value, inputs).colour(value)
+
+    def _from_white(self, root: Root, white: Any, value: Any, inputs: Sequence[Any]) -> Any:
+        return white
 
     def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        return self._filter(inputs, batch_obstacle(value)).whiten(value).white
+        root, named = self._root(value, inputs), self.spec.inputs(inputs[2:])
+        shape = (
+            *(value.type.shape[i] or value.shape[i] for i in range(value.ndim - 1)),
+            root.count,
+        )
+        if getattr(value.tag, "is_default_start", False):
+            normals = pt.zeros(shape)
+        elif value.owner is not None and value.owner.inputs[:1] == [inputs[0]]:
+            # A draw from the prior. Many normals give the same path, so they are drawn instead.
+            normals = self._from_white(root, pm.Normal.dist(size=shape), value, inputs)
+        else:
+            white = whitened(self.spec, named, root, value, shape)
+            normals = self._from_white(root, white, value, inputs)
+        if isinstance(named.x, Constant) and isinstance(named.group, Constant):
+            return pt.specify_shape(normals, (*value.type.shape[:-1], root.count))
+        # Their number may change with the rows, so it must not be part of their type.
+        return normals[..., : root.count + 0 * (named.x.shape[0] + named.group.size)]
 
     def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        return self._colour(value, inputs).y
+        rows = self.spec.inputs(inputs[2:]).x.type.shape
+        return pt.specify_shape(self._colour(value, inputs).y, (*value.type.shape[:-1], *rows))
 
     def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
         return self._colour(value, inputs).log_jacobian
@@ -50,37 +83,38 @@ class Whitening(Transform):
 
 
 class Steering(Whitening):
-    """The standardised innovations of the path given pseudo-observations.
-
-    The pull may follow other variables, which the random variable then has as further inputs. It
-    is ``guide.pull + slopes @ (their values, flattened)``.
-    """
+    """The normals of the path given pseudo-observations. The split's terms are steered first."""
 
     name = "fitted"
-    OBSTACLE = "fitted coordinates need one state for all the groups"
 
-    def __init__(self, spec: Spec, guide: Any, slopes: Any = None) -> None:
+    def __init__(
+        self,
+        spec: Spec,
+        guide: Guide,
+        split: Split = Split(),  # noqa: B008
+        summary: Summary | None = None,
+        followed: Sequence[Followed] = (),
+    ) -> None:
         super().__init__(spec)
-        self.guide, self.slopes = guide, slopes
+        self.guide, self.split, self.summary, self.followed = guide, split, summary, followed
 
-    def _further(self, inputs: Sequence[Any]) -> Sequence[Any]:
-        return inputs[2 + len(self.spec.template.flat()) :]
+    def _root(self, value: TensorVariable, inputs: Sequence[Any]) -> Root:
+        return root_for(self.spec, self.spec.inputs(inputs[2:]), self.split, self.summary)
 
     def _guide(self, value: TensorVariable, inputs: Sequence[Any]) -> Guide:
-        stiffness, pull = map(pt.as_tensor, self.guide)
-        if self.slopes is not None:
-            count = self.slopes.shape[-1]
-            followed = [*(other.ravel() for other in self._further(inputs)), np.zeros(count)]
-            pull = pull + self.slopes @ pt.concatenate(followed)[:count]
-        if stiffness.type.shape == value.type.shape:
+        (stiffness, pull), x = map(pt.as_tensor, self.guide), self.spec.inputs(inputs[2:]).x
+        pull = pull + change_in_pull(self.followed, value, inputs[0])
+        admit([stiffness, pull, *map(pt.as_tensor, self.summary or ())], inputs[0])
+        if stiffness.type.shape[-1:] == x.type.shape:
             return Guide(stiffness, pull)
-        # pm.set_data may change any length. Any guide is exact, so all are cut or padded.
-        padded = (pt.concatenate([v, pt.zeros_like(value)], axis=-1) for v in (stiffness, pull))
-        cut = (values[..., : value.shape[-1]] for values in padded)
-        return Guide(*(pt.specify_shape(values, value.type.shape) for values in cut))
+        # pm.set_data may change the rows. Any guide is exact, so it is cut or padded.
+        zeros = pt.zeros((*stiffness.type.shape[:-1], x.shape[0]))
+        padded = (pt.concatenate([values, zeros], axis=-1) for values in (stiffness, pull))
+        shape = (*stiffness.type.shape[:-1], *x.type.shape)
+        return Guide(*(pt.specify_shape(values[..., : x.shape[0]], shape) for values in padded))
 
     def _colour(self, value: TensorVariable, inputs: Sequence[Any]) -> Coloured:
-        return self._filter(inputs, self.OBSTACLE).steer(value, self._guide(value, inputs))
+        return self._root(value, inputs).steer(value, self._guide(value, inputs))
 
-    def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        return self._filter(inputs, self.OBSTACLE).unsteer(value, self._guide(value, inputs))
+    def _from_white(self, root: Root, white: Any, value: Any, inputs: Sequence[Any]) -> Any:
+        return root.unsteer(white, self._guide(value, inputs))

@@ -22,13 +22,30 @@ from pymc_gaussmarkov._methods.conditioner import (
 from pymc_gaussmarkov._methods.correlated.conditioning import Correlated
 from pymc_gaussmarkov._methods.filter import Filter
 from pymc_gaussmarkov._methods.regression.conditioning import Regressed
+from pymc_gaussmarkov._methods.regression.latent import StagedRoot, Summary
 from pymc_gaussmarkov._methods.regression.logp import RegressedFilter
-from pymc_gaussmarkov._methods.routes import Situation, choose_route, needs_fixed_rows
-from pymc_gaussmarkov._methods.sequential import sequential_filter, whitener
+from pymc_gaussmarkov._methods.regression.split import Split
+from pymc_gaussmarkov._methods.root import Root
+from pymc_gaussmarkov._methods.routes import (
+    Situation,
+    choose_route,
+    colouring_split,
+    needs_fixed_rows,
+)
+from pymc_gaussmarkov._methods.sequential import (
+    has_innovations,
+    sequential_filter,
+    sequential_root,
+    whitener,
+)
 from pymc_gaussmarkov._support.graphs import current_shape, current_value, equals
 from pymc_gaussmarkov._terms.spec import Spec
 from pymc_gaussmarkov._terms.terms import Traced
 from pymc_gaussmarkov._terms.values import Inputs
+
+# Where many rows determine the same few terms, a smaller noise would let the filter's own rounding
+# pass for information. A larger one would show in the promised 1e-8.
+_ROUNDING_OF_A_SUM = 1e-10
 
 _unchanged = CheckAndRaise(
     ValueError,
@@ -67,12 +84,28 @@ def filter_for(spec: Spec, inputs: Inputs, obstacle: str | None = None) -> Filte
     split = choose_route(process, now).split
     if not split.regressed:
         return sequential_filter(process, inputs)
-    if now.changeable and needs_fixed_rows(process, split):
-        same = equals(inputs.x, now.x) & equals(inputs.group, now.known_group)  # type: ignore[arg-type]
-        # JAX drops the check, and gets the NaN.
-        offset = inputs.offset + _unchanged(pt.switch(same, 0.0, np.nan), same)
-        inputs = inputs.but(x=pt.constant(now.x), group=pt.constant(now.known_group), offset=offset)
-    return RegressedFilter(process, split, inputs)
+    return RegressedFilter(process, split, _held_rows(process, split, inputs, now))
+
+
+def _held_rows(process: Traced, split: Split, inputs: Inputs, now: Situation) -> Inputs:
+    """With x and group as constants, if the split needs that. The offset then checks them."""
+    if not (now.changeable and needs_fixed_rows(process, split)):
+        return inputs
+    same = equals(inputs.x, now.x) & equals(inputs.group, now.known_group)  # type: ignore[arg-type]
+    # JAX drops the check, and gets the NaN.
+    offset = inputs.offset + _unchanged(pt.switch(same, 0.0, np.nan), same)
+    return inputs.but(x=pt.constant(now.x), group=pt.constant(now.known_group), offset=offset)
+
+
+def root_for(
+    spec: Spec, inputs: Inputs, split: Split | None, summary: Summary | None = None
+) -> Root:
+    """Of a latent path. Without a split, it is the one that colours most quickly."""
+    process, now = spec.process, situation(spec, inputs)
+    split = colouring_split(process, now) if split is None else split
+    if not split.regressed:
+        return sequential_root(process, inputs)
+    return StagedRoot(process, split, _held_rows(process, split, inputs, now), summary)
 
 
 def conditioner(
@@ -83,14 +116,17 @@ def conditioner(
     plain: bool,
     moving: bool = False,
     by_group: bool = False,
+    stored: bool = False,
 ) -> Conditioner:
     """``plain`` says that no readout has a loading or a derivative.
 
     With ``moving``, x differs between draws, and ``rows`` has that of any one of them.
+    ``stored`` is as for :func:`as_draws`.
     """
     process, points = spec.process, (rows if new is None else new).group
-    x, noisy = None if moving else rows.x, spec.noise is not None
-    now = Situation(rows.size, x, rows.group, rows.group, spec.obstacle, noisy, apart=False)
+    x, noisy = None if moving else rows.x, spec.noise is not None or stored
+    obstacle = None if spec.noise is None and stored else spec.obstacle
+    now = Situation(rows.size, x, rows.group, rows.group, obstacle, noisy, apart=False)
     split = choose_route(process, now._replace(points=points, by_group=by_group)).split
     kind = whitener(process, plain=plain)
     make: Callable[..., Conditioner] = partial(Regressed, split=split) if split.regressed else kind
@@ -110,7 +146,8 @@ def as_draws(spec: Spec, inputs: Inputs, y: np.ndarray, *, stored: bool) -> Draw
     # Where a path crosses zero, its rounding is still that of the values that were added up.
     size, group = np.nan_to_num(np.abs(y)), np.broadcast_to(inputs.group[0], y.shape[1:])
     usual = sum_by_group(size, group, group) / np.bincount(group)[group]
-    return Draws(inputs.but(noise=(np.finfo(float).eps * np.maximum(size, usual)) ** 2), y)
+    share = np.finfo(float).eps if has_innovations(spec.process) else _ROUNDING_OF_A_SUM
+    return Draws(inputs.but(noise=(share * np.maximum(size, usual)) ** 2), y)
 
 
 class Moving(Conditioner):

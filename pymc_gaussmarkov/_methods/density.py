@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,18 @@ from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._methods.choice import filter_for
 from pymc_gaussmarkov._methods.correlated.logp import correlated_errors, correlated_logp
-from pymc_gaussmarkov._methods.sequential import sequential_filter
+from pymc_gaussmarkov._methods.filter import batch_like
+from pymc_gaussmarkov._methods.looped.latent import shock_count, walk
+from pymc_gaussmarkov._methods.root import Root
+from pymc_gaussmarkov._methods.sequential import has_innovations
+from pymc_gaussmarkov._methods.unrolled.latent import InnovationRoot
 from pymc_gaussmarkov._support.graphs import is_finite
 from pymc_gaussmarkov._terms.spec import Spec
 from pymc_gaussmarkov._terms.values import Inputs
+
+# As a share of a path's own variance: the noise with which it is read, to find its normals.
+# They are wrong by about that share, and by rounding over it.
+_NUGGET = 1e-9
 
 _cannot_draw = CheckAndRaise(
     ValueError,
@@ -37,38 +46,48 @@ def log_density(spec: Spec, inputs: Inputs, y: TensorVariable) -> TensorVariable
     return correlated_logp(filter_for(spec, inputs), inputs.noise, y)  # type: ignore[arg-type]
 
 
+def whitened(spec: Spec, inputs: Inputs, root: Root, path: Any, shape: Any) -> TensorVariable:
+    """The least normals that a root colours to this path, or as near to it as the process can."""
+    if isinstance(root, InnovationRoot):
+        return root.whiten(path).white
+    normals, y = pt.zeros(shape).copy(), path.copy()
+    squares = ((path - prior_mean(spec, inputs)) ** 2).mean()
+    nugget = inputs.but(noise=pt.switch(squares > 0, _NUGGET * squares, 1.0))
+    weights = -pt.grad(log_density(replace(spec, separable=True), nugget, y).sum(), y)
+    return pt.grad(None, normals, known_grads={root.colour(normals).y: weights})
+
+
 def normal_sets(spec: Spec) -> int:
-    """How many arrays of standard normals a draw takes: one for each independent part."""
-    return len(spec.process.layers) + (spec.correlated or spec.process.is_shared)
+    """How many arrays of standard normals a draw takes."""
+    return 1 + spec.correlated if has_innovations(spec.process) else shock_count(spec.process) + 1
 
 
-def _parts(spec: Spec, inputs: Inputs, white: Any) -> tuple[Any, Any]:
-    """The sum of the layers, each a panel of its own, and whether they are valid."""
-    process, zero = spec.process, pt.constant(0.0, dtype="float64")
-    if normal_sets(spec) == 1:
-        y, _, density = sequential_filter(process, spec.with_variance(inputs)).colour(white[0])
+def _signal(spec: Spec, inputs: Inputs, white: TensorVariable) -> tuple[Any, Any]:
+    """y without any correlated errors, and whether it is valid."""
+    zero = pt.constant(0.0, dtype="float64")
+    inputs = inputs.but(noise=zero) if spec.correlated else spec.with_variance(inputs)
+    if has_innovations(spec.process):
+        y, _, density = InnovationRoot(spec.process, inputs).colour(white[0])
         return y, pt.all(is_finite(density))
-    y, valid = inputs.offset, pt.constant(True, dtype="bool")
-    for i, members in enumerate(process.layers):
-        series = process.terms[members[0]].series(inputs.group)
-        bare = inputs.but(group=series, noise=zero, offset=zero)
-        part, _, density = sequential_filter(process.part(members), bare).colour(white[i])
-        y, valid = y + part, valid & pt.all(is_finite(density))
-    return y, valid
+    lines = pt.moveaxis(white[:-1], 0, -2)
+    if lines.ndim != 3:
+        batch = pt.prod(lines.shape[:-2]) if lines.ndim > 3 else 1
+        lines = lines.reshape((batch, shock_count(spec.process), lines.shape[-1]))
+    path = batch_like(walk(spec.process, inputs, lines), white[0])
+    return path + inputs.offset + pt.sqrt(inputs.noise) * white[-1], pt.constant(True, dtype="bool")
 
 
 def prior_draw(spec: Spec, inputs: Inputs, white: TensorVariable) -> TensorVariable:
     """y, from :func:`normal_sets` arrays of its shape, stacked."""
-    y, valid = _parts(spec, inputs, white)
+    y, valid = _signal(spec, inputs, white)
     if spec.correlated:
         errors, is_covariance = correlated_errors(inputs.noise, white[-1])
         y, valid = y + errors, valid & is_covariance
-    elif spec.process.is_shared:
-        y += pt.sqrt(spec.with_variance(inputs).noise) * white[-1]
     y = _cannot_draw(y, valid & pt.all(is_finite(y)))
     lacking = spec.rows_lacking()
     return y if lacking is None else pt.switch(lacking, np.nan, y)
 
 
 def prior_mean(spec: Spec, inputs: Inputs) -> TensorVariable:
-    return _parts(spec, inputs, [pt.zeros_like(inputs.x)] * normal_sets(spec))[0]
+    rows = inputs.x.type.shape[0] or inputs.x.shape[0]
+    return _signal(spec, inputs, pt.zeros((normal_sets(spec), rows)))[0]

@@ -17,21 +17,6 @@ class Whitened(NamedTuple):
     log_scale: TensorVariable  # the log density without its quadratic form
 
 
-class Coloured(NamedTuple):
-    """y from standard normals. Its log density is ``log_density − log_jacobian``."""
-
-    y: TensorVariable
-    log_jacobian: TensorVariable
-    log_density: TensorVariable  # of the normals; −inf where the parameters are invalid
-
-
-class Guide(NamedTuple):
-    """Pseudo-observations, which add ``pull f − stiffness f² / 2`` to a path's log density."""
-
-    stiffness: Any
-    pull: Any
-
-
 SENSOR = -1
 
 
@@ -55,18 +40,14 @@ class Filter(ABC):
     @abstractmethod
     def logp(self, y: TensorVariable) -> TensorVariable: ...
 
-    @abstractmethod
-    def whiten(self, y: TensorVariable) -> Whitened: ...
-
-    @abstractmethod
-    def colour(self, white: TensorVariable) -> Coloured:
-        """The inverse of :meth:`whiten`. A row that is determined ignores its normal."""
-
 
 class Sequential(Filter):
     """One that takes the rows in the order of x, each given those before."""
 
     order: Order
+
+    @abstractmethod
+    def whiten(self, y: TensorVariable) -> Whitened: ...
 
     @abstractmethod
     def whiten_columns(self, columns: TensorVariable, y: TensorVariable) -> TensorVariable:
@@ -75,27 +56,31 @@ class Sequential(Filter):
     @abstractmethod
     def innovations(self, y: TensorVariable) -> Innovations: ...
 
-    @abstractmethod
-    def steer(self, normals: TensorVariable, guide: Guide) -> Coloured:
-        """For a path without noise: from standard normals to its law given the guide."""
 
-    @abstractmethod
-    def unsteer(self, path: TensorVariable, guide: Guide) -> TensorVariable: ...
+def as_port(order: Order, values: Any) -> TensorVariable:
+    """Sorted, with the shape ``(batch, 1, rows)``."""
+    return as_batch(order.sort(values))[:, None]
 
-    def port(self, values: Any) -> TensorVariable:
-        """Sorted, with the shape ``(batch, 1, rows)``."""
-        values = self.order.sort(values)
-        if values.ndim > 2:
-            values = values.reshape((pt.prod(values.shape[:-1]), values.shape[-1]))
-        return values[None, None] if values.ndim == 1 else values[:, None]
 
-    def rows_like(self, port: TensorVariable, like: TensorVariable) -> TensorVariable:
-        """The inverse of :meth:`port`."""
-        rows = port[0, 0] if like.ndim == 1 else port[:, 0]
-        rows = self.order.unsort(rows)
-        if like.ndim > 2 or None in like.type.shape:
-            rows = rows.reshape(tuple(like.shape))
-        return pt.specify_shape(rows, like.type.shape)
+def as_batch(values: Any) -> TensorVariable:
+    """With exactly one batch dim."""
+    if values.ndim > 2:
+        return values.reshape((pt.prod(values.shape[:-1]), values.shape[-1]))
+    return values[None] if values.ndim == 1 else values
+
+
+def batch_like(values: TensorVariable, like: TensorVariable) -> TensorVariable:
+    """The inverse of :func:`as_batch`. The last axis keeps its length."""
+    if like.ndim == 1:
+        return values[0]
+    if like.ndim > 2:
+        values = values.reshape((*tuple(like.shape)[:-1], values.shape[-1]))
+    return pt.specify_shape(values, (*like.type.shape[:-1], None))
+
+
+def rows_like(order: Order, port: TensorVariable, like: TensorVariable) -> TensorVariable:
+    """The inverse of :func:`as_port`."""
+    return batch_like(order.unsort(port[:, 0]), like)
 
 
 def totals_like(port: TensorVariable, like: TensorVariable) -> TensorVariable:
@@ -103,7 +88,3 @@ def totals_like(port: TensorVariable, like: TensorVariable) -> TensorVariable:
     if like.ndim == 1:
         return port.sum()
     return pt.specify_shape(port.reshape(tuple(like.shape)[:-1]), like.type.shape[:-1])
-
-
-def standard_log_density(normals: TensorVariable) -> TensorVariable:
-    return -0.5 * (normals**2 + np.log(2 * np.pi)).sum(axis=-1)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from pymc_gaussmarkov._inputs.terms import ALL_GROUPS
 from pymc_gaussmarkov._methods.looped.arrangement import Arrangement
 from pymc_gaussmarkov._methods.regression.split import Split, find_sites, has_one_path
+from pymc_gaussmarkov._methods.sequential import has_innovations
 from pymc_gaussmarkov._processes.seasonal import MOST_STATES
 from pymc_gaussmarkov._terms.terms import Traced
 
@@ -17,6 +18,10 @@ from pymc_gaussmarkov._terms.terms import Traced
 MOST_UNKNOWNS, _MOST_NUMBERS = 3_200, 200_000_000
 
 _UNROLLED_ROW = (0, 15, 40, 90, 215)  # nanoseconds, by the number of states
+
+
+class TooLargeError(ValueError):
+    """For every route."""
 
 
 class Situation(NamedTuple):
@@ -110,14 +115,23 @@ def _route(process: Traced, split: Split, now: Situation) -> Route:
 
 def choose_route(process: Traced, now: Situation) -> Route:
     """It refuses a model that is too large for all of them."""
-    obstacle, routes = now.obstacle, []
     if process.unrolls:
         return _route(process, Split(), now)
+    return _choose(process, now, _route, lambda _: 1)
+
+
+def _choose(
+    process: Traced,
+    now: Situation,
+    priced: Callable[[Traced, Split, Situation], Route],
+    handicap: Callable[[Route], float],
+) -> Route:
+    obstacle, routes = now.obstacle, []
     for split in _splits(process, now) if obstacle is None else [Split()]:
         if needs_fixed_rows(process, split) and (now.x is None or now.known_group is None):
             obstacle = "x or group is random"
         elif process.is_shared or not (now.changeable and needs_fixed_rows(process, split)):
-            routes.append(_route(process, split, now))
+            routes.append(priced(process, split, now))
     costs = {}
     for route in routes:
         if (
@@ -127,7 +141,9 @@ def choose_route(process: Traced, now: Situation) -> Route:
         ):
             # One that follows pm.set_data under a compiled function is worth some time.
             is_stiff = now.changeable and needs_fixed_rows(process, route.split)
-            costs[route] = 4 * route.seconds + 0.001 if is_stiff else route.seconds
+            costs[route] = handicap(route) * (
+                4 * route.seconds + 0.001 if is_stiff else route.seconds
+            )
     if costs:
         return _cheapest(costs)
     if obstacle is None:
@@ -137,12 +153,53 @@ def choose_route(process: Traced, now: Situation) -> Route:
             f"unknowns for {now.rows:,} rows (the limit is {MOST_UNKNOWNS:,}, or less for long "
             "series)"
         )
-    raise ValueError(
+    raise TooLargeError(
         "shared makes too large a model: one state for all the groups would have "
         f"{max(route.states for route in routes):,} entries (the limit is {MOST_STATES}), and the "
         f"groups cannot be taken one by one either, because {obstacle}. Round x to fewer "
         "distinct values, or sample the shared path with gm.GaussMarkov and pass it as offset="
     )
+
+
+def colouring_split(process: Traced, now: Situation) -> Split:
+    """For a non-centred path: all that groups have in common, so that it is worked out once."""
+    if has_innovations(process):
+        return Split()
+    is_known = now.x is not None and now.known_group is not None
+    return Split(
+        tuple(
+            i
+            for i, term in enumerate(process.terms)
+            if (term.space.is_still and has_one_path(process, term))
+            or (is_known and term.levels is not None)
+        )
+    )
+
+
+def _steering_route(process: Traced, split: Split, now: Situation) -> Route:
+    route, own = _route(process, split, now), process.without(split.regressed)
+    d, shocks = route.states, sum(t.size for t in own.terms if not t.space.is_still)
+    if len(split.regressed) == len(process.terms):
+        time = 0.0
+    elif has_innovations(own):
+        time = 2 * now.rows * _UNROLLED_ROW[d]
+    else:
+        time = now.rows * (300 + 100 * shocks + d**2 * (2 + 0.5 * shocks))
+        time = time if now.rows * d**2 <= _MOST_NUMBERS or not own.is_shared else np.inf
+    terms = [process.terms[i] for i in split.regressed]
+    normals = route.unknowns + route.sites * sum(t.size for t in terms if not t.space.is_still) / 2
+    if terms:
+        columns = sum(term.size if term.space.is_still else 1 for term in terms)
+        time = 100_000 + 2 * time + 4 * now.rows * columns + normals**2 * (80 + 0.3 * normals)
+    return route._replace(seconds=1e-9 * time if route.seconds < np.inf else np.inf)
+
+
+def steering_route(process: Traced, now: Situation) -> Route:
+    """For a reparametrized path. One state is worth some time, for it follows every parameter."""
+    now = now._replace(noisy=True, apart=False)
+    if has_innovations(process):
+        return _steering_route(process, Split(), now)
+    return _choose(process, now, _steering_route, lambda route: 1.5 if route.split.regressed else 1)
 
 
 def _cheapest(costs: dict[Route, float]) -> Route:

@@ -18,6 +18,7 @@ from pytensor.graph import (
     rewrite_graph,
 )
 from pytensor.graph.traversal import toposort
+from pytensor.graph.utils import MissingInputError
 
 from pymc_gaussmarkov._support.compat import interpret
 from pymc_gaussmarkov._support.pymc_internals import is_random, support_point
@@ -104,6 +105,25 @@ def current_shape(variable: Any) -> tuple[int | None, ...]:
     return tuple(static) if shape is None else tuple(int(size) for size in shape)
 
 
+def _support_point(rv: Any) -> Any:
+    """An expression that does not read the variable itself, or None."""
+    try:
+        point = support_point(rv)
+    except NotImplementedError:
+        return None
+    if rv not in ancestors([point]):
+        return point
+    # It reads the shape. That follows from the variable's inputs, or else takes a draw.
+    (shape,) = rewritten([rv.shape], "ShapeOpt", "canonicalize")
+    if any(node.owner and node.owner.op == rv.owner.op for node in ancestors([shape])):
+        try:
+            shape = _evaluate([shape])[0]
+        except (NotImplementedError, ValueError, MissingInputError):
+            return None
+    zeros = pt.zeros([shape[i] for i in range(rv.ndim)], dtype=rv.dtype)
+    return substitute([point], {rv: zeros}, rv.owner.inputs)[0]
+
+
 def typical_values(variables: Sequence[Any], shift: float = 0.0) -> list[np.ndarray] | None:
     """Values with each random variable at its support point, or ``shift`` away from it.
 
@@ -117,17 +137,12 @@ def typical_values(variables: Sequence[Any], shift: float = 0.0) -> list[np.ndar
         if not random:
             break
         nearest = random.intersection(ancestors(outputs, blockers=random))
-        try:
-            points = {node: support_point(node) for node in nearest}
-        except NotImplementedError:
+        points = {node: _support_point(node) for node in nearest}
+        if any(point is None for point in points.values()):
             return None
         for node, point in points.items():
             if shift and node.dtype.startswith("float"):
-                points[node] = point = point * (1 + shift) + shift
-            # A support point may take its shape from the variable itself.
-            (points[node],) = rewritten([point], "ShapeOpt", "canonicalize")
-            if node in ancestors([points[node]]):
-                return None
+                points[node] = point * (1 + shift) + shift
         outputs = graph_replace(outputs, points, strict=False)
     return _evaluate(outputs) if all(_is_known(output) for output in outputs) else None
 

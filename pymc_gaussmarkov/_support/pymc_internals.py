@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point as support_point_dispatch
 from pymc.distributions.distribution import support_point
 from pymc.distributions.shape_utils import _change_dist_size as resize_dispatch
+from pymc.initial_point import InitialPoint
 from pymc.logprob.abstract import _logprob as logp_dispatch
 from pymc.logprob.transform_value import TransformedValue
 from pymc.model.core import MODEL_MANAGER, BlockModelAccess
@@ -79,6 +80,12 @@ def value_before_transform(value: Variable, transform_type: type) -> Any:
         if isinstance(getattr(raw.tag, "transform", None), transform_type):
             return raw
     return None
+
+
+def initial_values_in(graph: Any) -> dict[str, Variable]:
+    """By name, what stands for each variable while PyMC builds the graph of an initial point."""
+    marked = (v for v in graph.outputs if v.owner and isinstance(v.owner.op, InitialPoint))
+    return {variable.owner.inputs[0].name: variable for variable in marked}
 
 
 def operands(combination: Any) -> list[Any]:

@@ -6,7 +6,7 @@ import os
 import warnings
 from importlib.metadata import version
 
-from tests.benchmarks import everyday, resources, sampling, speed, states
+from tests.benchmarks import counts, everyday, resources, sampling, speed, states
 
 SECTIONS = {
     section.__name__: section
@@ -14,7 +14,7 @@ SECTIONS = {
         *(speed.gradient, speed.scaling, speed.moments, speed.sampling),
         *(states.states, states.state_costs),
         *(everyday.everyday, everyday.tenfold),
-        *(sampling.hierarchies, sampling.growth, sampling.latent),
+        *(sampling.hierarchies, sampling.growth, sampling.latent, counts.counts),
         *(resources.startup, resources.memory, resources.cluster),
     )
 }

@@ -1,5 +1,7 @@
 """``reparametrize`` changes the coordinates, and nothing else."""
 
+import warnings
+
 import arviz as az
 import jax
 import numpy as np
@@ -7,16 +9,19 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
+from pymc.initial_point import make_initial_point_fn
 from pymc.sampling.jax import get_jaxified_graph
+from pytensor.graph import ancestors
 
 import pymc_gaussmarkov as gm
 from pymc_gaussmarkov._distributions.reparametrize.copies import with_transforms
 from pymc_gaussmarkov._distributions.transforms import Steering
-from pymc_gaussmarkov._methods.filter import Guide
+from pymc_gaussmarkov._methods.root import Guide
 from pymc_gaussmarkov._support.compat import interpret
 from tests import oracle
 from tests.distributions.test_samplers import SAMPLERS, backend
-from tests.helpers import mostly_slow
+from tests.helpers import draws_of, mostly_slow, prefer
+from tests.latent import assert_gradient, functions, implied_prior, linearised, random_point
 
 pytestmark = pytest.mark.filterwarnings("error:reparametrize leaves")
 RNG = np.random.default_rng(0)
@@ -42,39 +47,19 @@ def counts(name="matern32", x=X, **kwargs):
     return model
 
 
-def functions(model, *outputs):
-    """Of the value variables, by the names of their random variables."""
-    names = [rv.name for rv in model.free_RVs]
-    function = interpret([model.rvs_to_values[model[name]] for name in names], list(outputs))
-    return lambda point: function(*(point[name] for name in names))
-
-
 def assert_exact(original, fitted, paths=("f",)):
-    """Its logp is the original's plus the log Jacobian, and its gradient is that logp's."""
-    rng = np.random.default_rng(1)
-    shapes = {
-        rv.name: np.shape(original.initial_point()[original.rvs_to_values[rv].name])
-        for rv in original.free_RVs
-    }
-    point = {name: rng.normal(0, 0.3, shape) for name, shape in shapes.items()}
+    """With its normals integrated out but for the path, its logp is the original's."""
+    point = random_point(fitted)
     to_paths = functions(fitted, *fitted.replace_rvs_by_values([fitted[name] for name in paths]))
-    values, log_jacobian = dict(zip(paths, to_paths(point), strict=True)), 0.0
-    for i, name in enumerate(paths):  # each path is affine in its own normals
-        units = np.eye(point[name].size).reshape(-1, *shapes[name])
-        columns = [
-            (to_paths(point | {name: point[name] + u})[i] - values[name]).ravel() for u in units
-        ]
-        log_jacobian += np.linalg.slogdet(columns)[1]
-    logp = functions(fitted, fitted.logp(), fitted.dlogp(fitted.free_RVs))
-    found, gradient = logp(point)
-    assert_allclose(
-        found, functions(original, original.logp())(point | values)[0] + log_jacobian, rtol=1e-9
+    values, found = (
+        dict(zip(paths, to_paths(point), strict=True)),
+        functions(fitted, fitted.logp())(point)[0],
     )
-    way = {rv.name: rng.normal(size=shapes[rv.name]) for rv in fitted.free_RVs}
-    up, down = (logp({k: v + h * way[k] for k, v in point.items()})[0] for h in (1e-6, -1e-6))
-    assert_allclose(
-        gradient @ np.hstack([v.ravel() for v in way.values()]), (up - down) / 2e-6, rtol=1e-5
-    )
+    for name in paths:
+        found += oracle.logp(values[name].ravel(), *implied_prior(fitted, name, point))
+        found -= functions(fitted, fitted.logp(fitted[name]))(point)[0]
+    assert_allclose(found, functions(original, original.logp())(point | values)[0], rtol=1e-7)
+    assert_gradient(fitted, point)
     return point, values
 
 
@@ -93,9 +78,9 @@ def test_deliberately_bad_pseudo_observations_are_exact_too(name):
     point, values = assert_exact(model, fitted)
     path = fitted["f"]
     back = fitted.rvs_to_transforms[path].forward(pt.as_tensor(values["f"]), *path.owner.inputs)
-    assert_allclose(
-        functions(fitted, *fitted.replace_rvs_by_values([back]))(point)[0], point["f"], atol=1e-7
-    )
+    (normals,) = functions(fitted, *fitted.replace_rvs_by_values([back]))(point)
+    again = functions(fitted, *fitted.replace_rvs_by_values([path]))(point | {"f": normals})
+    assert_allclose(again[0], values["f"], atol=1e-7)
 
 
 @pytest.mark.usefixtures("way")
@@ -104,11 +89,10 @@ def test_gaussian_pseudo_observations_map_normals_to_the_posterior():
     with pm.Model() as model:
         gm.GaussMarkov("f", case.process(), x, centered=False)
     fitted = steered(model, np.full(12, 4.0), 4 * Y)
-    to_path = functions(fitted, *fitted.replace_rvs_by_values([fitted["f"]]))
-    mean, *columns = (to_path({"f": w})[0] for w in np.r_[np.zeros((1, 12)), np.eye(12)])
+    mean, root, _, _ = linearised(fitted, "f", random_point(fitted))
     expected = oracle.posterior(case, x, Y, np.eye(12) / 4, x)
     assert_allclose(mean, expected[0], rtol=1e-9)
-    assert_allclose((columns - mean).T @ (columns - mean), expected[1], atol=1e-10)
+    assert_allclose(root @ root.T, expected[1], atol=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -176,6 +160,81 @@ def test_for_a_gaussian_likelihood_the_normals_are_standard_whatever_a_coefficie
     assert fitted.initial_point()["b"] == 0.5
 
 
+def coefficient_model(likelihood, prior=pm.HalfNormal):
+    with pm.Model() as model:
+        pm.Normal("unread", shape=70)
+        f = gm.GaussMarkov("f", gm.Matern32(eta=1, ls=2, mu=2), X)
+        likelihood(f, prior("b"))
+    return model
+
+
+BOUNDED = {
+    "a factor": (lambda f, b: pm.Poisson("y", b * pt.exp(f), observed=COUNTS), [True]),
+    "a coefficient": (lambda f, b: pm.Normal("y", f + b * Z, 0.1, observed=Y), [False]),
+    "a scale": (lambda f, b: pm.Normal("y", f, b, observed=Y), []),
+}
+
+
+@pytest.mark.parametrize("name", mostly_slow(BOUNDED, "a factor"))
+def test_a_bounded_variable_is_followed_on_the_scale_where_it_competes(name):
+    likelihood, in_log = BOUNDED[name]
+    model = coefficient_model(likelihood)
+    fitted = gm.reparametrize(model)
+    assert [own.is_log for own in fitted.rvs_to_transforms[fitted["f"]].followed] == in_log
+    assert_exact(model, fitted)
+
+
+@pytest.fixture(scope="module")
+def following():
+    model = coefficient_model(lambda f, b: pm.Normal("y", f + b, 0.01, observed=Y), pm.Normal)
+    return model, gm.reparametrize(model)
+
+
+def test_a_followed_variable_is_no_parent_of_the_path(following):
+    fitted = following[1]
+    assert fitted["b"] not in ancestors([fitted["f"]])
+    draws = {"b": np.zeros((1, 50)), "f": (("chain", "draw", "row"), np.tile(Y, (1, 50, 1)))}
+    trace, asked = draws_of(**draws), {"random_seed": 1, "progressbar": False}
+    found = pm.sample_posterior_predictive(trace, pm.do(fitted, {"b": 3.0}), **asked)
+    assert_allclose(found.posterior_predictive.y[0], np.tile(Y + 3, (50, 1)), atol=0.05)
+
+
+def test_a_copy_goes_on_following_whatever_is_still_free(following):
+    model, fitted = following
+    copy, point = pm.do(fitted, {"unread": np.zeros(70)}), {"f": np.zeros(12), "b": 0.7}
+    (path,) = functions(copy, *copy.replace_rvs_by_values([copy["f"]]))(point)
+    assert_allclose(path, Y - 0.7, atol=0.2)
+    values = {"b": 1.0, "unread": np.zeros(70)}
+    assert_exact(pm.do(model, values), pm.do(fitted, values))
+
+
+def test_an_initial_value_and_a_prior_draw_take_account_of_what_is_followed(following):
+    fitted = following[1]
+    to_path = functions(fitted, *fitted.replace_rvs_by_values([fitted["f"]]))
+
+    def paths(count, **arguments):
+        start = make_initial_point_fn(model=fitted, **arguments)
+        points = (start(seed) for seed in range(count))
+        return [to_path(p | {"f": p["f_fitted__"]})[0] for p in points]
+
+    assert_allclose(paths(1, overrides={fitted["f"]: Z, fitted["b"]: 2.0})[0], Z, atol=1e-6)
+    case = oracle.CASES["matern32"]  # as sequential Monte Carlo starts
+    prior = np.full(12, 2.0), case.C(X, X, eta=1, ls=2)
+    oracle.assert_draws_match(np.array(paths(300, default_strategy="prior")), *prior)
+
+
+def test_two_paths_that_are_seen_as_a_sum_are_named():
+    with pm.Model():
+        f, g = (gm.GaussMarkov(name, gm.Matern12(eta=1, ls=2), X) for name in "fg")
+        pm.Poisson("y", pt.exp(1 + f + Z * g[::-1]), observed=COUNTS)
+        with pytest.warns(UserWarning, match="'f' and 'g' only as a sum.*as one GaussMarkov"):
+            gm.reparametrize()
+        pm.Normal("z", g, observed=Y)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", ".*only as a sum")
+            gm.reparametrize()
+
+
 @pytest.mark.slow
 def test_the_pilot_does_not_collapse_a_noise_scale():
     x, rng = np.arange(300), np.random.default_rng(1)
@@ -230,6 +289,10 @@ def test_a_model_without_a_latent_path_is_refused():
 @pytest.mark.usefixtures("way")
 def test_jax_and_second_derivatives():
     fitted = steered(counts(), np.full(12, 3.0), Z)
+    assert_jax_and_second_derivatives(fitted)
+
+
+def assert_jax_and_second_derivatives(fitted):
     values = [np.linspace(-0.5, 0.4, v.type.shape[0]) if v.ndim else 0.2 for v in fitted.value_vars]
     logp, gradient = fitted.logp(), fitted.dlogp()
     curvature = pt.grad(gradient[0], fitted.value_vars, disconnected_inputs="ignore")
@@ -242,12 +305,13 @@ def test_jax_and_second_derivatives():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("sampler", SAMPLERS)
-def test_every_sampler_and_the_helpers(sampler):
-    """With loops too, for a shared term. The likelihood is Gaussian, so the posterior is known."""
+def test_every_sampler_and_the_helpers(sampler, monkeypatch):
+    """A shared term in two stages, and own ones in the loops. The posterior is known."""
+    prefer(monkeypatch, max)
     case, same = oracle.CASES["matern32"], np.equal.outer(GROUP, GROUP)
     with pm.Model() as model:
-        process = case.process() + case.process(name="all")
-        f = gm.GaussMarkov("f", process, X, group=GROUP, shared="all")
+        process = case.process(name="own") + case.process(name="all")
+        f = gm.GaussMarkov("f", process, X, loadings={"own": 1}, group=GROUP, shared="all")
         pm.Normal("y", f + pm.Normal("b") * Z, 0.3, observed=Y)
         pm.Normal("z", gm.GaussMarkov("g", case.process(), X), 0.3, observed=Y)
     with gm.reparametrize(model):

@@ -99,9 +99,9 @@ def crowd(groups, distinct):
             "without group",
         ),
         (
-            lambda: crowd(600, 2500),
+            lambda: crowd(600, 3500),
             ValueError,
-            "601 entries.*2,500 distinct.*Round x.*sample the shared",
+            "601 entries.*3,500 distinct.*Round x.*sample the shared",
         ),
         (
             lambda: gm.conditional_moments({}, [1], model=H.model()),

@@ -55,10 +55,11 @@ pytestmark = [pytest.mark.usefixtures("way"), pytest.mark.slow]
 
 
 def check(case, changes, x=X, y=Y, new=NEW, noise=0.3):
-    if noise == 0:
-        y = np.where(np.diff(x, prepend=-np.inf) == 0, np.nan, y)
-    p = case.parameters | changes
-    exact = Exact(case, p, x, y, noise)
+    p, distinct = case.parameters | changes, y
+    if noise == 0:  # a repeat then agrees with its first row, and adds nothing
+        repeats = np.diff(x, prepend=-np.inf) == 0
+        y, distinct = np.where(repeats, np.roll(y, 1), y), np.where(repeats, np.nan, y)
+    exact = Exact(case, p, x, distinct, noise)
 
     def logp_from(values):
         process = case.build(**{name: values[name] for name in p})
@@ -73,7 +74,7 @@ def check(case, changes, x=X, y=Y, new=NEW, noise=0.3):
         if name.split("__")[-1] in ("sigma", "eta", "theta", "ls", "quality") and p[name]
     ):
         nudged = mp.mpf(p[name]) * (1 + mp.mpf("1e-30"))
-        slope = (Exact(case, p | {name: nudged}, x, y, noise).logp - exact.logp) * 1e30
+        slope = (Exact(case, p | {name: nudged}, x, distinct, noise).logp - exact.logp) * 1e30
         assert gradient[name] * p[name] == pytest.approx(
             float(slope), rel=1e-7, abs=1e-8 * abs(logp)
         ), name
@@ -87,7 +88,7 @@ def check(case, changes, x=X, y=Y, new=NEW, noise=0.3):
     np.testing.assert_allclose(result.f_var, variance, rtol=1e-8, atol=(1e-14 * size) ** 2)
 
     others = gm.conditional_moments({}, model=model, given="others").isel(y_dim_0=4)
-    left_out = Exact(case, p, x, np.where(np.arange(len(y)) == 4, np.nan, y), noise).at(x[4])
+    left_out = Exact(case, p, x, np.where(np.arange(len(y)) == 4, np.nan, distinct), noise).at(x[4])
     assert others.f_mean == pytest.approx(left_out[0], rel=1e-8, abs=1e-8 * size)
     assert others.f_var == pytest.approx(left_out[1], rel=1e-8, abs=(1e-14 * size) ** 2)
 

@@ -243,3 +243,16 @@ def moments(x=None, **asked):
 def test_errors_name_the_fault(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_a_prior_whose_support_point_reads_its_own_shape():
+    """As that of ``LKJCholeskyCov`` does, which the checks of a shared term look at."""
+    line, group = np.column_stack([np.ones(6), np.arange(6.0)]), np.arange(6) % 2
+    with pm.Model() as model:
+        chol, _, _ = pm.LKJCholeskyCov("own", n=2, eta=1, sd_dist=pm.HalfNormal.dist([2, 0.5]))
+        process = gm.Regression(sigma=2, name="a") + gm.Regression(chol=chol, name="b")
+        rows = {"group": group, "shared": "a", "loadings": {"a": line, "b": line}}
+        gm.NoisyGaussMarkov("y", process, line[:, 1], noise_sigma=1, observed=line[:, 1], **rows)
+    cov = line @ line.T * (4 + np.equal.outer(group, group)) + np.eye(6)
+    logp = model.compile_fn(model.logp(model["y"]), mode="FAST_COMPILE")(model.initial_point())
+    assert_allclose(logp, oracle.logp(line[:, 1], np.zeros(6), cov))

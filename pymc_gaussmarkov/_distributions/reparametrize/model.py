@@ -2,15 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 import pymc as pm
 
 from pymc_gaussmarkov._distributions.random_variable import GaussMarkovRV, spec_and_inputs
 from pymc_gaussmarkov._distributions.reparametrize.copies import with_transforms
-from pymc_gaussmarkov._distributions.reparametrize.pilot import Advice, Pilot
+from pymc_gaussmarkov._distributions.reparametrize.followers import find_followed
+from pymc_gaussmarkov._distributions.reparametrize.pilot import Pilot
+from pymc_gaussmarkov._distributions.reparametrize.readers import seen_as_a_sum
 from pymc_gaussmarkov._distributions.transforms import Steering, Whitening
-from pymc_gaussmarkov._methods.looped.arrangement import Arrangement
-from pymc_gaussmarkov._processes.seasonal import MOST_STATES
+from pymc_gaussmarkov._distributions.validity.speed import warn_if_slow
+from pymc_gaussmarkov._methods.choice import situation
+from pymc_gaussmarkov._methods.density import batch_obstacle
+from pymc_gaussmarkov._methods.regression.latent import Summary
+from pymc_gaussmarkov._methods.regression.split import Split
+from pymc_gaussmarkov._methods.root import Guide
+from pymc_gaussmarkov._methods.routes import TooLargeError, steering_route
 from pymc_gaussmarkov._support.notices import warn
 
 
@@ -50,31 +61,51 @@ def reparametrize(model: pm.Model | None = None) -> pm.Model:
         if not isinstance(model.rvs_to_transforms[rv], Whitening | None):
             raise ValueError(f"{name!r} has a transform, which this would replace; leave it out")
 
-    reasons = {
-        name: "its groups are too many for one state"
-        for name in paths
-        if _is_too_large(paths[name])
-    }
-    advice: dict[str, Advice] = {}
-    if names := [name for name in paths if name not in reasons]:
+    for one, other in seen_as_a_sum(model, list(paths)):
+        warn(
+            f"the likelihood sees {one!r} and {other!r} only as a sum, so they will mix badly; "
+            "write them as one GaussMarkov whose process is their sum, with loadings= and shared= "
+            "as needed, and get each part afterwards with component="
+        )
+
+    splits, reasons, transforms = {}, {}, {}
+    for name, rv in paths.items():
         try:
-            with np.errstate(all="ignore"):
-                advice = dict(zip(names, Pilot(model, names).run(), strict=True))
-        except Exception as error:  # any fault of the model's own comes again when it is sampled
-            cause = str(error).strip().partition("\n")[0] or type(error).__name__
-            reasons |= dict.fromkeys(names, f"the pilot failed ({cause})")
-    for name in [name for name, own in advice.items() if not own.guide.stiffness.any()]:
-        reasons[name] = "the pilot found no information about it in the likelihood"
-        del advice[name]
-
-    transforms = {name: Whitening(paths[name].owner.op.spec) for name in reasons}
-    for name, reason in reasons.items():
+            splits[name] = _split(rv)
+        except TooLargeError as error:
+            reasons[name] = str(error)
+    try:
+        with np.errstate(all="ignore"):
+            transforms = dict(_fit(model, splits)) if splits else {}
+    except Exception as error:  # any fault of the model's own comes again when it is sampled
+        cause = str(error).strip().partition("\n")[0] or type(error).__name__
+        reasons |= dict.fromkeys(splits, f"the pilot failed ({cause})")
+    for name in [name for name in paths if name not in transforms]:
+        reason = reasons.get(name, "the pilot found no information about it in the likelihood")
         warn(f"reparametrize leaves {name!r} in the non-centred form, because {reason}")
-    for name, own in advice.items():
-        transforms[name] = Steering(paths[name].owner.op.spec, own.guide, own.slopes)
-    return with_transforms(model, transforms, {name: own.followed for name, own in advice.items()})
+        transforms[name] = Whitening(paths[name].owner.op.spec)
+    return with_transforms(model, transforms)
 
 
-def _is_too_large(rv: pm.Distribution) -> bool:
+def _split(rv: Any) -> Split:
     spec, inputs = spec_and_inputs(rv)
-    return spec.process.is_shared and Arrangement(spec.process, inputs.group).size > MOST_STATES
+    now = situation(replace(spec, separable=True), inputs, batch_obstacle(rv))
+    route = steering_route(spec.process, now)
+    warn_if_slow(spec, now._replace(noisy=True), route)
+    return route.split
+
+
+def _fit(model: Any, splits: Mapping[str, Split]) -> Iterator[tuple[str, Whitening]]:
+    """For each path that the likelihood says anything about."""
+    pilot = Pilot(model, splits)
+    pilot.run()
+    followed, ends = find_followed(pilot, model), pilot.paths.ends
+    for i, (name, trial) in enumerate(pilot.trials.items()):
+        guide = Guide(*(values.get_value() for values in trial.guide))
+        summary = trial.summary and Summary(*(values.get_value() for values in trial.summary))
+        slopes = (
+            own.slopes[ends[i] : ends[i + 1]].reshape(*guide.pull.shape, -1) for own in followed
+        )
+        own = [f._replace(slopes=s) for f, s in zip(followed, slopes, strict=True) if s.any()]
+        if guide.stiffness.any():
+            yield name, Steering(trial.spec, guide, trial.split, summary, own)

@@ -7,8 +7,8 @@ Normals of zero would not do, nor would a joint mode. They lead to where some sc
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -16,30 +16,32 @@ import pytensor
 import pytensor.tensor as pt
 from scipy.optimize import minimize
 
+from pymc_gaussmarkov._distributions.random_variable import spec_and_inputs
 from pymc_gaussmarkov._distributions.reparametrize.copies import with_transforms
+from pymc_gaussmarkov._distributions.reparametrize.readers import readers_of
 from pymc_gaussmarkov._distributions.transforms import Steering
-from pymc_gaussmarkov._methods.filter import Guide
+from pymc_gaussmarkov._methods.choice import root_for
+from pymc_gaussmarkov._methods.regression.latent import Summary, information
+from pymc_gaussmarkov._methods.regression.split import Split
+from pymc_gaussmarkov._methods.root import Guide
 from pymc_gaussmarkov._support.compat import function_for_few_calls
 from pymc_gaussmarkov._support.graphs import current_shape
 
 _ROUNDS, _NEWTON_STEPS, _PROBES = 8, 30, 4
-_MOST_FOLLOWED = 64  # numbers
-_STEP = 1e-5
+STEP = 1e-5
 
 
-class Advice(NamedTuple):
-    """For one path: its guide, and how the pull changes with the variables that it follows."""
-
-    guide: Guide
-    followed: list[str]
-    slopes: np.ndarray | None
+def _settable(*shape: Any) -> Any:
+    return pytensor.shared(np.zeros(shape), shape=shape)
 
 
-class _Trial(Steering):
-    """Its guide is the variable's further inputs, so that the pilot can change it."""
-
-    def _guide(self, value: Any, inputs: Sequence[Any]) -> Guide:
-        return Guide(*self._further(inputs))
+def _trial(rv: Any, split: Split) -> Steering:
+    """Its guide and its summary can be changed under compiled functions."""
+    (spec, inputs), summary = spec_and_inputs(rv), None
+    if split.regressed:
+        size = root_for(spec, inputs, split).design.size  # type: ignore[attr-defined]
+        summary = Summary(_settable(size, size), _settable(size))
+    return Steering(spec, Guide(*(_settable(*current_shape(rv)) for _ in "ab")), split, summary)
 
 
 class _Packing:
@@ -60,78 +62,97 @@ class _Packing:
 class Pilot:
     """All the paths are one vector f, and all the other continuous unknowns one vector θ."""
 
-    def __init__(self, model: Any, names: Sequence[str]) -> None:
-        self.model, self.names, self.rng = model, names, np.random.default_rng(0)
-        self.paths = _Packing([current_shape(model.named_vars[name]) for name in names])
-        self.shared = [
-            Guide(*(pytensor.shared(np.zeros(s), shape=s) for _ in "ab")) for s in self.paths.shapes
-        ]
-        specs = (model.named_vars[name].owner.op.spec for name in names)
-        trials = {name: _Trial(spec, None) for name, spec in zip(names, specs, strict=True)}
-        steered = with_transforms(model, trials, dict(zip(names, self.shared, strict=True)))
-        plain = with_transforms(model, dict.fromkeys(names))
-
-        self.others = [rv for rv in model.free_RVs if rv.name not in names]
+    def __init__(self, model: Any, splits: Mapping[str, Split]) -> None:
+        self.names, self.rng = list(splits), np.random.default_rng(0)
+        self.trials = {name: _trial(model.named_vars[name], splits[name]) for name in splits}
+        self.others = [rv for rv in model.free_RVs if rv.name not in splits]
         self.moving = [rv for rv in self.others if rv.dtype.startswith("float")]
-        start = _initial_values(steered, [rv.name for rv in self.others])
+        moving = [rv.name for rv in self.moving]
+        steered = with_transforms(model, self.trials)
+        plain = with_transforms(model, dict.fromkeys([*splits, *moving]))
+
+        start = _initial_values(steered)
         self.fixed = [start[rv.name] for rv in self.others if rv not in self.moving]
-        self.unknowns = _Packing([start[rv.name].shape for rv in self.moving])
-        self.theta = self.unknowns.join([start[rv.name] for rv in self.moving])
+        self.paths = _Packing([current_shape(model.named_vars[name]) for name in splits])
+        self.normals = _Packing([start[name].shape for name in splits])
+        self.unknowns = _Packing([start[name].shape for name in moving])
+        self.theta = self.unknowns.join([start[name] for name in moving])
 
-        paths = steered.replace_rvs_by_values([steered.named_vars[name] for name in names])
-        self._path = self._function(steered, paths)
-        self._logp = self._with_gradient(steered, steered.logp(), [rv.name for rv in self.moving])
-        readers = [rv for rv in plain.basic_RVs if rv.name not in names] + list(plain.potentials)
+        self._path = self._of_steered(steered, [steered.named_vars[name] for name in splits])
+        self._natural = self._of_steered(steered, [steered.named_vars[name] for name in moving])
+        self.stages = [self._stage(steered, name) for name in splits if splits[name].regressed]
+        self._logp = self._with_gradient(steered, steered.logp(), moving, self.normals)
+        readers = readers_of(plain, self.names)
         likelihood = plain.logp(readers) if readers else pt.zeros(())
-        self._likelihood = self._with_gradient(plain, likelihood, names)
-        self.guide = Guide(*np.zeros((2, self.paths.ends[-1])))
+        self.likelihood = self._with_gradient(plain, likelihood, self.names, self.paths)
+        self.guide, self.values = (
+            Guide(*np.zeros((2, self.paths.ends[-1]))),
+            self.natural(self.theta),
+        )
 
-    def _function(self, model: Any, outputs: Sequence[Any]) -> Callable[..., list[np.ndarray]]:
-        """Of θ and of the paths' own value variables."""
+    def _function(self, model: Any, outputs: Sequence[Any], own: _Packing) -> Callable[..., Any]:
+        """Of the continuous unknowns' value variables, and of the paths' own as one vector."""
         order = [*self.moving, *(rv for rv in self.others if rv not in self.moving)]
         names = [*(rv.name for rv in order), *self.names]
         inputs = [model.rvs_to_values[model.named_vars[name]] for name in names]
         function = function_for_few_calls(inputs, outputs)
-        return lambda theta, own: function(
-            *self.unknowns.split(theta), *self.fixed, *self.paths.split(own)
-        )
+        return lambda values, vector: function(*values, *self.fixed, *own.split(vector))
 
-    def _with_gradient(self, model: Any, logp: Any, names: Sequence[str]) -> Callable[..., Any]:
-        values = [model.rvs_to_values[model.named_vars[name]] for name in names]
+    def _of_steered(self, steered: Any, outputs: Sequence[Any]) -> Callable[..., Any]:
+        """Of θ, and of normals that are zero by default."""
+        function = self._function(steered, steered.replace_rvs_by_values(outputs), self.normals)
+        zeros = np.zeros(self.normals.ends[-1])
+        return lambda theta, normals=zeros: function(self.unknowns.split(theta), normals)
+
+    def _stage(self, steered: Any, name: str) -> tuple[Any, ...]:
+        """A path's summary, and the functions that give what it takes to bring it up to date."""
+        trial = self.trials[name]
+        root: Any = root_for(*spec_and_inputs(steered.named_vars[name]), trial.split, trial.summary)
+        outputs = root.system(trial.guide.stiffness), [root.mean_of_unknowns(trial.guide)]
+        return trial.summary, *(self._of_steered(steered, own) for own in outputs)
+
+    def _with_gradient(
+        self, model: Any, logp: Any, names: Sequence[str], own: _Packing
+    ) -> Callable[..., Any]:
+        wanted = [model.rvs_to_values[model.named_vars[name]] for name in names]
         logp = pm.pytensorf.rewrite_pregrad(logp)
-        function = self._function(
-            model, [logp, *pt.grad(logp, values, disconnected_inputs="ignore")]
-        )
+        outputs = [logp, *pt.grad(logp, wanted, disconnected_inputs="ignore")]
+        function = self._function(model, outputs, own)
 
-        def both(theta: np.ndarray, own: np.ndarray) -> tuple[float, np.ndarray]:
-            value, *gradient = function(theta, own)
+        def both(values: Sequence[np.ndarray], vector: np.ndarray) -> tuple[float, np.ndarray]:
+            value, *gradient = function(values, vector)
             slope = _Packing.join(gradient)
-            return (
-                (float(value), slope)
-                if np.isfinite(value + slope.sum())
-                else (-np.inf, 0 * np.nan_to_num(slope))
-            )
+            if np.isfinite(value + slope.sum()):
+                return float(value), slope
+            return -np.inf, np.zeros_like(slope)
 
         return both
 
+    def natural(self, theta: np.ndarray) -> list[np.ndarray]:
+        """The continuous unknowns without their transforms, as the likelihood takes them."""
+        return [np.array(values) for values in self._natural(theta)]
+
     def _set(self, guide: Guide) -> None:
         self.guide = guide
-        for shared, *own in zip(self.shared, *map(self.paths.split, guide), strict=True):
-            for variable, values in zip(shared, own, strict=True):
+        for trial, *own in zip(self.trials.values(), *map(self.paths.split, guide), strict=True):
+            for variable, values in zip(trial.guide, own, strict=True):
                 variable.set_value(values)
+        for summary, system, centre in self.stages:
+            summary.information.set_value(information(*system(self.theta)))
+            summary.centre.set_value(np.nan_to_num(centre(self.theta)[0]))
 
-    def _draw(self, normals: np.ndarray | None = None) -> np.ndarray:
-        normals = np.zeros(self.paths.ends[-1]) if normals is None else normals
-        return _Packing.join(self._path(self.theta, normals))
+    def draw(self, *normals: np.ndarray) -> np.ndarray:
+        """By default, the mean given the guide."""
+        return _Packing.join(self._path(self.theta, *normals))
 
     def _slope(self, f: np.ndarray) -> np.ndarray:
-        return self._likelihood(self.theta, f)[1]
+        return self.likelihood(self.values, f)[1]
 
     def _linearise(self, points: Sequence[np.ndarray], probes: int) -> Guide:
         """Random signs pick out the Hessian's diagonal, and exactly so if it has nothing else."""
         slopes, curvatures = [self._slope(f) for f in points], []
         for f, slope in zip(points, slopes, strict=True):
-            size = _STEP * max(np.std(f), 1e-3 * np.abs(f).max()) or _STEP
+            size = STEP * max(np.std(f), 1e-3 * np.abs(f).max()) or STEP
             for step in size * self.rng.choice([-1.0, 1.0], (probes, len(f))):
                 curvatures.append((slope - self._slope(f + step)) / step)
         stiffness = np.maximum(np.mean(curvatures, axis=0), 0.0)
@@ -139,12 +160,13 @@ class Pilot:
 
     def _find_mode(self) -> np.ndarray:
         """The prior adds −a · (f − m) / 2, where a = K⁻¹ (f − m) is η − λ f at a guide's mean."""
-        guide, f = self.guide, self._draw()
+        self._set(guide := self.guide)  # for the present θ
+        f = self.draw()
         self._set(Guide(*np.zeros((2, len(f)))))
-        mean, a = self._draw(), guide.pull - guide.stiffness * f
+        mean, a = self.draw(), guide.pull - guide.stiffness * f
 
         def height(f: np.ndarray, a: np.ndarray) -> float:
-            return self._likelihood(self.theta, f)[0] - 0.5 * a @ (f - mean)
+            return self.likelihood(self.values, f)[0] - 0.5 * a @ (f - mean)
 
         best = height(f, a)
         if not best > -np.inf:
@@ -155,7 +177,7 @@ class Pilot:
             )
         for _ in range(_NEWTON_STEPS):
             self._set(self._linearise([f], _PROBES))
-            target = self._draw()
+            target = self.draw()
             f_way, a_way = target - f, self.guide.pull - self.guide.stiffness * target - a
             shares = (2.0**-k for k in range(30))
             tries = ((height(f + s * f_way, a + s * a_way), s) for s in shares)
@@ -170,13 +192,14 @@ class Pilot:
 
     def _bound(self, theta: np.ndarray, normals: np.ndarray) -> tuple[float, np.ndarray]:
         values, slopes = zip(
-            *(self._logp(theta, own) for own in (*normals, *-normals)), strict=True
+            *(self._logp(self.unknowns.split(theta), own) for own in (*normals, *-normals)),
+            strict=True,
         )
         return float(np.mean(values)), np.mean(slopes, axis=0)
 
     def _fit_unknowns(self) -> float:
         """Returns what the bound gained."""
-        count = self.paths.ends[-1]
+        count = self.normals.ends[-1]
         # A long path averages by itself.
         normals = self.rng.standard_normal((np.clip(200 // count, 1, 4), count))
         for _ in range(4):  # the likelihood may overflow far from the mode
@@ -196,10 +219,10 @@ class Pilot:
         )
         if not -result.fun > start:
             return 0.0
-        self.theta = result.x
+        self.theta, self.values = result.x, self.natural(result.x)
         return -result.fun - start
 
-    def run(self) -> list[Advice]:
+    def run(self) -> None:
         self._find_mode()
         for _ in range(_ROUNDS if len(self.theta) else 0):
             gain = self._fit_unknowns()
@@ -208,63 +231,17 @@ class Pilot:
                 break
         # The posterior is wider than its mode, so average the slope and the curvature over it.
         for _ in range(3):
-            normals = self.rng.standard_normal((6, self.paths.ends[-1]))
-            points = [self._draw(sign * own) for own in normals for sign in (1, -1)]
-            if not all(self._likelihood(self.theta, f)[0] > -np.inf for f in points):
+            normals = self.rng.standard_normal((6, self.normals.ends[-1]))
+            points = [self.draw(sign * own) for own in normals for sign in (1, -1)]
+            if not all(self.likelihood(self.values, f)[0] > -np.inf for f in points):
                 break
             self._set(Guide(*(0.5 * (np.array(self.guide) + self._linearise(points, 1)))))
-        if (
-            not np.isfinite(self.guide).all()
-            or not self._logp(self.theta, 0 * self.guide.pull)[0] > -np.inf
-        ):
+        end = self._logp(self.unknowns.split(self.theta), np.zeros(self.normals.ends[-1]))[0]
+        if not (np.isfinite(self.guide).all() and end > -np.inf):
             raise FloatingPointError("it ended where the model's logp is not finite")
-        return self._advice()
-
-    def _advice(self) -> list[Advice]:
-        """An unbounded unknown that the likelihood reads, such as a coefficient, moves the pull."""
-        f, columns, total = self._draw(), {}, 0
-        slope = self._slope(f)
-        for rv, start, end in zip(
-            self.moving, self.unknowns.ends, self.unknowns.ends[1:], strict=False
-        ):
-            if self._may_follow(rv) and (total := total + end - start) <= _MOST_FOLLOWED:
-                steps = (
-                    _STEP
-                    * np.maximum(np.abs(self.theta), 1e-3)
-                    * np.eye(len(self.theta))[start:end]
-                )
-                changes = [
-                    (self._likelihood(self.theta + s, f)[1] - slope) / s.sum() for s in steps
-                ]
-                columns[rv.name] = (np.transpose(changes), self.theta[start:end])
-        advice = []
-        for start, end, shape in zip(
-            self.paths.ends, self.paths.ends[1:], self.paths.shapes, strict=False
-        ):
-            stiffness, pull = (values[start:end] for values in self.guide)
-            own = {k: (v[start:end], at) for k, (v, at) in columns.items() if v[start:end].any()}
-            slopes = None
-            if own:
-                slopes, at = (
-                    np.concatenate(parts, axis=-1) for parts in zip(*own.values(), strict=True)
-                )
-                pull, slopes = pull - slopes @ at, slopes.reshape(*shape, -1)
-            advice.append(
-                Advice(Guide(stiffness.reshape(shape), pull.reshape(shape)), [*own], slopes)
-            )
-        return advice
-
-    def _may_follow(self, rv: Any) -> bool:
-        """It must come from no path, or the model would be a cycle."""
-        is_plain = self.model.rvs_to_transforms[rv] is None and isinstance(rv, pt.TensorVariable)
-        return is_plain and not any(
-            node.name in self.names for node in pytensor.graph.ancestors([rv])
-        )
 
 
-def _initial_values(model: Any, names: Sequence[str]) -> dict[str, np.ndarray]:
+def _initial_values(model: Any) -> dict[str, np.ndarray]:
     """Of the value variables, by the names of their random variables."""
     point = model.initial_point(random_seed=0)
-    return {
-        name: np.asarray(point[model.rvs_to_values[model.named_vars[name]].name]) for name in names
-    }
+    return {rv.name: np.asarray(point[model.rvs_to_values[rv].name]) for rv in model.free_RVs}

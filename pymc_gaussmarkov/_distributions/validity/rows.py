@@ -56,7 +56,7 @@ def refuse_degenerate(spec: Spec, inputs: Inputs) -> None:
     """A sampler cannot move a centred path whose density is a spike in some direction."""
     if (rows := known_rows(inputs)) is None:
         return
-    if len(ties := rows.x[repeats(*rows)]):
+    if not spec.process.loaded and len(ties := rows.x[repeats(*rows)]):
         raise ValueError(
             f"x repeats {spec.axis.show(ties.min())}, where a latent path has only one value; pass "
             "centered=False, or use `points, index = np.unique(x, return_inverse=True)`, build the "

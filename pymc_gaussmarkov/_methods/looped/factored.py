@@ -28,6 +28,10 @@ RESIDUALS, PREDICTED, PRODUCT = range(3)
 # A sum that cancels to this share of its parts is zero, and only rounding is left.
 CANCELLED = 1e-14
 
+# Without noise, a variance that is this share of its parts' is zero. Below it, rounding would pass
+# for information at a repeated x. Above it, a close x would pass for a repeat.
+DETERMINED = 1e-26
+
 
 @inner
 def _predict(
@@ -63,7 +67,7 @@ def _predict(
             factor = weights[k] * x[k, j]
             if factor != 0:
                 add(column[first:], factor, x[k, first:], span - first)
-        norm = column[j] * (not abs(column[j].real) <= CANCELLED**2 * floors[j].real)
+        norm = column[j] * (not abs(column[j].real) <= DETERMINED * floors[j].real)
         assign(column, 1.0 / norm if norm != 0 else norm, column, span)
         for i in range(first, j + 1):
             column[i] = 0.0
@@ -85,12 +89,32 @@ def _project(target: np.ndarray, transposed: np.ndarray, vector: np.ndarray, siz
 
 
 @inner
+def _drop_rounding(work: Work, size: int, t: int, r: Any) -> None:
+    """Where the noise cannot hide it, a share of S that is only rounding must not count.
+
+    An entry of L may itself be what is left of a cancellation, so its own column cannot tell.
+    """
+    g, variances, gross = work.vectors[s.G], work.vectors[s.VARIANCES], 0.0
+    for i in range(size):
+        if work.h[t, i] != 0:
+            for j in range(i + 1):
+                gross += (
+                    variances[j].real * (work.factors[PREDICTED, j, i] * work.h[t, i]).real ** 2
+                )
+    if r.real <= DETERMINED * gross:
+        for j in range(size):
+            if variances[j].real * g[j].real ** 2 <= DETERMINED * gross:
+                g[j] -= g[j].real * (variances[j].real != 0)
+
+
+@inner
 def _observe(work: Work, size: int, t: int, r: Any, seen: bool) -> Any:
     """g = Lᵀ h, D g, the partial sums α of S from the last entry up, and κ = D g / α. Returns S."""
     g, dg, alpha = work.vectors[s.G], work.vectors[s.DG], work.vectors[s.ALPHA]
     clear(g, work.h.shape[1])
     if seen:
         _project(g, work.factors[PREDICTED], work.h[t], size)
+        _drop_rounding(work, size, t, r)
     alpha[size] = r * seen
     for j in range(size - 1, -1, -1):
         dg[j] = work.vectors[s.VARIANCES, j] * g[j]

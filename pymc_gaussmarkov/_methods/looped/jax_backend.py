@@ -11,7 +11,7 @@ import numpy as np
 from pymc_gaussmarkov._methods.looped import plan as p
 from pymc_gaussmarkov._methods.looped import steering
 from pymc_gaussmarkov._methods.looped.covariance import FILTER_RATIO
-from pymc_gaussmarkov._methods.looped.factored import CANCELLED
+from pymc_gaussmarkov._methods.looped.factored import CANCELLED, DETERMINED
 from pymc_gaussmarkov._methods.looped.kernels import FILTER
 from pymc_gaussmarkov._methods.looped.segment import ROUNDING
 
@@ -105,7 +105,7 @@ def _in_factored_form(state: Any, A: Any, G: Any, w: Any, h: Any, r: Any) -> Any
 
     L, D = state
     rows, weights, order = jnp.hstack([A @ L, G]), jnp.concatenate([D, w]), jnp.arange(len(D))
-    floors = CANCELLED**2 * (rows * rows) @ weights
+    floors = DETERMINED * (rows * rows) @ weights
 
     def take_out(rows: Any, j: Any) -> Any:
         products = rows @ (rows[j] * weights)
@@ -115,7 +115,10 @@ def _in_factored_form(state: Any, A: Any, G: Any, w: Any, h: Any, r: Any) -> Any
 
     transposed, D = jax.lax.scan(take_out, rows, order)[1]
     g = transposed @ h
-    g -= jax.lax.stop_gradient(jnp.where(abs(g) <= CANCELLED * abs(transposed) @ abs(h), g, 0.0))
+    least = DETERMINED * D @ (transposed * transposed) @ (h * h)
+    is_rounding = abs(g) <= CANCELLED * abs(transposed) @ abs(h)
+    is_rounding |= (D != 0) & (D * g * g <= least) & (r <= least)
+    g -= jax.lax.stop_gradient(jnp.where(is_rounding, g, 0.0))
     parts = jnp.vstack([transposed * (D * g)[:, None], jnp.zeros(len(D))])
     sums = jax.lax.cumsum(parts, reverse=True)
     alpha = jax.lax.cumsum(jnp.append(D * g * g, r), reverse=True)
@@ -138,15 +141,11 @@ def _filter(plan: np.ndarray, table: Any, data: Any, places: Any) -> Any:
         state, k, S, kept = form(state, A, G, w, h * seen, r * seen)
         means, y, levels = means @ A.T, jnp.where(seen, y, 0.0), level * centred
         prediction, K = means @ h, _ratio(k, S)
-        if plan[0, p.COLOURING]:
-            v = jnp.where(S == 0, 0.0, jnp.sqrt(jnp.where(S == 0, 1.0, S))) * y
-            out = levels + (prediction + v)
-        else:
-            v = (y - levels) - prediction
-            agrees = (S == 0) & (abs(v) <= ROUNDING * (abs(levels) + abs(means) @ abs(h)))
-            out = v = jnp.where(seen & ~agrees, v, 0.0)
+        v = (y - levels) - prediction
+        agrees = (S == 0) & (abs(v) <= ROUNDING * (abs(levels) + abs(means) @ abs(h)))
+        v = jnp.where(seen & ~agrees, v, 0.0)
         S = jnp.where((r >= 0) & jnp.isfinite(r + level), S, jnp.nan)
-        lines = jnp.concatenate([out, S[None], K[: size * plan[0, p.GAINS]]])
+        lines = jnp.concatenate([v, S[None], K[: size * plan[0, p.GAINS]]])
         return (state, means + v[:, None] * K), (lines, kept)
 
     def run(form: Any, state: Any, table: Any) -> Any:
@@ -170,24 +169,37 @@ def _steer(plan: np.ndarray, table: Any, data: Any, places: Any) -> Any:
 
     size, rows = plan[0, p.SIZE], (table.T, data.T, places.T)
 
-    def inform(carry: Any, row: Any) -> Any:
-        (omega, xi), (line, own, place) = carry, row
-        (A, _, _, h, _), k = _matrices(plan, line, place), own[steering.GAINS :]
-        omega, xi = omega + own[steering.STIFFNESS] * jnp.outer(h, h), xi + own[steering.PULL] * h
+    def matrices(line: Any, place: Any) -> tuple[Any, ...]:
+        A, G, w, h, _ = _matrices(plan, line, place)
+        return A, (G * jnp.where(w > 0, jnp.sqrt(jnp.where(w > 0, w, 1.0)), 0.0)).T, h
+
+    def take_out(carry: Any, k: Any) -> Any:
+        omega, xi = carry
         q = 0.5 * (omega + omega.T) @ k
         precision, pulled = 1 + q @ k, xi @ k
-        omega, xi = omega - jnp.outer(q, q) / precision, xi - q * pulled / precision
-        return (A.T @ omega @ A, xi @ A), (q, precision, pulled)
+        carry = omega - jnp.outer(q, q) / precision, xi - q * pulled / precision
+        return carry, (q, precision, pulled)
+
+    def inform(carry: Any, row: Any) -> Any:
+        (omega, xi), (line, own, place) = carry, row
+        A, shocks, h = matrices(line, place)
+        carry = omega + own[steering.STIFFNESS] * jnp.outer(h, h), xi + own[steering.PULL] * h
+        (omega, xi), advice = jax.lax.scan(take_out, carry, shocks, reverse=True)
+        return (A.T @ omega @ A, xi @ A), advice
+
+    def put_in(state: Any, shock: Any) -> Any:
+        k, given, q, precision, pulled = shock
+        mean, root = (pulled - q @ state) / precision, jnp.sqrt(precision)
+        if plan[0, p.UNSTEERING]:
+            return state + k * given, (given - mean) * root
+        e = mean + given / root
+        return state + k * e, jnp.stack([(given - e) * (given + e) / 2, -jnp.log(root)])
 
     def move(state: Any, row: Any) -> Any:
-        (line, own, place), (q, precision, pulled) = row
-        (A, _, _, h, _), given = _matrices(plan, line, place), own[steering.NORMALS]
-        state = A @ state
-        mean, root = (pulled - q @ state) / precision, jnp.sqrt(precision)
-        e = mean + given / root if plan[0, p.COLOURING] else given
-        state = state + own[steering.GAINS :] * e
-        other = e if plan[0, p.COLOURING] else (given - mean) * root
-        return state, jnp.stack([h @ state, other, precision])
+        (line, own, place), advice = row
+        A, shocks, h = matrices(line, place)
+        state, found = jax.lax.scan(put_in, A @ state, (shocks, own[steering.GIVEN :], *advice))
+        return state, found if plan[0, p.UNSTEERING] else jnp.append(h @ state, found.sum(axis=0))
 
     start = jnp.zeros((size, size)), jnp.zeros(size)
     informed = jax.lax.scan(inform, start, rows, reverse=True)[1]

@@ -27,8 +27,8 @@ def forward(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The result, and a tape with the state before each segment and, below it, that one's form.
 
-    The result has v, or y when colouring, for each column; then S, which is NaN for invalid input;
-    then K, if the plan asks. A member's first ``wary`` segments take the factored form in any case.
+    The result has v for each column; then S, which is NaN for invalid input; then K, if the plan
+    asks. A member's first ``wary`` segments take the factored form in any case.
     """
     batch, columns, n = data.shape
     if n == 0 or table.shape[2] != n or places.shape[1] != n:
@@ -83,13 +83,12 @@ def _forward(
         copy_rows(state, work.slots[FIRST + count], rows)
         index += 1
 
-        kind = s.FITTED if plan[0, p.COLOURING] else s.V
         for t in range(count):
             r, row = table[p.NOISE, start + t].real, start + t
             valid = r >= 0 and math.isfinite(r + work.scalars[s.LEVEL, t].real)
             result[columns, row] = work.scalars[s.S, t] if valid else math.nan
             for c in range(columns):
-                result[c, row] = work.columns[kind, t, c]
+                result[c, row] = work.columns[s.V, t, c]
             for i in range(size * plan[0, p.GAINS]):
                 result[columns + 1 + i, row] = work.K[t, i]
 

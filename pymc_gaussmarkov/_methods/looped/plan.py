@@ -37,7 +37,7 @@ SIZE = 0  # of the state
 REACH = 1  # A[i, j] is zero where i and j differ by more
 SHOCK_COUNT = 2
 CENTRED = 3  # how many columns of the data have the mean; results are linear in the rest
-COLOURING = 4  # the data are standardised innovations, and the result is y
+UNSTEERING = 4  # steering runs the other way, from shocks to normals
 GAINS = 5  # the result has the gains too
 SMOOTHING = (
     6  # the backward pass is the smoother, and not the gradient; at 2 it gives c and P c too

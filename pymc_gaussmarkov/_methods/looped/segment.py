@@ -33,7 +33,7 @@ LEVEL, S, PRECISION, LEVEL_BAR, NOISE_BAR, S_BAR = range(6)
 
 # Rows of ``Work.columns``, each with a number for each row and column of the data.
 # SEED is what is left of the adjoint of v without its part through the mean, a · K.
-V, FITTED, SEED, V_BAR = range(4)
+V, SEED, V_BAR = range(3)
 
 # A smoother's lines. The last three are repeated for each column of the data.
 VARIANCE, PAST_VARIANCE, HELD_PRECISION, WEIGHT, MEAN, PAST_MEAN, SCORE = range(7)
@@ -139,8 +139,6 @@ def innovate(
         prediction = dot(h, mean, width)
         if not seen:
             v = 0.0 * level
-        elif plan[0, p.COLOURING]:
-            v = np.sqrt(variance) * data[c, row]
         else:
             v = (data[c, row] - level) - prediction
             if variance == 0:
@@ -148,7 +146,7 @@ def innovate(
                 for i in range(size):
                     magnitude += abs(h[i] * mean[i])
                 v *= abs(v) > ROUNDING * magnitude
-        work.columns[V, t, c], work.columns[FITTED, t, c] = v, level + (prediction + v)
+        work.columns[V, t, c] = v
         add(mean, v, work.K[t], width)
 
 
@@ -180,13 +178,8 @@ def pull_innovation(
             work.columns[V_BAR, t, c] = along - v * precision
             continue
         add(z, v, adjoint[size + c], width)
-        if plan[0, p.COLOURING]:
-            v_bar, own = -seed[c, row], -(along + seed[c, row])
-            data_bar[c, row] = -own * np.sqrt(work.scalars[S, t])
-            s_bar -= 0.5 * own * v * precision
-        else:
-            own = seed[c, row] if precision != 0 else precision
-            data_bar[c, row] = v_bar = along + own
+        own = seed[c, row] if precision != 0 else precision
+        data_bar[c, row] = v_bar = along + own
         work.columns[SEED, t, c], work.columns[V_BAR, t, c] = own, v_bar
         level_bar -= v_bar * (c < plan[0, p.CENTRED])
     zk = dot(z, gain, width)

@@ -31,7 +31,7 @@ from pymc_gaussmarkov._terms.terms import Term, Traced
 from pymc_gaussmarkov._terms.values import Inputs
 
 _ZERO, _ONE = -2, -1
-_has_room = CheckAndRaise(
+has_room = CheckAndRaise(
     ValueError,
     "group has a value that is none of the variable's groups, or that had no rows when this "
     "function was compiled; in that case compile it again, as pm.sample does by itself",
@@ -118,7 +118,7 @@ class Tables:
         if isinstance(group, Variable):
             inside = pt.clip(group, 0, arrangement.count - 1)
             known = pt.eq(group, inside) & look_up(arrangement.has_room, inside)
-            group = _has_room(pt.switch(known, group, -1), pt.all(known))  # JAX drops the check
+            group = has_room(pt.switch(known, group, -1), pt.all(known))  # JAX drops the check
             x, group = pt.switch(group < 0, np.nan, x), pt.maximum(group, 0)
         self.order, self.size = Order(x, look_up(arrangement.family, group)), arrangement.size
         self.group = self.order.sort(group)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph import Constant
 
 from pymc_gaussmarkov._methods.regression.basis import Basis, folded
 from pymc_gaussmarkov._methods.regression.split import Split, find_sites
@@ -26,6 +27,14 @@ class Columns(NamedTuple):
     dense: Any  # (rows, columns)
     values: Any  # (sets, rows)
     mean: Any  # of the terms that have a basis
+
+
+def rows_of(inputs: Inputs) -> tuple[Any, Any]:
+    """x and each row's group, as arrays if they are constant."""
+    x, group = (v.data if isinstance(v, Constant) else v for v in (inputs.x, inputs.group))
+    if group.ndim:
+        return x, group
+    return x, np.zeros(len(x), np.int64) if isinstance(x, np.ndarray) else pt.zeros_like(x, "int64")
 
 
 class Design:

@@ -10,6 +10,7 @@ import numpy as np
 from pymc_gaussmarkov._methods.regression.native import passes
 from pymc_gaussmarkov._methods.regression.native.past import add_to_prior, regress_on_the_past
 from pymc_gaussmarkov._methods.regression.native.responses import responses
+from pymc_gaussmarkov._methods.regression.native.unpadded import linear_algebra
 from pymc_gaussmarkov._support.native import array_type, cache_key, compile_kernel, source_digest
 
 SOURCES = source_digest(__name__)
@@ -22,6 +23,7 @@ _KERNELS: dict[str, tuple[Any, tuple[int, ...], tuple[int, ...]]] = {
     "information": (passes.information, (2, 2, 2), (2, 1, 1)),
     "add_to_prior": (add_to_prior, (2,), ()),
     "responses": (responses, (2,) * 6, (2, 2, 2, 1)),
+    "linear_algebra": (linear_algebra, (2, 2), (1,)),
     "past": (regress_on_the_past, (2, 1, 2), (1,)),
 }
 

@@ -34,7 +34,13 @@ class Predictor:
         new = None if places.own else places.rows.pick(chosen)
         plain = not (query.derivative or query.loadings)
         self.method = conditioner(
-            fitted.spec, fitted.rows, new, plain=plain, moving=fitted.moving, by_group=self.by_group
+            fitted.spec,
+            fitted.rows,
+            new,
+            plain=plain,
+            moving=fitted.moving,
+            by_group=self.by_group,
+            stored=reader.is_latent,
         )
         self.numbers_per_draw, self.threaded = self.method.numbers_per_draw, self.method.threaded
 

@@ -132,6 +132,20 @@ def new_rotations(system: System, X: np.ndarray, first: int, last: int, sparse: 
 
 
 @inner
+def _is_repeat(columns: Columns, t: int, count: int, a: np.ndarray, size: int) -> bool:
+    """Whether row t's innovations are only rounding, beside all that their columns have held."""
+    for j in range(size):
+        largest = 0.0
+        for i in range(len(a)):
+            largest += abs((a[i] * columns.M[t, i, j]).real)
+        for row in range(count * (columns.V[t, j].real != 0)):
+            largest = max(largest, abs(columns.bar[row, j].real), abs(columns.V[row, j].real))
+        if abs(columns.V[t, j].real) > ROUNDING * largest:
+            return False
+    return True
+
+
+@inner
 def _whiten_segment(system: System, X: np.ndarray, work: Rotations, which: int) -> None:
     """V, in which what rounding leaves of a repeated row is zero."""
     segment, V, H, d = system.segments[which], work.columns.V, work.columns.bar, system.size
@@ -145,9 +159,12 @@ def _whiten_segment(system: System, X: np.ndarray, work: Rotations, which: int) 
     whiten(work.steps, work.columns, work.saved[which - work.first], count, d)
     copy_rows(work.saved[which - work.first + 1], work.columns.M[count], d)
     for t in range(count):
+        is_exact = system.weights[start + t].real == np.inf
+        is_repeat = is_exact and _is_repeat(work.columns, t, count, work.steps.a[t], size - 1)
         for j in range(size):
-            if abs(V[t, j].real) <= CANCELLED * abs(H[t, j].real):
+            if is_repeat or abs(V[t, j].real) <= CANCELLED * abs(H[t, j].real):
                 V[t, j] -= V[t, j].real
+    for t in range(count):
         V[t, size - 1] = system.table[RESPONSE, start + t]
 
 

@@ -1,0 +1,80 @@
+"""Variables that a path's coordinates follow, such as a coefficient that competes with it.
+
+They must not be inputs of the path, or PyMC would draw it from its prior whenever one of them is
+replaced. A transform is told nothing else, so it finds them by name, where it is being applied.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Constant, FunctionGraph, graph_inputs
+
+from pymc_gaussmarkov._support.at_hand import at_hand, models_at_hand
+from pymc_gaussmarkov._support.pymc_internals import initial_values_in
+
+_LEAST_SHARE = 1e-3  # of the pilot's value, below which a logarithm is not followed
+
+
+class Followed(NamedTuple):
+    """The pull changes by ``slopes`` times the change in the variable, or in its logarithm."""
+
+    name: str
+    centre: np.ndarray  # flat
+    is_log: bool
+    slopes: np.ndarray  # (*the path's shape, the variable's size)
+
+    def change(self, value: Any) -> Any:
+        """From the centre, for an array or a tensor."""
+        if isinstance(value, np.ndarray):
+            xp, flat = np, value.ravel()
+        else:
+            xp, flat, size = pt, value.ravel(), self.centre.size
+            if flat.type.shape != (size,):  # pm.set_data may change it, and any pull is exact
+                flat = pt.concatenate([flat, self.centre])[:size]
+        if self.is_log:
+            return xp.log(xp.maximum(flat / self.centre, _LEAST_SHARE))
+        return flat - self.centre
+
+
+def _holds(model: Any, rng: Any) -> bool:
+    return any(rv.owner.inputs and rv.owner.inputs[0] is rng for rv in model.free_RVs)
+
+
+def _in_scope(names: Sequence[str], value: Any, rng: Any) -> dict[str, Any] | None:
+    """Those that are still free, in the same terms as ``value``."""
+    models = [model.root for model in models_at_hand()]
+    for model in models:
+        if value in model.values_to_rvs:
+            free = {rv.name: rv for rv in model.free_RVs if rv.name in names}
+            return dict(zip(free, model.replace_rvs_by_values([*free.values()]), strict=True))
+    for graph in at_hand(FunctionGraph):
+        if rng in graph.variables and (found := initial_values_in(graph)):
+            return found
+    holders = (model for model in models if _holds(model, rng))
+    return next(({rv.name: rv for rv in model.free_RVs} for model in holders), None)
+
+
+def change_in_pull(followed: Sequence[Followed], value: Any, rng: Any) -> Any:
+    """For a transform that is given this value, and the path's generator among its inputs."""
+    scope = _in_scope([own.name for own in followed], value, rng) if followed else {}
+    if scope is None and value.owner is None and not isinstance(value, Constant):
+        raise ValueError(
+            f"the coordinates of a reparametrized path follow {followed[0].name!r}, and its model "
+            "is not at hand; do this inside `with model:`"
+        )
+    present = [own for own in followed if own.name in (scope or {})]
+    return sum((own.slopes * own.change(scope[own.name])).sum(axis=-1) for own in present)  # type: ignore[index]
+
+
+def admit(tensors: Sequence[Any], rng: Any) -> None:
+    """PyMC applies a transform as a rewrite of a graph, which must know all of its inputs."""
+    for graph in at_hand(FunctionGraph):
+        if rng in graph.variables:
+            for variable in graph_inputs(tensors):
+                if not isinstance(variable, Constant) and variable not in graph.variables:
+                    graph.add_input(variable)
+            return

@@ -1,0 +1,37 @@
+"""How the rest of a model reads its latent paths."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from itertools import combinations
+from typing import Any
+
+import pytensor.scalar as ps
+from pytensor.graph import ancestors
+
+
+def read_by(model: Any, readers: Iterable[Any], blockers: Iterable[Any] = ()) -> set[str]:
+    """The names of the variables that the densities of these read, their own included."""
+    readers, stops = list(readers), set(model.basic_RVs)
+    starts = [i for r in readers for i in (r.owner.inputs if r in stops else [r])]
+    return {v.name for v in (*readers, *ancestors(starts, [*stops, *blockers])) if v in stops}
+
+
+def readers_of(model: Any, paths: Sequence[str]) -> list[Any]:
+    """The paths' likelihood: the other variables, and the potentials, that read any of them."""
+    others = [rv for rv in model.basic_RVs if rv.name not in paths] + list(model.potentials)
+    return [other for other in others if not read_by(model, [other]).isdisjoint(paths)]
+
+
+def seen_as_a_sum(model: Any, paths: Sequence[str]) -> list[tuple[str, str]]:
+    """The pairs of paths that reach their likelihood only through one sum."""
+    readers = readers_of(model, paths)
+    nodes = ancestors([i for r in readers for i in r.owner.inputs], model.basic_RVs)
+    sums = (
+        node
+        for node in nodes
+        if node.owner and isinstance(getattr(node.owner.op, "scalar_op", None), ps.Add | ps.Sub)
+    )
+    read = read_by(model, readers)
+    hidden = [read - read_by(model, readers, [node]) for node in sums]
+    return [pair for pair in combinations(paths, 2) if any(own.issuperset(pair) for own in hidden)]

@@ -1,0 +1,195 @@
+"""Any sum's root: its terms' starts and shocks. They may outnumber the rows."""
+
+from __future__ import annotations
+
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Constant, Variable
+from pytensor.tensor import TensorVariable
+
+from pymc_gaussmarkov._methods.filter import as_batch, as_port, batch_like, rows_like, totals_like
+from pymc_gaussmarkov._methods.looped import plan as p
+from pymc_gaussmarkov._methods.looped import steering
+from pymc_gaussmarkov._methods.looped.kernels import STEERING
+from pymc_gaussmarkov._methods.looped.op import apply_loop
+from pymc_gaussmarkov._methods.looped.tables import Tables, has_room
+from pymc_gaussmarkov._methods.root import Coloured, Guide, Root, standard_log_density
+from pymc_gaussmarkov._support.graphs import current_value, is_finite
+from pymc_gaussmarkov._sweeps.expr import sqrt, where
+from pymc_gaussmarkov._sweeps.op import apply_sweep
+from pymc_gaussmarkov._sweeps.sweep import SHARED, Port, Sweep, carried
+from pymc_gaussmarkov._terms import linalg
+from pymc_gaussmarkov._terms.coefficients import coefficient_mean, state_loadings
+from pymc_gaussmarkov._terms.order import Order
+from pymc_gaussmarkov._terms.ports import copy_ports, join
+from pymc_gaussmarkov._terms.state_space import GROUPED, StateSpace
+from pymc_gaussmarkov._terms.terms import Term, Traced
+from pymc_gaussmarkov._terms.values import Inputs
+
+
+@lru_cache(maxsize=128)
+def _walk_sweep(space: StateSpace) -> Sweep:
+    (x_previous,), (x,) = Port("x_previous").read(), Port("x").read()
+    (step,), valid = space.steps(x_previous, x)
+    pairs = zip(step.w, Port("normals", len(step.w)).read(), strict=True)
+    shocks = linalg.array([sqrt(variance) * normal for variance, normal in pairs])
+    state = step.A @ linalg.array(carried(space.size)) + step.G @ shocks
+    return Sweep.record({Port("path"): [where(valid, step.mean + state[0], np.nan)]}, list(state))
+
+
+def _copies(terms: list[Term]) -> int:
+    return sum(term.copies for term in terms)
+
+
+def _kinds(process: Traced) -> list[list[Term]]:
+    """In the order of the loops' plan."""
+    kinds = (members for layer in process.layers for members in process.kinds(layer))
+    return [[process.terms[i] for i in members] for members in kinds]
+
+
+def shock_count(process: Traced) -> int:
+    """Of one row."""
+    return sum(term.copies * term.space.shapes[0][1] for term in process.terms)
+
+
+def _rows(inputs: Inputs) -> tuple[Any, Any]:
+    x, group = (v.data if isinstance(v, Constant) else v for v in (inputs.x, inputs.group))
+    return x, group
+
+
+def walk(process: Traced, inputs: Inputs, shocks: TensorVariable) -> TensorVariable:
+    """The path, ``(batch, rows)``, from standard normals ``(batch, shocks, rows)``.
+
+    It is NaN where the parameters are invalid. A shock without variance is ignored.
+    """
+    (x, group), batch = _rows(inputs), shocks.type.shape[0] or shocks.shape[0]
+    path, first = pt.constant(0.0, dtype="float64"), 0
+    for terms in _kinds(process):
+        space, copies, order = terms[0].space, _copies(terms), Order(x, terms[0].series(group))
+        ports = copy_ports(terms, inputs, order.x_previous, order.x, order.series)
+        width = space.shapes[0][1]
+        if shocks.type.shape[0] != 1 and copies > 1:
+            ports |= {k: pt.tile(ports[k], (batch, 1, 1)) for k in (SHARED, GROUPED) if k in ports}
+        own, first = order.sort(shocks[:, first : first + copies * width]), first + copies * width
+        ports["normals"] = own.reshape((batch * copies, width, own.shape[2]))
+        (values,) = apply_sweep(_walk_sweep(space), ports, "path")
+        values, start = order.unsort(values.reshape((batch, copies, values.shape[2]))), 0
+        if not process.loaded & {term.name for term in terms}:
+            path += values.sum(axis=1)
+            continue
+        for term in terms:
+            loading = inputs.loadings[term.name] if term.name in process.loaded else 1.0
+            if term.coefficients:
+                path += coefficient_mean(term, inputs, loading)
+                loading = state_loadings(term, inputs, loading)
+            path += (values[:, start : start + term.copies] * loading).sum(axis=1)
+            start += term.copies
+    return path
+
+
+class _Share(NamedTuple):
+    """Of the normals, for one kind of term."""
+
+    lines: int
+    first: int  # the first line of those that move, or the first normal of those that are still
+    paths: int = 0  # if it is still, it has this many normals in each line
+    of_row: Any = None  # and each row reads this one
+
+
+class ShockRoot(Root):
+    """The normals are the still terms' starts, and then a line of rows for each other shock."""
+
+    def __init__(self, process: Traced, inputs: Inputs) -> None:
+        self.process, self.inputs, self.shares = process, inputs, []
+        self.starts = self.lines = 0
+        for terms in _kinds(process):
+            lines = _copies(terms) * terms[0].space.shapes[0][1]
+            if terms[0].space.is_still:
+                self.shares.append(_Share(lines, self.starts, *self._paths(terms[0])))
+                self.starts += lines * self.shares[-1].paths
+            else:
+                self.shares.append(_Share(lines, self.lines))
+                self.lines += lines
+        rows = inputs.x.type.shape[0] or inputs.x.shape[0]
+        self.count = self.starts + self.lines * rows if self.lines else self.starts
+
+    def _paths(self, term: Term) -> tuple[int, Any]:
+        zeros, group = pt.zeros_like(self.inputs.x, "int64"), _rows(self.inputs)[1]
+        if not isinstance(group, Variable):
+            paths, of_row = np.unique(term.series(group), return_inverse=True)
+            return len(paths), zeros + of_row.reshape(group.shape)
+        known = current_value(group)
+        groups = max(self.process.groups, 0 if known is None else int(known.max()) + 1)
+        paths = int(term.series(np.arange(groups)).max()) + 1
+        return paths, zeros + term.series(has_room(group, pt.all(group < groups)))
+
+    def _shocks(self, normals: TensorVariable) -> TensorVariable:
+        """``(batch, shocks, rows)``. A start is at all its path's rows, and acts at the first."""
+        flat, pieces = as_batch(normals), []
+        batch = flat.type.shape[0] or flat.shape[0]
+        moving = flat[:, self.starts :].reshape((batch, self.lines, self.inputs.x.shape[0]))
+        for lines, first, paths, of_row in self.shares:
+            if paths:
+                starts = flat[:, first : first + lines * paths].reshape((batch, lines, paths))
+                pieces.append(starts[..., of_row])
+            else:
+                pieces.append(moving[:, first : first + lines])
+        return join(pieces, -2)
+
+    def _normals(self, shocks: TensorVariable) -> TensorVariable:
+        """The transpose of :meth:`_shocks`."""
+        batch, still, moving, start = shocks.shape[0], [], [], 0
+        for lines, _, paths, of_row in self.shares:
+            own, start = shocks[:, start : start + lines], start + lines
+            if paths:
+                still.append(pt.zeros((batch, lines, paths))[..., of_row].inc(own))
+            else:
+                moving.append(own)
+        return join([piece.reshape((batch, -1)) for piece in (*still, *moving)], -1)
+
+    def _checked(self, path: Any, log_jacobian: Any, gained: Any, normals: Any) -> Coloured:
+        density = standard_log_density(normals) + gained + log_jacobian
+        is_valid = pt.all(is_finite(path), axis=-1) & is_finite(density)
+        if isinstance(_rows(self.inputs)[1], Variable):  # JAX drops the check of the groups
+            for share in (share for share in self.shares if share.paths):
+                is_valid &= pt.all(share.of_row < share.paths)
+        return Coloured(path, log_jacobian, pt.switch(is_valid, density, -np.inf))
+
+    def colour(self, normals: TensorVariable) -> Coloured:
+        path = batch_like(walk(self.process, self.inputs, self._shocks(normals)), normals)
+        return self._checked(path, pt.zeros(tuple(normals.shape)[:-1]), 0.0, normals)
+
+    @cached_property
+    def _tables(self) -> tuple[Tables, TensorVariable, TensorVariable]:
+        """With the table, and the path's mean."""
+        tables = Tables(self.process, self.inputs.x, self.inputs.group)
+        table, (a, b) = tables.table(self.inputs), np.transpose(tables.entries[p.MEANS])[p.A :]
+        return tables, table, (table[:, a] * table[:, b]).sum(axis=1, keepdims=True)
+
+    def _steer(self, shocks: TensorVariable, guide: Guide, *, inverse: bool) -> TensorVariable:
+        tables, table, level = self._tables
+        stiffness, pull = (as_port(tables.order, values) for values in guide)
+        data = pt.concatenate([stiffness, pull - stiffness * level, tables.order.sort(shocks)], 1)
+        data = pt.specify_shape(data, (shocks.type.shape[0], None, None))
+        plan, lines = tables.plan({p.UNSTEERING: inverse}), tables.shocks if inverse else 3
+        return apply_loop(STEERING, lines, table, data, plan, tables.places)
+
+    def steer(self, normals: TensorVariable, guide: Guide) -> Coloured:
+        (tables, _, level), result = (
+            self._tables,
+            self._steer(self._shocks(normals), guide, inverse=False),
+        )
+        path = rows_like(tables.order, level + result[:, steering.PATH, None], normals)
+        log_jacobian, gained = (
+            totals_like(result[:, line].sum(axis=-1), normals)
+            for line in (steering.LOG_JACOBIAN, steering.GAINED)
+        )
+        return self._checked(path, log_jacobian, gained, normals)
+
+    def unsteer(self, white: TensorVariable, guide: Guide) -> TensorVariable:
+        shocks = self._shocks(white)
+        normals = self._tables[0].order.unsort(self._steer(shocks, guide, inverse=True))
+        return white + batch_like(self._normals(normals - shocks), white)

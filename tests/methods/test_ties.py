@@ -1,0 +1,59 @@
+"""Data without noise at tied x, in random sums and panels, against dense matrices."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from numpy.testing import assert_allclose
+
+import pymc_gaussmarkov as gm
+from tests import oracle
+from tests.helpers import INTERPRETED, mostly_slow
+from tests.hierarchy import At, Hierarchy
+from tests.methods.test_regression import FIXED_SEASON, scale_of
+
+MOVING = [oracle.CASES[name] for name in ("matern12", "matern32", "matern52")]
+ANY = [*MOVING, oracle.CASES["constant"], oracle.CASES["seasonal"], FIXED_SEASON]
+
+
+def check(seed, mode):
+    rng = np.random.default_rng(seed)
+    cases = [rng.choice(MOVING), *rng.choice(ANY, rng.integers(1, 4))]
+    terms = {f"t{i}": cases[i] for i in rng.permutation(len(cases))}
+    groups, u = rng.choice([1, 2, 4]), np.arange(rng.integers(5, 40)) * rng.choice([0.5, 1.0])
+    shared = {name: None for name in terms if name != "t0" and rng.random() < 0.5}
+    rows = At(np.tile(u, groups), np.arange(groups).repeat(len(u)), {})
+    h, scales = Hierarchy(terms, shared, rows, None, None, groups), rng.lognormal(size=len(terms))
+
+    def changes(scales):
+        return {name: {scale_of(c): scales[i]} for i, (name, c) in enumerate(terms.items())}
+
+    def dense(scales):
+        cov = h.cov(rows, rows, jnp, **changes(scales))
+        return jax.scipy.stats.multivariate_normal.logpdf(y, h.mean(rows), cov)
+
+    y = rng.multivariate_normal(h.mean(rows), h.cov(rows, rows, **changes(scales)))
+    taken = rng.permutation(np.r_[: len(y), rng.integers(len(y), size=len(y) // 2)])
+    s, given = pt.dvector(), {"group": rows.group[taken], "shared": shared, "noise_sigma": 0}
+    dist = gm.NoisyGaussMarkov.dist(h.process(**changes(s)), rows.x[taken], **given)
+    logp = pm.logp(dist, y[taken])
+    found = pytensor.function([s], [logp, pt.grad(logp, s)], mode=mode)(scales)
+    expected = jax.jit(jax.value_and_grad(dense))(scales)
+    assert_allclose(found[0], expected[0], rtol=1e-7)
+    assert_allclose(found[1], expected[1], rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.usefixtures("route")
+@pytest.mark.parametrize("seed", mostly_slow(range(8), 0))
+def test_a_repeat_adds_nothing(seed):
+    check(seed, INTERPRETED)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("route", ["joint"], indirect=True)
+@pytest.mark.parametrize("seed", range(3))
+def test_nor_under_jax(seed, route):
+    check(seed, "JAX")
