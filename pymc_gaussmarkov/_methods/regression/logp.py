@@ -47,5 +47,5 @@ class RegressedFilter(Filter):
         layout = pack([sizes, families, root_index.T, entries, *segments, *prior.matrices])
         prior_places = np.zeros((1, prior.matrices[1].shape[1]), dtype=np.int64)
         arguments = table, dense, values, roots, prior.table, places, prior_places, layout
-        logp = Regress(*vary)(*arguments)[0][0] + prior.check
-        return pt.switch(pt.isnan(logp), -np.inf, logp)
+        # Added, since a switch around the Op would cost a pass over all its adjoints.
+        return Regress(*vary)(*arguments)[0][0] + pt.switch(pt.isnan(prior.check), -np.inf, 0.0)

@@ -51,7 +51,7 @@ def _block_rows(tables: Tables, block: Block, size: int, at: np.ndarray) -> np.n
 
 def shock_system(process: Traced, every: Sequence[Sites], inputs: Inputs) -> Shocks:
     size = max((process.terms[i].space.size for s in every for i in s.members), default=0)
-    zero, check = pt.constant(0.0, dtype="float64"), 0.0
+    zero = check = pt.constant(0.0, dtype="float64")
     numbers, taken, first_site = [pt.constant(np.array([0.0, 1.0]))], 2, 0
     rows, index = [np.zeros((GAINS + size * (size + 2), 0), np.int64)], [np.zeros((2, 0))]
     segments, start = [], 0
