@@ -13,13 +13,13 @@ from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._distributions.validity.markov import check_markov
 from pymc_gaussmarkov._distributions.validity.parameters import check_parameters, count_groups
+from pymc_gaussmarkov._distributions.validity.periods import warn_of_periods
 from pymc_gaussmarkov._distributions.validity.rows import (
     SHIFT,
     is_separable,
     known_rows,
     refuse_contradictions,
     typical_draw,
-    warn_of_aliasing,
 )
 from pymc_gaussmarkov._distributions.validity.speed import warn_if_slow
 from pymc_gaussmarkov._inputs.arrays import as_column, require_float64, to_tensor
@@ -29,10 +29,10 @@ from pymc_gaussmarkov._inputs.lacking import Gaps
 from pymc_gaussmarkov._inputs.matrices import coefficient_labels, read_matrix, table_values
 from pymc_gaussmarkov._inputs.noise import read_noise, read_per_row, require_length
 from pymc_gaussmarkov._inputs.points import NUMBERS, read_points
-from pymc_gaussmarkov._inputs.terms import read_loadings, read_shared
+from pymc_gaussmarkov._inputs.terms import read_loadings, read_shared, while_levels_stand
 from pymc_gaussmarkov._methods.choice import situation
 from pymc_gaussmarkov._methods.routes import choose_route
-from pymc_gaussmarkov._processes.base import Process
+from pymc_gaussmarkov._processes.base import END, START, Process
 from pymc_gaussmarkov._processes.regression import Regression
 from pymc_gaussmarkov._support.graphs import (
     current_shape,
@@ -42,6 +42,7 @@ from pymc_gaussmarkov._support.graphs import (
 )
 from pymc_gaussmarkov._support.pymc_internals import current_model
 from pymc_gaussmarkov._terms.spec import Spec, fingerprint
+from pymc_gaussmarkov._terms.terms import Traced
 from pymc_gaussmarkov._terms.tracing import trace_process
 from pymc_gaussmarkov._terms.values import Inputs, loading_name
 
@@ -120,13 +121,16 @@ def build(
     shared = _read_shared(given, traced.names, labels or range(count))
     traced = traced.with_rows(loadings, shared, count if group.ndim else None)
     count_groups(traced, parameters, labels, positions)
+    if points is not None and positions is not None and gaps.found.keys() & {"x", "group"}:
+        inputs = inputs.but(x=pt.constant(_placed(traced, inputs, gaps, positions)))
+    inputs = inputs.but(group=while_levels_stand(group, given.shared))
     data = data_behind([*inputs.flat(), *[observed] * (observed is not None)])
     x_name = getattr(given.x, "name", None)
     spec = Spec(
         process=traced,
         template=inputs.map(lambda _: None),
         axis=axis,
-        dates=None if axis.kind == NUMBERS else points,
+        points=points if axis.kind != NUMBERS or "group" in gaps.found else None,
         x_name=x_name if isinstance(x_name, str) else None,
         noise=noise_name,
         group_dim=given.group_dim,
@@ -147,6 +151,19 @@ def build(
         warn_if_slow(spec, now, choose_route(spec.process, now))  # which refuses what is too large
     _check_rows(spec, inputs, process, y)
     return spec, inputs
+
+
+def _placed(process: Traced, inputs: Inputs, gaps: Gaps, group: np.ndarray) -> np.ndarray:
+    """x, with each row that lacks its x or its group at a place in its stand-in's domain."""
+    x, group = np.array(inputs.x.data), np.broadcast_to(group, inputs.x.data.shape)
+    x[gaps.found.get("group", [])] = x[gaps.donor_of_group]
+    for term, slot in process.slots():
+        is_bound = slot.name in (START, END) and "x" in gaps.found
+        if is_bound and (bound := current_value(inputs.parameters[slot.position])) is not None:
+            bound = bound[term.series(group)] if bound.ndim else bound
+            inside = np.maximum(x, bound) if slot.name == START else np.minimum(x, bound)
+            x = np.where(gaps.found["x"], inside, x)
+    return x
 
 
 def _regressions(process: Process, loadings: Mapping[str, Any]) -> list[Any]:
@@ -191,7 +208,7 @@ def _read_shared(given: Arguments, names: Any, labels: Any) -> dict[str, tuple[i
 def _check_rows(spec: Spec, inputs: Inputs, process: Process, y: np.ndarray | None) -> None:
     if (rows := known_rows(inputs)) is not None:
         refuse_contradictions(spec, inputs, y, rows)
-        warn_of_aliasing(process, rows.x)
+        warn_of_periods(process, spec.axis, rows.x)
         if inputs.group.ndim and spec.labels is None:
             warn_of_ids(rows.group)
 
@@ -200,6 +217,8 @@ def check_process(spec: Spec, inputs: Inputs) -> None:
     """As far as can be told before sampling: the rows are in its domain, and it is Markov there."""
     if (rows := known_rows(inputs)) is not None:
         values = [None if (v := current_value(p)) is None else v[None] for p in inputs.parameters]
+        if (lacking := spec.rows_lacking("x", "group")) is not None:
+            rows = rows.pick(np.delete(np.arange(rows.size), np.flatnonzero(lacking)))
         check_parameters(spec.process, spec.axis, values, *rows)
     for shift in (0.0, SHIFT) if spec.process.user_defined else ():
         if (draw := typical_draw(spec, inputs, shift)) is not None:

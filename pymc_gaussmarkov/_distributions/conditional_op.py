@@ -162,7 +162,7 @@ class ConditionalRV(PathVariable):
 @support_point_dispatch.register(ConditionalRV)
 def _support_point(op: ConditionalRV, rv: Any, rng: Any, size: Any, *inputs: Any) -> TensorVariable:
     held.refresh(rv)
-    mean = _paths(op.spec, np.zeros(4), 0, (), inputs)
+    mean = _paths(op.spec, np.zeros(4), 0, (), held.as_last_set(inputs))
     return pt.broadcast_to(mean, (*batch_shape(size), *mean.shape))
 
 

@@ -9,37 +9,63 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from typing import Any
-from weakref import WeakSet
 
 from pytensor.graph import Apply, Op, ancestors, node_rewriter
 
 from pymc_gaussmarkov._support import compat
 from pymc_gaussmarkov._support.at_hand import models_at_hand
 from pymc_gaussmarkov._support.graphs import substitute
-from pymc_gaussmarkov._support.pymc_internals import is_random
+from pymc_gaussmarkov._support.pymc_internals import (
+    being_observed,
+    is_random,
+    run_in_python_under_numba,
+)
 
-# The markers whose source was set from their own model. A copy of one is not among them.
-_CURRENT: WeakSet[Any] = WeakSet()
+_STALE = (
+    "gm.conditional reads a variable that pm.observe has since given other data, and cannot find "
+    "the model that has them; draw it with pm.draw or pm.sample_posterior_predictive inside "
+    "`with model:`, where model is what pm.observe returned"
+)
+
+
+class _Marker(Apply):
+    """A copy that ``pm.observe`` makes of it knows that its source is out of date."""
+
+    def clone(self, *args: Any, **kwargs: Any) -> Any:
+        copy = super().clone(*args, **kwargs)
+        copy.tag.is_stale = _is_stale(self) or self.inputs[0].name in being_observed()
+        return copy
+
+
+def _is_stale(node: Apply) -> bool:
+    return getattr(node.tag, "is_stale", False)
 
 
 class Held(Op):
-    """Takes a variable of the model and a source for its value, and gives the source."""
+    """Takes a variable of the model and a source for its value, and gives the source.
+
+    A variable that has been given a value, as by ``pm.do`` or a trace, is its own source.
+    """
 
     __props__ = ()
-    view_map = {0: [1]}  # noqa: RUF012
 
     def make_node(self, variable: Any, source: Any) -> Apply:
-        return Apply(self, [variable, source], [variable.type()])
+        return _Marker(self, [variable, source], [variable.type()])
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
-        output_storage[0][0] = inputs[1]
+        if _is_stale(node) and is_random(node.inputs[0]):
+            raise ValueError(_STALE)
+        output_storage[0][0] = inputs[is_random(node.inputs[0])].copy()
 
 
 @node_rewriter([Held])
-def _read_the_source(fgraph: Any, node: Apply) -> list[Any]:
-    return [node.inputs[1]]
+def _read_the_source(fgraph: Any, node: Apply) -> list[Any] | None:
+    if not is_random(node.inputs[0]):
+        return [node.inputs[0]]
+    return None if _is_stale(node) else [node.inputs[1]]
 
 
+run_in_python_under_numba(Held)
 compat.rewrite_first(_read_the_source)
 
 
@@ -58,13 +84,18 @@ def hold(values: Sequence[Any], model: Any) -> list[Any]:
     stops = set(model.basic_RVs)
     read = stops.intersection(ancestors(values, stops))
     marked = {variable: Held()(variable, _source(variable, model)) for variable in read}
-    _CURRENT.update(marked.values())
     return substitute(values, marked, stops)
 
 
 def release(values: Sequence[Any]) -> list[Any]:
     """The inverse, for a trace, which gives each variable its value itself."""
     plain = {marker: marker.owner.inputs[0] for marker in _markers(values)}
+    return substitute(values, plain, set(plain))
+
+
+def as_last_set(values: Sequence[Any]) -> list[Any]:
+    """Likewise, with sources that may be out of date, which will do for an initial point."""
+    plain = {marker: marker.owner.inputs[1] for marker in _markers(values)}
     return substitute(values, plain, set(plain))
 
 
@@ -96,13 +127,9 @@ def refresh(conditional: Any) -> None:
         variable = marker.owner.inputs[0]
         _refuse_if_redrawn(variable, model.root)
         marker.owner.inputs[1] = _source(variable, model.root)
-        _CURRENT.add(marker)
+        marker.owner.tag.is_stale = False
 
 
 def require_current(conditional: Any) -> None:
-    if not all(marker in _CURRENT for marker in _markers(conditional.owner.inputs)):
-        raise ValueError(
-            f"the conditional {conditional.name!r} is in a copy of its model, as pm.observe and "
-            "pm.do make, and cannot tell what that copy observes; draw it inside `with model:`, "
-            "where model is the copy"
-        )
+    if any(_is_stale(marker.owner) for marker in _markers(conditional.owner.inputs)):
+        raise ValueError(_STALE)

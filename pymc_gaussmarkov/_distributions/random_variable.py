@@ -16,6 +16,7 @@ from pytensor.tensor.type_other import NoneTypeT
 
 from pymc_gaussmarkov._distributions.observable import observable_like
 from pymc_gaussmarkov._distributions.transforms import Whitening, as_start
+from pymc_gaussmarkov._inputs.lacking import LACKING, require_missing
 from pymc_gaussmarkov._methods import density
 from pymc_gaussmarkov._methods.routes import TooLargeError
 from pymc_gaussmarkov._support import compat
@@ -29,11 +30,6 @@ from pymc_gaussmarkov._support.pymc_internals import (
 )
 from pymc_gaussmarkov._terms.spec import Spec
 from pymc_gaussmarkov._terms.values import Inputs
-
-_LACKING = (
-    "a row that lacks its x, group, noise, offset or loading has a value; keep it missing (NaN), "
-    "or build the variable again with that row complete"
-)
 
 
 def batch_shape(size: Any) -> tuple[Any, ...]:
@@ -169,9 +165,9 @@ def _logp(op: MarkovRV, values: Sequence[Any], *inputs: Any, **_: Any) -> Tensor
     if (lacking := spec.rows_lacking()) is not None:
         known = current_value(value)
         if known is None:
-            logp = CheckAndRaise(ValueError, _LACKING)(logp, pt.all(pt.isnan(value) | ~lacking))
-        elif not np.isnan(known[..., lacking]).all():
-            raise ValueError(_LACKING)
+            logp = CheckAndRaise(ValueError, LACKING)(logp, pt.all(pt.isnan(value) | ~lacking))
+        else:
+            require_missing(lacking, known)
     batch = batch_shape(inputs[1])
     return logp + pt.zeros(batch) if batch else logp
 

@@ -33,6 +33,17 @@ def require_float64() -> None:
         )
 
 
+def from_arrow(values: Any) -> Any:
+    """As pandas has it, since Arrow's own way to NumPy drops a time zone and a category's order."""
+    if isinstance(getattr(values, "dtype", None), pd.ArrowDtype):
+        import pyarrow
+
+        values = pyarrow.array(getattr(values, "array", values))
+    if not type(values).__module__.startswith("pyarrow"):
+        return values
+    return values.to_pandas() if hasattr(values, "to_pandas") else values.as_py()
+
+
 def to_numpy(values: Any, argument: str) -> np.ndarray:
     """The container's elements in order, whatever its index. Masked ones become None."""
     if isinstance(values, xr.DataArray):

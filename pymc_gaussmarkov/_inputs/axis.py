@@ -12,6 +12,7 @@ import pandas as pd
 
 from pymc_gaussmarkov._inputs.points import AWARE, DURATIONS, NAIVE, NUMBERS, Points
 
+_MOST_TICKS = 9.2e18  # in 64 bits
 _NANOSECOND = np.timedelta64(1, "ns")
 _NANOSECONDS_IN = {
     "W": 604_800e9,
@@ -86,12 +87,16 @@ class Axis:
         return ((whole - origin) * 1e9 + (fraction - origin_fraction)) / self.unit
 
     def to_points(self, numbers: np.ndarray) -> Points:
-        """The way back, to the nearest microsecond (nanosecond if the origin has them)."""
+        """The way back, to the microsecond (nanosecond if the origin has them and they fit)."""
         if self.kind == NUMBERS:
             return Points(numbers)
-        tick = "ns" if np.datetime_data(self.origin.dtype)[0] == "ns" else "us"
-        ticks = np.round(numbers * (self.unit / _NANOSECONDS_IN[tick]))
-        return Points(self.origin + ticks.astype(f"m8[{tick}]"), self.zone)
+        tick = "us"
+        if np.datetime_data(self.origin.dtype)[0] == "ns":
+            since = np.nan_to_num(numbers) * self.unit
+            reach = np.abs([since, since + self.origin.astype(np.int64)])
+            tick = "ns" if np.all(reach < _MOST_TICKS) else tick
+        ticks = np.round(numbers * (self.unit / _NANOSECONDS_IN[tick])).astype(f"m8[{tick}]")
+        return Points(self.origin.astype(f"{self.origin.dtype.kind}8[{tick}]") + ticks, self.zone)
 
     def show(self, number: float) -> str:
         return self.to_points(np.array([float(number)])).show(0)

@@ -1,54 +1,130 @@
-"""Dates written as text. Only those with one reading are read."""
+"""Dates written as text. A column is read by one of a list of formats, each with one reading."""
 
 from __future__ import annotations
 
 import re
-import warnings
+from collections.abc import Mapping
 
 import pandas as pd
 
 from pymc_gaussmarkov._inputs.arrays import not_a_number
 
-_YEAR_FIRST = re.compile(r"(\d{4})([-/. ])(\d{1,2})\2(\d{1,2})([T ]\s*\d.*)?")
-_YEAR_AND_MONTH = re.compile(r"(\d{4})[-/](\d{1,2})")
-_QUARTER = re.compile(r"(\d{4})[- ]?Q([1-4])", re.IGNORECASE)
-_MONTH_NAME = re.compile(r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE)
-_WHOLE_YEAR = re.compile(r"(?<![\d:.+])(?<!:\d\d-)(?<!:\d\d -)\d{4}(?!\d)")  # no zone's offset
-# A zone's abbreviation can mean several, and parsers disagree on the sign of GMT+1.
-_ZONE_NAME = re.compile(r":\d\d\s*([AP]M\s*)?(?![AP]M\b|(UTC|GMT|Z)$)[A-Z]{2,5}\b")
-_OTHER_DATE = re.compile(r"\d{1,4}([/.-])\d{1,2}\1\d{1,4}.*|\d{1,2}/\d{4}|.*[A-Za-z]{3}.*\d.*")
+_MONTHS = "january february march april may june july august september october november december"
+_WEEKDAYS = "monday tuesday wednesday thursday friday saturday sunday"
 
 
-def _unambiguous(text: str) -> str | None:
-    """In a form that pandas can read in one way only."""
-    if match := _YEAR_FIRST.fullmatch(text):
-        year, _, month, day, time = match.groups("")
-        return f"{year}-{month:0>2}-{day:0>2}{time}"
-    if match := _YEAR_AND_MONTH.fullmatch(text):
-        return f"{match[1]}-{match[2]:0>2}-01"
-    if match := _QUARTER.fullmatch(text):
-        return f"{match[1]}-{3 * int(match[2]) - 2:02}-01"
-    return text if _MONTH_NAME.search(text) and _WHOLE_YEAR.search(text) else None
+def _starts_of(names: str) -> str:
+    """A pattern for these words, or their first three letters or more."""
+    return "|".join(name[:k] for name in names.split() for k in range(len(name), 2, -1))
 
 
-def parse_date(text: str, argument: str, row: int) -> pd.Timestamp:
-    found = f"{argument} has {text!r} in row {row}"
-    fix = "parse it with pd.to_datetime(..., format=...)"
-    if (clear := _unambiguous(text)) is None:
-        if _OTHER_DATE.fullmatch(text):
+_YEAR, _MONTH, _DAY = r"(?P<year>\d{4})", r"(?P<month>\d\d?)", r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
+_NAME, _GAP = rf"(?P<name>{_starts_of(_MONTHS)})\.?", r"(?:,?\s+|[-/.,])"
+_WEEKDAY = rf"(?:(?P<weekday>{_starts_of(_WEEKDAYS)})\.?,?\s+)?"
+_CLOCK = (
+    r"(?P<hour>\d\d?)(?:(?::|(?<=T\d\d))(?P<minute>\d\d)"
+    r"(?:(?::|(?<=T\d{4}))(?P<second>\d\d)(?:[.,](?P<fraction>\d{1,9}))?)?)?"
+    r"\s*(?:(?P<half>[AP])\.?M\.?)?"
+)
+# Parsers disagree on the sign of GMT+1. With minutes it is JavaScript's, and is east of Greenwich.
+_ZONE = (
+    r"(?P<zone>Z|UTC|GMT|(?:UTC|GMT)?[-+]\d\d:?\d\d|(?:\+|(?<=:\d\d)-|(?<=\d{3})-)\d\d)"
+    r"(?:\s+\([\w ]+\))?"
+)
+_TIME = rf"(?:(?:T|:|,?\s+(?:at\s+)?){_CLOCK}\s*(?:{_ZONE})?)?"
+
+# By an example of each.
+_FORMATS = {
+    example: re.compile(pattern, re.IGNORECASE)
+    for example, pattern in {
+        "2021-03-04": rf"{_YEAR}(?P<mark>[-/. ]){_MONTH}(?P=mark){_DAY}{_TIME}",
+        "4 Mar 2021": rf"{_WEEKDAY}{_DAY}{_GAP}?(?:of )?{_NAME}{_GAP}?{_YEAR}{_TIME}",
+        "Mar 4, 2021": rf"{_WEEKDAY}{_NAME}{_GAP}?{_DAY}{_GAP}{_YEAR}{_TIME}",
+        "2021 Mar 4": rf"{_YEAR}{_GAP}?{_NAME}{_GAP}?{_DAY}{_TIME}",
+        "Thu Mar 4 10:00:00 2021": (
+            rf"{_WEEKDAY}{_NAME}\s+{_DAY}\s+(?=\d+:){_CLOCK}\s*(?:{_ZONE})?\s+{_YEAR}"
+        ),
+        "2021-03": rf"{_YEAR}[-/M]{_MONTH}",
+        "Mar 2021": rf"{_NAME}{_GAP}?{_YEAR}",
+        "2021 Mar": rf"{_YEAR}{_GAP}?{_NAME}",
+        "2021Q1": rf"{_YEAR}[- ]?Q(?P<quarter>[1-4])",
+        "Q1 2021": rf"Q(?P<quarter>[1-4])[-/ ]?{_YEAR}",
+    }.items()
+}
+
+_PARSE = "parse it with pd.to_datetime(..., format=...)"
+
+# What other text may be, and the advice that fits it.
+_REFUSALS = {
+    r"\d{4}[- ]?W\d\d?(-?\d)?|(W|week) ?\d\d?\D+\d{4}": (
+        "which is a week, and calendars number those differently; for ISO weeks such as "
+        "'2021-W05', use pd.to_datetime(weeks + '-1', format='%G-W%V-%u')"
+    ),
+    r".*\d:\d\d.*(\b(?![AP]M\b|UTC|GMT)[A-Z]{2,5}|(UTC|GMT)[-+]\d\d?)\b.*": (
+        "whose time zone has several meanings; give it as in +01:00"
+    ),
+    r"\d\d?\s*[-\u2013/]\s*\d\d?\s+[A-Z]{3}.*": "which is a range of days; choose one of them",
+    r"\d\d?:\d\d(:\d\d(\.\d+)?)?": "which has no date; for durations, use pd.to_timedelta",
+    r"\d{1,4}([/.-])\d\d?\1\d{1,4}.*|\d+[-/]\d+|.*([A-Z]{3}.*|[QMH])\d.*|\dQ.*|\d.*[A-Z]{3}": (
+        "which is not an ISO date (YYYY-MM-DD), nor in another form that has only one reading, "
+        f"such as '4 Mar 2021'; {_PARSE}"
+    ),
+}
+
+
+def _position(word: str, names: str) -> int:
+    return [name[:3] for name in names.split()].index(word[:3].lower())
+
+
+def _stamp(parts: Mapping[str, str]) -> pd.Timestamp:
+    """Raises a ValueError for a date that does not exist, or whose weekday is another."""
+    month = int(parts.get("month", 3 * int(parts.get("quarter", 1)) - 2))
+    month = 1 + _position(parts["name"], _MONTHS) if "name" in parts else month
+    hour, minute, second = (int(parts.get(name, 0)) for name in ("hour", "minute", "second"))
+    if "half" in parts:
+        hour = hour % 12 + 12 * (parts["half"].upper() == "P") if 0 < hour <= 12 else 99
+    text = f"{parts['year']}-{month:02}-{int(parts.get('day', 1)):02}"
+    text += f"T{hour:02}:{minute:02}:{second:02}"
+    text += f".{parts['fraction']}" if "fraction" in parts else ""
+    if "zone" in parts:
+        text += parts["zone"].upper().lstrip("UTCGMZ") or "Z"
+    stamp = pd.to_datetime(text, format="ISO8601")
+    if "weekday" in parts and _position(parts["weekday"], _WEEKDAYS) != stamp.day_of_week:
+        raise ValueError("the weekday is not that of the date")
+    return stamp
+
+
+def _format_of(text: str) -> str | None:
+    return next((example for example, form in _FORMATS.items() if form.fullmatch(text)), None)
+
+
+def _refusal(text: str, argument: str, row: int) -> Exception:
+    for pattern, advice in _REFUSALS.items():
+        if re.fullmatch(pattern, text, re.IGNORECASE):
+            return ValueError(f"{argument} has {text!r} in row {row}, {advice}")
+    return not_a_number(argument, text, row)
+
+
+def parse_dates(texts: Mapping[int, str], argument: str) -> dict[int, pd.Timestamp]:
+    """By their rows. The first decides the format."""
+    known: dict[str, pd.Timestamp] = {}
+    first = next(iter(texts), 0)
+    example = _format_of(texts[first].strip()) if texts else None
+    for row, text in texts.items():
+        if text in known:
+            continue
+        found = f"{argument} has {text!r} in row {row}"
+        if (match := example and _FORMATS[example].fullmatch(text.strip())) is None:
+            if _format_of(text.strip()) is None:
+                raise _refusal(text.strip(), argument, row)
             raise ValueError(
-                f"{found}, which is not an ISO date (YYYY-MM-DD), and has neither a whole year "
-                f"first nor one beside a month's name, so the order of its parts is unknown; {fix}"
+                f"{found}, but row {first} is written as {example!r} is; write all the dates in "
+                "one form, or parse each form with pd.to_datetime(..., format=...)"
             )
-        raise not_a_number(argument, text, row)
-    if _ZONE_NAME.search(clear):
-        raise ValueError(f"{found}, whose time zone has several meanings; give it as in +01:00")
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error")
-            date = pd.Timestamp(clear)
-    except (ValueError, Warning) as error:
-        raise ValueError(f"{found}, which is not a valid date; correct it, or {fix}") from error
-    if clear[4:5] == "-" and clear[5:7].isdigit() and date.month != int(clear[5:7]):
-        raise ValueError(f"{found}, which is not a valid date; correct it, or {fix}")
-    return date
+        try:
+            known[text] = _stamp({k: v for k, v in match.groupdict().items() if v})  # type: ignore[union-attr]
+        except ValueError as error:
+            raise ValueError(
+                f"{found}, which is not a valid date; correct it, or {_PARSE}"
+            ) from error
+    return {row: known[text] for row, text in texts.items()}

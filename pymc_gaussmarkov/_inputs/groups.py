@@ -12,7 +12,7 @@ from pytensor.graph import Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._inputs.arrays import as_column, refuse_rows, to_floats, to_numpy
+from pymc_gaussmarkov._inputs.arrays import as_column, from_arrow, refuse_rows, to_floats, to_numpy
 from pymc_gaussmarkov._support.graphs import as_plain_tensor, current_value, typical_values
 from pymc_gaussmarkov._support.notices import warn
 
@@ -55,7 +55,17 @@ def is_categorical(values: Any) -> bool:
     return any(str(kind).lower().startswith(("categor", "dictionary", "enum")) for kind in kinds)
 
 
-def _look_up(array: np.ndarray, labels: Sequence[Any]) -> np.ndarray:
+def categories_of(values: Any) -> Any:
+    """In their order, if the container has one."""
+    values = from_arrow(values)
+    (kind, *_) = (
+        list(values.dtypes) if hasattr(values, "columns") else [getattr(values, "dtype", None)]
+    )
+    is_ordered = isinstance(kind, pd.CategoricalDtype) or str(kind).startswith("Enum")
+    return list(kind.categories) if is_ordered else None
+
+
+def look_up(array: np.ndarray, labels: Sequence[Any]) -> np.ndarray:
     return as_index(labels).get_indexer(as_index(array)).astype(np.int64)
 
 
@@ -63,7 +73,7 @@ def _integers_are_labels(numbers: np.ndarray, labels: Sequence[Any] | None, argu
     """Only if they cannot be positions. Warns where both readings are valid, and differ."""
     if labels is None or not numbers.size or not pd.api.types.is_numeric_dtype(as_index(labels)):
         return False
-    as_labels = _look_up(numbers, labels)
+    as_labels = look_up(numbers, labels)
     if (as_labels < 0).any():
         return False
     if np.any((numbers < 0) | (numbers >= len(labels)) | (numbers != np.floor(numbers))):
@@ -94,7 +104,7 @@ def read_positions(group: Any, labels: Sequence[Any] | None, argument: str = "gr
             f"{argument} holds labels such as {array[:1].tolist()}, but the variable has no "
             "group_dim to look them up in; pass group_dim=, or integer positions"
         )
-    positions = _look_up(array, labels)
+    positions = look_up(array, labels)
     known = ", ".join(map(str, labels[:5])) + (", ..." if len(labels) > 5 else "")
     fix = f"use one of the group_dim coordinate's labels ({known}), or add it there"
     refuse_rows(positions < 0, array, argument, "an unknown label", fix)

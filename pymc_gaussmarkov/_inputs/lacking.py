@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from pytensor.graph import Constant, Variable, ancestors, graph_replace
 
-from pymc_gaussmarkov._inputs.arrays import refuse_rows, to_numpy
+from pymc_gaussmarkov._inputs.arrays import from_arrow, refuse_rows, to_numpy
 from pymc_gaussmarkov._support.graphs import as_plain_tensor, typical_values
 from pymc_gaussmarkov._support.pymc_internals import is_random
 
@@ -23,6 +23,7 @@ class Gaps:
     def __init__(self, y: np.ndarray | None) -> None:
         self.excused = None if y is None else np.isnan(y).reshape(-1, y.shape[-1]).all(axis=0)
         self.found: dict[str, np.ndarray] = {}
+        self.donor_of_group = 0  # the row whose group stands in
 
     def fill(self, values: Any, argument: str, series: np.ndarray | None = None) -> Any:
         """Values that lack nothing. A gap takes the value of another row, of its series if it can.
@@ -33,6 +34,7 @@ class Gaps:
             return values
         if isinstance(values, Variable):
             return self._fill_expression(as_plain_tensor(values), argument, self.excused)
+        values = from_arrow(values)
         array = to_numpy(values, argument)
         if argument == "noise_cov" and array.shape == self.excused.shape * 2:
             return self._fill_matrix(array, self.excused)
@@ -47,6 +49,8 @@ class Gaps:
             own = pd.Series(donors).groupby(series[donors]).first().reindex(series[gaps])
             source[gaps] = own.fillna(donors[0])
         self.found[argument] = gaps
+        if argument == "group":
+            self.donor_of_group = int(donors[0])
         if isinstance(values, pd.Series | pd.DataFrame):
             return values.iloc[source]
         return (array if isinstance(values, list | tuple) else values)[source]
@@ -91,3 +95,15 @@ def _without_nan(node: Any) -> Any:
     present = data[~np.isnan(data)]
     filler = np.median(present) if present.size else 1.0
     return node.type.filter_variable(np.where(np.isnan(data), filler, data).astype(data.dtype))
+
+
+LACKING = (
+    "a row that lacks its x, group, noise, offset or loading has a value; keep it missing (NaN), "
+    "or build the variable again with that row complete"
+)
+
+
+def require_missing(lacking: np.ndarray | None, y: np.ndarray) -> None:
+    """Such a row may have got a y since, from ``pm.observe``. Its stand-ins would then count."""
+    if lacking is not None and not np.isnan(y[..., lacking]).all():
+        raise ValueError(LACKING)

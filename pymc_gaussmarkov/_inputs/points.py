@@ -12,12 +12,13 @@ import xarray as xr
 
 from pymc_gaussmarkov._inputs.arrays import (
     as_column,
+    from_arrow,
     is_missing,
     refuse_rows,
     to_floats,
     to_numpy,
 )
-from pymc_gaussmarkov._inputs.dates import parse_date
+from pymc_gaussmarkov._inputs.dates import parse_dates
 
 NUMBERS, NAIVE, AWARE, DURATIONS = "numbers", "naive dates", "dates with a time zone", "durations"
 
@@ -44,6 +45,7 @@ class Points:
 
 def read_points(values: Any, argument: str) -> Points:
     """Raises unless every position is there, finite and unambiguous."""
+    values = from_arrow(values)
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     dtype = getattr(values, "dtype", None)
@@ -82,7 +84,8 @@ def _in_pandas_unit(array: np.ndarray, argument: str) -> np.ndarray:
 
 def _parse(elements: list[Any], argument: str) -> tuple[np.ndarray, dt.tzinfo | None]:
     """Python objects, which must all be of one kind."""
-    parsed = [_parse_one(value, argument, row) for row, value in enumerate(elements)]
+    dates = parse_dates({i: v for i, v in enumerate(elements) if isinstance(v, str)}, argument)
+    parsed = [_parse_one(dates.get(i, value), argument, i) for i, value in enumerate(elements)]
     first_rows: dict[str, int] = {}
     for row, (kind, _) in enumerate(parsed):
         first_rows.setdefault(kind, row)
@@ -93,14 +96,21 @@ def _parse(elements: list[Any], argument: str) -> tuple[np.ndarray, dt.tzinfo | 
     values = [value for _, value in parsed]
     if not values or NUMBERS in first_rows:
         return np.array(values, dtype=object), None
-    return np.array([value.asm8 for value in values]), getattr(values[0], "tzinfo", None)
+    return _in_one_unit([value.asm8 for value in values]), getattr(values[0], "tzinfo", None)
+
+
+def _in_one_unit(values: list[Any]) -> np.ndarray:
+    """The finest among them that holds them all. NumPy's own choice would wrap round in silence."""
+    finest, kind = np.array(values), values[0].dtype.kind
+    if np.datetime_data(finest.dtype)[0] != "ns":
+        return finest
+    coarse = np.array([value.astype(f"{kind}8[us]") for value in values])
+    return finest if np.array_equal(finest.astype(coarse.dtype), coarse) else coarse
 
 
 def _parse_one(value: Any, argument: str, row: int) -> tuple[str, Any]:
     if is_missing(value):
         raise ValueError(f"{argument} is missing in row {row} ({value}); drop that row")
-    if isinstance(value, str):
-        value = parse_date(value.strip(), argument, row)
     if isinstance(value, pd.Period):
         value = value.to_timestamp()
     if isinstance(value, dt.date | np.datetime64):

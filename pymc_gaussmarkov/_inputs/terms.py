@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 import xarray as xr
-from pytensor.graph import Variable
+from pytensor.graph import Constant, Variable
+from pytensor.raise_op import CheckAndRaise
 
 from pymc_gaussmarkov._inputs.arrays import as_column, refuse_rows, to_numpy
-from pymc_gaussmarkov._inputs.groups import as_index
-from pymc_gaussmarkov._support.graphs import current_value
+from pymc_gaussmarkov._inputs.groups import as_index, categories_of, look_up
+from pymc_gaussmarkov._support.graphs import current_value, equals
 
 ALL_GROUPS: tuple[int, ...] = ()  # the levels of a term that every group shares
 
@@ -63,43 +65,63 @@ def read_shared(
     }
 
 
-def _read_levels(levels: Any, argument: str, labels: Sequence[Any], labelled: bool) -> Any:
+class Levels(tuple[int, ...]):
+    """Each group's, numbered from 0. A categorical may declare more of them than it uses."""
+
+    declared = 0
+
+
+def _read_levels(levels: Any, argument: str, labels: Sequence[Any], labelled: bool) -> Levels:
     """Levels are in sorted order, or a categorical's own: that of a parameter's entries."""
     if isinstance(levels, Variable) and (levels := current_value(levels)) is None:
         raise ValueError(f"{argument} depends on random variables; pass one level per group")
     if isinstance(levels, xr.DataArray) and levels.ndim == 1:
         levels = levels.to_series() if levels.indexes else levels.to_series().array
-    if isinstance(levels, pd.DataFrame) and levels.shape[1] == 1:
-        levels = levels.iloc[:, 0]
+    index = None
     if isinstance(levels, Mapping):
         levels = pd.Series(levels)
-    elif isinstance(levels, pd.Series) and _has_no_labels(levels.index, labels, labelled):
-        levels = levels.array
-    if isinstance(levels, pd.Series):
-        places = levels.index.get_indexer(as_index(labels)) if levels.index.is_unique else [-1]
-        if min(places) < 0:
-            absent = labels[int(np.argmin(places))]
+        index = levels.index
+    elif isinstance(levels, pd.Series | pd.DataFrame):
+        index = levels.index if _is_by_label(levels.index, labels, labelled) else None
+    array, categories = as_column(to_numpy(levels, argument), argument), categories_of(levels)
+    if index is not None:
+        places = index.get_indexer(as_index(labels)) if index.is_unique else np.array([-1])
+        if places.min() < 0:
             raise ValueError(
-                f"{argument} does not list each group once (see {absent!r}); "
+                f"{argument} does not list each group once (see {labels[places.argmin()]!r}); "
                 "label it by group, or pass an array with one level per group, in their order"
             )
-        levels = levels.array[places]
-    array = as_column(to_numpy(levels, argument), argument)
+        array = array[places]
     if len(array) != len(labels):
         raise ValueError(
             f"{argument} has {len(array)} levels, but there are {len(labels)} groups; pass one "
             "level per group, not per row"
         )
     refuse_rows(pd.isna(array), array, argument, "missing", "give every group a level")
-    if isinstance(levels, pd.Categorical):
-        return tuple(levels.codes.tolist())
-    return tuple(pd.factorize(array, sort=True)[0].tolist())
+    categories = pd.factorize(array, sort=True)[1] if categories is None else categories
+    found = Levels(look_up(array, categories).tolist())
+    found.declared = len(categories)
+    return found
 
 
-def _has_no_labels(index: pd.Index, labels: Sequence[Any], labelled: bool) -> bool:
-    """Whether a Series is to be read by position: its index is not made of the groups' labels."""
-    if not labelled or (isinstance(index, pd.RangeIndex) and index.name is None):
-        return True
-    if index.name is None and pd.api.types.is_integer_dtype(index):  # perhaps row numbers
-        return not as_index(labels).isin(index).all()
-    return False
+def while_levels_stand(group: Any, shared: Any) -> Any:
+    """``group``, with a check that raises once any ``pm.Data`` behind the levels is replaced."""
+    for name, levels in shared.items() if isinstance(shared, Mapping) else ():
+        if isinstance(levels, Variable) and not isinstance(levels, Constant):
+            same = equals(levels, np.asarray(current_value(levels)))
+            refuse = CheckAndRaise(
+                ValueError,
+                f"shared[{name!r}] has changed since the variable was built, and levels are read "
+                "only then; restore them, or build the model again",
+            )
+            group = refuse(pt.switch(same, group, -1), same)  # JAX drops the check, and gets -1
+    return group
+
+
+def _is_by_label(index: pd.Index, labels: Sequence[Any], labelled: bool) -> bool:
+    """Whether a Series' index is made of the groups, and is not merely what a table left there."""
+    is_plain = index.name is None and index.equals(pd.RangeIndex(len(index)))
+    if is_plain and isinstance(index, pd.RangeIndex):
+        return False
+    may_be_rows = index.name is None and pd.api.types.is_integer_dtype(index)
+    return (labelled and not may_be_rows) or bool(as_index(labels).isin(index).all())

@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Constant
 from pytensor.raise_op import CheckAndRaise
 
+from pymc_gaussmarkov._inputs.lacking import require_missing
 from pymc_gaussmarkov._methods.conditioner import (
     Conditioner,
     Draws,
@@ -140,6 +141,7 @@ def as_draws(spec: Spec, inputs: Inputs, y: np.ndarray, *, stored: bool) -> Draw
 
     Otherwise two x that differ by rounding would seem to fix the path's slope.
     """
+    require_missing(spec.rows_lacking(), y)
     inputs = spec.with_variance(inputs)
     if not stored or spec.noise is not None:
         return Draws(inputs, y)

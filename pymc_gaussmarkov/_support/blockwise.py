@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from pytensor.graph import vectorize_graph
 
 from pymc_gaussmarkov._support.compat import interpret
+from pymc_gaussmarkov._support.graphs import has_varying_shapes
 
 _EVALUATING = threading.RLock()  # a PyTensor function serves one caller at a time
 
@@ -50,6 +51,8 @@ class Blockwise:
         return [np.stack(values) for values in zip(*draws, strict=True)]
 
     def _vectorised(self) -> Any:
+        if has_varying_shapes(self.outputs, self.inputs):
+            raise NotImplementedError
         many = [pt.tensor(dtype=one.dtype, shape=(None, *one.type.shape)) for one in self.inputs]
         swaps = dict(zip(self.inputs, many, strict=True))
         outputs = vectorize_graph(self.outputs, swaps) if swaps else self.outputs

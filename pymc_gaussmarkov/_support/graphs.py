@@ -19,6 +19,8 @@ from pytensor.graph import (
 )
 from pytensor.graph.traversal import toposort
 from pytensor.graph.utils import MissingInputError
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_gaussmarkov._support.compat import interpret
 from pymc_gaussmarkov._support.pymc_internals import is_random, support_point
@@ -191,3 +193,23 @@ def substitute(
 def is_finite(tensor: Any) -> Any:
     """PyTensor 2 has no ``isfinite``."""
     return ~(pt.isnan(tensor) | pt.isinf(tensor))
+
+
+def has_varying_shapes(outputs: Sequence[Any], inputs: Collection[Any]) -> bool:
+    """Whether the shape of anything on the way depends on the values of these inputs.
+
+    ``vectorize_graph`` takes all such shapes to be the first's, and may broadcast in silence.
+    """
+    reached, doubtful = set(inputs), []
+    for node in toposort(outputs):
+        if reached.intersection(node.inputs):
+            reached.update(node.outputs)
+            if not isinstance(node.op, Elemwise | DimShuffle | CAReduce):
+                doubtful += [v for v in node.outputs if None in getattr(v.type, "shape", ())]
+    if not doubtful:
+        return False
+    shapes = rewritten([variable.shape for variable in doubtful], "ShapeOpt", "canonicalize")
+    return any(
+        not isinstance(node.op, Shape | Shape_i) and set(inputs).intersection(node.inputs)
+        for node in toposort(shapes)
+    ) or bool(set(inputs).intersection(shapes))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -80,6 +81,14 @@ def value_before_transform(value: Variable, transform_type: type) -> Any:
         if isinstance(getattr(raw.tag, "transform", None), transform_type):
             return raw
     return None
+
+
+def being_observed() -> set[str]:
+    """The names that a running ``pm.observe`` is giving data."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code is not pm.observe.__code__:
+        frame = frame.f_back
+    return set() if frame is None else {v.name for v in frame.f_locals["vars_to_observations"]}
 
 
 def initial_values_in(graph: Any) -> dict[str, Variable]:

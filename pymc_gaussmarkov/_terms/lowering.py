@@ -10,6 +10,7 @@ from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
+import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph import Constant, ancestors, graph_replace
@@ -19,8 +20,10 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pymc_gaussmarkov._processes.base import Rule
 from pymc_gaussmarkov._support.graphs import (
     as_plain_tensor,
+    has_varying_shapes,
     rewritten,
     stabilised,
+    substitute,
     transcendental_ops,
 )
 from pymc_gaussmarkov._sweeps import expr
@@ -86,14 +89,17 @@ class Lowering:
         return self._scalar(self._stable(value) if self.user_defined else value)
 
     def _stable(self, value: Any) -> Any:
-        """PyTensor's own form of a formula such as ``1 / (1 + exp(-z))``, if it has one.
+        """PyTensor's own form of a formula such as ``1 / (1 + exp(-z))``.
 
-        Otherwise the formula stays as it was written, since its order may guard against rounding.
+        Plain sums stay as they were written, since their order may guard against rounding.
         """
         if not self._is_ours(value) or value in self.done:
             return value
-        inside = {node for node in ancestors([value], self.declared) if self._is_ours(node)}
-        inside = {node for node in inside - self.declared if node.owner}
+        inside, waiting = set(), [value]
+        while waiting:
+            if (node := waiting.pop()) not in inside and self._is_formula(node):
+                inside.add(node)
+                waiting += node.owner.inputs
         edge = {i for node in inside for i in node.owner.inputs} - inside
         opaque = {
             node: node.type()
@@ -103,11 +109,18 @@ class Lowering:
         alone = graph_replace(value, opaque)
         if not transcendental_ops([alone]):
             return value
-        (plain,), (stable,) = rewritten([alone], "merge"), stabilised([alone])
-        if _count_transcendental(stable) == _count_transcendental(plain):
-            return value
-        back = {new: old for old, new in opaque.items()}
-        return back[stable] if stable in back else graph_replace(stable, back, strict=False)
+        (alone,) = rewritten([alone], "merge")
+        sums = {node: node.type() for node in ancestors([alone]) if _is_plain_sum(node)}
+        (stable,) = stabilised(substitute([alone], sums, ()))
+        for swaps in (sums, opaque):
+            (stable,) = substitute([stable], {new: old for old, new in swaps.items()}, ())
+        return stable
+
+    def _is_formula(self, node: Any) -> bool:
+        """A part without x may be half of a pattern. One with a name may be replaced by pm.do."""
+        if node.owner is None or node in self.declared:
+            return False
+        return self._is_ours(node) or (isinstance(node.owner.op, Elemwise) and node.name is None)
 
     def _is_ours(self, value: Any) -> bool:
         return self._varies(value) or not self.declared.isdisjoint(ancestors([value]))
@@ -142,6 +155,11 @@ class Lowering:
         if not self._varies(value):
             return self._parameter(pt.cast(value, "float64"))
         self.per_row.append(pt.cast(self._for_one_row(value), "float64"))
+        if has_varying_shapes(self.per_row[-1:], [self.x_from, self.x]):
+            raise ValueError(
+                f"a function of {self.owner} makes an array whose size depends on x, as "
+                "v[v < x] does; keep its size, as in pt.switch(v < x, v, 0)"
+            )
         return expr.symbol((FEATURES, len(self.per_row) - 1))
 
     def _varies(self, value: Any) -> bool:
@@ -203,7 +221,9 @@ def _is_fixed(node: Any) -> bool:
     return node.owner is not None or isinstance(node, Constant)
 
 
-def _count_transcendental(value: Any) -> list[str]:
-    kinds = transcendental_ops([value])
-    ops = (getattr(node.owner.op, "scalar_op", None) for node in ancestors([value]) if node.owner)
-    return sorted(str(op) for op in ops if type(op) in kinds)
+def _is_plain_sum(node: Any) -> bool:
+    """Of arithmetic alone, and without the 1 that the stable form of log(1 + z) looks for."""
+    if not node.owner or getattr(node.owner.op, "scalar_op", None) not in (ps.add, ps.sub):
+        return False
+    ones = (v for v in ancestors([node]) if isinstance(v, Constant) and np.all(abs(v.data) == 1))
+    return not transcendental_ops([node]) and next(ones, None) is None

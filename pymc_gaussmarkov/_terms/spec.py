@@ -22,7 +22,7 @@ class Spec:
     process: Traced
     template: Inputs  # with None for each value
     axis: Axis
-    dates: Points | None  # x as given, if it was not numbers
+    points: Points | None  # x as given, if the inputs' x does not show that
     x_name: str | None  # of the Series, DataArray or pm.Data that held x
     noise: str | None  # the argument's name; None for a latent path
     group_dim: str | None

@@ -69,6 +69,11 @@ class Term:
         if self.levels == ALL_GROUPS:
             return 0 * group
         levels = np.array(self.levels)
+        if not isinstance(group, Variable) and np.max(group, initial=0) >= len(levels):
+            raise ValueError(
+                f"group reaches {np.max(group)}, but shared[{self.name!r}] gave levels for "
+                f"{len(levels)} groups; build the variable with every group and its level"
+            )
         return (pt.as_tensor(levels) if isinstance(group, Variable) else levels)[group]
 
     def feature_table(

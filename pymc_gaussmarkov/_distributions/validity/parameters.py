@@ -78,7 +78,8 @@ def count_groups(
     for term, slot, length in known:
         found = f"{slot.name or 'a vector in a function'} of {slot.owner} has {length} values"
         if term.levels is not None:
-            if length != (levels := max(term.levels, default=0) + 1):
+            used = max(term.levels, default=0) + 1
+            if length not in (used, levels := getattr(term.levels, "declared", used)):
                 fix = (
                     "or one value per level, in sorted order" if term.levels else "since it is one"
                 )

@@ -7,10 +7,7 @@ import numpy as np
 from pymc_gaussmarkov._methods.conditioner import Draws, Rows
 from pymc_gaussmarkov._methods.routes import own_terms
 from pymc_gaussmarkov._methods.sequential import whitener
-from pymc_gaussmarkov._processes.base import Process
-from pymc_gaussmarkov._processes.seasonal import Repeating
 from pymc_gaussmarkov._support.graphs import current_value, typical_values
-from pymc_gaussmarkov._support.notices import warn
 from pymc_gaussmarkov._terms.order import repeats, sort_order
 from pymc_gaussmarkov._terms.spec import Spec
 from pymc_gaussmarkov._terms.terms import Traced
@@ -91,30 +88,4 @@ def refuse_contradictions(spec: Spec, inputs: Inputs, y: np.ndarray | None, rows
             raise ValueError(
                 f"observed has two different noise-free values at x = {spec.axis.show(x[i])}: "
                 f"{series[i]} in row {i} and {series[j]} in row {j}; allow some noise, or drop one"
-            )
-
-
-def warn_of_aliasing(process: Process, x: np.ndarray) -> None:
-    """On a grid, a harmonic from half the sampling rate up has a part that no row shows."""
-    repeating = [leaf for leaf in process._leaves if isinstance(leaf, Repeating)]
-    steps = np.diff(np.unique(x))
-    steps = steps[steps > 1e-9 * steps.sum() / max(len(steps), 1)]
-    if not repeating or len(steps) < 2:
-        return
-    # Months count as a grid, though their lengths differ by a tenth.
-    counts = np.round(steps / np.median(steps[steps < 1.5 * steps.min()]))
-    step = steps.sum() / counts.sum()
-    if (unevenness := np.abs(steps / step - counts).max()) > 0.12:
-        return
-    slack = 1e-9 if unevenness < 1e-6 else 0.005
-    for leaf in repeating:
-        if (periods := typical_values([leaf.period])) is None or not np.all(periods[0] > 0):
-            continue
-        orders, limit = leaf._notable_orders(), (1 - slack) * periods[0].min() / (2 * step)
-        if len(hidden := orders[orders >= limit]):
-            warn(
-                f"harmonics of {leaf._label} includes {hidden.min():.0f}, but x is regular, with "
-                f"{periods[0].min() / step:.4g} steps to a period. The data cannot see all of a "
-                "harmonic from half that number up, so bands between the rows will be spiky. At "
-                f"the rows themselves the fit is sound; otherwise keep harmonics below {limit:.3g}"
             )

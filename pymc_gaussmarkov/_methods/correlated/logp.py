@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
-from pytensor.graph import Constant, vectorize_graph
+from pytensor.graph import Constant
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._inputs.noise import EIGENVALUE_SLACK, SMALLEST_PIVOT
-from pymc_gaussmarkov._methods.filter import Sequential
+from pymc_gaussmarkov._methods.filter import Sequential, as_batch, totals_like
 
 
 def correlated_logp(rows: Sequential, noise: TensorVariable, y: TensorVariable) -> TensorVariable:
     """``rows`` is the filter for the diagonal of the covariance ``noise``."""
     if y.ndim == 1:
         return _of_one_vector(rows, noise, y)
-    one = pt.tensor(dtype="float64", shape=y.type.shape[-1:])
-    return vectorize_graph(_of_one_vector(rows, noise, one), {one: y})
+    # Each has its own missing rows, and so its own factor.
+    totals = pytensor.map(partial(_of_one_vector, rows, noise), [as_batch(y)], return_updates=False)
+    return totals_like(totals, y)
 
 
 def correlated_errors(noise: TensorVariable, white: TensorVariable) -> tuple[Any, Any]:

@@ -122,7 +122,11 @@ class ShockRoot(Root):
             paths, of_row = np.unique(term.series(group), return_inverse=True)
             return len(paths), zeros + of_row.reshape(group.shape)
         known = current_value(group)
-        groups = max(self.process.groups, 0 if known is None else int(known.max()) + 1)
+        groups = max(
+            len(term.levels or ()),
+            self.process.groups,
+            0 if known is None else int(known.max()) + 1,
+        )
         paths = int(term.series(np.arange(groups)).max()) + 1
         return paths, zeros + term.series(has_room(group, pt.all(group < groups)))
 

@@ -20,9 +20,16 @@ from pymc_gaussmarkov._terms.values import Inputs
 def _slope_sweep(space: StateSpace) -> Sweep:
     """The derivatives in x of the mean and of A's first row, and of the variance that f gains."""
     (x_previous,), (x,) = Port("x_previous").read(), Port("x").read()
-    (step,), _ = space.steps(x_previous, x)
+    (step,), _ = space.steps(x_previous, x, continues=1.0)
     program = Program.record([step.mean, *step.A[0], (step.G[0] * step.G[0]) @ step.w])
-    values, count = program.trace(symbol), len(program.outputs)
+    # Where a formula takes the step itself, that can be far less than x's last place.
+    ends = [("input", (Port(name), 0)) for name in ("x", "x_previous")]
+    (tiny,), steps = Port("step", 1, SHARED).read(), {}
+    for i, (op, *_) in enumerate(program.instructions):
+        arguments = [program.instructions[j] for j in program.arguments(i)]
+        if op == "sub" and arguments in (ends, ends[::-1]):
+            steps[i] = tiny if arguments == ends else -tiny
+    values, count = program.trace(symbol, steps), len(program.outputs)
     inner = Port("feature_slopes", space.features).read()
     by_x = {(Port("x"), 0): 1.0} | {(Port(FEATURES, len(inner)), i): s for i, s in enumerate(inner)}
     slopes: list[Scalar] = []
@@ -38,20 +45,22 @@ def _slope_sweep(space: StateSpace) -> Sweep:
 def slopes(term: Term, inputs: Inputs, x: np.ndarray, group: np.ndarray) -> np.ndarray:
     """``(draws, copies, 1 + states, points)``: the mean's slope, then the state's weights."""
 
-    def after(step: float) -> dict[str, Any]:
+    def after(units: int) -> dict[str, Any]:
         # A step of a few units in x's last place, since formulas may treat zero as a special case.
-        rows = x - step * np.maximum(np.abs(x), 1e-3), x, term.series(group)
+        rows = x - units * np.spacing(np.maximum(np.abs(x), 1e-3)), x, term.series(group)
         inner = features([term], inputs, *rows, slopes=True)
         ports = copy_ports([term], inputs, *rows)
         ports["feature_slopes"] = for_each_copy(inner, inputs, term.copies)
+        ports["step"] = np.full((1, 1, 1), units * np.spacing(1e-3))
         return run(_slope_sweep(term.space), ports)
 
     # A rough path gains variance at a steady rate. A smooth one starts to gain it from zero.
-    near, far = after(2.0**-50), after(2.0**-46)
+    near, far = after(4), after(64)
     if term.subtracts or np.any((near["spread"] > 0) & (far["spread"] < 4 * near["spread"])):
         name = term.label if term.name is None else f"{term.name!r} ({term.label})"
         raise ValueError(
             f"derivative is 1, but the term {name} is rough, and has no slope; choose smooth terms "
             "with component=, or use a smooth process such as Matern32 or IntegratedBrownianMotion"
         )
-    return near["slopes"].reshape(-1, term.copies, 1 + term.space.size, len(x))
+    at_zero = near["slopes"] + (near["slopes"] - far["slopes"]) / 15
+    return at_zero.reshape(-1, term.copies, 1 + term.space.size, len(x))

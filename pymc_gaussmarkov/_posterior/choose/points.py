@@ -30,7 +30,7 @@ def own_rows(fitted: Fitted) -> Places:
     model, rows, panel, lacking = fitted.model, fitted.rows, fitted.panel, fitted.spec.lacking
     dim = model.named_vars_to_dims.get(fitted.name, (None,))[0] or f"{fitted.name}_dim_0"
     labels = model.coords.get(dim)
-    coords = {"x": coordinate(dim, fitted.spec.dates or Points(rows.x.copy()), lacking.get("x"))}
+    coords = {"x": coordinate(dim, fitted.spec.points or Points(rows.x.copy()), lacking.get("x"))}
     if panel is not None:
         coords[panel.dim] = labelled(dim, panel.labels)[rows.group]
     if panel is not None and "group" in lacking:

@@ -11,6 +11,7 @@ import pymc as pm
 
 from pymc_gaussmarkov._distributions.component import choose_component, is_common
 from pymc_gaussmarkov._inputs.groups import read_positions
+from pymc_gaussmarkov._methods.conditioner import Rows
 from pymc_gaussmarkov._posterior.choose.points import Places, choose_points
 from pymc_gaussmarkov._posterior.condition.summary import check_probability
 from pymc_gaussmarkov._posterior.plots import drawing
@@ -123,6 +124,12 @@ def plot_path(
     places = choose_points(fitted, x, group)
     common = all(_is_common(fitted, name, wishes, np.size(x)) for name in components)
     shown = _choose_groups(fitted, places, groups, paired=group is not None, common=common)
+    if common and group is not None:  # one group stands for all, and so has all their points
+        x, of_point = places.rows
+        places = places._replace(
+            rows=Rows(x, np.where(np.isin(of_point, shown), shown[0], of_point))
+        )
+    shown = shown[:1] if common else shown
     panels = [list(shown)] if overlay else [[position] for position in shown]
     count = len(panels) * len(components)
     if ax is not None and np.size(ax) != count:
@@ -178,7 +185,7 @@ def _choose_groups(
             shown = shown[:_MOST_GROUPS]
     if not len(shown):
         raise ValueError("there are no groups to show; pass at least one in groups")
-    return shown[:1] if common else shown
+    return shown
 
 
 def _fill(
