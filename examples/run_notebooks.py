@@ -25,6 +25,9 @@ def run(path: Path, quick: bool) -> None:
     NotebookClient(
         notebook, timeout=1800, resources=resources, record_timing=False, store_widget_state=False
     ).execute()
+    for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
+        # Whether a kernel has to be compiled depends on the cache, and not on the notebook.
+        cell.outputs = [o for o in cell.outputs if "compiling a kernel" not in o.get("text", "")]
     if not quick:
         nbformat.write(notebook, path)
 

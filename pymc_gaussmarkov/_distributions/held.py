@@ -58,14 +58,29 @@ class Held(Op):
         output_storage[0][0] = inputs[is_random(node.inputs[0])].copy()
 
 
+class _Refusal(Op):
+    """An error in a rewrite would only be logged."""
+
+    __props__ = ()
+
+    def make_node(self, source: Any) -> Apply:
+        return Apply(self, [source], [source.type()])
+
+    def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
+        return False
+
+    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
+        raise ValueError(_STALE)
+
+
 @node_rewriter([Held])
-def _read_the_source(fgraph: Any, node: Apply) -> list[Any] | None:
+def _read_the_source(fgraph: Any, node: Apply) -> list[Any]:
     if not is_random(node.inputs[0]):
         return [node.inputs[0]]
-    return None if _is_stale(node) else [node.inputs[1]]
+    return [_Refusal()(node.inputs[1]) if _is_stale(node) else node.inputs[1]]
 
 
-run_in_python_under_numba(Held)
+run_in_python_under_numba(_Refusal)
 compat.rewrite_first(_read_the_source)
 
 

@@ -36,18 +36,19 @@ def require_float64() -> None:
 def from_arrow(values: Any) -> Any:
     """As pandas has it, since Arrow's own way to NumPy drops a time zone and a category's order."""
     if isinstance(getattr(values, "dtype", None), pd.ArrowDtype):
-        import pyarrow
-
-        values = pyarrow.array(getattr(values, "array", values))
+        values = getattr(values, "array", values).__arrow_array__()
     if not type(values).__module__.startswith("pyarrow"):
         return values
+    if getattr(values, "num_columns", None) == 1:
+        values = values.column(0)
+    if getattr(getattr(getattr(values, "type", None), "value_type", None), "tz", None):
+        values = values.cast(values.type.value_type)  # a dictionary of dates
     return values.to_pandas() if hasattr(values, "to_pandas") else values.as_py()
 
 
 def to_numpy(values: Any, argument: str) -> np.ndarray:
     """The container's elements in order, whatever its index. Masked ones become None."""
-    if isinstance(values, xr.DataArray):
-        values = values.values
+    values = values.values if isinstance(values, xr.DataArray) else from_arrow(values)
     if isinstance(values, np.ma.MaskedArray):
         if not np.ma.is_masked(values):
             return np.asarray(values.data)
@@ -57,6 +58,8 @@ def to_numpy(values: Any, argument: str) -> np.ndarray:
         return filled
     if isinstance(values, list | tuple) and any(value is np.ma.masked for value in values):
         values = [None if value is np.ma.masked else value for value in values]
+    if isinstance(values, list | tuple) and values and isinstance(values[0], np.datetime64):
+        return np.fromiter(values, dtype=object)  # NumPy's common unit may not hold them all
     try:
         array = np.asarray(values.to_numpy() if hasattr(values, "to_numpy") else values)
     except ValueError as error:

@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_gaussmarkov._inputs.points import AWARE, DURATIONS, NAIVE, NUMBERS, Points
+from pymc_gaussmarkov._inputs.points import AWARE, DURATIONS, MOST_TICKS, NAIVE, NUMBERS, Points
 
-_MOST_TICKS = 9.2e18  # in 64 bits
 _NANOSECOND = np.timedelta64(1, "ns")
 _NANOSECONDS_IN = {
     "W": 604_800e9,
@@ -94,7 +93,7 @@ class Axis:
         if np.datetime_data(self.origin.dtype)[0] == "ns":
             since = np.nan_to_num(numbers) * self.unit
             reach = np.abs([since, since + self.origin.astype(np.int64)])
-            tick = "ns" if np.all(reach < _MOST_TICKS) else tick
+            tick = "ns" if np.all(reach < MOST_TICKS) else tick
         ticks = np.round(numbers * (self.unit / _NANOSECONDS_IN[tick])).astype(f"m8[{tick}]")
         return Points(self.origin.astype(f"{self.origin.dtype.kind}8[{tick}]") + ticks, self.zone)
 

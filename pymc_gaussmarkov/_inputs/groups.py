@@ -62,7 +62,7 @@ def categories_of(values: Any) -> Any:
         list(values.dtypes) if hasattr(values, "columns") else [getattr(values, "dtype", None)]
     )
     is_ordered = isinstance(kind, pd.CategoricalDtype) or str(kind).startswith("Enum")
-    return list(kind.categories) if is_ordered else None
+    return list(kind.categories) if kind is not None and is_ordered else None
 
 
 def look_up(array: np.ndarray, labels: Sequence[Any]) -> np.ndarray:

@@ -21,6 +21,7 @@ from pymc_gaussmarkov._inputs.arrays import (
 from pymc_gaussmarkov._inputs.dates import parse_dates
 
 NUMBERS, NAIVE, AWARE, DURATIONS = "numbers", "naive dates", "dates with a time zone", "durations"
+MOST_TICKS = 9.2e18  # in 64 bits
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,11 +102,10 @@ def _parse(elements: list[Any], argument: str) -> tuple[np.ndarray, dt.tzinfo | 
 
 def _in_one_unit(values: list[Any]) -> np.ndarray:
     """The finest among them that holds them all. NumPy's own choice would wrap round in silence."""
-    finest, kind = np.array(values), values[0].dtype.kind
-    if np.datetime_data(finest.dtype)[0] != "ns":
-        return finest
-    coarse = np.array([value.astype(f"{kind}8[us]") for value in values])
-    return finest if np.array_equal(finest.astype(coarse.dtype), coarse) else coarse
+    if all(np.datetime_data(value.dtype)[0] != "ns" for value in values):
+        return np.array(values)
+    coarse = np.array([value.astype(f"{value.dtype.kind}8[us]") for value in values])
+    return np.array(values) if np.abs(coarse.astype(np.int64)).max() < MOST_TICKS / 1000 else coarse
 
 
 def _parse_one(value: Any, argument: str, row: int) -> tuple[str, Any]:

@@ -75,6 +75,7 @@ def _read_levels(levels: Any, argument: str, labels: Sequence[Any], labelled: bo
     """Levels are in sorted order, or a categorical's own: that of a parameter's entries."""
     if isinstance(levels, Variable) and (levels := current_value(levels)) is None:
         raise ValueError(f"{argument} depends on random variables; pass one level per group")
+    categories = categories_of(levels)
     if isinstance(levels, xr.DataArray) and levels.ndim == 1:
         levels = levels.to_series() if levels.indexes else levels.to_series().array
     index = None
@@ -83,12 +84,12 @@ def _read_levels(levels: Any, argument: str, labels: Sequence[Any], labelled: bo
         index = levels.index
     elif isinstance(levels, pd.Series | pd.DataFrame):
         index = levels.index if _is_by_label(levels.index, labels, labelled) else None
-    array, categories = as_column(to_numpy(levels, argument), argument), categories_of(levels)
+    array = as_column(to_numpy(levels, argument), argument)
     if index is not None:
         places = index.get_indexer(as_index(labels)) if index.is_unique else np.array([-1])
         if places.min() < 0:
             raise ValueError(
-                f"{argument} does not list each group once (see {labels[places.argmin()]!r}); "
+                f"{argument} does not list each group once (see {labels[int(places.argmin())]!r}); "
                 "label it by group, or pass an array with one level per group, in their order"
             )
         array = array[places]

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numba
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Constant, Variable
@@ -36,8 +37,16 @@ def previous_x(x: np.ndarray, group: np.ndarray) -> np.ndarray:
 
 def repeats(x: np.ndarray, group: np.ndarray) -> np.ndarray:
     """Whether each row has the place of an earlier one."""
-    order, result = sort_order(x, group), np.zeros(len(x), dtype=bool)
-    result[order[1:]] = (np.diff(x[order]) == 0) & (np.diff(group[order]) == 0)
+    return plain_repeats(x, group, {}, np.ones(len(x), dtype=bool))
+
+
+def plain_repeats(
+    x: np.ndarray, group: np.ndarray, loadings: Mapping[str, np.ndarray], among: np.ndarray
+) -> np.ndarray:
+    """Whether each of some rows has the place of an earlier one, and its loadings in every draw."""
+    columns = [np.moveaxis(z, 1, 0).reshape(len(x), -1) for z in loadings.values() if z.ndim > 1]
+    result = np.zeros(len(x), dtype=bool)
+    result[among] = pd.DataFrame(np.column_stack([x, group, *columns])[among]).duplicated()
     return result
 
 

@@ -103,7 +103,31 @@ def reparametrized_counts(rng):
     return Design(x, priors, build, noisy(case, x, None, priors).law, {})
 
 
-DESIGNS = (one_series, panel, shared_and_loaded, reparametrized_counts)
+def counts_by_group(rng):
+    """Forty groups around a curve, with a coefficient: enough to be steered in two stages."""
+    x, group, z = np.tile([1.0, 4, 9], 40), np.arange(40).repeat(3), rng.normal(size=123)
+    names = {"curve": "matern32", "effect": "constant", "own": "matern12"}
+    terms = {k: oracle.CASES[v] for k, v in names.items()}
+    h = Hierarchy(terms, {"curve": None, "effect": None}, None, None, None, groups=40)
+    everywhere = At(np.append(x, NEW), np.append(group, range(3)), {"effect": z / 3})
+
+    def scales(p):
+        return {k: {"eta": p[k]} for k in ("curve", "own")}
+
+    def build(p, y):
+        rows = {"group": group, "shared": h.shared, "loadings": {"effect": z[:120] / 3}}
+        pm.Poisson(
+            "count", np.exp(gm.GaussMarkov("y", h.process(**scales(p)), x, **rows)), observed=y
+        )
+
+    def law(p):
+        return h.mean(everywhere), h.cov(everywhere, everywhere, **scales(p))
+
+    asked = {"group": np.arange(3), "loadings": {"effect": z[120:] / 3}}
+    return Design(x, {"curve": (-0.5, 0.3, ()), "own": (-1.0, 0.3, ())}, build, law, asked)
+
+
+DESIGNS = (one_series, panel, shared_and_loaded, reparametrized_counts, counts_by_group)
 
 
 def simulate(design, rng):
@@ -169,9 +193,9 @@ def main():
     parser.add_argument("--plot", help="where to save the ranks' distributions")
     options = parser.parse_args()
     logging.getLogger("pymc").setLevel(logging.ERROR)
-    figure, axes = plt.subplots(2, 2, figsize=(9, 7), sharey=True, layout="constrained")
+    figure, axes = plt.subplots(2, 3, figsize=(13, 7), sharey=True, layout="constrained")
     p_values, levels = [], np.arange(KEPT + 2) / (KEPT + 1)
-    for seed, (ax, design) in enumerate(zip(axes.flat, DESIGNS, strict=True)):
+    for seed, (ax, design) in enumerate(zip(axes.flat, DESIGNS, strict=False)):
         rng = np.random.default_rng(seed)
         ranks, divergences = ranks_for(design(rng), options.replications, rng)
         print(f"{design.__name__}: {options.replications} replications, {divergences} divergences")
@@ -190,6 +214,7 @@ def main():
         ax.set(title=design.__name__.replace("_", " "), xlabel="rank of the truth")
         ax.set_ylim(-1.9 * spread.max(), 1.3 * spread.max())
         ax.legend(fontsize="x-small", ncols=4, loc="lower center")
+    axes.flat[-1].set_axis_off()
     figure.supylabel("ECDF − uniform", fontsize="medium")
     if options.plot:
         figure.savefig(options.plot, dpi=110)

@@ -1,8 +1,10 @@
 import datetime as dt
+import warnings
 
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
@@ -177,3 +179,104 @@ def test_units_may_differ_over_centuries_and_nanoseconds_count():
 def test_refusals_name_the_cause(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def read(x):
+    fitted = fixed_model(gm.Matern12(eta=1, ls=2), x, np.zeros(len(x)), noise_sigma=1)
+    return gm.conditional_moments({}, model=fitted).x
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("2021.03.27 12:00:00.000 GMT+0100", "2021-03-27T11"),
+        ("Sat Mar 27 2021 12:00:00 GMT-0130 (Some Standard Time)", "2021-03-27T13:30"),
+        ("Sat Mar 27 12:00:05 +0000 2021", "2021-03-27T12:00:05"),
+        ("Sat, 27 Mar 2021 12:00:00 -0500", "2021-03-27T17"),
+        ("2021-03-27 12:00:00.123456789-05", "2021-03-27T17:00:00.123456789"),
+        ("2021-03-27T1230Z", "2021-03-27T12:30"),
+        ("March 4th, 2021 at 12:15 a.m.", "2021-03-04T00:15"),
+        ("04SEPT2021:13:00:00", "2021-09-04T13"),
+        ("1 Jan 1500", "1500-01-01"),
+        ("2020M02", "2020-02-01"),
+        ("Q3 2020", "2020-07-01"),
+    ],
+)
+def test_text_that_has_one_reading(text, expected):
+    assert read([text]) == np.datetime64(expected)
+
+
+@pytest.mark.parametrize(
+    ("texts", "advice"),
+    [
+        (["12-14 Jan 2021"], "a range of days"),
+        (["Jan 12-14 2021"], "only one reading"),
+        (["2021-03-04 10-12"], "only one reading"),
+        (["2021-W05"], "%G-W%V-%u"),
+        (["2021H1"], "pd.to_datetime"),
+        (["1Q21"], "pd.to_datetime"),
+        (["2021-03-04 10:00 GMT+1"], "time zone has several meanings"),
+        (["10:30"], "pd.to_timedelta"),
+        (["Mon 4 Mar 2021"], "not a valid date"),
+        (["4 Mar 2021 13:00 PM"], "not a valid date"),
+        (["2021-03-04", "5 Mar 2021"], "row 1.*in one form"),
+        (["3.5"], "pd.to_numeric"),
+    ],
+)
+def test_other_text_is_refused_with_advice_that_fits(texts, advice):
+    with pytest.raises(ValueError, match=advice):
+        read(texts)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        pa.array,
+        lambda d: pa.chunked_array([pa.array(d)]),
+        lambda d: pa.table({"t": d}),
+        lambda d: pd.Series(pa.array(d), dtype=pd.ArrowDtype(pa.array(d).type)),
+        lambda d: pa.array(d).dictionary_encode(),
+        pd.Categorical,
+    ],
+)
+def test_a_zone_is_never_dropped(form):
+    found = read(form(DATES.tz_localize("Asia/Tokyo")))
+    assert_array_equal(found, DATES - pd.Timedelta(hours=9))
+    assert found.attrs["time_zone"] == "UTC"
+
+
+def test_centuries_beside_nanoseconds():
+    both = [np.datetime64("1500-01-01"), np.datetime64("2021-01-01", "ns")]
+    assert_array_equal(read(both), np.array(["1500-01-01", "2021-01-01"], dtype="M8[us]"))
+    dates = pd.date_range("1700", "2008", freq="YS").as_unit("ns")
+    fitted = fixed_model(gm.Matern12(eta=1, ls=999), dates, np.zeros(309), noise_sigma=1)
+    drawn = gm.plot_path({}, model=fitted).lines[-1].get_xdata()
+    assert (drawn.min(), drawn.max()) == (dates[0].asm8, dates[-1].asm8)
+
+
+def seasonal(period, freq, **kwargs):
+    process, x = (
+        gm.Seasonal(period=period, harmonics=1, eta=1),
+        pd.date_range("2020", periods=300, freq=freq),
+    )
+    gm.NoisyGaussMarkov.dist(process, x, noise_sigma=1, **kwargs)
+
+
+@pytest.mark.parametrize(
+    ("period", "freq", "meant"),
+    [
+        (12, "MS", 365.25),
+        (4, "QS", 365.25),
+        (52, "W", 365.25),
+        (24, "h", 1),
+        (168, "h", 7),
+        (5, "B", 7),
+    ],
+)
+def test_a_period_that_is_counted_in_steps(period, freq, meant):
+    with pytest.warns(UserWarning, match=f"time_unit.*{period} days.*period={meant},"):
+        seasonal(period, freq)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        seasonal(meant, freq)
+        seasonal(1, freq, time_unit=dt.timedelta(days=meant))

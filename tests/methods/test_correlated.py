@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
@@ -175,3 +176,21 @@ def test_shape_and_size_are_checked_before_anything_is_allocated():
         gm.NoisyGaussMarkov.dist(process, X, noise_cov=np.eye(3))
     with pytest.raises(ValueError, match="at most 5,000 rows"):
         gm.NoisyGaussMarkov.dist(process, np.arange(10**6), noise_cov=pt.eye(10**6))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", ["JAX", "NUMBA"])
+def test_batch_dims_on_each_back_end(mode):
+    x, eta, errors = np.arange(5.0), pt.dscalar(), 0.1 * np.eye(5) + 0.05
+    y = np.array([np.sin(x), np.where(x == 2, np.nan, x)])
+    logp = pm.logp(
+        gm.NoisyGaussMarkov.dist(gm.Matern12(eta=eta, ls=2), x, noise_cov=errors, size=2), y
+    )
+    found, slope = pytensor.function([eta], [logp, pt.grad(logp.sum(), eta)], mode=mode)(0.8)
+
+    def dense(eta):
+        cov = eta**2 * np.exp(-abs(np.subtract.outer(x, x)) / 2) + errors
+        return np.array([oracle.logp(own, 0 * x, cov) for own in y])
+
+    assert_allclose(found, dense(0.8))
+    assert_allclose(slope, (dense(0.80001) - dense(0.79999)).sum() / 2e-5, rtol=1e-6)

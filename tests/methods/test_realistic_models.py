@@ -125,7 +125,8 @@ def check_latent(h, rng, monkeypatch):
     found = function(ones, root_times_weights)[0] - mean
     assert_allclose(found, cov @ weights, rtol=1e-7, atol=1e-7 * abs(found).max())
 
-    prefer(monkeypatch, pick(rng, min, max) if h.groups < 50 else max)
+    if h.groups < 50:  # otherwise only the cheapest is quick
+        prefer(monkeypatch, pick(rng, min, max))
     split, stiffness = _split(f), pick(rng, 0.1, 30) * rng.random(len(mean))
     steering = Steering(f.owner.op.spec, Guide(stiffness, rng.normal(size=len(mean))), split)
     if split.regressed:

@@ -264,10 +264,13 @@ HARD = {
 def test_hard_numbers_against_mpmath(name, regress):
     names, changes, values = HARD[name]
     h = replace(panel(*names, n=24, places=24), changes=changes)
-    h = h.shuffled(np.unique(h.rows.group + 1j * h.rows.x, return_index=True)[1])
     regress(h, SHARED)
+    tied = h
+    if values.get("noise") == 0:  # repeats then agree, and add nothing
+        h = h.shuffled(np.unique(h.rows.group + 1j * h.rows.x, return_index=True)[1])
+        tied = h.shuffled(np.r_[: len(h.y), :8])
+    logp, gradient = logp_and_gradient(lambda p: logp_from(tied, p), values_of(tied, **values))
     values = values_of(h, **values)
-    logp, gradient = logp_and_gradient(lambda p: logp_from(h, p), values)
     with mp.workdps(80):
         expected, *moments = exactly(h, values)
         for key in (key for key in (*names, "noise") if values[key]):

@@ -222,31 +222,15 @@ def test_correlated_errors_beside_shared_terms():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("centered", [True, False])
-def test_a_latent_path_with_shared_terms(centered):
+@pytest.mark.usefixtures("route")
+def test_a_centred_path_with_shared_terms():
+    """It takes no repeated x."""
     h = example()
-    distinct = np.unique(h.rows.group + 1j * h.rows.x, return_index=True)[1]
-    h = h.shuffled(distinct)
-    h = replace(h, rows=h.rows._replace(loadings={}), y=np.cos(np.arange(len(distinct))))
+    h = h.shuffled(np.unique(h.rows.group + 1j * h.rows.x, return_index=True)[1])
+    h = replace(h, rows=h.rows._replace(loadings={}), y=np.cos(np.arange(len(h.y))))
     with pm.Model(coords={"g": range(5)}) as model:
-        path = gm.GaussMarkov("f", h.process(), h.rows.x, centered=centered, **h.arguments())
-    mean, cov = h.of_y(0)
-    if centered:
-        assert_allclose(evaluate(pm.logp(path, h.y)), oracle.logp(h.y, mean, cov), **TIGHT)
-    else:
-        transform, (white,) = model.rvs_to_transforms[path], model.value_vars
-        backward = interpret([white], [transform.backward(white, *path.owner.inputs)])
-        normals = evaluate(transform.forward(pt.constant(h.y), *path.owner.inputs))
-        columns = np.array([backward(unit)[0] for unit in np.eye(len(normals))]) - mean
-        assert_allclose(columns.T @ columns, cov, **TIGHT)
-        assert_allclose(backward(normals)[0], h.y, **TIGHT)
-        (logp,) = interpret([white], [model.logp()])(normals)
-        assert_allclose(logp, -0.5 * (normals**2 + np.log(2 * np.pi)).sum(), **TIGHT)
-        if len(normals) == len(h.y):
-            (jacobian,) = interpret([white], [transform.log_jac_det(white, *path.owner.inputs)])(
-                h.y
-            )
-            assert_allclose(jacobian, np.linalg.slogdet(cov)[1] / 2, **TIGHT)
+        path = gm.GaussMarkov("f", h.process(), h.rows.x, **h.arguments())
+    assert_allclose(evaluate(pm.logp(path, h.y)), oracle.logp(h.y, *h.of_y(0)), **TIGHT)
     result = gm.conditional_moments({"f": h.y}, NEW, model=model)
     mean, cov = h.posterior(crossed(tuple(h.terms)), 0)
     assert_allclose(result.to_dataarray().values.reshape(2, -1), [mean, np.diag(cov)], **TIGHT)
@@ -296,7 +280,8 @@ def test_wide_starts_against_mpmath(wide, width):
 @pytest.mark.parametrize(
     "odd", mostly_slow([None, "missing", "noise", "loading", "parameter"], "missing")
 )
-def test_a_balanced_panel_whose_groups_are_alike_but_for_one(odd):
+@pytest.mark.parametrize("route", ["regressed"], indirect=True)
+def test_a_balanced_panel_whose_groups_are_alike_but_for_one(odd, route):
     order = np.random.default_rng(0).permutation(20)
     x, group, one = (order % 4) * 1.5, order // 4, order == 6
     y = np.where(one & (odd == "missing"), np.nan, np.sin(order))

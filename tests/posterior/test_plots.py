@@ -164,3 +164,13 @@ def test_groups_in_one_panel_have_colours_and_a_legend_that_covers_nothing(own_a
     assert [text.get_text() for text in legend.get_texts()] == ["shop a", "shop b", "shop c"]
     assert len({line(ax, f"shop {label}").get_color() for label in "abc"}) == 3
     assert not legend.get_window_extent().overlaps(ax.dataLim.transformed(ax.transData))
+
+
+def test_a_shared_term_is_drawn_at_every_groups_paired_points():
+    x, group = np.r_[0:5, 10:15] * 1.0, np.repeat([0, 1], 5)
+    with pm.Model():
+        process = gm.Matern12(eta=1, ls=3, name="all") + gm.Matern12(eta=0.5, ls=2)
+        gm.NoisyGaussMarkov("y", process, x, group=group, shared="all", noise_sigma=1, observed=x)
+        line = gm.plot_path({}, x, group=group, component="all").lines[0]
+        expected = gm.conditional_moments({}, x, component="all").f_mean
+    np.testing.assert_allclose(line.get_xydata(), np.column_stack([x, expected]))

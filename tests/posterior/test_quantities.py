@@ -174,3 +174,14 @@ def test_the_path_alone_needs_no_noise_or_offset():
             gm.sample_conditional({}, NEW, noisy=False, offset=0)
     assert list(alone.data_vars) == ["y_latent"]
     assert_array_equal(alone.y_latent, both.y_latent)
+
+
+@pytest.mark.parametrize("ls", [0.05, 5e-5])
+def test_a_slope_does_not_depend_on_where_the_zero_of_x_is(ls):
+    x, rate = 1.7e9 + ls / 5 * np.arange(30), np.sqrt(3) / ls
+    y, r = np.sin((x - x[0]) / ls), rate * np.subtract.outer(x, x)
+    weights = np.linalg.solve((1 + abs(r)) * np.exp(-abs(r)) + 0.01 * np.eye(30), y)
+    with pm.Model():
+        gm.NoisyGaussMarkov("y", gm.Matern32(eta=1, ls=ls), x, noise_sigma=0.1, observed=y)
+        found = gm.conditional_moments({}, derivative=1).f_mean
+    assert_allclose(found, -rate * r * np.exp(-abs(r)) @ weights, rtol=1e-8)

@@ -8,7 +8,8 @@ import pytest
 import xarray as xr
 
 from pymc_gaussmarkov._support.compat import new_trace, trace_groups
-from tests.promises import program
+from tests.promises import program as program_69435c0
+from tests.promises import program_7dd9193
 
 STORED = Path(__file__).parent / "stored"
 
@@ -18,25 +19,35 @@ def opened(path, **kwargs):
         return trace_groups(tree.load())
 
 
+@pytest.fixture(params=["69435c0", "7dd9193"])
+def release(request):
+    """Its program, the folder of what that stored, and how many of its y are there."""
+    if request.param == "69435c0":
+        return program_69435c0, STORED, 7
+    return program_7dd9193, STORED / "7dd9193", 11
+
+
 @pytest.fixture(params=["netcdf", "zarr"])
-def groups(request, tmp_path):
+def groups(request, release, tmp_path):
     if request.param == "netcdf":
-        return opened(STORED / "trace.nc")
-    shutil.unpack_archive(STORED / "trace.zarr.tar.gz", tmp_path, filter="data")
+        return opened(release[1] / "trace.nc")
+    shutil.unpack_archive(release[1] / "trace.zarr.tar.gz", tmp_path, filter="data")
     return opened(tmp_path / "trace.zarr", engine="zarr")
 
 
 @pytest.mark.filterwarnings("error::UserWarning:pymc_gaussmarkov", "error::UserWarning:tests")
-def test_a_stored_trace_gives_the_stored_results(groups):
-    expected = opened(STORED / "results.nc")
+def test_a_stored_trace_gives_the_stored_results(groups, release):
+    program, folder, _ = release
+    expected = opened(folder / "results.nc")
     found = program.results(new_trace(groups), program.build())
     for name, result in (found | {"covariances": program.covariances()}).items():
         xr.testing.assert_allclose(result, expected[name], rtol=1e-10, atol=1e-12)
 
 
-def test_a_stored_trace_is_extended_as_it_was(groups):
+def test_a_stored_trace_is_extended_as_it_was(groups, release):
+    program, _, seen = release
     idata = new_trace({name: group.copy() for name, group in groups.items()})
-    assert program.extend(idata, program.build()).observed_data.y.size == 7
+    assert program.extend(idata, program.build()).observed_data.y.size == seen
     plt.close("all")
     after = trace_groups(idata)
     assert set(after) == set(groups)

@@ -9,7 +9,7 @@ from scipy.special import expit
 
 import pymc_gaussmarkov as gm
 from tests import oracle
-from tests.helpers import logp_and_gradient, mostly_slow
+from tests.helpers import draws_of, logp_and_gradient, mostly_slow
 from tests.small import X, Y, noisy, smoothed
 
 FAR = np.array([-900.0, -2.0, 0.5, 900.0])
@@ -21,6 +21,16 @@ FORMULAS = {
     "odds": (lambda z: pt.exp(z) / (1 + pt.exp(z)), expit, lambda z: expit(z) * expit(-z)),
     "softplus": (lambda z: pt.log(1 + pt.exp(z)), lambda z: np.logaddexp(0, z), expit),
     "log of exp": (lambda z: pt.log(pt.exp(z)), lambda z: z, np.ones_like),
+    "log of a sum": (
+        lambda z: pt.log(pt.exp(z) + pt.exp(z / 2)),
+        lambda z: np.logaddexp(z, z / 2),
+        lambda z: 0.5 + 0.5 * expit(z / 2),
+    ),
+    "complement": (
+        lambda z: pt.log(1 - pt.sigmoid(z)),
+        lambda z: -np.logaddexp(0, z),
+        lambda z: -expit(z),
+    ),
     "branch": (
         lambda z: pt.switch(z > 0, pt.sqrt(z), 0.0),
         lambda z: np.sqrt(z.clip(0)),
@@ -51,7 +61,9 @@ def subclass(formula):
 
 
 @pytest.mark.parametrize("kind", ["custom", pytest.param("subclass", marks=pytest.mark.slow)])
-@pytest.mark.parametrize("name", mostly_slow(FORMULAS, "logistic", "branch", "booleans"))
+@pytest.mark.parametrize(
+    "name", mostly_slow(FORMULAS, "logistic", "log of a sum", "branch", "booleans")
+)
 def test_a_mean_and_its_gradient(name, kind):
     formula, value, slope = FORMULAS[name]
 
@@ -94,3 +106,36 @@ def test_a_formula_of_data_is_not_refused_for_an_overflow():
     with pm.Model():
         noisy(offset=pt.log(1 + pt.exp(1000 * pm.Data("z", X - 0.5))) / 1000)
         assert_allclose(gm.conditional_moments({}).f_mean, smoothed(Y - (X - 0.5).clip(0)))
+
+
+def test_a_stable_form_that_spans_a_part_without_x():
+    def logp_from(p):
+        process = gm.CustomProcess(
+            lambda x: pt.log(pt.exp(p["c"] * x) + pt.exp(p["c"] * 0.1)), rough
+        )
+        return pm.logp(gm.NoisyGaussMarkov.dist(process, FAR, noise_sigma=0.5), Y)
+
+    logp = logp_and_gradient(logp_from, {"c": 9000.0})[0]
+    assert_allclose(logp, oracle.logp(Y, 9000 * FAR.clip(0.1), COV))
+
+
+def test_an_offset_whose_shape_depends_on_the_draw():
+    draws = draws_of(b=(("chain", "draw", "k"), np.array([[[1.0, -2, 0.5], [-1, -1, 3]]])))
+    with pm.Model():
+        b = pm.Normal("b", shape=3)
+        noisy(offset=b[b > 0].sum() * X)
+        assert_allclose(
+            gm.conditional_moments(draws).f_mean[0], [smoothed(Y - k * X) for k in (1.5, 3)]
+        )
+
+
+def test_a_function_whose_shape_depends_on_x_is_refused():
+    jumps = pt.constant([0.5, 2.0])
+    with pytest.raises(ValueError, match=r"size depends on x.*pt\.switch"), pm.Model():
+        noisy(gm.CustomProcess(lambda x: jumps[jumps < x].sum(), rough))
+    with pm.Model():
+        noisy(
+            gm.CustomProcess(lambda x: pt.switch(jumps < x, jumps, 0).sum(), rough),
+            observed=Y * np.nan,
+        )
+        assert_allclose(gm.conditional_moments({}).f_mean, [0, 0.5, 2.5, 2.5])

@@ -8,7 +8,7 @@ from pymc_gaussmarkov._methods.conditioner import Draws, Rows
 from pymc_gaussmarkov._methods.routes import own_terms
 from pymc_gaussmarkov._methods.sequential import whitener
 from pymc_gaussmarkov._support.graphs import current_value, typical_values
-from pymc_gaussmarkov._terms.order import repeats, sort_order
+from pymc_gaussmarkov._terms.order import plain_repeats, repeats, sort_order
 from pymc_gaussmarkov._terms.spec import Spec
 from pymc_gaussmarkov._terms.terms import Traced
 from pymc_gaussmarkov._terms.values import Inputs
@@ -46,7 +46,8 @@ def is_separable(spec: Spec, inputs: Inputs, y: np.ndarray | None) -> bool:
         return False
     zeros = np.zeros(rows.size) if y is None else 0 * y.reshape(-1, rows.size)[0]
     fixed = _determined(spec.process.part(members), rows, draw, zeros)
-    return not np.any(fixed if spec.process.loaded else fixed & ~repeats(*rows))
+    exact = ~np.isnan(zeros) & (draw.noise[0] == 0)
+    return not np.any(fixed & ~plain_repeats(*rows, draw.loadings, exact))
 
 
 def refuse_degenerate(spec: Spec, inputs: Inputs) -> None:

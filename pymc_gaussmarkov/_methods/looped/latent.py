@@ -127,8 +127,8 @@ class ShockRoot(Root):
             self.process.groups,
             0 if known is None else int(known.max()) + 1,
         )
-        paths = int(term.series(np.arange(groups)).max()) + 1
-        return paths, zeros + term.series(has_room(group, pt.all(group < groups)))
+        count = int(term.series(np.arange(groups)).max()) + 1
+        return count, zeros + term.series(has_room(group, pt.all(group < groups)))
 
     def _shocks(self, normals: TensorVariable) -> TensorVariable:
         """``(batch, shocks, rows)``. A start is at all its path's rows, and acts at the first."""

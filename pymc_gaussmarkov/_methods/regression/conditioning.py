@@ -26,7 +26,7 @@ from pymc_gaussmarkov._methods.regression.groups import SMALLEST_SHARE, left_out
 from pymc_gaussmarkov._methods.regression.split import Split, find_sites
 from pymc_gaussmarkov._methods.regression.spread import Chunk, Spread, carefully, quickly
 from pymc_gaussmarkov._processes.seasonal import MOST_STATES
-from pymc_gaussmarkov._terms.order import repeats
+from pymc_gaussmarkov._terms.order import plain_repeats
 from pymc_gaussmarkov._terms.terms import Traced
 
 _MOST_NUMBERS = 2**18  # in an array of unknowns × rows, unless one series is longer
@@ -103,8 +103,10 @@ class Regressed(Simulating):
         if not (exact := self._without_noise(draws)).any():
             return None
         S = self._fitter.own.filter(draws)[1]
-        loaded = self.process.loaded - self.own_process.loaded
-        if not np.any((S == 0) & exact & (True if loaded else ~repeats(*self.rows))):
+        fixed = (S == 0) & exact
+        if not (
+            fixed.any() and np.any(fixed & ~plain_repeats(*self.rows, draws.inputs.loadings, exact))
+        ):
             return None
         if (joint := self._whole).tables.size > MOST_STATES:
             raise ValueError(
