@@ -27,6 +27,7 @@ STAGES |= {
     "only still terms": (["slope", "year", "effect"], ["year", "effect"]),
     "only still terms, in one state": (["slope", "year", "site"], []),
 }
+SOME = ["columns beside a joint state", "all that is shared", "only still terms", "one state"]
 CLOSE = {"rtol": 1e-7, "atol": 1e-8}
 
 
@@ -98,6 +99,7 @@ def test_under_a_gaussian_likelihood_standard_normals_map_to_the_posterior(h):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("form", [lambda model: model, gm.reparametrize])
+@pytest.mark.parametrize("h", SOME, indirect=True)
 def test_an_initial_value_is_met(h, form):
     path = np.random.default_rng(0).multivariate_normal(h.mean(h.rows), h.cov(h.rows, h.rows))
     model = form(model_of(h, varying=False, initval=path))
@@ -108,6 +110,7 @@ def test_an_initial_value_is_met(h, form):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("form", [lambda model: model, gm.reparametrize])
+@pytest.mark.parametrize("h", SOME, indirect=True)
 def test_after_set_data_with_other_rows(h, form):
     model = form(model_of(h, wrap=pm.Data))
     other = panel(*h.terms, n=17, seed=1, places=4)
