@@ -183,8 +183,18 @@ class Traced:
 
     @cached_property
     def layers(self) -> list[list[int]]:
-        """The positions of the terms, gathered by which groups share them."""
+        """The positions of the terms, gathered by which groups share them.
+
+        A row without noise fixes the last of its states given the others. That is well conditioned
+        only for one that has just gained variance, so the groups' own and the roughest come last.
+        """
+
+        def rank(i: int) -> tuple[int, bool, int]:
+            term = self.terms[i]
+            own = 2 if term.levels is None else bool(term.levels)
+            return own, not term.space.is_still, -term.size
+
         layers: dict[Any, list[int]] = {}
-        for i, term in enumerate(self.terms):
-            layers.setdefault(term.levels, []).append(i)
+        for i in sorted(range(len(self.terms)), key=rank):
+            layers.setdefault(self.terms[i].levels, []).append(i)
         return list(layers.values())

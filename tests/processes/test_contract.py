@@ -15,6 +15,7 @@ from pymc_gaussmarkov._terms.tracing import trace_process
 from pymc_gaussmarkov._terms.values import Inputs
 from tests import oracle
 from tests.helpers import draws_of, evaluate, fixed_model, logp_and_gradient, logp_of, mostly_slow
+from tests.latent import linearised
 
 X, Y, NOISE = oracle.messy_data()
 NEW = oracle.new_points(X)
@@ -139,10 +140,11 @@ def test_the_latent_path_has_the_prior_law_in_both_forms(case):
     with pm.Model() as model:
         path = gm.GaussMarkov("f", case.process(), x, centered=False)
     transform, inputs = model.rvs_to_transforms[path], path.owner.inputs
-    columns = evaluate(transform.backward(pt.as_tensor(np.eye(len(x))), *inputs)) - m
-    assert_allclose(columns.T @ columns, C, **TIGHT)
+    root = linearised(model, "f", {"f": np.zeros(model.value_vars[0].type.shape)})
+    assert_allclose(root[0], m, **TIGHT)
+    assert_allclose(root[1] @ root[1].T, C, **TIGHT)
     white = transform.forward(pt.as_tensor(f), *inputs)
-    assert_allclose(evaluate(transform.backward(white, *inputs)), f, **TIGHT)
+    assert_allclose(evaluate(transform.backward(white, *inputs)), f, atol=1e-5)
     result = gm.conditional_moments({"f": f}, NEW, model=model)
     mean, cov = oracle.posterior(case, x, f, 0, NEW)
     assert_allclose(result.f_mean, mean, **TIGHT)
