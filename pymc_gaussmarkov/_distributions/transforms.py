@@ -67,6 +67,8 @@ class Whitening(Transform):
         return normals[..., : root.count + 0 * (named.x.shape[0] + named.group.size)]
 
     def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        if value.owner is None:  # logp looks for this, and a frozen model's value variables lack it
+            value.tag.transform = self
         rows = self.spec.inputs(inputs[2:]).x.type.shape
         return pt.specify_shape(self._colour(value, inputs).y, (*value.type.shape[:-1], *rows))
 

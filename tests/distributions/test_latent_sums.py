@@ -6,7 +6,10 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from cloudpickle import dumps, loads
 from numpy.testing import assert_allclose
+from pymc.model.fgraph import clone_model
+from pymc.model.transform.optimization import freeze_dims_and_data
 
 import pymc_gaussmarkov as gm
 from pymc_gaussmarkov._distributions.reparametrize import model as reparametrize
@@ -125,6 +128,13 @@ def test_after_set_data_with_other_rows(h, form):
 @pytest.mark.parametrize("h", ["all that is shared", "one state"], indirect=True)
 def test_jax_and_second_derivatives(h, form):
     assert_jax_and_second_derivatives(form(model_of(h)))
+
+
+@pytest.mark.parametrize("copy", [freeze_dims_and_data, clone_model, lambda m: loads(dumps(m))])
+@pytest.mark.parametrize("wrap", [pm.Data, lambda name, values: values])
+def test_a_copy_keeps_the_density_of_its_normals(copy, wrap):
+    h = panel("region", "own", "slope", n=12, places=5)
+    assert_prior(h, copy(model_of(h, wrap=wrap)))
 
 
 def test_the_order_of_the_terms_does_not_matter():

@@ -21,7 +21,7 @@ _MOST_FOLLOWED = 64  # numbers
 
 # A bounded variable may be a scale, which the pull should not follow far. So it must make up for
 # all but this share of what the variable's change does to the likelihood's slope.
-_MOST_LEFT = 0.3
+_MOST_LEFT = 0.1
 
 
 def _slope(pilot: Pilot, i: int, value: np.ndarray, f: np.ndarray) -> np.ndarray:

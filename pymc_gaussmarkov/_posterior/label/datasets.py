@@ -34,6 +34,8 @@ def x_for_arviz(fitted: Fitted, replicates: xr.Dataset, existing: xr.Dataset | N
     That function takes numbers only, so dates become years with a fraction.
     """
     axis, x, dim = fitted.spec.axis, fitted.rows.x.copy(), replicates[fitted.name].dims[-1]
+    if fitted.spec.points is not None:  # a row without a group has a stand-in for its x too
+        x = axis.to_numbers(fitted.spec.points, "x").copy()
     if is_dated := axis.kind in (NAIVE, AWARE):
         dates = pd.DatetimeIndex(axis.to_points(x).values)
         days = dates.day_of_year - 1 + (dates - dates.normalize()) / pd.Timedelta(days=1)
