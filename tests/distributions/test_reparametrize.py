@@ -309,9 +309,11 @@ def test_every_sampler_and_the_helpers(sampler, monkeypatch):
     """A shared term in two stages, and own ones in the loops. The posterior is known."""
     prefer(monkeypatch, max)
     case, same = oracle.CASES["matern32"], np.equal.outer(GROUP, GROUP)
-    with pm.Model() as model:
+    with pm.Model(coords={"row": range(12)}) as model:
         process = case.process(name="own") + case.process(name="all")
-        f = gm.GaussMarkov("f", process, X, loadings={"own": 1}, group=GROUP, shared="all")
+        f = gm.GaussMarkov(
+            "f", process, X, loadings={"own": 1}, group=GROUP, shared="all", dims="row"
+        )
         pm.Normal("y", f + pm.Normal("b") * Z, 0.3, observed=Y)
         pm.Normal("z", gm.GaussMarkov("g", case.process(), X), 0.3, observed=Y)
     with gm.reparametrize(model):
