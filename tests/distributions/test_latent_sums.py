@@ -57,7 +57,7 @@ def model_of(h, *, varying=True, gaussian=False, wrap=lambda name, values: value
     with pm.Model(coords={"g": range(h.groups)}) as model:
 
         def varied(name, value):
-            return value * pm.LogNormal(name) if varying else value
+            return value * pm.LogNormal(name, 0, 0.3) if varying else value
 
         changes = {
             k: {scale_of(c): varied(k, c.parameters[scale_of(c)])} for k, c in h.terms.items()

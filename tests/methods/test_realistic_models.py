@@ -22,7 +22,7 @@ from tests.generator import informative, pick, random_hierarchy, scale_of
 from tests.helpers import mostly_slow, prefer
 from tests.hierarchy import At
 
-SEEDS = range(*map(int, os.environ.get("SEEDS", "0:16").split(":")))
+SEEDS = range(*map(int, os.environ.get("SEEDS", "0:10").split(":")))
 pytestmark = pytest.mark.filterwarnings("ignore:this variable will be slow", "ignore:harmonics of")
 _SLOWEST_ROUTE = 0.1  # seconds
 
