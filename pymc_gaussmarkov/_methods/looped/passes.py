@@ -16,7 +16,7 @@ from pymc_gaussmarkov._methods.looped import segment as s
 from pymc_gaussmarkov._methods.looped.banded import copy_rows
 from pymc_gaussmarkov._methods.looped.plan import LAYER, A, B, I, J, section
 from pymc_gaussmarkov._methods.looped.segment import ADJOINT, FIRST, SCRATCH, SMOOTHED, Work
-from pymc_gaussmarkov._methods.looped.vectors import clear, fetch
+from pymc_gaussmarkov._methods.looped.vectors import clear
 from pymc_gaussmarkov._support.numba_internals import inner
 
 _WRONG_SHAPE = "x, the observed values, group, noise, offset and loadings need one entry per row"
@@ -140,10 +140,6 @@ def _backward(
             _change_coordinates(work.slots[ADJOINT], tape[index + 1], size, rows - 1, False)
         s.read_segment(work, table, plan, places, start, count)
         copy_rows(work.slots[FIRST], tape[index], rows)
-        fetch(table, start - length, length)
-        fetch(seed, start, count)
-        fetch(table_bar, start, count)
-        fetch(data, start - length, length)
         if is_factored:
             factored.forward(work, table, data, plan, places, start, count)
             if not on_u:

@@ -69,8 +69,5 @@ def padded(size: int) -> int:
 
 @inner
 def segment_length(rows: int) -> int:
-    """The state is saved between segments, and the backward pass runs each again from there.
-
-    A longer one would outgrow the processor's first cache.
-    """
-    return min(max(16, int(math.sqrt(rows) / 2)), 56)
+    """The state is saved between segments, and the backward pass runs each again from there."""
+    return max(16, int(math.sqrt(rows) / 2))

@@ -176,11 +176,3 @@ def combine(target: Any, weights: Any, rows: Any, count: int) -> None:
         for i in range(count):
             sums = sums + weights[i] * load(rows, (i, j))
         store(target, (j,), sums)
-
-
-@inner
-def fetch(lines: Any, start: int, count: int) -> None:
-    """A segment's stretch of each line is too short for the processor to see it coming."""
-    for line in range(len(lines)):
-        for t in range(0, count, LANES):
-            prefetch(lines, line * lines.shape[1] + start + t)

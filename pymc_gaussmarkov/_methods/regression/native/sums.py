@@ -18,7 +18,6 @@ from pymc_gaussmarkov._methods.looped.vectors import (
     assign,
     combine,
     dot,
-    fetch,
     item,
     lanes,
     load,
@@ -49,7 +48,7 @@ from pymc_gaussmarkov._methods.regression.native.system import (
     whiten,
     write_steps,
 )
-from pymc_gaussmarkov._support.numba_internals import allocating, by_size, inlined
+from pymc_gaussmarkov._support.numba_internals import allocating, by_size, inlined, inner
 from pymc_gaussmarkov._sweeps.arithmetic import LANES
 
 # The loops are compiled apart for these states and sets of sparse columns; and for whether, beside
@@ -79,6 +78,14 @@ def new_work(system: System, X: np.ndarray) -> Work:
 def _sizes(system: System, X: np.ndarray) -> tuple[int, int, int]:
     sets = len(system.values)
     return system.size, sets, int(sets > 0 and X.shape[1] < LANES)
+
+
+@inner
+def _fetch(lines: np.ndarray, start: int, count: int) -> None:
+    """A segment's stretch of each line is too short for the processor to see it coming."""
+    for line in range(len(lines)):
+        for t in range(0, count, LANES):
+            prefetch(lines, line * lines.shape[1] + start + t)
 
 
 @inlined
@@ -127,7 +134,7 @@ def _add_segment(
         for j in range(0, width, lanes(V)):
             store(bar, (t, j), item(system.weights, (start + t,)) * load(V, (t, j)))
             prefetch(X, (start + count + t) * k + j)
-    fetch(system.table, start + count, count)
+    _fetch(system.table, start + count, count)
     for i in range(0, width, LANES):
         tiles(gram, 1.0, bar, V, np.False_, (np.int64(0), count), (i, i + LANES), (i, width))
     if not sets:
@@ -216,9 +223,9 @@ def _pull_segment(
         system.table_bar[RESPONSE, np.uint64(row)] = -w * residual
         system.table_bar[WEIGHT, np.uint64(row)] -= 0.5 * (residual * residual + total(spread))
     pull_columns(system, steps, columns, start, count, np.True_, d)
-    fetch(system.table, start - count, count)
+    _fetch(system.table, start - count, count)
     write_steps(system, steps, start, count, d)
-    fetch(system.table_bar, start - count, count)
+    _fetch(system.table_bar, start - count, count)
     for q in range(len(system.values_bar)):
         for t in range(count):
             own = slopes[unknown(system, segment, q, start + t)]
