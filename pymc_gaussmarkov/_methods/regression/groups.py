@@ -38,7 +38,7 @@ def left_out(
         both, scales = (np.concatenate([part[i][rows] for part in parts], axis=1) for i in (0, 1))
         e, Q, signs = both[..., 0], both[..., 1:], np.repeat([-1.0, 1.0][: len(parts)], size)
         if 2 * Q.shape[1] < Q.shape[2]:  # only the directions that these rows see
-            Q = np.linalg.qr(Q.mT, mode="r").mT
+            Q = np.asarray(np.linalg.qr(Q.mT, mode="r")).mT
         identity = np.eye(Q.shape[2])
         G, b = identity + (Q.mT * signs) @ Q, (e * signs)[:, None] @ Q
         # With b as a last row, the factor holds its solve too. The corner only has to be large.

@@ -68,6 +68,6 @@ class SiteRoots:
             if len(readouts) == 1:
                 others[m + self.of_site] = range(m)
             kept, twin = np.unique(others, return_inverse=True)
-            shocks = np.linalg.qr(shocks[:, kept], mode="r")[:, twin]
+            shocks = np.asarray(np.linalg.qr(shocks[:, kept], mode="r"))[:, twin]
         root = np.vstack([shocks[:m], starts]).T
         return Root(root[:m], root[m:], (shocks[m:, m:] ** 2).sum(axis=0))
