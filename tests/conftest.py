@@ -1,11 +1,13 @@
 import os
 
 import pytest
+from threadpoolctl import threadpool_limits
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("JAX_ENABLE_X64", "1")
 # The tests run in several processes, which threads would only crowd.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+threadpool_limits(1, "blas")  # some of pytest's plugins have imported NumPy already
 
 
 def pytest_collection_modifyitems(items):

@@ -12,6 +12,7 @@ from pytensor.raise_op import CheckAndRaise
 
 from pymc_gaussmarkov._inputs.lacking import require_missing
 from pymc_gaussmarkov._methods.conditioner import (
+    Ahead,
     Conditioner,
     Draws,
     HeldOut,
@@ -22,6 +23,7 @@ from pymc_gaussmarkov._methods.conditioner import (
 )
 from pymc_gaussmarkov._methods.correlated.conditioning import Correlated
 from pymc_gaussmarkov._methods.filter import Filter
+from pymc_gaussmarkov._methods.gains import Windows
 from pymc_gaussmarkov._methods.regression.conditioning import Regressed
 from pymc_gaussmarkov._methods.regression.latent import StagedRoot, Summary
 from pymc_gaussmarkov._methods.regression.logp import RegressedFilter
@@ -180,6 +182,15 @@ class Moving(Conditioner):
     def held_out(self, draws: Draws, readout: Readout, given: str) -> HeldOut:
         found = [own.held_out(draw, readout.one(i), given) for i, own, draw in self._each(draws)]
         return HeldOut(*np.concatenate(found, axis=1))
+
+    def jumps(self, draws: Draws) -> np.ndarray:
+        return np.concatenate([own.jumps(draw) for _, own, draw in self._each(draws)], axis=1)
+
+    def ahead(self, draws: Draws, windows: Windows) -> Ahead:
+        raise ValueError(
+            "x depends on random variables, so which rows come after a cutoff differs between "
+            "draws; fix those variables with pm.do, or refit at each cutoff"
+        )
 
     def by_group(self, draws: Draws, groups: np.ndarray) -> np.ndarray:
         return np.concatenate([own.by_group(draw, groups) for _, own, draw in self._each(draws)])

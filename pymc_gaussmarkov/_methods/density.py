@@ -22,8 +22,8 @@ from pymc_gaussmarkov._terms.spec import Spec
 from pymc_gaussmarkov._terms.values import Inputs
 
 # As a share of a path's own variance: the noise with which it is read, to find its normals.
-# They are wrong by about that share, and by rounding over it.
-_NUGGET = 1e-9
+# They are wrong by about that share, and by rounding over it. Each further pass reads what is left.
+_NUGGET, _PASSES = 1e-9, 3
 
 _cannot_draw = CheckAndRaise(
     ValueError,
@@ -50,11 +50,15 @@ def whitened(spec: Spec, inputs: Inputs, root: Root, path: Any, shape: Any) -> T
     """The least normals that a root colours to this path, or as near to it as the process can."""
     if isinstance(root, InnovationRoot):
         return root.whiten(path).white
-    normals, y = pt.zeros(shape).copy(), path.copy()
-    squares = ((path - prior_mean(spec, inputs)) ** 2).mean()
+    mean, normals, left = prior_mean(spec, inputs), pt.zeros(shape), path
+    squares = ((path - mean) ** 2).mean()
     nugget = inputs.but(noise=pt.switch(squares > 0, _NUGGET * squares, 1.0))
-    weights = -pt.grad(log_density(replace(spec, separable=True), nugget, y).sum(), y)
-    return pt.grad(None, normals, known_grads={root.colour(normals).y: weights})
+    for _ in range(_PASSES):
+        y, zeros = left.copy(), pt.zeros(shape).copy()
+        weights = -pt.grad(log_density(replace(spec, separable=True), nugget, y).sum(), y)
+        normals += pt.grad(None, zeros, known_grads={root.colour(zeros).y: weights})
+        left = mean + (path - root.colour(normals).y)
+    return normals
 
 
 def normal_sets(spec: Spec) -> int:

@@ -11,6 +11,23 @@ from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._terms.order import Order
 
+# A value that the model already determines may differ from its prediction by this much, relatively.
+ROUNDING = 1e-12
+
+# The same where other rows determine it by their loadings, whose differences are divided by.
+SOLVED_ROUNDING = 1e-9
+
+# A sum that cancels to this share of its parts is zero, and only rounding is left.
+CANCELLED = 1e-14
+
+# Some numbers die away: a moving average's variances without noise, and whatever a filter keeps of
+# the distant past. Below this they are zero, before their reciprocals can overflow.
+FADED = 1e-200
+
+# The covariance form subtracts variances. It serves while those of f's parts are at most this many
+# times the noise. Beyond that it would lose promised digits, and below it be given up needlessly.
+FILTER_RATIO = 1e5
+
 
 class Whitened(NamedTuple):
     white: TensorVariable

@@ -83,6 +83,7 @@ def _route(process: Traced, split: Split, now: Situation) -> Route:
         d, family = arrangement.size, None if group is None else arrangement.family[group]
     # Without noise the loops take the factored form.
     time = n * (_UNROLLED_ROW[d] if own.unrolls else 300 + d**2 * (2.5 if now.noisy else 15 + d))
+    time += n * sum(term.size**2 * (20 + term.size) for term in own.terms if term.stepping)
     dense = sparse = sets = sites = 0
     for term in (process.terms[i] for i in split.regressed):
         if split.apart or has_one_path(process, term):

@@ -11,7 +11,9 @@ from __future__ import annotations
 from math import factorial, pi
 from typing import Any, ClassVar
 
+import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph import Constant
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._processes.base import NON_NEGATIVE, POSITIVE, Parameter, Process
@@ -48,8 +50,9 @@ class DampedOscillator(Process):
 
     def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Any, Any]:
         z, zeta = (x_next - x) * (2 * pi / self.period), 0.5 / self.quality
-        c, s = _responses(z, zeta)
-        q00 = _position_variance(z, zeta, c, s)
+        rings = isinstance(self.quality, Constant) and np.all(self.quality.data >= 1)
+        c, s, closed = (_ringing if rings else _responses)(z, zeta)
+        q00 = _with_series(z, zeta, closed)
         variance = self.eta**2
         q01 = variance * (2 * zeta * s**2)
         q = [[variance * q00, q01], [q01, variance * (q00 + 4 * zeta * c * s)]]
@@ -59,39 +62,51 @@ class DampedOscillator(Process):
         return [[self.eta**2, 0.0], [0.0, self.eta**2]]
 
 
-def _responses(z: Any, zeta: Any) -> tuple[Any, Any]:
-    """c and s. One series in (1 - ζ²) z² covers both sides of critical damping."""
+def _ringing(z: Any, zeta: Any) -> tuple[Any, Any, Any]:
+    """c, s and Q[0, 0] / eta² = 4ζ ∫ s², for ζ well below 1. That takes one exponential."""
+    root, down = pt.sqrt((1 - zeta) * (1 + zeta)), z * -zeta
+    decay = pt.exp(down)
+    c, s = decay * pt.cos(root * z), decay * pt.sin(root * z) * (1 / root)
+    return c, s, -pt.expm1(down) * (1 + decay) - 2 * zeta * s * (c + zeta * s)
+
+
+def _responses(z: Any, zeta: Any) -> tuple[Any, Any, Any]:
+    """The same for any ζ. The slow and the fast decay are the same unless ζ > 1."""
     gap = (1 - zeta) * (1 + zeta)
-    near = abs(gap * z**2) < 0.25
-    w = pt.switch(near, -gap * z**2, 0.0)
     root = pt.sqrt(pt.switch(pt.eq(gap, 0), 1.0, abs(gap)))
-    decay = pt.exp(-zeta * z)
-    slow, fast = pt.exp(-z / (zeta + root)), pt.exp(-z * (zeta + root))
-    c = pt.switch(gap > 0, decay * pt.cos(root * z), 0.5 * (slow + fast))
-    s = pt.switch(gap > 0, decay * pt.sin(root * z), 0.5 * (slow - fast)) / root
-    return (
-        pt.switch(near, decay * polynomial(w, [1 / factorial(2 * k) for k in range(8)]), c),
-        pt.switch(near, decay * z * polynomial(w, [1 / factorial(2 * k + 1) for k in range(8)]), s),
-    )
+    rate = pt.switch(gap < 0, zeta + root, zeta)
+    down = z * pt.switch(gap < 0, -1 / pt.switch(gap < 0, rate, 1.0), -zeta), z * -rate
+    (slow, fast), (slow_lost, fast_lost) = map(pt.exp, down), map(pt.expm1, down)
+    c = pt.switch(gap > 0, slow * pt.cos(root * z), 0.5 * (slow + fast))
+    s = pt.switch(gap > 0, slow * pt.sin(root * z), 0.5 * (slow - fast)) * (1 / root)
 
+    # One series in (1 - ζ²) z² covers both sides of critical damping.
+    near = abs(gap * z**2) < 0.25
+    w, decay = pt.switch(near, -gap * z**2, 0.0), pt.exp(-zeta * z)
+    c = pt.switch(near, decay * polynomial(w, [1 / factorial(2 * k) for k in range(8)]), c)
+    s = pt.switch(near, decay * z * polynomial(w, [1 / factorial(2 * k + 1) for k in range(8)]), s)
 
-def _position_variance(z: Any, zeta: Any, c: Any, s: Any) -> Any:
-    """Q[0, 0] / eta² = 4ζ ∫ s², in whichever of three forms does not cancel."""
-    small = z * (1 + 2 * zeta) < 0.25
-    h = pt.switch(small, z, 0.0)
-    # Taylor terms of y = s², from y''' + 6ζ y'' + (8ζ² + 4) y' + 8ζ y = 0.
-    k1, k2, k3 = -6 * zeta * h, -(8 * zeta**2 + 4) * h**2, -8 * zeta * h**3
-    terms = [0.0, 0.0, 2 * h**2]
-    for _ in range(14):
-        terms.append(k1 * terms[-1] + k2 * terms[-2] + k3 * terms[-3])
-    series = 4 * zeta * h * sum(terms[k] * (1 / factorial(k + 1)) for k in range(2, len(terms)))
-
-    lost = -pt.expm1(-2 * (zeta * z))
+    lost = -(slow_lost + fast_lost * slow)
     closed = lost - 2 * zeta * s * (c + zeta * s)
 
     stiff = zeta > 2
-    kappa2 = pt.switch(stiff, zeta**2 - 1, 1.0)
-    rate = zeta + pt.sqrt(kappa2)
-    two_rates = -pt.expm1(-2 * z / rate) * rate - pt.expm1(-2 * z * rate) / rate
-    overdamped = (0.5 * zeta * two_rates - lost) / kappa2
-    return pt.switch(small, series, pt.switch(stiff, overdamped, closed))
+    safe = pt.switch(stiff, rate, 1.0)
+    two_rates = slow_lost * (1 + slow) * safe + fast_lost * (1 + fast) * (1 / safe)
+    overdamped = (0.5 * zeta * two_rates + lost) * (1 / pt.switch(stiff, gap, 1.0))
+    return c, s, pt.switch(stiff, overdamped, closed)
+
+
+def _with_series(z: Any, zeta: Any, closed: Any) -> Any:
+    """Q[0, 0] / eta², whose closed forms cancel at small steps."""
+    # Taylor terms of y = s² in u, from y''' + 6ζ y'' + (8ζ² + 4) y' + 8ζ y = 0.
+    unit = 1 / (1 + 2 * zeta)
+    small = z * (1 + 2 * zeta) < 0.25
+    u = pt.switch(small, z * (1 + 2 * zeta), 0.0)
+    k1, k2, k3 = -6 * zeta * unit, -(8 * zeta**2 + 4) * unit**2, -8 * zeta * unit**3
+    terms = [0.0, 0.0, 8 * zeta * unit**3]
+    for _ in range(12):
+        terms.append(k1 * terms[-1] + k2 * terms[-2] + k3 * terms[-3])
+    series = (u * u * u) * polynomial(
+        u, [terms[k] / factorial(k + 1) for k in range(2, len(terms))]
+    )
+    return pt.switch(small, series, closed)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 
-def polynomial(z: Any, coefficients: Sequence[float]) -> Any:
+def polynomial(z: Any, coefficients: Sequence[Any]) -> Any:
     """Σ coefficients[k] z^k, by Horner's rule."""
-    result: Any = float(coefficients[-1])
-    for coefficient in reversed(coefficients[:-1]):
-        result = result * z + float(coefficient) if coefficient else result * z
+    values = [float(value) if isinstance(value, Real) else value for value in coefficients]
+    result: Any = values[-1]
+    for value in reversed(values[:-1]):
+        result = result * z if isinstance(value, float) and not value else result * z + value
     return result

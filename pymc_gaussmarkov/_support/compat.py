@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 import xarray as xr
 from pytensor.compile import optdb
-from pytensor.graph import Op, Variable, ancestors
+from pytensor.compile.ops import TypeCastingOp
+from pytensor.graph import Apply, Op, Variable, ancestors, node_rewriter
 from pytensor.graph.rewriting.basic import graph_rewriter, in2out
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.scalar.loop import ScalarLoop
@@ -45,6 +49,36 @@ def rewrite_first(rewriter: Any) -> None:
     optdb.register(f"gaussmarkov{rewriter.__name__}", in2out(rewriter), *tags, position=-100)
 
 
+class _UnlessJax(TypeCastingOp):
+    __props__ = ("instead",)
+
+    def __init__(self, instead: bool) -> None:
+        self.instead = instead
+
+    def make_node(self, condition: Variable) -> Apply:
+        return Apply(self, [condition], [condition.type()])
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[False]]
+
+    def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
+        """Or a shape that depends on it would become part of a type."""
+        return False
+
+
+@node_rewriter([_UnlessJax])
+def _fixed_for_jax(fgraph: Any, node: Apply) -> Any:
+    return [pt.constant(node.op.instead, dtype=node.outputs[0].dtype)]
+
+
+optdb.register("gaussmarkov_fixed_for_jax", in2out(_fixed_for_jax), "jax", position=-100)
+
+
+def unless_jax(condition: Variable, instead: bool) -> Any:
+    """The condition, which becomes a constant as a graph is rewritten for JAX."""
+    return _UnlessJax(instead)(condition)
+
+
 def standard_normal(rng: Variable, shape: Any) -> tuple[Any, Any]:
     """The generator's next state, and the draws."""
     next_rng, draws = pm.Normal.dist(size=shape, rng=rng).owner.outputs
@@ -59,6 +93,15 @@ def interpret(inputs: list[Any], outputs: list[Any]) -> Callable[..., list[Any]]
     )
 
 
+@node_rewriter([pt.add, pt.mul])
+def _in_pairs(fgraph: Any, node: Apply) -> Any:
+    """Of three arrays or more, PyTensor 2 would take each element in Python."""
+    if len(node.inputs) < 3:
+        return None
+    first, *rest = node.inputs
+    return [reduce(node.op, rest, pt.cast(first, node.outputs[0].dtype))]
+
+
 def function_for_few_calls(inputs: Sequence[Any], outputs: Sequence[Any]) -> Callable[..., Any]:
     """Rewritten as PyMC would, but run on NumPy, unless that would mean loops in Python."""
     ops = (node.owner.op for node in ancestors(outputs) if node.owner)
@@ -69,8 +112,22 @@ def function_for_few_calls(inputs: Sequence[Any], outputs: Sequence[Any]) -> Cal
     if "lower_xtensor" in pytensor.compile.optdb:  # asking first would break `import pymc.dims`
         stages.append("lower_xtensor")
     query = RewriteDatabaseQuery(include=["fast_compile", *stages], exclude=["cxx_only"])
+    query = query.register((in2out(_in_pairs), 100))
     mode = None if loops else pytensor.compile.Mode(linker="py", optimizer=query)
     return pm.compile(list(inputs), list(outputs), mode=mode, on_unused_input="ignore")
+
+
+def smoothed_weights(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """By PSIS, which takes over 25 draws: the normalised log weights, and Pareto's k."""
+    import arviz
+
+    if hasattr(arviz, "psislw"):
+        smoothed, k = arviz.psislw(log_weights.copy())
+    else:
+        from arviz_stats.base import array_stats  # a part of ArviZ 1, which takes log likelihoods
+
+        smoothed, k = array_stats.psislw(-log_weights)
+    return np.asarray(smoothed), float(k)
 
 
 def trace_groups(trace: Any) -> dict[str, xr.Dataset] | None:

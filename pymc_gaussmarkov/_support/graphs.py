@@ -70,7 +70,8 @@ def stabilised(outputs: Sequence[Any]) -> list[Any]:
     return rewritten(outputs, "ShapeOpt", "canonicalize", "stabilize", "specialize")
 
 
-def _is_known(variable: Variable) -> bool:
+def is_known(variable: Variable) -> bool:
+    """Whether it is made of constants and ``pm.Data`` alone."""
     return not any(
         is_random(node) or (node.owner is None and not isinstance(node, Constant | SharedVariable))
         for node in ancestors([variable])
@@ -90,7 +91,7 @@ def current_value(variable: Variable) -> np.ndarray | None:
     """The value of an expression in constants and ``pm.Data``; None if it has other inputs."""
     if isinstance(variable, Constant):
         return np.asarray(variable.data)
-    return _evaluate([variable])[0] if _is_known(variable) else None
+    return _evaluate([variable])[0] if is_known(variable) else None
 
 
 def current_shape(variable: Any) -> tuple[int | None, ...]:
@@ -146,7 +147,7 @@ def typical_values(variables: Sequence[Any], shift: float = 0.0) -> list[np.ndar
             if shift and node.dtype.startswith("float"):
                 points[node] = point * (1 + shift) + shift
         outputs = graph_replace(outputs, points, strict=False)
-    return _evaluate(outputs) if all(_is_known(output) for output in outputs) else None
+    return _evaluate(outputs) if all(is_known(output) for output in outputs) else None
 
 
 def is_data(node: Variable) -> bool:

@@ -7,28 +7,28 @@ function's fast-math flags. PyTensor and nutpie wrap each Op in several such fun
 from __future__ import annotations
 
 import hashlib
-import logging
 import re
 import threading
 from collections.abc import Callable, Sequence
 from functools import cache
 from importlib.resources import files
-from typing import Any
+from typing import Any, NamedTuple
 
 import llvmlite.binding
 import numba
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 from pytensor import config
 
+from pymc_gaussmarkov._support.notices import waiting_for
 from pymc_gaussmarkov._support.numba_internals import address_and_signature, cgutils, emit_call
 from pymc_gaussmarkov._support.pymc_internals import cache_under, function_from_source
 
 _COMPILING = threading.RLock()
-_QUIET_SECONDS = 3.0
+_NOTICE = "pymc-gaussmarkov is compiling a kernel, which it keeps for later runs ..."
 _IMPORT = r"from (pymc_gaussmarkov[\w.]*) import (\([^)]*|.*)"
-_log = logging.getLogger("pymc.gaussmarkov")  # shown or silenced with PyMC's own messages
 
 
 def source_digest(module: str) -> str:
@@ -52,29 +52,64 @@ def cache_key(sources: str, *parts: object) -> str:
     return hashlib.sha256(repr((sources, parts, numba.config.BOUNDSCHECK)).encode()).hexdigest()
 
 
+def has_wide_vectors() -> bool:
+    """Whether Numba compiles for a processor whose registers hold 8 numbers."""
+    if (features := numba.config.CPU_FEATURES) is not None:
+        return "+avx512f" in features
+    try:
+        return bool(llvmlite.binding.get_host_cpu_features().get("avx512f"))
+    except RuntimeError:  # LLVM cannot tell
+        return False
+
+
 def array_type(dtype: Any, ndim: int) -> types.Array:
     return types.Array(numba.from_dtype(np.dtype(dtype)), ndim, "C", readonly=True)
 
 
 def compile_kernel(function: Callable[..., Any], signature: Sequence[Any], key: str) -> Any:
     """Compiled now, or loaded from PyTensor's compile directory. It runs without the GIL."""
-    message = "pymc-gaussmarkov is compiling a kernel, which it keeps for later runs ..."
-    notice = threading.Timer(_QUIET_SECONDS, _log.info, [message])
-    with _COMPILING:
+    with _COMPILING, waiting_for(_NOTICE):
         cache_under(function, key)
-        notice.start()
-        try:
-            return numba.njit(
-                tuple(signature),
-                nogil=True,
-                cache=bool(config.numba__cache),
-                fastmath=False,
-                error_model="numpy",
-                no_cfunc_wrapper=True,
-            )(function)
-        finally:
-            notice.cancel()
-            notice.join()  # no thread may be left when a sampler forks
+        return numba.njit(
+            tuple(signature),
+            nogil=True,
+            cache=bool(config.numba__cache),
+            fastmath=False,
+            error_model="numpy",
+            no_cfunc_wrapper=True,
+        )(function)
+
+
+class Callback(NamedTuple):
+    """A C function that a kernel calls by :func:`call_back`, so that one kernel serves many."""
+
+    load: Callable[[], Any]
+    key: str
+
+    @property
+    def address(self) -> int:
+        return int(self.load().address)
+
+
+def compile_callback(function: Callable[..., Any], key: str) -> Any:
+    """Of a function that takes an address and a count, and returns 0 if it raises."""
+    with _COMPILING, waiting_for(_NOTICE):
+        cache_under(function, key)
+        settings = {"cache": bool(config.numba__cache), "error_model": "numpy"}
+        return numba.cfunc("int64(int64, int64)", **settings)(function)
+
+
+@intrinsic
+def call_back(typing_context: Any, function: Any, address: Any, count: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(args[0].type, [args[0].type] * 2)
+        return builder.call(builder.inttoptr(args[0], kind.as_pointer()), args[1:])
+
+    return types.int64(types.int64, types.int64, types.int64), emit
+
+
+def _symbol(key: str) -> str:
+    return f"pymc_gaussmarkov_{key[:32]}"
 
 
 @cache
@@ -84,13 +119,42 @@ def _publish(kernel: Any, symbol: str) -> Any:
     return signature
 
 
-def by_address(load: Callable[[], Any], key: str) -> Any:
+def _integers(values: Sequence[int | Callback]) -> Any:
+    """An intrinsic that gives them as a tuple, with each callback's present address."""
+
+    def publish() -> None:
+        for value in values:
+            if isinstance(value, Callback):
+                llvmlite.binding.add_symbol(_symbol(value.key), value.address)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind, members = ir.IntType(64), []
+        for value in values:
+            if isinstance(value, Callback):
+                function = ir.FunctionType(kind, [kind] * 2)
+                found = cgutils.get_or_insert_function(builder.module, function, _symbol(value.key))
+                members.append(builder.ptrtoint(found, kind))
+            else:
+                members.append(kind(value))
+        return context.make_tuple(builder, signature.return_type, members)
+
+    @intrinsic
+    def integers(typing_context: Any) -> Any:
+        publish()  # again, in case this function was pickled
+        return types.UniTuple(types.int64, len(values))(), emit
+
+    publish()
+    return integers
+
+
+def by_address(load: Callable[[], Any], key: str, last: Sequence[int | Callback] = ()) -> Any:
     """A Numba function that calls the kernel which ``load`` gives, on arrays of any layout.
 
-    It refers to the kernel by a name made from ``key``, so callers can be cached too.
+    It refers to the kernel by a name made from ``key``, so callers can be cached too. It makes the
+    kernel's ``last`` argument itself, if that is given.
     """
-    symbol = f"pymc_gaussmarkov_{key[:32]}"
-    count = len(_publish(load(), symbol).args)
+    symbol = _symbol(key)
+    count = len(_publish(load(), symbol).args) - bool(last)
 
     @intrinsic
     def call(typing_context: Any, arrays: Any) -> Any:
@@ -103,8 +167,10 @@ def by_address(load: Callable[[], Any], key: str) -> Any:
         return wanted.return_type(arrays), emit
 
     names = [f"a{i}" for i in range(count)]
-    contiguous = "".join(f"np.ascontiguousarray({name}), " for name in names)
-    source = f"def call_{symbol}({', '.join(names)}): return call(({contiguous}))"
-    scope = {"np": np, "call": call, "__name__": __name__}
-    function = function_from_source(source, f"call_{symbol}", scope)
+    arrays = "".join(f"np.ascontiguousarray({name}), " for name in names)
+    arrays += "np.array(integers())" * bool(last)
+    name = "call_" + _symbol(cache_key(key, *(getattr(value, "key", value) for value in last)))
+    source = f"def {name}({', '.join(names)}): return call(({arrays}))"
+    scope = {"np": np, "call": call, "integers": _integers(last), "__name__": __name__}
+    function = function_from_source(source, name, scope)
     return numba.njit(function, no_cpython_wrapper=True, no_cfunc_wrapper=True)

@@ -64,14 +64,19 @@ def by_size(*cases: tuple[int, ...]) -> Callable[[Any], Any]:
         def choice(otherwise: Any, case: tuple[int, ...]) -> Any:
             sizes = tuple(map(np.int64, case))
 
+            def copy(*arguments: Any) -> Any:
+                return body(*(arguments[:-1] + (sizes,)))  # noqa: RUF005
+
             def call(*arguments: Any) -> Any:
-                if arguments[-1] == sizes:
-                    return body(*(arguments[:-1] + (sizes,)))  # noqa: RUF005
-                return otherwise(*arguments)
+                return sized(*arguments) if arguments[-1] == sizes else otherwise(*arguments)
 
             # Numba links cached functions by name, so different code must never share one.
-            call.__qualname__ = "_".join([function.__qualname__, *map(str, case)])
-            return inner(call)
+            module = function.__module__.rpartition(".")[2]
+            for own in (copy, call):
+                names = own.__name__, module, function.__qualname__, *map(str, case)
+                own.__qualname__ = "_".join(names)
+            sized = inner(copy)
+            return inlined(call)
 
         return reduce(choice, cases, body)
 

@@ -11,6 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point as support_point_dispatch
 from pymc.distributions.distribution import support_point
+from pymc.distributions.moments.means import mean as expected_value
 from pymc.distributions.shape_utils import _change_dist_size as resize_dispatch
 from pymc.initial_point import InitialPoint
 from pymc.logprob.abstract import _logprob as logp_dispatch
@@ -26,6 +27,7 @@ from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key as
 from pytensor.tensor.random.op import RNGConsumerOp
 
 __all__ = [
+    "expected_value",
     "logp_dispatch",
     "progress_theme",
     "register_numba",

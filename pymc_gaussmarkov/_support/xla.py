@@ -5,7 +5,7 @@ The offsets count 8-byte words in the structs of ``xla/ffi/api/c_api.h``, a stab
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numba
@@ -23,17 +23,22 @@ _DATA, _RANK, _DIMS = 3, 4, 5  # in a buffer
 _TYPE, _METADATA, _ASKS_FOR_METADATA = 1, 3, 1  # in an extension
 _VERSION_IN_API, _VERSION_IN_METADATA = 4, 3
 
-_handlers: list[Any] = []  # XLA keeps only their addresses
+_handlers: dict[str, Any] = {}  # XLA keeps only their addresses
 
+# Numba takes minutes over a long ``try`` block on Python 3.11, so the work is a function apart.
+_WORK = """
+def {name}_work(frame):
+    results = kernel({arguments})
+{copies}
+"""
 _HANDLER = """
 def {name}(frame):
     if answers_metadata(frame):
         return 0
     try:
-        results = kernel({arguments})
-{copies}
+        work(frame)
     except Exception:
-{failures}
+        fail(frame, {outputs})
     return 0
 """
 
@@ -81,29 +86,62 @@ def _copy(target: np.ndarray, source: np.ndarray) -> None:
         target[i] = source[i]
 
 
-def register_kernel(load: Callable[[], Any], key: str) -> str:
+@numba.njit
+def _fail(frame: int, outputs: int) -> None:
+    for i in range(outputs):
+        _result(frame, i).fill(np.nan)
+
+
+def _register(load: Callable[[], Any], key: str) -> str:
     """The target's name. The kernel returns arrays of floats, which are NaN if it raises."""
     import jax
 
-    (signature,), name = load().nopython_signatures, f"pymc_gaussmarkov_xla_{key[:32]}"
+    name = f"pymc_gaussmarkov_xla_{key[:32]}"
+    if name in _handlers:
+        return name
+    (signature,) = load().nopython_signatures
     arguments = []
     for i, kind in enumerate(signature.args):
         buffer = f"buffer(frame, {_ARGUMENTS}, {i})"
         shape = "".join(f"{buffer}[1][{axis}], " for axis in range(kind.ndim))
         arguments.append(f"numba.carray({buffer}[0], ({shape}), np.{kind.dtype})")
-    outputs = range(len(signature.return_type))
-    source = _HANDLER.format(
-        name=name,
-        arguments=", ".join(arguments),
-        copies="\n".join(
-            f"        copy(result(frame, {i}), results[{i}].ravel())" for i in outputs
-        ),
-        failures="\n".join(f"        result(frame, {i}).fill(np.nan)" for i in outputs),
-    )
-    scope = {"answers_metadata": _answers_metadata, "buffer": _buffer, "result": _result}
-    scope |= {"copy": _copy, "kernel": by_address(load, key), "np": np, "numba": numba}
-    function = function_from_source(source, name, {**scope, "__name__": __name__})
+    outputs = len(signature.return_type)
+    copies = (f"    copy(result(frame, {i}), results[{i}].ravel())" for i in range(outputs))
+    source = _WORK.format(name=name, arguments=", ".join(arguments), copies="\n".join(copies))
+    scope = {"buffer": _buffer, "result": _result, "copy": _copy, "kernel": by_address(load, key)}
+    scope |= {"np": np, "numba": numba, "__name__": __name__}
+    work = function_from_source(source, f"{name}_work", scope)
+    scope |= {"work": numba.njit(work, no_cpython_wrapper=True, no_cfunc_wrapper=True)}
+    scope |= {"answers_metadata": _answers_metadata, "fail": _fail}
+    function = function_from_source(_HANDLER.format(name=name, outputs=outputs), name, scope)
     cache_under(function, cache_key(_SOURCES, key))
-    _handlers.append(numba.cfunc("int64(int64)", cache=bool(config.numba__cache))(function))
-    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(_handlers[-1].ctypes), platform="cpu")
+    _handlers[name] = numba.cfunc("int64(int64)", cache=bool(config.numba__cache))(function)
+    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(_handlers[name].ctypes), platform="cpu")
     return name
+
+
+def _floats(shapes: Sequence[Any]) -> tuple[Any, ...]:
+    import jax
+
+    return tuple(jax.ShapeDtypeStruct(shape, float) for shape in shapes)
+
+
+def on_host(function: Callable[..., Any], shapes: Sequence[Any], *arrays: Any) -> Any:
+    """A function of NumPy arrays, whose results have these shapes, or are not wanted if empty."""
+    import jax
+
+    def call(*arrays: Any) -> Any:
+        pairs = zip(function(*(np.array(a, order="C") for a in arrays)), shapes, strict=True)
+        return tuple(result if all(shape) else np.zeros(shape) for result, shape in pairs)
+
+    return jax.pure_callback(call, _floats(shapes), *arrays, vmap_method="sequential")
+
+
+def call_kernel(load: Callable[[], Any], key: str, shapes: Sequence[Any], *arrays: Any) -> Any:
+    """On a CPU, XLA calls the machine code itself. Another device calls it through the host."""
+    import jax
+
+    if jax.default_backend() != "cpu":
+        return on_host(load(), shapes, *arrays)
+    call = jax.ffi.ffi_call(_register(load, key), _floats(shapes), vmap_method="sequential")
+    return tuple(call(*arrays))

@@ -12,9 +12,10 @@ from typing import Any
 
 from llvmlite import ir
 
+from pymc_gaussmarkov._support.native import has_wide_vectors
 from pymc_gaussmarkov._support.numba_internals import cgutils
 
-LANES = 8
+LANES = 8 if has_wide_vectors() else 4
 DOUBLE, INTEGER = ir.DoubleType(), ir.IntType(64)
 VECTOR = ir.VectorType(DOUBLE, LANES)
 
@@ -31,11 +32,11 @@ _FAR = 1e6
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 
 
-def splat(builder: Any, value: Any) -> Any:
+def splat(builder: Any, value: Any, lanes: int = LANES) -> Any:
     """A vector with ``value`` in every lane."""
-    empty = ir.Constant(ir.VectorType(value.type, LANES), ir.Undefined)
+    empty = ir.Constant(ir.VectorType(value.type, lanes), ir.Undefined)
     first = builder.insert_element(empty, value, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, empty, ir.VectorType(ir.IntType(32), LANES)(None))
+    return builder.shuffle_vector(first, empty, ir.VectorType(ir.IntType(32), lanes)(None))
 
 
 class Arithmetic:

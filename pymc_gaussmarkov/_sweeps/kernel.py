@@ -80,8 +80,9 @@ def _python_function(sweep: Sweep, name: str) -> Callable[..., Any]:
         for port in sweep.outputs:
             if port.layout == ROW:
                 ask_for_huge_pages(builder, arrays[port.name])
+        fields = {k: (a.data, cgutils.unpack_tuple(builder, a.shape)) for k, a in arrays.items()}
         with cgutils.for_range(builder, batch) as loop:
-            Loop(builder, sweep, Memory(context, builder, arrays, n, loop.index)).emit()
+            Loop(builder, sweep, Memory(context, builder, fields, n, loop.index)).emit()
         return context.get_dummy_value()
 
     @intrinsic

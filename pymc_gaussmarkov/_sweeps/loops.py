@@ -91,7 +91,7 @@ class Loop:
                 for action in simd[len(simd) * piece // pieces : len(simd) * (piece + 1) // pieces]:
                     action()
         for key, total in self.totals.items():
-            builder.store(self._sum_of_lanes(builder.load(total)), self.memory.at(*key))
+            self.memory.write_total(*key, self._sum_of_lanes(builder.load(total)))
 
     def _before(self, frame: _Frame) -> Iterator[Callable[[], None]]:
         return (partial(self._evaluate, frame, i) for i in self.stages.before)

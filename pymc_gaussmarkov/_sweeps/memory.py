@@ -40,14 +40,14 @@ def emit_prefetch(builder: Any, pointer: Any) -> None:
 
 
 class Memory:
-    """One member of the batch in ``arrays``: Numba's, C-contiguous, and of n > 0 rows."""
+    """One member of the batch in C-contiguous arrays of n > 0 rows: each a pointer and a shape."""
 
     def __init__(
         self, context: Any, builder: Any, arrays: Mapping[str, Any], n: Any, member: Any
     ) -> None:
         self.context, self.builder, self.n, self.member = context, builder, n, member
-        self.data = {name: array.data for name, array in arrays.items()}
-        self.shapes = {name: cgutils.unpack_tuple(builder, a.shape) for name, a in arrays.items()}
+        self.data = {name: data for name, (data, _) in arrays.items()}
+        self.shapes = {name: shape for name, (_, shape) in arrays.items()}
 
     def live(self, row: Any) -> Any:
         """Which lanes of the vector that starts at ``row`` are rows. It may be wholly outside."""
@@ -64,8 +64,7 @@ class Memory:
     def read(self, port: Port, column: int, row: Any) -> Any:
         builder = self.builder
         if port.layout == ROW:
-            pointer = self._vector_at(port, column, row)
-            return self._masked("load", VECTOR, pointer, _INT32(8), self.live(row), VECTOR(None))
+            return self._load(self._vector_at(port, column, row), row)
         lanes = VECTOR(None)
         for lane in range(LANES):
             element = self.at(port, column, self.index(port, self._clamped(row, lane)))
@@ -87,6 +86,12 @@ class Memory:
     def write(self, port: Port, column: int, row: Any, value: Any) -> None:
         pointer = self._vector_at(port, column, row)
         self._masked("store", ir.VoidType(), value, pointer, _INT32(8), self.live(row))
+
+    def write_total(self, port: Port, column: int, value: Any) -> None:
+        self.builder.store(value, self.at(port, column))
+
+    def _load(self, pointer: Any, row: Any) -> Any:
+        return self._masked("load", VECTOR, pointer, _INT32(8), self.live(row), VECTOR(None))
 
     def index(self, port: Port, row: Any) -> Any:
         self._check(row, self.shapes[port.layout][0])
@@ -128,3 +133,29 @@ class Memory:
         name = f"llvm.masked.{action}.v{LANES}{element}.p0"
         function = cgutils.get_or_insert_function(self.builder.module, signature, name)
         return self.builder.call(function, args)
+
+
+class Scratch(Memory):
+    """A caller's working arrays, which are in the cache and are padded to whole vectors.
+
+    If it ``adds``, every write adds to what is there.
+    """
+
+    adds = False
+
+    def prefetch(self, port: Port, column: int, row: Any) -> None:
+        pass
+
+    def write(self, port: Port, column: int, row: Any, value: Any) -> None:
+        self._store(self._vector_at(port, column, row), value)
+
+    def write_total(self, port: Port, column: int, value: Any) -> None:
+        self._store(self.at(port, column), value)
+
+    def _load(self, pointer: Any, row: Any) -> Any:
+        return self.builder.load(pointer, align=8)
+
+    def _store(self, pointer: Any, value: Any) -> None:
+        if self.adds:
+            value = self.builder.fadd(self.builder.load(pointer, align=8), value)
+        self.builder.store(value, pointer, align=8)

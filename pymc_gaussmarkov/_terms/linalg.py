@@ -55,16 +55,19 @@ def variance(row: np.ndarray, weights: np.ndarray) -> Scalar:
 
 
 def orthogonalise(
-    rows: np.ndarray, weights: np.ndarray, *, tolerance: float = 0.0
+    rows: np.ndarray, weights: np.ndarray, *, tolerance: float = 0.0, floors: Sequence[float] = ()
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """L, D and V with rows = L V: L unit lower triangular, V's rows independent with variances D.
 
     A row that keeps less than ``tolerance`` of its variance counts as known from those above it.
+    The first rows have no variance below their ``floors``.
     """
     live = [k for k, weight in enumerate(weights) if not is_constant(weight, 0)]
     residuals, lower, variances = rows.copy(), identity(len(rows)), zeros(len(rows))
     for j, pivot in enumerate(residuals):
         variances[j] = norm = variance(pivot, weights)
+        if j < len(floors) and floors[j]:
+            variances[j] = norm = where(less(norm, floors[j]), 0.0, norm)
         if tolerance and j:
             norm = where(less(norm, tolerance * variance(rows[j], weights)), 0.0, norm)
         for i in range(j + 1, len(rows)):
@@ -80,15 +83,21 @@ def orthogonalise(
     return lower, variances, residuals
 
 
-def factorise(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, Scalar]:
-    """L and D with L diag(D) Lᵀ = ``matrix``, and whether it is a covariance."""
-    size = len(matrix)
+def factorise(
+    matrix: np.ndarray, slack: float = 0.0, floor: float = 0.0
+) -> tuple[np.ndarray, np.ndarray, Scalar]:
+    """L and D with L diag(D) Lᵀ = ``matrix``, and whether it is a covariance.
+
+    As shares of its trace, a pivot may be ``slack`` below zero, and is zero below ``floor``.
+    """
+    size, trace = len(matrix), matrix.trace()
     lower, pivots, checks = identity(size), zeros(size), []
     for j in range(size):
         pivot = matrix[j, j] - variance(lower[j, :j], pivots[:j]) if j else matrix[j, j]
-        checks.append(at_most(-1e-9 * matrix[j, j] if j else 0.0, pivot))
-        keep = j == 0 or is_constant(pivot, 0)
-        pivots[j] = pivot if keep else where(less(pivot, 1e-14 * matrix[j, j]), 0.0, pivot)
+        checks.append(at_most((-1e-9 * matrix[j, j] if j else 0.0) - slack * trace, pivot))
+        keep = (j == 0 and (size == 1 or not slack)) or is_constant(pivot, 0)
+        least = 1e-14 * matrix[j, j] + floor * trace
+        pivots[j] = pivot if keep else where(less(pivot, least), 0.0, pivot)
         for i in range(j + 1, size):
             explained = (lower[i, :j] * lower[j, :j]) @ pivots[:j] if j else 0.0
             lower[i, j] = ratio(matrix[i, j] - explained, pivots[j])

@@ -82,6 +82,13 @@ class Lowering:
         if copies is not None:
             self.values[-1] = copies
 
+    def keep(self, *tensors: TensorVariable) -> None:
+        """Make these the last inputs. Their first axis has the groups, unless its length is 1."""
+        for tensor in (tensor for tensor in tensors if tensor.type.shape[0] != 1):
+            self._add_slot(tensor[:, 0, 0], GROUPED)  # for its length alone
+        for tensor in tensors:
+            self._add_slot(tensor, WHOLE)
+
     def __call__(self, value: Any) -> Scalar:
         if isinstance(value, int | float):
             return float(value)

@@ -8,12 +8,15 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Sequence
+from itertools import product
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph import Variable
+from pytensor.graph import Constant, Variable
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.subtensor import Subtensor
 
 from pymc_gaussmarkov._support.blockwise import Blockwise
 from pymc_gaussmarkov._sweeps.sweep import SHARED
@@ -24,6 +27,9 @@ from pymc_gaussmarkov._terms.values import Inputs
 _FEATURE_FUNCTIONS: WeakKeyDictionary[Any, dict[bool, Callable[..., Any]]] = WeakKeyDictionary()
 _FEATURE_LOCK = threading.Lock()
 
+# Up to this many tensors, a node for each one's gradient compiles sooner than indexing does.
+_FEW = 8
+
 
 def join(pieces: Sequence[Any], axis: int) -> Any:
     """Concatenate along an axis counted from the end. Arrays get the same number of draws."""
@@ -33,6 +39,60 @@ def join(pieces: Sequence[Any], axis: int) -> Any:
         return pt.concatenate(pieces, axis=axis)
     draws = max(len(piece) for piece in pieces)
     return np.concatenate([np.broadcast_to(p, (draws, *p.shape[1:])) for p in pieces], axis=axis)
+
+
+def shared_entries(terms: Sequence[Term], inputs: Inputs) -> list[Any]:
+    """Each copy's shared parameters in turn: a float, a scalar tensor, or (vector, position)."""
+    entries: list[Any] = []
+    for term in terms:
+        slots = [slot for slot in term.slots if slot.kind == SHARED]
+        for copy, slot in product(range(term.copies), slots):
+            value = inputs.parameters[slot.position]
+            if isinstance(value, Constant):
+                entries.append(float(value.data[copy] if slot.per_copy else value.data))
+            else:
+                entries.append((value, copy) if slot.per_copy else value)
+    return entries
+
+
+def _as_entry(value: Any) -> Any:
+    """``scales[3]`` is an entry of a vector that other terms may read too."""
+    if isinstance(value, Constant):
+        return float(value.data)
+    if isinstance(value, Variable) and value.owner and isinstance(value.owner.op, Subtensor):
+        whole, *index = value.owner.inputs
+        if whole.ndim == len(index) == 1 and isinstance(index[0], Constant):
+            return whole, int(index[0].data)
+    return value
+
+
+def gathered(entries: Sequence[Any]) -> TensorVariable:
+    """As one vector. Its graph, and so its time to compile, grows with the distinct tensors."""
+    entries = [_as_entry(entry) for entry in entries]
+    distinct = list(dict.fromkeys(entries))
+    scalars = [entry for entry in distinct if isinstance(entry, Variable)]
+    picks: dict[Any, list[int]] = {}
+    for vector, position in (entry for entry in distinct if isinstance(entry, tuple)):
+        picks.setdefault(vector, []).append(position)
+    if not (scalars or picks):
+        return pt.constant(np.array(entries, dtype=float))
+    if sum(not isinstance(entry, float) for entry in entries) <= _FEW and len(entries) <= 8 * _FEW:
+        return pt.stack(
+            [
+                e[0][e[1]] if isinstance(e, tuple) else pt.as_tensor(e, dtype="float64")
+                for e in entries
+            ]
+        )
+    numbers = [entry for entry in distinct if isinstance(entry, float)]
+    order = [*scalars, *numbers, *((vector, i) for vector, own in picks.items() for i in own)]
+    pieces = (
+        [pt.stack([*scalars, *(pt.constant(v, dtype="float64") for v in numbers)])]
+        if scalars or numbers
+        else []
+    )
+    pieces += [vector[np.array(own)] for vector, own in picks.items()]
+    places = {entry: i for i, entry in enumerate(order)}
+    return join(pieces, -1)[np.array([places[entry] for entry in entries])]
 
 
 def _entries(slots: Sequence[Slot], kind: str, inputs: Inputs, by_copy: bool) -> Any:
@@ -73,7 +133,9 @@ def copy_ports(
 ) -> dict[str, Any]:
     """For terms with one program. The batch is all their copies, for each draw in turn."""
     ports, copies = row_ports(x_previous, x, series), sum(term.copies for term in terms)
-    for kind in (SHARED, GROUPED):
+    if inputs.is_symbolic and (shared := shared_entries(terms, inputs)):
+        ports[SHARED] = gathered(shared).reshape((copies, len(shared) // copies, 1))
+    for kind in (GROUPED,) if inputs.is_symbolic else (SHARED, GROUPED):
         slots: list[Slot] = []
         index, start = [], 0
         for term in terms:
@@ -116,10 +178,12 @@ def features(
     tables = []
     for term in (term for term in terms if term.space.features):
         values = [inputs.parameters[slot.position] for slot in term.slots]
-        if inputs.is_symbolic:
+        if term.features.outputs and inputs.is_symbolic:
             tables.append(term.feature_table(values, x_previous, x, series, slopes=slopes)[None])
-        else:
+        elif term.features.outputs:
             tables.append(_feature_function(term, slopes)(values, [x_previous, x, series])[0])
+        if term.stepping is not None:
+            tables.append(term.stepping.table(values[-2], values[-1], x_previous, x, series))
     return join(tables, -2) if tables else None
 
 

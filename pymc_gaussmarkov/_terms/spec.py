@@ -32,6 +32,7 @@ class Spec:
     columns: tuple[str, ...]  # the per-row arguments that came with shape (n, 1)
     coefficients: Mapping[str, tuple[Any, ...]]  # their labels, by the name of each Regression
     separable: bool  # every row has variance of its own, apart from the shared terms
+    half_seen: Mapping[str | None, int]  # by a season's name, a harmonic too fast for regular x
 
     def inputs(self, values: Iterable[Any]) -> Inputs:
         return self.template.filled(values)

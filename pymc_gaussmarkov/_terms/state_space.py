@@ -47,6 +47,7 @@ class StateSpace:
     shared: int
     grouped: int
     features: int
+    discrete: bool = False  # then a step's covariance may be singular
 
     @classmethod
     def join(cls, spaces: Sequence[StateSpace]) -> StateSpace:
@@ -64,7 +65,11 @@ class StateSpace:
             for kind in taken:
                 taken[kind] += getattr(space, kind)
         shapes = tuple(shape for space in spaces for shape in space.shapes)
-        return cls(Program.record([all_of(checks), *steps]), shapes, **taken)
+        program, discrete = (
+            Program.record([all_of(checks), *steps]),
+            any(s.discrete for s in spaces),
+        )
+        return cls(program, shapes, taken[SHARED], taken[GROUPED], taken[FEATURES], discrete)
 
     @property
     def size(self) -> int:

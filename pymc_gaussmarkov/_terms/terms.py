@@ -14,6 +14,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._inputs.terms import ALL_GROUPS
 from pymc_gaussmarkov._processes.base import Rule
+from pymc_gaussmarkov._processes.discrete.stepping import Stepping
 from pymc_gaussmarkov._sweeps.expr import Program
 from pymc_gaussmarkov._terms.state_space import GROUPED, StateSpace
 
@@ -57,6 +58,8 @@ class Term:
     subtracts: bool  # it has a CustomProcess, whose Q is a difference of covariances
     coefficients: tuple[int, int] | None = None  # of a Regression: where its root and mean are
     levels: tuple[int, ...] | None = None  # if groups share it: each one's level, or ALL_GROUPS
+    stepping: Stepping | None = None  # in discrete time; the last two slots are its tensors
+    jumps: bool = False  # it has no values between its steps, or none that its neighbours bear on
 
     @property
     def size(self) -> int:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
 from typing import Any, NamedTuple
@@ -13,20 +14,37 @@ import pytensor.tensor as pt
 from pytensor.graph import Constant
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._processes.base import END, START, Factored, Factors, Process, as_matrix
+from pymc_gaussmarkov._processes.base import (
+    END,
+    START,
+    Factored,
+    Factors,
+    Process,
+    as_matrix,
+    not_square,
+)
 from pymc_gaussmarkov._processes.custom import CustomProcess
+from pymc_gaussmarkov._processes.discrete.stepping import Discrete
 from pymc_gaussmarkov._processes.regression import Regression
 from pymc_gaussmarkov._processes.seasonal import MOST_STATES
+from pymc_gaussmarkov._processes.white_noise import WhiteNoise
 from pymc_gaussmarkov._sweeps import expr
 from pymc_gaussmarkov._sweeps.expr import Program, Scalar, all_of, at_most, is_constant, where
 from pymc_gaussmarkov._sweeps.sweep import SHARED
-from pymc_gaussmarkov._terms.linalg import array, choose, factorise, kronecker, zeros
+from pymc_gaussmarkov._terms.linalg import array, choose, factorise, kronecker, scale, take, zeros
 from pymc_gaussmarkov._terms.lowering import Lowering
-from pymc_gaussmarkov._terms.state_space import GROUPED, StateSpace
+from pymc_gaussmarkov._terms.state_space import FEATURES, GROUPED, StateSpace
 from pymc_gaussmarkov._terms.terms import WHOLE, Slot, Term, Traced
 
 # A product's transitions are unrolled, and their number is the square of its block's size.
 MOST_IN_A_PRODUCT = 18
+
+# A subclass's Q is factored in unrolled code, which grows with the cube of its states.
+MOST_IN_DISCRETE_TIME = 24
+
+# As shares of the trace of a user's covariance, which may be singular: how far rounding may take a
+# variance below zero; and in discrete time, where no step is tiny, what counts as only rounding.
+_SLACK, _FLOOR = 1e-10, 1e-15
 
 
 class _Noise(NamedTuple):
@@ -69,30 +87,58 @@ def _matrix(lower: Lowering, value: Any, size: int | None = None) -> np.ndarray:
     rows = as_matrix(value)
     size = size or len(rows)
     if len(rows) != size or any(not isinstance(r, list | tuple) or len(r) != size for r in rows):
-        raise ValueError(
-            f"the A, Q and state_cov of {lower.owner} must be square and of one size; "
-            "return each as a list of rows"
-        )
+        raise not_square(lower.owner)
     return array([[lower(entry) for entry in row] for row in rows])
 
 
-def _noise(lower: Lowering, value: Any, size: int) -> tuple[_Noise, Scalar]:
+def _noise(lower: Lowering, value: Any, size: int, floor: float = 0.0) -> tuple[_Noise, Scalar]:
     """With whether it is a covariance."""
     if not isinstance(value, Factored):
-        columns, weights, valid = factorise(_matrix(lower, value, size))
+        columns, weights, valid = factorise(
+            _matrix(lower, value, size), _SLACK * lower.user_defined, floor
+        )
         return _Noise(columns, weights), valid
     columns = array([[lower(entry) for entry in row] for row in value.columns])
     return _Noise(columns, array([lower(weight) for weight in value.weights])), 1.0
 
 
-def _motion(lower: Lowering, process: Process, in_product: bool) -> tuple[_Motion, Scalar]:
-    """Of a process whose parameters are declared, with whether they are valid at x."""
+def _in_domain(lower: Lowering, process: Process) -> list[Scalar]:
     parameters, rules = process._parameters, process._rules
     checks = [lower(rules[k].holds(v)) for k, v in parameters.items() if k in rules]
     if START in parameters:
         checks.append(at_most(lower(parameters[START]), lower(lower.x)))
     if END in parameters:
         checks.append(at_most(lower(lower.x), lower(parameters[END])))
+    return checks
+
+
+def _discrete_motion(lower: Lowering, process: Process, own: Discrete) -> tuple[_Motion, Scalar]:
+    """Its numbers are features, after all others."""
+    d, is_arma, checks = own.stepping.size, own.stepping.is_arma, _in_domain(lower, process)
+    if not is_arma and d > MOST_IN_DISCRETE_TIME:
+        raise ValueError(
+            f"{lower.owner} has {d} states, and the limit in discrete time is "
+            f"{MOST_IN_DISCRETE_TIME}; split it into a sum, or use gm.ARMA or gm.Seasonal"
+        )
+    start = None if is_arma else _noise(lower, process.state_cov(lower.x), d, _FLOOR)
+    features = (expr.symbol((FEATURES, i)) for i in itertools.count(len(lower.per_row)))
+    A = take(features, d, d)
+    if start is None:
+        G = zeros(d, d)
+        G[np.triu_indices(d)] = take(features, d * (d + 1) // 2)
+        step = after = _Noise(G, scale(take(features, d), lower(process._parameters["sigma"] ** 2)))
+        checks.append(expr.is_finite(G[0, 0]))
+    else:
+        G, w, valid = factorise(take(features, d, d), _SLACK, _FLOOR)
+        step, after = _Noise(G, w), start[0]
+        checks.append(where(expr.symbol("continues"), valid, start[1]))
+    lower.keep(own.a, own.b)
+    return _Motion(A, step, after, after), all_of(checks)
+
+
+def _motion(lower: Lowering, process: Process, in_product: bool) -> tuple[_Motion, Scalar]:
+    """Of a process whose parameters are declared, with whether they are valid at x."""
+    checks = _in_domain(lower, process)
     a, q = process.transition(lower.x_from, lower.x)
     forward = _matrix(lower, a)
     step, step_valid = _noise(lower, q, len(forward))
@@ -110,19 +156,42 @@ def _pick(values: TensorVariable, index: np.ndarray) -> TensorVariable:
     return pt.constant(values.data[index]) if isinstance(values, Constant) else values[index]
 
 
-def _trace_term(factors: Factors, name: str | None, first: int) -> tuple[Term, list[Any]]:
+def _in_discrete_time(factors: Factors, fits: Callable[[float], bool]) -> Discrete | None:
+    """A ``step`` may mean something else in a process that holds in continuous time.
+
+    So one whose transition reads x is in discrete time only where its step ``fits`` the rows.
+    """
+    for process, _ in factors:
+        found, is_alone = process._discrete(), len(factors) == 1
+        if found is None or (found.reads_x and not (is_alone and fits(found.stepping.step))):
+            continue
+        if is_alone:
+            return found
+        raise ValueError(
+            f"{process._label} is in discrete time, so it cannot be a factor of a product; add it "
+            "as a term, or multiply it row by row with the distribution's loadings="
+        )
+    return None
+
+
+def _trace_term(
+    factors: Factors, name: str | None, first: int, discrete: Discrete | None = None
+) -> tuple[Term, list[Any]]:
     lower, motions, checks, means = Lowering(first), [], [], []
     counts = [len(copies["order"].data) if copies else 1 for _, copies in factors]
     picks = np.indices(counts).reshape(len(factors), -1)  # which copy of each factor is in ours
     for (process, copies), pick in zip(factors, picks, strict=True):
         lower.owner, lower.user_defined = process._label, process._is_user_defined
-        for key, value in process._parameters.items():
+        for key, value in process._per_group.items():
             per_copy = _pick(copies[key], pick) if key in copies else None
             lower.declare(key, value, process._rules.get(key), per_copy)
-        motion, valid = _motion(lower, process, len(factors) > 1)
+        means.append(lower(process.mean(lower.x)))
+        if discrete is None:
+            motion, valid = _motion(lower, process, len(factors) > 1)
+        else:
+            motion, valid = _discrete_motion(lower, process, discrete)
         motions.append(motion)
         checks.append(valid)
-        means.append(lower(process.mean(lower.x)))
 
     label = " * ".join(factor.process._label for factor in factors)
     mean, size = means[0], math.prod(len(motion.A) for motion in motions)
@@ -143,7 +212,8 @@ def _trace_term(factors: Factors, name: str | None, first: int) -> tuple[Term, l
         ((size, width),),
         shared=kinds.count(SHARED),
         grouped=kinds.count(GROUPED),
-        features=len(lower.per_row),
+        features=len(lower.per_row) + (discrete.stepping.entries if discrete else 0),
+        discrete=discrete is not None,
     )
     term = Term(
         space,
@@ -154,6 +224,8 @@ def _trace_term(factors: Factors, name: str | None, first: int) -> tuple[Term, l
         label=label,
         user_defined=any(factor.process._is_user_defined for factor in factors),
         subtracts=any(isinstance(factor.process, CustomProcess) for factor in factors),
+        stepping=discrete.stepping if discrete else None,
+        jumps=bool(discrete) or any(isinstance(factor.process, WhiteNoise) for factor in factors),
     )
     return term, lower.values
 
@@ -168,11 +240,14 @@ def _trace_regression(
 
 
 def trace_process(
-    process: Process, columns: Mapping[Any, Sequence[Any]] | None = None
+    process: Process,
+    columns: Mapping[Any, Sequence[Any]] | None = None,
+    fits: Callable[[float], bool] = bool,
 ) -> tuple[Traced, list[TensorVariable]]:
     """The process's structure, and the tensor that fills each of its slots.
 
-    ``columns`` labels the coefficients of each Regression, by its name.
+    ``columns`` labels the coefficients of each Regression, by its name. ``fits`` says whether the
+    rows lie whole steps of some length apart.
     """
     terms: list[Term] = []
     values: list[TensorVariable] = []
@@ -181,7 +256,8 @@ def trace_process(
             if isinstance(addend, Regression):
                 term, own = _trace_regression(addend, (columns or {})[addend.name], len(values))
             else:
-                term, own = _trace_term(factors, addend.name, len(values))
+                discrete = _in_discrete_time(factors, fits)
+                term, own = _trace_term(factors, addend.name, len(values), discrete)
             terms.append(term)
             values += own
             if (size := sum(term.size for term in terms)) > MOST_STATES:

@@ -6,13 +6,14 @@ import os
 import warnings
 from importlib.metadata import version
 
-from tests.benchmarks import counts, everyday, resources, sampling, speed, states
+from tests.benchmarks import counts, everyday, resources, sampling, speed, states, waiting
 
 SECTIONS = {
     section.__name__: section
     for section in (
         *(speed.gradient, speed.scaling, speed.moments, speed.sampling),
-        *(states.states, states.state_costs),
+        *(states.states, states.calendar, states.state_costs),
+        *(waiting.compiling, waiting.pictures, waiting.backtests),
         *(everyday.everyday, everyday.tenfold),
         *(sampling.hierarchies, sampling.growth, sampling.latent, counts.counts),
         *(resources.startup, resources.memory, resources.cluster),

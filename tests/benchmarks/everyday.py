@@ -24,14 +24,16 @@ def daily(simpler, scale=1):
     y = np.sin(x / 58.13) + rng.normal(0, 0.02, len(x)).cumsum() + rng.normal(0, 0.3, len(x))
     holidays, size = 1.0 * np.equal.outer(x % 365, 20 * np.arange(15)), pm.HalfNormal("size")
     start = {"mu0": 0, "sigma0": 5, "slope_sigma0": 0.01}
-    process = gm.IntegratedBrownianMotion(sigma=pm.HalfNormal("bend", 1e-3), **start)
+    process = gm.IntegratedBrownianMotion(sigma=pm.HalfNormal("bend", 1e-3), **start, name="trend")
     process += gm.Matern12(eta=pm.HalfNormal("eta"), ls=pm.LogNormal("ls", 1, 1))
     seasons = {365.25: 10, 7: 3}
     if simpler:
         angles = [2 * np.pi * (j + 1) * x / p for p, count in seasons.items() for j in range(count)]
         columns = np.column_stack([*np.cos(angles), *np.sin(angles), holidays])
         return observe(process, x, y, offset=columns @ (size * pm.Normal("beta", shape=41)))
-    process += sum(gm.Seasonal(period=p, harmonics=j, eta=size) for p, j in seasons.items())
+    process += sum(
+        gm.Seasonal(period=p, harmonics=j, eta=size, name=f"season {p}") for p, j in seasons.items()
+    )
     observe(process + gm.Regression(sigma=size, name="b"), x, y, loadings={"b": holidays})
 
 

@@ -1,4 +1,4 @@
-"""Large states: a trend plus oscillators, and a trend plus a season."""
+"""Large states: a trend plus oscillators, a trend plus a season, and an ARMA."""
 
 import os
 import subprocess
@@ -15,7 +15,8 @@ import pytensor.tensor as pt
 import tinygp
 from celerite2.pymc import terms
 from numpy.testing import assert_allclose
-from pymc_extras.statespace import structural
+from pymc.sampling.jax import get_jaxified_logp
+from pymc_extras.statespace import BayesianSARIMAX, structural
 from tinygp.kernels import quasisep
 
 import pymc_gaussmarkov as gm
@@ -27,6 +28,7 @@ from tests.benchmarks.common import (
     logp_and_gradient,
     model_with,
     report,
+    show,
 )
 from tests.benchmarks.resources import elsewhere, peak_of
 from tests.benchmarks.speed import agree_and_time
@@ -118,16 +120,70 @@ def states(options):
         expected = np.hstack(functions["ours"]())
         assert_allclose(np.hstack(functions["tinygp"]()), expected, rtol=1e-6)
         for mode in ("CVM", "NUMBA"):
-            name = f"celerite2 ({mode})"
-            functions[name] = logp_and_gradient(celerite(size, x, y), mode=mode)
+            name, model, point = f"celerite2 ({mode})", celerite(size, x, y), POINT.copy()
+            functions[name] = logp_and_gradient(model, point, mode)
             found = np.hstack(functions[name]())
             assert_allclose(found[0], expected[0], rtol=1e-6)
+            assert_allclose(differences(functions[name], point), expected[1:], rtol=1e-3, atol=0.05)
             if not np.allclose(found, expected, rtol=1e-3):
-                print(f"      (below, the gradient of {name} is not that of tinygp and ours)")
-        compare(f"{size} states", best_times(functions), "3×" if size > 6 else "2.5×")
-    models = {"ours": seasonal(5, np.arange(2000), y), "statespace": state_space_seasonal(5, y)}
-    times = agree_and_time({name: logp_and_gradient(m) for name, m in models.items()}, 1e-4)
-    compare("regular x, a level and 5 harmonics", times, "30×")
+                print(f"      (below, {name} has the gradient {found[1:]}, not {expected[1:]})")
+        compare(f"{size} states", best_times(functions), "3×" if size > 4 else "2×")
+
+
+def differences(function, point):
+    """Of the logp of a function that reads ``point``, which is moved and put back."""
+    values = np.empty((len(point), 2))
+    for i, side in np.ndindex(values.shape):
+        point[i] += 1e-3 * (2 * side - 1)
+        values[i, side], point[i] = function()[0], POINT[i]
+    return np.diff(values).ravel() / 2e-3
+
+
+def arma_parameters(a, b):
+    return pt.stack([1 / (1 + a), -0.3 / (1 + b)]), pt.stack([0.5 / (1 + b)])
+
+
+def arma(y):
+    def likelihood(a, b, noise):
+        ar, ma = arma_parameters(a, b)
+        process = gm.ARMA(ar=ar, ma=ma, sigma=noise)
+        gm.NoisyGaussMarkov("y", process, np.arange(len(y)), noise_sigma=0, observed=y)
+
+    return model_with(likelihood)
+
+
+def state_space_arma(y):
+    space = BayesianSARIMAX(order=(2, 0, 1), stationary_initialization=True, verbose=False)
+
+    def likelihood(a, b, noise):
+        values = *arma_parameters(a, b), noise
+        for name, value in zip(("ar_params", "ma_params", "sigma_state"), values, strict=True):
+            pm.Deterministic(name, value)
+        space.build_statespace_graph(pd.DataFrame({"y": y}), cov_jitter=0.0)
+
+    return model_with(likelihood)
+
+
+def calendar(options):
+    """logp and gradient on regular x, 2,000 rows"""
+    _, y = data(2000)
+    season = seasonal(5, np.arange(2000), y)
+    for work, model, peer in (
+        ("a level and 5 drifting harmonics", season, state_space_seasonal(5, y)),
+        ("ARMA(2, 1)", arma(y), state_space_arma(y)),
+    ):
+        functions = {"ours": logp_and_gradient(model)}
+        for mode in ("CVM", "NUMBA"):
+            functions[f"statespace ({mode})"] = logp_and_gradient(peer, mode=mode)
+        compare(work, agree_and_time(functions, 1e-4), "30×")
+    jitted, point = jax.jit(jax.value_and_grad(get_jaxified_logp(season))), list(jnp.asarray(POINT))
+    functions = {
+        "ours": logp_and_gradient(season, mode="NUMBA"),
+        "JAX": lambda: jax.block_until_ready(jax.tree.leaves(jitted(point))),
+    }
+    numba, under_jax = agree_and_time(functions, 1e-8).values()
+    figure = f"{under_jax / numba:.2f} ({show(under_jax)} over {show(numba)})"
+    report("the level and season under JAX, over Numba", figure, "≤ 10")
 
 
 FIRST_USE = """

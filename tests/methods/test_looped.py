@@ -1,16 +1,24 @@
 """The looped kernels against the plain filter and adjoint, and those against dense matrices."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
 
+import pymc_gaussmarkov as gm
 from pymc_gaussmarkov._distributions.random_variable import spec_and_inputs
 from pymc_gaussmarkov._distributions.validity.rows import typical_draw
 from pymc_gaussmarkov._methods.looped import plain
 from pymc_gaussmarkov._methods.looped import plan as p
-from pymc_gaussmarkov._methods.looped.kernels import BACKWARD, FILTER, FORWARD, kernel
+from pymc_gaussmarkov._methods.looped.kernels import FILTER, Arguments, run
+from pymc_gaussmarkov._methods.looped.plan import ALIKE
 from pymc_gaussmarkov._methods.looped.tables import Tables
 from tests import oracle
+from tests.helpers import logp_and_gradient, prefer
 from tests.hierarchy import example
 
 H = example()
@@ -22,7 +30,8 @@ def arrays():
     spec, inputs = spec_and_inputs(H.model()["y"])
     tables = Tables(spec.process, H.rows.x, H.rows.group)
     table = tables.table(typical_draw(spec, inputs))[0]
-    return table, tables.plan({p.CENTRED: 1}), tables.places, tables.order.sort(H.y)
+    y = tables.order.sort(H.y)
+    return table, tables.whole(table[None], y, {p.CENTRED: 1}).plan, tables.places, y
 
 
 def rows_of(table, plan, places):
@@ -53,15 +62,74 @@ def test_the_plain_adjoint_is_the_difference_of_the_plain_filter(arrays):
     assert_allclose((np.vstack(plain_adjoints(*arrays)) * way).sum(), expected, rtol=1e-6)
 
 
-@pytest.mark.parametrize("factored", [0, 1, 2], ids=["covariance", "both", "factored"])
+@pytest.mark.parametrize("factored", [0, 1, 99], ids=["covariance", "both", "factored"])
 def test_the_kernels_are_the_plain_filter_and_adjoint(arrays, factored):
     table, plan, places, y = arrays
-    given = table[None], y[None, None]
-    result, tape = kernel(FILTER, FORWARD)(*given, plan, places, np.array([factored]))
-    assert tape[0, :, -1, 0].tolist() == [factored > 0, factored > 1]
+    given = Arguments(varying=table[None], data=y[None, None], seed=SEEDS[None], plan=plan)
+    given = given._replace(places=places, series=0 * places)
+    found = run(FILTER, *given._replace(tape=[[[factored]]]), [p.ROWS | p.ADJOINTS])
+    result, _, _, table_bar, _, y_bar = found
+    # Another form rounds differently.
+    assert np.array_equal(result, run(FILTER, *given, [p.ROWS])[0]) == (not factored)
     assert_allclose(result[0], plain.forward(rows_of(table, plan, places), y)[:2], rtol=1e-9)
-
-    table_bar, y_bar = kernel(FILTER, BACKWARD)(*given, tape, SEEDS[None], plan, places)
     expected = plain_adjoints(*arrays)
     assert_allclose(table_bar[0, p.NOISE :], expected[0][p.NOISE :], rtol=1e-8, atol=1e-8)
     assert_allclose(y_bar[0, 0], expected[1], rtol=1e-8, atol=1e-10)
+
+
+def level_and_season(p, harmonics=2):
+    level = gm.BrownianMotion(sigma=p["wander"], mu=p["drift"], mu0=0, sigma0=2)
+    return level + gm.Seasonal(period=p["period"], harmonics=harmonics, eta=1, sigma=0.1)
+
+
+VALUES = {"wander": 0.3, "drift": 0.1, "period": 11.3}
+
+
+@pytest.mark.parametrize("steps", [[1.0], [1.0, 1.0, 1.0, 3.0, 0.0]], ids=["one", "three"])
+def test_transitions_by_distinct_step(steps):
+    rng = np.random.default_rng(0)
+    x, y = rng.choice(steps, 150).cumsum(), rng.normal(size=150)
+
+    def dense(p):
+        first, gaps = np.minimum.outer(x, x), np.subtract.outer(x, x) * 2 * np.pi / p["period"]
+        season = (1 + 0.01 * first) * (jnp.cos(gaps) + jnp.cos(2 * gaps))
+        cov = 4 + p["wander"] ** 2 * first + season + 0.25 * np.eye(150)
+        return jax.scipy.stats.multivariate_normal.logpdf(y, p["drift"] * x, cov)
+
+    def ours(p):
+        logp = pm.logp(gm.NoisyGaussMarkov.dist(level_and_season(p), x, noise_sigma=0.5), y)
+        (loop,) = (v.owner for v in pytensor.graph.ancestors([logp]) if str(v).startswith("Loop"))
+        assert Arguments(*loop.inputs).plan.data[0, ALIKE]
+        return logp
+
+    logp, gradient = logp_and_gradient(ours, VALUES)
+    expected, slopes = jax.value_and_grad(dense)(VALUES)
+    assert_allclose([logp, *map(gradient.get, slopes)], [expected, *slopes.values()], rtol=1e-9)
+
+
+@pytest.mark.parametrize("groups", [1, 500], ids=["too long to keep", "many stretches"])
+def test_long_data_against_the_unrolled_filter(groups, monkeypatch):
+    rng, n = np.random.default_rng(1), 100_000
+    x, y, group = rng.uniform(0, n / groups, n), rng.normal(size=n), rng.integers(groups, size=n)
+
+    def logp_from(p):
+        process = gm.Matern32(eta=p["eta"], ls=p["ls"]) + gm.Matern12(eta=1, ls=3 * p["ls"])
+        return pm.logp(gm.NoisyGaussMarkov.dist(process, x, noise_sigma=0.5, group=group), y)
+
+    expected = logp_and_gradient(logp_from, {"eta": 0.7, "ls": 2.0})
+    monkeypatch.setattr("pymc_gaussmarkov._terms.terms.UNROLLED_STATES", 0)
+    found = logp_and_gradient(logp_from, {"eta": 0.7, "ls": 2.0})
+    assert_allclose(*([logp, *slopes.values()] for logp, slopes in (found, expected)), rtol=1e-9)
+
+
+def test_the_graph_does_not_grow_with_the_terms(monkeypatch):
+    prefer(monkeypatch, min)
+
+    def nodes(count):
+        s, rng = pt.dvector(), np.random.default_rng(0)
+        terms = (gm.Matern12(eta=s[i], ls=2, name=f"t{i}") for i in range(count))
+        loadings = {f"t{i}": rng.normal(size=9) for i in range(count)}
+        dist = gm.NoisyGaussMarkov.dist(sum(terms), range(9), noise_sigma=1, loadings=loadings)
+        return len(list(pytensor.graph.ancestors([pt.grad(pm.logp(dist, np.ones(9)), s)])))
+
+    assert nodes(100) == nodes(10)

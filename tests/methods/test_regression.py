@@ -20,6 +20,7 @@ from pymc_gaussmarkov._methods.looped import conditioning as looped
 from pymc_gaussmarkov._methods.regression import conditioning
 from pymc_gaussmarkov._methods.regression.op import Regress
 from tests import oracle
+from tests.generator import scale_of, season
 from tests.helpers import evaluate, logp_and_gradient, model_logp, mostly_slow
 from tests.hierarchy import At, Hierarchy
 
@@ -37,13 +38,7 @@ TERMS = {
 SHARED = {"trend": None, "year": None, "effect": None, "site": LEVELS, "region": LEVELS}
 
 
-def season(xp, a, b, eta, period, harmonics):
-    return eta**2 * sum(xp.cos(2 * np.pi * j * (a - b) / period) for j in (1, 2))
-
-
-FIXED_SEASON = oracle.Case(
-    gm.Seasonal, {"eta": 0.7, "period": 5.5, "harmonics": 2}, oracle.constant_mean, season
-)
+FIXED_SEASON = season(5.5, 2)
 
 
 def panel(*names, n=90, groups=7, seed=0, places=14):
@@ -71,10 +66,6 @@ def regress(monkeypatch):
         monkeypatch.setattr(routes, "_cheapest", cheapest)
 
     return choose
-
-
-def scale_of(case):
-    return next(key for key in case.parameters if key in ("sigma", "eta"))
 
 
 def logp_from(h, p):
@@ -380,7 +371,7 @@ def test_jax_calls_the_kernel_itself_on_a_cpu_and_through_the_host_elsewhere(
         return dense_logp(h, values | {"trend": size})
 
     sizes = jnp.array([0.2, 0.5])
-    for way in (jax.value_and_grad, jax.hessian):
+    for way in (jax.value_and_grad, jax.hessian, lambda f: jax.grad(jax.grad(f))):
         assert_allclose(jax.jit(jax.vmap(way(ours)))(sizes), jax.vmap(way(exact))(sizes), rtol=1e-8)
     code = jax.jit(jax.value_and_grad(ours)).lower(0.2).as_text()
     assert ("callback" in code) == (device != "cpu")
@@ -425,8 +416,8 @@ def test_a_slow_model_says_so_and_what_would_help(recwarn):
 
 
 def count_passes(monkeypatch):
-    calls, real = [], looped.kernel
-    monkeypatch.setattr(looped, "kernel", lambda *key: calls.append(key[1]) or real(*key))
+    calls, real = [], looped.run
+    monkeypatch.setattr(looped, "run", lambda *given: calls.append(given[0]) or real(*given))
     return calls
 
 
@@ -439,7 +430,7 @@ def test_a_wide_term_whose_loading_begins_late_takes_few_passes(monkeypatch):
         rows = {"noise_sigma": 0.3, "loadings": {"law": late}, "observed": y}
         gm.NoisyGaussMarkov("y", gm.Matern12(eta=1, ls=9) + level + effect, x, **rows)
         found = gm.conditional_moments({}).f_mean
-    assert 1 < calls.count("forward") <= 5
+    assert 1 < len(calls) <= 5
     cov = np.exp(-abs(x[:, None] - x) / 9) + 1e4 + 1e-4 * np.minimum.outer(x, x)
     cov += np.outer(late, late) * (1e6 + 1e-4 * np.minimum.outer(x, x))
     assert_allclose(found, y - 0.09 * np.linalg.solve(cov + 0.09 * np.eye(1500), y), atol=1e-6)

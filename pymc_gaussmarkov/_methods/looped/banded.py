@@ -9,9 +9,52 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymc_gaussmarkov._methods.looped.plan import LAYER, MOVES, REACH, SIZE, A, I, J, section
-from pymc_gaussmarkov._methods.looped.vectors import lanes, load, store, zeros_for
-from pymc_gaussmarkov._support.numba_internals import inner
+from pymc_gaussmarkov._methods.looped.plan import (
+    LAYER,
+    MOVES,
+    REACH,
+    SHIFTING,
+    SIZE,
+    A,
+    I,
+    J,
+    section,
+)
+from pymc_gaussmarkov._methods.looped.vectors import lanes, load, zeros_for
+from pymc_gaussmarkov._methods.vectors import item, store
+from pymc_gaussmarkov._support.numba_internals import inlined, inner
+
+# Numba would translate a function again for each plain integer that it is given.
+PLAIN, FLIPPED = np.arange(2)
+
+
+@inlined
+def scatter(
+    target: np.ndarray,
+    steps: tuple[int, int, int],
+    source: np.ndarray,
+    line: int,
+    places: np.ndarray,
+    span: tuple[int, int, int],
+) -> None:
+    """Some columns of a line, to one entry of each of so many matrices.
+
+    ``steps`` are the first one's flat position, and how far that moves with the matrix and with the
+    place. ``span`` is the layer, or −1 if all places are 0; the first column; and their number.
+    """
+    (at, stride, shift), (layer, start, count) = steps, span
+    whole = count // 4 * 4 * (layer < 0)
+    for t in range(0, whole, 4):
+        for k in range(4):
+            store(target, (at + (t + k) * stride,), item(source, (line, start + t + k)))
+    for t in range(whole, count):
+        place = 0 if layer < 0 else item(places, (layer, start + t))
+        store(target, (at + t * stride + place * shift,), item(source, (line, start + t)))
+
+
+@inlined
+def layer_of(plan: np.ndarray, e: int) -> int:
+    return item(plan, (e, LAYER)) if item(plan, (0, SHIFTING)) else -1
 
 
 @inner
@@ -23,18 +66,19 @@ def read_bands(
     start: int,
     count: int,
 ) -> None:
-    """For ``count`` rows. ``bands`` is ``(rows, 2 reach + 1, padded size + padded reach)``."""
-    size, reach = plan[0, SIZE], np.uint64(plan[0, REACH])
-    for t in range(count):
-        for j in range(0, bands.shape[1] * bands.shape[2], lanes(bands)):
-            store(bands, (t, 0, j), zeros_for(bands))
-        for i in range(size):
-            bands[t, reach, i] = 1.0
+    """For ``count`` columns. ``bands`` is ``(columns, 2 reach + 1, padded size + padded reach)``.
+
+    It starts as zeros. Unless the places shift, each call overwrites all that the last one wrote.
+    """
+    reach, (_, height, width) = plan[0, REACH], bands.shape
+    clear_bands(bands, count * plan[0, SHIFTING])
+    for t in range(count * plan[0, SHIFTING]):
+        for i in range(plan[0, SIZE]):
+            store(bands, (t, reach, i), 1.0)
     for e in section(plan, MOVES):
-        line, place = table[plan[e, A], start:], places[plan[e, LAYER], start:]
-        i, band = plan[e, I], np.uint64(plan[0, REACH] + plan[e, J] - plan[e, I])
-        for t in range(count):
-            bands[t, band, np.uint64(place[t] + i)] = line[t]
+        i, j, span = item(plan, (e, I)), item(plan, (e, J)), (layer_of(plan, e), start, count)
+        steps = (reach + j - i) * width + i, height * width, np.int64(1)
+        scatter(bands, steps, table, item(plan, (e, A)), places, span)
 
 
 @inner
@@ -48,10 +92,13 @@ def write_bands(
 ) -> None:
     """The adjoint of :func:`read_bands`."""
     for e in section(plan, MOVES):
-        line, place = table[plan[e, A], start:], places[plan[e, LAYER], start:]
-        i, band = plan[e, I], np.uint64(plan[0, REACH] + plan[e, J] - plan[e, I])
-        for t in range(count):
-            line[t] += bands[t, band, np.uint64(place[t] + i)]
+        layer, i, line = layer_of(plan, e), item(plan, (e, I)), item(plan, (e, A))
+        band = plan[0, REACH] + item(plan, (e, J)) - i
+        for t in range(start, start + count):
+            place = 0 if layer < 0 else item(places, (layer, t))
+            store(
+                table, (line, t), item(table, (line, t)) + item(bands, (t - start, band, place + i))
+            )
 
 
 @inner
@@ -61,15 +108,7 @@ def from_left(
     """target = A source, or Aᵀ source if ``flip`` is 1. Rows below the matrix are copied."""
     reach = bands.shape[0] // 2
     for j in range(0, slots.shape[2], lanes(slots)):
-        if reach == 1:  # the usual case, which loads each row once
-            previous, present = zeros_for(slots), load(slots, (source, 0, j))
-            ahead, behind = bands[2 - 2 * flip, flip:], bands[2 * flip]
-            for i in range(size):
-                following = load(slots, (source, i + 1, j))
-                sums = bands[1, i] * present + ahead[i] * following + behind[i - flip] * previous
-                store(slots, (target, i, j), sums)
-                previous, present = present, following
-        for i in range(size * (reach != 1)):
+        for i in range(size):
             sums = bands[reach, i] * load(slots, (source, i, j))
             for s in range(1, reach + 1):
                 below = bands[reach + s - 2 * s * flip, i + s * flip]
@@ -89,13 +128,6 @@ def from_right(
     reach = bands.shape[0] // 2
     for j in range(0, slots.shape[2], lanes(slots)):
         middle = load(bands, (reach, j))
-        if reach == 1:  # the usual case, in one pass
-            ahead, behind = load(bands, (2 - 2 * flip, j + flip)), load(bands, (2 * flip, j - flip))
-            for i in range(rows):
-                sums = load(slots, (base, i, j)) + middle * load(slots, (source, i, j))
-                sums = sums + ahead * load(slots, (source, i, j + 1))
-                store(slots, (target, i, j), sums + behind * load(slots, (source, i, j - 1)))
-            continue
         for i in range(rows):
             sums = load(slots, (base, i, j)) + middle * load(slots, (source, i, j))
             for s in range(1, reach + 1):
@@ -110,19 +142,20 @@ def from_right(
 def band_products(
     bands: np.ndarray, slots: np.ndarray, left: int, right: int, size: int, rows: int
 ) -> None:
-    """The bands of leftᵀ right, where the matrices count twice and the rows below them once."""
+    """Adds the bands of leftᵀ right. The matrices count twice, and the rows below them once."""
     reach = bands.shape[0] // 2
     for j in range(0, slots.shape[2], lanes(slots)):
-        for s in range(min(reach, 1), reach + 1):  # three sums at once, since each waits for itself
+        for s in range(1, reach + 1):  # three sums at once, since each waits for itself
             behind = middle = ahead = zeros_for(slots)
             for i in range(rows):
                 own = (2.0 if i < size else 1.0) * load(slots, (left, i, j))
                 behind = behind + own * load(slots, (right, i, j - s))
                 middle = middle + own * load(slots, (right, i, j))
                 ahead = ahead + own * load(slots, (right, i, j + s))
-            store(bands, (reach - s, j), behind)
-            store(bands, (reach, j), middle)
-            store(bands, (reach + s, j), ahead)
+            store(bands, (reach - s, j), load(bands, (reach - s, j)) + behind)
+            store(bands, (reach + s, j), load(bands, (reach + s, j)) + ahead)
+            if s == 1:
+                store(bands, (reach, j), load(bands, (reach, j)) + middle)
 
 
 @inner
@@ -130,11 +163,12 @@ def symmetrise(matrix: np.ndarray, size: int) -> None:
     """Rounding leaves a skew part, which the filter would never damp."""
     for i in range(size):
         for j in range(i):
-            matrix[i, j] = matrix[j, i] = 0.5 * (matrix[i, j] + matrix[j, i])
+            entry = 0.5 * (item(matrix, (i, j)) + item(matrix, (j, i)))
+            store(matrix, (i, j), entry)
+            store(matrix, (j, i), entry)
 
 
 @inner
-def copy_rows(target: np.ndarray, source: np.ndarray, rows: int) -> None:
-    for i in range(rows):
-        for j in range(0, source.shape[1], lanes(source)):
-            store(target, (i, j), load(source, (i, j)))
+def clear_bands(bands: np.ndarray, count: int) -> None:
+    for j in range(0, count * bands.shape[1] * bands.shape[2], lanes(bands)):
+        store(bands, (0, 0, j), zeros_for(bands))

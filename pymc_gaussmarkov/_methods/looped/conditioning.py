@@ -23,24 +23,23 @@ from pymc_gaussmarkov._methods.conditioner import (
 from pymc_gaussmarkov._methods.filter import Innovations
 from pymc_gaussmarkov._methods.looped import plan as p
 from pymc_gaussmarkov._methods.looped import segment as s
-from pymc_gaussmarkov._methods.looped.kernels import (
-    BACKWARD,
-    FILTER,
-    FORWARD,
-    NOT_WARY,
-    SIMULATE,
-    kernel,
-)
+from pymc_gaussmarkov._methods.looped.kernels import FILTER, SIMULATE, run
 from pymc_gaussmarkov._methods.looped.slopes import slopes
 from pymc_gaussmarkov._methods.looped.tables import Tables
 from pymc_gaussmarkov._terms.coefficients import coefficient_mean, state_loadings
+from pymc_gaussmarkov._terms.order import plain_repeats
 from pymc_gaussmarkov._terms.ports import join
 from pymc_gaussmarkov._terms.terms import Traced
 
-# A smoother that has lost digits starts again with more segments in factored form: as many as it
+# A smoother that has lost digits starts again with more rows in factored form: as many as it
 # asks for, and then at least these shares of them. It sees only one segment ahead, so a wide term
 # whose loading begins late would otherwise take a pass for each.
 _WARY_SHARES = (0, 1 / 16, 1 / 4, 1, 1)
+
+# As a share of y's spread, the rounding of rows that solve for loaded terms. Less would be
+# magnified along a chain of them, and more would show in the promised 1e-8. A row that misses by so
+# many standard deviations even then contradicts the others.
+_SOLVING, _CONTRADICTION = 1e-11, 1e3
 
 
 class Smoothed(NamedTuple):
@@ -127,6 +126,7 @@ class Looped(Simulating, Whitener):
         super().__init__(process, rows, new)
         everything = rows.extended(new)
         self.tables, self.length = Tables(process, *everything), everything.size
+        self.order = self.tables.order
         self.at_rows = slice(0, rows.size)
         self.at_points = slice(self.length - self.points.size, self.length)
         self.numbers_per_draw = self.length * (3 * self.tables.lines + 20)
@@ -138,7 +138,7 @@ class Looped(Simulating, Whitener):
     @cached_property
     def families(self) -> np.ndarray:
         """Of the rows, and then of any new points."""
-        return self.tables.order.unsort(self.tables.order.series)
+        return self.order.unsort(self.order.series)
 
     def _table(self, draws: Draws) -> np.ndarray:
         return self.tables.table(with_missing_rows(draws, self.length - self.rows.size).inputs)
@@ -189,32 +189,24 @@ class Looped(Simulating, Whitener):
         data = draws.y[:, None] if columns is None else join([draws.y[:, None], columns], -2)
         full = np.full((max(members, len(data)), data.shape[1], self.length), np.nan)
         full[..., self.at_rows] = data
-        return self.tables.order.sort(full)
+        return self.order.sort(full)
 
-    def _forward(
-        self, table: np.ndarray, data: np.ndarray, plan: np.ndarray, wary: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """v or y, S and the tape."""
-        result, tape = kernel(FILTER, FORWARD)(table, data, plan, self.tables.places, wary)
-        return result[:, :-1], result[:, -1], tape
+    def _result(self, draws: Draws, columns: np.ndarray | None, *, gains: bool) -> np.ndarray:
+        table, header = self._table(draws), {p.CENTRED: draws.with_mean, p.GAINS: gains}
+        given = self.tables.whole(table, self._data(draws, columns, len(table)), header)
+        return run(FILTER, *given, [p.ROWS])[0]
 
     def filter(
         self, draws: Draws, columns: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """v for y and for each of the further ``columns``, in which it is linear; and S."""
-        table, plan = self._table(draws), self.tables.plan({p.CENTRED: draws.with_mean})
-        v, S, _ = self._forward(table, self._data(draws, columns, len(table)), plan, NOT_WARY)
-        return self.tables.order.unsort(v), self.tables.order.unsort(S)
+        result = self.order.unsort(self._result(draws, columns, gains=False))
+        return result[:, :-1], result[:, -1]
 
     def innovations(self, draws: Draws) -> Innovations:
-        """The lines have a leading axis of draws."""
-        table, tables = self._table(draws), self.tables
-        plan = tables.plan({p.CENTRED: draws.with_mean, p.GAINS: True})
-        data = self._data(draws, None, len(table))
-        result = kernel(FILTER, FORWARD)(table, data, plan, tables.places, NOT_WARY)[0]
-        refuse_faults(draws, ~np.isfinite(result[:, 1]))
-        used, entries = tables.motion(2 + tables.size)
-        return Innovations(join([result, table[:, used]], -2), entries, tables.places, tables.size)
+        lines, tables = self._result(draws, None, gains=True), self.tables
+        refuse_faults(draws, np.isnan(lines[:, 1]))
+        return Innovations(lines, tables.motion[1], tables.places, tables.size)
 
     def prior_mean(self, draws: Draws, readout: Readout) -> np.ndarray:
         mean = self._read(self._table(draws), draws, readout, self.at_points).prior_mean
@@ -228,25 +220,24 @@ class Looped(Simulating, Whitener):
         columns: np.ndarray | None = None,
         *,
         gains: bool = False,
+        so_far: bool = False,
     ) -> Smoothed:
-        """At the points."""
+        """At the points. With ``so_far``, a row's past includes it."""
         table, entries, prior_mean = self._read(self._table(draws), draws, readout, self.at_points)
-        plan = self.tables.plan({p.CENTRED: draws.with_mean, p.SMOOTHING: 1 + gains}, entries)
-        data = self._data(draws, columns, len(table))
-        wary, no_seed = np.zeros(len(data), dtype=np.int64), np.zeros((len(data), 1, 1))
+        data, header = self._data(draws, columns, len(table)), {p.SMOOTHING: 1 + gains}
+        header |= {p.CENTRED: draws.with_mean, p.SO_FAR: so_far}
+        given = self.tables.whole(table, data, header, entries)
+        wary = np.zeros((len(data), 1, 1))
         for share in _WARY_SHARES:
-            v, S, tape = self._forward(table, data, plan, wary)
+            result, more, *_, out = run(FILTER, *given._replace(tape=wary), [p.ROWS | p.ADJOINTS])
+            v, S = result[:, :-1], result[:, -1]
             determined = (S == 0) & ~np.isnan(data[:, 0])
             refuse_faults(draws, ~np.isfinite(S), determined & (v[:, 0] != 0))
-            more, out = kernel(FILTER, BACKWARD)(
-                table, data, tape, no_seed, plan, self.tables.places
-            )
-            if not np.any(more.ravel() > wary):
+            if not np.any(more > wary):
                 break
-            needed = np.maximum(more.ravel(), np.ceil(share * tape.shape[1]))
-            wary = np.where(more.ravel() > wary, needed, wary).astype(np.int64)
+            wary = np.where(more > wary, np.maximum(more, share * self.length), wary)
 
-        rank = self.tables.order.rank
+        rank = self.order.rank
         out, of_state = np.split(out, [s.MEAN + 3 * data.shape[1]], axis=1)
         out, at_points = out.take(rank[self.at_points], axis=-1), rank[self.at_points]
         mean, past_mean, score = (out[:, line::3] for line in (s.MEAN, s.PAST_MEAN, s.SCORE))
@@ -269,12 +260,35 @@ class Looped(Simulating, Whitener):
         )
 
     def moments(self, draws: Draws, readout: Readout) -> Moments:
-        mean, variance = self.smooth(draws, readout).given_all
+        mean, variance = self.smooth(self._with_rounding(draws), readout).given_all
         return Moments(mean[:, 0], variance)
 
+    def solved_rows(self, draws: Draws) -> np.ndarray:
+        """Those without noise that the others fix in some draw, apart from plain repeats."""
+        if not (exact := self._without_noise(draws)).any():
+            return exact
+        fixed = exact & (self.filter(draws)[1][:, self.at_rows] == 0).any(axis=0)
+        return (
+            fixed & ~plain_repeats(*self.rows, draws.inputs.loadings, exact)
+            if fixed.any()
+            else fixed
+        )
+
+    def _with_rounding(self, draws: Draws) -> Draws:
+        """As noise, if rows solve for loaded terms. The rows that are left over then correct it."""
+        if not (self.process.loaded and (solved := self.solved_rows(draws)).any()):
+            return draws
+        y, noise = np.ma.masked_invalid(draws.y), per_point(draws.inputs.noise)
+        rounding = _SOLVING * y.std(axis=1) + 1e-15 * abs(y).max(axis=1)
+        floor = np.broadcast_to(rounding.filled(0.0)[:, None] ** 2, draws.y.shape)
+        draws = draws.but(noise=np.where(noise == 0, floor, noise))
+        v, S = self._innovations(draws)
+        refuse_faults(draws, False, solved & (abs(v) > _CONTRADICTION * np.sqrt(S)))
+        return draws
+
     def held_out(self, draws: Draws, readout: Readout, given: str) -> HeldOut:
-        smoothed = self.smooth(draws, readout)
-        held = smoothed.past if given == "past" else smoothed.others
+        smoothed = self.smooth(draws, readout, so_far=given == "so_far")
+        held = smoothed.others if given == "others" else smoothed.past
         held = held._replace(mean=held.mean[:, 0], error=held.error[:, 0])
         if given == "others" and smoothed.determined.any():
             return self._one_at_a_time(draws, readout, held, self._without_noise(draws))
@@ -307,9 +321,9 @@ class Looped(Simulating, Whitener):
         for i, readout in enumerate(readouts):
             where = self.at_points if i else self.at_rows
             table, entries, _ = self._read(base, draws, readout, where)
-            plan = self.tables.plan({}, entries)
-            values = kernel(FILTER, SIMULATE)(table, normals, plan, self.tables.places)
-            results.append(values[:, self.tables.order.rank[where]])
+            plan = self.tables.plan({}, {p.READOUTS: entries})
+            values = run(SIMULATE, table, normals, plan, self.tables.places)
+            results.append(values[:, self.order.rank[where]])
         return results
 
 

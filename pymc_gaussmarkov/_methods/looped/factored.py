@@ -13,46 +13,57 @@ from typing import Any
 
 import numpy as np
 
+from pymc_gaussmarkov._methods.filter import CANCELLED, FADED
 from pymc_gaussmarkov._methods.looped import plan as p
 from pymc_gaussmarkov._methods.looped import segment as s
-from pymc_gaussmarkov._methods.looped.banded import band_products, copy_rows, from_right
+from pymc_gaussmarkov._methods.looped.banded import PLAIN, band_products, from_right
+from pymc_gaussmarkov._methods.looped.filling import OF_ROW, SPAN
 from pymc_gaussmarkov._methods.looped.plan import LAYER, A, B, I, J, section
-from pymc_gaussmarkov._methods.looped.segment import ADJOINT, EMPTY, FIRST, SCRATCH, SMOOTHED, Work
-from pymc_gaussmarkov._methods.looped.vectors import add, assign, clear, combine, dot
+from pymc_gaussmarkov._methods.looped.segment import ADJOINT, EMPTY, SCRATCH, SMOOTHED, Work
+from pymc_gaussmarkov._methods.looped.vectors import (
+    LANES,
+    add,
+    assign,
+    clear,
+    combine,
+    copy_rows,
+    dot,
+    padded,
+)
 from pymc_gaussmarkov._support.numba_internals import inner
-from pymc_gaussmarkov._sweeps.arithmetic import LANES
 
 # Matrices in ``Work.factors``: the transposes of the Gram–Schmidt residuals and of the predicted L.
 RESIDUALS, PREDICTED, PRODUCT = range(3)
-
-# A sum that cancels to this share of its parts is zero, and only rounding is left.
-CANCELLED = 1e-14
 
 # Without noise, a variance that is this share of its parts' is zero. Below it, rounding would pass
 # for information at a repeated x. Above it, a close x would pass for a repeat.
 DETERMINED = 1e-26
 
+# The same for a row with no shock of its own: a repeat, or one that follows from others by their
+# loadings. Solving for the terms divides by small differences, which magnifies the rounding.
+_SOLVED = 1e-20
+
 
 @inner
-def _predict(
-    work: Work, table: np.ndarray, plan: np.ndarray, places: np.ndarray, t: int, row: int, span: int
-) -> None:
+def _predict(work: Work, plan: np.ndarray, t: int, span: int) -> None:
     """The predicted L and D, and the means. With twice the width as ``span``, the second halves
     of the rows say how the previous u depends on this one, and what is left of it."""
     size, width, slots = plan[0, p.SIZE], work.h.shape[1], work.slots
-    x, weights, floors = work.factors[RESIDUALS], work.weights, work.vectors[s.SPARE]
-    from_right(slots, SCRATCH, FIRST + t, EMPTY, work.bands[t], slots.shape[1] - 1, 0)
+    x, weights, floors = work.factors[RESIDUALS], work.weights, work.vectors[s.PARTS]
+    (table, _, places, _, steps, _), step = work.table, work.table.steps[OF_ROW, t]
+    at = steps[SPAN, 1] + step
+    from_right(slots, SCRATCH, work.first + t, EMPTY, work.bands[step], slots.shape[1] - 1, PLAIN)
     for k in range(len(weights)):
         clear(x[k], span)
         weights[k] = 0.0
     copy_rows(x, slots[SCRATCH], size)
     for k in range(size):
-        weights[k] = slots[FIRST + t, -1, k]
+        weights[k] = slots[work.first + t, -1, k]
         x[k, width + k] = 1.0
     for e in section(plan, p.SHOCKS):
         k = size + plan[e, J]
-        x[k, places[plan[e, LAYER], row] + plan[e, I]] = table[plan[e, A], row]
-        weights[k] = table[plan[e, B], row]
+        x[k, places[plan[e, LAYER], t] + plan[e, I]] = table[plan[e, A], at]
+        weights[k] = table[plan[e, B], at]
     clear(floors, width)
     for k in range(len(weights)):
         for i in range(size):
@@ -67,7 +78,7 @@ def _predict(
             factor = weights[k] * x[k, j]
             if factor != 0:
                 add(column[first:], factor, x[k, first:], span - first)
-        norm = column[j] * (not abs(column[j].real) <= DETERMINED * floors[j].real)
+        norm = column[j] * (not abs(column[j].real) <= DETERMINED * floors[j].real + FADED)
         assign(column, 1.0 / norm if norm != 0 else norm, column, span)
         for i in range(first, j + 1):
             column[i] = 0.0
@@ -89,12 +100,22 @@ def _project(target: np.ndarray, transposed: np.ndarray, vector: np.ndarray, siz
 
 
 @inner
-def _drop_rounding(work: Work, size: int, t: int, r: Any) -> None:
+def _negligible(work: Work, plan: np.ndarray, t: int) -> float:
+    (table, _, places, _, steps, _), is_shocked = work.table, False
+    for e in section(plan, p.SHOCKS):
+        i, at = places[plan[e, LAYER], t] + plan[e, I], steps[SPAN, 1] + steps[OF_ROW, t]
+        is_shocked |= (work.h[t, i] * table[plan[e, A], at] * table[plan[e, B], at]).real != 0
+    return DETERMINED if is_shocked else _SOLVED
+
+
+@inner
+def _drop_rounding(work: Work, plan: np.ndarray, t: int, r: Any) -> None:
     """Where the noise cannot hide it, a share of S that is only rounding must not count.
 
     An entry of L may itself be what is left of a cancellation, so its own column cannot tell.
     """
     g, variances, gross = work.vectors[s.G], work.vectors[s.VARIANCES], 0.0
+    size = plan[0, p.SIZE]
     for i in range(size):
         if work.h[t, i] != 0:
             for j in range(i + 1):
@@ -102,19 +123,26 @@ def _drop_rounding(work: Work, size: int, t: int, r: Any) -> None:
                     variances[j].real * (work.factors[PREDICTED, j, i] * work.h[t, i]).real ** 2
                 )
     if r.real <= DETERMINED * gross:
+        floor = gross * _negligible(work, plan, t)
         for j in range(size):
-            if variances[j].real * g[j].real ** 2 <= DETERMINED * gross:
+            if variances[j].real * g[j].real ** 2 <= floor:
                 g[j] -= g[j].real * (variances[j].real != 0)
 
 
 @inner
-def _observe(work: Work, size: int, t: int, r: Any, seen: bool) -> Any:
+def _observe(work: Work, plan: np.ndarray, t: int) -> Any:
     """g = Lᵀ h, D g, the partial sums α of S from the last entry up, and κ = D g / α. Returns S."""
-    g, dg, alpha = work.vectors[s.G], work.vectors[s.DG], work.vectors[s.ALPHA]
+    g, dg, alpha, size = (
+        work.vectors[s.G],
+        work.vectors[s.DG],
+        work.vectors[s.ALPHA],
+        plan[0, p.SIZE],
+    )
+    r, seen = work.table.lines[p.NOISE, t], not math.isnan(work.data[0, t].real)
     clear(g, work.h.shape[1])
     if seen:
         _project(g, work.factors[PREDICTED], work.h[t], size)
-        _drop_rounding(work, size, t, r)
+        _drop_rounding(work, plan, t, r)
     alpha[size] = r * seen
     for j in range(size - 1, -1, -1):
         dg[j] = work.vectors[s.VARIANCES, j] * g[j]
@@ -136,29 +164,38 @@ def _update(work: Work, size: int, span: int) -> None:
 
 
 @inner
-def forward(
-    work: Work,
-    table: np.ndarray,
-    data: np.ndarray,
-    plan: np.ndarray,
-    places: np.ndarray,
-    start: int,
-    count: int,
-) -> None:
+def _settle(work: Work, state: np.ndarray, size: int) -> None:
+    """An entry of the state that a row without noise has fixed keeps no trace of the others.
+
+    Later there would be nothing to measure that trace against, and it would pass for a variance.
+    """
+    for i in range(size):
+        if state[-1, i].real == 0:
+            left = 0.0
+            for j in range(i):
+                left += state[-1, j].real * state[j, i].real ** 2
+            for j in range(i * (left <= _SOLVED * work.vectors[s.PARTS, i].real)):
+                state[j, i] -= state[j, i].real * (state[-1, j].real != 0)
+
+
+@inner
+def forward(work: Work, plan: np.ndarray, count: int) -> None:
     size, width, alpha = plan[0, p.SIZE], work.h.shape[1], work.vectors[s.ALPHA]
     for t in range(count):
-        row, state = start + t, work.slots[FIRST + t + 1]
-        _predict(work, table, plan, places, t, row, width)
-        variance = _observe(work, size, t, table[p.NOISE, row], not math.isnan(data[0, row].real))
+        state = work.slots[work.first + t + 1]
+        _predict(work, plan, t, width)
+        variance = _observe(work, plan, t)
         _update(work, size, width)
         work.scalars[s.PRECISION, t] = precision = 1.0 / variance if variance != 0 else variance
         assign(work.K[t], precision, work.vectors[s.SPARE], width)
-        copy_rows(state[size:], work.slots[SCRATCH, size:], data.shape[0])
+        copy_rows(state[size:], work.slots[SCRATCH, size:], len(work.data))
         for j in range(size):
             assign(state[j], 1.0 + 0.0 * variance, work.factors[PREDICTED, j], width)
             kept = alpha[j + 1] / alpha[j] if alpha[j] != 0 else 1.0
             state[-1, j] = work.vectors[s.VARIANCES, j] * kept
-        s.innovate(work, data, plan, t, row, variance)
+        if plan[0, p.LOADED] and alpha[size] == 0 and variance != 0:
+            _settle(work, state, size)
+        s.innovate(work, plan, t, variance)
 
 
 @inner
@@ -183,49 +220,38 @@ def solve(vector: np.ndarray, transposed: np.ndarray, size: int) -> None:
     """vector ← L⁻ᵀ vector: an adjoint of u as one of the state."""
     for j in range(size - 2, -1, -1):
         entry, vector[j] = vector[j], 0.0
-        vector[j] = entry - dot(transposed[j], vector, p.padded(size))
+        vector[j] = entry - dot(transposed[j], vector, padded(size))
 
 
 @inner
 def multiply(vector: np.ndarray, transposed: np.ndarray, size: int) -> None:
     """vector ← Lᵀ vector, the inverse of :func:`solve`."""
     for j in range(size):
-        vector[j] = dot(transposed[j], vector, p.padded(size))
+        vector[j] = dot(transposed[j], vector, padded(size))
 
 
 @inner
-def backward(
-    work: Work,
-    table: np.ndarray,
-    data: np.ndarray,
-    seed: np.ndarray,
-    table_bar: np.ndarray,
-    out: np.ndarray,
-    plan: np.ndarray,
-    places: np.ndarray,
-    start: int,
-    count: int,
-) -> None:
-    """``out`` gets the data's adjoint, or a smoother's lines."""
+def backward(work: Work, plan: np.ndarray, count: int) -> None:
     size, width, smoothing = plan[0, p.SIZE], work.h.shape[1], plan[0, p.SMOOTHING]
     adjoint, g, z = work.slots[ADJOINT], work.vectors[s.G], work.vectors[s.Z]
-    x, product, columns = work.factors[RESIDUALS], work.factors[PRODUCT], data.shape[0]
+    x, product, columns = work.factors[RESIDUALS], work.factors[PRODUCT], len(work.data)
     for t in range(count - 1, -1, -1):
-        row, state = start + t, work.slots[FIRST + t + 1]
-        _predict(work, table, plan, places, t, row, width * (2 if smoothing else 1))
-        _observe(work, size, t, table[p.NOISE, row], not math.isnan(data[0, row].real))
-        s.read_gain_seed(work, seed, plan, row)
+        state = work.slots[work.first + t + 1]
+        _predict(work, plan, t, width * (2 if smoothing else 1))
+        _observe(work, plan, t)
+        s.read_gain_seed(work, plan, t)
         multiply(z, state, size)
-        zk = s.pull_innovation(work, seed, out, plan, t, row, work.vectors[s.KAPPA])
+        combine(work.vectors[s.BK], work.vectors[s.KAPPA], adjoint, size)
+        zk = s.pull_innovation(work, plan, t, work.vectors[s.KAPPA], smoothing)
         if smoothing:
-            _smooth(work, table, out, plan, places, t, row)
-        elif plan[0, p.LOADED]:
+            _smooth(work, plan, t)
+        elif plan[0, p.LOADINGS_VARY]:
             for e in section(plan, p.SENSORS):
-                i = places[plan[e, LAYER], row] + plan[e, I]
+                i = work.table.places[plan[e, LAYER], t] + plan[e, I]
                 bar = s.loading_bar(work, plan, t, i, zk)
                 for j in range(i + 1):
                     bar += state[j, i] * state[-1, j] * work.vectors[s.PULL, j]
-                table_bar[plan[e, A], row] += bar
+                work.table.bar[plan[e, A], t] += bar
 
         # Back through the observation. Then B += g zᵀ + z gᵀ, with z = (E z / S + S̄ g) / 2.
         for i in range(size + columns):
@@ -239,7 +265,7 @@ def backward(
             add(adjoint[i], g[i], z, width)
             add(adjoint[i], z[i], g, width)
         for c in range(columns):
-            add(adjoint[size + c], -work.columns[s.SEED, t, c], g, width)
+            add(adjoint[size + c], -work.columns[s.SEED, c, t], g, width)
 
         # Back through the step, in which u is the residuals times the previous u and the shocks.
         for k in range(size if smoothing else len(work.weights)):
@@ -252,16 +278,16 @@ def backward(
             for k in range(size):
                 adjoint[c, k] = dot(work.slots[SCRATCH, c], x[k], width)
         if not smoothing:
-            _pull_step(work, table_bar, plan, places, t, row)
+            _pull_step(work, plan, t)
 
 
 @inner
-def _pull_step(
-    work: Work, table_bar: np.ndarray, plan: np.ndarray, places: np.ndarray, t: int, row: int
-) -> None:
+def _pull_step(work: Work, plan: np.ndarray, t: int) -> None:
     """The adjoints of A, G and w, from the residuals times B, and from a in SCRATCH."""
     size, width, rows = plan[0, p.SIZE], work.h.shape[1], work.slots.shape[1] - 1
     product, scratch, weights = work.factors[PRODUCT], work.slots[SCRATCH], work.weights
+    (_, table_bar, places, _, steps, _), step = work.table, work.table.steps[OF_ROW, t]
+    at = steps[SPAN, 1] + step
     inverse = work.slots[SMOOTHED]  # L⁻¹, for many vectors: each step of a solve waits for the last
     for i in range(size):
         clear(inverse[i], width)
@@ -276,52 +302,43 @@ def _pull_step(
         weights[k] = weight_bar
     for e in section(plan, p.SHOCKS):
         k = size + plan[e, J]
-        table_bar[plan[e, A], row] += 2.0 * product[k, places[plan[e, LAYER], row] + plan[e, I]]
-        table_bar[plan[e, B], row] += weights[k]
+        table_bar[plan[e, A], at] += 2.0 * product[k, places[plan[e, LAYER], t] + plan[e, I]]
+        table_bar[plan[e, B], at] += weights[k]
         weights[k] = 0.0  # a shock has several entries, and one weight
     for k in range(size):
         assign(scratch[k], 1.0 + 0.0 * weights[k], product[k], width)
     for c in range(size, rows):
         solve(scratch[c], work.factors[PREDICTED], size)
-    band_products(work.band_bars[t], work.slots, SCRATCH, FIRST + t, size, rows)
+    band_products(work.band_bars[step], work.slots, SCRATCH, work.first + t, size, rows)
 
 
 @inner
-def _smooth(
-    work: Work,
-    table: np.ndarray,
-    out: np.ndarray,
-    plan: np.ndarray,
-    places: np.ndarray,
-    t: int,
-    row: int,
-) -> None:
+def _smooth(work: Work, plan: np.ndarray, t: int) -> None:
     """Reports on this row from the smoothed moments of its u, then moves those one row back."""
-    size, width, state = plan[0, p.SIZE], work.h.shape[1], work.slots[FIRST + t + 1]
+    size, width, state = plan[0, p.SIZE], work.h.shape[1], work.slots[work.first + t + 1]
     smoothed, on_u, moved = work.slots[SMOOTHED], work.vectors[s.SPARE], work.vectors[s.P_READOUT]
-    s.read_readout(work.vectors[s.READOUT], table, plan, places, row)
+    out, readout = work.out, work.vectors[s.READOUT]
+    s.read_readout(work, plan, t)
     clear(on_u, width)
-    _project(on_u, state, work.vectors[s.READOUT], size)
+    _project(on_u, state, readout, size)
     variance = 0.0 * on_u[0]
     for j in range(size):
         moved[j] = state[-1, j] * on_u[j]
         variance += on_u[j] * dot(smoothed[j], on_u, width)
-    s.report(work, out, plan, t, row, dot(moved, on_u, width), variance, on_u, smoothed)
+    s.report(work, plan, t, dot(moved, on_u, width), variance, on_u, smoothed)
     for i in range(size * (plan[0, p.SMOOTHING] - 1)):  # P c, from the coordinates u
         for j in range(i):
-            out[i - size, row] += state[j, i] * moved[j]
+            out[i - size, t] += state[j, i] * moved[j]
     alpha = work.vectors[s.ALPHA]
     if alpha[size] != 0:  # the row's weight, as a covariance over its noise and not a difference
-        out[s.WEIGHT, row] = 0.0
+        out[s.WEIGHT, t] = 0.0
         for j in range(size):
-            out[s.WEIGHT, row] += (
-                dot(smoothed[j], on_u, width) * work.vectors[s.G, j] / alpha[j + 1]
-            )
+            out[s.WEIGHT, t] += dot(smoothed[j], on_u, width) * work.vectors[s.G, j] / alpha[j + 1]
 
     _update(work, size, 2 * width)
     link, x, product = work.factors[PREDICTED], work.factors[RESIDUALS], work.factors[PRODUCT]
-    for c in range(work.columns.shape[2]):
-        shift = work.columns[s.V, t, c] * work.scalars[s.PRECISION, t]
+    for c in range(len(work.data)):
+        shift = work.columns[s.V, c, t] * work.scalars[s.PRECISION, t]
         assign(moved, shift, work.vectors[s.SPARE, width:], width)
         for j in range(size):
             add(moved, smoothed[size + c, j], link[j, width:], width)

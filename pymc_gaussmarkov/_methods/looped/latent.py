@@ -14,7 +14,7 @@ from pymc_gaussmarkov._methods.filter import as_batch, as_port, batch_like, rows
 from pymc_gaussmarkov._methods.looped import plan as p
 from pymc_gaussmarkov._methods.looped import steering
 from pymc_gaussmarkov._methods.looped.kernels import STEERING
-from pymc_gaussmarkov._methods.looped.op import apply_loop
+from pymc_gaussmarkov._methods.looped.op import Loop
 from pymc_gaussmarkov._methods.looped.tables import Tables, has_room
 from pymc_gaussmarkov._methods.root import Coloured, Guide, Root, standard_log_density
 from pymc_gaussmarkov._support.graphs import current_value, is_finite
@@ -178,8 +178,8 @@ class ShockRoot(Root):
         stiffness, pull = (as_port(tables.order, values) for values in guide)
         data = pt.concatenate([stiffness, pull - stiffness * level, tables.order.sort(shocks)], 1)
         data = pt.specify_shape(data, (shocks.type.shape[0], None, None))
-        plan, lines = tables.plan({p.UNSTEERING: inverse}), tables.shocks if inverse else 3
-        return apply_loop(STEERING, lines, table, data, plan, tables.places)
+        loop = Loop(STEERING, p.ROWS, tables.shocks if inverse else 3, ())
+        return loop(*tables.whole(table, data, {p.UNSTEERING: inverse}))[0]
 
     def steer(self, normals: TensorVariable, guide: Guide) -> Coloured:
         (tables, _, level), result = (

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -20,8 +19,7 @@ from pymc_gaussmarkov._methods.filter import (
     totals_like,
 )
 from pymc_gaussmarkov._methods.looped import plan as p
-from pymc_gaussmarkov._methods.looped.kernels import FILTER
-from pymc_gaussmarkov._methods.looped.op import apply_loop
+from pymc_gaussmarkov._methods.looped.recipe import Recipe
 from pymc_gaussmarkov._methods.looped.tables import Tables
 from pymc_gaussmarkov._sweeps import expr
 from pymc_gaussmarkov._sweeps.expr import all_of, less, ratio, where
@@ -54,18 +52,17 @@ def _density(v: Any, S: Any, *names: str) -> list[TensorVariable]:
 class LoopedFilter(Sequential):
     def __init__(self, process: Traced, inputs: Inputs) -> None:
         self.tables = Tables(process, inputs.x, inputs.group)
-        self.order, self.table = self.tables.order, self.tables.table(inputs)
-
-    def _loop(self, lines: Any, data: Any, header: Mapping[int, int]) -> Any:
-        plan = self.tables.plan(header)
-        return apply_loop(FILTER, lines, self.table, data, plan, self.tables.places)
+        self.order, self.recipe = self.tables.order, Recipe(self.tables, inputs)
 
     def _filter(self, y: TensorVariable) -> tuple[Any, Any]:
-        result = self._loop(2, as_port(self.order, y), {p.CENTRED: 1})
+        result = self.recipe.filter(p.ROWS, 2, as_port(self.order, y), {p.CENTRED: 1})
         return result[:, :1], result[:, 1:]
 
     def logp(self, y: TensorVariable) -> TensorVariable:
-        return totals_like(_density(*self._filter(y), "logp")[0], y)
+        if y.ndim > 1:
+            return totals_like(_density(*self._filter(y), "logp")[0], y)
+        data = as_port(self.order, y)
+        return self.recipe.filter(p.TOTAL | p.ADJOINTS, 1, data, {p.CENTRED: 1}).squeeze()
 
     def whiten(self, y: TensorVariable) -> Whitened:
         white, log_scale = _density(*self._filter(y), "white", "log_scale")
@@ -73,19 +70,14 @@ class LoopedFilter(Sequential):
 
     def whiten_columns(self, columns: TensorVariable, y: TensorVariable) -> TensorVariable:
         """They share one pass over the covariances."""
-        count, data = (
-            columns.type.shape[0],
-            self.order.sort(pt.switch(pt.isnan(y), np.nan, columns)),
-        )
-        result = self._loop(count and count + 1, data[None], {})
+        count = columns.type.shape[0]
+        data = self.order.sort(pt.switch(pt.isnan(y), np.nan, columns))
+        result = self.recipe.filter(p.ROWS, count and count + 1, data[None], {})
         (white,) = _density(result[0, :-1, None], result[:, -1, None], "white")
         return rows_like(self.order, white, columns)
 
     def innovations(self, y: TensorVariable) -> Innovations:
-        size = self.tables.size
-        result = self._loop(2 + size, as_port(self.order, y), {p.CENTRED: 1, p.GAINS: True})
-        used, entries = self.tables.motion(2 + size)
-        # Added, so that a NaN stays.
-        lines = result.squeeze(0)[1].inc(pt.switch(pt.isnan(self.order.sort(y)), np.inf, 0.0))
-        lines = pt.concatenate([lines, self.table[0, np.array(used)]])
-        return Innovations(lines, entries, self.tables.places, size)
+        size, (copies, entries) = self.tables.size, self.tables.motion
+        data, header = as_port(self.order, y), {p.CENTRED: 1, p.GAINS: True}
+        result = self.recipe.filter(p.ROWS, 2 + size + len(copies), data, header)
+        return Innovations(result.squeeze(0), entries, self.tables.places, size)

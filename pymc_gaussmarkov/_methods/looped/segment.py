@@ -12,21 +12,28 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 
+from pymc_gaussmarkov._methods.filter import ROUNDING, SOLVED_ROUNDING
 from pymc_gaussmarkov._methods.looped import plan as p
-from pymc_gaussmarkov._methods.looped.banded import read_bands, write_bands
-from pymc_gaussmarkov._methods.looped.plan import LAYER, A, B, I, padded, section, segment_length
-from pymc_gaussmarkov._methods.looped.vectors import add, assign, clear, combine, dot
-from pymc_gaussmarkov._support.numba_internals import inner
-from pymc_gaussmarkov._sweeps.arithmetic import LANES
+from pymc_gaussmarkov._methods.looped.banded import (
+    clear_bands,
+    layer_of,
+    read_bands,
+    scatter,
+    write_bands,
+)
+from pymc_gaussmarkov._methods.looped.filling import ARRAYS, SPAN, Table, columns_for
+from pymc_gaussmarkov._methods.looped.plan import LAYER, A, B, I, J, section
+from pymc_gaussmarkov._methods.looped.vectors import add, clear, dot, lanes, load, padded, zeros_for
+from pymc_gaussmarkov._methods.vectors import aligned_empty, aligned_zeros, item, store, total
+from pymc_gaussmarkov._support.numba_internals import allocating, inlined, inner, with_shape
 
-# Slots. The state before the segment's row t is in FIRST + t.
-EMPTY, SCRATCH, ADJOINT, SMOOTHED, FIRST = range(5)
+# Slots. Step k's Q is in GAINED + k, and the state before a segment's row t in ``work.first + t``.
+EMPTY, SCRATCH, ADJOINT, SMOOTHED, GAINED = np.arange(5)
 
 # Rows of ``Work.vectors``.
-PULL, BK, Z, READOUT, P_READOUT, G, DG, ALPHA, KAPPA, VARIANCES, SPARE = range(11)
+PULL, BK, Z, READOUT, P_READOUT, G, DG, ALPHA, KAPPA, VARIANCES, PARTS, SPARE = range(12)
 
 # Rows of ``Work.scalars``. The last three are adjoints.
 LEVEL, S, PRECISION, LEVEL_BAR, NOISE_BAR, S_BAR = range(6)
@@ -38,193 +45,302 @@ V, SEED, V_BAR = range(3)
 # A smoother's lines. The last three are repeated for each column of the data.
 VARIANCE, PAST_VARIANCE, HELD_PRECISION, WEIGHT, MEAN, PAST_MEAN, SCORE = range(7)
 
-# A value that the model already determines may differ from its prediction by this much, relatively.
-ROUNDING = 1e-12
+_ARRAYS = len(ARRAYS)
 
 
 class Work(NamedTuple):
+    """The table's lines, the states and the next three have room for each segment that is kept."""
+
+    first: int
+    table: Table
     slots: np.ndarray  # (slots, size + columns + 1, padded size)
-    bands: np.ndarray  # (rows, bands, padded size and reach)
-    band_bars: np.ndarray
-    h: np.ndarray  # (rows, padded size)
-    K: np.ndarray
+    K: np.ndarray  # (rows, padded size)
     scalars: np.ndarray  # (kinds, rows)
-    columns: np.ndarray  # (kinds, rows, columns)
-    spread_bars: np.ndarray  # (entries of the plan, rows)
+    columns: np.ndarray  # (kinds, columns, rows)
+    data: np.ndarray  # (columns, rows)
+    seed: np.ndarray  # (the result's lines, rows)
+    out: np.ndarray  # (lines, rows): what a smoother says
+    bands: np.ndarray  # (steps, bands, padded size and reach)
+    band_bars: np.ndarray
+    h: np.ndarray
+    spread_bars: np.ndarray  # (entries of Q, steps)
+    spreads: np.ndarray  # for each entry of Q: the last row of the plan, the layer, the position
     vectors: np.ndarray  # (kinds, twice the padded size)
     factors: np.ndarray  # (3, size + shocks, twice the padded size), for the factored form
     weights: np.ndarray  # (size + shocks)
 
 
-@numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)
-def aligned_zeros(shape: tuple[int, int, int], like: np.ndarray) -> np.ndarray:
-    """A vector that straddles two cache lines takes twice as long to load."""
-    count = shape[0] * shape[1] * shape[2]
-    flat = np.zeros(count + LANES, like.dtype)
-    skip = -(np.int64(flat.ctypes.data) // like.itemsize) % LANES
-    return flat[skip : skip + count].reshape(shape)
+@allocating
+def matrix(rows: int, width: int, like: np.ndarray) -> np.ndarray:
+    return aligned_zeros((1, rows, width), like)[0]
 
 
-@numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)
-def allocate(table: np.ndarray, data: np.ndarray, plan: np.ndarray) -> Work:
-    size, reach, columns = plan[0, p.SIZE], plan[0, p.REACH], data.shape[1]
-    rows, width = min(segment_length(data.shape[2]), data.shape[2]), padded(size)
-    bands, sources = (rows, 2 * reach + 1, width + padded(reach)), size + plan[0, p.SHOCK_COUNT]
+@inner
+def adds_to_the_last(plan: np.ndarray, e: int) -> bool:
+    """Whether this row of the plan has the same entry of Q as the one before."""
+    same = e < plan[1, p.SPREADS + 1]
+    for column in range((J + 1) * same):
+        same &= plan[e, column] == plan[e - 1, column]
+    return same
+
+
+@allocating
+def allocate(
+    like: np.ndarray, plan: np.ndarray, layers: int, rows: int, kept: int, lines: tuple[int, ...]
+) -> Work:
+    """For segments of so many rows. ``lines`` are those of the data, the seed and the output."""
+    size, reach, (columns, seeds, outputs) = plan[0, p.SIZE], plan[0, p.REACH], lines
+    width, stride, sources = padded(size), columns_for(rows), size + plan[0, p.SHOCK_COUNT]
+    first, bands = int(GAINED) + rows + 1, (rows, 2 * reach + 1, width + padded(reach))
+    # Kept states are many, so only what a shifted load may find before it is written is cleared.
+    slots = aligned_empty((first + kept * (rows + 1) + 1, size + columns + 1, width), like)
+    for i in range((len(slots) if reach > 1 else first) * slots.shape[1]):
+        for j in range(0, width, lanes(slots)):
+            store(slots, (0, i, j), zeros_for(slots))
+    spreads, found = np.zeros((plan[1, p.SHOCKS], 3), np.int64), 0
+    for e in section(plan, p.SPREADS):
+        spreads[found, 0], spreads[found, 1] = e, layer_of(plan, e)
+        spreads[found, 2] = plan[e, I] * width + plan[e, J]
+        found += not adds_to_the_last(plan, e + 1)
     return Work(
-        aligned_zeros((FIRST + rows + 2, size + columns + 1, width), table),
-        aligned_zeros(bands, table),
-        aligned_zeros(bands, table),
-        aligned_zeros((1, rows, width), table)[0],
-        aligned_zeros((1, rows, width), table)[0],
-        aligned_zeros((1, S_BAR + 1, rows), table)[0],
-        aligned_zeros((V_BAR + 1, rows, columns), table),
-        aligned_zeros((1, plan[1, p.SHOCKS], rows), table)[0],
-        aligned_zeros((1, SPARE + 1, 2 * width), table)[0],
-        aligned_zeros((3, sources, 2 * width), table),
-        aligned_zeros((1, 1, sources), table)[0, 0],
+        first,
+        Table(
+            aligned_empty((1, kept * plan[0, p.LINES], stride), like)[0],
+            matrix(plan[0, p.LINES], stride, like),
+            np.zeros((layers, stride), np.int64),
+            np.zeros((layers, stride), np.int64),
+            np.zeros((SPAN + 1, rows), np.int64),
+            np.zeros((_ARRAYS, 4), np.int64),
+        ),
+        slots,
+        aligned_empty((1, kept * rows, width), like)[0],
+        matrix(kept * (S_BAR + 1), rows, like),
+        aligned_zeros((kept * (V_BAR + 1), columns, rows), like),
+        matrix(columns, rows, like),
+        matrix(seeds, rows, like),
+        matrix(outputs, rows, like),
+        aligned_zeros(bands, like),
+        aligned_zeros(bands, like),
+        matrix(rows, width, like),
+        matrix(plan[1, p.SHOCKS], rows, like),
+        spreads[:found],
+        matrix(np.int64(SPARE + 1), 2 * width, like),
+        aligned_zeros((3, sources, 2 * width), like),
+        matrix(np.int64(1), sources, like)[0],
+    )
+
+
+@inlined
+def block(work: Work, k: int) -> Work:
+    """With the room of the kept segment k."""
+    (lines, bar, places, series, steps, arrays), rows = work.table, len(work.h)
+    table = Table(lines[k * len(bar) : (k + 1) * len(bar)], bar, places, series, steps, arrays)
+    return Work(
+        work.first + k * (rows + 1),
+        table,
+        work.slots,
+        work.K[k * rows :],
+        work.scalars[k * (S_BAR + 1) :],
+        work.columns[k * (V_BAR + 1) :],
+        work.data,
+        work.seed,
+        work.out,
+        work.bands,
+        work.band_bars,
+        work.h,
+        work.spread_bars,
+        work.spreads,
+        work.vectors,
+        work.factors,
+        work.weights,
+    )
+
+
+@inlined
+def sized(work: Work, sizes: tuple[int, ...]) -> Work:
+    """The same, with the shapes that :func:`sizes_of` gave, which may be constants."""
+    size, columns, reach, _ = sizes
+    width, rows = padded(size), len(work.h)
+    bands = rows, 2 * reach + 1, width + padded(reach)
+    return Work(
+        work.first,
+        work.table,
+        with_shape(work.slots, (len(work.slots), size + columns + 1, width)),
+        with_shape(work.K, (len(work.K), width)),
+        with_shape(work.scalars, (len(work.scalars), rows)),
+        with_shape(work.columns, (len(work.columns), columns, rows)),
+        with_shape(work.data, (columns, rows)),
+        work.seed,
+        work.out,
+        with_shape(work.bands, bands),
+        with_shape(work.band_bars, bands),
+        with_shape(work.h, (rows, width)),
+        work.spread_bars,
+        work.spreads,
+        with_shape(work.vectors, (len(work.vectors), 2 * width)),
+        work.factors,
+        work.weights,
     )
 
 
 @inner
-def read_segment(
-    work: Work, table: np.ndarray, plan: np.ndarray, places: np.ndarray, start: int, count: int
-) -> None:
-    """A, h and the mean of y."""
-    read_bands(work.bands, table, plan, places, start, count)
-    for t in range(count):
-        clear(work.h[t], work.h.shape[1])
-        work.scalars[LEVEL, t] = 0.0
-    for e in section(plan, p.SENSORS):
-        for t in range(count):
-            work.h[t, places[plan[e, LAYER], start + t] + plan[e, I]] = table[plan[e, A], start + t]
-    for e in section(plan, p.MEANS):
-        a, b, level = table[plan[e, A], start:], table[plan[e, B], start:], work.scalars[LEVEL]
-        for t in range(count):
-            level[t] += a[t] * b[t]
+def sizes_of(work: Work, plan: np.ndarray) -> tuple[int, ...]:
+    return plan[0, p.SIZE], len(work.data), plan[0, p.REACH], plan[0, p.SMOOTHING]
+
+
+@inlined
+def size_of(work: Work) -> int:
+    return work.slots.shape[1] - len(work.data) - 1
 
 
 @inner
-def write_segment(
-    work: Work,
-    table: np.ndarray,
-    table_bar: np.ndarray,
-    plan: np.ndarray,
-    places: np.ndarray,
-    start: int,
-    count: int,
-) -> None:
+def read_segment(work: Work, plan: np.ndarray, count: int, is_kept: bool) -> None:
+    """A, h and the mean of y."""
+    (table, _, places, _, steps, _), h, level = work.table, work.h, work.scalars[LEVEL]
+    read_bands(work.bands, table, plan, places, steps[SPAN, 1], steps[SPAN, 0])
+    for t in range(count * plan[0, p.SHIFTING]):
+        clear(h[t], h.shape[1])
+    for e in section(plan, p.SENSORS):
+        i, line, layer = plan[e, I], plan[e, A], layer_of(plan, e)
+        if not (line == p.ONE and layer < 0 and h[count - 1, i] == 1):  # it stays from before
+            scatter(
+                h, (i, h.shape[1], np.int64(1)), table, line, places, (layer, np.int64(0), count)
+            )
+    if is_kept:
+        return
+    for t in range(0, count, lanes(level)):
+        sums = zeros_for(level)
+        for e in section(plan, p.MEANS):
+            sums = sums + load(table, (item(plan, (e, A)), t)) * load(
+                table, (item(plan, (e, B)), t)
+            )
+        store(level, (t,), sums)
+    for t in range(work.first + 1, work.first + count + 1):
+        for j in range(0, h.shape[1], lanes(h)):
+            store(work.slots, (t + 1, -1, j), zeros_for(h))
+
+
+@inner
+def write_segment(work: Work, plan: np.ndarray, count: int, moves_vary: bool) -> None:
     """The adjoints of A, the noise and the mean of y."""
-    write_bands(work.band_bars, table_bar, plan, places, start, count)
-    for t in range(count):
-        table_bar[p.NOISE, start + t] += work.scalars[NOISE_BAR, t]
+    table, bar, places, _, steps, _ = work.table
+    if moves_vary:
+        write_bands(work.band_bars, bar, plan, places, steps[SPAN, 1], steps[SPAN, 0])
+        clear_bands(work.band_bars, steps[SPAN, 0])
+    add(bar[p.NOISE], 1.0 + 0.0 * table[p.ONE, 0], work.scalars[NOISE_BAR], count)
     for e in section(plan, p.MEANS):
         for one, other in ((plan[e, A], plan[e, B]), (plan[e, B], plan[e, A])):
-            if one != p.ONE:
-                target, factor = table_bar[one, start:], table[other, start:]
-                for t in range(count):
-                    target[t] += work.scalars[LEVEL_BAR, t] * factor[t]
+            for t in range(0, count * (one != p.ONE), lanes(bar)):
+                share = load(work.scalars, (LEVEL_BAR, t)) * load(table, (other, t))
+                store(bar, (one, t), load(bar, (one, t)) + share)
 
 
-@inner
-def innovate(
-    work: Work, data: np.ndarray, plan: np.ndarray, t: int, row: int, variance: Any
-) -> None:
+@inlined
+def innovate(work: Work, plan: np.ndarray, t: int, variance: Any) -> None:
     """Given K and S, move each predicted mean. A missing row has K = 0 and S = 0."""
-    size, width, h = plan[0, p.SIZE], work.h.shape[1], work.h[t]
-    seen = not math.isnan(data[0, row].real)
-    work.scalars[S, t] = variance
-    for c in range(data.shape[0]):
-        mean = work.slots[FIRST + t + 1, size + c]
-        level = work.scalars[LEVEL, t] * (c < plan[0, p.CENTRED])
-        prediction = dot(h, mean, width)
+    slots, size, width, here = (
+        work.slots,
+        size_of(work),
+        work.h.shape[1],
+        work.first + t + 1,
+    )
+    seen = not math.isnan(item(work.data, (0, t)).real)
+    store(work.scalars, (S, t), variance)
+    for c in range(len(work.data)):
+        level, sums = (
+            item(work.scalars, (LEVEL, t)) * (c < item(plan, (0, p.CENTRED))),
+            zeros_for(slots),
+        )
+        for j in range(0, width, lanes(slots)):
+            sums = sums + load(work.h, (t, j)) * load(slots, (here, size + c, j))
         if not seen:
             v = 0.0 * level
         else:
-            v = (data[c, row] - level) - prediction
+            v = (item(work.data, (c, t)) - level) - total(sums)
             if variance == 0:
                 magnitude = abs(level)
                 for i in range(size):
-                    magnitude += abs(h[i] * mean[i])
-                v *= abs(v) > ROUNDING * magnitude
-        work.columns[V, t, c] = v
-        add(mean, v, work.K[t], width)
+                    magnitude += abs(item(work.h, (t, i)) * item(slots, (here, size + c, i)))
+                v *= abs(v) > (SOLVED_ROUNDING if plan[0, p.LOADED] else ROUNDING) * magnitude
+        store(work.columns, (V, c, t), v)
+        for j in range(0, width, lanes(slots)):
+            at = here, size + c, j
+            store(slots, at, load(slots, at) + v * load(work.K, (t, j)))
 
 
-@inner
-def pull_innovation(
-    work: Work,
-    seed: np.ndarray,
-    data_bar: np.ndarray,
-    plan: np.ndarray,
-    t: int,
-    row: int,
-    gain: np.ndarray,
-) -> Any:
+@inlined
+def pull_innovation(work: Work, plan: np.ndarray, t: int, gain: np.ndarray, smoothing: int) -> Any:
     """The adjoint of :func:`innovate`, in whichever coordinates ``gain`` and the adjoints are.
 
-    It takes the adjoint of K in the vector Z. It adds Σ a v to that, and leaves B K in BK and
+    It takes the adjoint of K in the vector Z, and B K in BK. It adds Σ a v to Z, and leaves
     z / S − 2 B K in PULL. It returns K · z.
     """
-    size, width, columns = plan[0, p.SIZE], work.h.shape[1], work.columns.shape[2]
-    adjoint, z, bk = work.slots[ADJOINT], work.vectors[Z], work.vectors[BK]
-    precision = work.scalars[PRECISION, t]
-    s_bar = precision if plan[0, p.SMOOTHING] else seed[columns, row] * (precision != 0)
+    slots, vectors, columns, size = work.slots, work.vectors, work.columns, size_of(work)
+    width, precision = work.h.shape[1], item(work.scalars, (PRECISION, t))
     level_bar = 0.0 * precision
-    combine(bk, gain, adjoint, size)
-    for c in range(columns):
-        v, along = work.columns[V, t, c], dot(adjoint[size + c], gain, width)
-        if plan[0, p.SMOOTHING]:
-            work.columns[SEED, t, c] = -v * precision
-            work.columns[V_BAR, t, c] = along - v * precision
-            continue
-        add(z, v, adjoint[size + c], width)
-        own = seed[c, row] if precision != 0 else precision
-        data_bar[c, row] = v_bar = along + own
-        work.columns[SEED, t, c], work.columns[V_BAR, t, c] = own, v_bar
-        level_bar -= v_bar * (c < plan[0, p.CENTRED])
-    zk = dot(z, gain, width)
-    work.scalars[S_BAR, t], work.scalars[LEVEL_BAR, t] = s_bar, level_bar
-    work.scalars[NOISE_BAR, t] = s_bar + dot(bk, gain, width) - zk * precision
-    assign(work.vectors[PULL], precision, z, width)
-    add(work.vectors[PULL], -2.0 + 0.0 * precision, bk, width)
-    return zk
+    s_bar = precision if smoothing else item(work.seed, (len(work.data), t)) * (precision != 0)
+    for c in range(len(work.data)):
+        v, along = item(columns, (V, c, t)), zeros_for(slots)
+        for j in range(0, width, lanes(slots)):
+            a = load(slots, (ADJOINT, size + c, j))
+            along = along + a * load(gain, (j,))
+            if not smoothing:
+                store(vectors, (Z, j), load(vectors, (Z, j)) + v * a)
+        own = (
+            -v * precision
+            if smoothing
+            else item(work.seed, (c, t))
+            if precision != 0
+            else precision
+        )
+        v_bar = total(along) + own
+        store(columns, (SEED, c, t), own)
+        store(columns, (V_BAR, c, t), v_bar)
+        level_bar -= v_bar * (c < item(plan, (0, p.CENTRED)))
+    zk = kbk = zeros_for(slots)
+    for j in range(0, width, lanes(slots)):
+        z, bk = load(vectors, (Z, j)), load(vectors, (BK, j))
+        zk, kbk = zk + z * load(gain, (j,)), kbk + bk * load(gain, (j,))
+        store(vectors, (PULL, j), precision * z - 2.0 * bk)
+    store(work.scalars, (S_BAR, t), s_bar)
+    store(work.scalars, (LEVEL_BAR, t), level_bar)
+    store(work.scalars, (NOISE_BAR, t), s_bar + total(kbk - precision * zk))
+    return total(zk)
 
 
-@inner
-def read_gain_seed(work: Work, seed: np.ndarray, plan: np.ndarray, row: int) -> None:
-    clear(work.vectors[Z], work.h.shape[1])
-    for i in range(plan[0, p.SIZE] * plan[0, p.GAINS]):
-        work.vectors[Z, i] = seed[work.columns.shape[2] + 1 + i, row]
+@inlined
+def read_gain_seed(work: Work, plan: np.ndarray, t: int) -> None:
+    for j in range(0, work.h.shape[1], lanes(work.h)):
+        store(work.vectors, (Z, j), zeros_for(work.h))
+    for i in range(size_of(work) * item(plan, (0, p.GAINS))):
+        store(work.vectors, (Z, i), item(work.seed, (len(work.data) + 1 + i, t)))
 
 
-@inner
+@inlined
 def loading_bar(work: Work, plan: np.ndarray, t: int, i: int, zk: Any) -> Any:
     """The adjoint of h[i], less entry i of the filtered P times PULL."""
-    gain = work.K[t, i]
-    result = gain * (2.0 * work.scalars[S_BAR, t] * work.scalars[S, t] - zk)
-    for c in range(work.columns.shape[2]):
-        predicted = work.slots[FIRST + t + 1, plan[0, p.SIZE] + c, i] - gain * work.columns[V, t, c]
-        result -= work.columns[V_BAR, t, c] * predicted
+    gain, columns = item(work.K, (t, i)), work.columns
+    result = gain * (2.0 * item(work.scalars, (S_BAR, t)) * item(work.scalars, (S, t)) - zk)
+    for c in range(len(work.data)):
+        filtered = item(work.slots, (work.first + t + 1, plan[0, p.SIZE] + c, i))
+        result -= item(columns, (V_BAR, c, t)) * (filtered - gain * item(columns, (V, c, t)))
     return result
 
 
 @inner
-def read_readout(
-    target: np.ndarray, table: np.ndarray, plan: np.ndarray, places: np.ndarray, row: int
-) -> None:
-    clear(target, padded(plan[0, p.SIZE]))
+def read_readout(work: Work, plan: np.ndarray, t: int) -> None:
+    target, table = work.vectors[READOUT], work.table.lines
+    clear(target, work.h.shape[1])
     for e in section(plan, p.READOUTS):
-        i = places[plan[e, LAYER], row] + plan[e, I]
-        target[i] += table[plan[e, A], row] * table[plan[e, B], row]
+        i = work.table.places[plan[e, LAYER], t] + plan[e, I]
+        target[i] += table[plan[e, A], t] * table[plan[e, B], t]
 
 
 @inner
 def report(
     work: Work,
-    out: np.ndarray,
     plan: np.ndarray,
     t: int,
-    row: int,
     filtered: Any,
     variance: Any,
     weights: np.ndarray,
@@ -234,17 +350,18 @@ def report(
 
     The later rows move its mean by ``weights`` times the rows below the matrix in ``shifts``.
     """
-    size, width = plan[0, p.SIZE], work.h.shape[1]
+    size, width, out = plan[0, p.SIZE], work.h.shape[1], work.out
     readout, moved = work.vectors[READOUT], work.vectors[P_READOUT]
     gain = dot(readout, work.K[t], width)
     for i in range(size * (plan[0, p.SMOOTHING] - 1)):
-        out[i - 2 * size, row], out[i - size, row] = readout[i], moved[i]
-    out[VARIANCE, row] = variance
-    out[PAST_VARIANCE, row] = filtered + gain * gain * work.scalars[S, t]
-    out[HELD_PRECISION, row] = work.scalars[NOISE_BAR, t]
-    out[WEIGHT, row] = gain - dot(moved, work.vectors[BK], width)
-    for c in range(work.columns.shape[2]):
-        mean = dot(readout, work.slots[FIRST + t + 1, size + c], width)
-        out[MEAN + 3 * c, row] = mean + dot(weights, shifts[size + c], width)
-        out[PAST_MEAN + 3 * c, row] = mean - gain * work.columns[V, t, c]
-        out[SCORE + 3 * c, row] = -work.columns[V_BAR, t, c]
+        out[i - 2 * size, t], out[i - size, t] = readout[i], moved[i]
+    out[VARIANCE, t] = variance
+    undone = gain * (1 - plan[0, p.SO_FAR])
+    out[PAST_VARIANCE, t] = filtered + undone * undone * work.scalars[S, t]
+    out[HELD_PRECISION, t] = work.scalars[NOISE_BAR, t]
+    out[WEIGHT, t] = gain - dot(moved, work.vectors[BK], width)
+    for c in range(len(work.data)):
+        mean = dot(readout, work.slots[work.first + t + 1, size + c], width)
+        out[MEAN + 3 * c, t] = mean + dot(weights, shifts[size + c], width)
+        out[PAST_MEAN + 3 * c, t] = mean - undone * work.columns[V, c, t]
+        out[SCORE + 3 * c, t] = -work.columns[V_BAR, c, t]

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_gaussmarkov._methods.looped.jobs import steps_in
 from pymc_gaussmarkov._sweeps.expr import Program, Scalar, symbol
 from pymc_gaussmarkov._sweeps.kernel import run
 from pymc_gaussmarkov._sweeps.sweep import SHARED, Port, Sweep
@@ -23,12 +24,8 @@ def _slope_sweep(space: StateSpace) -> Sweep:
     (step,), _ = space.steps(x_previous, x, continues=1.0)
     program = Program.record([step.mean, *step.A[0], (step.G[0] * step.G[0]) @ step.w])
     # Where a formula takes the step itself, that can be far less than x's last place.
-    ends = [("input", (Port(name), 0)) for name in ("x", "x_previous")]
-    (tiny,), steps = Port("step", 1, SHARED).read(), {}
-    for i, (op, *_) in enumerate(program.instructions):
-        arguments = [program.instructions[j] for j in program.arguments(i)]
-        if op == "sub" and arguments in (ends, ends[::-1]):
-            steps[i] = tiny if arguments == ends else -tiny
+    (tiny,) = Port("step", 1, SHARED).read()
+    steps = {i: tiny if sign > 0 else -tiny for i, sign in steps_in(program).items()}
     values, count = program.trace(symbol, steps), len(program.outputs)
     inner = Port("feature_slopes", space.features).read()
     by_x = {(Port("x"), 0): 1.0} | {(Port(FEATURES, len(inner)), i): s for i, s in enumerate(inner)}
@@ -55,8 +52,8 @@ def slopes(term: Term, inputs: Inputs, x: np.ndarray, group: np.ndarray) -> np.n
         return run(_slope_sweep(term.space), ports)
 
     # A rough path gains variance at a steady rate. A smooth one starts to gain it from zero.
-    near, far = after(4), after(64)
-    if term.subtracts or np.any((near["spread"] > 0) & (far["spread"] < 4 * near["spread"])):
+    near, far = ({}, {}) if term.jumps or term.subtracts else (after(4), after(64))
+    if not near or np.any((near["spread"] > 0) & (far["spread"] < 4 * near["spread"])):
         name = term.label if term.name is None else f"{term.name!r} ({term.label})"
         raise ValueError(
             f"derivative is 1, but the term {name} is rough, and has no slope; choose smooth terms "

@@ -14,23 +14,25 @@ import numpy as np
 
 from pymc_gaussmarkov._methods.looped import plan as p
 from pymc_gaussmarkov._methods.looped.banded import (
+    FLIPPED,
+    PLAIN,
     band_products,
-    copy_rows,
+    clear_bands,
     from_left,
     from_right,
     read_bands,
     symmetrise,
     write_bands,
 )
-from pymc_gaussmarkov._methods.looped.plan import LAYER, A, B, I, J, padded, section
-from pymc_gaussmarkov._methods.looped.segment import aligned_zeros
-from pymc_gaussmarkov._methods.looped.vectors import add, assign, clear, dot
-from pymc_gaussmarkov._support.numba_internals import inner
+from pymc_gaussmarkov._methods.looped.plan import LAYER, A, B, I, J, section
+from pymc_gaussmarkov._methods.looped.vectors import add, assign, clear, copy_rows, dot, padded
+from pymc_gaussmarkov._methods.vectors import aligned_zeros
+from pymc_gaussmarkov._support.numba_internals import allocating, inner
 
 STIFFNESS, PULL, GIVEN = range(3)
 PATH, GAINED, LOG_JACOBIAN = range(3)
 
-_EMPTY, _SCRATCH, _CARRY, _SAVED, _SPARE = range(5)  # slots
+_EMPTY, _SCRATCH, _CARRY, _SAVED, _SPARE = np.arange(5)  # slots
 
 # The tape has Ω, ξ and the state for each row. Then it has q and these for each shock that is live.
 _XI, _STATE = range(2)
@@ -90,22 +92,47 @@ def _count_live(table: np.ndarray, plan: np.ndarray, seen: np.ndarray) -> int:
     return count
 
 
-def forward(
-    table: np.ndarray, data: np.ndarray, plan: np.ndarray, places: np.ndarray, wary: np.ndarray
+def run(
+    parameters: np.ndarray,
+    table: np.ndarray,
+    xs: np.ndarray,
+    data: np.ndarray,
+    seed: np.ndarray,
+    tapes: np.ndarray,
+    fixed: np.ndarray,
+    plan: np.ndarray,
+    places: np.ndarray,
+    series: np.ndarray,
+    lengths: np.ndarray,
+    control: np.ndarray,
+) -> tuple[np.ndarray, ...]:
+    """As ``passes.run``, for a whole table. The adjoints take the tapes, or make them again."""
+    result = own = table_bar = data_bar = np.zeros((0, 0, 0), data.dtype)
+    if control[0] & p.ROWS or not tapes.size:
+        result, own = _forward(table, data, plan, places)
+    if control[0] & p.ADJOINTS:
+        table_bar, data_bar = _backward(
+            table, data, tapes if tapes.size else own, seed, plan, places
+        )
+    return result, own, np.zeros(0, data.dtype), table_bar, np.zeros((0, 0), data.dtype), data_bar
+
+
+@allocating
+def _forward(
+    table: np.ndarray, data: np.ndarray, plan: np.ndarray, places: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Has the arguments of the filter's forward pass. ``wary`` has no effect."""
     (batch, _, n), size, reach = data.shape, plan[0, p.SIZE], plan[0, p.REACH]
     if table.shape[2] != n or places.shape[1] != n:
         raise ValueError("x, group and loadings need one entry per row")
     width, rows, shocks, own = padded(size), size + _STATE + 1, plan[0, p.SHOCK_COUNT], table[0]
     end = n * rows + 2 * _count_live(own, plan, np.zeros(shocks, np.bool_))
     result = np.zeros((batch, shocks if plan[0, p.UNSTEERING] else 3, n), table.dtype)
-    tapes = np.zeros((batch, 1, end, width), table.dtype)
+    tapes = np.zeros((batch, end, width), table.dtype)
     bands = aligned_zeros((1, 2 * reach + 1, width + padded(reach)), table)
     h, scales = np.zeros(width, table.dtype), np.zeros(shocks, table.dtype)
     K = aligned_zeros((1, shocks, width), table)[0]
     for b in range(batch):
-        slots, tape, at = aligned_zeros((_SPARE + 1, rows, width), table), tapes[b, 0], end
+        slots, tape, at = aligned_zeros((_SPARE + 1, rows, width), table), tapes[b], end
         omega, xi = slots[_CARRY], slots[_CARRY, size + _XI]
         for row in range(n - 1, -1, -1):
             _read_row(h, K, scales, own, plan, places, row)
@@ -129,15 +156,15 @@ def forward(
             symmetrise(omega, size)
             copy_rows(tape[row * rows :], omega, size + 1)
             read_bands(bands, own, plan, places, row, 1)
-            from_left(slots, _SCRATCH, _CARRY, bands[0], size, size + 1, 1)
-            from_right(slots, _CARRY, _SCRATCH, _EMPTY, bands[0], size + 1, 1)
+            from_left(slots, _SCRATCH, _CARRY, bands[0], size, size + 1, FLIPPED)
+            from_right(slots, _CARRY, _SCRATCH, _EMPTY, bands[0], size + 1, FLIPPED)
 
         state = slots[_SAVED, 0]
         for row in range(n):
             _read_row(h, K, scales, own, plan, places, row)
             read_bands(bands, own, plan, places, row, 1)
             copy_rows(slots[_SCRATCH], slots[_SAVED], 1)
-            from_right(slots, _SAVED, _SCRATCH, _EMPTY, bands[0], 1, 0)
+            from_right(slots, _SAVED, _SCRATCH, _EMPTY, bands[0], 1, PLAIN)
             for j in range(shocks):
                 e = given = normal = data[b, GIVEN + j, row]
                 if scales[j] != 0:
@@ -160,7 +187,8 @@ def forward(
     return result, tapes
 
 
-def backward(
+@allocating
+def _backward(
     table: np.ndarray,
     data: np.ndarray,
     tapes: np.ndarray,
@@ -179,7 +207,7 @@ def backward(
     h, scales = np.zeros(width, table.dtype), np.zeros(shocks, table.dtype)
     K, K_bar, first, own_bar = both[0], both[1], n * rows, table_bar[0]
     for b in range(batch):
-        slots, tape = aligned_zeros((_SPARE + 1, rows, width), table), tapes[b, 0]
+        slots, tape = aligned_zeros((_SPARE + 1, rows, width), table), tapes[b]
         bars, at = np.zeros((len(tape) - first, width), table.dtype), len(tape)
         bar, state = slots[_CARRY, 0], slots[_SAVED, 0]
         for row in range(n - 1, -1, -1):
@@ -209,11 +237,12 @@ def backward(
             _write_shocks(K_bar, scales, own, own_bar, plan, places, row)
             if row:
                 copy_rows(slots[_SAVED], tape[(row - 1) * rows + size + _STATE :], 1)
+                clear_bands(band_bars, 1)
                 band_products(band_bars[0], slots, _CARRY, _SAVED, 0, 1)
                 write_bands(band_bars, own_bar, plan, places, row, 1)
             read_bands(bands, own, plan, places, row, 1)
             copy_rows(slots[_SCRATCH], slots[_CARRY], 1)
-            from_right(slots, _CARRY, _SCRATCH, _EMPTY, bands[0], 1, 1)
+            from_right(slots, _CARRY, _SCRATCH, _EMPTY, bands[0], 1, FLIPPED)
 
         clear(bar, width)
         omega_bar, omega = slots[_CARRY], slots[_SAVED]
@@ -222,10 +251,11 @@ def backward(
             _read_row(h, K, scales, own, plan, places, row)
             copy_rows(omega, tape[row * rows :], size + 1)
             read_bands(bands, own, plan, places, row, 1)
-            from_left(slots, _SCRATCH, _CARRY, bands[0], size, size + 1, 0)
+            from_left(slots, _SCRATCH, _CARRY, bands[0], size, size + 1, PLAIN)
+            clear_bands(band_bars, 1)
             band_products(band_bars[0], slots, _SAVED, _SCRATCH, size, size + 1)
             write_bands(band_bars, own_bar, plan, places, row, 1)
-            from_right(slots, _CARRY, _SCRATCH, _EMPTY, bands[0], size + 1, 0)
+            from_right(slots, _CARRY, _SCRATCH, _EMPTY, bands[0], size + 1, PLAIN)
             symmetrise(omega_bar, size)
             for j in range(shocks):
                 if scales[j] == 0:

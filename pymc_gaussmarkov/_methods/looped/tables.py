@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from functools import lru_cache
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,58 +19,21 @@ from pytensor.raise_op import CheckAndRaise
 from pymc_gaussmarkov._methods.filter import SENSOR
 from pymc_gaussmarkov._methods.looped import plan as p
 from pymc_gaussmarkov._methods.looped.arrangement import Arrangement, look_up
-from pymc_gaussmarkov._sweeps.expr import Program, is_constant, where
+from pymc_gaussmarkov._methods.looped.jobs import ONE, ZERO, Lines, lines_of
+from pymc_gaussmarkov._methods.looped.kernels import Arguments
 from pymc_gaussmarkov._sweeps.kernel import run
 from pymc_gaussmarkov._sweeps.op import apply_sweep
-from pymc_gaussmarkov._sweeps.sweep import Port, Sweep
 from pymc_gaussmarkov._terms.coefficients import coefficient_mean, state_loadings
 from pymc_gaussmarkov._terms.order import Order
 from pymc_gaussmarkov._terms.ports import copy_ports, join
-from pymc_gaussmarkov._terms.state_space import StateSpace
 from pymc_gaussmarkov._terms.terms import Term, Traced
 from pymc_gaussmarkov._terms.values import Inputs
 
-_ZERO, _ONE = -2, -1
 has_room = CheckAndRaise(
     ValueError,
     "group has a value that is none of the variable's groups, or that had no rows when this "
     "function was compiled; in that case compile it again, as pm.sample does by itself",
 )
-
-
-class _Lines(NamedTuple):
-    """A sweep for one kind of term, and which of its lines holds each number, if any does."""
-
-    sweep: Sweep
-    mean: int  # it is NaN where the parameters are invalid
-    A: np.ndarray
-    G: np.ndarray
-    w: np.ndarray
-
-    @property
-    def width(self) -> int:
-        return self.sweep.outputs[0].width
-
-
-@lru_cache(maxsize=256)
-def _lines(space: StateSpace) -> _Lines:
-    (x_previous,), (x,) = Port("x_previous").read(), Port("x").read()
-    (step,), valid = space.steps(x_previous, x)
-    values = [where(valid, step.mean, np.nan), *step.A.flat, *step.G.flat, *step.w]
-    # The loops set the diagonal of A to 1 wherever the plan has no entry.
-    needed = {0, *range(1, 1 + step.A.size, len(step.A) + 1)}
-    distinct: dict[int, Any] = {}
-    lines = []
-    for i, (value, position) in enumerate(zip(values, Program.record(values).outputs, strict=True)):
-        if i not in needed and (is_constant(value, 0) or is_constant(value, 1)):
-            lines.append(_ONE if value else _ZERO)
-        else:
-            distinct.setdefault(position, value)
-            lines.append(list(distinct).index(position))
-    # Reading x keeps it among the inputs, to say how many rows there are.
-    sweep = Sweep.record({Port("lines", len(distinct)): [*distinct.values()]}, inputs=[Port("x")])
-    a, g, w = np.split(np.array(lines[1:]), np.cumsum([step.A.size, step.G.size]))
-    return _Lines(sweep, lines[0], a.reshape(step.A.shape), g.reshape(step.G.shape), w)
 
 
 class Block(NamedTuple):
@@ -136,7 +99,7 @@ class Tables:
         starts = [0] * len(self.process.layers)
         self.entries[p.MEANS].append((0, 0, 0, p.OFFSET, p.ONE))
         for layer, members, terms in self.kinds:
-            lines = _lines(terms[0].space)
+            lines = lines_of(terms[0].space)
             for i, term in zip(members, terms, strict=True):
                 for copy in range(term.copies):
                     self.blocks.append(Block(i, layer, starts[layer], self.lines + lines.mean))
@@ -145,71 +108,104 @@ class Tables:
                     self.lines += lines.width
                     self.shocks += len(lines.w)
 
-    def _enter(self, block: Block, lines: _Lines, term: Term, copy: int) -> None:
+    def _enter(self, block: Block, lines: Lines, term: Term, copy: int) -> None:
         def line(own: int) -> int:
-            return p.ONE if own == _ONE else self.lines + own
+            return p.ONE if own == ONE else self.lines + own
 
         _, layer, start, mean = block
         loading = self.loaded.get(term.name, p.ONE) + (copy if term.coefficients else 0)
         self.entries[p.SENSORS].append((layer, start, 0, loading))
         self.entries[p.MEANS].append((0, 0, 0, mean, loading))
-        for i, j in np.argwhere(lines.A != _ZERO):
+        for i, j in np.argwhere(lines.A != ZERO):
             self.entries[p.MOVES].append((layer, start + i, start + j, line(lines.A[i, j])))
-        for i, k in np.argwhere((lines.G != _ZERO) & (lines.w != _ZERO)):
+        spreads = []
+        for i, k in np.argwhere((lines.G != ZERO) & (lines.w != ZERO)):
             g, w = line(lines.G[i, k]), line(lines.w[k])
             self.entries[p.SHOCKS].append((layer, start + i, self.shocks + k, g, w))
-            for j in np.flatnonzero(lines.G[: i + 1, k] != _ZERO):
-                entry = (layer, start + i, start + j, g, line(lines.G[j, k]), w)
-                self.entries[p.SPREADS].append(entry)
+            for j in np.flatnonzero(lines.G[: i + 1, k] != ZERO):
+                spreads.append((layer, start + i, start + j, g, line(lines.G[j, k]), w))
+        self.entries[p.SPREADS] += sorted(spreads)
 
-    def plan(
-        self, header: Mapping[int, int], readouts: Sequence[tuple[int, ...]] = ()
-    ) -> np.ndarray:
+    @cached_property
+    def series(self) -> Any:
+        """Each layer's path at each row, and then the family. Without shared terms they are one."""
+        firsts = (self.process.terms[layer[0]] for layer in self.process.layers)
+        lines = [term.series(self.group) for term in firsts] if self.process.is_shared else []
+        return join([line[None] for line in (*lines, self.order.series)], -2)
+
+    def plan(self, header: Mapping[int, int], more: Mapping[int, Sequence[Any]]) -> np.ndarray:
+        """With ``more`` sections."""
         sizes = {
             p.SIZE: self.size,
-            p.REACH: max(abs(entry[p.I] - entry[p.J]) for entry in self.entries[p.MOVES]),
+            p.REACH: max(1, *(abs(entry[p.I] - entry[p.J]) for entry in self.entries[p.MOVES])),
             p.SHOCK_COUNT: self.shocks,
             p.LOADED: bool(self.loaded),
+            p.SHIFTING: self.process.is_shared,
+            p.BY_GROUP: self.process.is_shared or self.process.varies_by_group,
         }
-        return p.make_plan({**self.entries, p.READOUTS: readouts}, {**sizes, **header})
+        copies = {p.COPIES: self.motion[0]} if header.get(p.GAINS) else {}
+        return p.make_plan({**self.entries, **copies, **more}, {**sizes, **header})
 
-    def motion(self, first: int) -> tuple[list[int], np.ndarray]:
-        """The lines that A and h need; and their entries, with those lines from ``first`` on."""
+    def whole(
+        self, table: Any, data: Any, header: Mapping[int, int], readouts: Sequence[Any] = ()
+    ) -> Arguments:
+        """For a table that has been written beforehand."""
+        lines = self.lines if isinstance(table, Variable) else table.shape[1]
+        plan = p.for_whole_table(self.plan(header, {p.READOUTS: readouts}), lines)
+        return Arguments(
+            varying=table, data=data, plan=plan, places=self.places, series=self.series
+        )
+
+    @cached_property
+    def motion(self) -> tuple[list[tuple[int, ...]], np.ndarray]:
+        """The copies of lines that A and h need, and the entries that ``Innovations`` has."""
         moves = [entry[:4] for entry in self.entries[p.MOVES]]
         sensors = [(layer, i, SENSOR, line) for layer, i, _, line in self.entries[p.SENSORS]]
-        entries = np.array([*moves, *sensors])
+        entries, of_steps = np.array([*moves, *sensors]), {entry[p.A] for entry in moves}
         lines, entries[:, -1] = np.unique(entries[:, -1], return_inverse=True)
-        return lines.tolist(), entries + np.array([0, 0, 0, first])
+        entries[:, -1] += 2 + self.size
+        return [(0, line in of_steps, 0, line) for line in lines.tolist()], entries
 
-    def line(self, values: Any) -> Any:
-        """A scalar or per-row value as one line of the table: ``(draws, 1, rows)``."""
+    def _lines(self, values: Any) -> Any:
+        """One of :meth:`given` as ``(draws, lines, rows)``."""
         if isinstance(values, Variable):
-            x = self.order.x
-            full = self.order.sort(values) if values.ndim else pt.full(tuple(x.shape), values)
-            return full[None, None]
+            full = (
+                self.order.sort(values)
+                if values.ndim
+                else pt.full(tuple(self.order.x.shape), values)
+            )
+            return pt.atleast_Nd(full, n=3)
         full = self.order.sort(values) if values.ndim > 1 else values[:, None]
-        return np.broadcast_to(full, (len(values), len(self.group)))[:, None]
+        full = full if full.ndim > 2 else full[:, None]
+        return np.broadcast_to(full, (*full.shape[:2], len(self.group)))
 
     def ports(self, kind: Kind, inputs: Inputs) -> dict[str, Any]:
         series = kind.terms[0].series(self.group)
         return copy_ports(kind.terms, inputs, self.x_previous[kind.layer], self.order.x, series)
 
-    def table(self, inputs: Inputs) -> Any:
-        """``(draws, lines, rows)``, from inputs whose noise is a variance."""
+    def given(self, inputs: Inputs) -> list[Any]:
+        """The table's first lines, in the user's order. Each is a scalar, a line, or several."""
         one = pt.constant(1.0, dtype="float64") if inputs.is_symbolic else np.ones(1)
-        offset, loadings = self.line(inputs.offset), []
+        offset, loadings = inputs.offset, []
         for name in self.loaded:
             term, values = self.process.terms[self.process.names.index(name)], inputs.loadings[name]
-            if not term.coefficients:
-                loadings.append(self.line(values))
-                continue
-            lines = self.order.sort(state_loadings(term, inputs, values))
-            loadings.append(lines[None] if inputs.is_symbolic else lines)
-            if not isinstance(mean := coefficient_mean(term, inputs, values), float):
-                offset = offset + self.line(mean)
-        pieces = [self.line(one), self.line(inputs.noise), offset, *loadings]
+            if term.coefficients:
+                if not isinstance(mean := coefficient_mean(term, inputs, values), float):
+                    offset = mean + (
+                        offset if inputs.is_symbolic else offset.reshape(len(offset), -1)
+                    )
+                values = state_loadings(term, inputs, values)
+                values = (
+                    pt.specify_shape(values, (term.copies, None)) if inputs.is_symbolic else values
+                )
+            loadings.append(values)
+        return [one, inputs.noise, offset, *loadings]
+
+    def table(self, inputs: Inputs) -> Any:
+        """``(draws, lines, rows)``, from inputs whose noise is a variance."""
+        pieces = [self._lines(values) for values in self.given(inputs)]
         for kind in self.kinds:
-            lines, ports = _lines(kind.terms[0].space), self.ports(kind, inputs)
+            lines, ports = lines_of(kind.terms[0].space), self.ports(kind, inputs)
             count = lines.width * sum(term.copies for term in kind.terms)
             if inputs.is_symbolic:
                 (piece,) = apply_sweep(lines.sweep, ports, "lines")

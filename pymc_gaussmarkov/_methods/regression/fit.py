@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -103,7 +104,7 @@ class Fitter:
         families, *segments = design.segments(order)
         sizes, entries = (
             [tables.size, 0, design.sparse_count, 0, 0, 0, 0, 0],
-            tables.motion(2 + tables.size)[1],
+            tables.motion[1],
         )
         self.layout = pack([sizes, families, [], entries, *segments])
 
@@ -129,39 +130,54 @@ class Fitter:
 
     def fits(self, draws: Draws, readout: Readout) -> Iterator[Fit]:
         """One for each draw."""
+        return (fit for (fit,) in self.several(draws, [readout]))
+
+    def several(self, draws: Draws, readouts: Sequence[Readout]) -> Iterator[list[Fit]]:
+        """For each draw, one for each readout. The regression is solved once for them all."""
         design, order = self.design, self.own.tables.order
-        at_rows, at_points = self._at_rows(draws), self._at_points(draws, readout)
+        at_rows, at_points = self._at_rows(draws), [self._at_points(draws, r) for r in readouts]
         index, entries = design.roots(draws.inputs)
-        refuse_faults(draws, not all(np.isfinite(v).all() for v in (*at_rows, *at_points, entries)))
+        numbers = [*at_rows, *chain(*at_points), entries]
+        refuse_faults(draws, not all(np.isfinite(v).all() for v in numbers))
         lines, _, places, _ = self.own.innovations(draws._replace(y=draws.y - at_rows[0]))
         lines = without_repeats(lines)
         still = np.zeros((design.size - design.site_count, index[:, 1].max(initial=-1) + 1))
-        for i in range(max(draws.size, *map(len, at_points))):
+        for i in range(max(draws.size, *map(len, numbers))):
             draw, (mean, dense, values) = draws.one(i), (one(v, i)[0] for v in at_rows)
-            rows = Linear(mean, dense, values, self.at_rows)
-            level, weights, loadings = (one(v, i)[0] for v in at_points)
-            points = Linear(level, weights, loadings, self.at_points)
             still[index[:, 0] - design.site_count, index[:, 1]] = one(entries, i)[0, 0]
-            roots = [own.root(draw, readout) for own in self.roots]
-            T = block_diag(*(root.sites for root in roots), still)
-            asked = block_diag(*(root.readout for root in roots), still)
-            rest = np.zeros(self.points.size)
-            for root, own, loading in zip(roots, self.roots, points.values, strict=False):
-                rest += root.rest[own.of_point] * loading**2
+            system = one(lines, i)[0], order.sort(dense.T).T, order.sort(values), places
+            fits: list[Fit] = []
+            for readout, (level, weights, loadings) in zip(readouts, at_points, strict=True):
+                parts = one(level, i)[0], one(weights, i)[0], one(loadings, i)[0]
+                points = Linear(*parts, self.at_points)
+                T, asked, rest = self._roots(draw, readout, points, still)
+                if fits and np.array_equal(T, fits[0].T):
+                    fits.append(replace(fits[0], points=points, asked=asked, rest=rest))
+                else:
+                    rows = Linear(mean, dense, values, self.at_rows)
+                    fits.append(
+                        self._solve(system, T, partial(Fit, draw, rows, T, points, asked, rest))
+                    )
+            yield fits
 
-            system = (
-                one(lines, i)[0],
-                order.sort(dense.T).T,
-                order.sort(values),
-                places,
-                self.layout,
-            )
-            for careful in (0, 1):
-                R, gross = kernels.run("information", *system, np.array([careful]))
-                R = R[: design.size + 1, : design.size + 1]
-                C = kernels.run("add_to_prior", np.column_stack([R[:, :-1] @ T, R[:, -1]]))
-                z = solve_triangular(C[:, :-1], C[:, -1], check_finite=False)
-                fit = Fit(draw, rows, T, points, asked, rest, C[:, :-1], z)
-                if np.all(gross * (fit.slopes[0] ** 2).sum(axis=1) <= MOST_INFLATION):
-                    break
-            yield fit
+    def _roots(
+        self, draw: Draws, readout: Readout, points: Linear, still: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """T, ``asked`` and ``rest``. The first seldom depends on the readout."""
+        roots, rest = [own.root(draw, readout) for own in self.roots], np.zeros(self.points.size)
+        for root, own, loading in zip(roots, self.roots, points.values, strict=False):
+            rest += root.rest[own.of_point] * loading**2
+        T = block_diag(*(root.sites for root in roots), still)
+        return T, block_diag(*(root.readout for root in roots), still), rest
+
+    def _solve(
+        self, system: Sequence[np.ndarray], T: np.ndarray, fit_of: Callable[..., Fit]
+    ) -> Fit:
+        for careful in (0, 1):
+            R, gross = kernels.run("information", *system, self.layout, np.array([careful]))
+            R = R[: self.design.size + 1, : self.design.size + 1]
+            C = kernels.run("add_to_prior", np.column_stack([R[:, :-1] @ T, R[:, -1]]))
+            fit = fit_of(C[:, :-1], solve_triangular(C[:, :-1], C[:, -1], check_finite=False))
+            if np.all(gross * (fit.slopes[0] ** 2).sum(axis=1) <= MOST_INFLATION):
+                break
+        return fit

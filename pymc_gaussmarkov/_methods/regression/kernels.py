@@ -24,7 +24,7 @@ _KERNELS: dict[str, tuple[Any, tuple[int, ...], tuple[int, ...]]] = {
     "add_to_prior": (add_to_prior, (2,), ()),
     "responses": (responses, (2,) * 6, (2, 2, 2, 1)),
     "linear_algebra": (linear_algebra, (2, 2), (1,)),
-    "past": (regress_on_the_past, (2, 1, 2), (1,)),
+    "past": (regress_on_the_past, (2, 1, 2), (1, 1)),
 }
 
 

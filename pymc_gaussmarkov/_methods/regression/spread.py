@@ -12,7 +12,7 @@ from pymc_gaussmarkov._methods.regression import kernels
 from pymc_gaussmarkov._methods.regression.fit import Fit, Linear, without_repeats
 from pymc_gaussmarkov._methods.regression.native.layout import pack
 from pymc_gaussmarkov._methods.regression.native.posterior import MOST_INFLATION
-from pymc_gaussmarkov._sweeps.arithmetic import LANES
+from pymc_gaussmarkov._methods.regression.native.vectors import LANES
 
 # The quick kernel works in the state's own coordinates. Where the readout's filtered variance is
 # over this many times the most precise row's, its product with the later rows' pull loses digits.

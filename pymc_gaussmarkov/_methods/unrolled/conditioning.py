@@ -19,7 +19,8 @@ from pymc_gaussmarkov._methods.conditioner import (
     refuse_faults,
     with_missing_rows,
 )
-from pymc_gaussmarkov._methods.unrolled.filter import filter_ports, filter_sweep
+from pymc_gaussmarkov._methods.filter import Innovations
+from pymc_gaussmarkov._methods.unrolled.filter import filter_ports, filter_sweep, system_entries
 from pymc_gaussmarkov._methods.unrolled.smoother import (
     held_out_sweep,
     sampler_sweep,
@@ -73,6 +74,10 @@ class Unrolled(Whitener):
         ports = self._run(draws, self.order, "precision")
         return (self.order.unsort(ports["precision"][0, 0]) == 0) & (ports["invalid"][0, 0] == 0)
 
+    def innovations(self, draws: Draws) -> Innovations:
+        lines, size = self._filter(draws, self.order, "system")["system"], self.process.size
+        return Innovations(lines, system_entries(size), (0 * self.order.series)[None], size)
+
     def white(self, draws: Draws) -> np.ndarray:
         return self.order.unsort(self._filter(draws, self.order, "white")["white"][:, 0])
 
@@ -104,7 +109,7 @@ class Unrolled(Whitener):
             "features_right": features(self.process.terms, draws.inputs, x, x_after, group),
         }
         result = run(theorem_sweep(self.process.space), ports)
-        refuse_faults(draws, result["invalid"])
+        refuse_faults(draws, result["invalid"].any() or np.isnan(result["variance"]).any())
         return Moments(**{name: result[name][:, 0] for name in Moments._fields})
 
     def held_out(self, draws: Draws, readout: Readout, given: str) -> HeldOut:

@@ -17,18 +17,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_gaussmarkov._methods.filter import FADED, ROUNDING, SENSOR
 from pymc_gaussmarkov._sweeps import expr
 from pymc_gaussmarkov._sweeps.expr import Scalar, absolute, all_of, at_most, less, ratio, where
 from pymc_gaussmarkov._sweeps.sweep import ROW, SHARED, Port, Sweep, carried
 from pymc_gaussmarkov._terms import linalg
 from pymc_gaussmarkov._terms.order import Order
 from pymc_gaussmarkov._terms.ports import sum_ports
-from pymc_gaussmarkov._terms.state_space import StateSpace
+from pymc_gaussmarkov._terms.state_space import StateSpace, Step
 from pymc_gaussmarkov._terms.terms import Traced
 from pymc_gaussmarkov._terms.values import Inputs
-
-# A value that the model already determines may differ from its prediction by this much, relatively.
-_ROUNDING = 1e-12
 
 
 class Layout(NamedTuple):
@@ -98,20 +96,24 @@ class Link(NamedTuple):
         return self.G @ linalg.array([u[0] + self.shift, *u[1:]])
 
 
+def read_row(space: StateSpace, layout: Layout) -> tuple[list[Step], Scalar, Scalar, Scalar]:
+    """The terms' steps to this row, its noise variance, y's prior mean, and their validity."""
+    (x_previous,), (x,) = Port("x_previous").read(), Port("x").read()
+    steps, valid = space.steps(x_previous, x)
+    (r,), (offset,) = Port("noise", 1, layout.noise).read(), Port("offset", 1, layout.offset).read()
+    # 0 makes the filter linear in y, as a noise covariance needs.
+    (with_mean,) = Port("with_mean", 1, SHARED).read()
+    level = with_mean * (sum(step.mean for step in steps) + offset)
+    return steps, r, level, all_of([valid, at_most(0.0, r), expr.is_finite(level + r)])
+
+
 class _Prediction:
     """What the rows before say about this one."""
 
     def __init__(self, space: StateSpace, layout: Layout) -> None:
         size = space.size
         previous = State.unpack(carried(State.width(size)), size)
-        (x_previous,), (x,) = Port("x_previous").read(), Port("x").read()
-        steps, valid = space.steps(x_previous, x)
-        (self.r,) = Port("noise", 1, layout.noise).read()
-        (offset,) = Port("offset", 1, layout.offset).read()
-        # 0 makes the filter linear in y, as a noise covariance needs.
-        (with_mean,) = Port("with_mean", 1, SHARED).read()
-        self.level = with_mean * (sum(step.mean for step in steps) + offset)
-        self.valid = all_of([valid, at_most(0.0, self.r), expr.is_finite(self.level + self.r)])
+        steps, self.r, self.level, self.valid = read_row(space, layout)
 
         forward = linalg.block_diagonal([step.A for step in steps])
         self.A = space.from_terms(forward @ space.to_terms(linalg.identity(size)))
@@ -123,7 +125,9 @@ class _Prediction:
         weights = np.concatenate([previous.D, *(step.w for step in steps)])
         # Below the state go the entries of the previous u, for the smoother's sake.
         below = np.hstack([linalg.identity(size), linalg.zeros(size, len(weights) - size)])
-        lower, variances, residuals = linalg.orthogonalise(np.vstack([rows[:, 1:], below]), weights)
+        both = np.vstack([rows[:, 1:], below])
+        floors = [FADED * space.discrete] * size + [FADED] * size
+        lower, variances, residuals = linalg.orthogonalise(both, weights, floors=floors)
         self.state = State(rows[:, 0], lower[:size, :size], variances[:size])
         self.link = Link(0.0, lower[size:, :size], lower[size:, size:], variances[size:])
         self.M = residuals[:size, :size]  # how u, before the update, depends on the previous u
@@ -157,7 +161,7 @@ def filter_sweep(space: StateSpace, layout: Layout) -> Sweep:
     state.mean[0] = (1.0 - K) * now.state.mean[0] + K * target  # exactly y when there is no noise
 
     informs = all_of([seen, less(0.0, S)])
-    agrees = where(informs, 1.0, at_most(absolute(v), _ROUNDING * now.magnitude))
+    agrees = where(informs, 1.0, at_most(absolute(v), ROUNDING * now.magnitude))
     log_scale = where(informs, -0.5 * (expr.apply("log", S) + math.log(2 * math.pi)), 0.0)
     precision = ratio(seen, S)
     logp = log_scale - 0.5 * (v * v * precision)
@@ -184,6 +188,12 @@ def filter_sweep(space: StateSpace, layout: Layout) -> Sweep:
         Port("innovation", len(innovation)): innovation,
     }
     return Sweep.record(outputs, state.pack())
+
+
+def system_entries(size: int) -> np.ndarray:
+    """Those of ``Innovations``, for the output ``system``."""
+    moves = [(0, i, j, 2 + size + i * size + j) for i, j in np.ndindex(size, size)]
+    return np.array([*moves, (0, 0, SENSOR, 2 + size + size * size)])
 
 
 @lru_cache(maxsize=128)

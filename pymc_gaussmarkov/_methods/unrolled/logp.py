@@ -10,7 +10,6 @@ from pytensor.graph import Constant
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._methods.filter import (
-    SENSOR,
     Innovations,
     Sequential,
     Whitened,
@@ -18,7 +17,8 @@ from pymc_gaussmarkov._methods.filter import (
     rows_like,
     totals_like,
 )
-from pymc_gaussmarkov._methods.unrolled.filter import filter_ports, filter_sweep
+from pymc_gaussmarkov._methods.unrolled.covariance import is_worth_trying, logp_by_covariance
+from pymc_gaussmarkov._methods.unrolled.filter import filter_ports, filter_sweep, system_entries
 from pymc_gaussmarkov._sweeps.op import apply_sweep
 from pymc_gaussmarkov._terms.order import Order
 from pymc_gaussmarkov._terms.terms import Traced
@@ -31,12 +31,16 @@ class UnrolledFilter(Sequential):
     def __init__(self, process: Traced, inputs: Inputs) -> None:
         self.space, self.order = process.space, Order(inputs.x, inputs.group)
         self.layout, self.ports = filter_ports(process, inputs, self.order)
+        self.tries_covariance = is_worth_trying(process, inputs)
 
     def _filter(self, y: Any, *names: str, complete: bool, **ports: Any) -> list[TensorVariable]:
         sweep = filter_sweep(self.space, self.layout._replace(complete=complete))
         return apply_sweep(sweep, {**self.ports, "y": as_port(self.order, y), **ports}, *names)
 
     def logp(self, y: TensorVariable) -> TensorVariable:
+        if self.tries_covariance and y.ndim == 1:
+            layout, data = self.layout._replace(complete=_is_complete(y)), as_port(self.order, y)
+            return logp_by_covariance(self.space, layout, {**self.ports, "y": data})
         return totals_like(self._filter(y, "logp", complete=_is_complete(y))[0], y)
 
     def whiten(self, y: TensorVariable) -> Whitened:
@@ -51,9 +55,9 @@ class UnrolledFilter(Sequential):
 
     def innovations(self, y: TensorVariable) -> Innovations:
         size, (lines,) = self.space.size, self._filter(y, "system", complete=_is_complete(y))
-        moves = [(0, i, j, 2 + size + i * size + j) for i, j in np.ndindex(size, size)]
-        entries = np.array([*moves, (0, 0, SENSOR, 2 + size + size * size)])
-        return Innovations(lines.squeeze(0), entries, (0 * self.order.series)[None], size)
+        return Innovations(
+            lines.squeeze(0), system_entries(size), (0 * self.order.series)[None], size
+        )
 
 
 def _is_complete(y: TensorVariable) -> bool:

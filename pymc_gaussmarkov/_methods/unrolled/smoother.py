@@ -78,7 +78,7 @@ def sampler_sweep(space: StateSpace) -> Sweep:
 
 @lru_cache(maxsize=128)
 def held_out_sweep(space: StateSpace, given: str) -> Sweep:
-    """Each row given the ``"others"``, or given the ``"past"``.
+    """Each row given the ``"others"``, the ``"past"``, or all ``"so_far"``.
 
     The outputs are the ``mean`` and ``variance`` of the chosen terms, the ``error`` of y's
     prediction and the ``error_variance`` (both 0 for a missing row).
@@ -104,6 +104,8 @@ def held_out_sweep(space: StateSpace, given: str) -> Sweep:
     ]
     before = linalg.array([P, *state.D[1:]])
     past = [level - c[0] * K * v, linalg.variance(c, before)]
+    if given == "so_far":
+        past = [level, linalg.variance(c, state.D)]
 
     shrink = linalg.array([kept, *[1.0] * (size - 1)])
     rho, N = shrink * rho, np.outer(shrink, shrink) * N

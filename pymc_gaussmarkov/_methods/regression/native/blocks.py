@@ -10,16 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_gaussmarkov._methods.looped.plan import padded
-from pymc_gaussmarkov._methods.looped.segment import aligned_zeros
-from pymc_gaussmarkov._methods.looped.vectors import (
-    item,
-    lanes,
-    load,
-    store,
-    total,
-    zeros_for,
-)
 from pymc_gaussmarkov._methods.regression.native.dense import matrix
 from pymc_gaussmarkov._methods.regression.native.system import (
     START,
@@ -28,8 +18,15 @@ from pymc_gaussmarkov._methods.regression.native.system import (
     System,
     longest,
 )
+from pymc_gaussmarkov._methods.regression.native.vectors import (
+    LANES,
+    lanes,
+    load,
+    padded,
+    zeros_for,
+)
+from pymc_gaussmarkov._methods.vectors import aligned_zeros, item, store, total
 from pymc_gaussmarkov._support.numba_internals import allocating, inlined, with_shape
-from pymc_gaussmarkov._sweeps.arithmetic import LANES
 
 # Adding this and taking it away again rounds a mean to zero before it is subnormal, and so slow.
 _FLUSH = 1e-134

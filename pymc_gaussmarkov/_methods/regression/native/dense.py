@@ -10,21 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from pymc_gaussmarkov._methods.looped.banded import copy_rows
-from pymc_gaussmarkov._methods.looped.plan import padded
-from pymc_gaussmarkov._methods.looped.segment import aligned_zeros
-from pymc_gaussmarkov._methods.looped.vectors import (
+# A tile is in the processor's own vectors, since wider ones would not fit in its registers.
+from pymc_gaussmarkov._methods.looped.vectors import lanes, load, zeros_for
+from pymc_gaussmarkov._methods.regression.native.vectors import (
+    LANES,
     add,
     assign,
+    copy_rows,
     dot,
-    item,
-    lanes,
-    load,
-    store,
-    zeros_for,
+    padded,
 )
+from pymc_gaussmarkov._methods.vectors import aligned_zeros, item, store
 from pymc_gaussmarkov._support.numba_internals import allocating, inner
-from pymc_gaussmarkov._sweeps.arithmetic import LANES
 
 PANEL = 32  # rows of both factors that a product keeps in the cache
 

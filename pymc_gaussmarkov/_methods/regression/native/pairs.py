@@ -9,11 +9,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymc_gaussmarkov._methods.looped.plan import padded
-from pymc_gaussmarkov._methods.looped.vectors import (
-    clear,
-    item,
-)
 from pymc_gaussmarkov._methods.regression.native.blocks import (
     Pairs,
     add_block,
@@ -31,6 +26,8 @@ from pymc_gaussmarkov._methods.regression.native.system import (
     Steps,
     System,
 )
+from pymc_gaussmarkov._methods.regression.native.vectors import clear, padded
+from pymc_gaussmarkov._methods.vectors import item
 from pymc_gaussmarkov._support.numba_internals import inlined
 
 
@@ -93,8 +90,12 @@ def add_pairs(
     for q in range(len(system.values)):
         for t in range(count):
             at, z = item(system.reads, (q, start + t)), item(system.values, (q, start + t))
-            if at >= 0:
-                gross[pattern[at]] += pairs.c[t, d] * z * z
+            if at < 0:
+                continue
+            parts = 0.0  # of Kᵀ N K, which cancel where the rows can hardly tell the states apart
+            for i in range(d * (d > 1)):
+                parts += (steps.K[t, i] * steps.K[t, i] * pairs.N[t, i, i]).real
+            gross[pattern[at]] += max(pairs.c[t, d].real, parts) * z * z
     if which + 1 < len(system.segments) and system.segments[which + 1, FROM] == segment[FROM]:
         return
     for i in range(len(pattern)):

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymc_gaussmarkov._methods.looped.vectors import add, clear
 from pymc_gaussmarkov._methods.regression.native.dense import matrix
 from pymc_gaussmarkov._methods.regression.native.rotations import fold
+from pymc_gaussmarkov._methods.regression.native.vectors import LANES, add, clear
 from pymc_gaussmarkov._support.numba_internals import inner
-from pymc_gaussmarkov._sweeps.arithmetic import LANES
 
 
 @inner
@@ -26,12 +25,16 @@ def _moments(R: np.ndarray, weights: np.ndarray, spare: np.ndarray) -> tuple[flo
 
 
 def regress_on_the_past(
-    design: np.ndarray, response: np.ndarray, slopes: np.ndarray, order: np.ndarray
+    design: np.ndarray,
+    response: np.ndarray,
+    slopes: np.ndarray,
+    order: np.ndarray,
+    so_far: np.ndarray,
 ) -> np.ndarray:
     """For response = design z + N(0, 1), where z's precision is Rᵀ R.
 
     Given the rows before it in ``order``, each row gets the mean and variance of slopes · z, and
-    its response's error and variance.
+    its response's error and variance. With ``so_far[0]``, the first two know the row too.
     """
     n, size = design.shape
     result, turns = np.zeros((4, n)), np.zeros((size, 4))
@@ -39,13 +42,16 @@ def regress_on_the_past(
     for j in range(size):
         R[j, j] = 1.0
     for row in order:
-        result[0, row], result[1, row] = _moments(R, slopes[row], spare)
+        if not so_far[0]:
+            result[0, row], result[1, row] = _moments(R, slopes[row], spare)
         mean, variance = _moments(R, design[row], spare)
         result[2, row], result[3, row] = response[row] - mean, 1.0 + variance
         for j in range(size):
             spare[j] = design[row, j]
         spare[size] = response[row]
         fold(R, spare, np.False_, turns)
+        if so_far[0]:
+            result[0, row], result[1, row] = _moments(R, slopes[row], spare)
     return result
 
 

@@ -11,8 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_gaussmarkov._methods.looped.banded import copy_rows
-from pymc_gaussmarkov._methods.looped.vectors import add, assign, clear, dot
 from pymc_gaussmarkov._methods.regression.native.blocks import new_pairs
 from pymc_gaussmarkov._methods.regression.native.dense import (
     GENERAL,
@@ -40,6 +38,7 @@ from pymc_gaussmarkov._methods.regression.native.system import (
     whiten,
     write_steps,
 )
+from pymc_gaussmarkov._methods.regression.native.vectors import add, assign, clear, copy_rows, dot
 from pymc_gaussmarkov._support.numba_internals import allocating, inner
 
 # Normal equations lose the digits by which a variance is inflated. Above this they would break the
@@ -126,9 +125,7 @@ def by_covariance(information: np.ndarray, gross: np.ndarray, prior: Prior) -> P
 
     # The adjoint of K is ½ (score scoreᵀ − W), where W = Λ − Λ V Λ, and V is the covariance.
     if m:
-        explained = product(
-            information, transposed(product(information, covariance, GENERAL)), SYMMETRIC
-        )
+        explained = _explained(information, covariance, S, variances)
         for i in range(m):
             kept = information[i, i] - explained[i, i] + gross[i] / 100
             if not (variances[i] * kept).real <= MOST_INFLATION:
@@ -150,6 +147,23 @@ def by_covariance(information: np.ndarray, gross: np.ndarray, prior: Prior) -> P
     for i in range(len(C)):
         log_density -= np.log(C[i, i])
     return Posterior(np.True_, log_density, times(T, z), covariance)
+
+
+@allocating
+def _explained(
+    information: np.ndarray, covariance: np.ndarray, root: np.ndarray, variances: np.ndarray
+) -> np.ndarray:
+    """Λ V Λ. Through V it gains from Λ's zeros, but a wide direction of V cancels twice there."""
+    spreads, is_safe = np.zeros(len(covariance)), True
+    for j in range(len(spreads)):
+        spreads[j] = np.sqrt(covariance[j, j].real)
+    for i in range(len(variances)):
+        gross = 0.0
+        for j in range(len(spreads)):
+            gross += abs(information[i, j].real) * spreads[j]
+        is_safe &= variances[i].real * gross * gross <= MOST_INFLATION
+    half = transposed(product(information, covariance if is_safe else transposed(root), GENERAL))
+    return product(information if is_safe else half, half, SYMMETRIC)
 
 
 @inner

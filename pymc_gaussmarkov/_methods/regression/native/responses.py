@@ -4,9 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymc_gaussmarkov._methods.looped.banded import copy_rows
-from pymc_gaussmarkov._methods.looped.segment import aligned_zeros
-from pymc_gaussmarkov._methods.looped.vectors import item, lanes, load, store, total, zeros_for
 from pymc_gaussmarkov._methods.regression.native.layout import row_system
 from pymc_gaussmarkov._methods.regression.native.system import (
     START,
@@ -18,8 +15,15 @@ from pymc_gaussmarkov._methods.regression.native.system import (
     read_steps,
     whiten,
 )
+from pymc_gaussmarkov._methods.regression.native.vectors import (
+    LANES,
+    copy_rows,
+    lanes,
+    load,
+    zeros_for,
+)
+from pymc_gaussmarkov._methods.vectors import aligned_zeros, item, store, total
 from pymc_gaussmarkov._support.numba_internals import inner
-from pymc_gaussmarkov._sweeps.arithmetic import LANES
 
 
 @inner

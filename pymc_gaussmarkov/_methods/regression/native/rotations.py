@@ -10,10 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_gaussmarkov._methods.looped.banded import copy_rows
-from pymc_gaussmarkov._methods.looped.factored import CANCELLED
-from pymc_gaussmarkov._methods.looped.segment import ROUNDING, aligned_zeros
-from pymc_gaussmarkov._methods.looped.vectors import assign, clear, dot, lanes, load, store
+from pymc_gaussmarkov._methods.filter import CANCELLED, FADED, SOLVED_ROUNDING
 from pymc_gaussmarkov._methods.regression.native.system import (
     RESPONSE,
     START,
@@ -30,8 +27,17 @@ from pymc_gaussmarkov._methods.regression.native.system import (
     whiten,
     write_steps,
 )
+from pymc_gaussmarkov._methods.regression.native.vectors import (
+    LANES,
+    assign,
+    clear,
+    copy_rows,
+    dot,
+    lanes,
+    load,
+)
+from pymc_gaussmarkov._methods.vectors import aligned_zeros, store
 from pymc_gaussmarkov._support.numba_internals import allocating, inner
-from pymc_gaussmarkov._sweeps.arithmetic import LANES
 
 
 @inner
@@ -53,7 +59,7 @@ def fold(R: np.ndarray, row: np.ndarray, is_exact: bool, turns: np.ndarray) -> N
     for j in range(len(turns)):
         entry, pivot, turn = row[j], R[j, j], turns[j]
         turn[0], turn[1], turn[2], turn[3] = 1.0, 0.0, 0.0, 1.0
-        if entry == 0 or (entry.real == 0 and (pivot.real == 0 or is_exact)):
+        if entry == 0 or (abs(entry.real) < FADED and (pivot.real == 0 or is_exact)):
             continue
         if R[-1, j] != 0:
             turn[2] = -entry / pivot
@@ -69,7 +75,7 @@ def fold(R: np.ndarray, row: np.ndarray, is_exact: bool, turns: np.ndarray) -> N
         _mix(R[j], row, turn[0], turn[1], turn[2], turn[3], j // LANES * LANES)
         row[j] = 0.0
         for k in range(j + 1, len(turns) * is_exact):
-            if abs(row[k].real) <= ROUNDING * abs((turn[2] * R[j, k]).real):
+            if abs(row[k].real) <= SOLVED_ROUNDING * abs((turn[2] * R[j, k]).real):
                 row[k] -= row[k].real
 
 
@@ -132,17 +138,14 @@ def new_rotations(system: System, X: np.ndarray, first: int, last: int, sparse: 
 
 
 @inner
-def _is_repeat(columns: Columns, t: int, count: int, a: np.ndarray, size: int) -> bool:
-    """Whether row t's innovations are only rounding, beside all that their columns have held."""
-    for j in range(size):
-        largest = 0.0
-        for i in range(len(a)):
-            largest += abs((a[i] * columns.M[t, i, j]).real)
-        for row in range(count * (columns.V[t, j].real != 0)):
-            largest = max(largest, abs(columns.bar[row, j].real), abs(columns.V[row, j].real))
-        if abs(columns.V[t, j].real) > ROUNDING * largest:
-            return False
-    return True
+def _is_rounding(columns: Columns, t: int, j: int, count: int, a: np.ndarray) -> bool:
+    """Whether that is all of row t's innovation in column j, beside what the column has held."""
+    largest = 0.0
+    for i in range(len(a)):
+        largest += abs((a[i] * columns.M[t, i, j]).real)
+    for row in range(count * (columns.V[t, j].real != 0)):
+        largest = max(largest, abs(columns.bar[row, j].real), abs(columns.V[row, j].real))
+    return abs(columns.V[t, j].real) <= SOLVED_ROUNDING * largest
 
 
 @inner
@@ -160,8 +163,8 @@ def _whiten_segment(system: System, X: np.ndarray, work: Rotations, which: int) 
     copy_rows(work.saved[which - work.first + 1], work.columns.M[count], d)
     for t in range(count):
         is_exact = system.weights[start + t].real == np.inf
-        is_repeat = is_exact and _is_repeat(work.columns, t, count, work.steps.a[t], size - 1)
         for j in range(size):
+            is_repeat = is_exact and _is_rounding(work.columns, t, j, count, work.steps.a[t])
             if is_repeat or abs(V[t, j].real) <= CANCELLED * abs(H[t, j].real):
                 V[t, j] -= V[t, j].real
     for t in range(count):

@@ -10,22 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_gaussmarkov._methods.looped.banded import copy_rows
-from pymc_gaussmarkov._methods.looped.plan import padded
-from pymc_gaussmarkov._methods.looped.segment import aligned_zeros
-from pymc_gaussmarkov._methods.looped.vectors import (
-    add,
-    assign,
-    combine,
-    dot,
-    item,
-    lanes,
-    load,
-    prefetch,
-    store,
-    total,
-    zeros_for,
-)
 from pymc_gaussmarkov._methods.regression.native.blocks import Pairs, new_pairs, sized_pairs
 from pymc_gaussmarkov._methods.regression.native.dense import SINGULAR, matrix, mirror, tiles
 from pymc_gaussmarkov._methods.regression.native.pairs import add_pairs, pull_pairs
@@ -48,8 +32,20 @@ from pymc_gaussmarkov._methods.regression.native.system import (
     whiten,
     write_steps,
 )
+from pymc_gaussmarkov._methods.regression.native.vectors import (
+    LANES,
+    add,
+    assign,
+    combine,
+    copy_rows,
+    dot,
+    lanes,
+    load,
+    padded,
+    zeros_for,
+)
+from pymc_gaussmarkov._methods.vectors import aligned_zeros, item, prefetch, store, total
 from pymc_gaussmarkov._support.numba_internals import allocating, by_size, inlined, inner
-from pymc_gaussmarkov._sweeps.arithmetic import LANES
 
 # The loops are compiled apart for these states and sets of sparse columns; and for whether, beside
 # sparse columns, the dense ones fit in one vector.
@@ -136,7 +132,8 @@ def _add_segment(
             prefetch(X, (start + count + t) * k + j)
     _fetch(system.table, start + count, count)
     for i in range(0, width, LANES):
-        tiles(gram, 1.0, bar, V, np.False_, (np.int64(0), count), (i, i + LANES), (i, width))
+        rows = i, min(i + LANES, k + 1)
+        tiles(gram, 1.0, bar, V, np.False_, (np.int64(0), count), rows, (i, width))
     if not sets:
         return
     pull_columns(system, steps, columns, start, count, np.False_, d)

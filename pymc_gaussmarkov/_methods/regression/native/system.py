@@ -11,19 +11,16 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_gaussmarkov._methods.filter import SENSOR
-from pymc_gaussmarkov._methods.looped.plan import padded
-from pymc_gaussmarkov._methods.looped.segment import aligned_zeros
-from pymc_gaussmarkov._methods.looped.vectors import (
+from pymc_gaussmarkov._methods.regression.native.vectors import (
+    LANES,
     assign,
-    item,
     lanes,
     load,
-    store,
-    total,
+    padded,
     zeros_for,
 )
+from pymc_gaussmarkov._methods.vectors import aligned_zeros, item, store, total
 from pymc_gaussmarkov._support.numba_internals import allocating, inlined, inner, with_shape
-from pymc_gaussmarkov._sweeps.arithmetic import LANES
 
 # The first lines of a table: y's own innovation, its variance S, and then K. A missing row has the
 # weight 0, and one that the filter leaves no variance has an infinite weight. The second line of

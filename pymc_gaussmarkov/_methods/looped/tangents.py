@@ -1,0 +1,111 @@
+"""Second derivatives: how the loops' adjoints and result change along a direction.
+
+The loops run on a whole table of complex numbers, whose imaginary parts are a tiny step in that
+direction. Nothing is subtracted, so these derivatives are exact to rounding. The jobs' sweeps,
+before and after the loops, are differentiated as any sweep is.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_gaussmarkov._methods.looped import kernels
+from pymc_gaussmarkov._methods.looped import plan as p
+from pymc_gaussmarkov._methods.looped.jobs import Job
+from pymc_gaussmarkov._methods.looped.kernels import DIFFERENTIABLE, Arguments
+from pymc_gaussmarkov._sweeps.kernel import run
+from pymc_gaussmarkov._sweeps.sweep import adjoint, with_tape
+
+_STEP = 1e-100
+
+
+def _ports(given: Arguments, parameters: np.ndarray, table: np.ndarray) -> Iterator[dict[str, Any]]:
+    """For each job, views of what it reads and writes."""
+    entries, x = p.entries_of(given.plan, p.JOBS), len(table) - 1 - len(given.places)
+    sizes = entries[:, p.COUNT] * [entries[:, p.SHARED], entries[:, p.GROUPED] * given.lengths]
+    pieces = np.split(parameters, np.cumsum(sizes))
+    for job, shared, grouped, length in zip(
+        entries, pieces, pieces[len(entries) :], given.lengths, strict=False
+    ):
+        copies, first, features = job[[p.COUNT, p.FIRST_LINE, p.FEATURE_LINE]]
+        yield {
+            "lines": table[first : first + copies * job[p.WIDTH]].reshape(copies, job[p.WIDTH], -1),
+            "shared": shared.reshape(copies, job[p.SHARED], 1),
+            "grouped": grouped.reshape(copies, job[p.GROUPED], length),
+            "x_previous": table[None, None, x + 1 + job[p.LAYER]],
+            "x": table[None, None, x],
+            "features": table[None, features : features + job[p.FEATURES]],
+            "group": given.series[job[p.LAYER]],
+        }
+
+
+def _given_lines(plan: np.ndarray, sources: Sequence[np.ndarray], n: int) -> np.ndarray:
+    table = np.zeros((plan[0, p.LINES], n))
+    for source, j, line in p.entries_of(plan, p.GIVEN)[:, p.I : p.B]:
+        table[line] = sources[source][j]
+    return table
+
+
+def _bent(
+    job: Job, ports: dict[str, Any], ways: dict[str, Any], seed: np.ndarray
+) -> dict[str, Any]:
+    """``d_d_lines`` is how the lines change, and the rest how the adjoints do for a fixed seed."""
+    pulling: Any = job.pulling(with_x=True)
+    sweep = adjoint(with_tape(pulling), tuple(port.name for port in pulling.outputs))
+    tape, *seeds = sweep.inputs[len(pulling.inputs) :]
+    arrays = {own.name: ways[port.like] for own, port in zip(seeds, pulling.outputs, strict=True)}
+    return run(sweep, ports | arrays | {"d_lines": seed, tape.name: seed[:, :0]})
+
+
+def tangents(
+    routine: str, asked: int, jobs: Sequence[Job], *arrays: np.ndarray
+) -> list[np.ndarray]:
+    """It takes a direction for each differentiable argument, and then all the arguments.
+
+    An empty direction is zero. It gives the changes in the adjoints, and then that in the result.
+    """
+    given = Arguments(*arrays[DIFFERENTIABLE:])
+    pairs = zip(arrays[:DIFFERENTIABLE], given, strict=False)
+    way = Arguments(*(own if own.size else np.zeros(like.shape) for own, like in pairs))
+    plan, n = given.plan, given.data.shape[2]
+    table, table_way = (
+        _given_lines(plan, (own.parameters, own.varying[0], own.xs, fixed), n)
+        for own, fixed in ((given, given.fixed), (way, np.zeros(given.fixed.shape)))
+    )
+    views = _ports(given, given.parameters, table), _ports(given, way.parameters, table_way)
+    every = list(zip(jobs, *views, strict=True))
+    for job, ports, ways in every:
+        ports["lines"][:] = run(job.sweep, ports)["lines"]
+        ways["lines"][:] = _bent(job, ports, ways, ports["lines"])["d_d_lines"]
+
+    whole = Arguments(
+        varying=(table + 1j * _STEP * table_way)[None],
+        data=given.data + 1j * _STEP * way.data,
+        seed=given.seed,
+        plan=p.for_whole_table(plan, len(table)),
+        places=given.places,
+        series=given.series,
+    )
+    wanted = (asked & p.TOTAL or p.ROWS) | (asked & p.ADJOINTS)
+    result, _, _, bar, _, data_bar = kernels.run(routine, *whole, [wanted], dtype=complex)
+    changes = [np.zeros(own.shape) for own in given[: DIFFERENTIABLE - 1]]
+    if asked & p.ADJOINTS:
+        change = bar[0].imag / _STEP
+        views = _ports(given, changes[0], bar[0].real.copy()), _ports(given, changes[0], change)
+        for (job, ports, ways), seeds, totals in zip(every, *views, strict=True):
+            pulling: Any = job.pulling(with_x=True)
+            pulled = run(pulling, ports | {"d_lines": totals["lines"]})
+            bent = _bent(job, ports, ways, seeds["lines"])
+            for port in pulling.outputs:
+                both = pulled[port.name] + bent[port.name]
+                totals[port.like] += both if len(totals[port.like]) > 1 else both.sum(axis=0)
+        for source, j, line in p.entries_of(plan, p.GIVEN)[:, p.I : p.B]:
+            if source != p.FIXED:
+                own = changes[source][0] if source == p.VARYING else changes[source]
+                own[j] += change[line].sum() if source == p.PARAMETER else change[line]
+    else:
+        data_bar = np.zeros((0, 0, 0))
+    return [*changes, data_bar.imag / _STEP, result.imag / _STEP]

@@ -1,0 +1,29 @@
+"""The unrolled filter's choice between its two forms."""
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from numpy.testing import assert_allclose
+
+import pymc_gaussmarkov as gm
+from tests.helpers import INTERPRETED, mostly_slow
+
+
+@pytest.mark.parametrize(
+    "mode", mostly_slow([INTERPRETED, None, "JAX"], INTERPRETED), ids=["NumPy", "default", "JAX"]
+)
+def test_one_function_changes_form_as_the_noise_shrinks(mode):
+    """Close x and a tiny noise would cost the covariance form all its digits."""
+    x, y = np.array([0, 1e-7, 1, 2, 2.5]), np.array([0.3, 0.3, np.nan, -1, 0.5])
+    eta, noise = pt.dscalars("eta", "noise")
+    process = gm.Matern32(eta=eta, ls=2) + gm.Matern32(eta=1, ls=1)
+    dist = gm.NoisyGaussMarkov.dist(process, x, noise_sigma=noise)
+    # A batch takes the factored form in any case.
+    both = pm.logp(dist, y), pm.logp(dist, y[None]).sum()
+    assert any("unsafe" in str(node) for node in pytensor.graph.ancestors(both[:1]))
+    outputs = [pt.stack([logp, *pt.grad(logp, [eta, noise])]) for logp in both]
+    function = pytensor.function([eta, noise], outputs, mode=mode)
+    for value in (0.3, 0.01, 1e-9, 0.0):
+        assert_allclose(*function(0.8, value), rtol=1e-9)
