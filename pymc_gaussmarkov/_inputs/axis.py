@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import datetime as dt
+import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymc_gaussmarkov._inputs.months import MEAN_MONTH, Months
 from pymc_gaussmarkov._inputs.points import AWARE, DURATIONS, MOST_TICKS, NAIVE, NUMBERS, Points
 
 _NANOSECOND = np.timedelta64(1, "ns")
@@ -23,6 +25,7 @@ _NANOSECONDS_IN = {
     "us": 1e3,
     "ns": 1.0,
 }
+_MONTHS_IN = {"M": 1, "Q": 3, "Y": 12}
 
 
 def _split_seconds(values: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -31,8 +34,14 @@ def _split_seconds(values: Any) -> tuple[np.ndarray, np.ndarray]:
     return whole.astype(np.int64), (values - whole) / _NANOSECOND
 
 
-def _nanoseconds_in(time_unit: Any) -> float:
-    length = 0.0
+def _months_in(time_unit: Any) -> int:
+    """0 unless it is a unit of the calendar."""
+    found = isinstance(time_unit, str) and re.fullmatch(r"(\d*)([MQY])", time_unit)
+    return int(found[1] or 1) * _MONTHS_IN[found[2]] if found else 0
+
+
+def _nanoseconds_in(time_unit: Any, argument: str) -> float:
+    length = _months_in(time_unit) * MEAN_MONTH
     if isinstance(time_unit, str):
         unit = time_unit.lstrip("0123456789.")
         count = time_unit.removesuffix(unit) or "1"
@@ -44,8 +53,9 @@ def _nanoseconds_in(time_unit: Any) -> float:
             length = float(seconds * 1e9 + rest)
     if not length > 0:
         raise ValueError(
-            f"time_unit is {time_unit!r}, which is not a fixed, positive length of time; pass a "
-            f"timedelta or a multiple of {', '.join(_NANOSECONDS_IN)}, such as '365.25D' for years"
+            f"{argument} is {time_unit!r}, which is not a positive length of time; pass a "
+            f"timedelta, a multiple of {', '.join(_NANOSECONDS_IN)}, such as '365.25D', or 'M', "
+            "'Q' or 'Y' for calendar months, quarters or years"
         )
     return length
 
@@ -56,16 +66,27 @@ class Axis:
 
     kind: str = NUMBERS
     origin: Any = None
-    unit: float = 1.0  # in nanoseconds
+    unit: float = 1.0  # in nanoseconds; on average, if it is of the calendar
     zone: dt.tzinfo | str | None = None
+    months: Months | None = None  # for a unit of the calendar
 
     @classmethod
-    def fit(cls, points: Points | None, time_unit: Any) -> Axis:
-        unit = _nanoseconds_in(time_unit)
+    def fit(cls, points: Points | None, time_unit: Any, argument: str = "time_unit") -> Axis:
+        unit, is_calendar = _nanoseconds_in(time_unit, argument), _months_in(time_unit) > 0
         if points is None or points.kind == NUMBERS:
             return cls()
+        if is_calendar and points.kind == DURATIONS:
+            raise ValueError(
+                f"{argument} is {time_unit!r}, a unit of the calendar, but x holds durations; pass "
+                "dates, or a fixed length such as '30D'"
+            )
         origin = np.timedelta64(0, "s") if points.kind == DURATIONS else points.values.min()
-        return cls(points.kind, origin, unit, points.zone)
+        months = Months.fit(points) if is_calendar else None
+        return cls(points.kind, origin, unit, points.zone, months)
+
+    @property
+    def _months_in_unit(self) -> int:
+        return round(self.unit / MEAN_MONTH)
 
     def require(self, kind: str, argument: str) -> None:
         if kind == self.kind:
@@ -83,18 +104,25 @@ class Axis:
             return points.values
         whole, fraction = _split_seconds(points.values)
         origin, origin_fraction = _split_seconds(self.origin)
-        return ((whole - origin) * 1e9 + (fraction - origin_fraction)) / self.unit
+        since = (whole - origin) * 1e9 + (fraction - origin_fraction)
+        return (
+            self.months.in_months(since) / self._months_in_unit
+            if self.months
+            else since / self.unit
+        )
 
     def to_points(self, numbers: np.ndarray) -> Points:
         """The way back, to the microsecond (nanosecond if the origin has them and they fit)."""
         if self.kind == NUMBERS:
             return Points(numbers)
-        tick = "us"
+        tick, unit = "us", self.unit
+        if self.months is not None:
+            numbers, unit = self.months.nanoseconds(numbers * self._months_in_unit), 1.0
         if np.datetime_data(self.origin.dtype)[0] == "ns":
-            since = np.nan_to_num(numbers) * self.unit
+            since = np.nan_to_num(numbers) * unit
             reach = np.abs([since, since + self.origin.astype(np.int64)])
             tick = "ns" if np.all(reach < MOST_TICKS) else tick
-        ticks = np.round(numbers * (self.unit / _NANOSECONDS_IN[tick])).astype(f"m8[{tick}]")
+        ticks = np.round(numbers * (unit / _NANOSECONDS_IN[tick])).astype(f"m8[{tick}]")
         return Points(self.origin.astype(f"{self.origin.dtype.kind}8[{tick}]") + ticks, self.zone)
 
     def show(self, number: float) -> str:

@@ -154,7 +154,8 @@ def test_units_may_differ_over_centuries_and_nanoseconds_count():
         ),
         (lambda: model([*DATES[:3], 5.0]), "mixes naive dates .* with numbers"),
         (lambda: model(np.arange(4).astype("m8[M]")), "vary in length"),
-        (lambda: model(DATES, "M"), "time_unit is 'M'"),
+        (lambda: model(DATES, "1.5M"), "time_unit is '1.5M'"),
+        (lambda: model(DATES - DATES[0], "M"), "time_unit is 'M'.* durations"),
         (lambda: model(DATES, np.timedelta64(1, "Y")), "time_unit is"),
         (
             lambda: model(DATES, x0=0),
@@ -280,3 +281,36 @@ def test_a_period_that_is_counted_in_steps(period, freq, meant):
         warnings.simplefilter("error", UserWarning)
         seasonal(meant, freq)
         seasonal(1, freq, time_unit=dt.timedelta(days=meant))
+
+
+def counted(fitted, new, unit):
+    """x, as the variance of a Brownian motion."""
+    process, rows = gm.BrownianMotion(sigma=1, mu0=0, sigma0=0), {"time_unit": unit}
+    with fixed_model(process, fitted, [None] * len(fitted), noise_sigma=1, **rows):
+        return gm.conditional_moments({}, new).f_var
+
+
+@pytest.mark.parametrize(
+    ("dates", "unit"),
+    [
+        (pd.date_range("2019-01", periods=30, freq="MS"), "M"),
+        (pd.date_range("2019-02", periods=30, freq="ME"), "M"),
+        (pd.date_range("2019-06", periods=30, freq="QE"), "Q"),
+        (pd.date_range("2019-01-01 02:30", periods=30, freq="MS", tz="Europe/Berlin"), "M"),
+        (pd.period_range("1959Q1", periods=30, freq="Q"), "Q"),
+        (pd.period_range("2019-01", periods=30, freq="M").to_timestamp(how="end"), "M"),
+        (np.arange("1500", "1530", dtype="M8[Y]"), "Y"),
+        (pd.date_range("2019-01", periods=30, freq="6MS"), "2Q"),
+        *(
+            ([pd.Timestamp(day) + pd.DateOffset(months=k) for k in range(1, 31)], "M")
+            for day in ("2019-01-15", "2019-01-28", "2019-01-30", "2019-03-30")
+        ),
+    ],
+)
+def test_a_series_on_the_calendar_is_regular_however_it_is_stamped(dates, unit):
+    assert np.array_equal(counted(dates[:5], dates, unit), np.arange(30))
+
+
+def test_other_dates_lie_in_proportion_between_the_months():
+    found = counted(["2020-01-10", "2020-01-11"], ["2020-02-20", "2020-03-20"], "M")
+    assert np.allclose(found, [1 + 10 / 29, 2 + 10 / 31], rtol=1e-14)
