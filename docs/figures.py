@@ -23,16 +23,16 @@ PROCESSES = {
     "Seasonal, drifting": gm.Seasonal(period=2.5, harmonics=3, eta=0.5, sigma=0.1),
     "Periodic * Matern32": gm.Periodic(eta=1, period=2, ls=0.7, harmonics=3)
     * gm.Matern32(eta=1, ls=8),
-    "DampedOscillator, quality 2": gm.DampedOscillator(eta=1, period=2, quality=2),
-    "DampedOscillator, quality 50": gm.DampedOscillator(eta=1, period=2, quality=50),
+    "DampedOscillator, quality 10": gm.DampedOscillator(eta=1, period=2, quality=10),
+    "ARMA, ar=[1.2, -0.5]": gm.ARMA(ar=[1.2, -0.5], sigma=0.5, step=0.2),
     "a trend + a cycle": gm.BrownianMotion(sigma=0.5, mu0=0, sigma0=2)
     + gm.DampedOscillator(eta=0.5, period=1, quality=50),
 }
 
 if __name__ == "__main__":
-    x = np.linspace(0, 10, 400)
     figure, axes = plt.subplots(4, 3, figsize=(9, 7.2), sharex=True, layout="constrained")
     for seed, (ax, (title, process)) in enumerate(zip(axes.flat, PROCESSES.items(), strict=True)):
+        x = np.linspace(0, 10, 51 if isinstance(process, gm.ARMA) else 400)
         dist = gm.GaussMarkov.dist(process, x, size=3)
         ax.plot(x, pm.draw(dist, random_seed=seed, mode="FAST_COMPILE").T, linewidth=1)
         ax.set_title(title, fontsize="medium")

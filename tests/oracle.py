@@ -321,13 +321,10 @@ def held_out(y, mean_y, cov_y, mean_f, cov_f, given, order):
     result = np.empty((3, len(y)))
     for i in range(len(y)):
         hidden = np.where(rank >= rank[i] if given == "past" else rank == rank[i], np.nan, y)
-        f_mean, f_cov = lemma1(hidden, mean_y, cov_y, mean_f, cov_f, cov_f)
-        y_mean, y_cov = lemma1(hidden, mean_y, cov_y, mean_y, cov_y, cov_y)
-        result[:, i] = (
-            f_mean[i],
-            f_cov[i, i],
-            stats.norm(y_mean[i], np.sqrt(y_cov[i, i])).logpdf(y[i]),
-        )
+        cross = np.array([cov_f[i], cov_y[i]])  # of this row's f and its y
+        both = np.array([mean_f[i], mean_y[i]]), np.diag(cross[:, i])
+        (f_mean, y_mean), cov = lemma1(hidden, mean_y, cov_y, *both, cross)
+        result[:, i] = f_mean, cov[0, 0], stats.norm.logpdf(y[i], y_mean, np.sqrt(cov[1, 1]))
     return result
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,21 @@ from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._distributions.validity.markov import check_markov
 from pymc_gaussmarkov._distributions.validity.parameters import check_parameters, count_groups
-from pymc_gaussmarkov._distributions.validity.periods import warn_of_periods
+from pymc_gaussmarkov._distributions.validity.periods import half_seen_harmonics, warn_of_periods
 from pymc_gaussmarkov._distributions.validity.rows import (
     SHIFT,
     is_separable,
     known_rows,
     refuse_contradictions,
     typical_draw,
+    warn_of_solved_rows,
 )
 from pymc_gaussmarkov._distributions.validity.speed import warn_if_slow
+from pymc_gaussmarkov._distributions.validity.steps import (
+    between_steps,
+    require_whole_steps,
+    warn_of_short_steps,
+)
 from pymc_gaussmarkov._inputs.arrays import as_column, require_float64, to_tensor
 from pymc_gaussmarkov._inputs.axis import Axis
 from pymc_gaussmarkov._inputs.groups import group_labels, read_group, warn_of_ids
@@ -31,6 +38,7 @@ from pymc_gaussmarkov._inputs.noise import read_noise, read_per_row, require_len
 from pymc_gaussmarkov._inputs.points import NUMBERS, read_points
 from pymc_gaussmarkov._inputs.terms import read_loadings, read_shared, while_levels_stand
 from pymc_gaussmarkov._methods.choice import situation
+from pymc_gaussmarkov._methods.conditioner import Rows
 from pymc_gaussmarkov._methods.routes import choose_route
 from pymc_gaussmarkov._processes.base import END, START, Process
 from pymc_gaussmarkov._processes.regression import Regression
@@ -114,7 +122,7 @@ def build(
             coefficients[name] = coefficient_labels(tables[name], name, width)  # type: ignore[arg-type]
         else:
             loadings[name] = read_per_row(per_row[argument], argument, rows)
-    traced, parameters = trace_process(process, coefficients)
+    traced, parameters = trace_process(process, coefficients, partial(_fits, x, positions))
     offset = read_per_row(per_row["offset"], "offset", rows)
     inputs = Inputs(parameters, x, group, noise, offset, loadings)
     count = _count(labels, group)
@@ -140,6 +148,7 @@ def build(
         columns=tuple(k for k, v in per_row.items() if k != "noise_cov" and _is_column(v)),
         coefficients=coefficients,
         separable=True,
+        half_seen=half_seen_harmonics(process, current_value(x)),
     )
     if observed is not None:
         require_length(observed, "observed", rows)
@@ -151,6 +160,12 @@ def build(
         warn_if_slow(spec, now, choose_route(spec.process, now))  # which refuses what is too large
     _check_rows(spec, inputs, process, y)
     return spec, inputs
+
+
+def _fits(x: TensorVariable, group: np.ndarray | None, step: float) -> bool:
+    if (known := current_value(x)) is None or group is None:
+        return False
+    return not len(between_steps(known, np.broadcast_to(group, known.shape), step)[0])
 
 
 def _placed(process: Traced, inputs: Inputs, gaps: Gaps, group: np.ndarray) -> np.ndarray:
@@ -208,7 +223,9 @@ def _read_shared(given: Arguments, names: Any, labels: Any) -> dict[str, tuple[i
 def _check_rows(spec: Spec, inputs: Inputs, process: Process, y: np.ndarray | None) -> None:
     if (rows := known_rows(inputs)) is not None:
         refuse_contradictions(spec, inputs, y, rows)
+        warn_of_solved_rows(spec, inputs, y, rows)
         warn_of_periods(process, spec.axis, rows.x)
+        warn_of_short_steps(spec.process, spec.axis, rows.x)
         if inputs.group.ndim and spec.labels is None:
             warn_of_ids(rows.group)
 
@@ -220,6 +237,10 @@ def check_process(spec: Spec, inputs: Inputs) -> None:
         if (lacking := spec.rows_lacking("x", "group")) is not None:
             rows = rows.pick(np.delete(np.arange(rows.size), np.flatnonzero(lacking)))
         check_parameters(spec.process, spec.axis, values, *rows)
+        require_whole_steps(spec.process, spec.axis, rows)
+    elif any(term.stepping for term in spec.process.terms) and (draw := typical_draw(spec, inputs)):
+        rows = Rows(draw.x[0], np.broadcast_to(draw.group[0], draw.x[0].shape))
+        require_whole_steps(spec.process, spec.axis, rows)
     for shift in (0.0, SHIFT) if spec.process.user_defined else ():
         if (draw := typical_draw(spec, inputs, shift)) is not None:
             x = draw.x[0]

@@ -23,6 +23,7 @@ from pymc_gaussmarkov._distributions.conditional_op import (
 from pymc_gaussmarkov._distributions.distributions import Prebuilt, check_registration
 from pymc_gaussmarkov._distributions.panel import Panel, read_panel
 from pymc_gaussmarkov._distributions.random_variable import find_variable, spec_and_inputs
+from pymc_gaussmarkov._distributions.validity.periods import warn_between_steps
 from pymc_gaussmarkov._inputs.arrays import as_column, refuse_beyond_32_bits, to_tensor
 from pymc_gaussmarkov._inputs.at_points import fit_to_points, missing_at_points
 from pymc_gaussmarkov._inputs.components import read_derivative
@@ -140,6 +141,8 @@ def conditional(
     given = read_loadings(loadings, spec.process.names, None if asked.loaded else component)
     if asked.coefficients is None:
         x = _read_x(x, spec, fitted)
+        if (old := current_value(fitted.x)) is not None and (now := current_value(x)) is not None:
+            warn_between_steps(spec, asked.names, old, now)
     else:  # one point for each, with a loading that picks it out
         given = {asked.coefficients: np.eye(len(spec.coefficients[asked.coefficients]))}
         x = pt.full(len(given[asked.coefficients]), fitted.x.max())

@@ -14,6 +14,7 @@ from pytensor.tensor import TensorVariable
 from pymc_gaussmarkov._distributions import held
 from pymc_gaussmarkov._distributions.random_variable import PathVariable, batch_shape
 from pymc_gaussmarkov._distributions.validity.parameters import check_parameters
+from pymc_gaussmarkov._distributions.validity.steps import require_whole_steps
 from pymc_gaussmarkov._methods.choice import as_draws, conditioner
 from pymc_gaussmarkov._methods.conditioner import Readout, Rows
 from pymc_gaussmarkov._methods.density import log_density
@@ -89,6 +90,7 @@ class ConditionalSpec:
         new = Rows(x.flatten(), group.flatten())
         key = tuple(array.tobytes() for array in (*rows, *new))
         if (method := self._last.get(key)) is None:
+            require_whole_steps(spec.process, spec.axis, rows.extended(new))
             method = conditioner(
                 spec, rows, new, plain=not (loadings or self.derivative), stored=True
             )

@@ -250,6 +250,6 @@ class GaussMarkov(Continuous):
     ) -> TensorVariable:
         """The distribution as a tensor that belongs to no model. ``centered`` has no effect."""
         given = Arguments(process, x, group, group_dim, time_unit, shared, loadings=loadings)
-        spec, inputs = build(given)
+        spec, inputs = build(given, filtered=False)  # its draws need no filter, and its logp checks
         _check_shape(inputs, kwargs.get("shape"))
         return _Latent.dist(spec, inputs.flat(), **kwargs)

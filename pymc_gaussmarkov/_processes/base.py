@@ -19,6 +19,7 @@ from pytensor.tensor import TensorVariable
 from pymc_gaussmarkov._inputs.arrays import as_column, refuse_rows, to_tensor
 from pymc_gaussmarkov._inputs.axis import Axis
 from pymc_gaussmarkov._inputs.points import NUMBERS, Points, read_points
+from pymc_gaussmarkov._processes.discrete.stepping import Discrete, fixed_step, from_single_step
 from pymc_gaussmarkov._support.graphs import current_value, is_zero, rewritten
 
 # A number, an array with one entry per group, or a PyTensor expression; a tensor once stored.
@@ -75,7 +76,8 @@ class Process:
     To define your own, subclass this, annotate its parameters as in a dataclass, and write
     :meth:`transition` and :meth:`state_cov` (and :meth:`mean`, unless it is zero) with elementwise
     PyTensor operations. The path f is its mean plus the first entry of a zero-mean state.
-    Parameters called ``x0`` and ``x1`` bound the domain, and may be dates.
+    Parameters called ``x0`` and ``x1`` bound the domain, and may be dates. With a fixed number as
+    a parameter called ``step``, the process is in discrete time.
 
     ``a + b`` is the sum of two independent processes. ``a * b`` has the product of their
     covariances, and needs means of zero.
@@ -129,7 +131,8 @@ class Process:
         -------
         A, Q
             Square nested lists of elementwise expressions; for a scalar state, two expressions.
-            A step of zero must give the identity and zero.
+            A step of zero must give the identity and zero. In discrete time, only a single step is
+            asked for: it must be the same at every x, and its Q may be singular.
         """
         raise NotImplementedError(f"{type(self).__name__} must define transition(x, x_next)")
 
@@ -157,7 +160,7 @@ class Process:
         return pt.constant(0.0, dtype="float64")
 
     def _cov(self, low: TensorVariable, high: TensorVariable) -> Any:
-        forward, start = as_matrix(self.transition(low, high)[0])[0], self.state_cov(low)
+        forward, start = self._first_row(low, high), self.state_cov(low)
         if isinstance(start, Factored):
             with_f = [
                 sum(g * h * w for g, h, w in zip(row, start.columns[0], start.weights, strict=True))
@@ -167,9 +170,38 @@ class Process:
             with_f = [row[0] for row in as_matrix(start)]
         return sum(a * c for a, c in zip(forward, with_f, strict=True))
 
+    def _first_row(self, low: TensorVariable, high: TensorVariable) -> Sequence[Any]:
+        """Of A."""
+        if (own := self._discrete()) is None:
+            return as_matrix(self.transition(low, high)[0])[0]
+        table = own.stepping.table(own.a, own.b, low.ravel(), high.ravel(), np.zeros(0, np.int64))
+        row = [table[0, j].reshape(low.shape) for j in range(own.stepping.size)]
+        if own.reads_x:
+            pairs = zip(row, as_matrix(self.transition(low, high)[0])[0], strict=True)
+            return [pt.switch(pt.isnan(whole), between, whole) for whole, between in pairs]
+        return row
+
+    def _discrete(self) -> Discrete | None:
+        """How it moves, if it is in discrete time."""
+
+        def transition(x: TensorVariable, x_next: TensorVariable) -> list[Matrix]:
+            A, Q = map(as_matrix, self.transition(x, x_next))
+            sizes = {len(row) if isinstance(row, list | tuple) else 0 for row in [A, Q, *A, *Q]}
+            if len(sizes) > 1:
+                raise not_square(self._label)
+            return [A, Q]
+
+        step = fixed_step(self._parameters.get("step"))
+        return from_single_step(transition, step) if step else None
+
+    @property
+    def _per_group(self) -> dict[str, Any]:
+        """The parameters as scalars, or as vectors with an entry for each group."""
+        return self._parameters
+
     def _single_series(self, x: TensorVariable, argument: str) -> TensorVariable:
         for term in self._leaves:
-            for name, value in term._parameters.items():
+            for name, value in term._per_group.items():
                 if getattr(value, "ndim", 0):
                     raise ValueError(
                         f"{name} has one entry per group, but mean and cov describe one series; "
@@ -356,11 +388,18 @@ def as_matrix(value: Any) -> Matrix:
     return value if isinstance(value, list | tuple) else [[value]]
 
 
+def not_square(owner: str) -> Exception:
+    return ValueError(
+        f"the A, Q and state_cov of {owner} must be square and of one size; "
+        "return each as a list of rows"
+    )
+
+
 def show(value: Any) -> str:
     if isinstance(value, Dated):
         return value.points.show(0) if value.scalar else f"<{len(value.points.values)} dates>"
-    if isinstance(value, tuple):
-        return str(list(value))
+    if isinstance(value, int | tuple):
+        return str(list(value) if isinstance(value, tuple) else value)
     if isinstance(value, Constant):
         return (
             f"{value.data:.12g}"

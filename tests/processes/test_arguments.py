@@ -24,6 +24,7 @@ def test_a_process_is_an_immutable_value_with_a_readable_repr():
         )
     shown = "BrownianMotion(mu=0, sigma=s, mu0=100, sigma0=0.1, x0=2020-03-01,"
     assert repr(process).startswith(shown)
+    assert "harmonics=3," in repr(gm.Seasonal(period=7, harmonics=3, eta=1))
     assert repr(process + gm.Matern32(eta=1, ls=2)).endswith(
         "name='trend') + Matern32(eta=1, ls=2, mu=0)"
     )

@@ -144,7 +144,7 @@ def test_the_latent_path_has_the_prior_law_in_both_forms(case):
     assert_allclose(root[0], m, **TIGHT)
     assert_allclose(root[1] @ root[1].T, C, **TIGHT)
     white = transform.forward(pt.as_tensor(f), *inputs)
-    assert_allclose(evaluate(transform.backward(white, *inputs)), f, atol=1e-5)
+    assert_allclose(evaluate(transform.backward(white, *inputs)), f, **TIGHT)
     result = gm.conditional_moments({"f": f}, NEW, model=model)
     mean, cov = oracle.posterior(case, x, f, 0, NEW)
     assert_allclose(result.f_mean, mean, **TIGHT)

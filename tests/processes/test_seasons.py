@@ -14,7 +14,7 @@ from pymc.gp import cov
 from scipy.special import ive
 
 import pymc_gaussmarkov as gm
-from pymc_gaussmarkov._support import native
+from pymc_gaussmarkov._support import native, notices
 from tests import oracle
 from tests.helpers import evaluate, fixed_model, logp_and_gradient, model_logp, mostly_slow
 
@@ -174,22 +174,36 @@ def test_nutpie_samples_a_large_state(kind):
 @pytest.mark.parametrize(
     ("x", "period", "harmonics", "warns"),
     [
-        (np.arange(40), 12, 6, True),
+        (np.arange(40), 12, 6, False),
+        (np.arange(40), 12, 7, True),
         (np.arange(40), 12, 5, False),
         (np.delete(np.arange(40), [3, 4, 20]) / 10, 1.2, [1, 7], True),
-        (pd.date_range("2020", periods=40, freq="MS"), 365.25, 6, True),
-        (pd.date_range("2020", periods=40, freq="MS"), 365.25, 5, False),
+        (pd.date_range("2020", periods=40, freq="MS"), 365.25, 7, True),
+        (pd.date_range("2020", periods=40, freq="MS"), 365.25, 6, False),
         (np.arange(200), 52.18, 26, False),
         (X, 1, 9, False),
     ],
 )
-def test_a_harmonic_that_regular_rows_cannot_see_gets_a_warning(x, period, harmonics, warns):
+def test_a_harmonic_that_regular_rows_alias_gets_a_warning(x, period, harmonics, warns):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         gm.NoisyGaussMarkov.dist(
             gm.Seasonal(period=period, harmonics=harmonics, eta=1), x, noise_sigma=1
         )
     assert any("x is regular" in str(warning.message) for warning in caught) == warns
+
+
+def test_a_full_season_warns_only_between_the_steps():
+    process = gm.Seasonal(period=4, harmonics=2, eta=1) + gm.Matern12(eta=1, ls=9, name="level")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        model = fixed_model(process, range(12), np.ones(12), noise_sigma=1)
+        gm.conditional_moments({}, [-2, 5, 40], model=model)
+        gm.conditional_moments({}, 2.5, component="level", model=model)
+    with model:
+        for ask in (gm.conditional_moments, lambda _, x: gm.conditional("f", "y", x)):
+            with pytest.warns(UserWarning, match="x has 2.5, which lies between .* harmonic 2"):
+                ask({}, [1, 2.5])
 
 
 def test_periodic_warns_of_what_it_leaves_out():
@@ -230,9 +244,9 @@ def test_errors_name_the_fault(call, error, message):
 
 @pytest.mark.parametrize(("quiet", "said"), [(0.0, True), (600.0, False)])
 def test_a_long_compilation_is_announced(quiet, said, monkeypatch, caplog):
-    monkeypatch.setattr(native, "_QUIET_SECONDS", quiet)
+    monkeypatch.setattr(notices, "_QUIET_SECONDS", quiet)
     monkeypatch.setattr(native.config, "numba__cache", False)
-    monkeypatch.setattr(native._log, "handlers", [caplog.handler])
+    monkeypatch.setattr(notices._log, "handlers", [caplog.handler])
     with caplog.at_level(logging.INFO, "pymc.gaussmarkov"):
         assert native.compile_kernel(lambda: 7, (), "seven")() == 7
     assert ("is compiling a kernel" in caplog.text) == said

@@ -66,6 +66,8 @@ def check_markov(process: Traced, inputs: Inputs, x: np.ndarray, group: np.ndarr
 def _check_steps(term: Term, inputs: Inputs, x: np.ndarray, group: np.ndarray) -> None:
     """Two steps must compose into one: for a scalar state, C(a,b) C(b,c) = C(a,c) V(b)."""
     (a, b, c), within = _triples(x, group)
+    if term.stepping is not None:
+        b = a + term.stepping.step * np.round((b - a) / term.stepping.step)
     start = np.full_like(a, np.nan)
     (A1, Q1), (A2, Q2), (A, Q), (_, Va), (_, Vc) = (
         transitions(term, inputs, low, high, within)
@@ -92,7 +94,9 @@ def _check_steps(term: Term, inputs: Inputs, x: np.ndarray, group: np.ndarray) -
             f"the process is not Markov: for x = {a[i]:.10g}, {b[i]:.10g} and {c[i]:.10g}, two "
             "steps do not compose into one. A cov must have C(a,b) C(b,c) = C(a,c) C(b,b), and a "
             "transition must agree with itself and with state_cov. For a sum of kernels, add "
-            "processes (a + b); for a smooth one, use gm.Matern32, gm.Matern52 or pm.gp"
+            "processes (a + b); for a smooth one, use gm.Matern32, gm.Matern52 or pm.gp. In "
+            "discrete time, pass a fixed number as a parameter called step, and give a transition "
+            "that is the same at every x"
         )
 
 

@@ -79,7 +79,7 @@ def count_groups(
         found = f"{slot.name or 'a vector in a function'} of {slot.owner} has {length} values"
         if term.levels is not None:
             used = max(term.levels, default=0) + 1
-            if length not in (used, levels := getattr(term.levels, "declared", used)):
+            if length not in (used, levels := len(getattr(term.levels, "labels", ())) or used):
                 fix = (
                     "or one value per level, in sorted order" if term.levels else "since it is one"
                 )

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection, Iterator
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from pymc_gaussmarkov._inputs.axis import Axis
@@ -11,25 +14,41 @@ from pymc_gaussmarkov._processes.oscillator import DampedOscillator
 from pymc_gaussmarkov._processes.seasonal import Repeating
 from pymc_gaussmarkov._support.graphs import typical_values
 from pymc_gaussmarkov._support.notices import warn
+from pymc_gaussmarkov._terms.spec import Spec
 
 _DAY = 86_400e9  # in nanoseconds
 _CYCLES = {"an hour": 1 / 24, "a day": 1.0, "a week": 7.0, "a year": 365.25}  # in days
 _OTHER_CYCLES = (1 / 1440, 0.5, 14, 28, 30.44, 91.31, 182.6)  # which a period may also be meant as
 _NEAR = 0.02  # 52 weeks, or 260 weekdays, are that near to a year
+_UNEVEN = 0.12  # as a share of a step
 
 
-def _grid(steps: np.ndarray) -> tuple[float, float] | None:
-    """The step of the grid that x lies on, and how far from it x strays."""
+class Grid(NamedTuple):
+    step: float
+    usual: float  # the mean gap, which skips weekends if x does
+    slack: float  # as a share of a period, how well a number of steps can be told
+
+
+def grid_of(x: np.ndarray) -> Grid | None:
+    """The one that x lies on, perhaps with gaps."""
+    steps = np.diff(np.unique(x))
+    steps = steps[steps > 1e-9 * steps.sum() / max(len(steps), 1)]
+    if len(steps) < 2:
+        return None
     # Months count as a grid, though their lengths differ by a tenth.
     counts = np.round(steps / np.median(steps[steps < 1.5 * steps.min()]))
     step = steps.sum() / counts.sum()
     unevenness = np.abs(steps / step - counts).max()
-    return (step, unevenness) if unevenness <= 0.12 else None
+    return (
+        None
+        if unevenness > _UNEVEN
+        else Grid(step, steps.mean(), 1e-9 if unevenness < 1e-6 else 0.005)
+    )
 
 
-def _counted_in_steps(period: float, step: float, usual: float, axis: Axis) -> str | None:
-    """The evidence, as advice. ``usual`` is the mean step, which skips weekends if x does."""
-    days = axis.unit / _DAY
+def _counted_in_steps(period: float, grid: Grid, axis: Axis) -> str | None:
+    """The evidence, as advice."""
+    days, (step, usual, _) = axis.unit / _DAY, grid
     if any(
         abs(period * days / length - 1) < _NEAR for length in (*_CYCLES.values(), *_OTHER_CYCLES)
     ):
@@ -44,40 +63,68 @@ def _counted_in_steps(period: float, step: float, usual: float, axis: Axis) -> s
     return None
 
 
+def _periods(process: Process) -> Iterator[tuple[Any, float]]:
+    """Each part that has a period, with a typical one."""
+    for leaf in process._leaves:
+        if isinstance(leaf, Repeating | DampedOscillator):
+            periods = typical_values([leaf.period])
+            if periods is not None and np.all(periods[0] > 0):
+                yield leaf, float(periods[0].min())
+
+
 def warn_of_periods(process: Process, axis: Axis, x: np.ndarray) -> None:
-    """On a grid, a harmonic from half the sampling rate up has a part that no row shows."""
-    leaves = [leaf for leaf in process._leaves if isinstance(leaf, Repeating | DampedOscillator)]
-    steps = np.diff(np.unique(x))
-    steps = steps[steps > 1e-9 * steps.sum() / max(len(steps), 1)]
-    if not leaves or len(steps) < 2 or (grid := _grid(steps)) is None:
+    periods = list(_periods(process))
+    if not periods or (grid := grid_of(x)) is None:
         return
-    step, slack = grid[0], 1e-9 if grid[1] < 1e-6 else 0.005
-    for leaf in leaves:
-        if (periods := typical_values([leaf.period])) is None or not np.all(periods[0] > 0):
-            continue
-        period = float(periods[0].min())
-        if axis.kind != NUMBERS and (advice := _counted_in_steps(period, step, steps.mean(), axis)):
+    for leaf, period in periods:
+        if axis.kind != NUMBERS and (advice := _counted_in_steps(period, grid, axis)):
             warn(
                 f"period of {leaf._label} is {period:g}, which looks as if it were counted in "
                 f"steps. It is in units of time_unit, and so means {period * axis.unit / _DAY:.4g} "
-                f"days. But {advice}, or make time_unit one step"
+                f"days. But {advice}, or make time_unit one step, such as 'W', 'M' or 'Q'"
             )
         elif isinstance(leaf, Repeating):
-            _warn_of_aliasing(leaf, period / step, slack)
+            _warn_of_aliasing(leaf, period / grid.step, grid.slack)
 
 
 def _warn_of_aliasing(leaf: Repeating, steps: float, slack: float) -> None:
-    orders, limit = leaf._notable_orders(), (1 - slack) * steps / 2
-    found = f"x is regular, with {steps:.4g} steps to a period"
+    orders, found = leaf._notable_orders(), f"x is regular, with {steps:.4g} steps to a period"
     if steps < 2 * (1 - slack):
         warn(
             f"period of {leaf._label} is too short to be seen, for {found}. It is in the units of "
             "x (for dates, those of time_unit), and is not a number of steps"
         )
-    elif len(hidden := orders[orders >= limit]):
+    elif len(aliased := orders[orders > (1 + slack) * steps / 2]):
         warn(
-            f"harmonics of {leaf._label} includes {hidden.min():.0f}, but {found}. The data cannot "
-            "see all of a harmonic from half that number up, so bands between the rows will be "
-            f"spiky. At the rows themselves the fit is sound; otherwise keep harmonics below "
-            f"{limit:.3g}"
+            f"harmonics of {leaf._label} includes {aliased.min():.0f}, but {found}. At the rows, a "
+            "harmonic beyond half that number is the same wave as a slower one; keep harmonics to "
+            f"at most {int((1 + slack) * steps / 2)}"
+        )
+
+
+def half_seen_harmonics(process: Process, x: np.ndarray | None) -> dict[str | None, int]:
+    """On a grid, a harmonic at half the sampling rate has a sine that no row shows."""
+    seasons = [(t.name, *found) for t in process._terms for found in _periods(t)]
+    if not seasons or x is None or (grid := grid_of(x)) is None:
+        return {}
+    return {
+        name: int(order)
+        for name, leaf, period in seasons
+        for order in (leaf._notable_orders() if isinstance(leaf, Repeating) else ())
+        if abs(2 * order * grid.step / period - 1) <= grid.slack
+    }
+
+
+def warn_between_steps(spec: Spec, names: Collection[Any], x: np.ndarray, new: np.ndarray) -> None:
+    """Of new points at which the terms with these names show such a sine."""
+    orders = [order for name, order in spec.half_seen.items() if name in names]
+    if not orders or (grid := grid_of(x)) is None:
+        return
+    x = np.unique(x)
+    counts = (new - x[np.maximum(np.searchsorted(x, new, side="right") - 1, 0)]) / grid.step
+    if len(between := new[abs(counts - np.round(counts)) > _UNEVEN]):
+        warn(
+            f"x has {spec.axis.show(between[0])}, which lies between the steps of the data. They "
+            f"show only half of the season's harmonic {orders[0]}, so the band there is as wide as "
+            "its prior; ask for whole steps, or leave that harmonic out"
         )

@@ -1,0 +1,50 @@
+"""Whether rows and new points lie whole steps apart, as a process in discrete time needs."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pymc_gaussmarkov._inputs.axis import Axis
+from pymc_gaussmarkov._inputs.points import AWARE, NAIVE
+from pymc_gaussmarkov._methods.conditioner import Rows
+from pymc_gaussmarkov._processes.discrete.gaps import ROUNDING_OF_X, SLACK
+from pymc_gaussmarkov._support.notices import warn
+from pymc_gaussmarkov._terms.terms import Traced
+
+_MONTHS = "for calendar months, quarters or years, pass time_unit='M', 'Q' or 'Y'"
+
+
+def between_steps(x: np.ndarray, series: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that are, and for each row the x of its series that was given first."""
+    _, firsts, of_row = np.unique(series, return_index=True, return_inverse=True)
+    counts = (x - (start := x[firsts[of_row]])) / step
+    slack = SLACK + ROUNDING_OF_X * abs(x) / step
+    return np.flatnonzero(abs(counts - np.round(counts)) > slack), start
+
+
+def require_whole_steps(process: Traced, axis: Axis, rows: Rows) -> None:
+    for term in process.terms:
+        if term.stepping is None:
+            continue
+        found, start = between_steps(rows.x, term.series(rows.group), step := term.stepping.step)
+        if len(found):
+            fix = "pass points that lie whole steps apart, or a step that divides their gaps"
+            fix += f"; {_MONTHS}" * (axis.kind in (NAIVE, AWARE) and axis.months is None)
+            fix += "; if the clocks change, drop the zone" * (axis.kind == AWARE)
+            raise ValueError(
+                f"x has {axis.show(rows.x[found[0]])}, which lies between the steps of "
+                f"{term.label}: they are {step:g} long in units of x, and go through "
+                f"{axis.show(start[found[0]])}; {fix}"
+            )
+
+
+def warn_of_short_steps(process: Traced, axis: Axis, x: np.ndarray) -> None:
+    """On monthly dates, a step of 1 is a day, and fits them all the same."""
+    gaps = np.diff(np.unique(x))
+    for term in process.terms:
+        if term.stepping and len(gaps) > 3 and (least := gaps.min()) > 1.5 * term.stepping.step:
+            warn(
+                f"step of {term.label} is {term.stepping.step:g}, but no two x are closer than "
+                f"{least:g}, so its lags are not the rows'. It is in units of x; pass "
+                f"step={least:g}" + f", or {_MONTHS}" * (axis.kind in (NAIVE, AWARE))
+            )

@@ -1,0 +1,1 @@
+"""Discrete time: from one step's transition to that of any whole number of steps."""
