@@ -3,10 +3,15 @@
 from pymc_gaussmarkov._distributions.conditional import conditional
 from pymc_gaussmarkov._distributions.distributions import GaussMarkov, NoisyGaussMarkov
 from pymc_gaussmarkov._distributions.reparametrize.model import reparametrize
+from pymc_gaussmarkov._posterior.backtest import backtest
 from pymc_gaussmarkov._posterior.likelihood import compute_log_likelihood, drop_missing
 from pymc_gaussmarkov._posterior.moments import conditional_moments, conditional_summary
+from pymc_gaussmarkov._posterior.plots.backtest import plot_backtest
 from pymc_gaussmarkov._posterior.plots.path import plot_path
+from pymc_gaussmarkov._posterior.plots.residuals import plot_residuals
+from pymc_gaussmarkov._posterior.residuals import residuals
 from pymc_gaussmarkov._posterior.sampling import sample_conditional
+from pymc_gaussmarkov._processes.arma import ARMA
 from pymc_gaussmarkov._processes.base import Process
 from pymc_gaussmarkov._processes.brownian import (
     BrownianBridge,
@@ -24,9 +29,11 @@ from pymc_gaussmarkov._processes.ornstein_uhlenbeck import (
 from pymc_gaussmarkov._processes.oscillator import DampedOscillator
 from pymc_gaussmarkov._processes.regression import Regression
 from pymc_gaussmarkov._processes.seasonal import Periodic, Seasonal
+from pymc_gaussmarkov._processes.white_noise import WhiteNoise
 from pymc_gaussmarkov._support.version import __version__ as __version__
 
 __all__ = [
+    "ARMA",
     "BrownianBridge",
     "BrownianMotion",
     "Constant",
@@ -44,13 +51,18 @@ __all__ = [
     "Process",
     "Regression",
     "Seasonal",
+    "WhiteNoise",
+    "backtest",
     "compute_log_likelihood",
     "conditional",
     "conditional_moments",
     "conditional_summary",
     "drop_missing",
     "from_gp",
+    "plot_backtest",
     "plot_path",
+    "plot_residuals",
     "reparametrize",
+    "residuals",
     "sample_conditional",
 ]

@@ -7,11 +7,15 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from pymc_gaussmarkov._methods.filter import Innovations
+from pymc_gaussmarkov._methods.gains import Gains, Windows
+from pymc_gaussmarkov._terms.order import Order
 from pymc_gaussmarkov._terms.terms import Traced
 from pymc_gaussmarkov._terms.values import Inputs
 
@@ -109,6 +113,19 @@ class HeldOut(NamedTuple):
         variance = np.where(free, self.error_variance, 1.0)
         return np.where(free, -0.5 * (np.log(2 * np.pi * variance) + self.error**2 / variance), 0.0)
 
+    def standardised(self) -> np.ndarray:
+        """The error, which is NaN for a row that is determined."""
+        free = self.error_variance > 1e10 * VANISHING_NOISE
+        return self.error / np.sqrt(np.where(free, self.error_variance, np.nan))
+
+
+class Ahead(NamedTuple):
+    """y less its forecast, and that one's variance; and the log density after each cutoff."""
+
+    error: np.ndarray
+    variance: np.ndarray
+    later: np.ndarray
+
 
 class Conditioner(ABC):
     """The path at some points, given y at the rows. It is built once and serves every block.
@@ -128,13 +145,28 @@ class Conditioner(ABC):
     def moments(self, draws: Draws, readout: Readout) -> Moments:
         """Given all the rows, ``(draws, points)``."""
 
+    def several(self, draws: Draws, readouts: Sequence[Readout]) -> list[Moments]:
+        """The :meth:`moments` of each, which may be quicker together."""
+        return [self.moments(draws, readout) for readout in readouts]
+
     def mean(self, draws: Draws, readout: Readout) -> np.ndarray:
         """That of :meth:`moments`, which may be quicker alone."""
         return self.moments(draws, readout).mean
 
     @abstractmethod
     def held_out(self, draws: Draws, readout: Readout, given: str) -> HeldOut:
-        """Each row given the ``"others"`` or the ``"past"``. There must be no new points."""
+        """Each row given the ``"others"``, the ``"past"``, or all ``"so_far"``: itself too.
+
+        The last has the errors of the past. Here and in the next two, there must be no new points.
+        """
+
+    @abstractmethod
+    def jumps(self, draws: Draws) -> np.ndarray:
+        """sᵀ C⁻¹ (y − its mean) and sᵀ C⁻¹ s, where s marks a row and its group's later ones."""
+
+    @abstractmethod
+    def ahead(self, draws: Draws, windows: Windows) -> Ahead:
+        """Each window's rows, given only those up to its cutoff."""
 
     @abstractmethod
     def paths(
@@ -181,6 +213,30 @@ def turns(
 
 class Whitener(Conditioner):
     """One that takes the rows in the order of x, each given those before."""
+
+    order: Order
+
+    @abstractmethod
+    def innovations(self, draws: Draws) -> Innovations:
+        """The lines have a leading axis of draws."""
+
+    @cached_property
+    def gains(self) -> Gains:
+        return Gains(self.order, self.rows.group)
+
+    def _systems(self, draws: Draws) -> Iterator[tuple[Innovations, np.ndarray]]:
+        """For each draw, with y's innovations as a column."""
+        system = self.innovations(draws)
+        for lines in system.lines[..., : self.rows.size]:
+            yield system._replace(lines=lines), lines[0, :, None]
+
+    def jumps(self, draws: Draws) -> np.ndarray:
+        return np.stack([self.gains.jumps(*own) for own in self._systems(draws)], axis=1)
+
+    def ahead(self, draws: Draws, windows: Windows) -> Ahead:
+        later, forecast = windows.later(self.log_density(draws)), self.gains.ahead(windows)
+        found = np.array([forecast(*own) for own in self._systems(draws)])
+        return Ahead(found[..., 0], found[..., 1], later)
 
     @abstractmethod
     def white(self, draws: Draws) -> np.ndarray:

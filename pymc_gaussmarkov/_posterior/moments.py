@@ -62,9 +62,9 @@ def conditional_moments(
         Those at the points, by the term's name. New points need each one that is per row. Each
         is read as ``offset`` is in :func:`sample_conditional`. A Regression's is a matrix, or a
         table whose columns are matched by name.
-    given : {"all", "others", "past"}, default "all"
-        For the variable's own rows: condition each on all rows, on all but itself, or on those
-        before it.
+    given : {"all", "others", "past", "so_far"}, default "all"
+        For the variable's own rows: condition each on all rows, on all but itself, on those before
+        it, or on those and itself.
     chunks : int or "auto", optional
         Return lazy Dask arrays, with this many draws in a chunk.
 
@@ -158,8 +158,9 @@ def conditional_summary(
         loadings=loadings,
         observation=Observation(offset, noise_sigma) if noisy else None,
     )
-    banded = summarise(query, [prob], progressbar)
-    f = summarise(query.without_observation(), [], progressbar) if noisy else banded
+    queries = [query, query.without_observation()] if noisy else [query]
+    found = summarise(queries, [prob], progressbar)
+    banded, f = found[0], found[-1]
     variables = {
         "f_mean": f.mean,
         "f_sd": f.sd,

@@ -48,7 +48,8 @@ def sample_conditional(
     idata, x, var_name, model, progressbar, group, component, loaded, derivative, loadings, given
         As for :func:`conditional_moments`. ``component`` and ``derivative`` apply to the path,
         and the replicate is always of the whole f. Unless ``given="all"``, each row is drawn on its
-        own. The coefficients of a Regression come without a replicate.
+        own, so a sum over rows has too narrow a band; for such a sum, fit with y missing there.
+        The coefficients of a Regression come without a replicate.
     chunks : int or "auto", optional
         Return lazy Dask arrays, with this many draws in a chunk.
     noisy : bool, default True

@@ -17,6 +17,7 @@ from scipy.linalg import LinAlgError, cholesky, solve_triangular
 from pymc_gaussmarkov._inputs.noise import SMALLEST_PIVOT, covariance_root, require_dense_size
 from pymc_gaussmarkov._methods.conditioner import (
     VANISHING_NOISE,
+    Ahead,
     Conditioner,
     Draws,
     HeldOut,
@@ -28,6 +29,7 @@ from pymc_gaussmarkov._methods.conditioner import (
     padded,
     per_point,
 )
+from pymc_gaussmarkov._methods.gains import CONFOUNDED, Windows
 from pymc_gaussmarkov._terms.terms import Traced
 
 _BLOCK = 2**21  # entries in a block of right-hand sides
@@ -91,11 +93,30 @@ class _OneDraw:
             mean, variance = mean - beta * v, variance + beta**2 * S
         else:
             v = self.z * np.sqrt(S)
-            later = np.tril(
-                solve_triangular(U + np.diag(precision == 0), weights, lower=True, trans="T")
-            )
+            later = solve_triangular(U + np.diag(precision == 0), weights, lower=True, trans="T")
+            later = np.tril(later, -1 if given == "so_far" else 0)
             mean, variance = mean - self.z @ later, variance + (later**2).sum(axis=0)
         return np.stack([mean, variance, v, S])[:, self.rank]
+
+    def jumps(self) -> np.ndarray:
+        group, steps = self.base.rows.group[self.order], np.empty_like(self.U)
+        for own in (np.flatnonzero(group == g)[::-1] for g in np.unique(group)):
+            steps[:, own] = np.cumsum(self.U[:, own], axis=1)
+        variance = (steps**2).sum(axis=0)
+        is_told = variance > CONFOUNDED**2 * variance.max()
+        return np.where(is_told, [self.z @ steps, variance], [[0.0], [1.0]])[:, self.rank]
+
+    def ahead(self, windows: Windows) -> list[np.ndarray]:
+        """A forecast lacks the innovations after its cutoff, which U⁻¹ spreads over the rows."""
+        scale = np.diagonal(self.U)
+        root = solve_triangular(
+            self.U + np.diag(scale == 0), np.diag(1.0 * (scale != 0)), lower=True
+        )
+        lacking = root[self.rank[windows.rows]]
+        lacking *= windows.passed[self.order] > windows.cutoff[:, None]
+        S = np.diagonal(root) ** 2
+        by_row = HeldOut(S, S, self.z * np.sqrt(S), S).log_density()[self.rank]
+        return [lacking @ self.z, (lacking**2).sum(axis=1), windows.later(by_row[None])[0]]
 
     def equivalent(self, miss: np.ndarray) -> Draws:
         """The y that gives, under independent errors, the mean that ``miss`` gives under ours."""
@@ -147,6 +168,13 @@ class Correlated(Conditioner):
         return HeldOut(
             *np.stack([draw.held_out(readout.one(i), given) for i, draw in each], axis=1)
         )
+
+    def jumps(self, draws: Draws) -> np.ndarray:
+        return np.stack([draw.jumps() for draw in self._each(draws, 1)], axis=1)
+
+    def ahead(self, draws: Draws, windows: Windows) -> Ahead:
+        found = (draw.ahead(windows) for draw in self._each(draws, 1))
+        return Ahead(*map(np.array, zip(*found, strict=True)))
 
     @cached_property
     def _everywhere(self) -> Conditioner:

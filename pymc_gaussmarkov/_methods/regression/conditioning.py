@@ -6,27 +6,33 @@ each result is the filter's own at their posterior mean, widened by their poster
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from pymc_gaussmarkov._methods.conditioner import (
+    Ahead,
     Conditioner,
     Draws,
     HeldOut,
     Moments,
     Readout,
     Rows,
+    refuse_faults,
     turns,
 )
+from pymc_gaussmarkov._methods.filter import Innovations
+from pymc_gaussmarkov._methods.gains import Windows
 from pymc_gaussmarkov._methods.looped.conditioning import Looped, Simulating, reciprocal
 from pymc_gaussmarkov._methods.regression import kernels
+from pymc_gaussmarkov._methods.regression.ahead import given_earlier_rows
 from pymc_gaussmarkov._methods.regression.fit import Fit, Fitter
 from pymc_gaussmarkov._methods.regression.groups import SMALLEST_SHARE, left_out
 from pymc_gaussmarkov._methods.regression.split import Split, find_sites
 from pymc_gaussmarkov._methods.regression.spread import Chunk, Spread, carefully, quickly
 from pymc_gaussmarkov._processes.seasonal import MOST_STATES
-from pymc_gaussmarkov._terms.order import plain_repeats
 from pymc_gaussmarkov._terms.terms import Traced
 
 _MOST_NUMBERS = 2**18  # in an array of unknowns × rows, unless one series is longer
@@ -100,13 +106,7 @@ class Regressed(Simulating):
 
     def _joint(self, draws: Draws) -> Conditioner | None:
         """One state for all the terms, if some row without noise fixes a regressed one."""
-        if not (exact := self._without_noise(draws)).any():
-            return None
-        S = self._fitter.own.filter(draws)[1]
-        fixed = (S == 0) & exact
-        if not (
-            fixed.any() and np.any(fixed & ~plain_repeats(*self.rows, draws.inputs.loadings, exact))
-        ):
+        if not self._fitter.own.solved_rows(draws).any():
             return None
         if (joint := self._whole).tables.size > MOST_STATES:
             raise ValueError(
@@ -131,36 +131,48 @@ class Regressed(Simulating):
             means
         )
 
-    def _in_order(self, found: list[np.ndarray]) -> np.ndarray:
+    def _in_order(self, found: Sequence[Any]) -> np.ndarray:
         order = np.concatenate([part for part, _ in self._stretches])
         return np.concatenate(found, axis=-1)[..., np.argsort(order)]
 
     def moments(self, draws: Draws, readout: Readout) -> Moments:
+        return self.several(draws, [readout])[0]
+
+    def several(self, draws: Draws, readouts: Sequence[Readout]) -> list[Moments]:
         if joint := self._joint(draws):
-            return joint.moments(draws, readout)
+            return joint.several(draws, readouts)
         if self._stretches:
-            found = [np.array(own.moments(draws, readout.pick(i))) for i, own in self._stretches]
-            return Moments(*self._in_order(found))
-        results = []
-        for i, fit in enumerate(self._fitter.fits(draws, readout)):
-            mean, variance = fit.readout(fit.z), fit.rest
-            if self._of_own(readout).terms.any():
-                for points, spread in self._spreads(fit, readout.one(i)):
-                    mean[points] += spread.smoothed.given_all.mean[0, 0]
-                    variance[points] += spread.smoothed.given_all.variance[0] + spread.DD
-            else:
-                step = max(1, _MOST_NUMBERS // len(fit.z))
-                for part in (slice(j, j + step) for j in range(0, len(mean), step)):
-                    variance[part] += (fit.points.times(fit.slopes[1], part) ** 2).sum(axis=1)
-            results.append((mean, variance))
-        return Moments(*np.stack(results, axis=1))
+            stretches = self._stretches
+            found = [own.several(draws, [r.pick(i) for r in readouts]) for i, own in stretches]
+            return [Moments(*own) for own in self._in_order(found)]
+        results = [
+            [
+                self._moments(fit, readout.one(i))
+                for fit, readout in zip(fits, readouts, strict=True)
+            ]
+            for i, fits in enumerate(self._fitter.several(draws, readouts))
+        ]
+        return [Moments(*own) for own in np.stack(results, axis=2)]
+
+    def _moments(self, fit: Fit, readout: Readout) -> Moments:
+        mean, variance = fit.readout(fit.z), fit.rest
+        if self._of_own(readout).terms.any():
+            for points, spread in self._spreads(fit, readout):
+                mean[points] += spread.smoothed.given_all.mean[0, 0]
+                variance[points] += spread.smoothed.given_all.variance[0] + spread.DD
+        else:
+            step = max(1, _MOST_NUMBERS // len(fit.z))
+            for part in (slice(j, j + step) for j in range(0, len(mean), step)):
+                variance[part] += (fit.points.times(fit.slopes[1], part) ** 2).sum(axis=1)
+        return Moments(mean, variance)
 
     def held_out(self, draws: Draws, readout: Readout, given: str) -> HeldOut:
         if joint := self._joint(draws):
             return joint.held_out(draws, readout, given)
         fits = enumerate(self._fitter.fits(draws, readout))
-        if given == "past":
-            return HeldOut(*np.stack([self._past(fit, readout.one(i)) for i, fit in fits], axis=1))
+        if given != "others":
+            found = [self._past(fit, readout.one(i), so_far=given == "so_far") for i, fit in fits]
+            return HeldOut(*np.stack(found, axis=1))
         *held, alone = np.stack([self._others(fit, readout.one(i)) for i, fit in fits], axis=1)
         if alone.any():
             return self._one_at_a_time(draws, readout, HeldOut(*held), alone.any(axis=0))
@@ -189,22 +201,63 @@ class Regressed(Simulating):
             )
         return result
 
-    def _past(self, fit: Fit, readout: Readout) -> np.ndarray:
+    def _past(self, fit: Fit, readout: Readout, *, so_far: bool) -> np.ndarray:
         n, zeros = self.rows.size, 0 * fit.z
         design, slopes = np.empty((n, len(zeros))), fit.points.times(fit.asked)
         mean, variance, white, S = fit.readout(zeros), fit.rest, np.empty(n), np.empty(n)
         draw, asked = fit.shifted(zeros), self._of_own(readout)
         for rows, _, chunk in self._chunks:
             smoothed = chunk.smooth(
-                draw.pick(rows), asked.pick(rows), fit.rows.times(fit.T, rows).T[None]
+                draw.pick(rows),
+                asked.pick(rows),
+                fit.rows.times(fit.T, rows).T[None],
+                so_far=so_far,
             )
             (own,), (spread,), (v,), (S[rows],) = smoothed.past
             v = v * np.sqrt(reciprocal(S[rows]))
             mean[rows], variance[rows] = mean[rows] + own[0], variance[rows] + spread
             white[rows], design[rows], slopes[rows] = v[0], v[1:].T, slopes[rows] - own[1:].T
         order = np.argsort(self.rows.x, kind="stable")
-        shift, spread, error, growth = kernels.run("past", design, white, slopes, order)
+        arrays = design, white, slopes, order, np.array([int(so_far)])
+        shift, spread, error, growth = kernels.run("past", *arrays)
         return np.array([mean + shift, variance + spread, error * np.sqrt(S), growth * S])
+
+    def _fits(self, draws: Draws) -> Iterator[Fit]:
+        """With nothing to read out."""
+        return self._fitter.fits(draws, Readout(np.zeros(len(self.process.terms), dtype=bool)))
+
+    @staticmethod
+    def _system(draw: Draws, fit: Fit, T: np.ndarray, chunk: Chunk) -> tuple[Innovations, Any]:
+        """With the innovations of y and of T's columns, in the order of the chunk's filter."""
+        own, draw = chunk.own, draw.pick(chunk.rows)
+        system, ((v,), _) = (
+            own.innovations(draw),
+            own.filter(draw, fit.rows.times(T, chunk.rows).T[None]),
+        )
+        return system._replace(lines=system.lines[0]), own.order.sort(v).T
+
+    def jumps(self, draws: Draws) -> np.ndarray:
+        if joint := self._joint(draws):
+            return joint.jumps(draws)
+        result = np.empty((2, draws.size, self.rows.size))
+        for i, fit in enumerate(self._fits(draws)):
+            for chunk in self._chunks:
+                system = self._system(fit.centred, fit, fit.slopes[0], chunk)
+                result[:, i, chunk.rows] = chunk.own.gains.jumps(*system)
+        return result
+
+    def ahead(self, draws: Draws, windows: Windows) -> Ahead:
+        if joint := self._joint(draws):
+            return joint.ahead(draws, windows)
+        own, every, found = self._own, np.arange(self.rows.size), []
+        forecast, passed = own.gains.ahead(windows), own.order.sort(windows.passed)
+        for fit in self._fits(draws):
+            system, V = self._system(fit.shifted(0 * fit.z), fit, fit.T, Chunk(every, every, own))
+            S = system.lines[1]
+            refuse_faults(draws, False, (S == 0) & (V[:, 0] != 0))
+            rows = V, np.where(np.inf > S, S, 0.0), passed
+            found.append(given_earlier_rows(*rows, forecast(system, V), windows))
+        return Ahead(*map(np.array, zip(*found, strict=True)))
 
     def _whitened(
         self, draw: Draws, fit: Fit, T: np.ndarray, chunk: Chunk
@@ -215,7 +268,7 @@ class Regressed(Simulating):
 
     def _total(self, draw: Draws) -> float:
         """The log density of all the rows."""
-        (fit,) = self._fitter.fits(draw, Readout(np.zeros(len(self.process.terms), dtype=bool)))
+        (fit,) = self._fits(draw)
         rows = self._fitter.own.log_density(fit.centred).sum()
         return rows - 0.5 * fit.z @ fit.z - np.log(np.abs(np.diagonal(fit.C))).sum()
 
@@ -223,7 +276,7 @@ class Regressed(Simulating):
         if joint := self._joint(draws):
             return joint.by_group(draws, groups)
         family, group, results = self._own.family, self.rows.group, []
-        for fit in self._fitter.fits(draws, Readout(np.zeros(len(self.process.terms), dtype=bool))):
+        for fit in self._fits(draws):
             draw, T, result = fit.centred, fit.slopes[0], np.empty(len(groups))
             for turn, families, rest in turns(draw, group, family, groups):
                 by_family = np.empty(family.max() + 1)

@@ -10,6 +10,8 @@ import numpy as np
 import xarray as xr
 
 from pymc_gaussmarkov._distributions.component import Component, choose_component, is_common
+from pymc_gaussmarkov._distributions.validity.periods import warn_between_steps
+from pymc_gaussmarkov._distributions.validity.steps import require_whole_steps
 from pymc_gaussmarkov._inputs.components import read_derivative
 from pymc_gaussmarkov._inputs.noise import require_non_negative
 from pymc_gaussmarkov._inputs.terms import read_loadings
@@ -18,7 +20,7 @@ from pymc_gaussmarkov._posterior.choose.values import ValueReader
 from pymc_gaussmarkov._posterior.read.fitted import Fitted
 from pymc_gaussmarkov._terms.values import loading_name
 
-GIVEN = ("all", "others", "past")
+GIVEN = ("all", "others", "past", "so_far")
 
 
 class Observation(NamedTuple):
@@ -77,6 +79,8 @@ def ask(
     if given != "all" and (x is not None or loadings is not None):
         argument = "loadings" if x is None else "x"
         raise ValueError(f"given={given!r} is about the variable's own rows; leave out {argument}")
+    if given == "so_far":
+        fitted.require_observed("given='so_far'")
     spec, own = fitted.spec, fitted.inputs
     asked = choose_component(spec, own, component, loaded)
     if asked.coefficients is not None:
@@ -96,6 +100,10 @@ def ask(
         places = x
     else:
         places = choose_points(fitted, x, group, crossed=always_crossed or not common)
+    if not places.own:
+        require_whole_steps(spec.process, spec.axis, fitted.rows.extended(places.rows))
+        names = spec.process.names if needs_all else asked.names
+        warn_between_steps(spec, names, fitted.rows.x, places.rows.x)
 
     reader, inherited, at_points = ValueReader(fitted, places), [], {}
     for name in {**own.loadings, **new}:

@@ -18,7 +18,7 @@ import xarray as xr
 
 from pymc_gaussmarkov._posterior.condition.blas import one_blas_thread
 from pymc_gaussmarkov._posterior.condition.memory import require_memory
-from pymc_gaussmarkov._posterior.condition.predictors import Predictor
+from pymc_gaussmarkov._posterior.condition.predictors import Predictor, SideBySide
 from pymc_gaussmarkov._posterior.condition.progress import Progress
 from pymc_gaussmarkov._posterior.read.trace import Trace
 
@@ -58,7 +58,10 @@ def _run_on(threads: int, remaining: Iterator[Callable[[], int]], bar: Progress)
 
 
 def fill(
-    predictor: Predictor, result: np.ndarray, arrays: Sequence[np.ndarray], first: int = 0
+    predictor: Predictor | SideBySide,
+    result: np.ndarray,
+    arrays: Sequence[np.ndarray],
+    first: int = 0,
 ) -> Iterable[Callable[[], int]]:
     """The tasks that fill ``result``, of shape ``(outputs, draws, points)``."""
 

@@ -1,4 +1,4 @@
-"""Moments and exact quantiles of an equally weighted mixture of normals."""
+"""Moments and exact quantiles of a mixture of normals."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ import numpy as np
 @numba.njit(nogil=True, error_model="numpy")
 def summarise(
     moments: np.ndarray,
+    weights: np.ndarray,
     levels: np.ndarray,
     scores: np.ndarray,
     result: np.ndarray,
@@ -22,27 +23,27 @@ def summarise(
 
     ``result`` gets the mean, the variance within draws and that between them, and then the lower
     and upper quantile for each tail probability in ``levels``. ``scores`` are their normal
-    quantiles.
+    quantiles. The draws' ``weights`` add up to 1.
     """
     for point in range(start, stop):
         mean, variance = moments[0, :, point].copy(), moments[1, :, point].copy()
-        centre = mean[0] + (mean - mean[0]).mean()
+        centre = mean[0] + (weights * (mean - mean[0])).sum()
         mean -= centre
-        within, between = variance.mean(), (mean * mean).mean()
+        within, between = (weights * variance).sum(), (weights * mean * mean).sum()
         result[0, point], result[1, point], result[2, point] = centre, within, between
         sd, spread = np.sqrt(variance), math.sqrt(within + between)
         for i in range(len(levels)):
             result[3 + 2 * i, point] = centre + _lower_quantile(
-                mean, sd, spread, levels[i], scores[i]
+                mean, sd, weights, spread, levels[i], scores[i]
             )
             result[4 + 2 * i, point] = centre - _lower_quantile(
-                -mean, sd, spread, levels[i], scores[i]
+                -mean, sd, weights, spread, levels[i], scores[i]
             )
 
 
 @numba.njit(nogil=True, error_model="numpy")
 def _lower_quantile(
-    mean: np.ndarray, sd: np.ndarray, spread: float, level: float, score: float
+    mean: np.ndarray, sd: np.ndarray, weights: np.ndarray, spread: float, level: float, score: float
 ) -> float:
     """Halley's method inside a bracket, which halves instead wherever that would leave it."""
     own = mean + sd * score
@@ -51,17 +52,17 @@ def _lower_quantile(
     for iteration in range(200):
         if high - low <= 4e-16 * max(abs(low), abs(high), 1e-3 * spread):
             break
-        excess, density, slope = -level * len(mean), 0.0, 0.0
+        excess, density, slope = -level, 0.0, 0.0
         for k in range(len(mean)):
             if sd[k] > 0:
                 inverse = 1 / sd[k]
                 z = (guess - mean[k]) * inverse
-                excess += 0.5 * math.erfc(-z * math.sqrt(0.5))
-                height = math.exp(-0.5 * z * z) * inverse * (1 / math.sqrt(2 * math.pi))
+                excess += weights[k] * 0.5 * math.erfc(-z * math.sqrt(0.5))
+                height = math.exp(-0.5 * z * z) * inverse * (weights[k] / math.sqrt(2 * math.pi))
                 density += height
                 slope -= height * z * inverse
             else:
-                excess += guess >= mean[k]
+                excess += weights[k] * (guess >= mean[k])
         if excess >= 0:
             high = guess
         else:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -32,12 +33,12 @@ class Predictor:
         self.before: slice | np.ndarray = slice(None) if places.own else chosen
         self.after: slice | np.ndarray = chosen if places.own else slice(None)
         new = None if places.own else places.rows.pick(chosen)
-        plain = not (query.derivative or query.loadings)
+        self.is_plain = not (query.derivative or query.loadings)
         self.method = conditioner(
             fitted.spec,
             fitted.rows,
             new,
-            plain=plain,
+            plain=self.is_plain,
             moving=fitted.moving,
             by_group=self.by_group,
             stored=reader.is_latent,
@@ -74,7 +75,7 @@ class Predictor:
             f.mean + self._pick(values.offset),
             f.variance + self._pick(values.variance),
         )
-        if values.covariance is None or not isinstance(f, HeldOut):
+        if values.covariance is None or not isinstance(f, HeldOut) or self.given == "so_far":
             return Moments(mean, variance)
         y = values.draws.y
         predicted = y - f.error + values.offset - per_point(values.draws.inputs.offset)
@@ -91,14 +92,60 @@ class PathMoments(Predictor):
 
     def __call__(self, first: int, count: int, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
         values = self.reader(arrays)
-        f: Moments | HeldOut
+        return self._result(values, *self._condition(values, [self._asked(values)]))
+
+    def _condition(
+        self, values: Values, readouts: Sequence[Readout]
+    ) -> Sequence[Moments | HeldOut]:
         if self.given == "all":
-            f = self.method.moments(values.draws, self._asked(values))
-        else:
-            f = self.method.held_out(values.draws, self._asked(values), self.given)
+            return self.method.several(values.draws, readouts)
+        return [self.method.held_out(values.draws, readout, self.given) for readout in readouts]
+
+    def _result(self, values: Values, f: Moments | HeldOut) -> list[np.ndarray]:
         if self.is_noisy:
             return [self._finish(v, self.observation_gaps) for v in self._observation(values, f)]
         return [self._finish(v, self.path_gaps) for v in (f.mean, f.variance)]
+
+
+class SideBySide:
+    """The moments of several queries of one variable. Those at the same points condition together.
+
+    It takes the arrays of each in turn, and ``counts`` says how many each has.
+    """
+
+    outputs = 2
+
+    def __init__(
+        self, queries: Sequence[Query], readers: Sequence[DrawReader], counts: Sequence[int]
+    ) -> None:
+        self.parts = list(map(PathMoments, queries, readers))
+        self.ends, self.points = np.cumsum([0, *counts]), sum(part.points for part in self.parts)
+        self.numbers_per_draw = max(part.numbers_per_draw for part in self.parts)
+        self.threaded = all(part.threaded for part in self.parts)
+        # By conditioner, and then by readout: f and a new observation have the same one.
+        self.alike: dict[Any, dict[Any, list[int]]] = {}
+        for i, (query, part) in enumerate(zip(queries, self.parts, strict=True)):
+            points = part.method.new and tuple(v.tobytes() for v in part.method.new)
+            key = part.is_plain and query.fitted.spec.process.unrolls, part.given, points
+            readout = id(query.component), id(query.loadings), query.derivative
+            self.alike.setdefault(key, {}).setdefault(readout, []).append(i)
+
+    def __call__(self, first: int, count: int, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        parts, ends = self.parts, self.ends
+        values = [part.reader(arrays[ends[i] : ends[i + 1]]) for i, part in enumerate(parts)]
+        result, starts = (
+            np.empty((2, count, self.points)),
+            np.cumsum([0, *(p.points for p in parts)]),
+        )
+        for alike in self.alike.values():
+            heads = [members[0] for members in alike.values()]
+            readouts = [parts[i]._asked(values[i]) for i in heads]
+            found = parts[heads[0]]._condition(values[heads[0]], readouts)
+            for members, f in zip(alike.values(), found, strict=True):
+                for i in members:
+                    own = result[:, :, starts[i] : starts[i + 1]]
+                    own[0], own[1] = parts[i]._result(values[i], f)
+        return list(result)
 
 
 class RowDensities(Predictor):

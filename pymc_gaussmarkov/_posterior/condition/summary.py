@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from pymc_gaussmarkov._posterior.choose.query import Query
 from pymc_gaussmarkov._posterior.condition import mixture
 from pymc_gaussmarkov._posterior.condition.blocks import fill, run_tasks
 from pymc_gaussmarkov._posterior.condition.draws import draw_reader
-from pymc_gaussmarkov._posterior.condition.predictors import PathMoments
+from pymc_gaussmarkov._posterior.condition.predictors import SideBySide
 from pymc_gaussmarkov._posterior.condition.progress import Progress
 
 _SUMMARY_NUMBERS = 2**24  # draws × points held at once, for two moments: 268 MB
@@ -37,28 +37,45 @@ def check_probability(prob: Any) -> None:
         raise ValueError(f"prob is {prob!r}; pass a probability between 0 and 1, such as 0.9")
 
 
-def summarise(query: Query, probs: Sequence[float], progressbar: bool) -> Summary:
-    """With an equal-tailed band for each probability."""
-    (reader, arrays), trace = draw_reader(query), query.fitted.trace
-    draws, points, flat = trace.size, query.size, trace.flatten(arrays)
-    levels = (1 - np.array(probs, dtype=float)) / 2
-    result = np.empty((3 + 2 * len(probs), points))
-    stretch = max(1, min(points, _SUMMARY_NUMBERS // draws))
-    storage = np.empty(2 * draws * stretch)
+def check_most_draws(most: Any) -> None:
+    if most is not None and (isinstance(most, bool) or not isinstance(most, Integral) or most < 1):
+        raise ValueError(f"max_draws is {most!r}; pass a number of draws, or None for all of them")
+
+
+def summarise(
+    queries: Sequence[Query], probs: Sequence[float], progressbar: bool, most: int | None = None
+) -> list[Summary]:
+    """With an equal-tailed band for each probability. It takes one pass over ``most`` draws."""
+    trace, (readers, arrays) = queries[0].fitted.trace, zip(*map(draw_reader, queries), strict=True)
+    draws, longest = min(trace.size, most or trace.size), max(query.size for query in queries)
+    flat = [
+        trace.flatten(own) if draws == trace.size else trace.spread(own, draws) for own in arrays
+    ]
+    levels, weights = (1 - np.array(probs, dtype=float)) / 2, np.full(draws, 1 / draws)
+    results = [np.empty((3 + 2 * len(probs), query.size)) for query in queries]
+    stretch = max(1, min(longest, _SUMMARY_NUMBERS // draws // len(queries)))
+    storage = np.empty(2 * draws * stretch * len(queries))
 
     def reduce(moments: np.ndarray, part: np.ndarray, start: int, stop: int) -> int:
-        mixture.summarise(moments, levels, ndtri(levels), part, start, stop)
+        mixture.summarise(moments, weights, levels, ndtri(levels), part, start, stop)
         return draws * (stop - start)
 
-    with Progress("Summarising ...", 2 * draws * points, progressbar) as bar:
-        for first in range(0, points, stretch):
-            size = min(stretch, points - first)
-            predictor = PathMoments(query.only(np.arange(first, first + size)), reader)
+    with Progress("Summarising ...", 2 * draws * sum(q.size for q in queries), progressbar) as bar:
+        for first in range(0, longest, stretch):
+            spans = {
+                i: np.arange(first, min(first + stretch, q.size)) for i, q in enumerate(queries)
+            }
+            spans = {i: span for i, span in spans.items() if len(span)}
+            asked = [queries[i].only(span) for i, span in spans.items()]
+            predictor = SideBySide(
+                asked, [readers[i] for i in spans], [len(flat[i]) for i in spans]
+            )
+            size, taken = predictor.points, [array for i in spans for array in flat[i]]
             moments = storage[: 2 * draws * size].reshape(2, draws, size)
-            run_tasks(fill(predictor, moments, flat), bar, threaded=predictor.threaded)
-            part, step = np.empty((len(result), size)), max(8, 2**18 // draws)
+            run_tasks(fill(predictor, moments, taken), bar, threaded=predictor.threaded)
+            part, step = np.empty((len(results[0]), size)), max(8, 2**18 // draws)
             starts = range(0, size, step)
             run_tasks((partial(reduce, moments, part, i, min(i + step, size)) for i in starts), bar)
-            result[:, first : first + size] = part
-    mean, within, between = result[:3]
-    return Summary(mean, within, between, lower=result[3::2], upper=result[4::2])
+            for i, span in spans.items():
+                results[i][:, span], part = np.hsplit(part, [len(span)])
+    return [Summary(r[0], r[1], r[2], lower=r[3::2], upper=r[4::2]) for r in results]

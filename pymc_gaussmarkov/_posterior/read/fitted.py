@@ -37,6 +37,15 @@ class Fitted:
     def name(self) -> str:
         return str(self.rv.name)
 
+    def require_observed(self, asked: str) -> np.ndarray:
+        if self.observed is None:
+            raise ValueError(
+                f"{asked} needs an observed variable, and {self.name!r} is a latent path: each of "
+                "its draws has already seen all the data. Check the variable that is observed "
+                "through it with pm.sample_posterior_predictive, or refit on the earlier rows"
+            )
+        return self.observed
+
 
 def read_fitted(idata: Any, model: Any, var_name: str | None) -> Fitted:
     require_float64()

@@ -1,0 +1,168 @@
+"""``backtest``."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from scipy.special import logsumexp, ndtri
+
+from pymc_gaussmarkov._inputs.points import Points
+from pymc_gaussmarkov._methods.conditioner import HeldOut
+from pymc_gaussmarkov._methods.gains import Windows
+from pymc_gaussmarkov._posterior.choose.cutoffs import choose_windows
+from pymc_gaussmarkov._posterior.choose.query import Query, ask
+from pymc_gaussmarkov._posterior.condition import mixture
+from pymc_gaussmarkov._posterior.condition.blocks import over_all_draws
+from pymc_gaussmarkov._posterior.condition.draws import DrawReader, draw_reader
+from pymc_gaussmarkov._posterior.condition.predictors import Predictor
+from pymc_gaussmarkov._posterior.condition.summary import check_probability
+from pymc_gaussmarkov._posterior.coordinates import attributes, coordinate
+from pymc_gaussmarkov._posterior.read.fitted import Fitted, read_fitted
+from pymc_gaussmarkov._support.compat import smoothed_weights
+from pymc_gaussmarkov._support.notices import warn
+
+DIM = "forecast"
+_MIXED = ("y_mean", "y_sd", "lower", "upper", "log_density")
+_NAMES = (*_MIXED, "observed", "pareto_k", "cutoff", "x", "lead", DIM)
+LARGEST_K = 0.7
+_FEWEST_DRAWS = 30  # PSIS fits a tail to a fifth of them
+
+
+class Forecasts(Predictor):
+    """Side by side: each forecast's error, its variance, and each cutoff's later log density."""
+
+    outputs = 1
+
+    def __init__(self, query: Query, reader: DrawReader, windows: Windows) -> None:
+        super().__init__(query, reader)
+        self.windows, self.points = windows, 2 * len(windows.rows) + windows.cutoffs
+        self.numbers_per_draw += self.points
+
+    def __call__(self, first: int, count: int, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        return [np.hstack(self.method.ahead(self.reader(arrays).draws, self.windows))]
+
+
+def backtest(
+    idata: Any,
+    horizon: Any,
+    cutoffs: Any = None,
+    prob: float = 0.9,
+    *,
+    var_name: str | None = None,
+    model: pm.Model | None = None,
+    progressbar: bool = True,
+) -> xr.Dataset:
+    """Forecast the data from earlier cutoffs, as if the model had been fitted there.
+
+    From each cutoff, it forecasts the observed rows with cutoff < x ≤ cutoff + horizon, given only
+    the rows up to the cutoff. So that the hyperparameters do not see the future either, each draw
+    is weighted by 1 / p(later rows | earlier rows, draw), smoothed by PSIS. It warns where Pareto's
+    k is over 0.7. The model's other observed variables keep all their data.
+
+    Parameters
+    ----------
+    idata, var_name, model, progressbar
+        As for :func:`conditional_moments`. The variable must be observed, at an x that is fixed.
+    horizon : float, timedelta or str
+        In units of x, or a duration in any form that ``time_unit`` takes, such as ``"14D"``.
+    cutoffs : array_like, optional
+        Of the same kind as x. By default, they step by the horizon through the last third of the
+        data, and the last forecast ends with the data.
+    prob : float, default 0.9
+        The probability of the equal-tailed band.
+
+    Returns
+    -------
+    Dataset
+        ``observed``, ``y_mean``, ``y_sd``, ``lower``, ``upper``, ``log_density`` and ``pareto_k``
+        along ``forecast``, by cutoff and then by row. Its coordinates are ``cutoff``, ``x``,
+        ``lead`` (in units of x), any group, and the row's label.
+        k is NaN where the draws do not differ.
+    """
+    check_probability(prob)
+    fitted = read_fitted(idata, model, var_name)
+    y, query = fitted.require_observed("backtest"), ask(fitted, given="past")
+    (starts, windows), (reader, arrays) = (
+        choose_windows(fitted, horizon, cutoffs),
+        draw_reader(query),
+    )
+    found = over_all_draws(
+        Forecasts(query, reader, windows),
+        fitted.trace,
+        arrays,
+        description="Forecasting ...",
+        progressbar=progressbar,
+        way_out="pass fewer cutoffs, or thin the trace",
+    ).reshape(fitted.trace.size, -1)
+    errors, variances, later = np.hsplit(found, [len(windows.rows), 2 * len(windows.rows)])
+
+    seen = np.flatnonzero(~np.isnan(y[windows.rows]))
+    rows, cutoff, parts = windows.rows[seen], windows.cutoff[seen], []
+    weights, ks = zip(*(_weights(own, is_fixed=not arrays) for own in later.T), strict=True)
+    for own, log_weights in zip(
+        np.split(seen, np.flatnonzero(np.diff(cutoff)) + 1), weights, strict=True
+    ):
+        parts.append(
+            _mix(y[windows.rows[own]], errors[:, own], variances[:, own], log_weights, prob)
+        )
+    _warn_of_weights(starts, np.array(ks), fitted.trace.size)
+
+    variables = {"observed": y[rows], **dict(zip(_MIXED, np.hstack(parts), strict=True))}
+    variables["pareto_k"] = np.array(ks)[cutoff]
+    coords = _coordinates(fitted, query, rows, Points(starts.values[cutoff], starts.zone))
+    attrs = attributes() | {"prob": float(prob), "var_name": fitted.name}
+    attrs |= {"group_dim": _group_name(fitted.panel.dim)} if fitted.panel else {}
+    return xr.Dataset({name: (DIM, values) for name, values in variables.items()}, coords, attrs)
+
+
+def _weights(later: np.ndarray, *, is_fixed: bool) -> tuple[np.ndarray, float]:
+    """Their logarithms, and Pareto's k: infinite if there are too few draws to tell."""
+    raw = -later - logsumexp(-later)
+    if is_fixed or (len(later) > 1 and np.ptp(later) == 0):
+        return raw, np.nan
+    return (raw, np.inf) if len(np.unique(later)) < _FEWEST_DRAWS else smoothed_weights(raw)
+
+
+def _mix(y: Any, errors: Any, variances: Any, log_weights: np.ndarray, prob: float) -> np.ndarray:
+    levels, summary = np.array([(1 - prob) / 2]), np.empty((5, len(y)))
+    moments = np.ascontiguousarray([y - errors, variances])
+    mixture.summarise(moments, np.exp(log_weights), levels, ndtri(levels), summary, 0, len(y))
+    densities = (
+        HeldOut(y - errors, variances, errors, variances).log_density() + log_weights[:, None]
+    )
+    mean, within, between, lower, upper = summary
+    return np.array([mean, np.sqrt(within + between), lower, upper, logsumexp(densities, axis=0)])
+
+
+def _warn_of_weights(starts: Points, ks: np.ndarray, draws: int) -> None:
+    if len(poor := np.flatnonzero(ks > LARGEST_K)):
+        listed = ", ".join(starts.show(i) for i in poor[-3:])
+        cause = (
+            "there are too few draws" if draws < _FEWEST_DRAWS else "the later rows say too much"
+        )
+        warn(
+            f"Pareto k is over {LARGEST_K} at {len(poor)} of {len(ks)} cutoffs (the last: "
+            f"{listed}): {cause} for weights to take the future out of those forecasts. To refit "
+            "at one, set y to NaN after it, sample again, and call "
+            "gm.conditional_summary(idata, noisy=True)"
+        )
+
+
+def _coordinates(fitted: Fitted, query: Query, rows: np.ndarray, starts: Points) -> dict[str, Any]:
+    lead = fitted.rows.x[rows] - fitted.spec.axis.to_numbers(starts, "cutoffs")
+    # Rounding would part leads that are the same.
+    lead = np.round(lead, 9 - int(np.log10(lead.max())))
+    coords = {"cutoff": coordinate(DIM, starts), "lead": xr.Variable(DIM, lead)}
+    for name, own in query.places.coords.items():
+        name = _group_name(name) if fitted.panel and name == fitted.panel.dim else name
+        if name == "x" or name not in _NAMES:
+            coords[name] = xr.Variable(DIM, own.values[rows], own.attrs)
+    return coords
+
+
+def _group_name(dim: str) -> str:
+    return f"{dim}_group" if dim in _NAMES else dim

@@ -1,0 +1,134 @@
+"""``plot_backtest``."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_gaussmarkov._inputs.axis import Axis
+from pymc_gaussmarkov._inputs.groups import read_positions
+from pymc_gaussmarkov._inputs.points import NUMBERS, Points
+from pymc_gaussmarkov._posterior.backtest import DIM, LARGEST_K
+from pymc_gaussmarkov._posterior.plots import drawing
+from pymc_gaussmarkov._posterior.plots.ruler import Ruler, counting
+
+_NEEDED = ("observed", "y_mean", "y_sd", "lower", "upper", "pareto_k", "cutoff", "x", "lead")
+_GROUPS = 3  # shown by default
+_MOST_LEADS = 31  # more are pooled into half as many
+
+
+def plot_backtest(result: xr.Dataset, *, groups: Any = None, ax: Any = None) -> Any:
+    """Plot a backtest's forecasts over the data, and their error and coverage by lead.
+
+    Forecasts whose Pareto k is over 0.7 get a colour of their own.
+
+    Parameters
+    ----------
+    result : Dataset
+        From :func:`backtest`, or a selection of its forecasts.
+    groups : array_like, optional
+        The labels of the groups whose forecasts to show, one panel each. By default, the first
+        three. The error and the coverage are of all the groups.
+    ax : array of Axes, optional
+        One for each of those panels, and then two more.
+
+    Returns
+    -------
+    array of Axes
+    """
+    plt = drawing.pyplot("plot_backtest")
+    is_result = isinstance(result, xr.Dataset) and all(name in result.variables for name in _NEEDED)
+    if not (is_result and result.sizes.get(DIM) and "prob" in result.attrs):
+        raise TypeError("result has no forecasts; pass what gm.backtest returned, with its attrs")
+    table = pd.DataFrame({name: result[name].values for name in _NEEDED})
+    dim, (ruler, table["x"], table["cutoff"]) = result.attrs.get("group_dim"), _on_ruler(result)
+    if dim is None and groups is not None:
+        raise ValueError("groups was given, but the backtest is of a single series; leave it out")
+    table["group"], labels = pd.factorize(result[dim].values, sort=True) if dim else (0, [None])
+    shown = np.arange(min(len(labels), _GROUPS))
+    if groups is not None:
+        shown = read_positions(pd.Categorical(np.ravel(groups)), list(labels), "groups")
+    drawing.check_axes(ax, len(shown) + 2)
+
+    layout = [[i, i] for i in range(len(shown))] + [["error", "coverage"]]
+    axes = np.ravel(ax) if ax is not None else drawing.mosaic(plt, layout, 2.3)
+    prob, name = float(result.attrs["prob"]), result.attrs.get("var_name", "y")
+    for panel, group in zip(axes, shown, strict=False):
+        _forecasts(panel, ruler, table[table["group"] == group], prob)
+        drawing.label(panel, ruler, dim and f"{dim} {labels[group]}", name)
+    if len(shown):
+        drawing.add_legend(axes[: len(shown)], own_figure=ax is None)
+    _by_lead(axes[-2], axes[-1], table, prob)
+    return axes
+
+
+def _on_ruler(result: xr.Dataset) -> tuple[Ruler, np.ndarray, np.ndarray]:
+    """With x and the cutoffs as its numbers."""
+    x, cutoffs = (
+        Points(result[k].values, result[k].attrs.get("time_zone")) for k in ("x", "cutoff")
+    )
+    axis = Axis.fit(x, "D")
+    name = {"M": "date" if x.zone is None else "date (UTC)", "m": "x (days)"}
+    ruler = Ruler(axis, name.get(x.values.dtype.kind, "x"))
+    dated = [k for k, v in result.coords.items() if v.dtype.kind == "M" and v.dims == (DIM,)]
+    for key in dated if axis.kind == NUMBERS else ():
+        dates = Points(result[key].values, result[key].attrs.get("time_zone"))
+        ruler = counting(x.values, dates, str(key)) or ruler
+    return ruler, axis.to_numbers(x, "x"), axis.to_numbers(cutoffs, "cutoff")
+
+
+def _forecasts(ax: Any, ruler: Ruler, table: pd.DataFrame, prob: float) -> None:
+    labels = "forecast", f"forecast, with k over {LARGEST_K}"
+    for is_poor, kind in table.sort_values(["cutoff", "x"]).groupby(table["pareto_k"] > LARGEST_K):
+        x, colour = ruler.place(kind["x"].to_numpy()), f"C{3 * is_poor}"
+        # A missing value parts each forecast from the next.
+        breaks = np.flatnonzero(np.diff(kind["cutoff"])) + 1
+        mean, lower, upper = (
+            np.insert(kind[name].to_numpy(), breaks, np.nan)
+            for name in ("y_mean", "lower", "upper")
+        )
+        alone = kind.groupby("cutoff")["x"].transform("nunique").to_numpy() == 1
+        parted, band = np.insert(x, breaks, x[breaks]), None if is_poor else f"{100 * prob:g}% band"
+        ax.plot(parted, mean, color=colour, linewidth=1.2, label=labels[is_poor], zorder=3)
+        ax.fill_between(parted, lower, upper, color=colour, alpha=0.25, linewidth=0, label=band)
+        if alone.any():
+            ax.vlines(
+                x[alone], kind["lower"][alone], kind["upper"][alone], colour, alpha=0.25, lw=3
+            )
+            ax.plot(x[alone], kind["y_mean"][alone], "_", color=colour)
+    data, ink = table.drop_duplicates(["x", "observed"]), ax.xaxis.label.get_color()
+    x, style = ruler.place(data["x"].to_numpy()), drawing.dots(len(data))
+    ax.plot(x, data["observed"], ".", color=ink, label="data", **style)
+    cutoffs = table["cutoff"].unique()
+    for i, cutoff in enumerate(ruler.place(cutoffs) if len(cutoffs) <= _MOST_LEADS else ()):
+        ax.axvline(cutoff, label="" if i else "cutoff", **drawing.GUIDE)
+
+
+def _by_lead(for_error: Any, for_coverage: Any, table: pd.DataFrame, prob: float) -> None:
+    lead = table["lead"]
+    scores = {
+        "lead": lead,
+        "found": (table["observed"] - table["y_mean"]) ** 2,
+        "expected": table["y_sd"] ** 2,
+        "inside": table["observed"].between(table["lower"], table["upper"]),
+    }
+    bins = (
+        lead
+        if lead.nunique() <= _MOST_LEADS
+        else pd.qcut(lead, _MOST_LEADS // 2, False, duplicates="drop")
+    )
+    means = pd.DataFrame(scores).groupby(bins.to_numpy()).mean()
+    for_error.plot(means["lead"], np.sqrt(means["found"]), ".-", label="found")
+    for_error.plot(
+        means["lead"], np.sqrt(means["expected"]), marker="_", label="expected", **drawing.GUIDE
+    )
+    for_error.set(xlabel="lead", ylabel="RMSE")
+    for_error.set_ylim(0, 1.1 * for_error.dataLim.y1 or None)
+    for_error.legend(fontsize="small", frameon=False, loc="lower right")
+    for_coverage.plot(means["lead"], means["inside"], ".-")
+    for_coverage.axhline(prob, label=f"claimed, {100 * prob:g}%", **drawing.GUIDE)
+    for_coverage.legend(fontsize="small", frameon=False, loc="lower right")
+    for_coverage.set(xlabel="lead", ylabel="coverage", ylim=(0, 1.05))

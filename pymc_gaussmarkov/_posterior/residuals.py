@@ -1,0 +1,94 @@
+"""``residuals``."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_gaussmarkov._methods.conditioner import Readout
+from pymc_gaussmarkov._posterior.choose.query import ask
+from pymc_gaussmarkov._posterior.condition.blocks import fill, over_all_draws, run_tasks
+from pymc_gaussmarkov._posterior.condition.draws import draw_reader
+from pymc_gaussmarkov._posterior.condition.predictors import Predictor
+from pymc_gaussmarkov._posterior.condition.progress import Progress
+from pymc_gaussmarkov._posterior.label.datasets import as_dataset
+from pymc_gaussmarkov._posterior.read.fitted import Fitted, read_fitted
+
+NAMES = ("one_step", "outlier", "step")
+_HELD_NUMBERS = 2**24
+
+
+class Residuals(Predictor):
+    outputs = len(NAMES)
+
+    def __call__(self, first: int, count: int, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        values, nothing = self.reader(arrays), Readout(np.zeros_like(self.terms))
+        one_step, outlier = (
+            self.method.held_out(values.draws, nothing, given).standardised()
+            for given in ("past", "others")
+        )
+        score, variance = self.method.jumps(values.draws)
+        step = np.where(np.isnan(one_step), np.nan, score / np.sqrt(variance))
+        return [np.where(np.isnan(values.draws.y), np.nan, z) for z in (one_step, outlier, step)]
+
+
+def residuals(
+    idata: Any,
+    *,
+    var_name: str | None = None,
+    model: pm.Model | None = None,
+    progressbar: bool = True,
+    chunks: int | str | None = None,
+) -> xr.Dataset:
+    """Three residuals of each row, for every draw. Under the model, each is standard normal.
+
+    With e as y less its prior mean and C as its covariance, z(s) = sᵀC⁻¹e / √(sᵀC⁻¹s) is the
+    evidence that y has been shifted along s.
+
+    Parameters
+    ----------
+    idata, var_name, model, progressbar, chunks
+        As for :func:`conditional_moments`. The variable must be observed.
+
+    Returns
+    -------
+    Dataset
+        ``one_step`` is the row's error given the past, over its standard deviation. ``outlier`` is
+        z(s), where s marks the row. ``step`` is z(s), where s marks the row and the later rows of
+        its group: the evidence of a jump in level. They are NaN where y is missing, or where it has
+        no noise and other rows fix it.
+    """
+    fitted = read_fitted(idata, model, var_name)
+    fitted.require_observed("residuals")
+    query = ask(fitted, given="past")
+    reader, arrays = draw_reader(query)
+    found = over_all_draws(
+        Residuals(query, reader),
+        fitted.trace,
+        arrays,
+        description="Computing ...",
+        progressbar=progressbar,
+        chunks=chunks,
+        way_out="pass chunks= for a lazy result, or thin the trace",
+    )
+    return as_dataset(fitted, query.places, dict(zip(NAMES, found, strict=True)))
+
+
+def mean_residuals(fitted: Fitted, most: int | None, progressbar: bool) -> np.ndarray:
+    """``(3, rows)``: their means over at ``most`` so many draws."""
+    query, count = ask(fitted, given="past"), min(most or fitted.trace.size, fitted.trace.size)
+    reader, arrays = draw_reader(query)
+    predictor, flat = Residuals(query, reader), fitted.trace.spread(arrays, count if arrays else 1)
+    count, total = count if arrays else 1, np.zeros((len(NAMES), query.size))
+    step = max(8, _HELD_NUMBERS // total.size)
+    with Progress("Computing ...", count * query.size, progressbar) as bar:
+        for start in range(0, count, step):
+            part = np.empty((len(NAMES), min(step, count - start), query.size))
+            tasks = fill(predictor, part, [values[start : start + step] for values in flat])
+            run_tasks(tasks, bar, threaded=predictor.threaded)
+            total += part.sum(axis=1)
+    return total / count

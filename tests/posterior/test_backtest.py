@@ -1,0 +1,133 @@
+"""The weights, the cutoffs and the picture. ``test_residuals.py`` has one draw's forecasts."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import special, stats
+
+import pymc_gaussmarkov as gm
+from tests.helpers import draws_of, fixed_model
+
+X, NOISE = np.arange(1.0, 61), 0.5
+SIGMAS = np.exp(np.linspace(-3, 2, 400))  # a grid for the prior, which is LogNormal(-0.5, 0.7)
+PRIOR = stats.norm.logpdf(np.log(SIGMAS), -0.5, 0.7)
+ROOTS = np.linalg.cholesky(
+    SIGMAS[:, None, None] ** 2 * np.minimum.outer(X, X) + NOISE**2 * np.eye(60)
+)
+INVERSES = np.linalg.inv(ROOTS)
+
+
+def simulate(rng):
+    return ROOTS[rng.choice(400, p=special.softmax(PRIOR))] @ rng.normal(size=60)
+
+
+def posterior(y, rows):
+    """On the grid, given that many rows: an exact refit."""
+    by_row = stats.norm.logpdf(INVERSES @ y) + np.log(INVERSES.diagonal(axis1=1, axis2=2))
+    return special.softmax(PRIOR + by_row[:, :rows].sum(axis=1))
+
+
+def exact_trace(y, draws):
+    levels = (np.arange(draws) + 0.5) / draws
+    cumulative = posterior(y, 60).cumsum() - posterior(y, 60) / 2
+    return draws_of(sigma=np.interp(levels, cumulative, SIGMAS)[None])
+
+
+def model_of(y):
+    with pm.Model() as model:
+        process = gm.BrownianMotion(sigma=pm.LogNormal("sigma", -0.5, 0.7), mu0=0, sigma0=0)
+        gm.NoisyGaussMarkov("y", process, X, noise_sigma=NOISE, observed=y)
+    return model
+
+
+def test_it_agrees_with_exact_refits_where_unweighted_draws_do_not():
+    y = simulate(np.random.default_rng(3))
+    result = gm.backtest(exact_trace(y, 4000), 5, model=model_of(y))
+    assert_array_equal(np.unique(result.cutoff), [45, 50, 55])
+    assert result.pareto_k.max() < 0.7
+    misses = []
+    for cutoff, own in result.groupby("cutoff"):
+        rows = slice(n := int(cutoff), n + 5)
+        means = np.einsum("sij,sj->si", ROOTS[:, rows, :n], (INVERSES @ y)[:, :n])
+        variances, found = (ROOTS[:, rows, n:] ** 2).sum(axis=2), []
+        for weights in posterior(y, 60), posterior(y, n):
+            found.append(np.sqrt(weights @ (variances + (means - weights @ means) ** 2)))
+        assert_allclose(own.y_sd, found[1], rtol=0.003)
+        assert_allclose(own.y_mean, weights @ means, atol=0.003)
+        each = stats.norm(means, np.sqrt(variances))
+        assert_allclose(weights @ each.cdf(own.upper.values), 0.95, atol=0.001)
+        assert_allclose(own.log_density, np.log(weights @ each.pdf(y[rows])), atol=0.01)
+        misses.append(abs(found[0] / found[1] - 1).max())
+    assert max(misses) > 0.03
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Pareto k")
+def test_the_bands_cover_as_they_claim():
+    rng, inside = np.random.default_rng(0), []
+    for y in (simulate(rng) for _ in range(150)):
+        result = gm.backtest(exact_trace(y, 200), 2, prob=0.8, model=model_of(y))
+        inside.append(((result.lower < result.observed) & (result.observed < result.upper)).mean())
+    assert abs(np.mean(inside) - 0.8) < 3 * stats.sem(inside) < 0.03
+
+
+def test_it_warns_where_the_weights_cannot_be_trusted():
+    y = np.r_[np.zeros(40), 4 * np.random.default_rng(0).normal(size=20).cumsum()]
+    with model_of(y):
+        with pytest.warns(UserWarning, match=r"over 0.7 at 1 of 2 cutoffs \(the last: 40.*NaN"):
+            result = gm.backtest(exact_trace(y, 1000), 1, [40, 59])
+        with pytest.warns(UserWarning, match="too few draws"):
+            gm.backtest(exact_trace(y, 5), 1, [59])
+    ax, *_ = gm.plot_backtest(result)
+    assert "forecast, with k over 0.7" in [text.get_text() for text in ax.get_legend().get_texts()]
+    plt.close("all")
+
+
+def test_calendar_horizons_in_a_panel_are_stored_and_drawn(tmp_path):
+    months = pd.date_range("2020-01-01", periods=36, freq="MS").repeat(2)
+    y = np.where(np.arange(72) == 70, np.nan, np.random.default_rng(0).normal(size=72))
+    rows = {"group": ["a", "b"] * 36, "group_dim": "shop", "coords": {"shop": ["a", "b"]}}
+    with fixed_model(gm.Matern12(eta=1, ls=60), months, y, noise_sigma=0.3, **rows):
+        result = gm.backtest({}, "3M")
+        chosen = gm.backtest({}, pd.Timedelta(days=31), ["2021-02-01"])
+    assert_array_equal(np.unique(result.cutoff), pd.to_datetime(["2022-03", "2022-06", "2022-09"]))
+    assert_array_equal(result.observed, np.delete(y[54:], 16))
+    assert_allclose(chosen.lead, [28, 28])
+    result.to_netcdf(tmp_path / "result.nc")
+    ax, error, coverage = gm.plot_backtest(xr.load_dataset(tmp_path / "result.nc"), groups=["b"])
+    table, forecast = result.to_dataframe(), ax.lines[0].get_ydata()
+    assert ax.get_title() == "shop b"
+    assert_allclose(forecast[~np.isnan(forecast)], table.y_mean[table.shop == "b"])
+    squares = ((table.observed - table.y_mean) ** 2).groupby(table.lead).mean()
+    inside = table.observed.between(table.lower, table.upper).groupby(table.lead).mean()
+    assert_allclose(error.lines[0].get_xydata().T, [squares.index, squares**0.5])
+    assert_allclose(coverage.lines[0].get_ydata(), inside)
+    plt.close("all")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((0,), "horizon is 0; pass a positive"),
+        (("7D",), "x holds numbers"),
+        ((99,), "longer than the data"),
+        ((1, [60]), "no observed row lies within"),
+        ((1, ["2020-01-01"]), "cutoffs holds naive dates"),
+        ((1, None, 90), "prob is 90"),
+    ],
+)
+def test_bad_arguments(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        gm.backtest({"sigma": 1.0}, *arguments, model=model_of(X))
+
+
+def test_a_random_x_is_refused():
+    with pm.Model():
+        process = gm.Matern12(eta=1, ls=1)
+        gm.NoisyGaussMarkov("y", process, X + pm.Normal("shift"), noise_sigma=1, observed=X)
+        with pytest.raises(ValueError, match="x depends on random variables"):
+            gm.backtest({"shift": 0.0}, 5)
