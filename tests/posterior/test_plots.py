@@ -6,11 +6,14 @@ import pandas as pd
 import pymc as pm
 import pytest
 from cycler import cycler
+from matplotlib.colors import to_hex
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import expit
 
 import pymc_gaussmarkov as gm
 from tests import oracle
 from tests.helpers import draws_of, fixed_model
+from tests.hierarchy import At, example
 
 X, Y, _ = oracle.messy_data()
 CASE = oracle.CASES["brownian"]
@@ -149,7 +152,10 @@ def test_a_latent_path_shows_what_is_observed_through_it(index):
             gm.plot_path(point, show_data=True)
         with pytest.raises(ValueError, match="cannot tell which row"):
             gm.plot_path(point, show_data="total")
-    assert_allclose(line(ax, "count").get_xydata().T, [x[index or ...], counts])
+        on_log_scale = gm.plot_path(point, show_data="count")
+    rates = line(ax, "count / exposure").get_xydata().T
+    assert_allclose(rates, [x[index or ...], np.divide(counts, 2)])
+    assert_allclose(line(on_log_scale, "count").get_ydata(), counts)
 
 
 @pytest.mark.parametrize("own_axes", [False, True])
@@ -174,3 +180,145 @@ def test_a_shared_term_is_drawn_at_every_groups_paired_points():
         line = gm.plot_path({}, x, group=group, component="all").lines[0]
         expected = gm.conditional_moments({}, x, component="all").f_mean
     np.testing.assert_allclose(line.get_xydata(), np.column_stack([x, expected]))
+
+
+def texts(labels):
+    return [label.get_text() for label in labels]
+
+
+def test_a_picture_takes_some_hundreds_of_the_draws():
+    sigma = np.linspace(0.1, 3, 1000)
+    with pm.Model():
+        process = CASE.process(sigma=pm.HalfNormal("sigma"))
+        gm.NoisyGaussMarkov("y", process, X, noise_sigma=0.3, observed=Y)
+        for wish, count in [({}, 400), ({"max_draws": 3}, 3), ({"max_draws": None}, 1000)]:
+            ax = gm.plot_path(draws_of(sigma=sigma[None]), [12.0], prob=0.9, **wish)
+            taken = draws_of(sigma=sigma[None, np.linspace(0, 999, count).astype(int)])
+            summary = gm.conditional_summary(taken, [12.0])
+            assert_allclose(band(ax), [summary.lower[0], summary.upper[0]], rtol=1e-9)
+        with pytest.raises(ValueError, match="max_draws is 0"):
+            gm.plot_path({}, max_draws=0)
+
+
+def test_components_in_one_pass_are_those_asked_for_alone(route):
+    h, names = example(), [None, "trend", "own", "slope", ["trend", "effect"]]
+    asked = {"loaded": True, "loadings": {"effect": 2.0, "slope": -1.0}, "groups": [1]}
+    axes = gm.plot_path({}, [0.7, 3.0], model=h.model(), component=names, prob=0.9, **asked)
+    for ax, name in zip(axes, names, strict=True):
+        terms = name and tuple(np.ravel(name))
+        mean, cov = h.posterior(
+            At(np.array([0.7, 3.0]), np.array([1, 1]), asked["loadings"], terms)
+        )
+        assert_allclose(line(ax, "mean").get_ydata(), mean, atol=1e-9)
+        assert_allclose(np.ptp(band(ax)), 2 * 1.644853627 * np.sqrt(cov[0, 0]))
+
+
+@pytest.mark.filterwarnings("error")
+def test_regular_x_is_drawn_at_whole_steps():
+    x, season = np.delete(np.arange(40.0), [5, 6, 20]), gm.Seasonal(period=4, harmonics=2, eta=2)
+    with fixed_model(season, x, 0.7 * (-1) ** x, noise_sigma=0.1):
+        ax = gm.plot_path({})
+    assert_allclose(line(ax, "mean").get_xdata(), np.arange(40))
+    assert ax.get_ylim()[1] < 0.9
+    panel = {"group": np.repeat([0, 1], 5), "noise_sigma": 0.1}
+    x = np.array([0, 1, 2, 3, 6, 0.3, 1.3, 3.3, 4.3, 5.3])
+    with fixed_model(gm.ARMA(ar=[0.5], sigma=1), x, np.sin(x), **panel):
+        _, ax = gm.plot_path({})
+    assert_allclose(line(ax, "mean").get_xdata(), np.arange(6) + 0.3)
+    with fixed_model(gm.WhiteNoise(sigma=1), X, Y, noise_sigma=0.1):
+        assert_allclose(line(gm.plot_path({}), "mean").get_xdata(), np.unique(X))
+
+
+@pytest.mark.parametrize("sigma", [0, 0.05])
+def test_a_crowded_season_is_shown_by_one_period(sigma):
+    days = pd.date_range("2021-01-06", periods=300)  # from a Wednesday to a Monday
+    week = gm.Seasonal(period=7, harmonics=3, eta=1, sigma=sigma, name="week")
+    y = (days.day_of_week == 5) * np.linspace(1, 3, 300)
+    with fixed_model(week + gm.Constant(sigma=1), days, y, noise_sigma=0.1):
+        whole, ax = gm.plot_path({}, component=[None, "week"])
+        exact = gm.conditional_moments({}, days, component="week").f_mean
+        unfolded = gm.plot_path({}, days, component="week")
+    assert len(line(whole, "mean").get_xdata()) == len(line(unfolded, "mean").get_xdata()) == 300
+    assert texts(ax.get_xticklabels()) == ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
+    last = line(ax, "last period" if sigma else "mean")
+    assert_allclose(last.get_xydata().T, [np.arange(7), exact[-8:-1]], atol=1e-9)
+    assert len(ax.lines) == (2 if sigma else 1)
+    if sigma:
+        assert_allclose(line(ax, "first period").get_ydata(), exact[5:12], atol=1e-9)
+
+
+def test_an_integer_x_shows_the_dates_of_its_dim():
+    months, x = pd.period_range("1990-04", periods=360, freq="M"), np.arange(360)
+    year = gm.Seasonal(period=12, harmonics=3, eta=1, name="year")
+    rows = {"coords": {"month": months.to_timestamp()}, "dims": "month", "noise_sigma": 0.1}
+    with fixed_model(year, x, 1.0 * (months.month == 7), **rows):
+        ax, season = gm.plot_path({}, component=[None, "year"])
+        ahead = gm.plot_path({}, [359, 361])
+    assert_array_equal(line(ax, "data").get_xdata(), months.to_timestamp())
+    assert line(ahead, "mean").get_xdata()[-1] == np.datetime64("2020-05-01")
+    assert texts(season.get_xticklabels())[line(season, "mean").get_ydata().argmax()] == "Jul"
+
+
+def test_where_x_is_random_the_band_is_the_rows_own():
+    x, shifts = np.arange(8.0), np.random.default_rng(0).normal(0, 0.5, (1, 30))
+    with pm.Model():
+        gm.NoisyGaussMarkov(
+            "y", gm.Matern32(eta=3, ls=2), x + pm.Normal("shift"), noise_sigma=0.1, observed=x
+        )
+        ax = gm.plot_path(draws_of(shift=shifts), prob=0.9)
+    assert_allclose(line(ax, "mean").get_xdata(), x + shifts.mean())
+    assert np.ptp(band(ax)) == pytest.approx(2 * 1.645 * 0.1, rel=0.01)
+
+
+def test_shared_terms_are_drawn_once_and_named_by_their_levels():
+    diets = pd.Series(list("cab") * 4, index=list("ABCDEFGHIJKL"), name="feed")
+    process = sum(gm.Matern12(eta=1, ls=3, name=name) for name in ("all", "diet", "own"))
+    panel = {"group": np.arange(21) % 12, "group_dim": "chick", "coords": {"chick": diets.index}}
+    with fixed_model(process, X, Y, noise_sigma=0.3, shared={"all": None, "diet": diets}, **panel):
+        shared, diet, own = gm.plot_path({}, component=["all", "diet", "own"], overlay=True)
+        by_level = gm.plot_path({}, component="diet")
+        chosen = gm.plot_path({}, [1.0, 2.0], component="diet", levels=["c"])
+        exact = gm.conditional_moments({}, [1.0, 2.0], component="diet").f_mean.sel(chick="D")
+        assert gm.plot_path({}, component="diet", groups=["b"]).get_title() == "feed b"
+        assert gm.plot_path({}, component="diet", groups=["B"]).get_title() == "feed a"
+        assert len(gm.plot_path({}, component="diet", ax=plt.subplots(12)[1])) == 12
+        with pytest.raises(ValueError, match=r"levels has 'd'.*\['c', 'a', 'b'\]"):
+            gm.plot_path({}, component="diet", levels=["d"])
+        with pytest.raises(ValueError, match="not shared by one set of levels"):
+            gm.plot_path({}, component="own", levels=["a"])
+    assert [len(ax.lines) for ax in (shared, diet, own)] == [1, 3, 12]
+    assert (
+        len({to_hex(curve.get_color()) for curve in (*shared.lines, *diet.lines, *own.lines)}) == 16
+    )
+    assert [ax.get_title() for ax in by_level] == ["feed a", "feed b", "feed c"]
+    assert_allclose(line(chosen, "mean").get_ydata(), exact)
+
+
+@pytest.mark.parametrize(
+    ("gap", "wish", "is_shared"),
+    [(1, None, True), (99, None, False), (99, True, True), (1, False, False)],
+)
+def test_panels_of_very_different_size_get_their_own_y_axes(gap, wish, is_shared):
+    group = np.arange(21) % 2
+    with fixed_model(CASE.process(sigma0=99), X, Y + gap * group, noise_sigma=0.3, group=group):
+        low, high = gm.plot_path({}, sharey=wish)
+    assert (low.get_ylim() == high.get_ylim()) == is_shared
+    assert low.get_ylim()[0] < np.nanmin(Y[::2]) < np.nanmax(Y[1::2] + gap) < high.get_ylim()[1]
+
+
+@pytest.mark.parametrize("kind", ["poisson", "negative binomial", "binomial", "uncertain", "none"])
+def test_counts_are_divided_by_their_exposure(kind):
+    size, counts, link = np.array([1000, 0, 30]), np.array([20, 0, 3]), np.exp
+    with pm.Model():
+        f, b = gm.GaussMarkov("f", CASE.process(), [1.0, 2.0, 4.0]), pm.Normal("b")
+        if kind == "binomial":
+            pm.Binomial("n", size, logit_p=f, observed=counts)
+            link = expit
+        elif kind == "negative binomial":
+            pm.NegativeBinomial("n", mu=size * np.exp(f), alpha=np.exp(b), observed=counts)
+        else:
+            mean = {"poisson": size, "uncertain": size * b / 2, "none": f}[kind] * np.exp(f)
+            pm.Poisson("n", mean, observed=counts)
+        ax = gm.plot_path({"f": np.zeros(3), "b": 2.0}, transform=link, show_data=True)
+    label, values = ("n", counts) if kind == "none" else ("n / exposure", [0.02, np.nan, 0.1])
+    assert_allclose(line(ax, label).get_ydata(), values)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,13 +14,14 @@ from pymc_gaussmarkov._posterior.choose.points import Places
 from pymc_gaussmarkov._posterior.choose.query import Observation, Query, ask
 from pymc_gaussmarkov._posterior.condition.draws import draw_reader
 from pymc_gaussmarkov._posterior.condition.predictors import PathDraws
-from pymc_gaussmarkov._posterior.condition.summary import summarise
+from pymc_gaussmarkov._posterior.condition.summary import Summary, summarise
+from pymc_gaussmarkov._posterior.plots.grid import Fold, choose_fold, choose_grid
 from pymc_gaussmarkov._posterior.plots.observed import Data, observed_through
+from pymc_gaussmarkov._posterior.plots.ruler import Ruler
+from pymc_gaussmarkov._posterior.plots.series import Series
 from pymc_gaussmarkov._posterior.read.fitted import Fitted
 from pymc_gaussmarkov._support.graphs import current_value, is_zero
 from pymc_gaussmarkov._support.notices import warn
-
-_GRID_POINTS = 300
 
 
 class Wishes(NamedTuple):
@@ -37,6 +38,7 @@ class Wishes(NamedTuple):
     num_samples: int
     show_data: bool | str | None
     random_seed: Any
+    max_draws: int | None
     progressbar: bool
 
     def check(self, *, has_whole: bool) -> None:
@@ -57,7 +59,7 @@ class Wishes(NamedTuple):
 
 
 class Curves(NamedTuple):
-    """Arrays have the points on their last axis."""
+    """Arrays have the points on their last axis. The rows have their series in place of a group."""
 
     rows: Rows
     centre: np.ndarray
@@ -66,29 +68,47 @@ class Curves(NamedTuple):
     samples: np.ndarray
     data: Data | None
     label: str
-    names: tuple[Any, ...] | None = None  # of the points, if they are coefficients
+    names: tuple[Any, ...] | None  # of the points, if they are coefficients
+    fold: Fold | None
 
-    def of_group(self, position: int) -> Curves:
+    def pick(self, index: np.ndarray) -> Curves:
+        lines = {k: getattr(self, k)[..., index] for k in ("centre", "lower", "upper", "samples")}
+        return self._replace(rows=self.rows.pick(index), **lines)
+
+    def of_series(self, number: int) -> Curves:
         """In the order of x."""
-        here = np.flatnonzero((self.rows.group == position) & np.isfinite(self.centre))
-        here = here[np.argsort(self.rows.x[here], kind="stable")]
-        lines = (
-            values[..., here] for values in (self.centre, self.lower, self.upper, self.samples)
-        )
-        data = self.data and self.data.pick(self.data.rows.group == position)
-        return Curves(self.rows.pick(here), *lines, data, self.label, self.names)  # type: ignore[call-arg, arg-type]
+        here = np.flatnonzero((self.rows.group == number) & np.isfinite(self.centre))
+        data = self.data and self.data.pick(self.data.rows.group == number)
+        return self.pick(here[np.argsort(self.rows.x[here], kind="stable")])._replace(data=data)
 
 
-def compute_curves(
-    fitted: Fitted, places: Places, shown: np.ndarray, component: Any, wishes: Wishes, common: bool
-) -> Curves:
-    is_whole, own = component is None, fitted.inputs
-    is_level = is_whole and not wishes.derivative
+class Sketch(NamedTuple):
+    """One component, before any draw is conditioned."""
+
+    component: Any
+    series: Series
+    query: Query
+    rows: Rows  # of the query's points, by series
+    fold: Fold | None
+
+
+def sketch(
+    fitted: Fitted,
+    ruler: Ruler,
+    places: Places,
+    shown: np.ndarray,
+    component: Any,
+    series: Series,
+    wishes: Wishes,
+) -> Sketch:
+    own, asked = (
+        fitted.inputs,
+        choose_component(fitted.spec, fitted.inputs, component, wishes.loaded),
+    )
     knows_offset = places.own or wishes.offset is not None or not own.offset.ndim or wishes.noisy
-    observation = None
-    if is_level and knows_offset:
+    observation, fold = None, None
+    if component is None and not wishes.derivative and knows_offset:
         observation = Observation(wishes.offset, wishes.noise_sigma if wishes.noisy else 0.0)
-    asked = choose_component(fitted.spec, own, component, wishes.loaded)
     loadings = wishes.loadings if asked.loaded else None
 
     every = {**own.loadings, **({} if loadings is None else loadings)} if asked.loaded else {}
@@ -96,12 +116,19 @@ def compute_curves(
     if observation is not None:
         defaults = (own.offset, own.noise)
         needed += [b if a is None else a for a, b in zip(observation, defaults, strict=True)]
-    gridded = places.own and not any(_varies_by_point(value, fitted) for value in needed)
+    # A row whose x is random is drawn at its mean, where f at a fixed x would be far less certain.
+    at_rows = (
+        fitted.moving or asked.coefficients or any(_varies_by_point(v, fitted) for v in needed)
+    )
+    if places.own and not at_rows:
+        terms = [fitted.spec.process.terms[i] for i in np.flatnonzero(asked.terms)]
+        fold = None if asked.is_whole or wishes.show_data else choose_fold(fitted, ruler, terms)
+        grid = choose_grid(fitted, ruler, terms, series.firsts(shown), fold)
+        if fitted.panel or not np.array_equal(grid.x, np.sort(fitted.rows.x)):
+            places = Places(grid, {"x": grid.size}, {}, own=False)
     query = ask(
         fitted,
-        _grid(fitted, shown, component is not None and _all_rows(fitted, component))
-        if gridded
-        else places,
+        places,
         component=component,
         loaded=wishes.loaded,
         derivative=wishes.derivative,
@@ -109,61 +136,52 @@ def compute_curves(
         observation=observation,
         random_seed=wishes.random_seed,
     )
-    names, rows = fitted.spec.coefficients.get(asked.coefficients or ""), query.places.rows
-    if names is not None:
-        rows = rows._replace(x=np.arange(rows.size) % len(names))
-    if query.is_common and names is not None:
-        # One group stands for all, so each panel gets all the points.
-        repeated = np.tile(np.arange(rows.size), len(shown))
-        query, rows = query.only(repeated), Rows(rows.x[repeated], shown.repeat(rows.size))
-    else:
-        query = query.only(np.flatnonzero(np.isin(rows.group, shown)))
-        rows = rows.pick(query.chosen)
+    x, number = query.places.rows.x, series.of_group[query.places.rows.group]
+    if asked.coefficients is not None:
+        x = np.arange(len(x)) % len(fitted.spec.coefficients[asked.coefficients])
+    chosen = np.flatnonzero(np.isin(number, series.of_group[shown]))
+    if len(series.names) < len(series.of_group) and not fitted.moving:
+        # Groups that share a curve repeat its points.
+        chosen = chosen[np.unique(number[chosen] + 1j * x[chosen], return_index=True)[1]]
+    return Sketch(component, series, query.only(chosen), Rows(x[chosen], number[chosen]), fold)
 
+
+def compute_curves(sketches: Sequence[Sketch], wishes: Wishes, *, clipped: bool) -> list[Curves]:
+    """If ``clipped``, the data are cut to the curves' range."""
     # The band of probability 0 is the median, which a transform keeps, as it does not the mean.
-    summary = summarise(query, [*wishes.probs, *[0.0] * bool(wishes.transform)], wishes.progressbar)
+    probs, queries = [*wishes.probs, *[0.0] * bool(wishes.transform)], [s.query for s in sketches]
+    summaries = summarise(queries, probs, wishes.progressbar, wishes.max_draws)
+    return [_curves(*own, wishes, clipped) for own in zip(sketches, summaries, strict=True)]
+
+
+def _curves(sketch: Sketch, summary: Summary, wishes: Wishes, clipped: bool) -> Curves:
+    component, series, query, rows, fold = sketch
+    fitted, is_level = query.fitted, component is None and not wishes.derivative
+    names = fitted.spec.coefficients.get(query.component.coefficients or "")
     centre = summary.mean if wishes.transform is None else wishes.apply(summary.lower[-1])
     ends = [wishes.apply(values[: len(wishes.probs)]) for values in (summary.lower, summary.upper)]
     samples = wishes.apply(_sample_paths(query, wishes.num_samples))
-    data = _data(fitted, wishes, is_level=is_level, with_offset=observation is not None)
+    data = _data(fitted, wishes, is_level=is_level, with_offset=query.observation is not None)
     data = data if names is None else None
-    if data is not None and common:
-        data = data._replace(rows=Rows(data.rows.x, np.full(data.rows.size, shown[0])))
-    if data is not None and not places.own and rows.size:
+    if data is not None:
+        data = data._replace(rows=Rows(data.rows.x, series.of_group[data.rows.group]))
+    if data is not None and clipped and rows.size:
         data = data.pick((data.rows.x >= rows.x.min()) & (data.rows.x <= rows.x.max()))
-    label = fitted.name if is_whole else " + ".join(np.atleast_1d(component))
-    if is_level and observation is None and not is_zero(own.offset):
+    label = fitted.name if component is None else " + ".join(np.atleast_1d(component))
+    if is_level and query.observation is None and not is_zero(fitted.inputs.offset):
         label += " − offset"
     label = f"slope of {label}" if wishes.derivative else label
     if wishes.transform is not None:
         name = getattr(wishes.transform, "__name__", "")
         label = f"{name}({label})" if name.isidentifier() else f"{label}, transformed"
-    return Curves(rows, centre, np.minimum(*ends), np.maximum(*ends), samples, data, label, names)
+    lower, upper = np.minimum(*ends), np.maximum(*ends)
+    return Curves(rows, centre, lower, upper, samples, data, label, names, fold)
 
 
 def _varies_by_point(value: Any, fitted: Fitted) -> bool:
     if hasattr(value, "dims") and not isinstance(value, Variable):
         return bool(set(value.dims) - set(fitted.trace.dims))
     return bool(value.ndim if isinstance(value, Variable) else np.ndim(value))
-
-
-def _all_rows(fitted: Fitted, component: Any) -> bool:
-    """Whether other groups' rows bear on it directly, so that it is drawn over all of x."""
-    names = np.atleast_1d(component).tolist()
-    return all(t.levels is not None for t in fitted.spec.process.terms if t.name in names)
-
-
-def _grid(fitted: Fitted, shown: np.ndarray, all_rows: bool) -> Places:
-    """For each group, its own x and a grid between them."""
-    rows, lacking = fitted.rows, fitted.spec.rows_lacking("x", "group")
-    rows = rows if lacking is None else rows.pick(~lacking)
-    xs = []
-    for position in np.unique(shown):
-        x = rows.x if all_rows else rows.x[rows.group == position]
-        span = x if len(x) else rows.x
-        xs.append(np.unique(np.append(x, np.linspace(span.min(), span.max(), _GRID_POINTS))))
-    grid = Rows(np.concatenate(xs), np.repeat(np.unique(shown), [len(x) for x in xs]))
-    return Places(grid, {"x": grid.size}, {}, own=False)
 
 
 def _sample_paths(query: Query, count: int) -> np.ndarray:
@@ -178,7 +196,8 @@ def _data(fitted: Fitted, wishes: Wishes, *, is_level: bool, with_offset: bool) 
     if not (is_level and y is not None if show is None else show):
         return None
     if y is None:
-        return observed_through(fitted, show if isinstance(show, str) else None)
+        rate = wishes.apply if wishes.transform and wishes.offset is None else None
+        return observed_through(fitted, show if isinstance(show, str) else None, rate)
     if isinstance(show, str) and show != fitted.name:
         raise ValueError(
             f"show_data is {show!r}, but {fitted.name!r} has data of its own; pass True"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,9 +11,10 @@ from pytensor.graph import ancestors
 from pytensor.graph.traversal import toposort
 
 from pymc_gaussmarkov._methods.conditioner import Rows
+from pymc_gaussmarkov._posterior.read.expressions import posterior_mean
 from pymc_gaussmarkov._posterior.read.fitted import Fitted
 from pymc_gaussmarkov._support.graphs import current_value, substitute
-from pymc_gaussmarkov._support.pymc_internals import is_random
+from pymc_gaussmarkov._support.pymc_internals import expected_value, is_random
 
 _MOVES = ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "DimShuffle", "Reshape")
 
@@ -26,8 +28,11 @@ class Data(NamedTuple):
         return Data(self.rows.pick(index), self.values[index], self.label)
 
 
-def observed_through(fitted: Fitted, name: str | None) -> Data:
-    """The observed variable that reads the path, with each value at the row that it reads."""
+def observed_through(fitted: Fitted, name: str | None, rate: Callable[..., Any] | None) -> Data:
+    """The observed variable that reads the path, with each value at the row that it reads.
+
+    Counts whose mean is an exposure times ``rate(path)`` are divided by that exposure.
+    """
     model, path = fitted.model, fitted.rv
     readers = [
         rv for rv in model.observed_RVs if path in ancestors(rv.owner.inputs, model.basic_RVs)
@@ -39,7 +44,29 @@ def observed_through(fitted: Fitted, name: str | None) -> Data:
         raise ValueError(f"show_data is {name or True!r}, and {fitted.name!r} is latent; {fix}")
     values = np.asarray(current_value(model.rvs_to_values[chosen[0]]), dtype=float)
     index = _rows_read(fitted, chosen[0], values.shape)
-    return Data(fitted.rows.pick(index.ravel()), values.ravel(), chosen[0].name)
+    label = chosen[0].name
+    if rate is not None and (exposure := _exposure(fitted, chosen[0], rate)) is not None:
+        values, label = values / np.where(exposure > 0, exposure, np.nan), f"{label} / exposure"
+    return Data(fitted.rows.pick(index.ravel()), values.ravel(), label)
+
+
+def _exposure(fitted: Fitted, reader: Any, rate: Callable[..., Any]) -> np.ndarray | None:
+    """Its posterior mean, if it is uncertain. None if there is none, or it cannot be told."""
+    if np.dtype(reader.dtype).kind != "i":
+        return None
+    ratios, stops = [], fitted.model.basic_RVs
+    for level in (0.25, 0.75):
+        path = np.full(fitted.rows.size, level)
+        try:
+            (mean,) = substitute([expected_value(reader)], {fitted.rv: pt.constant(path)}, stops)
+            if (found := current_value(mean)) is None:
+                found = posterior_mean(fitted.model, fitted.trace, mean)
+        except (NotImplementedError, ValueError):  # PyMC has no mean, or the trace lacks a variable
+            return None
+        with np.errstate(all="ignore"):
+            ratios.append(found / rate(path)[0])
+    is_factor = np.allclose(ratios[0], ratios[1], rtol=1e-6, atol=0)
+    return ratios[0] if is_factor and not np.allclose(ratios[0], 1) else None
 
 
 def _rows_read(fitted: Fitted, reader: Any, shape: tuple[int, ...]) -> np.ndarray:

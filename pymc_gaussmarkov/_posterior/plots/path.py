@@ -9,17 +9,14 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_gaussmarkov._distributions.component import choose_component, is_common
-from pymc_gaussmarkov._inputs.groups import read_positions
-from pymc_gaussmarkov._methods.conditioner import Rows
-from pymc_gaussmarkov._posterior.choose.points import Places, choose_points
-from pymc_gaussmarkov._posterior.condition.summary import check_probability
+from pymc_gaussmarkov._distributions.component import choose_component
+from pymc_gaussmarkov._posterior.choose.points import choose_points
+from pymc_gaussmarkov._posterior.condition.summary import check_most_draws, check_probability
 from pymc_gaussmarkov._posterior.plots import drawing
-from pymc_gaussmarkov._posterior.plots.curves import Curves, Wishes, compute_curves
-from pymc_gaussmarkov._posterior.read.fitted import Fitted, read_fitted
-from pymc_gaussmarkov._support.notices import warn
-
-_MOST_GROUPS = 12
+from pymc_gaussmarkov._posterior.plots.curves import Curves, Wishes, compute_curves, sketch
+from pymc_gaussmarkov._posterior.plots.ruler import Ruler, ruler_of
+from pymc_gaussmarkov._posterior.plots.series import MOST_GROUPS, Series, choose_groups, series_of
+from pymc_gaussmarkov._posterior.read.fitted import read_fitted
 
 
 def plot_path(
@@ -31,6 +28,7 @@ def plot_path(
     progressbar: bool = True,
     group: Any = None,
     groups: Any = None,
+    levels: Any = None,
     overlay: bool = False,
     component: str | Sequence[Any] | None = None,
     loaded: bool = False,
@@ -44,6 +42,8 @@ def plot_path(
     num_samples: int = 0,
     show_data: bool | str | None = None,
     random_seed: Any = None,
+    max_draws: int | None = 400,
+    sharey: bool | None = None,
     ax: Any = None,
 ) -> Any:
     """Plot the posterior mean of f + offset, its bands and the data, in the active style.
@@ -56,10 +56,14 @@ def plot_path(
     idata, var_name, model, progressbar, group, loaded, derivative, loadings
         As for :func:`conditional_moments`.
     x : array_like, optional
-        Where to draw the path, and the range to show. By default, the variable's rows, with a grid
-        between them unless the offset, the noise or a loading is known only at the rows.
+        Where to draw the path, and the range to show. By default, the whole steps of a regular x,
+        and otherwise the rows with a grid between them. It is the rows alone if x is random, or if
+        the offset, the noise or a loading is known only there. A season with over 24 periods is
+        shown by its last whole one, and by its first too if it drifts.
     groups : array_like, optional
         The groups to show, as labels or positions, one panel each. By default, the first 12.
+    levels : array_like, optional
+        For a component that is shared by levels, the labels of those to show in place of groups.
     overlay : bool, default False
         Put the groups in one panel, each with its own colour.
     component : str or sequence, optional
@@ -78,9 +82,14 @@ def plot_path(
         How many sample paths to add.
     show_data : bool or str, optional
         By default, an observed variable's data on panels of the whole path. For a latent path,
-        True shows the variable that is observed through it, as it is; or name that variable.
+        True shows the variable that is observed through it; or name that variable. Counts whose
+        mean is an exposure times the transformed path are divided by that exposure.
     random_seed : int or Generator, optional
         For the sample paths.
+    max_draws : int or None, default 400
+        Use at most this many draws, evenly spaced. None takes them all.
+    sharey : bool, optional
+        Whether the groups' panels have one y axis. By default they do, unless they differ much.
     ax : Axes or array of Axes, optional
         One for each panel: for each group in turn, its components.
 
@@ -88,13 +97,8 @@ def plot_path(
     -------
     Axes, or an array of them if there are several panels.
     """
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise ImportError(
-            "plot_path needs Matplotlib; install the extra: pymc-gaussmarkov[plot]"
-        ) from error
-
+    plt = drawing.pyplot("plot_path")
+    check_most_draws(max_draws)
     probs = [prob] if isinstance(prob, Real | str) else list(prob)  # type: ignore[arg-type]
     for value in probs:
         check_probability(value)
@@ -116,35 +120,45 @@ def plot_path(
         show_data=show_data,
         # One seed for all the panels, so that their sample paths belong together.
         random_seed=_one_seed(random_seed),
+        max_draws=max_draws,
         progressbar=progressbar,
     )
     wishes.check(has_whole=any(name is None for name in components))
 
     fitted = read_fitted(idata, model, var_name)
-    places = choose_points(fitted, x, group)
-    common = all(_is_common(fitted, name, wishes, np.size(x)) for name in components)
-    shown = _choose_groups(fitted, places, groups, paired=group is not None, common=common)
-    if common and group is not None:  # one group stands for all, and so has all their points
-        x, of_point = places.rows
-        places = places._replace(
-            rows=Rows(x, np.where(np.isin(of_point, shown), shown[0], of_point))
+    places, ruler = choose_points(fitted, x, group), ruler_of(fitted)
+    asked = [choose_component(fitted.spec, fitted.inputs, name, loaded) for name in components]
+    given = dict({} if loadings is None else loadings)
+    series = [series_of(fitted, own, given, np.size(x)) for own in asked]
+    offered = np.arange(len(series[0].of_group)) if group is None else np.unique(places.rows.group)
+    shown = choose_groups(fitted, series, offered, groups, levels)
+    if groups is None and levels is None and not overlay and ax is not None:
+        # Axes for each group, and not for each level, are filled by group.
+        is_by_group = np.size(ax) == len(offered[:MOST_GROUPS]) * len(series)
+        shown = (
+            offered[:MOST_GROUPS]
+            if is_by_group and len(shown) < len(offered[:MOST_GROUPS])
+            else shown
         )
-    shown = shown[:1] if common else shown
-    panels = [list(shown)] if overlay else [[position] for position in shown]
+    panels = [shown] if overlay else list(shown[:, None])
     count = len(panels) * len(components)
-    if ax is not None and np.size(ax) != count:
-        raise ValueError(
-            f"ax has {np.size(ax)} axes, but there are {count} panels; pass one for each"
-        )
-    curves = [compute_curves(fitted, places, shown, name, wishes, common) for name in components]
+    drawing.check_axes(ax, count)
+    pairs = zip(components, series, strict=True)
+    sketches = [sketch(fitted, ruler, places, shown, *pair, wishes) for pair in pairs]
+    curves = compute_curves(sketches, wishes, clipped=not places.own)
 
-    has_x, lines = [own.names is None for own in curves], max(len(c.names or ()) for c in curves)
+    has_x = [own.names is None and own.fold is None for own in curves]
+    lines = max(len(own.names or ()) for own in curves)
     axes = np.ravel(ax) if ax is not None else drawing.new_axes(plt, len(panels), has_x, lines)
-    contents = ((members, own) for members in panels for own in curves)
-    for panel, (members, own) in zip(axes, contents, strict=True):
-        _fill(panel, fitted, own, members, wishes, named=not common)
+    colours = _colours(plt, series, shown if overlay else shown[:1])
+    contents = ((members, *own) for members in panels for own in zip(curves, series, strict=True))
+    for panel, (members, own, numbering) in zip(axes, contents, strict=True):
+        _fill(panel, ruler, own, numbering, members, wishes, colours)
     if ax is None and count > 1:
         drawing.keep_outer_labels(axes, has_x)
+        for i, own in enumerate(curves):
+            is_by_size = own.names is None and (sharey is not None or len(curves) == 1)
+            drawing.share_y(axes[i :: len(curves)], sharey if is_by_size else len(curves) == 1)
     drawing.add_legend(axes, own_figure=ax is None)
     return axes[0] if count == 1 else axes
 
@@ -156,61 +170,33 @@ def _one_seed(random_seed: Any) -> Any:
     return np.frombuffer(random_seed.bytes(16), dtype=np.uint32) if is_stream else random_seed
 
 
-def _is_common(fitted: Fitted, component: Any, wishes: Wishes, points: int) -> bool:
-    asked = choose_component(fitted.spec, fitted.inputs, component, wishes.loaded)
-    given = dict({} if wishes.loadings is None else wishes.loadings)
-    # A loading that is known only at the rows may differ between the groups.
-    by_row = (v.ndim for k, v in fitted.inputs.loadings.items() if k in asked.names - set(given))
-    return is_common(asked, fitted.spec, fitted.panel, given, points) and not (
-        asked.loaded and any(by_row)
-    )
-
-
-def _choose_groups(
-    fitted: Fitted, places: Places, groups: Any, *, paired: bool, common: bool
-) -> np.ndarray:
-    """With ``common``, all that is drawn is the same for every group, so one stands for them."""
-    if fitted.panel is None:
-        if groups is not None:
-            raise ValueError(
-                f"groups was given, but {fitted.name!r} is a single series; leave it out"
-            )
-        return np.zeros(1, dtype=np.int64)
-    if groups is not None:
-        shown = read_positions(groups, fitted.panel.labels, "groups")
-    else:
-        shown = np.unique(places.rows.group) if paired else np.arange(len(fitted.panel.labels))
-        if len(shown) > _MOST_GROUPS and not common:
-            warn(f"showing the first {_MOST_GROUPS} of {len(shown)} groups; choose with groups=")
-            shown = shown[:_MOST_GROUPS]
-    if not len(shown):
-        raise ValueError("there are no groups to show; pass at least one in groups")
-    return shown
+def _colours(plt: Any, series: Sequence[Series], members: np.ndarray) -> dict[str | None, Any]:
+    """By the names of curves that share a panel, and for None, that of a curve alone in its own."""
+    each = ([own.names[i] for i in own.of_group[own.firsts(members)]] for own in series)
+    names = list(dict.fromkeys(name for own in each if len(own) > 1 for name in own))
+    colours = dict(zip(names, drawing.palette(plt, len(names)), strict=True))
+    return colours | {None: "grey" if names else None}
 
 
 def _fill(
-    ax: Any, fitted: Fitted, curves: Curves, members: list[int], wishes: Wishes, *, named: bool
+    ax: Any,
+    ruler: Ruler,
+    curves: Curves,
+    series: Series,
+    members: np.ndarray,
+    wishes: Wishes,
+    colours: Mapping[str | None, Any],
 ) -> None:
-    panel = fitted.panel if named else None
-    names = [f"{panel.dim} {panel.labels[i]}" if panel else None for i in members]
-    for position, name in zip(members, names, strict=True):
-        own_name = name if len(members) > 1 else None
+    numbers = series.of_group[series.firsts(members)]
+    for i, number in enumerate(numbers):
+        own, name = curves.of_series(number), series.names[number] if len(numbers) > 1 else None
         if curves.names is None:
-            drawing.draw_curves(ax, fitted.spec.axis, curves.of_group(position), wishes, own_name)
+            drawing.draw_curves(ax, ruler, own, wishes, name, colours[name])
         else:
-            shift = 0.6 * ((members.index(position) + 0.5) / len(members) - 0.5)
-            drawing.draw_intervals(ax, curves.of_group(position), wishes, own_name, shift)
-    title = names[0] if len(members) == 1 else None
+            shift = 0.6 * ((i + 0.5) / len(numbers) - 0.5)
+            drawing.draw_intervals(ax, own, wishes, name, colours[name], shift)
+    title = series.names[numbers[0]] if len(numbers) == 1 else None
     if curves.names is None:
-        drawing.label(ax, fitted.spec.axis, title, _x_label(fitted), curves.label)
+        drawing.label(ax, ruler, title, curves.label, curves.fold)
     else:
         drawing.label_intervals(ax, title, curves)
-
-
-def _x_label(fitted: Fitted) -> str | None:
-    """The variable's dim if its labels are x, or else the name that x came with."""
-    own = choose_points(fitted, None, None)
-    (dim,) = own.sizes
-    if dim in fitted.model.coords and np.array_equal(own.coords[dim], own.coords["x"]):
-        return dim
-    return fitted.spec.x_name

@@ -1,0 +1,129 @@
+"""Where a curve is drawn when no x is given: on a grid, at whole steps, or over one period."""
+
+from __future__ import annotations
+
+import calendar
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_gaussmarkov._distributions.validity.periods import grid_of
+from pymc_gaussmarkov._distributions.validity.steps import between_steps
+from pymc_gaussmarkov._methods.conditioner import Rows
+from pymc_gaussmarkov._posterior.plots.ruler import Ruler, known_rows
+from pymc_gaussmarkov._posterior.read.expressions import posterior_mean
+from pymc_gaussmarkov._posterior.read.fitted import Fitted
+from pymc_gaussmarkov._terms.terms import Term
+
+_GRID_POINTS = 300
+_MOST_PERIODS = 24  # in a panel, before they run together
+_FEW_ROWS = 10  # which may look regular by chance
+_SEASONS = {"Seasonal", "Periodic"}
+# By the length of a period in days: where it starts, where its ticks are, and the axis's name.
+_CYCLES = {
+    1.0: ("D", "3h", "time of day"),
+    7.0: ("W-MON", "D", "day of the week"),
+    365.25: ("YS", "MS", "month"),
+}
+
+
+class Fold(NamedTuple):
+    """One period of a season, or its first and last if it drifts."""
+
+    starts: np.ndarray
+    period: float
+    name: str
+    ticks: dict[float, str]  # from a start
+
+    def points(self, steps: np.ndarray | None) -> np.ndarray:
+        """At these values of x, or evenly."""
+        if steps is None:
+            return np.add.outer(
+                self.starts, np.linspace(0, self.period, _GRID_POINTS, False)
+            ).ravel()
+        return steps[self.place(steps)[1] < self.period * (1 - 1e-3)]
+
+    def place(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which start each x follows, and by how far."""
+        turn = np.searchsorted(self.starts, x + 1e-9 * self.period, side="right") - 1
+        return turn, np.where(turn < 0, np.inf, x - self.starts[turn])
+
+
+def choose_fold(fitted: Fitted, ruler: Ruler, terms: Sequence[Term]) -> Fold | None:
+    """None unless the terms are seasons within one period, of which there are too many to see."""
+    x, periods = fitted.rows.x[known_rows(fitted)], [np.empty(0)]
+    for term in terms:
+        if not _SEASONS.intersection(slot.owner for slot in term.slots):
+            return None
+        for slot in (s for s in term.slots if s.name == "period" and s.owner in _SEASONS):
+            values = fitted.inputs.parameters[slot.position]
+            periods.append(posterior_mean(fitted.model, fitted.trace, values).ravel())
+    if not len(every := np.concatenate(periods)) or np.ptp(x) <= _MOST_PERIODS * every.max():
+        return None
+    period, first, last = every.max(), x.min(), x.max()
+    if not np.allclose(period / every, np.round(period / every), rtol=1e-9):
+        return None
+    starts = period * np.arange(np.ceil(first / period), last / period - 1 + 1e-9)
+    name, ticks = f"{ruler.name}, within a period", dict[float, str]()
+    if ruler.is_dated:
+        begin, end = ruler.clock(first), ruler.clock(last)
+        days = (end - begin) / pd.Timedelta(days=1) * period / (last - first)
+        name = f"time into a period of {days:.4g} days, in units of x"
+        for length, (cycle, tick, label) in _CYCLES.items():
+            if abs(days / length - 1) < 0.02:
+                dates = pd.date_range(begin.ceil("D"), end, freq=cycle)
+                starts, name = ruler.from_clock(dates)[:-1], label
+                marks = pd.date_range(dates[0], dates[1], freq=tick, inclusive="left")
+                ticks = dict(zip(ruler.from_clock(marks) - starts[0], _names(marks), strict=True))
+    drifts = not all(term.space.is_still for term in terms)
+    return Fold(starts[[0, -1] if drifts else [-1]], period, name, ticks)
+
+
+def _names(marks: pd.DatetimeIndex) -> list[str]:
+    by_count = {7: list(calendar.day_abbr), 12: list(calendar.month_abbr)[1:]}
+    return by_count.get(len(marks)) or list(marks.strftime("%H:%M"))
+
+
+def _whole_steps(x: np.ndarray, step: float) -> np.ndarray:
+    """x, with its gaps filled: by every step, or by every few where they would swamp it."""
+    x = np.unique(x)
+    counts = np.cumsum(np.r_[0, np.round(np.diff(x) / step)])
+    stride = max(1, counts[-1] // max(4 * len(x), _GRID_POINTS))
+    wanted = np.setdiff1d(np.arange(0, counts[-1], stride), counts)
+    return np.union1d(x, np.interp(wanted, counts, x))
+
+
+def _regular_step(x: np.ndarray, *, may_be_uneven: bool) -> float | None:
+    grid = grid_of(x)
+    return grid.step if grid and (may_be_uneven or grid.slack < 1e-6) else None
+
+
+def choose_grid(
+    fitted: Fitted, ruler: Ruler, terms: Sequence[Term], groups: np.ndarray, fold: Fold | None
+) -> Rows:
+    """For each of these groups, over the rows that bear directly on the terms."""
+    rows, parts = fitted.rows.pick(known_rows(fitted)), []
+    stepped = [(t, t.stepping.step) for t in fitted.spec.process.terms if t.stepping]
+    is_many = len(np.unique(rows.x)) > _FEW_ROWS
+    common = _regular_step(rows.x, may_be_uneven=is_many or ruler.is_dated)
+    is_shared = all(term.levels is not None for term in terms)
+    for group in np.unique(groups):
+        own = rows.x[rows.group == group]
+        span = own if len(own) and not (is_shared or fold) else rows.x
+        step = common or _regular_step(span, may_be_uneven=False)
+        step = step or next((step for _, step in stepped), None)
+        steps = None if step is None else _whole_steps(span, step)
+        if fold is not None:
+            x = fold.points(steps)
+        elif steps is not None or any(term.jumps for term in terms):
+            x = np.unique(span) if steps is None else steps
+        else:
+            x = np.union1d(span, np.linspace(span.min(), span.max(), _GRID_POINTS))
+        for term, length in stepped:  # each of its series has steps of its own
+            anchor = rows.x[term.series(rows.group) == term.series(np.array([group]))][:1]
+            both = np.append(anchor, x)
+            x = np.delete(both, between_steps(both, 0 * both, length)[0])[len(anchor) :]
+        parts.append(Rows(x, np.full(len(x), group)))
+    return Rows(*map(np.concatenate, zip(*parts, strict=True)))

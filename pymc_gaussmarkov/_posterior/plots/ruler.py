@@ -1,0 +1,90 @@
+"""How x is shown: as numbers, or as dates."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_gaussmarkov._inputs.axis import Axis
+from pymc_gaussmarkov._inputs.points import AWARE, DURATIONS, NAIVE, NUMBERS, Points, read_points
+from pymc_gaussmarkov._posterior.choose.points import own_rows
+from pymc_gaussmarkov._posterior.read.fitted import Fitted
+
+
+def _carried(values: np.ndarray, source: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Linear between the knots, and at their mean rate beyond them."""
+    beyond = values - np.clip(values, source[0], source[-1])
+    return np.interp(values, source, target) + beyond * np.ptp(target) / np.ptp(source)
+
+
+class Ruler(NamedTuple):
+    axis: Axis
+    name: str
+    knots: tuple[np.ndarray, np.ndarray] | None = None  # if x counts dates: x, and those on axis
+
+    @property
+    def is_dated(self) -> bool:
+        return self.axis.kind in (NAIVE, AWARE)
+
+    def place(self, x: np.ndarray) -> np.ndarray:
+        """Where Matplotlib is to put it. Dates with a zone are in UTC."""
+        x = x if self.knots is None else _carried(x, *self.knots)
+        return self.axis.to_points(x).values if self.is_dated else x
+
+    def clock(self, x: float) -> pd.Timestamp:
+        """The date in its own zone, without that zone."""
+        date, zone = pd.Timestamp(self.place(np.array([x], dtype=float))[0]), self.axis.zone
+        return date if zone is None else date.tz_localize("UTC").tz_convert(zone).tz_localize(None)
+
+    def from_clock(self, dates: pd.DatetimeIndex) -> np.ndarray:
+        if (zone := self.axis.zone) is not None:
+            summer = np.ones(len(dates), dtype=bool)
+            dates = dates.tz_localize(zone, summer, "shift_forward").tz_convert(None)
+        numbers = self.axis.to_numbers(Points(dates.values, zone), "x")
+        return numbers if self.knots is None else _carried(numbers, self.knots[1], self.knots[0])
+
+    def show(self, x: float) -> str:
+        if not self.is_dated:
+            return f"{x:.7g}"
+        return f"{self.clock(x).round('s'):%Y-%m-%d %H:%M:%S}".removesuffix(":00").removesuffix(
+            " 00:00"
+        )
+
+
+def counting(x: np.ndarray, dates: Points, name: str) -> Ruler | None:
+    """If x holds whole numbers that count these dates."""
+    x, firsts, of_row = np.unique(x, return_index=True, return_inverse=True)
+    distinct = dates.values[firsts]
+    is_count = np.array_equal(distinct[of_row], dates.values) and np.all(
+        distinct[1:] > distinct[:-1]
+    )
+    if len(x) < 2 or np.any(x % 1) or not is_count:
+        return None
+    for unit in ("M", "D"):
+        numbers = (axis := Axis.fit(dates, unit)).to_numbers(Points(distinct, dates.zone), name)
+        if not np.any(numbers % 1):
+            break
+    return Ruler(axis, name, (x, numbers))
+
+
+def ruler_of(fitted: Fitted) -> Ruler:
+    """It has the name of the variable's dim if those labels are shown, or else that of x."""
+    own, axis = own_rows(fitted), fitted.spec.axis
+    (dim,), name = own.sizes, fitted.spec.x_name
+    labels, known = own.coords[dim].values, known_rows(fitted)
+    if axis.kind == NUMBERS and labels.dtype.kind == "M" and not np.isnat(labels).any():
+        dates = read_points(pd.Index(fitted.model.coords[dim])[known], dim)
+        if ruler := counting(fitted.rows.x[known], dates, dim):
+            return ruler
+    if dim in fitted.model.coords and np.array_equal(labels, own.coords["x"]):
+        name = dim
+    name = name or ("date" if axis.kind in (NAIVE, AWARE) else "x")
+    return Ruler(axis, name + f" (units of {axis.unit / 1e9:g} s)" * (axis.kind == DURATIONS))
+
+
+def known_rows(fitted: Fitted) -> np.ndarray:
+    """Whether each has an x and a group of its own, and no stand-ins."""
+    lacking = fitted.spec.rows_lacking("x", "group")
+    return np.ones(fitted.rows.size, dtype=bool) if lacking is None else ~lacking

@@ -1,0 +1,98 @@
+"""Which groups have the same curve, and what each curve is called."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_gaussmarkov._distributions.component import Component, is_common
+from pymc_gaussmarkov._inputs.arrays import as_column, to_numpy
+from pymc_gaussmarkov._inputs.groups import look_up, read_positions
+from pymc_gaussmarkov._inputs.terms import Levels
+from pymc_gaussmarkov._posterior.read.fitted import Fitted
+from pymc_gaussmarkov._support.notices import warn
+
+MOST_GROUPS = 12
+
+
+class Series(NamedTuple):
+    """Of one component. Groups with the same number have the same curve."""
+
+    of_group: np.ndarray
+    names: Sequence[str | None]  # by that number; None if all the groups share the curve
+    levels: Levels | None = None  # if the numbers are these
+
+    def firsts(self, groups: Any) -> np.ndarray:
+        """Those of ``groups`` that bring a new curve."""
+        groups = np.asarray(groups)
+        return groups[np.sort(np.unique(self.of_group[groups], return_index=True)[1])]
+
+
+def series_of(fitted: Fitted, asked: Component, loadings: Mapping[str, Any], points: int) -> Series:
+    panel, own = fitted.panel, fitted.inputs.loadings
+    count = len(panel.labels) if panel else 1
+    # A loading that is known only at the rows may differ between the groups.
+    by_row = asked.loaded and any(own[k].ndim for k in asked.names & (set(own) - set(loadings)))
+    terms = [fitted.spec.process.terms[i] for i in np.flatnonzero(asked.terms)]
+    is_shared = not (by_row or asked.is_whole) and all(t.levels is not None for t in terms)
+    is_shared &= is_common(asked._replace(is_shared=True), fitted.spec, panel, loadings, points)
+    kinds = {t.levels: t for t in terms if t.levels}
+    if panel is None or (is_shared and not kinds):
+        return Series(np.zeros(count, dtype=np.int64), [None])
+    if not is_shared or len(kinds) > 1:
+        return Series(np.arange(count), [f"{panel.dim} {label}" for label in panel.labels])
+    (term,) = kinds.values()
+    levels: Any = term.levels
+    names = [f"{levels.name or term.name} {label}" for label in levels.labels]
+    return Series(np.array(levels), names, levels)
+
+
+def choose_groups(
+    fitted: Fitted, series: Sequence[Series], offered: np.ndarray, groups: Any, levels: Any
+) -> np.ndarray:
+    """Where a curve is the same for several groups, one of them stands for it."""
+    if fitted.panel is None:
+        for argument in (k for k, v in (("groups", groups), ("levels", levels)) if v is not None):
+            raise ValueError(
+                f"{argument} was given, but {fitted.name!r} is a single series; leave it out"
+            )
+        return np.zeros(1, dtype=np.int64)
+    distinct = [own for own in series if own.names[0] is not None]
+    by_level = {own.levels: own for own in distinct}
+    finest = distinct[0] if len(by_level) == 1 and None not in by_level else None
+    if levels is not None and (finest is None or groups is not None):
+        cause = "so was groups" if finest else "component is not shared by one set of levels"
+        raise ValueError(f"levels was given, but {cause}; leave it out, and choose with groups=")
+    if groups is not None:
+        try:
+            shown = read_positions(groups, fitted.panel.labels, "groups")
+        except ValueError:
+            if finest is None:
+                raise
+            shown = _of_levels(finest, offered, groups, "groups")
+    elif finest and levels is not None:
+        shown = _of_levels(finest, offered, levels, "levels")
+    else:
+        shown = offered if finest is None else finest.firsts(offered)
+        shown = shown if finest is None else shown[np.argsort(finest.of_group[shown])]
+        if len(shown) > MOST_GROUPS and distinct:
+            kind = "levels" if finest else "groups"
+            warn(f"showing the first {MOST_GROUPS} of {len(shown)} {kind}; choose with {kind}=")
+            shown = shown[:MOST_GROUPS]
+    if not len(shown):
+        raise ValueError("there are no groups to show; pass at least one in groups")
+    return shown if distinct else shown[:1]
+
+
+def _of_levels(series: Series, offered: np.ndarray, wanted: Any, argument: str) -> np.ndarray:
+    firsts = series.firsts(offered)
+    known = [series.levels.labels[i] for i in series.of_group[firsts]]  # type: ignore[union-attr]
+    wanted = as_column(to_numpy(wanted, argument), argument)
+    if np.any((found := look_up(wanted, known)) < 0):
+        raise ValueError(
+            f"{argument} has {wanted.tolist()[found.argmin()]!r}, which is no level of the "
+            f"component; pass some of {known[:MOST_GROUPS]}"
+        )
+    return firsts[found]
