@@ -3,18 +3,21 @@
 from dataclasses import replace
 
 import numpy as np
+import pymc as pm
 
 import pymc_gaussmarkov as gm
 from tests import oracle
+from tests.helpers import INTERPRETED
 from tests.hierarchy import At, Hierarchy
 
 MOVING = ("brownian", "matern12", "matern32", "integrated")
+_WORST_CONDITION = 1e9
 
 
 def season(period, harmonics):
     def cov(xp, a, b, eta, period, harmonics):
         turns = (a - b) / period
-        return eta**2 * sum(xp.cos(2 * np.pi * j * turns) for j in range(1, harmonics + 1))
+        return eta**2 * sum(xp.cos(2 * np.pi * j * turns) for j in range(1, int(harmonics) + 1))
 
     parameters = {"eta": 0.7, "period": period, "harmonics": harmonics}
     return oracle.Case(gm.Seasonal, parameters, oracle.constant_mean, cov)
@@ -45,35 +48,35 @@ def random_rows(rng):
 
 
 def random_hierarchy(rng):
-    """Its y is drawn from it. Without noise, each group has a rough term of its own."""
+    """Its y is drawn from it. Without noise, some term of a group's own moves: y has a density."""
     (x, group, groups), noise = random_rows(rng), pick(rng, 0.4, 0.4, 0.05, 1e-3, 0.0)
     cases = [oracle.CASES[name] for name in (*MOVING, "constant", "constant", "seasonal")]
     cases += [season(365.25, 6), season(7.3, 2)]
     terms = {f"t{i}": pick(rng, *cases) for i in range(rng.integers(1, 4))}
-    if x.max() > 50:  # dense matrices would lose their own digits
-        terms = {k: c if c is not cases[3] else cases[2] for k, c in terms.items()}
     levels = np.arange(groups) % pick(rng, 2, 5)
     shared = {k: pick(rng, None, None, levels) for k in terms if groups > 1 and rng.random() < 0.6}
-    # A loading is the same at a repeated place, and may begin late.
-    _, place = np.unique(group + 1j * x, return_inverse=True)
+    # A loading belongs to the row or to its place, and may begin late.
+    rows = np.arange(len(x)), np.unique(group + 1j * x, return_inverse=True)[1]
     loadings = {
-        k: rng.normal(size=len(x))[place] * (x >= pick(rng, 0, np.median(x)))
+        k: rng.normal(size=len(x))[pick(rng, *rows)] * (x >= pick(rng, 0, np.median(x)))
         for k in terms
         if rng.random() < 0.3
     }
-    if noise < 0.01 or rng.random() < 0.5:
-        terms["own"] = oracle.CASES["matern12"]
+    if noise == 0 or rng.random() < 0.5:
+        terms["own"] = oracle.CASES[pick(rng, *MOVING)]
     h = Hierarchy(terms, shared, At(x, group, loadings), 0 * x, np.full(len(x), noise), groups)
-    first = np.unique(place, return_index=True)[1]
-    mean, cov = h.shuffled(first).of_y(0.0)
-    y = rng.multivariate_normal(mean, cov, method="eigh")[place] + noise * rng.normal(size=len(x))
+    with pm.Model(coords={"g": range(groups)}):
+        path = gm.GaussMarkov.dist(h.process(), x, loadings=loadings, **h.arguments())
+    y = pm.draw(path, random_seed=rng, mode=INTERPRETED) + noise * rng.normal(size=len(x))
     return replace(h, y=np.where(rng.random(len(x)) < pick(rng, 0, 0.1), np.nan, y))
 
 
 def informative(h):
-    """The rows that dense matrices can take: those with a y, less any repeats without noise."""
+    """The rows with a y, less plain repeats if there is no noise. None if dense matrices cannot
+    take them, because they would lose their own digits."""
     seen = np.flatnonzero(~np.isnan(h.y))
-    if h.noise.any():
-        return h.shuffled(seen)
-    places = (h.rows.group + 1j * h.rows.x)[seen]
-    return h.shuffled(seen[np.unique(places, return_index=True)[1]])
+    if not h.noise.any():
+        places = np.column_stack([h.rows.x, h.rows.group, *h.rows.loadings.values()])[seen]
+        seen = seen[np.unique(places, axis=0, return_index=True)[1]]
+    values = np.linalg.eigvalsh((h := h.shuffled(seen)).of_y()[1])
+    return h if values[-1] < _WORST_CONDITION * values[0] else None

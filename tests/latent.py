@@ -51,4 +51,4 @@ def assert_gradient(model, point):
     for (name, values), slope in zip(point.items(), np.split(logp(point)[1], ends), strict=False):
         way = rng.normal(size=values.shape)
         up, down = (logp(point | {name: values + h * way})[0] for h in (1e-5, -1e-5))
-        assert_allclose(slope @ way.ravel(), (up - down) / 2e-5, rtol=1e-5, atol=1e-6, err_msg=name)
+        assert_allclose(slope @ way.ravel(), (up - down) / 2e-5, rtol=1e-5, err_msg=name)

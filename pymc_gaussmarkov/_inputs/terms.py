@@ -15,6 +15,7 @@ from pytensor.raise_op import CheckAndRaise
 from pymc_gaussmarkov._inputs.arrays import as_column, refuse_rows, to_numpy
 from pymc_gaussmarkov._inputs.groups import as_index, categories_of, look_up
 from pymc_gaussmarkov._support.graphs import current_value, equals
+from pymc_gaussmarkov._support.notices import warn
 
 ALL_GROUPS: tuple[int, ...] = ()  # the levels of a term that every group shares
 
@@ -68,14 +69,15 @@ def read_shared(
 class Levels(tuple[int, ...]):
     """Each group's, numbered from 0. A categorical may declare more of them than it uses."""
 
-    declared = 0
+    labels: Sequence[Any] = ()
+    name: str | None = None  # of the column that they came in
 
 
 def _read_levels(levels: Any, argument: str, labels: Sequence[Any], labelled: bool) -> Levels:
     """Levels are in sorted order, or a categorical's own: that of a parameter's entries."""
     if isinstance(levels, Variable) and (levels := current_value(levels)) is None:
         raise ValueError(f"{argument} depends on random variables; pass one level per group")
-    categories = categories_of(levels)
+    categories, name = categories_of(levels), getattr(levels, "name", None)
     if isinstance(levels, xr.DataArray) and levels.ndim == 1:
         levels = levels.to_series() if levels.indexes else levels.to_series().array
     index = None
@@ -83,7 +85,7 @@ def _read_levels(levels: Any, argument: str, labels: Sequence[Any], labelled: bo
         levels = pd.Series(levels)
         index = levels.index
     elif isinstance(levels, pd.Series | pd.DataFrame):
-        index = levels.index if _is_by_label(levels.index, labels, labelled) else None
+        index = levels.index if _is_by_label(levels.index, labels, labelled, argument) else None
     array = as_column(to_numpy(levels, argument), argument)
     if index is not None:
         places = index.get_indexer(as_index(labels)) if index.is_unique else np.array([-1])
@@ -101,7 +103,10 @@ def _read_levels(levels: Any, argument: str, labels: Sequence[Any], labelled: bo
     refuse_rows(pd.isna(array), array, argument, "missing", "give every group a level")
     categories = pd.factorize(array, sort=True)[1] if categories is None else categories
     found = Levels(look_up(array, categories).tolist())
-    found.declared = len(categories)
+    found.labels, found.name = (
+        as_index(categories).tolist(),
+        name if isinstance(name, str) else None,
+    )
     return found
 
 
@@ -119,10 +124,16 @@ def while_levels_stand(group: Any, shared: Any) -> Any:
     return group
 
 
-def _is_by_label(index: pd.Index, labels: Sequence[Any], labelled: bool) -> bool:
+def _is_by_label(index: pd.Index, labels: Sequence[Any], labelled: bool, argument: str) -> bool:
     """Whether a Series' index is made of the groups, and is not merely what a table left there."""
     is_plain = index.name is None and index.equals(pd.RangeIndex(len(index)))
     if is_plain and isinstance(index, pd.RangeIndex):
+        if as_index(labels).isin(index).all() and list(labels) != list(index):
+            warn(
+                f"{argument} has the index 0, 1, 2, ..., which is valid both as the groups' "
+                "positions and as their labels. It is read as positions. For labels, pass its "
+                ".to_dict(); for positions without this warning, its .array"
+            )
         return False
     may_be_rows = index.name is None and pd.api.types.is_integer_dtype(index)
     return (labelled and not may_be_rows) or bool(as_index(labels).isin(index).all())

@@ -47,7 +47,10 @@ def test_a_later_observe_is_followed_and_the_original_is_not_touched(first):
 
 def test_a_copy_that_is_not_at_hand_is_refused():
     copies = [pm.observe(with_covariate(y=-Y), {"y": Y + 2 * Z})]
-    with pytest.raises(ValueError, match="inside `with model:`"):
+    with pytest.raises(
+        ValueError,
+        match=r"draw it with pm\.draw or pm\.sample_posterior_predictive inside `with model:`",
+    ):
         pm.draw(copies[0]["f"], mode=INTERPRETED)
     copies.append(pm.do(copies[0], {"b": 2.0}))
     with copies[1]:

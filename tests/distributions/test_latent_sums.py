@@ -17,10 +17,11 @@ from pymc_gaussmarkov._methods import routes
 from pymc_gaussmarkov._support import compat
 from tests import oracle
 from tests.distributions.test_reparametrize import assert_jax_and_second_derivatives
+from tests.generator import scale_of
 from tests.helpers import INTERPRETED, draws_of, mostly_slow
 from tests.hierarchy import At
 from tests.latent import assert_gradient, functions, implied_prior, linearised, random_point
-from tests.methods.test_regression import SPLITS, TERMS, panel, scale_of
+from tests.methods.test_regression import SPLITS, TERMS, panel
 
 pytestmark = pytest.mark.filterwarnings("error:reparametrize leaves")
 
@@ -31,7 +32,7 @@ STAGES |= {
     "only still terms, in one state": (["slope", "year", "site"], []),
 }
 SOME = ["columns beside a joint state", "all that is shared", "only still terms", "one state"]
-CLOSE = {"rtol": 1e-7, "atol": 1e-8}
+TIGHT = {"rtol": 1e-9, "atol": 1e-9}
 
 
 @pytest.fixture(params=mostly_slow(STAGES, "all that is shared", "one state"))
@@ -80,8 +81,8 @@ def assert_prior(h, model):
     assert_gradient(model, point)
     at_zero = {name: values * (name == "f") for name, values in point.items()}
     mean, cov = implied_prior(model, "f", at_zero)
-    assert_allclose(mean, h.mean(h.rows), **CLOSE)
-    assert_allclose(cov, h.cov(h.rows, h.rows), **CLOSE)
+    assert_allclose(mean, h.mean(h.rows), **TIGHT)
+    assert_allclose(cov, h.cov(h.rows, h.rows), **TIGHT)
 
 
 def test_non_centred(h):
@@ -104,11 +105,13 @@ def test_under_a_gaussian_likelihood_standard_normals_map_to_the_posterior(h):
 @pytest.mark.parametrize("form", [lambda model: model, gm.reparametrize])
 @pytest.mark.parametrize("h", SOME, indirect=True)
 def test_an_initial_value_is_met(h, form):
-    path = np.random.default_rng(0).multivariate_normal(h.mean(h.rows), h.cov(h.rows, h.rows))
+    values, vectors = np.linalg.eigh(h.cov(h.rows, h.rows))
+    scales = np.sqrt(values * (values > 1e-12 * values[-1]))  # so that the process can take it
+    path = h.mean(h.rows) + vectors @ (scales * np.random.default_rng(0).normal(size=len(values)))
     model = form(model_of(h, varying=False, initval=path))
     (start,) = model.initial_point().values()
     found = functions(model, *model.replace_rvs_by_values([model["f"]]))({"f": start})[0]
-    assert_allclose(found, path, atol=1e-4)
+    assert_allclose(found, path, **TIGHT)
 
 
 @pytest.mark.slow

@@ -58,7 +58,7 @@ def assert_exact(original, fitted, paths=("f",)):
     for name in paths:
         found += oracle.logp(values[name].ravel(), *implied_prior(fitted, name, point))
         found -= functions(fitted, fitted.logp(fitted[name]))(point)[0]
-    assert_allclose(found, functions(original, original.logp())(point | values)[0], rtol=1e-7)
+    assert_allclose(found, functions(original, original.logp())(point | values)[0], rtol=1e-9)
     assert_gradient(fitted, point)
     return point, values
 
@@ -81,6 +81,8 @@ def test_deliberately_bad_pseudo_observations_are_exact_too(name):
     (normals,) = functions(fitted, *fitted.replace_rvs_by_values([back]))(point)
     again = functions(fitted, *fitted.replace_rvs_by_values([path]))(point | {"f": normals})
     assert_allclose(again[0], values["f"], atol=1e-7)
+    if len(normals) == len(X):  # otherwise many normals give the same path
+        assert_allclose(normals, point["f"], atol=1e-7)
 
 
 @pytest.mark.usefixtures("way")

@@ -219,3 +219,10 @@ def test_levels_are_read_by_label_and_in_a_categoricals_order(levels):
     found = model_logp(fixed_model(process, x, y, noise_sigma=1, group=group, shared={"r": levels}))
     cov = np.equal.outer(eta, eta) * eta**2 * np.exp(-abs(np.subtract.outer(x, x)) / 2)
     assert_allclose(found, oracle.logp(y, 0 * x, cov + np.eye(12)))
+
+
+def test_levels_whose_index_could_be_positions_or_labels():
+    rows = {"group": pd.Categorical([1, 0]), "group_dim": "g", "coords": {"g": [1, 0]}}
+    process, levels = gm.Constant(sigma=1, name="r"), {"r": pd.Series(["a", "b"])}
+    with pytest.warns(UserWarning, match="valid both as the groups' positions and as their labels"):
+        fixed_model(process, [0, 1], [1.0, 2.0], noise_sigma=1, shared=levels, **rows)

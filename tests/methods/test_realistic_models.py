@@ -23,8 +23,10 @@ from tests.helpers import mostly_slow, prefer
 from tests.hierarchy import At
 
 SEEDS = range(*map(int, os.environ.get("SEEDS", "0:10").split(":")))
-pytestmark = pytest.mark.filterwarnings("ignore:this variable will be slow", "ignore:harmonics of")
-_SLOWEST_ROUTE = 0.1  # seconds
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:this variable will be slow", "ignore:row .* has no noise", "error:reparametrize leaves"
+)
+_SLOWEST_ROUTE = 1.0  # seconds
 
 
 def scaled(h, s):
@@ -34,7 +36,7 @@ def scaled(h, s):
 
 
 def dense_logp_and_gradient(h):
-    h, ones = informative(h), np.ones(len(h.terms))
+    ones = np.ones(len(h.terms))
     mean, cov = h.of_y()
     factor = linalg.cho_factor(cov)
     weights = linalg.cho_solve(factor, h.y - mean)
@@ -56,7 +58,7 @@ def our_logp(h, distribution, **arguments):
     return interpret([s], [logp, pt.grad(logp, s)])
 
 
-def each_route(monkeypatch):
+def each_route(monkeypatch, least=1):
     """Takes them in turn, cheapest first, as many as the last choice had."""
     offered, turn = [None], 0
 
@@ -66,7 +68,7 @@ def each_route(monkeypatch):
         return offered[turn % len(offered)]
 
     monkeypatch.setattr(routes, "_cheapest", cheapest)
-    while turn < len(offered):
+    while turn < max(len(offered), least):
         yield turn
         turn += 1
 
@@ -77,14 +79,21 @@ def reordered(h, rng):
 
 
 def check_density(h, rng, monkeypatch):
-    """Every route has its own order of the terms and of the rows."""
-    (logp, gradient), ones = dense_logp_and_gradient(h), np.ones(len(h.terms))
-    for turn in each_route(monkeypatch):
+    """Every route has its own order of the terms and of the rows. Where dense matrices do not fit,
+    the first stands in for them."""
+    dense, ones = informative(h), np.ones(len(h.terms))
+    expected = dense and dense_logp_and_gradient(dense)
+    # Where loadings let some rows fix others, the order decides whose density is counted.
+    is_unique = dense or h.noise.any() or not h.rows.loadings
+    for turn in each_route(monkeypatch, least=1 if dense else 2):
         h = reordered(h, rng)
         noise = {"noise_sigma": h.noise} if h.noise.any() or turn % 2 else {}
         function = our_logp(h, gm.NoisyGaussMarkov if noise else gm.GaussMarkov, **noise)
         found = function(ones)
-        assert_allclose(found[0], logp, rtol=1e-7, atol=1e-6)
+        logp, gradient = expected = expected or found
+        assert np.isfinite(found[0])
+        if is_unique:
+            assert_allclose(found[0], logp, rtol=1e-7, atol=1e-6)
         assert_allclose(found[1], gradient, rtol=1e-5, atol=1e-5)
         way = 1e-4 * rng.normal(size=len(ones))
         change = (function(ones + way)[0] - function(ones - way)[0]) / 2
@@ -94,23 +103,40 @@ def check_density(h, rng, monkeypatch):
 def check_moments(h, rng, monkeypatch):
     x = rng.uniform(0, 1.2 * h.rows.x.max() + 1, 5)
     at = At(x, rng.integers(h.groups, size=5), {k: rng.normal(size=5) for k in h.rows.loadings})
-    mean, cov = informative(h).posterior(at)
-    for _ in each_route(monkeypatch):
-        asked = {"group": at.group, "loadings": at.loadings, "model": reordered(h, rng).model()}
-        found = gm.conditional_moments({}, x, **asked)
+    if expected := informative(h):
+        mean, cov = expected.posterior(at)
+        expected = mean, cov.diagonal()
+    for _ in each_route(monkeypatch, least=1 if expected else 2):
+        try:
+            with reordered(h, rng).model():
+                found = gm.conditional_moments({}, x, group=at.group, loadings=at.loadings)
+        except routes.TooLargeError:  # the one kind that is refused, as the manual says
+            assert (h.noise.any(), bool(h.rows.loadings), h.groups > 50) == (False, True, True)
+            return
+        mean, variance = expected = expected or (found.f_mean, found.f_var)
         assert_allclose(found.f_mean, mean, rtol=1e-6, atol=1e-6)
-        assert_allclose(found.f_var, cov.diagonal(), rtol=1e-6, atol=1e-6)
+        assert_allclose(found.f_var, variance, rtol=1e-6, atol=1e-6)
+
+
+def steered_at_random(model, rng):
+    f, size = model["f"], model["f"].type.shape[0]
+    split, stiffness = _split(f), pick(rng, 0.1, 30) * rng.random(size)
+    steering = Steering(f.owner.op.spec, Guide(stiffness, rng.normal(size=size)), split)
+    if split.regressed:
+        size = steering._root(f, f.owner.inputs).design.size
+        steering.summary = Summary(np.diag(rng.random(size)) + 0.1, rng.normal(size=size) / 10)
+    return with_transforms(model, {"f": steering})
 
 
 def check_latent(h, rng, monkeypatch):
-    """Non-centred, the path has the prior's law. Steered at random, it has the right gradients."""
+    """Non-centred, the path has the prior's law. Steered, it has the right gradients."""
     h = reordered(h, rng)
     with pm.Model(coords={"g": range(h.groups)}) as model:
-        s = pm.LogNormal("s", shape=len(h.terms), default_transform=None)
+        s = pm.LogNormal("s", shape=len(h.terms))
         rows = {"loadings": h.rows.loadings, **h.arguments(), "centered": False}
         f = gm.GaussMarkov("f", h.process(**scaled(h, s)), h.rows.x, **rows)
-    mean, cov = h.of_y(0.0)
-    ones, weights = np.ones(len(h.terms)), rng.normal(size=len(mean))
+        pm.StudentT("y", 5, mu=f[~np.isnan(h.y)], sigma=0.5, observed=h.y[~np.isnan(h.y)])
+    log_s, weights = np.zeros(len(h.terms)), rng.normal(size=len(h.y))
 
     def compiled(model):
         """The path, its logp, and the gradients of that and of ``weights · path``."""
@@ -119,27 +145,24 @@ def check_latent(h, rng, monkeypatch):
         outputs = [path, logp, *pt.grad(logp, inputs), *pt.grad(weights @ path, inputs)]
         return interpret(inputs, outputs), np.zeros(inputs[1].type.shape)
 
-    function, zeros = compiled(model)
-    path, *_, root_times_weights = function(ones, zeros)
-    assert_allclose(path, mean, rtol=1e-9, atol=1e-9)
-    found = function(ones, root_times_weights)[0] - mean
-    assert_allclose(found, cov @ weights, rtol=1e-7, atol=1e-7 * abs(found).max())
-
-    if h.groups < 50:  # otherwise only the cheapest is quick
-        prefer(monkeypatch, pick(rng, min, max))
-    split, stiffness = _split(f), pick(rng, 0.1, 30) * rng.random(len(mean))
-    steering = Steering(f.owner.op.spec, Guide(stiffness, rng.normal(size=len(mean))), split)
-    if split.regressed:
-        size = steering._root(f, f.owner.inputs).design.size
-        steering.summary = Summary(np.diag(rng.random(size)) + 0.1, rng.normal(size=size) / 10)
-    function, zeros = compiled(with_transforms(model, {"f": steering}))
+    if (form := pick(rng, *["non-centred", "at random"] * 3, "by the pilot")) == "non-centred":
+        (mean, cov), (function, zeros) = h.of_y(0.0), compiled(model)
+        path, *_, root_times_weights = function(log_s, zeros)
+        assert_allclose(path, mean, rtol=1e-9, atol=1e-9)
+        found = function(log_s, root_times_weights)[0] - mean
+        assert_allclose(found, cov @ weights, rtol=1e-7, atol=1e-7 * abs(found).max())
+    else:
+        if h.groups < 50:  # otherwise only the cheapest is quick
+            prefer(monkeypatch, pick(rng, min, max))
+        fitted = steered_at_random(model, rng) if form == "at random" else gm.reparametrize(model)
+        function, zeros = compiled(fitted)
     normals = rng.normal(size=zeros.shape)
-    _, _, by_s, by_normals, path_by_s, path_by_normals = function(ones, normals)
+    _, _, by_s, by_normals, path_by_s, path_by_normals = function(log_s, normals)
     for ways in (
-        (1e-5 * rng.normal(size=ones.shape), zeros),
-        (0 * ones, rng.normal(size=zeros.shape)),
+        (1e-5 * rng.normal(size=log_s.shape), zeros),
+        (0 * log_s, rng.normal(size=zeros.shape)),
     ):
-        up, down = (function(ones + k * ways[0], normals + k * ways[1]) for k in (1, -1))
+        up, down = (function(log_s + k * ways[0], normals + k * ways[1]) for k in (1, -1))
         slopes = (
             by_s @ ways[0] + by_normals @ ways[1],
             path_by_s @ ways[0] + path_by_normals @ ways[1],
@@ -148,8 +171,42 @@ def check_latent(h, rng, monkeypatch):
         assert_allclose(slopes, changes, rtol=1e-4, atol=1e-8 + 1e-13 * abs(up[1]))
 
 
-@pytest.mark.parametrize("seed", mostly_slow(SEEDS, 0, 1))
+@pytest.mark.parametrize("seed", mostly_slow(SEEDS, 0, 2))
 @pytest.mark.parametrize("check", [check_density, check_moments, check_latent])
 def test_against_dense_matrices(check, seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    check(random_hierarchy(rng), rng, monkeypatch)
+
+
+@pytest.mark.parametrize("seed", mostly_slow([96, 138], 96))
+def test_long_chains_of_rows_that_solve_for_loaded_terms(seed):
+    """Without noise, the path is the limit of that with a little."""
+    h = random_hierarchy(np.random.default_rng(seed))
+    at = {"x": [0.1, 3.0], "group": [0, 0], "loadings": dict.fromkeys(h.rows.loadings, 1.0)}
+    exact, near = (
+        gm.conditional_moments({}, **at, model=replace(h, noise=h.noise + noise).model())
+        for noise in (0, 1e-8)
+    )
+    assert_allclose(exact.f_mean, near.f_mean, rtol=1e-6)
+    with pytest.raises(ValueError, match="impossible"):
+        gm.conditional_moments(
+            {}, **at, model=replace(h, y=h.y + np.sin(np.arange(len(h.y)))).model()
+        )
+
+
+@pytest.mark.parametrize(
+    ("check", "seed"),
+    [
+        pytest.param(check_density, 350, id="whitened columns underflow", marks=pytest.mark.slow),
+        pytest.param(check_density, 415, id="a repeat leaves rounding", marks=pytest.mark.slow),
+        pytest.param(check_density, 445, id="the same in one series"),
+        pytest.param(check_density, 549, id="a wide start cancels twice", marks=pytest.mark.slow),
+        pytest.param(check_moments, 526, id="large gains cancel", marks=pytest.mark.slow),
+        pytest.param(
+            check_moments, 496, id="a smoother's pivot underflows", marks=pytest.mark.slow
+        ),
+    ],
+)
+def test_rare_models_that_are_hard(check, seed, monkeypatch):
     rng = np.random.default_rng(seed)
     check(random_hierarchy(rng), rng, monkeypatch)

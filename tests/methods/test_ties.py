@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import pymc_gaussmarkov as gm
 from tests import oracle
-from tests.helpers import INTERPRETED, mostly_slow
+from tests.helpers import INTERPRETED, model_logp, mostly_slow
 from tests.hierarchy import At, Hierarchy
 from tests.methods.test_regression import FIXED_SEASON, scale_of
 
@@ -57,3 +57,21 @@ def test_a_repeat_adds_nothing(seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_nor_under_jax(seed, route):
     check(seed, "JAX")
+
+
+@pytest.mark.parametrize("seed", mostly_slow(range(6), 0))
+def test_rows_that_follow_from_others_by_their_loadings(seed):
+    """Two rows at an x give both paths there, so a third adds nothing, and nor does a fourth."""
+    rng, x = np.random.default_rng(seed), np.tile(np.arange(40.0), 4)
+    loading, paths = rng.normal(size=160), rng.normal(size=(2, 40))
+    terms = {"a": oracle.CASES["matern12"], "b": oracle.CASES["matern32"]}
+    y = np.tile(paths[0], 4) + loading * np.tile(paths[1], 4)
+    h = Hierarchy(terms, {}, At(x, np.zeros(160, int), {"b": loading}), y, 0 * y, 1)
+    with pytest.warns(RuntimeWarning, match="row 80 has no noise.* drop the 80 rows"):
+        model = h.model()
+    with pytest.warns(RuntimeWarning, match="row 80 has no noise"):  # before it has any data
+        gm.NoisyGaussMarkov.dist(h.process(), x, noise_sigma=0, loadings={"b": loading})
+    enough, at = h.shuffled(np.arange(80)), At(x[:40] + 0.5, np.zeros(40, int), {"b": 1.0})
+    assert_allclose(model_logp(model), oracle.logp(enough.y, *enough.of_y()), rtol=1e-7)
+    found = gm.conditional_moments({}, at.x, loadings=at.loadings, model=model)
+    assert_allclose(found.f_mean[0], enough.posterior(at)[0], rtol=1e-6, atol=1e-6)

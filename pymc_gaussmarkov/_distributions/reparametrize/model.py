@@ -22,7 +22,7 @@ from pymc_gaussmarkov._methods.regression.latent import Summary
 from pymc_gaussmarkov._methods.regression.split import Split
 from pymc_gaussmarkov._methods.root import Guide
 from pymc_gaussmarkov._methods.routes import TooLargeError, steering_route
-from pymc_gaussmarkov._support.notices import warn
+from pymc_gaussmarkov._support.notices import waiting_for, warn
 
 
 def reparametrize(model: pm.Model | None = None) -> pm.Model:
@@ -97,9 +97,12 @@ def _split(rv: Any) -> Split:
 
 def _fit(model: Any, splits: Mapping[str, Split]) -> Iterator[tuple[str, Whitening]]:
     """For each path that the likelihood says anything about."""
-    pilot = Pilot(model, splits)
-    pilot.run()
-    followed, ends = find_followed(pilot, model), pilot.paths.ends
+    with waiting_for("reparametrize is building the functions for its pilot fit ..."):
+        pilot = Pilot(model, splits)
+    with waiting_for("reparametrize is running its pilot fit, of some hundreds of gradients ..."):
+        pilot.run()
+    with waiting_for("reparametrize is finding the variables that each path should follow ..."):
+        followed, ends = find_followed(pilot, model), pilot.paths.ends
     for i, (name, trial) in enumerate(pilot.trials.items()):
         guide = Guide(*(values.get_value() for values in trial.guide))
         summary = trial.summary and Summary(*(values.get_value() for values in trial.summary))

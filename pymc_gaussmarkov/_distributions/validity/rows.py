@@ -8,6 +8,7 @@ from pymc_gaussmarkov._methods.conditioner import Draws, Rows
 from pymc_gaussmarkov._methods.routes import own_terms
 from pymc_gaussmarkov._methods.sequential import whitener
 from pymc_gaussmarkov._support.graphs import current_value, typical_values
+from pymc_gaussmarkov._support.notices import warn
 from pymc_gaussmarkov._terms.order import plain_repeats, repeats, sort_order
 from pymc_gaussmarkov._terms.spec import Spec
 from pymc_gaussmarkov._terms.terms import Traced
@@ -35,19 +36,36 @@ def _determined(process: Traced, rows: Rows, draw: Inputs, y: np.ndarray) -> np.
     return found & ~np.isnan(y)
 
 
+def _solved(process: Traced, rows: Rows, draw: Inputs, y: np.ndarray | None) -> np.ndarray:
+    """The rows that others determine, apart from plain repeats."""
+    zeros = np.zeros(rows.size) if y is None else 0 * y.reshape(-1, rows.size)[0]
+    exact = ~np.isnan(zeros) & (draw.noise[0] == 0)
+    return _determined(process, rows, draw, zeros) & ~plain_repeats(*rows, draw.loadings, exact)
+
+
 def is_separable(spec: Spec, inputs: Inputs, y: np.ndarray | None) -> bool:
     """Whether the groups' own terms and noise leave every row free, apart from plain repeats."""
     members, rows = own_terms(spec.process), known_rows(inputs)
-    if rows is None or (draw := typical_draw(spec, inputs)) is None:
+    if rows is None or (draw := typical_draw(spec, inputs)) is None or np.all(draw.noise > 0):
         return True
-    if np.all(draw.noise > 0):
-        return True
-    if not members:
-        return False
-    zeros = np.zeros(rows.size) if y is None else 0 * y.reshape(-1, rows.size)[0]
-    fixed = _determined(spec.process.part(members), rows, draw, zeros)
-    exact = ~np.isnan(zeros) & (draw.noise[0] == 0)
-    return not np.any(fixed & ~plain_repeats(*rows, draw.loadings, exact))
+    return bool(members) and not _solved(spec.process.part(members), rows, draw, y).any()
+
+
+def warn_of_solved_rows(spec: Spec, inputs: Inputs, y: np.ndarray | None, rows: Rows) -> None:
+    """Solving for loaded terms magnifies rounding, which can then pass for information."""
+    process, noise = spec.process, current_value(inputs.noise)
+    is_latent = y is None and spec.noise is None  # any other may yet be given data
+    if is_latent or noise is None or noise.all() or not process.loaded:
+        return
+    if (process.is_shared and spec.separable) or (draw := typical_draw(spec, inputs)) is None:
+        return
+    if len(solved := np.flatnonzero(_solved(process, rows, draw, y))):
+        warn(
+            f"row {solved[0]} has no noise, and follows from other rows by their loadings. Such "
+            "data have no density, and results may lose their digits; allow some noise, or drop "
+            f"the {len(solved)} rows of that kind",
+            RuntimeWarning,
+        )
 
 
 def refuse_degenerate(spec: Spec, inputs: Inputs) -> None:
