@@ -12,7 +12,7 @@ FOLDER = Path(__file__).parent
 FEW_DRAWS = """
 import pymc
 def sample_briefly(*args, sample=pymc.sample, **kwargs):
-    return sample(**kwargs | {"draws": 60, "tune": 60, "chains": 2})
+    return sample(**kwargs | {"draws": 20, "tune": 60, "chains": 2})
 pymc.sample = sample_briefly
 """
 
