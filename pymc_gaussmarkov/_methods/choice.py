@@ -24,6 +24,7 @@ from pymc_gaussmarkov._methods.conditioner import (
 from pymc_gaussmarkov._methods.correlated.conditioning import Correlated
 from pymc_gaussmarkov._methods.filter import Filter
 from pymc_gaussmarkov._methods.gains import Windows
+from pymc_gaussmarkov._methods.looped.solving import may_solve
 from pymc_gaussmarkov._methods.regression.conditioning import Regressed
 from pymc_gaussmarkov._methods.regression.latent import StagedRoot, Summary
 from pymc_gaussmarkov._methods.regression.logp import RegressedFilter
@@ -62,13 +63,15 @@ def situation(spec: Spec, inputs: Inputs, obstacle: str | None = None) -> Situat
     x, group = current_value(inputs.x), current_value(inputs.group)
     rows = current_shape(inputs.x)[0] or 1
     group = None if group is None else np.broadcast_to(group, rows) if not group.ndim else group
+    noisy = _is_noisy(spec, inputs)
     return Situation(
         rows,
         x,
         group if isinstance(inputs.group, Constant) else inputs.group,
         group,
         obstacle or spec.obstacle,
-        noisy=_is_noisy(spec, inputs),
+        noisy=noisy,
+        solving=not noisy and may_solve(spec.process, inputs),
         changeable=not (isinstance(inputs.x, Constant) and isinstance(inputs.group, Constant)),
     )
 

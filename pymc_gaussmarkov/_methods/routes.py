@@ -37,6 +37,7 @@ class Situation(NamedTuple):
     apart: bool = True  # whether each group may have a regression of its own
     points: np.ndarray | None = None  # their groups, if it is for a helper
     by_group: bool = False  # the helper leaves out groups
+    solving: bool = False  # rows may solve for loaded terms, which one filter does best
 
 
 class Route(NamedTuple):
@@ -145,8 +146,9 @@ def _choose(
             costs[route] = handicap(route) * (
                 4 * route.seconds + 0.001 if is_stiff else route.seconds
             )
+    whole = {route: cost for route, cost in costs.items() if not route.split.regressed}
     if costs:
-        return _cheapest(costs)
+        return _cheapest(whole if whole and now.solving else costs)
     if obstacle is None:
         least = min(routes, key=lambda route: (route.states > MOST_STATES, route.unknowns))
         obstacle = (
@@ -197,7 +199,7 @@ def _steering_route(process: Traced, split: Split, now: Situation) -> Route:
 
 def steering_route(process: Traced, now: Situation) -> Route:
     """For a reparametrized path. One state is worth some time, for it follows every parameter."""
-    now = now._replace(noisy=True, apart=False)
+    now = now._replace(noisy=True, apart=False, solving=False)
     if has_innovations(process):
         return _steering_route(process, Split(), now)
     return _choose(process, now, _steering_route, lambda route: 1.5 if route.split.regressed else 1)

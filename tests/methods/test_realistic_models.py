@@ -18,9 +18,10 @@ from pymc_gaussmarkov._methods import routes
 from pymc_gaussmarkov._methods.regression.latent import Summary
 from pymc_gaussmarkov._methods.root import Guide
 from pymc_gaussmarkov._support.compat import interpret
-from tests.generator import informative, pick, random_hierarchy, scale_of
+from tests import oracle
+from tests.generator import informative, pick, random_hierarchy, scale_of, season
 from tests.helpers import mostly_slow, prefer
-from tests.hierarchy import At
+from tests.hierarchy import At, Hierarchy
 
 SEEDS = range(*map(int, os.environ.get("SEEDS", "0:10").split(":")))
 pytestmark = pytest.mark.filterwarnings(
@@ -178,7 +179,7 @@ def test_against_dense_matrices(check, seed, monkeypatch):
     check(random_hierarchy(rng), rng, monkeypatch)
 
 
-@pytest.mark.parametrize("seed", mostly_slow([96, 138], 96))
+@pytest.mark.parametrize("seed", mostly_slow([96, 138, 619], 96))
 def test_long_chains_of_rows_that_solve_for_loaded_terms(seed):
     """Without noise, the path is the limit of that with a little."""
     h = random_hierarchy(np.random.default_rng(seed))
@@ -188,15 +189,43 @@ def test_long_chains_of_rows_that_solve_for_loaded_terms(seed):
         for noise in (0, 1e-8)
     )
     assert_allclose(exact.f_mean, near.f_mean, rtol=1e-6)
-    with pytest.raises(ValueError, match="impossible"):
-        gm.conditional_moments(
-            {}, **at, model=replace(h, y=h.y + np.sin(np.arange(len(h.y)))).model()
+    for given in ("past", "others") if h.groups < 10 else ("past",):  # or it would take minutes
+        exact, near = (
+            gm.conditional_moments({}, given=given, model=replace(h, noise=h.noise + noise).model())
+            for noise in (0, 1e-9)
         )
+        assert_allclose(exact.f_mean, near.f_mean, rtol=1e-6, atol=1e-6)
+    ones = np.ones(len(h.terms))
+    exact, near = (our_logp(h, gm.NoisyGaussMarkov, noise_sigma=s)(ones) for s in (0, 1e-9))
+    assert_allclose(exact[1], near[1], rtol=1e-6)
+
+    wrong = replace(h, y=h.y + np.sin(np.arange(len(h.y))))
+    assert our_logp(wrong, gm.NoisyGaussMarkov, noise_sigma=0)(ones)[0] == -np.inf
+    with pytest.raises(ValueError, match="impossible"):
+        gm.conditional_moments({}, **at, model=wrong.model())
+
+
+@pytest.mark.parametrize("noise", [0, 1e-8])
+def test_a_row_given_the_others_where_ties_pin_down_a_season(noise):
+    """The last four rows say more than is needed, so their precisions dwarf the others'."""
+    x = np.array([17.0, 17, 19, 19, 21, 21, 21, 21])
+    loading = np.array([-0.4, 0.1, -1.1, 0.1, -1.9, -1.8, -0.1, -0.2])
+    terms = {"own": oracle.CASES["matern32"], "season": season(7.3, 2)}
+    y, rows = np.sin(x) + loading * np.cos(x), At(x, np.zeros(8, int), {"season": loading})
+    h = Hierarchy(terms, {}, rows, y, np.full(8, noise), 1)
+    found = gm.conditional_moments({}, given="others", model=h.model())
+    for row in range(4):
+        enough = h.shuffled(np.delete(np.arange(6), row))
+        mean, cov = enough.posterior(h.shuffled([row]).rows)
+        assert_allclose(found.f_mean[..., row].item(), mean.item(), rtol=1e-7)
+        assert_allclose(found.f_var[..., row].item(), cov.item(), rtol=1e-7)
 
 
 @pytest.mark.parametrize(
     ("check", "seed"),
     [
+        pytest.param(check_density, 138, id="a chain of solved rows"),
+        pytest.param(check_density, 619, id="rounding passes for a solution"),
         pytest.param(check_density, 350, id="whitened columns underflow", marks=pytest.mark.slow),
         pytest.param(check_density, 415, id="a repeat leaves rounding", marks=pytest.mark.slow),
         pytest.param(check_density, 445, id="the same in one series"),

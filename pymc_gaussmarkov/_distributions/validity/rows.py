@@ -52,7 +52,7 @@ def is_separable(spec: Spec, inputs: Inputs, y: np.ndarray | None) -> bool:
 
 
 def warn_of_solved_rows(spec: Spec, inputs: Inputs, y: np.ndarray | None, rows: Rows) -> None:
-    """Solving for loaded terms magnifies rounding, which can then pass for information."""
+    """Only data that agree to about eight digits are then possible."""
     process, noise = spec.process, current_value(inputs.noise)
     is_latent = y is None and spec.noise is None  # any other may yet be given data
     if is_latent or noise is None or noise.all() or not process.loaded:
@@ -62,8 +62,8 @@ def warn_of_solved_rows(spec: Spec, inputs: Inputs, y: np.ndarray | None, rows: 
     if len(solved := np.flatnonzero(_solved(process, rows, draw, y))):
         warn(
             f"row {solved[0]} has no noise, and follows from other rows by their loadings. Such "
-            "data have no density, and results may lose their digits; allow some noise, or drop "
-            f"the {len(solved)} rows of that kind",
+            "data have no density, and any rounding in them is a contradiction; allow some noise, "
+            f"or drop the {len(solved)} rows of that kind",
             RuntimeWarning,
         )
 

@@ -25,6 +25,7 @@ from pymc_gaussmarkov._methods.looped import plan as p
 from pymc_gaussmarkov._methods.looped import segment as s
 from pymc_gaussmarkov._methods.looped.kernels import FILTER, SIMULATE, run
 from pymc_gaussmarkov._methods.looped.slopes import slopes
+from pymc_gaussmarkov._methods.looped.solving import WIDER, rounding, without_solved
 from pymc_gaussmarkov._methods.looped.tables import Tables
 from pymc_gaussmarkov._terms.coefficients import coefficient_mean, state_loadings
 from pymc_gaussmarkov._terms.order import plain_repeats
@@ -36,10 +37,9 @@ from pymc_gaussmarkov._terms.terms import Traced
 # whose loading begins late would otherwise take a pass for each.
 _WARY_SHARES = (0, 1 / 16, 1 / 4, 1, 1)
 
-# As a share of y's spread, the rounding of rows that solve for loaded terms. Less would be
-# magnified along a chain of them, and more would show in the promised 1e-8. A row that misses by so
-# many standard deviations even then contradicts the others.
-_SOLVING, _CONTRADICTION = 1e-11, 1e3
+# Tied rows with different loadings pin terms down, and a later row can overrule them. A precision
+# given the others then has the rounding of that row's, which may be at most so many times larger.
+_MOST_PRECISE = 1e9
 
 
 class Smoothed(NamedTuple):
@@ -47,8 +47,8 @@ class Smoothed(NamedTuple):
 
     given_all: Moments
     past: HeldOut
-    others: HeldOut  # unless some row is determined
-    determined: np.ndarray
+    others: HeldOut
+    lost: np.ndarray  # the points at which that is wrong in some draw
     weight: np.ndarray  # of each row's own y in the readout's mean
     gains: np.ndarray  # if asked for: the readout c, and then the filtered P c, in the loops' order
 
@@ -139,6 +139,12 @@ class Looped(Simulating, Whitener):
     def families(self) -> np.ndarray:
         """Of the rows, and then of any new points."""
         return self.order.unsort(self.order.series)
+
+    @cached_property
+    def _tied(self) -> np.ndarray:
+        """Whether another row of its family has the same x."""
+        repeats = self.order.x == self.order.x_previous
+        return self.order.unsort(repeats | np.roll(repeats, -1))
 
     def _table(self, draws: Draws) -> np.ndarray:
         return self.tables.table(with_missing_rows(draws, self.length - self.rows.size).inputs)
@@ -247,20 +253,26 @@ class Looped(Simulating, Whitener):
         refuse_faults(draws, ~np.isfinite(variance + mean[:, 0]))
         # Leaving a row out undoes its weight in the smoothed mean, which only adds variance.
         left_out = reciprocal(out[:, s.HELD_PRECISION])
-        error = score * left_out[:, None]
+        error, lost = score * left_out[:, None], np.zeros(self.points.size, dtype=bool)
+        if self.new is None and determined.any():
+            lost = self._without_noise(draws)
+        if self.new is None and self.process.loaded:
+            least = S.min(axis=1, keepdims=True, initial=np.inf, where=S > 0)
+            drowned = (out[:, s.HELD_PRECISION] < 1 / (_MOST_PRECISE * least)) & (S[:, rank] > 0)
+            lost = lost | (self._tied & drowned.any(axis=0))
         return Smoothed(
             Moments(mean, variance),
             HeldOut(past_mean, out[:, s.PAST_VARIANCE], v[..., at_points], S[:, at_points]),
             HeldOut(
                 mean - weight[:, None] * error, variance + weight**2 * left_out, error, left_out
             ),
-            determined,
+            lost,
             weight,
             of_state,
         )
 
     def moments(self, draws: Draws, readout: Readout) -> Moments:
-        mean, variance = self.smooth(self._with_rounding(draws), readout).given_all
+        mean, variance = self.smooth(self._with_rounding(draws)[0], readout).given_all
         return Moments(mean[:, 0], variance)
 
     def solved_rows(self, draws: Draws) -> np.ndarray:
@@ -274,37 +286,43 @@ class Looped(Simulating, Whitener):
             else fixed
         )
 
-    def _with_rounding(self, draws: Draws) -> Draws:
-        """As noise, if rows solve for loaded terms. The rows that are left over then correct it."""
-        if not (self.process.loaded and (solved := self.solved_rows(draws)).any()):
-            return draws
-        y, noise = np.ma.masked_invalid(draws.y), per_point(draws.inputs.noise)
-        rounding = _SOLVING * y.std(axis=1) + 1e-15 * abs(y).max(axis=1)
-        floor = np.broadcast_to(rounding.filled(0.0)[:, None] ** 2, draws.y.shape)
-        draws = draws.but(noise=np.where(noise == 0, floor, noise))
-        v, S = self._innovations(draws)
-        refuse_faults(draws, False, solved & (abs(v) > _CONTRADICTION * np.sqrt(S)))
-        return draws
+    def _with_rounding(self, draws: Draws) -> tuple[Draws, ...]:
+        """The draws; or if rows solve for loaded terms, those with y's rounding and with more."""
+        if not (self.process.loaded and self.solved_rows(draws).any()):
+            return (draws,)
+        noise = per_point(draws.inputs.noise)
+        floor = np.broadcast_to(rounding(draws.y), draws.y.shape) * (noise == 0)
+        both = draws.but(noise=noise + floor), draws.but(noise=noise + WIDER * floor)
+        self._errors(*both)  # which refuses contradictions
+        return both
 
     def held_out(self, draws: Draws, readout: Readout, given: str) -> HeldOut:
-        smoothed = self.smooth(draws, readout, so_far=given == "so_far")
-        held = smoothed.others if given == "others" else smoothed.past
-        held = held._replace(mean=held.mean[:, 0], error=held.error[:, 0])
-        if given == "others" and smoothed.determined.any():
-            return self._one_at_a_time(draws, readout, held, self._without_noise(draws))
+        def find(own: Draws) -> tuple[HeldOut, np.ndarray]:
+            smoothed = self.smooth(own, readout, so_far=given == "so_far")
+            held = smoothed.others if given == "others" else smoothed.past
+            return held._replace(mean=held.mean[:, 0], error=held.error[:, 0]), smoothed.lost
+
+        draws, *wider = self._with_rounding(draws)
+        held, lost = find(draws)
+        if wider:
+            held = HeldOut(*held[:2], *without_solved(*held[2:], find(*wider)[0].error_variance))
+        if given == "others" and lost.any():
+            return self._one_at_a_time(draws, readout, held, lost)
         return held
 
-    def _innovations(self, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
+    def _errors(self, draws: Draws, wider: Draws | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The innovations at the rows, and their variances."""
         v, S = self.filter(draws)
-        refuse_faults(draws, ~np.isfinite(S), (S == 0) & (v[:, 0] != 0))
-        return v[:, 0, self.at_rows], S[:, self.at_rows]
+        v, S = without_solved(v[:, 0], S, self.filter(wider)[1]) if wider else (v[:, 0], S)
+        refuse_faults(draws, ~np.isfinite(S), (S == 0) & (v != 0))
+        return v[:, self.at_rows], S[:, self.at_rows]
 
     def log_density(self, draws: Draws) -> np.ndarray:
-        v, S = self._innovations(draws)
+        v, S = self._errors(*self._with_rounding(draws))
         return HeldOut(v, S, v, S).log_density()
 
     def white(self, draws: Draws) -> np.ndarray:
-        v, S = self._innovations(draws)
+        v, S = self._errors(*self._with_rounding(draws))
         return v * np.sqrt(reciprocal(S))
 
     def determined(self, draws: Draws) -> np.ndarray:

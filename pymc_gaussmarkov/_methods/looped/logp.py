@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._methods.filter import (
@@ -20,6 +21,13 @@ from pymc_gaussmarkov._methods.filter import (
 )
 from pymc_gaussmarkov._methods.looped import plan as p
 from pymc_gaussmarkov._methods.looped.recipe import Recipe
+from pymc_gaussmarkov._methods.looped.solving import (
+    WIDER,
+    may_solve,
+    on_the_support,
+    rounding,
+    without_solved,
+)
 from pymc_gaussmarkov._methods.looped.tables import Tables
 from pymc_gaussmarkov._sweeps import expr
 from pymc_gaussmarkov._sweeps.expr import all_of, less, ratio, where
@@ -52,13 +60,28 @@ def _density(v: Any, S: Any, *names: str) -> list[TensorVariable]:
 class LoopedFilter(Sequential):
     def __init__(self, process: Traced, inputs: Inputs) -> None:
         self.tables = Tables(process, inputs.x, inputs.group)
-        self.order, self.recipe = self.tables.order, Recipe(self.tables, inputs)
+        self.inputs, self.order = inputs, self.tables.order
+        self.recipe = Recipe(self.tables, inputs)
 
-    def _filter(self, y: TensorVariable) -> tuple[Any, Any]:
-        result = self.recipe.filter(p.ROWS, 2, as_port(self.order, y), {p.CENTRED: 1})
+    def _filter(self, y: TensorVariable, noise: Any = None) -> tuple[Any, Any]:
+        recipe = self.recipe if noise is None else Recipe(self.tables, self.inputs.but(noise=noise))
+        result = recipe.filter(p.ROWS, 2, as_port(self.order, y), {p.CENTRED: 1})
         return result[:, :1], result[:, 1:]
 
+    def _solving(self, y: TensorVariable) -> TensorVariable:
+        """The totals, with y's rounding as noise if without it some row is fixed."""
+        noise = self.inputs.noise
+        is_fixed = pt.eq(self._filter(y)[1], 0) & ~pt.isnan(as_port(self.order, y))
+        floor = disconnected_grad(rounding(y).max() * is_fixed.any())
+        (v, S), (_, wider) = (
+            self._filter(y, pt.switch(pt.eq(noise, 0), k * floor, noise)) for k in (1, WIDER)
+        )
+        (every,), (free,) = _density(v, S, "logp"), _density(*without_solved(v, S, wider), "logp")
+        return on_the_support(every, free, S, wider, floor)
+
     def logp(self, y: TensorVariable) -> TensorVariable:
+        if may_solve(self.tables.process, self.inputs):
+            return totals_like(self._solving(y), y)
         if y.ndim > 1:
             return totals_like(_density(*self._filter(y), "logp")[0], y)
         data = as_port(self.order, y)

@@ -190,8 +190,7 @@ class Regressed(Simulating):
             (weight,), room = smoothed.weight, reciprocal(spread - EE)
             both = DE + weight * EE  # given the others, the readout has the slopes D + weight E
             alone = (spread > 0) & ~((room > 0) & (spread * room * SMALLEST_SHARE < 1))
-            if smoothed.determined.any():
-                alone |= self._without_noise(fit.draw)[rows]
+            alone |= smoothed.lost
             result[:, rows] = (
                 shared[rows] + mean[0] - both * error[0] * room,
                 fit.rest[rows] + variance + DD + weight * (DE + both) + both**2 * room,
