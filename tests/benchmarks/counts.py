@@ -76,7 +76,7 @@ def counts(options):
     names = ["eta", "ls", "size"]
     plain = {"centred": districts(), "non-centred": districts(centered=False)}
     fitted = fitted_run(districts(), names)
-    runs = {form: Run(model, names) for form, model in plain.items()}
+    runs = {form: Run(model, names, limit=420) for form, model in plain.items()}
     lead("effective draws a second, over the better plain form", fitted, runs, "3×")
     for build in (bacteria, hepatitis):
         trace = pm.sample(model=gm.reparametrize(build()), random_seed=1, progressbar=False)

@@ -14,23 +14,34 @@ import pymc_gaussmarkov as gm
 from tests.benchmarks.common import best_times, logp_and_gradient, model_with, report, show
 
 DRAWS = 500
+MOST_EFFECTIVE = 2 * DRAWS * np.log10(2 * DRAWS)  # where ArviZ caps its estimate
 
 
 class Run:
-    """nutpie's defaults and two chains. Warm-up counts, and compiling does not."""
+    """nutpie's defaults and two chains. Warm-up counts, and compiling does not.
 
-    def __init__(self, model, names, before=0.0):
+    A run that is stopped at its ``limit`` has no summary, and the best rate that it could reach.
+    """
+
+    def __init__(self, model, names, before=0.0, limit=None):
         compiled = nutpie.compile_pymc_model(model, var_names=names)
         start = time.perf_counter()
-        trace = nutpie.sample(
-            compiled, draws=DRAWS, chains=2, seed=1, progress_bar=False, save_warmup=False
-        )
+        settings = {"draws": DRAWS, "chains": 2, "seed": 1, "save_warmup": False}
+        sampler = nutpie.sample(compiled, progress_bar=False, blocking=False, **settings)
+        try:
+            trace = sampler.wait(timeout=limit)
+        except TimeoutError:
+            sampler.cancel()
+            self.seconds, self.summary, self.rate = limit, None, MOST_EFFECTIVE / limit
+            return
         self.seconds = before + time.perf_counter() - start
         self.summary = az.summary(trace, var_names=names, round_to="none")
         self.rate = self.summary.ess_bulk.min() / self.seconds
         self.divergences = int(trace.sample_stats.diverging.sum())
 
     def __str__(self):
+        if self.summary is None:
+            return f"under {self.rate:,.1f}/s (stopped unfinished after {self.seconds:.0f} s)"
         health = f"R-hat {self.summary.r_hat.max():.2f}, {self.divergences} divergences"
         return f"{self.rate:,.1f}/s ({self.seconds:.1f} s, {health})"
 
@@ -38,6 +49,8 @@ class Run:
 def lead(work, ours, others, target=None, beside=None):
     """Over the best of the others, which must agree with us wherever they have converged."""
     for name, run in others.items():
+        if run.summary is None:
+            continue
         error = np.hypot(run.summary.mcse_mean, ours.summary.mcse_mean)
         agrees = np.all(abs(run.summary["mean"] - ours.summary["mean"]) <= 5 * error)
         assert agrees or run.summary.r_hat.max() > 1.05 or run.divergences, name
