@@ -1,20 +1,29 @@
-"""Lets JAX transpose a foreign function that is linear, as the derivative of a kernel is.
-
-JAX's own ways allow a forward derivative or a backward one, but not both, or have no batches.
-"""
+"""Derivatives of foreign functions, for JAX."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 Map = Callable[[Sequence[Any], Sequence[Any]], Sequence[Any]]  # of a point, and of directions there
 
 
 def linear(apply: Map, transpose: Map, point: Sequence[Any], ways: Sequence[Any]) -> list[Any]:
-    """``apply(point, ways)``. JAX can differentiate further only through ``transpose``."""
+    """``apply(point, ways)``, which JAX can transpose.
+
+    JAX's own ways allow a forward derivative or a backward one, but not both, or have no batches.
+    """
     return _primitive().bind(*point, *ways, apply=apply, transpose=transpose, fixed=len(point))
+
+
+def like(function: Callable[..., Any], twin: Callable[..., Any]) -> Callable[..., Any]:
+    """The function, with the derivatives of a twin that JAX can trace."""
+    import jax
+
+    both = jax.custom_jvp(function)
+    both.defjvp(lambda arrays, ways: (both(*arrays), jax.jvp(twin, arrays, ways)[1]))
+    return both
 
 
 @cache
@@ -30,6 +39,13 @@ def _primitive() -> Any:
     def shapes(*kinds: Any, **maps: Any) -> list[Any]:
         found = jax.eval_shape(lambda *arrays: run(*arrays, **maps), *kinds)
         return [jax.core.ShapedArray(own.shape, own.dtype) for own in found]
+
+    def along(arrays: Any, ways: Any, **maps: Any) -> Any:
+        """Only the derivative of a derivative comes here."""
+        results = primitive.bind(*arrays, **maps)
+        return results, jax.jvp(
+            partial(run, **maps), tuple(arrays), tuple(map(ad.instantiate_zeros, ways))
+        )[1]
 
     def pull(seeds: Any, *arrays: Any, apply: Map, transpose: Map, fixed: int) -> list[Any]:
         bars = transpose(list(arrays[:fixed]), [ad.instantiate_zeros(seed) for seed in seeds])
@@ -51,6 +67,7 @@ def _primitive() -> Any:
     primitive.def_impl(run)
     primitive.def_abstract_eval(shapes)
     mlir.register_lowering(primitive, mlir.lower_fun(run, multiple_results=True))
+    ad.primitive_jvps[primitive] = along
     ad.primitive_transposes[primitive] = pull
     batching.primitive_batchers[primitive] = in_batches
     return primitive

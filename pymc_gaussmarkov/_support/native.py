@@ -26,6 +26,9 @@ from pymc_gaussmarkov._support.notices import waiting_for
 from pymc_gaussmarkov._support.numba_internals import address_and_signature, cgutils, emit_call
 from pymc_gaussmarkov._support.pymc_internals import cache_under, function_from_source
 
+# An imaginary step this long gives a kernel's derivative, exactly to rounding.
+TINY_STEP = 1e-100
+
 _COMPILING = threading.RLock()
 _NOTICE = "pymc-gaussmarkov is compiling a kernel, which it keeps for later runs ..."
 _IMPORT = r"from (pymc_gaussmarkov[\w.]*) import (\([^)]*|.*)"

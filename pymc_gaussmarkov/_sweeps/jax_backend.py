@@ -4,22 +4,26 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 from pymc_gaussmarkov._sweeps.kernel import argument_names
 from pymc_gaussmarkov._sweeps.sweep import ROW, SHARED, Sweep
 
 
-def _operations() -> dict[str, Callable[..., Any]]:
+def _guarded(name: str, at_zero: float, *args: Any) -> Any:
+    """JAX differentiates the branch that is not taken too, so that must not see the zero."""
     import jax.numpy as jnp
 
-    def guarded(function: Callable[..., Any], at_zero: float) -> Callable[..., Any]:
-        # JAX differentiates the branch that is not taken too, so it must not see the zero.
-        def result(*args: Any) -> Any:
-            zero = args[-1] == 0
-            return jnp.where(zero, at_zero, function(*args[:-1], jnp.where(zero, 1.0, args[-1])))
+    function, zero = getattr(jnp, name), args[-1] == 0
+    return jnp.where(zero, at_zero, function(*args[:-1], jnp.where(zero, 1.0, args[-1])))
 
-        return result
+
+ratio, root = partial(_guarded, "divide", 0.0), partial(_guarded, "sqrt", 0.0)
+
+
+def _operations() -> dict[str, Callable[..., Any]]:
+    import jax.numpy as jnp
 
     def comparison(relation: Callable[..., Any]) -> Callable[..., Any]:
         return lambda a, b: jnp.where(relation(a, b), 1.0, 0.0)
@@ -29,9 +33,9 @@ def _operations() -> dict[str, Callable[..., Any]]:
         **{name: getattr(jnp, name) for name in ("abs", "exp", "expm1", "sin", "cos")},
         **{name: comparison(getattr(operator, name)) for name in ("lt", "le", "eq")},
         "div": jnp.divide,
-        "ratio": guarded(jnp.divide, 0.0),
-        "sqrt": guarded(jnp.sqrt, 0.0),
-        "log": guarded(jnp.log, -jnp.inf),
+        "ratio": ratio,
+        "sqrt": root,
+        "log": partial(_guarded, "log", -jnp.inf),
         "veto": lambda possible, a: jnp.where((possible != 0) & (a > -jnp.inf), a, -jnp.inf),
         **dict.fromkeys(("where", "switch"), lambda test, yes, no: jnp.where(test != 0, yes, no)),
     }

@@ -9,9 +9,19 @@ from numpy.testing import assert_allclose
 from pymc.sampling.jax import get_jaxified_graph
 
 import pymc_gaussmarkov as gm
+from pymc_gaussmarkov._distributions.random_variable import spec_and_inputs
+from pymc_gaussmarkov._methods.choice import root_for
+from pymc_gaussmarkov._methods.regression.split import Split
+from pymc_gaussmarkov._methods.root import Guide
+from tests.helpers import prefer
 
 X, AT = np.array([0.0, 1, 2, 4, 5, 6, 9, 10]), np.array([0.6, 0.3])
 Y = np.random.default_rng(0).normal(size=(2, len(X)))
+GAPPY = np.where(X == 5, np.nan, Y[0])
+
+
+def differences(function):
+    return [(function(AT + h) - function(AT - h)) / 2e-6 for h in 1e-6 * np.eye(2)]
 
 
 def season(p):
@@ -32,11 +42,60 @@ def test_every_order_of_forward_and_backward(process, y):
     def logp(values):
         return graph(values)[0]
 
-    def differences(function):
-        return [(function(AT + h) - function(AT - h)) / 2e-6 for h in 1e-6 * np.eye(2)]
-
     slope = jax.jit(jax.grad(logp))
     for first in (slope, jax.jit(jax.jacfwd(logp))):
         assert_allclose(first(AT), differences(jax.jit(logp)), rtol=1e-6)
     for outer in (jax.jacfwd, jax.jacrev):
         assert_allclose(jax.jit(outer(slope))(AT), differences(slope), rtol=1e-6)
+
+
+def own_scales(p):
+    process = season(p) + gm.Matern12(eta=p * p[0], ls=2) + gm.Constant(sigma=p[1], name="slope")
+    rows = {"group": np.arange(8) % 2, "loadings": {"slope": X * p[0]}}
+    return pm.logp(gm.NoisyGaussMarkov.dist(process, X, noise_sigma=p[1], **rows), GAPPY)
+
+
+def regressed(shared):
+    def logp(p):
+        process = gm.Matern32(eta=p[0], ls=3 * p[1], name="all") + gm.Constant(sigma=p[0], name="b")
+        process += gm.Seasonal(period=5 * p[0], harmonics=2, eta=p[1], name="season")
+        rows = {"group": np.arange(8) % 2, "shared": shared, "loadings": {"b": X * p[1]}}
+        return pm.logp(gm.NoisyGaussMarkov.dist(process, X // 2, noise_sigma=p[1], **rows), GAPPY)
+
+    return logp
+
+
+def steered(p):
+    spec, inputs = spec_and_inputs(gm.GaussMarkov.dist(season(p), X))
+    root = root_for(spec, inputs, Split())
+    normals = np.random.default_rng(1).normal(size=root.count) * p[0]
+    path, _, density = root.steer(normals, Guide(pt.constant(Y[0] ** 2), Y[1] * p[1]))
+    return density + pt.sin(path).sum()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("build", "route"),
+    [(own_scales, min), (regressed(["all"]), max), (regressed([]), max), (steered, min)],
+    ids=["the loops", "shared terms", "a regression for each group", "steering"],
+)
+def test_derivatives_that_no_kernel_has(build, route, monkeypatch):
+    prefer(monkeypatch, route)
+    p = pt.tensor(shape=(2,))
+    graph = get_jaxified_graph([p], [build(p)])
+
+    def logp(values):
+        return graph(values)[0]
+
+    hessian = jax.jit(jax.hessian(logp))
+    assert_allclose(jax.jit(jax.jacrev(jax.jacfwd(logp)))(AT), hessian(AT), rtol=1e-8)
+    assert_allclose(jax.jit(jax.jacfwd(hessian))(AT), differences(hessian), rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_discrete_time_refuses_them_by_name():
+    p = pt.tensor(shape=(2,))
+    dist = gm.NoisyGaussMarkov.dist(gm.ARMA(ar=p[:1], sigma=1), X, noise_sigma=p[1])
+    graph = get_jaxified_graph([p], [pm.logp(dist, Y[0])])
+    with pytest.raises(NotImplementedError, match=r"ARMA.*jax\.hessian"):
+        jax.jacfwd(jax.jacfwd(lambda values: graph(values)[0]))(AT)

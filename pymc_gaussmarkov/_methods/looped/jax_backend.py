@@ -13,7 +13,7 @@ from pymc_gaussmarkov._methods.looped import plan as p
 from pymc_gaussmarkov._methods.looped.jobs import Job, addresses
 from pymc_gaussmarkov._methods.looped.kernels import DIFFERENTIABLE, Arguments
 from pymc_gaussmarkov._methods.looped.tangents import tangents
-from pymc_gaussmarkov._support.jax_derivatives import linear
+from pymc_gaussmarkov._support.jax_derivatives import like, linear
 from pymc_gaussmarkov._support.xla import call_kernel, on_host
 
 _NO_TAPE = Arguments().tape
@@ -25,19 +25,44 @@ class Calls(NamedTuple):
     routine: str
     lines: int | None
     jobs: tuple[Job, ...]
+    plan: np.ndarray
     with_x: int
 
     def _result_shape(self, asked: int, given: Arguments) -> tuple[int, ...]:
         batch, columns, n = given.data.shape
         return (1, 1, 1) if asked & p.TOTAL else (batch, self.lines or columns + 1, n)
 
-    def tangents(self, asked: int, *arrays: Any) -> Any:
-        """They are rare, and their kernel is compiled only when it is first called."""
-        given = Arguments(*arrays[DIFFERENTIABLE:])
+    def _tangent_shapes(self, asked: int, given: Arguments) -> list[Any]:
         shapes = [value.shape for value in given[:DIFFERENTIABLE]]
         shapes[-1] = shapes[-1] if asked & p.ADJOINTS else (0, 0, 0)
-        function = partial(tangents, self.routine, asked, self.jobs)
-        return on_host(function, [*shapes, self._result_shape(asked, given)], *arrays)
+        return [*shapes, self._result_shape(asked, given)]
+
+    def tangents(self, asked: int, *arrays: Any) -> Any:
+        """They are rare, and their kernel is compiled only when it is first called."""
+        shapes = self._tangent_shapes(asked, Arguments(*arrays[DIFFERENTIABLE:]))
+        function = partial(on_host, partial(tangents, self.routine, asked, self.jobs), shapes)
+        return like(function, partial(self._traced_tangents, asked))(*arrays)
+
+    def _traced_tangents(self, asked: int, *arrays: Any) -> Any:
+        import jax
+        import jax.numpy as jnp
+
+        from pymc_gaussmarkov._methods.looped.traceable import result
+
+        given = Arguments(*arrays[DIFFERENTIABLE:])._replace(plan=self.plan)
+
+        def of(*point: Any) -> Any:
+            return result(self.routine, asked, self.jobs, Arguments(*point, *given[len(point) :]))
+
+        def both(*point: Any) -> Any:
+            if not asked & p.ADJOINTS:
+                return *map(jnp.zeros, self._tangent_shapes(asked, given)[:-1]), of(*point)
+            value, pull = jax.vjp(of, *point)
+            return *pull(jnp.ones_like(value) if asked & p.TOTAL else given.seed), value
+
+        point = given[:DIFFERENTIABLE]
+        pairs = zip(arrays, point, strict=False)
+        return jax.jvp(both, point, tuple(a if a.size else jnp.zeros_like(b) for a, b in pairs))[1]
 
     def _call(self, asked: int, *arrays: Any) -> Any:
         given, asked = Arguments(*arrays), asked | self.with_x
@@ -54,7 +79,7 @@ class Calls(NamedTuple):
         *changes, change = self.tangents(asked, *ways[:DIFFERENTIABLE], *arrays)
         if asked & p.TOTAL:
             return changes
-        more = self._call(asked, *Arguments(*arrays)._replace(seed=ways[-1]))[2:]
+        more = self._differentiable(asked)(*Arguments(*arrays)._replace(seed=ways[-1]))[2:]
         return [*(a + b if b.size else a for a, b in zip(changes, more, strict=True)), change]
 
     def _change(self, arrays: Any, ways: Any) -> list[Any]:
@@ -64,16 +89,14 @@ class Calls(NamedTuple):
         """The transpose of :meth:`_change`."""
         bars = self._differentiable(p.ADJOINTS)(*Arguments(*arrays)._replace(seed=seeds[0]))[2:]
         pairs = zip(bars, arrays, strict=False)
-        return [bar if bar.size else np.zeros(like.shape) for bar, like in pairs]
+        return [bar if bar.size else np.zeros(own.shape) for bar, own in pairs]
 
     def _differentiable(self, asked: int) -> Callable[..., Any]:
         import jax
         import jax.numpy as jnp
 
-        function, hessian = (
-            jax.custom_jvp(partial(self._call, asked)),
-            partial(self._hessian, asked),
-        )
+        function = jax.custom_jvp(partial(self._call, asked))
+        hessian = partial(self._hessian, asked)
 
         @function.defjvp
         def along(arrays: Any, directions: Any) -> Any:

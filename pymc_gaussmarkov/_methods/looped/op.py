@@ -20,7 +20,7 @@ from pymc_gaussmarkov._support import compat
 from pymc_gaussmarkov._support.native import by_address, cache_key
 from pymc_gaussmarkov._support.pymc_internals import register_numba, run_in_python_under_numba
 
-_XS, _SEED = (Arguments._fields.index(name) for name in ("xs", "seed"))
+_XS, _SEED, _PLAN = (Arguments._fields.index(name) for name in ("xs", "seed", "plan"))
 
 
 class Loop(compat.DifferentiableOp):
@@ -128,15 +128,18 @@ def _loop_in_numba(op: Loop, **_: Any) -> tuple[Callable[..., Any], str]:
     return function, cache_key(key, *(getattr(number, "key", number) for number in last))
 
 
-def _loop_in_jax(op: Loop, node: Apply, **_: Any) -> Callable[..., Any]:
+def _calls(op: Loop, inputs: Sequence[Any]) -> jax_backend.Calls:
     """JAX may differentiate x itself, unless it is a constant."""
-    with_x = p.X_ADJOINTS * (not isinstance(node.inputs[_XS], Constant))
-    return jax_backend.Calls(op.routine, op.lines, op.jobs, with_x).function(op.asked)
+    with_x = p.X_ADJOINTS * (not isinstance(inputs[_XS], Constant))
+    return jax_backend.Calls(op.routine, op.lines, op.jobs, inputs[_PLAN].data, with_x)
 
 
-def _tangents_in_jax(op: Tangents, **_: Any) -> Callable[..., Any]:
-    calls = jax_backend.Calls(op.loop.routine, op.loop.lines, op.loop.jobs, 0)
-    return partial(calls.tangents, op.loop.asked)
+def _loop_in_jax(op: Loop, node: Apply, **_: Any) -> Callable[..., Any]:
+    return _calls(op, node.inputs).function(op.asked)
+
+
+def _tangents_in_jax(op: Tangents, node: Apply, **_: Any) -> Callable[..., Any]:
+    return partial(_calls(op.loop, node.inputs[DIFFERENTIABLE:]).tangents, op.loop.asked)
 
 
 run_in_python_under_numba(Tangents)

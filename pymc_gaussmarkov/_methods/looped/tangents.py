@@ -16,10 +16,9 @@ from pymc_gaussmarkov._methods.looped import kernels
 from pymc_gaussmarkov._methods.looped import plan as p
 from pymc_gaussmarkov._methods.looped.jobs import Job
 from pymc_gaussmarkov._methods.looped.kernels import DIFFERENTIABLE, Arguments
+from pymc_gaussmarkov._support.native import TINY_STEP
 from pymc_gaussmarkov._sweeps.kernel import run
 from pymc_gaussmarkov._sweeps.sweep import adjoint, with_tape
-
-_STEP = 1e-100
 
 
 def _ports(given: Arguments, parameters: np.ndarray, table: np.ndarray) -> Iterator[dict[str, Any]]:
@@ -82,8 +81,8 @@ def tangents(
         ways["lines"][:] = _bent(job, ports, ways, ports["lines"])["d_d_lines"]
 
     whole = Arguments(
-        varying=(table + 1j * _STEP * table_way)[None],
-        data=given.data + 1j * _STEP * way.data,
+        varying=(table + 1j * TINY_STEP * table_way)[None],
+        data=given.data + 1j * TINY_STEP * way.data,
         seed=given.seed,
         plan=p.for_whole_table(plan, len(table)),
         places=given.places,
@@ -93,7 +92,7 @@ def tangents(
     result, _, _, bar, _, data_bar = kernels.run(routine, *whole, [wanted], dtype=complex)
     changes = [np.zeros(own.shape) for own in given[: DIFFERENTIABLE - 1]]
     if asked & p.ADJOINTS:
-        change = bar[0].imag / _STEP
+        change = bar[0].imag / TINY_STEP
         views = _ports(given, changes[0], bar[0].real.copy()), _ports(given, changes[0], change)
         for (job, ports, ways), seeds, totals in zip(every, *views, strict=True):
             pulling: Any = job.pulling(with_x=True)
@@ -108,4 +107,4 @@ def tangents(
                 own[j] += change[line].sum() if source == p.PARAMETER else change[line]
     else:
         data_bar = np.zeros((0, 0, 0))
-    return [*changes, data_bar.imag / _STEP, result.imag / _STEP]
+    return [*changes, data_bar.imag / TINY_STEP, result.imag / TINY_STEP]

@@ -11,11 +11,16 @@ from pymc_gaussmarkov._methods.regression.native import passes
 from pymc_gaussmarkov._methods.regression.native.past import add_to_prior, regress_on_the_past
 from pymc_gaussmarkov._methods.regression.native.responses import responses
 from pymc_gaussmarkov._methods.regression.native.unpadded import linear_algebra
-from pymc_gaussmarkov._support.native import array_type, cache_key, compile_kernel, source_digest
+from pymc_gaussmarkov._support.native import (
+    TINY_STEP,
+    array_type,
+    cache_key,
+    compile_kernel,
+    source_digest,
+)
 
 SOURCES = source_digest(__name__)
 REALS = 5  # the first arguments of the log density, which gives an adjoint for each
-_STEP = 1e-100
 
 # Each kernel, with the dims of its real arguments and then of its integer ones.
 _KERNELS: dict[str, tuple[Any, tuple[int, ...], tuple[int, ...]]] = {
@@ -51,5 +56,7 @@ def tangents(*arrays: Any) -> list[np.ndarray]:
     """
     ways, reals, integers = arrays[:REALS], arrays[REALS : 2 * REALS], arrays[2 * REALS :]
     # Columns that do not vary have an empty adjoint, and so an empty direction.
-    moved = [a + 1j * _STEP * w if w.size else a + 0j for a, w in zip(reals, ways, strict=True)]
-    return [bar.imag / _STEP for bar in run("log_density", *moved, *integers, dtype=complex)[1:]]
+    moved = [a + 1j * TINY_STEP * w if w.size else a + 0j for a, w in zip(reals, ways, strict=True)]
+    return [
+        bar.imag / TINY_STEP for bar in run("log_density", *moved, *integers, dtype=complex)[1:]
+    ]

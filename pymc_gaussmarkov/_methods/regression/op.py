@@ -77,6 +77,14 @@ def _regress_in_numba(op: Regress, **_: Any) -> tuple[Callable[..., Any], str]:
     return by_address(partial(kernels.compiled, "log_density"), key), key
 
 
+def _regress_in_jax(op: Regress, node: Any, **_: Any) -> Callable[..., Any]:
+    return jax_backend.log_density(node.inputs[-1].data, op.varies)
+
+
+def _curvature_in_jax(op: Curvature, node: Any, **_: Any) -> Callable[..., Any]:
+    return partial(jax_backend.tangents, node.inputs[-1].data)
+
+
 run_in_python_under_numba(Curvature)
-compat.register_jax(Regress, lambda op, **_: jax_backend.log_density(op.varies))
-compat.register_jax(Curvature, lambda op, **_: jax_backend.tangents)
+compat.register_jax(Regress, _regress_in_jax)
+compat.register_jax(Curvature, _curvature_in_jax)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,9 @@ from pytensor.graph import Apply, Op
 
 from pymc_gaussmarkov._processes.discrete.gaps import transitions
 from pymc_gaussmarkov._support import compat
-from pymc_gaussmarkov._support.jax_derivatives import linear
+from pymc_gaussmarkov._support.jax_derivatives import like, linear
 from pymc_gaussmarkov._support.native import (
+    TINY_STEP,
     array_type,
     by_address,
     cache_key,
@@ -24,7 +25,7 @@ from pymc_gaussmarkov._support.native import (
 from pymc_gaussmarkov._support.pymc_internals import register_numba, run_in_python_under_numba
 from pymc_gaussmarkov._support.xla import call_kernel, on_host
 
-_SOURCES, _STEP = source_digest(__name__), 1e-100
+_SOURCES = source_digest(__name__)
 NO_SEED = np.zeros((0, 0))
 
 
@@ -42,12 +43,12 @@ def run(*arrays: Any, dtype: type = float) -> Any:
 
 def _tangents(a_way: Any, b_way: Any, a: Any, b: Any, seed: Any, *rest: Any) -> list[np.ndarray]:
     """How the two adjoints and the table change along a direction, by a tiny imaginary step."""
-    moved = a + 1j * _STEP * a_way, b + 1j * _STEP * b_way
+    moved = a + 1j * TINY_STEP * a_way, b + 1j * TINY_STEP * b_way
     found = (
         *run(*moved, seed, *rest, dtype=complex)[1:],
         run(*moved, NO_SEED, *rest, dtype=complex)[0],
     )
-    return [values.imag / _STEP for values in found]
+    return [values.imag / TINY_STEP for values in found]
 
 
 class Gaps(compat.DifferentiableOp):
@@ -105,7 +106,14 @@ def _gaps_in_numba(op: Gaps, **_: Any) -> tuple[Callable[..., Any], str]:
 
 
 def _tangents_on_host(*arrays: Any) -> Any:
-    return on_host(_tangents, [array.shape for array in arrays[2:5]], *arrays)
+    return like(partial(on_host, _tangents, [a.shape for a in arrays[2:5]]), _refuse)(*arrays)
+
+
+def _refuse(*_: Any) -> None:
+    raise NotImplementedError(
+        "a process in discrete time, such as ARMA, has only a gradient and that one's derivatives; "
+        "for a Hessian use jax.hessian"
+    )
 
 
 def _gaps_in_jax(op: Gaps, **_: Any) -> Callable[..., Any]:

@@ -27,6 +27,18 @@ def pack(matrices: Sequence[Any]) -> np.ndarray:
     return np.concatenate([np.ravel(header), *(array.ravel() for array in arrays)])
 
 
+def pack_rows(size: int, entries: Any, sparse: int = 0, segments: Sequence[Any] = ()) -> np.ndarray:
+    """For a kernel that reads no prior. The ``segments`` are as a design gives them."""
+    families, *rows = segments or ([], [], np.zeros((0, 4)), [])
+    return pack([[size, 0, sparse, 0, 0, 0, 0, 0], families, [], entries, *rows])
+
+
+def matrices(layout: np.ndarray) -> list[np.ndarray]:
+    """The inverse of :func:`pack`."""
+    header = layout[: layout[0]].reshape(-1, 3)
+    return [layout[start : start + a * b].reshape(a, b) for start, a, b in header]
+
+
 @allocating
 def unpack(layout: np.ndarray, which: int) -> np.ndarray:
     start, rows, columns = layout[3 * which], layout[3 * which + 1], layout[3 * which + 2]
@@ -43,11 +55,9 @@ def make_system(
     first: int,
 ) -> System:
     """Without segments, the rows are cut into equal ones, however many there now are."""
-    entries, index, segments = (
-        unpack(layout, first),
-        unpack(layout, first + 1),
-        unpack(layout, first + 2).copy(),
-    )
+    entries = unpack(layout, first)
+    index = unpack(layout, first + 1)
+    segments = unpack(layout, first + 2).copy()
     if not len(segments):
         n, length = table.shape[1], min(max(2**14 // max(size, 1) ** 2, 8), 64)
         segments = np.zeros((-(-n // length), 4), np.int64)

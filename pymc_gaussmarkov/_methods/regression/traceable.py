@@ -1,0 +1,74 @@
+"""The regression's log density in plain JAX, for the derivatives that no kernel has.
+
+It forms every column at every row, and takes no care of its digits.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pymc_gaussmarkov._methods.filter import SENSOR, SOLVED_ROUNDING
+from pymc_gaussmarkov._methods.regression.native import layout as lay
+from pymc_gaussmarkov._methods.regression.native.system import (
+    FROM,
+    GAINS,
+    RESPONSE,
+    START,
+    STOP,
+    WEIGHT,
+    J,
+)
+from pymc_gaussmarkov._sweeps.jax_backend import ratio
+
+
+def _sparse(width: int, values: Any, reads: Any, segments: Any, patterns: Any) -> Any:
+    H = jnp.zeros((values.shape[1], width))
+    first = np.repeat(segments[:, FROM], segments[:, STOP] - segments[:, START])
+    for line, read in zip(values, reads, strict=False):
+        H = H.at[np.arange(len(H)), patterns[0, first + read]].add(line * (read >= 0))
+    return H
+
+
+def _whitened(size: int, entries: np.ndarray, table: Any, places: Any, H: Any) -> Any:
+    moves, sensors = entries[entries[:, J] != SENSOR].T, entries[entries[:, J] == SENSOR].T
+
+    def step(M: Any, row: Any) -> Any:
+        (column, place, own), (layer, i, j, line) = row, moves
+        M = jnp.eye(size).at[place[layer] + i, place[layer] + j].set(column[line]) @ M
+        layer, i, _, line = sensors
+        V = own - column[line] @ M[place[layer] + i]
+        return M + column[GAINS : GAINS + size, None] * V, V
+
+    return jax.lax.scan(step, jnp.zeros((size, H.shape[1])), (table.T, places.T, H))[1]
+
+
+def log_density(layout: np.ndarray, *arrays: Any) -> Any:
+    """Of the kernel's other arguments. It is NaN if a row without variance is a constraint."""
+    table, H, values, roots, prior, places, prior_places = arrays
+    (sizes,), (families,), index, entries, *rows = lay.matrices(layout)[: lay.PRIOR]
+    if sizes[lay.SPARSE]:
+        H = jnp.hstack([_sparse(sizes[lay.SPARSE], values, *rows), H])
+    v, S = table[RESPONSE], table[WEIGHT]
+    V = _whitened(sizes[lay.STATES], entries, table, places, H)
+    w, width = ratio(1.0, jnp.where(np.inf > S, S, 0.0)), H.shape[1]
+
+    T = jnp.zeros((len(roots), width, sizes[lay.STARTS])).at[:, index[0], index[1]].set(roots)
+    K = T @ T.mT
+    if sizes[lay.SITES]:
+        entries, *own = lay.matrices(layout)[lay.PRIOR :]
+        shocks = _sparse(width, prior[:1], *own)
+        shocks = _whitened(sizes[lay.PRIOR_STATES], entries, prior, prior_places, shocks)
+        K += shocks.T @ (prior[WEIGHT, :, None] * shocks)
+
+    firsts = rows[1][families[1:-1], START]
+    member = np.searchsorted(firsts, np.arange(len(V)), "right") == np.c_[: len(firsts) + 1]
+    weighted = (V.T * w) * member[:, None]
+    spread, b = jnp.eye(width) + K @ weighted @ V, weighted @ v[:, None]
+    total = jnp.linalg.slogdet(spread)[1].sum() - jnp.vdot(b, jnp.linalg.solve(spread, K @ b))
+    total += (w * v * v + jnp.log(jnp.where(w > 0, 2 * np.pi * S, 1.0))).sum()
+    constrains = (S[:, None] == 0) & (abs(V) > SOLVED_ROUNDING * abs(H).max(axis=0))
+    return -0.5 * total * jnp.where(constrains.any(), np.nan, 1.0)
