@@ -7,7 +7,7 @@ the conditional each time that PyMC prepares to draw it.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from pytensor.graph import Apply, Op, ancestors, node_rewriter
@@ -102,23 +102,24 @@ def hold(values: Sequence[Any], model: Any) -> list[Any]:
     return substitute(values, marked, stops)
 
 
-def release(values: Sequence[Any]) -> list[Any]:
-    """The inverse, for a trace, which gives each variable its value itself."""
-    plain = {marker: marker.owner.inputs[0] for marker in _markers(values)}
+def _unmarked(values: Sequence[Any], choose: Callable[[Any, Any], Any]) -> list[Any]:
+    plain = {marker: choose(*marker.owner.inputs) for marker in _markers(values)}
     return substitute(values, plain, set(plain))
+
+
+def release(values: Sequence[Any]) -> list[Any]:
+    """The inverse of :func:`hold`, for a trace, which gives each variable its value itself."""
+    return _unmarked(values, lambda variable, _: variable)
 
 
 def as_last_set(values: Sequence[Any]) -> list[Any]:
     """Likewise, with sources that may be out of date, which will do for an initial point."""
-    plain = {marker: marker.owner.inputs[1] for marker in _markers(values)}
-    return substitute(values, plain, set(plain))
+    return _unmarked(values, lambda _, source: source)
 
 
 def for_density(values: Sequence[Any]) -> list[Any]:
     """Likewise, where the variable has been given a value. ``pm.logp`` alone gives it none."""
-    inputs = {marker: marker.owner.inputs for marker in _markers(values)}
-    plain = {m: source if is_random(own) else own for m, (own, source) in inputs.items()}
-    return substitute(values, plain, set(plain))
+    return _unmarked(values, lambda variable, source: source if is_random(variable) else variable)
 
 
 def _refuse_if_redrawn(variable: Any, model: Any) -> None:

@@ -103,10 +103,8 @@ def _read_levels(levels: Any, argument: str, labels: Sequence[Any], labelled: bo
     refuse_rows(pd.isna(array), array, argument, "missing", "give every group a level")
     categories = pd.factorize(array, sort=True)[1] if categories is None else categories
     found = Levels(look_up(array, categories).tolist())
-    found.labels, found.name = (
-        as_index(categories).tolist(),
-        name if isinstance(name, str) else None,
-    )
+    found.labels = as_index(categories).tolist()
+    found.name = name if isinstance(name, str) else None
     return found
 
 

@@ -86,10 +86,8 @@ def backtest(
     check_probability(prob)
     fitted = read_fitted(idata, model, var_name)
     y, query = fitted.require_observed("backtest"), ask(fitted, given="past")
-    (starts, windows), (reader, arrays) = (
-        choose_windows(fitted, horizon, cutoffs),
-        draw_reader(query),
-    )
+    starts, windows = choose_windows(fitted, horizon, cutoffs)
+    reader, arrays = draw_reader(query)
     found = over_all_draws(
         Forecasts(query, reader, windows),
         fitted.trace,

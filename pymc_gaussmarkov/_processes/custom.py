@@ -50,11 +50,9 @@ class CustomProcess(Process):
 
     def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Any, Any]:
         """Lemma 2 for one neighbour, and its limit where V(x) = 0."""
-        variance, across, following = (
-            self._cov(x, x),
-            self._cov(x, x_next),
-            self._cov(x_next, x_next),
-        )
+        variance = self._cov(x, x)
+        across = self._cov(x, x_next)
+        following = self._cov(x_next, x_next)
         known = pt.eq(variance, 0)
         a = pt.switch(known, 0.0, across / pt.switch(known, 1.0, variance))
         q = following - a * across

@@ -70,6 +70,11 @@ def stabilised(outputs: Sequence[Any]) -> list[Any]:
     return rewritten(outputs, "ShapeOpt", "canonicalize", "stabilize", "specialize")
 
 
+def unwrapped(*values: Any) -> list[Any]:
+    """Each constant as its array, and anything else as it is."""
+    return [value.data if isinstance(value, Constant) else value for value in values]
+
+
 def is_known(variable: Variable) -> bool:
     """Whether it is made of constants and ``pm.Data`` alone."""
     return not any(

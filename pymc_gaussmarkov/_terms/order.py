@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
-from pytensor.graph import Apply, Constant, Variable
+from pytensor.graph import Apply, Variable
 from pytensor.raise_op import CheckAndRaise
 
 from pymc_gaussmarkov._support.compat import DifferentiableOp, register_jax
-from pymc_gaussmarkov._support.graphs import current_value
+from pymc_gaussmarkov._support.graphs import current_value, unwrapped
 from pymc_gaussmarkov._support.pymc_internals import register_numba
 
 _same_length = CheckAndRaise(
@@ -57,7 +57,7 @@ class Order:
     """
 
     def __init__(self, x: Any, series: Any) -> None:
-        x, series = (v.data if isinstance(v, Constant) else v for v in (x, series))
+        x, series = unwrapped(x, series)
         self.index: Any
         self.rank: Any
         if isinstance(x, Variable) or isinstance(series, Variable):

@@ -65,10 +65,8 @@ class StateSpace:
             for kind in taken:
                 taken[kind] += getattr(space, kind)
         shapes = tuple(shape for space in spaces for shape in space.shapes)
-        program, discrete = (
-            Program.record([all_of(checks), *steps]),
-            any(s.discrete for s in spaces),
-        )
+        program = Program.record([all_of(checks), *steps])
+        discrete = any(s.discrete for s in spaces)
         return cls(program, shapes, taken[SHARED], taken[GROUPED], taken[FEATURES], discrete)
 
     @property

@@ -85,10 +85,8 @@ class Pilot:
         readers = readers_of(plain, self.names)
         likelihood = plain.logp(readers) if readers else pt.zeros(())
         self.likelihood = self._with_gradient(plain, likelihood, self.names, self.paths)
-        self.guide, self.values = (
-            Guide(*np.zeros((2, self.paths.ends[-1]))),
-            self.natural(self.theta),
-        )
+        self.guide = Guide(*np.zeros((2, self.paths.ends[-1])))
+        self.values = self.natural(self.theta)
 
     def _function(self, model: Any, outputs: Sequence[Any], own: _Packing) -> Callable[..., Any]:
         """Of the continuous unknowns' value variables, and of the paths' own as one vector."""

@@ -25,6 +25,8 @@ def readers_of(model: Any, paths: Sequence[str]) -> list[Any]:
 
 def seen_as_a_sum(model: Any, paths: Sequence[str]) -> list[tuple[str, str]]:
     """The pairs of paths that reach their likelihood only through one sum."""
+    if len(paths) < 2:
+        return []
     readers = readers_of(model, paths)
     nodes = ancestors([i for r in readers for i in r.owner.inputs], model.basic_RVs)
     sums = (

@@ -90,12 +90,10 @@ def _mixed(slots: np.ndarray, slot: int, i: int, j: int, bands: tuple[Any, ...])
 @inlined
 def _predict(work: Work, t: int, size: int) -> None:
     """A P Aᵀ + Q and the means. It leaves P h in SPARE."""
-    slots, bands, here, step = (
-        work.slots,
-        work.bands,
-        work.first + t + 1,
-        item(work.table.steps, (OF_ROW, t)),
-    )
+    slots = work.slots
+    bands = work.bands
+    here = work.first + t + 1
+    step = item(work.table.steps, (OF_ROW, t))
     if bands.shape[1] > 3:
         from_left(slots, SCRATCH, here - 1, bands[step], size, slots.shape[1] - 1, PLAIN)
         from_right(slots, here, SCRATCH, GAINED + step, bands[step], slots.shape[1] - 1, PLAIN)
@@ -172,12 +170,10 @@ def _products(sums: Any, row: Any, slots: np.ndarray, slot: int, i: int, j: int)
 @inlined
 def _pull_left(work: Work, t: int, size: int, moves_vary: bool) -> None:
     """Back through the observation, with g in PULL. SCRATCH gets Aᵀ B, and A gets its adjoint."""
-    slots, bands, before, step = (
-        work.slots,
-        work.bands,
-        work.first + t,
-        item(work.table.steps, (OF_ROW, t)),
-    )
+    slots = work.slots
+    bands = work.bands
+    before = work.first + t
+    step = item(work.table.steps, (OF_ROW, t))
     is_narrow, rows = bands.shape[1] == 3, slots.shape[1] - 1
     for j in range(0, slots.shape[2], lanes(slots)):
         h, g, above = load(work.h, (t, j)), load(work.vectors, (s.PULL, j)), zeros_for(slots)
@@ -209,12 +205,10 @@ def _pull_left(work: Work, t: int, size: int, moves_vary: bool) -> None:
 @inlined
 def _pull_right(work: Work, t: int, size: int) -> None:
     """B is SCRATCH times A. BK gets its product with the gain of the row before."""
-    slots, bands, step, before = (
-        work.slots,
-        work.bands,
-        item(work.table.steps, (OF_ROW, t)),
-        max(t - 1, 0),
-    )
+    slots = work.slots
+    bands = work.bands
+    step = item(work.table.steps, (OF_ROW, t))
+    before = max(t - 1, 0)
     if bands.shape[1] > 3:
         from_right(slots, ADJOINT, SCRATCH, EMPTY, bands[step], slots.shape[1] - 1, FLIPPED)
         combine(work.vectors[s.BK], work.K[before], slots[ADJOINT], size)
@@ -302,11 +296,9 @@ def _write_spreads(work: Work, plan: np.ndarray) -> None:
 def _smooth(work: Work, plan: np.ndarray, t: int) -> bool:
     """The smoothed covariance is P − P N P."""
     size, width, state = plan[0, p.SIZE], work.h.shape[1], work.slots[work.first + t + 1]
-    readout, moved, pulled = (
-        work.vectors[s.READOUT],
-        work.vectors[s.P_READOUT],
-        work.vectors[s.G],
-    )
+    readout = work.vectors[s.READOUT]
+    moved = work.vectors[s.P_READOUT]
+    pulled = work.vectors[s.G]
     s.read_readout(work, plan, t)
     clear(moved, width)
     parts = 0.0

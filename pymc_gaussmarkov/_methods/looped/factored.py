@@ -132,12 +132,10 @@ def _drop_rounding(work: Work, plan: np.ndarray, t: int, r: Any) -> None:
 @inner
 def _observe(work: Work, plan: np.ndarray, t: int) -> Any:
     """g = Lᵀ h, D g, the partial sums α of S from the last entry up, and κ = D g / α. Returns S."""
-    g, dg, alpha, size = (
-        work.vectors[s.G],
-        work.vectors[s.DG],
-        work.vectors[s.ALPHA],
-        plan[0, p.SIZE],
-    )
+    g = work.vectors[s.G]
+    dg = work.vectors[s.DG]
+    alpha = work.vectors[s.ALPHA]
+    size = plan[0, p.SIZE]
     r, seen = work.table.lines[p.NOISE, t], not math.isnan(work.data[0, t].real)
     clear(g, work.h.shape[1])
     if seen:

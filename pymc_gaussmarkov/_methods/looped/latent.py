@@ -15,9 +15,9 @@ from pymc_gaussmarkov._methods.looped import plan as p
 from pymc_gaussmarkov._methods.looped import steering
 from pymc_gaussmarkov._methods.looped.kernels import STEERING
 from pymc_gaussmarkov._methods.looped.op import Loop
-from pymc_gaussmarkov._methods.looped.tables import Tables, has_room
+from pymc_gaussmarkov._methods.looped.tables import Tables, has_room, kinds_of
 from pymc_gaussmarkov._methods.root import Coloured, Guide, Root, standard_log_density
-from pymc_gaussmarkov._support.graphs import current_value, is_finite
+from pymc_gaussmarkov._support.graphs import current_value, is_finite, unwrapped
 from pymc_gaussmarkov._sweeps.expr import sqrt, where
 from pymc_gaussmarkov._sweeps.op import apply_sweep
 from pymc_gaussmarkov._sweeps.sweep import SHARED, Port, Sweep, carried
@@ -40,24 +40,9 @@ def _walk_sweep(space: StateSpace) -> Sweep:
     return Sweep.record({Port("path"): [where(valid, step.mean + state[0], np.nan)]}, list(state))
 
 
-def _copies(terms: list[Term]) -> int:
-    return sum(term.copies for term in terms)
-
-
-def _kinds(process: Traced) -> list[list[Term]]:
-    """In the order of the loops' plan."""
-    kinds = (members for layer in process.layers for members in process.kinds(layer))
-    return [[process.terms[i] for i in members] for members in kinds]
-
-
 def shock_count(process: Traced) -> int:
     """Of one row."""
     return sum(term.copies * term.space.shapes[0][1] for term in process.terms)
-
-
-def _rows(inputs: Inputs) -> tuple[Any, Any]:
-    x, group = (v.data if isinstance(v, Constant) else v for v in (inputs.x, inputs.group))
-    return x, group
 
 
 def walk(process: Traced, inputs: Inputs, shocks: TensorVariable) -> TensorVariable:
@@ -65,10 +50,11 @@ def walk(process: Traced, inputs: Inputs, shocks: TensorVariable) -> TensorVaria
 
     It is NaN where the parameters are invalid. A shock without variance is ignored.
     """
-    (x, group), batch = _rows(inputs), shocks.type.shape[0] or shocks.shape[0]
+    (x, group), batch = unwrapped(inputs.x, inputs.group), shocks.type.shape[0] or shocks.shape[0]
     path, first = pt.constant(0.0, dtype="float64"), 0
-    for terms in _kinds(process):
-        space, copies, order = terms[0].space, _copies(terms), Order(x, terms[0].series(group))
+    for kind in kinds_of(process):
+        terms, copies = kind.terms, kind.copies
+        space, order = terms[0].space, Order(x, terms[0].series(group))
         ports = copy_ports(terms, inputs, order.x_previous, order.x, order.series)
         width = space.shapes[0][1]
         if shocks.type.shape[0] != 1 and copies > 1:
@@ -105,10 +91,11 @@ class ShockRoot(Root):
     def __init__(self, process: Traced, inputs: Inputs) -> None:
         self.process, self.inputs, self.shares = process, inputs, []
         self.starts = self.lines = 0
-        for terms in _kinds(process):
-            lines = _copies(terms) * terms[0].space.shapes[0][1]
-            if terms[0].space.is_still:
-                self.shares.append(_Share(lines, self.starts, *self._paths(terms[0])))
+        for kind in kinds_of(process):
+            term = kind.terms[0]
+            lines = kind.copies * term.space.shapes[0][1]
+            if term.space.is_still:
+                self.shares.append(_Share(lines, self.starts, *self._paths(term)))
                 self.starts += lines * self.shares[-1].paths
             else:
                 self.shares.append(_Share(lines, self.lines))
@@ -117,7 +104,7 @@ class ShockRoot(Root):
         self.count = self.starts + self.lines * rows if self.lines else self.starts
 
     def _paths(self, term: Term) -> tuple[int, Any]:
-        zeros, group = pt.zeros_like(self.inputs.x, "int64"), _rows(self.inputs)[1]
+        zeros, (group,) = pt.zeros_like(self.inputs.x, "int64"), unwrapped(self.inputs.group)
         if not isinstance(group, Variable):
             paths, of_row = np.unique(term.series(group), return_inverse=True)
             return len(paths), zeros + of_row.reshape(group.shape)
@@ -157,7 +144,7 @@ class ShockRoot(Root):
     def _checked(self, path: Any, log_jacobian: Any, gained: Any, normals: Any) -> Coloured:
         density = standard_log_density(normals) + gained + log_jacobian
         is_valid = pt.all(is_finite(path), axis=-1) & is_finite(density)
-        if isinstance(_rows(self.inputs)[1], Variable):  # JAX drops the check of the groups
+        if not isinstance(self.inputs.group, Constant):  # JAX drops the check of the groups
             for share in (share for share in self.shares if share.paths):
                 is_valid &= pt.all(share.of_row < share.paths)
         return Coloured(path, log_jacobian, pt.switch(is_valid, density, -np.inf))
@@ -182,10 +169,8 @@ class ShockRoot(Root):
         return loop(*tables.whole(table, data, {p.UNSTEERING: inverse}))[0]
 
     def steer(self, normals: TensorVariable, guide: Guide) -> Coloured:
-        (tables, _, level), result = (
-            self._tables,
-            self._steer(self._shocks(normals), guide, inverse=False),
-        )
+        tables, _, level = self._tables
+        result = self._steer(self._shocks(normals), guide, inverse=False)
         path = rows_like(tables.order, level + result[:, steering.PATH, None], normals)
         log_jacobian, gained = (
             totals_like(result[:, line].sum(axis=-1), normals)

@@ -74,10 +74,8 @@ def run(
     has_bars, has_rows = pulls and not smoothing, control[0] & p.ROWS != 0
     one, with_x = np.int64(1), control[0] & p.X_ADJOINTS != 0
     result = aligned_empty((batch, lines, n) if has_rows else (batch, one, one), data)
-    needed, out = (
-        aligned_zeros((batch, one, one), data),
-        aligned_zeros((batch, outputs * pulls, n), data),
-    )
+    needed = aligned_zeros((batch, one, one), data)
+    out = aligned_zeros((batch, outputs * pulls, n), data)
     parameters_bar = aligned_zeros((one, one, len(parameters)), data)[0, 0]
     varying_bar = aligned_zeros((len(varying), varying.shape[1] * has_bars, n), data)
     xs_bar = aligned_zeros((one, len(xs) * with_x, n), data)[0]
@@ -178,11 +176,9 @@ def _forward(
     index, is_factored = int(np.int64(0)), False
     copy_rows(states[0], pool.slots[EMPTY], height)
     while index < len(states):
-        work, saved, first = (
-            s.block(pool, max(index - unkept, 0)),
-            states[index],
-            start + index * length,
-        )
+        work = s.block(pool, max(index - unkept, 0))
+        saved = states[index]
+        first = start + index * length
         count, state = min(length, stop - first), work.slots[work.first]
         copy_rows(state, saved, height)
         _load(work, source, rows, plan, first, count, np.False_)
@@ -251,11 +247,9 @@ def _write_result(work: Work, result: np.ndarray, plan: np.ndarray, start: int, 
         for t in range(count):
             store(result, (columns + 1 + i, start + t), item(work.K, (t, i)))
     for e in section(plan, p.COPIES):
-        own, line, offset = (
-            len(result) + e - plan[1, p.COPIES + 1],
-            plan[e, A],
-            steps[SPAN, 1] * plan[e, I],
-        )
+        own = len(result) + e - plan[1, p.COPIES + 1]
+        line = plan[e, A]
+        offset = steps[SPAN, 1] * plan[e, I]
         for t in range(count):
             column = offset + item(steps, (OF_ROW, t)) if offset else t
             store(result, (own, start + t), item(table, (line, column)))
@@ -273,11 +267,9 @@ def _read_seed(work: Work, seed: np.ndarray, plan: np.ndarray, start: int, count
     for line in range(len(seed)):
         copy_in(work.seed, line, seed, line, start, count)
     for e in section(plan, p.COPIES):
-        own, line, offset = (
-            len(seed) + e - plan[1, p.COPIES + 1],
-            plan[e, A],
-            steps[SPAN, 1] * plan[e, I],
-        )
+        own = len(seed) + e - plan[1, p.COPIES + 1]
+        line = plan[e, A]
+        offset = steps[SPAN, 1] * plan[e, I]
         for t in range(count):
             at = line, offset + item(steps, (OF_ROW, t)) if offset else t
             store(bar, at, item(bar, at) + item(work.seed, (own, t)))

@@ -93,7 +93,7 @@ class Recipe:
         self.counts[source] += count
 
     def _job(self, kind: Kind, inputs: Inputs) -> Job:
-        space, copies = kind.terms[0].space, sum(term.copies for term in kind.terms)
+        space, copies = kind.terms[0].space, kind.copies
         lines, entries = lines_of(space), shared_entries(kind.terms, inputs)
         self.shared += entries
         wanted = {

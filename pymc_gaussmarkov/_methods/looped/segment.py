@@ -238,19 +238,15 @@ def write_segment(work: Work, plan: np.ndarray, count: int, moves_vary: bool) ->
 @inlined
 def innovate(work: Work, plan: np.ndarray, t: int, variance: Any) -> None:
     """Given K and S, move each predicted mean. A missing row has K = 0 and S = 0."""
-    slots, size, width, here = (
-        work.slots,
-        size_of(work),
-        work.h.shape[1],
-        work.first + t + 1,
-    )
+    slots = work.slots
+    size = size_of(work)
+    width = work.h.shape[1]
+    here = work.first + t + 1
     seen = not math.isnan(item(work.data, (0, t)).real)
     store(work.scalars, (S, t), variance)
     for c in range(len(work.data)):
-        level, sums = (
-            item(work.scalars, (LEVEL, t)) * (c < item(plan, (0, p.CENTRED))),
-            zeros_for(slots),
-        )
+        level = item(work.scalars, (LEVEL, t)) * (c < item(plan, (0, p.CENTRED)))
+        sums = zeros_for(slots)
         for j in range(0, width, lanes(slots)):
             sums = sums + load(work.h, (t, j)) * load(slots, (here, size + c, j))
         if not seen:

@@ -16,11 +16,9 @@ def simulate(
     """c · state along a draw from the prior. ``normals`` is ``(batch, shocks, rows)``."""
     result = np.zeros((len(normals), table.shape[2]))
     for b in range(len(normals)):
-        own, state, moved = (
-            table[b % len(table)],
-            np.zeros(plan[0, p.SIZE]),
-            np.zeros(plan[0, p.SIZE]),
-        )
+        own = table[b % len(table)]
+        state = np.zeros(plan[0, p.SIZE])
+        moved = np.zeros(plan[0, p.SIZE])
         for row in range(table.shape[2]):
             for e in section(plan, p.MOVES):
                 place = places[plan[e, LAYER], row]

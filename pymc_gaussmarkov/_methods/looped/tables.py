@@ -7,13 +7,13 @@ Everything here takes tensors, or arrays with a leading axis of draws.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph import Constant, Variable
+from pytensor.graph import Variable
 from pytensor.raise_op import CheckAndRaise
 
 from pymc_gaussmarkov._methods.filter import SENSOR
@@ -21,6 +21,7 @@ from pymc_gaussmarkov._methods.looped import plan as p
 from pymc_gaussmarkov._methods.looped.arrangement import Arrangement, look_up
 from pymc_gaussmarkov._methods.looped.jobs import ONE, ZERO, Lines, lines_of
 from pymc_gaussmarkov._methods.looped.kernels import Arguments
+from pymc_gaussmarkov._support.graphs import unwrapped
 from pymc_gaussmarkov._sweeps.kernel import run
 from pymc_gaussmarkov._sweeps.op import apply_sweep
 from pymc_gaussmarkov._terms.coefficients import coefficient_mean, state_loadings
@@ -52,13 +53,26 @@ class Kind(NamedTuple):
     members: list[int]  # their positions in the process
     terms: list[Term]
 
+    @property
+    def copies(self) -> int:
+        return sum(term.copies for term in self.terms)
+
+
+def kinds_of(process: Traced) -> list[Kind]:
+    """In the order of the plan."""
+    return [
+        Kind(layer, own, [process.terms[i] for i in own])
+        for layer, members in enumerate(process.layers)
+        for own in process.kinds(members)
+    ]
+
 
 class Tables:
     """The rows in the loops' order: by family of groups, then by x, ties as they were given."""
 
     def __init__(self, process: Traced, x: Any, group: Any) -> None:
         self.process = process
-        x, group = (v.data if isinstance(v, Constant) else v for v in (x, group))
+        x, group = unwrapped(x, group)
         if process.is_shared:
             self._arrange(x, group)
         else:
@@ -70,7 +84,7 @@ class Tables:
         names = sorted(process.loaded)
         *firsts, lines = np.cumsum([p.OFFSET + 1, *(widths[name] for name in names)]).tolist()
         self.loaded: dict[Any, int] = dict(zip(names, firsts, strict=True))
-        self.kinds = list(self._kinds())
+        self.kinds = kinds_of(process)
         self.blocks: list[Block] = []
         self.entries: dict[int, list[tuple[Any, ...]]] = defaultdict(list)
         self.lines, self.shocks = lines, 0
@@ -89,11 +103,6 @@ class Tables:
         for layer in self.process.layers:
             paths = Order(self.order.x, self.process.terms[layer[0]].series(self.group))
             self.x_previous.append(paths.unsort(paths.x_previous))
-
-    def _kinds(self) -> Iterator[Kind]:
-        for layer, members in enumerate(self.process.layers):
-            for own in self.process.kinds(members):
-                yield Kind(layer, own, [self.process.terms[i] for i in own])
 
     def _lay_out(self) -> None:
         starts = [0] * len(self.process.layers)
@@ -206,7 +215,7 @@ class Tables:
         pieces = [self._lines(values) for values in self.given(inputs)]
         for kind in self.kinds:
             lines, ports = lines_of(kind.terms[0].space), self.ports(kind, inputs)
-            count = lines.width * sum(term.copies for term in kind.terms)
+            count = lines.width * kind.copies
             if inputs.is_symbolic:
                 (piece,) = apply_sweep(lines.sweep, ports, "lines")
                 pieces.append(piece.reshape((1, count, piece.shape[2])))

@@ -166,10 +166,8 @@ class Basis:
             basis = self._from_start(_first_row, inputs, x, group)
             means = folded(self._from_start(_means, inputs, x, group)[..., 0, :])
         if (weights := self._weights(inputs, loadings, x, counts)) is not None:
-            basis, means = (
-                basis * weights[..., None, :],
-                means if is_zero(means) else means * weights,
-            )
+            basis = basis * weights[..., None, :]
+            means = means if is_zero(means) else means * weights
         lead = () if inputs.is_symbolic else (len(basis),)
         columns = basis.reshape((*lead, self.width, basis.shape[-1])).swapaxes(-1, -2)
         return folded(columns), 0.0 if is_zero(means) else folded(means.sum(axis=-2))

@@ -229,10 +229,8 @@ class Regressed(Simulating):
     def _system(draw: Draws, fit: Fit, T: np.ndarray, chunk: Chunk) -> tuple[Innovations, Any]:
         """With the innovations of y and of T's columns, in the order of the chunk's filter."""
         own, draw = chunk.own, draw.pick(chunk.rows)
-        system, ((v,), _) = (
-            own.innovations(draw),
-            own.filter(draw, fit.rows.times(T, chunk.rows).T[None]),
-        )
+        system = own.innovations(draw)
+        (v,), _ = own.filter(draw, fit.rows.times(T, chunk.rows).T[None])
         return system._replace(lines=system.lines[0]), own.order.sort(v).T
 
     def jumps(self, draws: Draws) -> np.ndarray:

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph import Constant
 
 from pymc_gaussmarkov._methods.regression.basis import Basis, folded
 from pymc_gaussmarkov._methods.regression.split import Split, find_sites
+from pymc_gaussmarkov._support.graphs import unwrapped
 from pymc_gaussmarkov._terms.order import Order
 from pymc_gaussmarkov._terms.ports import join
 from pymc_gaussmarkov._terms.terms import Traced
@@ -31,7 +31,7 @@ class Columns(NamedTuple):
 
 def rows_of(inputs: Inputs) -> tuple[Any, Any]:
     """x and each row's group, as arrays if they are constant."""
-    x, group = (v.data if isinstance(v, Constant) else v for v in (inputs.x, inputs.group))
+    x, group = unwrapped(inputs.x, inputs.group)
     if group.ndim:
         return x, group
     return x, np.zeros(len(x), np.int64) if isinstance(x, np.ndarray) else pt.zeros_like(x, "int64")
@@ -116,9 +116,7 @@ class Design:
             values.append(entries if basis in self.dense else entries.reshape((*lead, 1, -1)))
             first = first + count * size
         if not indices:
-            return np.zeros((0, 2), dtype=np.int64), np.zeros((1, 1, 0))[
-                0 if inputs.is_symbolic else slice(None)
-            ]
+            return np.zeros((0, 2), np.int64), np.zeros((1, 0) if inputs.is_symbolic else (1, 1, 0))
         return np.vstack(indices), join(values, -1)
 
 

@@ -22,7 +22,7 @@ from pymc_gaussmarkov._methods.conditioner import (
 from pymc_gaussmarkov._methods.looped.conditioning import Looped
 from pymc_gaussmarkov._methods.regression import kernels
 from pymc_gaussmarkov._methods.regression.design import Design
-from pymc_gaussmarkov._methods.regression.native.layout import pack
+from pymc_gaussmarkov._methods.regression.native.layout import pack_rows
 from pymc_gaussmarkov._methods.regression.native.posterior import MOST_INFLATION
 from pymc_gaussmarkov._methods.regression.sites import SiteRoots
 from pymc_gaussmarkov._methods.regression.split import Split
@@ -100,13 +100,8 @@ class Fitter:
         ]
         later = design.unknowns(points.group, sites=False)
         self.at_points += [own + firsts[-1] - design.site_count for own in later]
-        order, tables = self.own.tables.order, self.own.tables
-        families, *segments = design.segments(order)
-        sizes, entries = (
-            [tables.size, 0, design.sparse_count, 0, 0, 0, 0, 0],
-            tables.motion[1],
-        )
-        self.layout = pack([sizes, families, [], entries, *segments])
+        tables, segments = self.own.tables, design.segments(self.own.order)
+        self.layout = pack_rows(tables.size, tables.motion[1], design.sparse_count, segments)
 
     def _at_rows(self, draws: Draws) -> tuple[np.ndarray, ...]:
         dense, values, mean = self.design.columns(draws.inputs, draws.inputs.loadings)

@@ -20,7 +20,7 @@ from pytensor.tensor import TensorVariable
 from pymc_gaussmarkov._methods.regression import kernels
 from pymc_gaussmarkov._methods.regression.design import Design, rows_of
 from pymc_gaussmarkov._methods.regression.matrices import cholesky, product, solve, solve_transposed
-from pymc_gaussmarkov._methods.regression.native.layout import pack
+from pymc_gaussmarkov._methods.regression.native.layout import pack_rows
 from pymc_gaussmarkov._methods.regression.split import Split
 from pymc_gaussmarkov._methods.root import Coloured, Guide, Root, standard_log_density
 from pymc_gaussmarkov._methods.sequential import sequential_filter, sequential_root
@@ -59,10 +59,8 @@ class StagedRoot(Root):
     ) -> None:
         self.process, self.inputs = process.without(split.regressed), inputs
         self.design = design = Design(process, split, *rows_of(inputs), starts=False)
-        self.columns, self.reads = (
-            design.columns(inputs, inputs.loadings),
-            design.unknowns(design.group),
-        )
+        self.columns = design.columns(inputs, inputs.loadings)
+        self.reads = design.unknowns(design.group)
         self.index, self.entries = design.roots(inputs)
         self.walks = [
             sequential_root(
@@ -149,10 +147,8 @@ class StagedRoot(Root):
         z, log_jacobian = normals[: self.first], 0.0
         if self.summary is not None:
             R = self._prior[2]
-            z, log_jacobian = (
-                solve(R, self._pulled(guide) + z[:, None])[:, 0],
-                -pt.log(pt.diagonal(R)).sum(),
-            )
+            z = solve(R, self._pulled(guide) + z[:, None])[:, 0]
+            log_jacobian = -pt.log(pt.diagonal(R)).sum()
         unknowns, valid = self._from_z(z)
         shared = self._at_rows(unknowns)
         own = self.own.steer(normals[self.first :], _less(guide, shared))
@@ -175,10 +171,8 @@ class StagedRoot(Root):
         noise = 1 / pt.switch(is_seen, stiffness, 1.0)
         own = sequential_filter(self.process, self.inputs.but(noise=noise))
         table, entries, places, size = own.innovations(pt.switch(is_seen, 0.0, np.nan))
-        families, *segments = self.design.segments(own.order)
-        sizes = [size, 0, self.design.sparse_count, 0, 0, 0, 0, 0]
         dense, values = own.order.sort(self.columns.dense.T).T, own.order.sort(self.columns.values)
-        layout = pack([sizes, families, [], entries, *segments])
+        layout = pack_rows(size, entries, self.design.sparse_count, self.design.segments(own.order))
         return [pt.as_tensor(v) for v in (table, dense, values, places, layout)]
 
 

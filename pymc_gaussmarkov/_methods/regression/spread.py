@@ -10,7 +10,7 @@ from pymc_gaussmarkov._methods.conditioner import Readout
 from pymc_gaussmarkov._methods.looped.conditioning import Looped, Smoothed
 from pymc_gaussmarkov._methods.regression import kernels
 from pymc_gaussmarkov._methods.regression.fit import Fit, Linear, without_repeats
-from pymc_gaussmarkov._methods.regression.native.layout import pack
+from pymc_gaussmarkov._methods.regression.native.layout import pack_rows
 from pymc_gaussmarkov._methods.regression.native.posterior import MOST_INFLATION
 from pymc_gaussmarkov._methods.regression.native.vectors import LANES
 
@@ -52,10 +52,8 @@ def _placed(linear: Linear, index: np.ndarray, rank: np.ndarray, n: int) -> list
 def quickly(fit: Fit, readout: Readout, chunk: Chunk) -> Spread | None:
     """None if that would lose digits."""
     own, draw = chunk.own, fit.centred.pick(chunk.rows)
-    smoothed, (lines, entries, places, size) = (
-        own.smooth(draw, readout, gains=True),
-        own.innovations(draw),
-    )
+    smoothed = own.smooth(draw, readout, gains=True)
+    lines, entries, places, size = own.innovations(draw)
     table, (gains,), rank = without_repeats(lines)[0], smoothed.gains, own.tables.order.rank
     filtered = (gains[:size] * gains[size:]).sum(axis=0)[rank[own.at_points]]
     allowed = MOST_INFLATION * smoothed.given_all.variance + 1e-12 * smoothed.past.variance
@@ -64,7 +62,7 @@ def quickly(fit: Fit, readout: Readout, chunk: Chunk) -> Spread | None:
     values, unknowns = _placed(fit.rows, chunk.rows, rank[own.at_rows], own.length)
     asked, asked_unknowns = _placed(fit.points, chunk.points, rank[own.at_points], own.length)
     basis, asked_basis = (np.pad(b, [(0, 0), (0, -b.shape[1] % LANES)]) for b in fit.slopes)
-    layout = pack([[size, *[0] * 7], [], [], entries, [], np.zeros((0, 4)), []])
+    layout = pack_rows(size, entries)
     reals = table, gains, values, basis, asked, asked_basis
     sums = kernels.run("responses", *reals, unknowns, asked_unknowns, places, layout)
     (DD, DU, UU), (left_out,) = sums[:, rank[own.at_points]], smoothed.others.error_variance

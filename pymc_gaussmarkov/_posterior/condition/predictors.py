@@ -71,10 +71,8 @@ class Predictor:
 
     def _observation(self, values: Values, f: Moments | HeldOut) -> Moments:
         """Of each y. Under a noise_cov, the rows given say something of its own error too."""
-        mean, variance = (
-            f.mean + self._pick(values.offset),
-            f.variance + self._pick(values.variance),
-        )
+        mean = f.mean + self._pick(values.offset)
+        variance = f.variance + self._pick(values.variance)
         if values.covariance is None or not isinstance(f, HeldOut) or self.given == "so_far":
             return Moments(mean, variance)
         y = values.draws.y
@@ -133,10 +131,8 @@ class SideBySide:
     def __call__(self, first: int, count: int, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
         parts, ends = self.parts, self.ends
         values = [part.reader(arrays[ends[i] : ends[i + 1]]) for i, part in enumerate(parts)]
-        result, starts = (
-            np.empty((2, count, self.points)),
-            np.cumsum([0, *(p.points for p in parts)]),
-        )
+        result = np.empty((2, count, self.points))
+        starts = np.cumsum([0, *(p.points for p in parts)])
         for alike in self.alike.values():
             heads = [members[0] for members in alike.values()]
             readouts = [parts[i]._asked(values[i]) for i in heads]

@@ -101,10 +101,8 @@ def sketch(
     series: Series,
     wishes: Wishes,
 ) -> Sketch:
-    own, asked = (
-        fitted.inputs,
-        choose_component(fitted.spec, fitted.inputs, component, wishes.loaded),
-    )
+    own = fitted.inputs
+    asked = choose_component(fitted.spec, fitted.inputs, component, wishes.loaded)
     knows_offset = places.own or wishes.offset is not None or not own.offset.ndim or wishes.noisy
     observation, fold = None, None
     if component is None and not wishes.derivative and knows_offset:

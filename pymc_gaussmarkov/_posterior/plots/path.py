@@ -134,12 +134,9 @@ def plot_path(
     shown = choose_groups(fitted, series, offered, groups, levels)
     if groups is None and levels is None and not overlay and ax is not None:
         # Axes for each group, and not for each level, are filled by group.
-        is_by_group = np.size(ax) == len(offered[:MOST_GROUPS]) * len(series)
-        shown = (
-            offered[:MOST_GROUPS]
-            if is_by_group and len(shown) < len(offered[:MOST_GROUPS])
-            else shown
-        )
+        first = offered[:MOST_GROUPS]
+        if np.size(ax) == len(first) * len(series) and len(shown) < len(first):
+            shown = first
     panels = [shown] if overlay else list(shown[:, None])
     count = len(panels) * len(components)
     drawing.check_axes(ax, count)

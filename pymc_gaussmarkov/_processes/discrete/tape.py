@@ -25,10 +25,8 @@ class Tape(NamedTuple):
 
 @allocating
 def new_tape(length: int, size: int, like: np.ndarray) -> Tape:
-    values, bars = (
-        np.zeros((length, size, size), like.dtype),
-        np.zeros((length, size, size), like.dtype),
-    )
+    values = np.zeros((length, size, size), like.dtype)
+    bars = np.zeros((length, size, size), like.dtype)
     for i in range(size):
         values[IDENTITY, i, i] = 1.0
     return Tape(values, bars, np.zeros((length, 5), np.int64), np.zeros(1, np.int64))

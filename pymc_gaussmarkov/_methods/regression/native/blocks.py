@@ -120,11 +120,9 @@ def _walk(steps: Steps, pairs: Pairs, b: int, first: int, stop: int, d: int) -> 
         for j in range(0, LANES, lanes(W)):
             near, far = zeros_for(W), item(units, (0, 0))
             for t in range(first, stop):
-                own, c, F = (
-                    load(units, (t - first, j)),
-                    item(pairs.c, (t, 0)),
-                    item(pairs.F, (t, 0, 0)),
-                )
+                own = load(units, (t - first, j))
+                c = item(pairs.c, (t, 0))
+                F = item(pairs.F, (t, 0, 0))
                 store(W, (t + b, 0, j), near)
                 store(pairs.cW, (t, j), (0.5 * item(pairs.c, (t, 1))) * own + c * near)
                 W[np.uint64(t + b), 0, LANES], pairs.cW[np.uint64(t), LANES] = far, c * far
@@ -206,10 +204,8 @@ def _widen(M: np.ndarray, b: int, low: int, high: int, first: int) -> tuple[int,
 @inlined
 def _in_a_row(system: System, pairs: Pairs, start: int, b: int) -> int:
     """If a full block's entries are neighbours, and so make one vector, the first. Otherwise −1."""
-    row, count = (
-        start + pairs.blocks[b, _FIRST],
-        pairs.blocks[b + 1, _FIRST] - pairs.blocks[b, _FIRST],
-    )
+    row = start + pairs.blocks[b, _FIRST]
+    count = pairs.blocks[b + 1, _FIRST] - pairs.blocks[b, _FIRST]
     if len(system.values) > 1 or len(system.values_bar) or count < LANES:
         return -1
     first, misses = item(system.reads, (0, row)), 0
@@ -257,11 +253,9 @@ def _pull_tile(system: System, pairs: Pairs, row: int, b: int, top: int, d: int)
             c0, c1, c2, c3 = _shares(system, pairs, row + r, first + r, i)
             s0 = s1 = s2 = s3 = zeros_for(E)
             for j in range(pairs.blocks[b, _LOW], pairs.blocks[b, _HIGH], lanes(E)):
-                mean, e0, e1 = (
-                    load(pairs.M, (b, i, j)),
-                    load(E, (top + r, j)),
-                    load(E, (top + r + 1, j)),
-                )
+                mean = load(pairs.M, (b, i, j))
+                e0 = load(E, (top + r, j))
+                e1 = load(E, (top + r + 1, j))
                 e2, e3 = load(E, (top + r + 2, j)), load(E, (top + r + 3, j))
                 s0, s1, s2, s3 = s0 + e0 * mean, s1 + e1 * mean, s2 + e2 * mean, s3 + e3 * mean
                 store(
@@ -305,20 +299,16 @@ def add_block(system: System, pairs: Pairs, start: int, b: int, d: int) -> None:
 @inlined
 def pull_move(system: System, pairs: Pairs, start: int, count: int, b: int, d: int) -> None:
     """From the adjoint of M after a block to that before it, and to that of the block's last W."""
-    M, B, W, W_bar, blocks, sets = (
-        pairs.M,
-        pairs.B,
-        pairs.W,
-        pairs.W_bar,
-        pairs.blocks,
-        len(system.values),
-    )
-    first, stop, low, high = (
-        blocks[b, _FIRST],
-        blocks[b + 1, _FIRST],
-        blocks[b, _LOW],
-        blocks[b, _HIGH],
-    )
+    M = pairs.M
+    B = pairs.B
+    W = pairs.W
+    W_bar = pairs.W_bar
+    blocks = pairs.blocks
+    sets = len(system.values)
+    first = blocks[b, _FIRST]
+    stop = blocks[b + 1, _FIRST]
+    low = blocks[b, _LOW]
+    high = blocks[b, _HIGH]
     here, there, last = b & 1, (b + 1) & 1, stop & 1
     goes_on = stop < count and not item(system.reads, (sets, start + stop))
     for i in range(d):
@@ -350,13 +340,11 @@ def pull_move(system: System, pairs: Pairs, start: int, count: int, b: int, d: i
 @inlined
 def pull_block(system: System, pairs: Pairs, start: int, b: int, d: int) -> None:
     """The adjoint of :func:`add_block`."""
-    E, reads, values, blocks, bar = (
-        pairs.local,
-        system.reads,
-        system.values,
-        pairs.blocks,
-        pairs.cW_bar,
-    )
+    E = pairs.local
+    reads = system.reads
+    values = system.values
+    blocks = pairs.blocks
+    bar = pairs.cW_bar
     first, low, high, here = blocks[b, _FIRST], blocks[b, _LOW], blocks[b, _HIGH], b & 1
     top = _in_a_row(system, pairs, start, b)
     for j in range(0, LANES * bar.shape[1], lanes(bar)):
@@ -400,12 +388,10 @@ def pull_walk(steps: Steps, pairs: Pairs, b: int, d: int) -> None:
         stop = pairs.blocks[b + 1, _FIRST]
         near, far = load(W_bar, (stop & 1, 0, 0)), item(W_bar, (stop & 1, 0, LANES))
         for t in range(stop - 1, first - 1, -1):
-            own, c, F, row = (
-                t - first,
-                item(pairs.c, (t, 0)),
-                item(pairs.F, (t, 0, 0)),
-                np.uint64(t),
-            )
+            own = t - first
+            c = item(pairs.c, (t, 0))
+            F = item(pairs.F, (t, 0, 0))
+            row = np.uint64(t)
             on_near, on_far = load(bar, (own, 0)), item(bar, (own, LANES))
             before, product = load(W, (t + b, 0, 0)), item(W, (t + b, 0, LANES))
             pairs.c_bar[row, 0] = total(on_near * before) + on_far * product

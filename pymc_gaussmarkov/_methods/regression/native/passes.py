@@ -118,11 +118,9 @@ def log_density(
     bounds, index = unpack(layout, FAMILIES)[0].copy(), unpack(layout, ROOT_INDEX)
     bounds[-1] = len(system.segments)
     X_bar = np.zeros((len(X) * sizes[COLUMNS_VARY], X.shape[1]), X.dtype)
-    roots_bar, result, work = (
-        np.zeros(roots.shape, X.dtype),
-        np.zeros(1, X.dtype),
-        new_work(system, X),
-    )
+    roots_bar = np.zeros(roots.shape, X.dtype)
+    result = np.zeros(1, X.dtype)
+    work = new_work(system, X)
     for line in prior_table:
         result[0] -= 0.0 if _is_finite(line) else np.inf
     for family in range((len(bounds) - 1) * (result[0] == 0)):

@@ -110,11 +110,9 @@ def _add_segment(
     sizes: tuple[int, int, int],
 ) -> None:
     (d, sets, is_narrow), segment, k = sizes, system.segments[which], X.shape[1]
-    system, steps, pairs = (
-        sized(system, sets),
-        sized_steps(work.steps, d),
-        sized_pairs(work.pairs, d),
-    )
+    system = sized(system, sets)
+    steps = sized_steps(work.steps, d)
+    pairs = sized_pairs(work.pairs, d)
     width = LANES if is_narrow else len(gram)
     columns = sized_columns(work.columns, d, width)
     start, count = segment[START], segment[STOP] - segment[START]
@@ -178,11 +176,9 @@ def _pull_segment(
     sizes: tuple[int, int, int],
 ) -> float:
     (d, sets, is_narrow), segment, k = sizes, system.segments[which], X.shape[1]
-    system, steps, pairs = (
-        sized(system, sets),
-        sized_steps(work.steps, d),
-        sized_pairs(work.pairs, d),
-    )
+    system = sized(system, sets)
+    steps = sized_steps(work.steps, d)
+    pairs = sized_pairs(work.pairs, d)
     width, zero = LANES if is_narrow else len(dense), np.int64(0)
     columns, start = sized_columns(work.columns, d, width), segment[START]
     V, bar, count, before = columns.V, columns.bar, segment[STOP] - start, columns.B[1]

@@ -98,10 +98,8 @@ def new_columns(system: System, width: int) -> Columns:
 @inlined
 def sized(system: System, sets: int) -> System:
     size, table, weights, values, reads, entries, places, segments, patterns = system[:9]
-    values, reads = (
-        with_shape(values, (sets, len(weights))),
-        with_shape(reads, (sets + 1, len(weights))),
-    )
+    values = with_shape(values, (sets, len(weights)))
+    reads = with_shape(reads, (sets + 1, len(weights)))
     return System(
         size,
         table,
