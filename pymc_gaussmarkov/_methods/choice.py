@@ -63,7 +63,7 @@ def situation(spec: Spec, inputs: Inputs, obstacle: str | None = None) -> Situat
     x, group = current_value(inputs.x), current_value(inputs.group)
     rows = current_shape(inputs.x)[0] or 1
     group = None if group is None else np.broadcast_to(group, rows) if not group.ndim else group
-    noisy = _is_noisy(spec, inputs)
+    noisy, is_doubtful = _is_noisy(spec, inputs), spec.separable is None or bool(spec.data)
     return Situation(
         rows,
         x,
@@ -71,7 +71,7 @@ def situation(spec: Spec, inputs: Inputs, obstacle: str | None = None) -> Situat
         group,
         obstacle or spec.obstacle,
         noisy=noisy,
-        solving=not noisy and may_solve(spec.process, inputs),
+        solving=is_doubtful and not noisy and may_solve(spec.process, inputs),
         changeable=not (isinstance(inputs.x, Constant) and isinstance(inputs.group, Constant)),
     )
 

@@ -19,6 +19,8 @@ MOST_UNKNOWNS, _MOST_NUMBERS = 3_200, 200_000_000
 
 _UNROLLED_ROW = (0, 15, 40, 90, 215)  # nanoseconds, by the number of states
 
+_BEARABLE = 1.0  # seconds, for a route that is taken only in case it is needed
+
 
 class TooLargeError(ValueError):
     """For every route."""
@@ -146,7 +148,11 @@ def _choose(
             costs[route] = handicap(route) * (
                 4 * route.seconds + 0.001 if is_stiff else route.seconds
             )
-    whole = {route: cost for route, cost in costs.items() if not route.split.regressed}
+    whole = {
+        route: cost
+        for route, cost in costs.items()
+        if not route.split.regressed and cost < _BEARABLE
+    }
     if costs:
         return _cheapest(whole if whole and now.solving else costs)
     if obstacle is None:

@@ -31,7 +31,7 @@ class Spec:
     lacking: Mapping[str, np.ndarray]  # by input, the rows without y where a value stands in
     columns: tuple[str, ...]  # the per-row arguments that came with shape (n, 1)
     coefficients: Mapping[str, tuple[Any, ...]]  # their labels, by the name of each Regression
-    separable: bool  # every row has variance of its own, apart from the shared terms
+    separable: bool | None  # every row has variance apart from the shared terms; None if unknown
     half_seen: Mapping[str | None, int]  # by a season's name, a harmonic too fast for regular x
 
     def inputs(self, values: Iterable[Any]) -> Inputs:
@@ -58,7 +58,9 @@ class Spec:
         """What keeps groups that share terms from being taken one by one."""
         if self.correlated:
             return "noise_cov links them"
-        return None if self.separable else "some rows have neither noise nor variance of their own"
+        if self.separable is False:
+            return "some rows have neither noise nor variance of their own"
+        return None
 
     def rows_lacking(self, *names: str) -> np.ndarray | None:
         """The rows that lack any of these inputs, or any at all. None if there are none."""

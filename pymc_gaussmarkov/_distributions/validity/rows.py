@@ -43,10 +43,12 @@ def _solved(process: Traced, rows: Rows, draw: Inputs, y: np.ndarray | None) -> 
     return _determined(process, rows, draw, zeros) & ~plain_repeats(*rows, draw.loadings, exact)
 
 
-def is_separable(spec: Spec, inputs: Inputs, y: np.ndarray | None) -> bool:
+def is_separable(spec: Spec, inputs: Inputs, y: np.ndarray | None) -> bool | None:
     """Whether the groups' own terms and noise leave every row free, apart from plain repeats."""
     members, rows = own_terms(spec.process), known_rows(inputs)
-    if rows is None or (draw := typical_draw(spec, inputs)) is None or np.all(draw.noise > 0):
+    if rows is None or (draw := typical_draw(spec, inputs)) is None:
+        return None
+    if np.all(draw.noise > 0):
         return True
     return bool(members) and not _solved(spec.process.part(members), rows, draw, y).any()
 
