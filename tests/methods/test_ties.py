@@ -75,3 +75,22 @@ def test_rows_that_follow_from_others_by_their_loadings(seed):
     assert_allclose(model_logp(model), oracle.logp(enough.y, *enough.of_y()), rtol=1e-7)
     found = gm.conditional_moments({}, at.x, loadings=at.loadings, model=model)
     assert_allclose(found.f_mean[0], enough.posterior(at)[0], rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("mode", mostly_slow([INTERPRETED, "NUMBA", "JAX"], INTERPRETED))
+def test_their_gradient_is_that_of_the_free_rows(mode):
+    """Here the rows and the loading can change, and y is a batch."""
+    rng, x = np.random.default_rng(0), np.tile(np.arange(6.0), 3)
+    loading, paths, s = rng.normal(size=18), rng.normal(size=(2, 2, 6)), pt.dscalar()
+    y = np.tile(paths[0], 3) + loading * np.tile(paths[1], 3)
+    process = gm.Matern12(eta=s, ls=2) + gm.Matern12(eta=1, ls=s, name="b")
+    rows = {"noise_sigma": 0, "loadings": {"b": pytensor.shared(loading)}, "size": 2}
+    logp = pm.logp(gm.NoisyGaussMarkov.dist(process, pytensor.shared(x), **rows), y).sum()
+    found = pytensor.function([s], [logp, pt.grad(logp, s)], mode=mode)(0.7)
+
+    def dense(s):
+        apart, z = abs(x[:12, None] - x[:12]), loading[:12]
+        cov = s**2 * jnp.exp(-apart / 2) + np.outer(z, z) * jnp.exp(-apart / s)
+        return jax.scipy.stats.multivariate_normal.logpdf(y[:, :12], np.zeros(12), cov).sum()
+
+    assert_allclose(found, jax.value_and_grad(dense)(0.7), rtol=1e-7)
