@@ -140,11 +140,13 @@ class Looped(Simulating, Whitener):
         """Of the rows, and then of any new points."""
         return self.order.unsort(self.order.series)
 
-    @cached_property
-    def _tied(self) -> np.ndarray:
-        """Whether another row of its family has the same x."""
-        repeats = self.order.x == self.order.x_previous
-        return self.order.unsort(repeats | np.roll(repeats, -1))
+    def _drowned(self, precision: np.ndarray, S: np.ndarray) -> np.ndarray:
+        """The tied rows whose precision is too far below their family's greatest. S is sorted."""
+        order, is_first = self.order, np.isnan(self.order.x_previous)
+        is_tied = order.x == order.x_previous
+        most = np.maximum.reduceat(reciprocal(S), np.flatnonzero(is_first), axis=1)
+        is_small = _MOST_PRECISE * order.sort(precision) < most[:, np.cumsum(is_first) - 1]
+        return order.unsort((is_tied | np.roll(is_tied, -1)) & (is_small & (S > 0)).any(axis=0))
 
     def _table(self, draws: Draws) -> np.ndarray:
         return self.tables.table(with_missing_rows(draws, self.length - self.rows.size).inputs)
@@ -257,9 +259,7 @@ class Looped(Simulating, Whitener):
         if self.new is None and determined.any():
             lost = self._without_noise(draws)
         if self.new is None and self.process.loaded:
-            least = S.min(axis=1, keepdims=True, initial=np.inf, where=S > 0)
-            drowned = (out[:, s.HELD_PRECISION] < 1 / (_MOST_PRECISE * least)) & (S[:, rank] > 0)
-            lost = lost | (self._tied & drowned.any(axis=0))
+            lost = lost | self._drowned(out[:, s.HELD_PRECISION], S)
         return Smoothed(
             Moments(mean, variance),
             HeldOut(past_mean, out[:, s.PAST_VARIANCE], v[..., at_points], S[:, at_points]),
