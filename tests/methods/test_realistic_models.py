@@ -189,7 +189,7 @@ def test_long_chains_of_rows_that_solve_for_loaded_terms(seed):
         for noise in (0, 1e-8)
     )
     assert_allclose(exact.f_mean, near.f_mean, rtol=1e-6)
-    for given in ("past", "others") if h.groups < 10 else ("past",):  # or it would take minutes
+    for given in ("past", "others") if h.groups < 50 else ("past",):  # or it would take minutes
         exact, near = (
             gm.conditional_moments({}, given=given, model=replace(h, noise=h.noise + noise).model())
             for noise in (0, 1e-9)
@@ -203,6 +203,15 @@ def test_long_chains_of_rows_that_solve_for_loaded_terms(seed):
     assert our_logp(wrong, gm.NoisyGaussMarkov, noise_sigma=0)(ones)[0] == -np.inf
     with pytest.raises(ValueError, match="impossible"):
         gm.conditional_moments({}, **at, model=wrong.model())
+
+
+def test_each_row_of_a_large_panel_given_the_others_at_a_tiny_noise():
+    h = random_hierarchy(np.random.default_rng(96))
+    tiny, small = (
+        gm.conditional_moments({}, given="others", model=replace(h, noise=h.noise + noise).model())
+        for noise in (1e-9, 1e-5)
+    )
+    assert_allclose(tiny.f_mean, small.f_mean, rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.parametrize("noise", [0, 1e-8])

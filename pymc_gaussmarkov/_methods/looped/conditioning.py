@@ -47,8 +47,7 @@ class Smoothed(NamedTuple):
 
     given_all: Moments
     past: HeldOut
-    others: HeldOut
-    lost: np.ndarray  # the points at which that is wrong in some draw
+    others: HeldOut  # except at the rows that are ``Looped.lost``
     weight: np.ndarray  # of each row's own y in the readout's mean
     gains: np.ndarray  # if asked for: the readout c, and then the filtered P c, in the loops' order
 
@@ -139,14 +138,6 @@ class Looped(Simulating, Whitener):
     def families(self) -> np.ndarray:
         """Of the rows, and then of any new points."""
         return self.order.unsort(self.order.series)
-
-    def _drowned(self, precision: np.ndarray, S: np.ndarray) -> np.ndarray:
-        """The tied rows whose precision is too far below their family's greatest. S is sorted."""
-        order, is_first = self.order, np.isnan(self.order.x_previous)
-        is_tied = order.x == order.x_previous
-        most = np.maximum.reduceat(reciprocal(S), np.flatnonzero(is_first), axis=1)
-        is_small = _MOST_PRECISE * order.sort(precision) < most[:, np.cumsum(is_first) - 1]
-        return order.unsort((is_tied | np.roll(is_tied, -1)) & (is_small & (S > 0)).any(axis=0))
 
     def _table(self, draws: Draws) -> np.ndarray:
         return self.tables.table(with_missing_rows(draws, self.length - self.rows.size).inputs)
@@ -255,18 +246,13 @@ class Looped(Simulating, Whitener):
         refuse_faults(draws, ~np.isfinite(variance + mean[:, 0]))
         # Leaving a row out undoes its weight in the smoothed mean, which only adds variance.
         left_out = reciprocal(out[:, s.HELD_PRECISION])
-        error, lost = score * left_out[:, None], np.zeros(self.points.size, dtype=bool)
-        if self.new is None and determined.any():
-            lost = self._without_noise(draws)
-        if self.new is None and self.process.loaded:
-            lost = lost | self._drowned(out[:, s.HELD_PRECISION], S)
+        error = score * left_out[:, None]
         return Smoothed(
             Moments(mean, variance),
             HeldOut(past_mean, out[:, s.PAST_VARIANCE], v[..., at_points], S[:, at_points]),
             HeldOut(
                 mean - weight[:, None] * error, variance + weight**2 * left_out, error, left_out
             ),
-            lost,
             weight,
             of_state,
         )
@@ -296,17 +282,35 @@ class Looped(Simulating, Whitener):
         self._errors(*both)  # which refuses contradictions
         return both
 
+    def lost(self, draws: Draws, smoothed: Smoothed) -> np.ndarray:
+        """The rows whose moments given the others are wrong in some draw, and must be redone."""
+        S, lost = smoothed.past.error_variance, np.zeros(self.rows.size, dtype=bool)
+        if np.any((S == 0) & ~np.isnan(draws.y)):
+            lost = self._without_noise(draws)
+        if not self.process.loaded:
+            return lost
+        order, precision = self.order, reciprocal(smoothed.others.error_variance)
+        is_first, is_tied, S = (
+            np.isnan(order.x_previous),
+            order.x == order.x_previous,
+            order.sort(S),
+        )
+        most = np.maximum.reduceat(reciprocal(S), np.flatnonzero(is_first), axis=1)
+        is_small = _MOST_PRECISE * order.sort(precision) < most[:, np.cumsum(is_first) - 1]
+        is_drowned = (is_tied | np.roll(is_tied, -1)) & (is_small & (S > 0)).any(axis=0)
+        return lost | order.unsort(is_drowned)
+
     def held_out(self, draws: Draws, readout: Readout, given: str) -> HeldOut:
-        def find(own: Draws) -> tuple[HeldOut, np.ndarray]:
+        def find(own: Draws) -> tuple[HeldOut, Smoothed]:
             smoothed = self.smooth(own, readout, so_far=given == "so_far")
             held = smoothed.others if given == "others" else smoothed.past
-            return held._replace(mean=held.mean[:, 0], error=held.error[:, 0]), smoothed.lost
+            return held._replace(mean=held.mean[:, 0], error=held.error[:, 0]), smoothed
 
         draws, *wider = self._with_rounding(draws)
-        held, lost = find(draws)
+        held, smoothed = find(draws)
         if wider:
             held = HeldOut(*held[:2], *without_solved(*held[2:], find(*wider)[0].error_variance))
-        if given == "others" and lost.any():
+        if given == "others" and (lost := self.lost(draws, smoothed)).any():
             return self._one_at_a_time(draws, readout, held, lost)
         return held
 

@@ -82,13 +82,12 @@ class Regressed(Simulating):
     def _long_chunks(self) -> list[Chunk]:
         return self._cut(_MOST_NUMBERS // 16)
 
-    def _spreads(self, fit: Fit, readout: Readout) -> list[tuple[np.ndarray, Spread]]:
-        """With the points of each."""
+    def _spreads(self, fit: Fit, readout: Readout) -> list[tuple[Chunk, Spread]]:
         asked, found = self._of_own(readout), []
         for chunk in self._long_chunks:
             if (spread := quickly(fit, asked.pick(chunk.points), chunk)) is None:
-                return [(c.points, carefully(fit, asked.pick(c.points), c)) for c in self._chunks]
-            found.append((chunk.points, spread))
+                return [(c, carefully(fit, asked.pick(c.points), c)) for c in self._chunks]
+            found.append((chunk, spread))
         return found
 
     @cached_property
@@ -157,7 +156,7 @@ class Regressed(Simulating):
     def _moments(self, fit: Fit, readout: Readout) -> Moments:
         mean, variance = fit.readout(fit.z), fit.rest
         if self._of_own(readout).terms.any():
-            for points, spread in self._spreads(fit, readout):
+            for (_, points, _), spread in self._spreads(fit, readout):
                 mean[points] += spread.smoothed.given_all.mean[0, 0]
                 variance[points] += spread.smoothed.given_all.variance[0] + spread.DD
         else:
@@ -185,12 +184,12 @@ class Regressed(Simulating):
         those the difference is lost.
         """
         result, shared = np.empty((5, self.rows.size)), fit.readout(fit.z)
-        for rows, (smoothed, DD, DE, EE) in self._spreads(fit, readout):
+        for (rows, _, own), (smoothed, DD, DE, EE) in self._spreads(fit, readout):
             (mean,), (variance,), (error,), (spread,) = smoothed.others
             (weight,), room = smoothed.weight, reciprocal(spread - EE)
             both = DE + weight * EE  # given the others, the readout has the slopes D + weight E
             alone = (spread > 0) & ~((room > 0) & (spread * room * SMALLEST_SHARE < 1))
-            alone |= smoothed.lost
+            alone |= own.lost(fit.draw.pick(rows), smoothed)
             result[:, rows] = (
                 shared[rows] + mean[0] - both * error[0] * room,
                 fit.rest[rows] + variance + DD + weight * (DE + both) + both**2 * room,
