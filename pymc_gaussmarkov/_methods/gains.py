@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_gaussmarkov._methods.filter import SENSOR, Innovations
-from pymc_gaussmarkov._support.native import array_type, cache_key, compile_kernel, source_digest
+from pymc_gaussmarkov._support.native import array_types, cache_key, compile_kernel, source_digest
 from pymc_gaussmarkov._support.numba_internals import inner
 from pymc_gaussmarkov._terms.order import Order
 
@@ -166,7 +166,7 @@ def _ahead(lines: Any, V: Any, entries: Any, places: Any, rows: Any, sizes: Any)
 
 @cache
 def _compiled(function: Callable[..., Any]) -> Any:
-    signature = [array_type(float, 2)] * 2 + [array_type(np.int64, k) for k in (2, 2, 2, 1)]
+    signature = array_types(float, (2, 2), (2, 2, 2, 1))
     return compile_kernel(function, signature, cache_key(_SOURCES, function.__name__))
 
 

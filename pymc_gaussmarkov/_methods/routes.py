@@ -148,13 +148,11 @@ def _choose(
             costs[route] = handicap(route) * (
                 4 * route.seconds + 0.001 if is_stiff else route.seconds
             )
-    whole = {
-        route: cost
-        for route, cost in costs.items()
-        if not route.split.regressed and cost < _BEARABLE
-    }
+    if now.solving:
+        whole = {r: cost for r, cost in costs.items() if not r.split.regressed and cost < _BEARABLE}
+        costs = whole or costs
     if costs:
-        return _cheapest(whole if whole and now.solving else costs)
+        return _cheapest(costs)
     if obstacle is None:
         least = min(routes, key=lambda route: (route.states > MOST_STATES, route.unknowns))
         obstacle = (

@@ -80,10 +80,11 @@ def residuals(
 
 def mean_residuals(fitted: Fitted, most: int | None, progressbar: bool) -> np.ndarray:
     """``(3, rows)``: their means over at ``most`` so many draws."""
-    query, count = ask(fitted, given="past"), min(most or fitted.trace.size, fitted.trace.size)
+    query, draws = ask(fitted, given="past"), fitted.trace.size
     reader, arrays = draw_reader(query)
-    predictor, flat = Residuals(query, reader), fitted.trace.spread(arrays, count if arrays else 1)
-    count, total = count if arrays else 1, np.zeros((len(NAMES), query.size))
+    count = min(most or draws, draws) if arrays else 1
+    predictor, flat = Residuals(query, reader), fitted.trace.spread(arrays, count)
+    total = np.zeros((len(NAMES), query.size))
     step = max(8, _HELD_NUMBERS // total.size)
     with Progress("Computing ...", count * query.size, progressbar) as bar:
         for start in range(0, count, step):

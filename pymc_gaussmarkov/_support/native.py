@@ -69,6 +69,11 @@ def array_type(dtype: Any, ndim: int) -> types.Array:
     return types.Array(numba.from_dtype(np.dtype(dtype)), ndim, "C", readonly=True)
 
 
+def array_types(dtype: Any, reals: Sequence[int], integers: Sequence[int]) -> list[types.Array]:
+    """A kernel's signature, from the dims of its real arguments and then of its integer ones."""
+    return [*(array_type(dtype, k) for k in reals), *(array_type(np.int64, k) for k in integers)]
+
+
 def compile_kernel(function: Callable[..., Any], signature: Sequence[Any], key: str) -> Any:
     """Compiled now, or loaded from PyTensor's compile directory. It runs without the GIL."""
     with _COMPILING, waiting_for(_NOTICE):

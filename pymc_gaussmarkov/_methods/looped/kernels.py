@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_gaussmarkov._methods.looped import passes, simulation, steering
 from pymc_gaussmarkov._methods.looped.vectors import LANES
-from pymc_gaussmarkov._support.native import array_type, cache_key, compile_kernel, source_digest
+from pymc_gaussmarkov._support.native import array_types, cache_key, compile_kernel, source_digest
 
 LOOPS = source_digest(__name__)
 FILTER, STEERING, SIMULATE = "filter", "steering", "simulate"
@@ -47,8 +47,7 @@ def key(routine: str, dtype: type = float) -> str:
 @cache
 def compiled(routine: str, dtype: type = float) -> Any:
     function, reals, integers = _KERNELS[routine]
-    signature = [array_type(dtype, ndim) for ndim in reals]
-    signature += [array_type(np.int64, ndim) for ndim in integers]
+    signature = array_types(dtype, reals, integers)
     return compile_kernel(function, signature, key(routine, dtype))
 
 

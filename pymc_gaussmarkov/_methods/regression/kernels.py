@@ -13,7 +13,7 @@ from pymc_gaussmarkov._methods.regression.native.responses import responses
 from pymc_gaussmarkov._methods.regression.native.unpadded import linear_algebra
 from pymc_gaussmarkov._support.native import (
     TINY_STEP,
-    array_type,
+    array_types,
     cache_key,
     compile_kernel,
     source_digest,
@@ -39,8 +39,7 @@ def compiled(name: str, dtype: type = float) -> Any:
     # gradient spends a tenth of its time having the system clear the pages that it gave back.
     np.empty(4_000_000)
     function, reals, integers = _KERNELS[name]
-    signature = [array_type(dtype, ndim) for ndim in reals]
-    signature += [array_type(np.int64, ndim) for ndim in integers]
+    signature = array_types(dtype, reals, integers)
     return compile_kernel(function, signature, cache_key(SOURCES, name, dtype))
 
 

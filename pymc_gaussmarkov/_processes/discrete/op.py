@@ -16,7 +16,7 @@ from pymc_gaussmarkov._support import compat
 from pymc_gaussmarkov._support.jax_derivatives import like, linear
 from pymc_gaussmarkov._support.native import (
     TINY_STEP,
-    array_type,
+    array_types,
     by_address,
     cache_key,
     compile_kernel,
@@ -31,8 +31,7 @@ NO_SEED = np.zeros((0, 0))
 
 @cache
 def _compiled(dtype: type = float) -> Any:
-    signature = [array_type(dtype, ndim) for ndim in (3, 3, 2, 2, 1)]
-    signature += [array_type(np.int64, 1)] * 2
+    signature = array_types(dtype, (3, 3, 2, 2, 1), (1, 1))
     return compile_kernel(transitions, signature, cache_key(_SOURCES, dtype))
 
 
