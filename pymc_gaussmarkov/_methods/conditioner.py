@@ -15,7 +15,7 @@ import pandas as pd
 
 from pymc_gaussmarkov._methods.filter import Innovations
 from pymc_gaussmarkov._methods.gains import Gains, Windows
-from pymc_gaussmarkov._terms.order import Order
+from pymc_gaussmarkov._terms.order import Order, plain_repeats
 from pymc_gaussmarkov._terms.terms import Traced
 from pymc_gaussmarkov._terms.values import Inputs
 
@@ -48,6 +48,12 @@ class Draws(NamedTuple):
     with_mean: bool = True  # without it, results are linear in y
     is_data: bool = True  # then a y that the model rules out is an error
 
+    @classmethod
+    def blank(cls, inputs: Inputs, y: np.ndarray | None, rows: int) -> Draws:
+        """For variances alone. A row is missing if it is so in every series of y."""
+        missing = y is not None and np.isnan(y).reshape(-1, rows).all(axis=0)
+        return cls(inputs, np.where(missing, np.nan, np.zeros((1, rows))), False, False)
+
     @property
     def size(self) -> int:
         return max(map(len, [*self.inputs.flat(), self.y]))
@@ -71,6 +77,10 @@ class Draws(NamedTuple):
 
     def linear(self, y: np.ndarray) -> Draws:
         return Draws(self.inputs, y, with_mean=False, is_data=False)
+
+    def exact(self) -> np.ndarray:
+        """Whether each row has a y without noise, ``(draws, rows)``."""
+        return (per_point(self.inputs.noise) == 0) & ~np.isnan(self.y)
 
 
 class Readout(NamedTuple):
@@ -244,7 +254,15 @@ class Whitener(Conditioner):
 
     @abstractmethod
     def determined(self, draws: Draws) -> np.ndarray:
-        """The rows that earlier ones leave no freedom in the first draw; none if it is invalid."""
+        """The rows with a y that earlier ones leave no freedom, in some draw that is valid."""
+
+    def solved_rows(self, draws: Draws) -> np.ndarray:
+        """The determined rows, apart from plain repeats."""
+        if not (exact := draws.exact().any(axis=0)).any():
+            return exact
+        if not (fixed := exact & self.determined(draws)).any():
+            return fixed
+        return fixed & ~plain_repeats(*self.rows, draws.inputs.loadings, exact)
 
 
 def one(values: np.ndarray, i: int) -> np.ndarray:

@@ -9,7 +9,7 @@ from pymc_gaussmarkov._methods.routes import own_terms
 from pymc_gaussmarkov._methods.sequential import whitener
 from pymc_gaussmarkov._support.graphs import current_value, typical_values
 from pymc_gaussmarkov._support.notices import warn
-from pymc_gaussmarkov._terms.order import plain_repeats, repeats, sort_order
+from pymc_gaussmarkov._terms.order import repeats, sort_order
 from pymc_gaussmarkov._terms.spec import Spec
 from pymc_gaussmarkov._terms.terms import Traced
 from pymc_gaussmarkov._terms.values import Inputs
@@ -31,16 +31,8 @@ def typical_draw(spec: Spec, inputs: Inputs, shift: float = SHIFT) -> Inputs | N
     return spec.with_own_variance(inputs.filled(value[None] for value in values))
 
 
-def _determined(process: Traced, rows: Rows, draw: Inputs, y: np.ndarray) -> np.ndarray:
-    found = whitener(process)(process, rows, None).determined(Draws(draw, y[None]).linear(y[None]))
-    return found & ~np.isnan(y)
-
-
 def _solved(process: Traced, rows: Rows, draw: Inputs, y: np.ndarray | None) -> np.ndarray:
-    """The rows that others determine, apart from plain repeats."""
-    zeros = np.zeros(rows.size) if y is None else 0 * y.reshape(-1, rows.size)[0]
-    exact = ~np.isnan(zeros) & (draw.noise[0] == 0)
-    return _determined(process, rows, draw, zeros) & ~plain_repeats(*rows, draw.loadings, exact)
+    return whitener(process)(process, rows, None).solved_rows(Draws.blank(draw, y, rows.size))
 
 
 def is_separable(spec: Spec, inputs: Inputs, y: np.ndarray | None) -> bool | None:
@@ -83,7 +75,8 @@ def refuse_degenerate(spec: Spec, inputs: Inputs) -> None:
     free = spec.process.is_shared and spec.separable and own_terms(spec.process)
     if free or (draw := typical_draw(spec, inputs)) is None:
         return
-    if len(fixed := np.flatnonzero(_determined(spec.process, rows, draw, np.zeros(rows.size)))):
+    whole = whitener(spec.process)(spec.process, rows, None)
+    if len(fixed := np.flatnonzero(whole.determined(Draws.blank(draw, None, rows.size)))):
         raise ValueError(
             f"the process fixes the path at x = {spec.axis.show(rows.x[fixed[0]])} "
             f"(row {fixed[0]}), as a scale of zero does, so there is nothing to sample there; "

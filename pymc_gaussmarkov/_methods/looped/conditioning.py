@@ -28,7 +28,6 @@ from pymc_gaussmarkov._methods.looped.slopes import slopes
 from pymc_gaussmarkov._methods.looped.solving import WIDER, rounding, without_solved
 from pymc_gaussmarkov._methods.looped.tables import Tables
 from pymc_gaussmarkov._terms.coefficients import coefficient_mean, state_loadings
-from pymc_gaussmarkov._terms.order import plain_repeats
 from pymc_gaussmarkov._terms.ports import join
 from pymc_gaussmarkov._terms.terms import Traced
 
@@ -95,10 +94,6 @@ class Simulating(Conditioner):
         miss = draws._replace(y=draws.y - at_rows, is_data=False)
         pairs = zip(at_points, readouts, strict=True)
         return [prior + self.mean(miss, readout) for prior, readout in pairs]
-
-    @staticmethod
-    def _without_noise(draws: Draws) -> np.ndarray:
-        return ((per_point(draws.inputs.noise) == 0) & ~np.isnan(draws.y)).any(axis=0)
 
     def _one_at_a_time(
         self, draws: Draws, readout: Readout, held: HeldOut, rows: np.ndarray
@@ -261,17 +256,6 @@ class Looped(Simulating, Whitener):
         mean, variance = self.smooth(self._with_rounding(draws)[0], readout).given_all
         return Moments(mean[:, 0], variance)
 
-    def solved_rows(self, draws: Draws) -> np.ndarray:
-        """Those without noise that the others fix in some draw, apart from plain repeats."""
-        if not (exact := self._without_noise(draws)).any():
-            return exact
-        fixed = exact & (self.filter(draws)[1][:, self.at_rows] == 0).any(axis=0)
-        return (
-            fixed & ~plain_repeats(*self.rows, draws.inputs.loadings, exact)
-            if fixed.any()
-            else fixed
-        )
-
     def _with_rounding(self, draws: Draws) -> tuple[Draws, ...]:
         """The draws; or if rows solve for loaded terms, those with y's rounding and with more."""
         if not (self.process.loaded and self.solved_rows(draws).any()):
@@ -286,7 +270,7 @@ class Looped(Simulating, Whitener):
         """The rows whose moments given the others are wrong in some draw, and must be redone."""
         S, lost = smoothed.past.error_variance, np.zeros(self.rows.size, dtype=bool)
         if np.any((S == 0) & ~np.isnan(draws.y)):
-            lost = self._without_noise(draws)
+            lost = draws.exact().any(axis=0)
         if not self.process.loaded:
             return lost
         order, precision = self.order, reciprocal(smoothed.others.error_variance)
@@ -330,8 +314,8 @@ class Looped(Simulating, Whitener):
         return v * np.sqrt(reciprocal(S))
 
     def determined(self, draws: Draws) -> np.ndarray:
-        S = self.filter(draws)[1][0, self.at_rows]
-        return (S == 0) & np.isfinite(S).all()
+        S = self.filter(draws)[1][:, self.at_rows]
+        return ((S == 0) & ~np.isnan(draws.y))[np.isfinite(S).all(axis=1)].any(axis=0)
 
     def simulate(
         self, draws: Draws, readouts: Sequence[Readout], normals: np.ndarray

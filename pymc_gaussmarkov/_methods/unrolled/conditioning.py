@@ -72,7 +72,8 @@ class Unrolled(Whitener):
 
     def determined(self, draws: Draws) -> np.ndarray:
         ports = self._run(draws, self.order, "precision")
-        return (self.order.unsort(ports["precision"][0, 0]) == 0) & (ports["invalid"][0, 0] == 0)
+        fixed = (self.order.unsort(ports["precision"][:, 0]) == 0) & ~np.isnan(draws.y)
+        return (fixed & (ports["invalid"][:, 0] == 0)).any(axis=0)
 
     def innovations(self, draws: Draws) -> Innovations:
         lines, size = self._filter(draws, self.order, "system")["system"], self.process.size
