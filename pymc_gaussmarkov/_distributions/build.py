@@ -23,7 +23,6 @@ from pymc_gaussmarkov._distributions.validity.rows import (
     typical_draw,
     warn_of_solved_rows,
 )
-from pymc_gaussmarkov._distributions.validity.speed import warn_if_slow
 from pymc_gaussmarkov._distributions.validity.steps import (
     between_steps,
     require_whole_steps,
@@ -40,6 +39,7 @@ from pymc_gaussmarkov._inputs.terms import read_loadings, read_shared, while_lev
 from pymc_gaussmarkov._methods.choice import situation
 from pymc_gaussmarkov._methods.conditioner import Rows
 from pymc_gaussmarkov._methods.routes import choose_route
+from pymc_gaussmarkov._methods.speed import warn_if_slow
 from pymc_gaussmarkov._processes.base import END, START, Process
 from pymc_gaussmarkov._processes.regression import Regression
 from pymc_gaussmarkov._support.graphs import (

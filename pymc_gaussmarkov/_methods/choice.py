@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -22,9 +23,11 @@ from pymc_gaussmarkov._methods.conditioner import (
     sum_by_group,
 )
 from pymc_gaussmarkov._methods.correlated.conditioning import Correlated
+from pymc_gaussmarkov._methods.exact_rows import ExactRows
 from pymc_gaussmarkov._methods.filter import Filter
 from pymc_gaussmarkov._methods.gains import Windows
-from pymc_gaussmarkov._methods.looped.solving import may_solve
+from pymc_gaussmarkov._methods.looped.logp import SolvingFilter
+from pymc_gaussmarkov._methods.looped.solving import can_solve
 from pymc_gaussmarkov._methods.regression.conditioning import Regressed
 from pymc_gaussmarkov._methods.regression.latent import StagedRoot, Summary
 from pymc_gaussmarkov._methods.regression.logp import RegressedFilter
@@ -42,8 +45,10 @@ from pymc_gaussmarkov._methods.sequential import (
     sequential_root,
     whitener,
 )
+from pymc_gaussmarkov._methods.speed import warn_if_slow
+from pymc_gaussmarkov._support.arbitrary import is_never_zero
 from pymc_gaussmarkov._support.graphs import current_shape, current_value, equals
-from pymc_gaussmarkov._terms.spec import Spec
+from pymc_gaussmarkov._terms.spec import WITHOUT_VARIANCE, Spec
 from pymc_gaussmarkov._terms.terms import Traced
 from pymc_gaussmarkov._terms.values import Inputs
 
@@ -63,15 +68,13 @@ def situation(spec: Spec, inputs: Inputs, obstacle: str | None = None) -> Situat
     x, group = current_value(inputs.x), current_value(inputs.group)
     rows = current_shape(inputs.x)[0] or 1
     group = None if group is None else np.broadcast_to(group, rows) if not group.ndim else group
-    noisy, is_doubtful = _is_noisy(spec, inputs), spec.separable is None or bool(spec.data)
     return Situation(
         rows,
         x,
         group if isinstance(inputs.group, Constant) else inputs.group,
         group,
         obstacle or spec.obstacle,
-        noisy=noisy,
-        solving=is_doubtful and not noisy and may_solve(spec.process, inputs),
+        noisy=_is_noisy(spec, inputs),
         changeable=not (isinstance(inputs.x, Constant) and isinstance(inputs.group, Constant)),
     )
 
@@ -81,16 +84,36 @@ def _is_noisy(spec: Spec, inputs: Inputs) -> bool:
     return noise is None or bool(np.all(noise.diagonal() if spec.correlated else noise))
 
 
-def filter_for(spec: Spec, inputs: Inputs, obstacle: str | None = None) -> Filter:
-    """Of a noise_cov, it takes the diagonal. An ``obstacle`` asks for a sequential filter."""
-    process, given, inputs = spec.process, inputs, spec.with_own_variance(inputs)
-    if process.unrolls:
-        return sequential_filter(process, inputs)
-    now = situation(spec, given, obstacle)
+def filter_for(spec: Spec, inputs: Inputs, obstacle: str | None = None, y: Any = None) -> Filter:
+    """Of a noise_cov, it takes the diagonal. An ``obstacle`` asks for a sequential filter.
+
+    Without the ``y`` that it is for, it takes for granted that no rows fix one another.
+    """
+    process = spec.process
+    if process.unrolls and not can_solve(process):
+        return sequential_filter(process, spec.with_own_variance(inputs))
+    now = situation(spec, inputs, obstacle)
     split = choose_route(process, now).split
+    if y is not None and (exact := _exact_rows(spec, inputs, y, now)):
+        if exact.are_solved(split):
+            if split.regressed:
+                now = now._replace(obstacle=WITHOUT_VARIANCE, noisy=False)
+                warn_if_slow(spec, now, choose_route(process, now))  # which may refuse
+            return SolvingFilter(process, spec.with_variance(inputs))
+        inputs = inputs.but(offset=exact.watching(inputs.offset))
+    inputs = spec.with_own_variance(inputs)
     if not split.regressed:
         return sequential_filter(process, inputs)
     return RegressedFilter(process, split, _held_rows(process, split, inputs, now))
+
+
+def _exact_rows(spec: Spec, inputs: Inputs, y: Any, now: Situation) -> ExactRows | None:
+    """None if there can be none that matter, or if x or group is random."""
+    if not can_solve(spec.process) or is_never_zero(inputs.noise):
+        return None
+    if now.x is None or now.known_group is None or now.x.shape != now.known_group.shape:
+        return None
+    return ExactRows(spec, inputs, y, Rows(now.x, now.known_group))
 
 
 def _held_rows(process: Traced, split: Split, inputs: Inputs, now: Situation) -> Inputs:
@@ -134,7 +157,7 @@ def conditioner(
     obstacle = None if spec.noise is None and stored else spec.obstacle
     now = Situation(rows.size, x, rows.group, rows.group, obstacle, noisy, apart=False)
     split = choose_route(process, now._replace(points=points, by_group=by_group)).split
-    kind = whitener(process, plain=plain)
+    kind = whitener(process, plain=plain and not can_solve(process))
     make: Callable[..., Conditioner] = partial(Regressed, split=split) if split.regressed else kind
     if spec.correlated:
         make = partial(Correlated, kind=kind)

@@ -42,7 +42,7 @@ def log_density(spec: Spec, inputs: Inputs, y: TensorVariable) -> TensorVariable
     if y.ndim == 0:
         raise ValueError("the value is a scalar; pass one value per row of x")
     if not spec.correlated:
-        return filter_for(spec, inputs, batch_obstacle(y)).logp(y)
+        return filter_for(spec, inputs, batch_obstacle(y), y).logp(y)
     return correlated_logp(filter_for(spec, inputs), inputs.noise, y)  # type: ignore[arg-type]
 
 
@@ -55,7 +55,8 @@ def whitened(spec: Spec, inputs: Inputs, root: Root, path: Any, shape: Any) -> T
     nugget = inputs.but(noise=pt.switch(squares > 0, _NUGGET * squares, 1.0))
     for _ in range(_PASSES):
         y, zeros = left.copy(), pt.zeros(shape).copy()
-        weights = -pt.grad(log_density(replace(spec, separable=True), nugget, y).sum(), y)
+        read = filter_for(replace(spec, separable=True), nugget, batch_obstacle(y))
+        weights = -pt.grad(read.logp(y).sum(), y)
         normals += pt.grad(None, zeros, known_grads={root.colour(zeros).y: weights})
         left = mean + (path - root.colour(normals).y)
     return normals

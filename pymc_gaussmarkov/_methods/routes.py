@@ -12,14 +12,13 @@ from pymc_gaussmarkov._methods.looped.arrangement import Arrangement
 from pymc_gaussmarkov._methods.regression.split import Split, find_sites, has_one_path
 from pymc_gaussmarkov._methods.sequential import has_innovations
 from pymc_gaussmarkov._processes.seasonal import MOST_STATES
+from pymc_gaussmarkov._terms.spec import WITHOUT_VARIANCE
 from pymc_gaussmarkov._terms.terms import Traced
 
 # A regression holds a dozen matrices of unknowns × unknowns, and work for all of one series.
 MOST_UNKNOWNS, _MOST_NUMBERS = 3_200, 200_000_000
 
 _UNROLLED_ROW = (0, 15, 40, 90, 215)  # nanoseconds, by the number of states
-
-_BEARABLE = 1.0  # seconds, for a route that is taken only in case it is needed
 
 
 class TooLargeError(ValueError):
@@ -39,7 +38,6 @@ class Situation(NamedTuple):
     apart: bool = True  # whether each group may have a regression of its own
     points: np.ndarray | None = None  # their groups, if it is for a helper
     by_group: bool = False  # the helper leaves out groups
-    solving: bool = False  # rows may solve for loaded terms, which one filter does best
 
 
 class Route(NamedTuple):
@@ -148,9 +146,6 @@ def _choose(
             costs[route] = handicap(route) * (
                 4 * route.seconds + 0.001 if is_stiff else route.seconds
             )
-    if now.solving:
-        whole = {r: cost for r, cost in costs.items() if not r.split.regressed and cost < _BEARABLE}
-        costs = whole or costs
     if costs:
         return _cheapest(costs)
     if obstacle is None:
@@ -160,11 +155,14 @@ def _choose(
             f"unknowns for {now.rows:,} rows (the limit is {MOST_UNKNOWNS:,}, or less for long "
             "series)"
         )
+    advice = "Round x to fewer distinct values"
+    if obstacle == WITHOUT_VARIANCE:
+        advice = "Allow some noise (for a latent path, pass centered=False)"
     raise TooLargeError(
         "shared makes too large a model: one state for all the groups would have "
         f"{max(route.states for route in routes):,} entries (the limit is {MOST_STATES}), and the "
-        f"groups cannot be taken one by one either, because {obstacle}. Round x to fewer "
-        "distinct values, or sample the shared path with gm.GaussMarkov and pass it as offset="
+        f"groups cannot be taken one by one either, because {obstacle}. {advice}, or sample the "
+        "shared path with gm.GaussMarkov and pass it as offset="
     )
 
 
@@ -203,7 +201,7 @@ def _steering_route(process: Traced, split: Split, now: Situation) -> Route:
 
 def steering_route(process: Traced, now: Situation) -> Route:
     """For a reparametrized path. One state is worth some time, for it follows every parameter."""
-    now = now._replace(noisy=True, apart=False, solving=False)
+    now = now._replace(noisy=True, apart=False)
     if has_innovations(process):
         return _steering_route(process, Split(), now)
     return _choose(process, now, _steering_route, lambda route: 1.5 if route.split.regressed else 1)

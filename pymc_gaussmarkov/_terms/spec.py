@@ -14,6 +14,8 @@ from pymc_gaussmarkov._inputs.points import Points
 from pymc_gaussmarkov._terms.terms import Traced
 from pymc_gaussmarkov._terms.values import Inputs
 
+WITHOUT_VARIANCE = "some rows have neither noise nor variance of their own"
+
 
 @dataclass(frozen=True, eq=False)
 class Spec:
@@ -59,7 +61,7 @@ class Spec:
         if self.correlated:
             return "noise_cov links them"
         if self.separable is False:
-            return "some rows have neither noise nor variance of their own"
+            return WITHOUT_VARIANCE
         return None
 
     def rows_lacking(self, *names: str) -> np.ndarray | None:

@@ -79,6 +79,13 @@ def reordered(h, rng):
     return replace(h, terms=terms).shuffled(rng.permutation(len(h.y)))
 
 
+def assert_has_no_density(h):
+    """The one kind that is refused, as the manual says: a large panel whose own terms fix rows."""
+    assert (h.noise.any(), bool(h.rows.loadings), h.groups > 50) == (False, True, True)
+    own = {name: case for name, case in h.terms.items() if name not in h.shared}
+    assert informative(replace(h, terms=own)) is None
+
+
 def check_density(h, rng, monkeypatch):
     """Every route has its own order of the terms and of the rows. Where dense matrices do not fit,
     the first stands in for them."""
@@ -89,7 +96,10 @@ def check_density(h, rng, monkeypatch):
     for turn in each_route(monkeypatch, least=1 if dense else 2):
         h = reordered(h, rng)
         noise = {"noise_sigma": h.noise} if h.noise.any() or turn % 2 else {}
-        function = our_logp(h, gm.NoisyGaussMarkov if noise else gm.GaussMarkov, **noise)
+        try:
+            function = our_logp(h, gm.NoisyGaussMarkov if noise else gm.GaussMarkov, **noise)
+        except routes.TooLargeError:
+            return assert_has_no_density(h)
         found = function(ones)
         logp, gradient = expected = expected or found
         assert np.isfinite(found[0])
@@ -111,9 +121,8 @@ def check_moments(h, rng, monkeypatch):
         try:
             with reordered(h, rng).model():
                 found = gm.conditional_moments({}, x, group=at.group, loadings=at.loadings)
-        except routes.TooLargeError:  # the one kind that is refused, as the manual says
-            assert (h.noise.any(), bool(h.rows.loadings), h.groups > 50) == (False, True, True)
-            return
+        except routes.TooLargeError:
+            return assert_has_no_density(h)
         mean, variance = expected = expected or (found.f_mean, found.f_var)
         assert_allclose(found.f_mean, mean, rtol=1e-6, atol=1e-6)
         assert_allclose(found.f_var, variance, rtol=1e-6, atol=1e-6)

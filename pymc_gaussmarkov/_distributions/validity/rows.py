@@ -5,13 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from pymc_gaussmarkov._methods.conditioner import Draws, Rows
+from pymc_gaussmarkov._methods.looped.conditioning import Looped
+from pymc_gaussmarkov._methods.looped.solving import can_solve
 from pymc_gaussmarkov._methods.routes import own_terms
 from pymc_gaussmarkov._methods.sequential import whitener
 from pymc_gaussmarkov._support.graphs import current_value, typical_values
 from pymc_gaussmarkov._support.notices import warn
 from pymc_gaussmarkov._terms.order import repeats, sort_order
 from pymc_gaussmarkov._terms.spec import Spec
-from pymc_gaussmarkov._terms.terms import Traced
 from pymc_gaussmarkov._terms.values import Inputs
 
 # A support point of zero could switch off the very term that matters.
@@ -31,10 +32,6 @@ def typical_draw(spec: Spec, inputs: Inputs, shift: float = SHIFT) -> Inputs | N
     return spec.with_own_variance(inputs.filled(value[None] for value in values))
 
 
-def _solved(process: Traced, rows: Rows, draw: Inputs, y: np.ndarray | None) -> np.ndarray:
-    return whitener(process)(process, rows, None).solved_rows(Draws.blank(draw, y, rows.size))
-
-
 def is_separable(spec: Spec, inputs: Inputs, y: np.ndarray | None) -> bool | None:
     """Whether the groups' own terms and noise leave every row free, apart from plain repeats."""
     members, rows = own_terms(spec.process), known_rows(inputs)
@@ -42,22 +39,27 @@ def is_separable(spec: Spec, inputs: Inputs, y: np.ndarray | None) -> bool | Non
         return None
     if np.all(draw.noise > 0):
         return True
-    return bool(members) and not _solved(spec.process.part(members), rows, draw, y).any()
+    if not members:
+        return False
+    own = spec.process.part(members)
+    return not whitener(own)(own, rows, None).solved_rows(Draws.blank(draw, y, rows.size)).any()
 
 
 def warn_of_solved_rows(spec: Spec, inputs: Inputs, y: np.ndarray | None, rows: Rows) -> None:
     """Only data that agree to about eight digits are then possible."""
     process, noise = spec.process, current_value(inputs.noise)
     is_latent = y is None and spec.noise is None  # any other may yet be given data
-    if is_latent or noise is None or noise.all() or not process.loaded:
+    if is_latent or noise is None or noise.all() or not can_solve(process):
         return
     if (process.is_shared and spec.separable) or (draw := typical_draw(spec, inputs)) is None:
         return
-    if len(solved := np.flatnonzero(_solved(process, rows, draw, y))):
+    whole, draws = Looped(process, rows, None), Draws.blank(draw, y, rows.size)
+    if whole.solves(draws):
+        solved = np.flatnonzero(whole.solved_rows(draws))
         warn(
-            f"row {solved[0]} has no noise, and follows from other rows by their loadings. Such "
-            "data have no density, and any rounding in them is a contradiction; allow some noise, "
-            f"or drop the {len(solved)} rows of that kind",
+            f"row {solved[0]} has no noise, and follows from other rows, by their loadings or as "
+            "points of a season. Such data have no density, and any rounding in them is a "
+            f"contradiction; allow some noise, or drop the {len(solved)} rows of that kind",
             RuntimeWarning,
         )
 

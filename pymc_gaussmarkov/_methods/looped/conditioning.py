@@ -25,7 +25,7 @@ from pymc_gaussmarkov._methods.looped import plan as p
 from pymc_gaussmarkov._methods.looped import segment as s
 from pymc_gaussmarkov._methods.looped.kernels import FILTER, SIMULATE, run
 from pymc_gaussmarkov._methods.looped.slopes import slopes
-from pymc_gaussmarkov._methods.looped.solving import WIDER, rounding, without_solved
+from pymc_gaussmarkov._methods.looped.solving import WIDER, can_solve, rounding, without_solved
 from pymc_gaussmarkov._methods.looped.tables import Tables
 from pymc_gaussmarkov._terms.coefficients import coefficient_mean, state_loadings
 from pymc_gaussmarkov._terms.ports import join
@@ -256,9 +256,15 @@ class Looped(Simulating, Whitener):
         mean, variance = self.smooth(self._with_rounding(draws)[0], readout).given_all
         return Moments(mean[:, 0], variance)
 
+    def solves(self, draws: Draws) -> bool:
+        """Whether other rows fix a row that is no plain repeat, and that the prior leaves free."""
+        if not (can_solve(self.process) and (fixed := self.solved_rows(draws)).any()):
+            return False
+        return bool((self.filter(draws._replace(y=np.where(fixed, draws.y, np.nan)))[1] > 0).any())
+
     def _with_rounding(self, draws: Draws) -> tuple[Draws, ...]:
-        """The draws; or if rows solve for loaded terms, those with y's rounding and with more."""
-        if not (self.process.loaded and self.solved_rows(draws).any()):
+        """The draws; or if rows solve for some terms, those with y's rounding and with more."""
+        if not self.solves(draws):
             return (draws,)
         noise = per_point(draws.inputs.noise)
         floor = np.broadcast_to(rounding(draws.y), draws.y.shape) * (noise == 0)

@@ -23,7 +23,6 @@ from pymc_gaussmarkov._methods.looped import plan as p
 from pymc_gaussmarkov._methods.looped.recipe import Recipe
 from pymc_gaussmarkov._methods.looped.solving import (
     WIDER,
-    may_solve,
     on_the_support,
     rounding,
     without_solved,
@@ -68,20 +67,7 @@ class LoopedFilter(Sequential):
         result = recipe.filter(p.ROWS, 2, as_port(self.order, y), {p.CENTRED: 1})
         return result[:, :1], result[:, 1:]
 
-    def _solving(self, y: TensorVariable) -> TensorVariable:
-        """The totals, with y's rounding as noise if without it some row is fixed."""
-        noise = self.inputs.noise
-        is_fixed = pt.eq(self._filter(y)[1], 0) & ~pt.isnan(as_port(self.order, y))
-        floor = disconnected_grad(rounding(y).max() * is_fixed.any())
-        (v, S), (_, wider) = (
-            self._filter(y, pt.switch(pt.eq(noise, 0), k * floor, noise)) for k in (1, WIDER)
-        )
-        (every,), (free,) = _density(v, S, "logp"), _density(*without_solved(v, S, wider), "logp")
-        return on_the_support(every, free, S, wider, floor)
-
     def logp(self, y: TensorVariable) -> TensorVariable:
-        if may_solve(self.tables.process, self.inputs):
-            return totals_like(self._solving(y), y)
         if y.ndim > 1:
             return totals_like(_density(*self._filter(y), "logp")[0], y)
         data = as_port(self.order, y)
@@ -104,3 +90,17 @@ class LoopedFilter(Sequential):
         data, header = as_port(self.order, y), {p.CENTRED: 1, p.GAINS: True}
         result = self.recipe.filter(p.ROWS, 2 + size + len(copies), data, header)
         return Innovations(result.squeeze(0), entries, self.tables.places, size)
+
+
+class SolvingFilter(LoopedFilter):
+    """It takes y's rounding as noise, if without that some row is fixed."""
+
+    def logp(self, y: TensorVariable) -> TensorVariable:
+        noise = self.inputs.noise
+        is_fixed = pt.eq(self._filter(y)[1], 0) & ~pt.isnan(as_port(self.order, y))
+        floor = disconnected_grad(rounding(y).max() * is_fixed.any())
+        (v, S), (_, wider) = (
+            self._filter(y, pt.switch(pt.eq(noise, 0), k * floor, noise)) for k in (1, WIDER)
+        )
+        (every,), (free,) = _density(v, S, "logp"), _density(*without_solved(v, S, wider), "logp")
+        return totals_like(on_the_support(every, free, S, wider, floor), y)

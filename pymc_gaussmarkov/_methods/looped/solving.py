@@ -1,6 +1,6 @@
-"""Rows without noise that other rows fix, by their loadings.
+"""Rows without noise that other rows fix, by their loadings or as points of a season.
 
-The filter then solves for the loaded terms, and each solution magnifies the rounding of the last.
+The filter then solves for those terms, and each solution magnifies the rounding of the last.
 So y's rounding counts as noise there, and the rows that are left over correct it. Those are the
 rows whose variance is all noise. They add nothing to a density, as a repeat adds nothing.
 """
@@ -14,10 +14,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 from pytensor.graph import Variable
 
-from pymc_gaussmarkov._support.graphs import current_value
-from pymc_gaussmarkov._terms.order import plain_repeats, repeats
 from pymc_gaussmarkov._terms.terms import Traced
-from pymc_gaussmarkov._terms.values import Inputs
 
 # As shares of y's spread and of its size. Less would be magnified along a chain of such rows, and
 # more would show in the promised 1e-8.
@@ -63,22 +60,9 @@ def on_the_support(every: Any, free: Any, variance: Any, wider: Any, floor: Any)
     return pt.switch(is_unclear & (free > -np.inf), every - spikes, free)
 
 
-def may_solve(process: Traced, inputs: Inputs) -> bool:
-    """As the tensors now stand. A row with a shock of its own is free, and a repeat is harmless."""
-    noise = current_value(inputs.noise) if process.loaded else None
-    if noise is None or noise.all():
-        return False
-    x, group = current_value(inputs.x), current_value(inputs.group)
-    if x is None or group is None:
-        return False
-    group, loadings = np.broadcast_to(group, x.shape), {}
-    for name, loading in inputs.loadings.items():
-        if (known := current_value(loading)) is None:  # then it may differ between any two rows
-            known = 1.0 + np.arange(len(x))
-        loadings[name] = known[None]
-    plain = plain_repeats(x, group, loadings, np.ones(len(x), dtype=bool))
-    has_own_shocks = any(
-        term.levels is None and not term.space.is_still and np.all(loadings.get(term.name or "", 1))
-        for term in process.terms
-    )
-    return not (has_own_shocks and np.array_equal(plain, repeats(x, group)))
+def can_solve(process: Traced) -> bool:
+    """Whether it has terms that a long chain of rows might solve for: loaded ones, or harmonics."""
+    if process.unrolls:
+        return process.size > 1 and all(term.space.is_still for term in process.terms)
+    waves = (term.copies > 1 or (term.space.is_still and term.size > 1) for term in process.terms)
+    return bool(process.loaded) or any(waves)

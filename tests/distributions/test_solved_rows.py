@@ -1,0 +1,204 @@
+"""Rows without noise that other rows fix, however a model comes by them."""
+
+from dataclasses import replace
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from numpy.testing import assert_allclose
+from pymc.model.transform.optimization import freeze_dims_and_data
+
+import pymc_gaussmarkov as gm
+from tests import oracle
+from tests.generator import season
+from tests.helpers import INTERPRETED, fixed_model, logp_and_gradient, mostly_slow, prefer
+from tests.hierarchy import At, Hierarchy
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:this variable will be slow", "ignore:row .* has no noise", "ignore:Skipping"
+)
+WEIGHTS = np.array([0.3, -1.2, 0.8, 0.5, -0.4, 0.9, 0.2, -0.7])
+
+
+def year(x, harmonics=2, period=365.25):
+    angles = 2 * np.pi * np.outer(x, np.arange(1, harmonics + 1)) / period
+    return np.hstack([np.cos(angles), np.sin(angles)]) @ WEIGHTS[: 2 * harmonics]
+
+
+def slope_in_log_eta(harmonics=2):
+    """At eta = 1, of data that give the season's weights exactly."""
+    return (WEIGHTS[: 2 * harmonics] ** 2 - 1).sum()
+
+
+def pairs(groups):
+    """Two rows on each day. Their difference is all season, which a few days barely pin down."""
+    rng, days = np.random.default_rng(0), 120 // groups + 2
+    x = (np.arange(groups)[:, None] % 7 + np.arange(days).repeat(2)).ravel() * 1.0
+    group, loading = np.arange(groups).repeat(2 * days), rng.normal(size=len(x))
+    y = loading * year(x) + rng.normal(size=len(x) // 2).repeat(2)
+    terms = {"year": season(365.25, 2), "own": oracle.CASES["matern12"]}
+    return Hierarchy(terms, {"year": None}, At(x, group, {"year": loading}), y, 0 * y, groups)
+
+
+def model_of(h, noise=lambda: 0, x=None, y=None, loading=None, own=dict):
+    """Those make their arguments inside the model."""
+    with pm.Model(coords={"g": range(h.groups)}) as model:
+        process = h.process(year={"eta": pm.HalfNormal("eta")}, own=own())
+        rows = {"x": x() if x else h.rows.x, "observed": y() if y else h.y, **h.arguments()}
+        loadings = {"year": loading()} if loading else h.rows.loadings
+        gm.NoisyGaussMarkov("y", process, noise_sigma=noise(), loadings=loadings, **rows)
+    return model
+
+
+def compiled(model, mode=INTERPRETED):
+    """The logp of y, and its slope in the log of eta."""
+    logp, point = model.logp(model["y"]), model.initial_point()
+    outputs = [logp, pt.grad(logp, model.rvs_to_values[model["eta"]])]
+    function = pytensor.function(model.value_vars, outputs, mode=mode, on_unused_input="ignore")
+    return lambda **changes: function(**point | changes)
+
+
+def changed(model, **data):
+    with model:
+        pm.set_data(data)
+    return model
+
+
+def apart(h):
+    return h.rows.x + np.arange(len(h.y)) % 2 / 2
+
+
+def half_seen(h):
+    return np.where(np.arange(len(h.y)) % 2, np.nan, h.y)
+
+
+def by_noise(h):
+    return model_of(h, lambda: pm.Data("s", 0.1)), {"s": 0.0}
+
+
+def by_x(h):
+    return model_of(h, x=lambda: pm.Data("x", apart(h))), {"x": h.rows.x}
+
+
+def by_y(h):
+    """``pm.Data`` takes no NaN."""
+
+    def y():
+        return pt.switch(pm.Data("seen", ~np.isnan(half_seen(h))), h.y, np.nan)
+
+    return model_of(h, y=y), {"seen": np.ones(len(h.y), bool)}
+
+
+def by_loading(h):
+    """At first each second row is a plain repeat."""
+    z = h.rows.loadings["year"]
+    rows = {"loading": lambda: pm.Data("z", z[::2].repeat(2)), "y": lambda: pm.Data("data", 0 * z)}
+    return model_of(h, **rows), {"z": z, "data": h.y}
+
+
+def by_mask(h):
+    def noise():
+        return pm.HalfNormal("s", dims="g")[h.rows.group] * pm.Data("mask", np.ones(len(h.y)))
+
+    return model_of(h, noise), {"mask": np.zeros(len(h.y))}
+
+
+def by_own_scale(h):
+    h = replace(h, rows=h.rows._replace(x=apart(h)), y=h.rows.loadings["year"] * year(apart(h)))
+    return model_of(h, own=lambda: {"eta": pm.Data("own", 1.0), "mu": 0}), {"own": 0.0}
+
+
+def by_starts(h):
+    """Each group's first row is all season."""
+    first = np.unique(h.rows.group, return_index=True)[1]
+    y = np.where(np.isin(np.arange(len(h.y)), first), h.rows.loadings["year"] * year(h.rows.x), h.y)
+    h = replace(h, y=y).shuffled(np.arange(0, len(y), 2))
+    start = {"x0": h.rows.x[first // 2], "mu": 0, "mu0": 0, "sigma0": 0}
+    h = replace(h, terms=h.terms | {"own": oracle.CASES["brownian"]}, changes={"own": start})
+    return model_of(h, x=lambda: pm.Data("x", h.rows.x + 1)), {"x": h.rows.x}
+
+
+BY_DATA = [by_noise, by_x, by_y, by_loading, by_mask, by_own_scale, by_starts]
+
+
+def after(way):
+    def make(h):
+        model, data = way(h)
+        return changed(model, **data)
+
+    return make
+
+
+WAYS = {way.__name__: after(way) for way in BY_DATA} | {
+    "frozen": lambda h: freeze_dims_and_data(after(by_mask)(h)),
+    "do": lambda h: pm.do(model_of(h, lambda: pm.HalfNormal("s")), {"s": 0.0}),
+    "observe": lambda h: pm.observe(model_of(replace(h, y=half_seen(h))), {"y": h.y}),
+    "random": lambda h: model_of(h, lambda: pm.HalfNormal("s") * (h.rows.x < 0)),
+}
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_a_small_model_is_right(way, monkeypatch):
+    prefer(monkeypatch, max)
+    function = compiled(WAYS[way](pairs(8)))
+    (logp, slope), (further, _) = function(), function(eta_log__=np.log(2))
+    assert_allclose(slope, slope_in_log_eta(), rtol=1e-6)
+    assert_allclose(further - logp, 3 / 8 * (WEIGHTS[:4] ** 2).sum() - 4 * np.log(2), rtol=1e-5)
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_a_large_model_is_refused(way):
+    with pytest.raises(ValueError, match=r"nor variance of their own\. Allow some noise"):
+        compiled(WAYS[way](pairs(600)))
+
+
+@pytest.mark.parametrize("mode", mostly_slow([INTERPRETED, "NUMBA", "JAX"], INTERPRETED))
+@pytest.mark.parametrize("way", BY_DATA)
+def test_a_function_that_was_compiled_before_refuses(way, mode):
+    model, data = way(pairs(8))
+    function = compiled(model, mode)
+    assert np.isfinite(function()[0])
+    changed(model, **data)
+    if mode == "JAX":
+        assert not np.isfinite(function()[0])
+    else:
+        with pytest.raises(ValueError, match=r"rows without noise .* compile it again"):
+            function()
+
+
+def test_it_follows_data_that_leave_every_row_free(route):
+    h = pairs(8)
+    h = replace(h, rows=h.rows._replace(x=apart(h)), changes={"year": {"eta": 1.0}})
+    z = h.rows.loadings["year"]
+    model = model_of(h, lambda: pm.Data("s", 0.1), loading=lambda: pm.Data("z", 2 * z))
+    function = compiled(model)
+    changed(model, s=0.0, z=z)
+    assert_allclose(function()[0], oracle.logp(h.y, *h.of_y()))
+
+
+def test_a_noise_that_underflows_does_not_stop_a_sampler():
+    h = pairs(8)
+    model, _ = by_mask(replace(h, y=h.y + np.sin(np.arange(len(h.y)))))
+    assert compiled(model)(s_log__=np.full(8, -800.0))[0] == -np.inf
+
+
+@pytest.mark.parametrize(("period", "harmonics"), [(365.25, 1), (365.25, 2), (52.18, 4)])
+def test_a_season_that_is_seen_without_noise(period, harmonics):
+    x, new = np.arange(800.0), np.array([0.5, 900])
+    y = year(x, harmonics, period)
+
+    def logp(values):
+        process = gm.Seasonal(period=period, harmonics=harmonics, eta=values["eta"])
+        return pm.logp(gm.NoisyGaussMarkov.dist(process, x, noise_sigma=0), y)
+
+    slope = logp_and_gradient(logp, {"eta": 1.0})[1]["eta"]
+    assert_allclose(slope, slope_in_log_eta(harmonics), rtol=1e-7)
+    process = gm.Seasonal(period=period, harmonics=harmonics, eta=1)
+    with pytest.warns(RuntimeWarning, match="has no noise, and follows from other rows"):
+        model = fixed_model(process, x, y, noise_sigma=0)
+    found = gm.conditional_moments({}, new, model=model)
+    assert_allclose(found.f_mean.squeeze(), year(new, harmonics, period), atol=1e-10)
+    y[400] += 1e-4
+    assert logp_and_gradient(logp, {"eta": 1.0})[0] == -np.inf
