@@ -154,7 +154,7 @@ def conditioner(
     """
     process, points = spec.process, (rows if new is None else new).group
     x, noisy = None if moving else rows.x, spec.noise is not None or stored
-    obstacle = None if spec.noise is None and stored else spec.obstacle
+    obstacle = spec.obstacle if spec.correlated else None  # any other is met draw by draw
     now = Situation(rows.size, x, rows.group, rows.group, obstacle, noisy, apart=False)
     split = choose_route(process, now._replace(points=points, by_group=by_group)).split
     kind = whitener(process, plain=plain and not can_solve(process))

@@ -95,6 +95,13 @@ class Readout(NamedTuple):
         """All of f, at the rows."""
         return cls(np.ones(len(process.terms), dtype=bool), draws.inputs.loadings)
 
+    def is_same(self, other: Readout) -> bool:
+        return (
+            np.array_equal(self.terms, other.terms)
+            and (self.derivative, set(self.loadings)) == (other.derivative, set(other.loadings))
+            and all(np.array_equal(v, other.loadings[k]) for k, v in self.loadings.items())
+        )
+
     def one(self, i: int) -> Readout:
         return self._replace(loadings={k: one(v, i) for k, v in self.loadings.items()})
 

@@ -198,7 +198,7 @@ def test_long_chains_of_rows_that_solve_for_loaded_terms(seed):
         for noise in (0, 1e-8)
     )
     assert_allclose(exact.f_mean, near.f_mean, rtol=1e-6)
-    for given in ("past", "others") if h.groups < 50 else ("past",):  # or it would take minutes
+    for given in ("past", "others"):
         exact, near = (
             gm.conditional_moments({}, given=given, model=replace(h, noise=h.noise + noise).model())
             for noise in (0, 1e-9)

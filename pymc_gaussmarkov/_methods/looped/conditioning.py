@@ -21,6 +21,7 @@ from pymc_gaussmarkov._methods.conditioner import (
     with_missing_rows,
 )
 from pymc_gaussmarkov._methods.filter import Innovations
+from pymc_gaussmarkov._methods.leaving_out import mend
 from pymc_gaussmarkov._methods.looped import plan as p
 from pymc_gaussmarkov._methods.looped import segment as s
 from pymc_gaussmarkov._methods.looped.kernels import FILTER, SIMULATE, run
@@ -46,7 +47,7 @@ class Smoothed(NamedTuple):
 
     given_all: Moments
     past: HeldOut
-    others: HeldOut  # except at the rows that are ``Looped.lost``
+    others: HeldOut  # except at the rows that ``mend`` puts right
     weight: np.ndarray  # of each row's own y in the readout's mean
     gains: np.ndarray  # if asked for: the readout c, and then the filtered P c, in the loops' order
 
@@ -94,23 +95,6 @@ class Simulating(Conditioner):
         miss = draws._replace(y=draws.y - at_rows, is_data=False)
         pairs = zip(at_points, readouts, strict=True)
         return [prior + self.mean(miss, readout) for prior, readout in pairs]
-
-    def _one_at_a_time(
-        self, draws: Draws, readout: Readout, held: HeldOut, rows: np.ndarray
-    ) -> HeldOut:
-        """Leave out each of these rows in earnest, where undoing its weight would not do."""
-        shape = (draws.size, self.rows.size)
-        held = HeldOut(*(np.broadcast_to(values, shape).copy() for values in held))
-        target = np.broadcast_to(draws.y - per_point(draws.inputs.offset), shape)
-        for row in np.flatnonzero(rows):
-            rest = draws._replace(y=np.where(np.arange(shape[1]) == row, np.nan, draws.y))
-            asked = self.moments(rest, readout)
-            f = self.moments(rest, Readout.fitted(self.process, draws))
-            variance = (f.variance + per_point(draws.inputs.noise))[:, row]
-            held.mean[:, row], held.variance[:, row] = asked.mean[:, row], asked.variance[:, row]
-            held.error[:, row] = target[:, row] - f.mean[:, row]
-            held.error_variance[:, row] = variance * (variance > 1e-26 * target[:, row] ** 2)
-        return held
 
 
 class Looped(Simulating, Whitener):
@@ -256,11 +240,14 @@ class Looped(Simulating, Whitener):
         mean, variance = self.smooth(self._with_rounding(draws)[0], readout).given_all
         return Moments(mean[:, 0], variance)
 
-    def solves(self, draws: Draws) -> bool:
+    def _fix_one_another(self, draws: Draws) -> bool:
         """Whether other rows fix a row that is no plain repeat, and that the prior leaves free."""
-        if not (can_solve(self.process) and (fixed := self.solved_rows(draws)).any()):
+        if not (fixed := self.solved_rows(draws)).any():
             return False
         return bool((self.filter(draws._replace(y=np.where(fixed, draws.y, np.nan)))[1] > 0).any())
+
+    def solves(self, draws: Draws) -> bool:
+        return can_solve(self.process) and self._fix_one_another(draws)
 
     def _with_rounding(self, draws: Draws) -> tuple[Draws, ...]:
         """The draws; or if rows solve for some terms, those with y's rounding and with more."""
@@ -272,25 +259,26 @@ class Looped(Simulating, Whitener):
         self._errors(*both)  # which refuses contradictions
         return both
 
-    def lost(self, draws: Draws, smoothed: Smoothed) -> np.ndarray:
-        """The rows whose moments given the others are wrong in some draw, and must be redone."""
-        S, lost = smoothed.past.error_variance, np.zeros(self.rows.size, dtype=bool)
-        if np.any((S == 0) & ~np.isnan(draws.y)):
-            lost = draws.exact().any(axis=0)
+    def drowned(self, smoothed: Smoothed) -> np.ndarray:
+        """The rows whose precision given the others is, in some draw, another row's rounding."""
         if not self.process.loaded:
-            return lost
+            return np.zeros(self.rows.size, dtype=bool)
         order, precision = self.order, reciprocal(smoothed.others.error_variance)
         is_first, is_tied, S = (
             np.isnan(order.x_previous),
             order.x == order.x_previous,
-            order.sort(S),
+            order.sort(smoothed.past.error_variance),
         )
         most = np.maximum.reduceat(reciprocal(S), np.flatnonzero(is_first), axis=1)
         is_small = _MOST_PRECISE * order.sort(precision) < most[:, np.cumsum(is_first) - 1]
         is_drowned = (is_tied | np.roll(is_tied, -1)) & (is_small & (S > 0)).any(axis=0)
-        return lost | order.unsort(is_drowned)
+        return order.unsort(is_drowned)
 
-    def held_out(self, draws: Draws, readout: Readout, given: str) -> HeldOut:
+    def held_out(
+        self, draws: Draws, readout: Readout, given: str, helper: Conditioner | None = None
+    ) -> HeldOut:
+        """A ``helper`` with the same rows does the passes that leave some out."""
+
         def find(own: Draws) -> tuple[HeldOut, Smoothed]:
             smoothed = self.smooth(own, readout, so_far=given == "so_far")
             held = smoothed.others if given == "others" else smoothed.past
@@ -300,9 +288,12 @@ class Looped(Simulating, Whitener):
         held, smoothed = find(draws)
         if wider:
             held = HeldOut(*held[:2], *without_solved(*held[2:], find(*wider)[0].error_variance))
-        if given == "others" and (lost := self.lost(draws, smoothed)).any():
-            return self._one_at_a_time(draws, readout, held, lost)
-        return held
+        if given != "others":
+            return held
+        lost, exact = self.drowned(smoothed), draws.exact()
+        if (exact & (smoothed.past.error_variance == 0)).any() and self._fix_one_another(draws):
+            lost |= exact.any(axis=0)
+        return mend(helper or self, draws, readout, held, lost)
 
     def _errors(self, draws: Draws, wider: Draws | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The innovations at the rows, and their variances."""

@@ -14,7 +14,6 @@ import numpy as np
 
 from pymc_gaussmarkov._methods.conditioner import (
     Ahead,
-    Conditioner,
     Draws,
     HeldOut,
     Moments,
@@ -25,6 +24,7 @@ from pymc_gaussmarkov._methods.conditioner import (
 )
 from pymc_gaussmarkov._methods.filter import Innovations
 from pymc_gaussmarkov._methods.gains import Windows
+from pymc_gaussmarkov._methods.leaving_out import mend
 from pymc_gaussmarkov._methods.looped.conditioning import Looped, Simulating, reciprocal
 from pymc_gaussmarkov._methods.regression import kernels
 from pymc_gaussmarkov._methods.regression.ahead import given_earlier_rows
@@ -54,6 +54,10 @@ class Regressed(Simulating):
     @cached_property
     def _own(self) -> Looped:
         return Looped(self.own_process, self.rows, self.new)
+
+    @property
+    def family(self) -> np.ndarray:
+        return self._whole.family
 
     def _of_own(self, readout: Readout) -> Readout:
         terms = np.delete(readout.terms, self.split.regressed)
@@ -103,7 +107,7 @@ class Regressed(Simulating):
             (i, Regressed(self.process, self.rows, self.points.pick(i), self.split)) for i in parts
         ]
 
-    def _joint(self, draws: Draws) -> Conditioner | None:
+    def _joint(self, draws: Draws) -> Looped | None:
         """One state for all the terms, if some row without noise fixes a regressed one."""
         if not self._fitter.own.solved_rows(draws).any():
             return None
@@ -167,15 +171,13 @@ class Regressed(Simulating):
 
     def held_out(self, draws: Draws, readout: Readout, given: str) -> HeldOut:
         if joint := self._joint(draws):
-            return joint.held_out(draws, readout, given)
+            return joint.held_out(draws, readout, given, helper=self)
         fits = enumerate(self._fitter.fits(draws, readout))
         if given != "others":
             found = [self._past(fit, readout.one(i), so_far=given == "so_far") for i, fit in fits]
             return HeldOut(*np.stack(found, axis=1))
         *held, alone = np.stack([self._others(fit, readout.one(i)) for i, fit in fits], axis=1)
-        if alone.any():
-            return self._one_at_a_time(draws, readout, HeldOut(*held), alone.any(axis=0))
-        return HeldOut(*held)
+        return mend(self, draws, readout, HeldOut(*held), alone.any(axis=0))
 
     def _others(self, fit: Fit, readout: Readout) -> np.ndarray:
         """Given z, a row's error from the others is independent of them: take that one out of z.
@@ -189,7 +191,7 @@ class Regressed(Simulating):
             (weight,), room = smoothed.weight, reciprocal(spread - EE)
             both = DE + weight * EE  # given the others, the readout has the slopes D + weight E
             alone = (spread > 0) & ~((room > 0) & (spread * room * SMALLEST_SHARE < 1))
-            alone |= own.lost(fit.draw.pick(rows), smoothed)
+            alone |= own.drowned(smoothed)
             result[:, rows] = (
                 shared[rows] + mean[0] - both * error[0] * room,
                 fit.rest[rows] + variance + DD + weight * (DE + both) + both**2 * room,

@@ -1,0 +1,52 @@
+"""A row given the others, where a smoother cannot get that by undoing the row's weight."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pymc_gaussmarkov._methods.conditioner import (
+    Conditioner,
+    Draws,
+    HeldOut,
+    Readout,
+    per_point,
+    sum_by_group,
+    turns,
+)
+from pymc_gaussmarkov._terms.order import row_classes
+
+_ROUNDING = 1e-26  # a variance below this share of y squared is none
+
+
+def mend(
+    own: Conditioner, draws: Draws, readout: Readout, held: HeldOut, lost: np.ndarray
+) -> HeldOut:
+    """``held``, put right at the ``lost`` rows, and at those without noise that have a twin."""
+    is_twin = draws.exact()
+    if is_twin.any():
+        classes = row_classes(*own.rows, draws.inputs.loadings)
+        is_twin &= sum_by_group(is_twin, classes, classes) > 1
+    if is_twin.any():  # its twin says all that it does
+        pairs = zip([*own.moments(draws, readout), *np.zeros((2, 1))], held, strict=True)
+        held = HeldOut(*(np.where(is_twin, known, found) for known, found in pairs))
+    rows = np.flatnonzero(lost & ~is_twin.all(axis=0))
+    return _in_earnest(own, draws, readout, held, rows) if len(rows) else held
+
+
+def _in_earnest(
+    own: Conditioner, draws: Draws, readout: Readout, held: HeldOut, rows: np.ndarray
+) -> HeldOut:
+    """Each pass leaves out one of the rows from every family."""
+    every, fitted = np.arange(own.rows.size), Readout.fitted(own.process, draws)
+    found = np.array([np.broadcast_to(values, (draws.size, len(every))) for values in held])
+    target = draws.y - per_point(draws.inputs.offset)
+    readouts = [fitted] if readout.is_same(fitted) else [readout, fitted]
+    for turn, _, _ in turns(draws, every, own.family, rows):
+        is_out = np.isin(every, rows[turn])
+        moments = own.several(draws._replace(y=np.where(is_out, np.nan, draws.y)), readouts)
+        asked, f = moments[0], moments[-1]
+        variance = f.variance + per_point(draws.inputs.noise)
+        errors = target - f.mean, variance * (variance > _ROUNDING * target**2)
+        for values, new in zip(found, [*asked, *errors], strict=True):
+            values[:, is_out] = new[:, is_out]
+    return HeldOut(*found)
