@@ -160,8 +160,11 @@ def _logp(op: MarkovRV, values: Sequence[Any], *inputs: Any, **_: Any) -> Tensor
         if spec.noise is not None:
             raise
         # PyMC builds a latent path's own density even where only its likelihood is asked for.
-        nothing = 0 * value.sum(axis=-1)
-        logp = CheckAndRaise(ValueError, str(error))(nothing + np.nan, pt.all(nothing > 0))
+        # As a factor, the refusal is in every gradient too.
+        total = value.sum(axis=-1) + sum(given.sum() for given in named.flat())
+        logp = total * CheckAndRaise(ValueError, str(error))(
+            pt.constant(np.nan), pt.all(0 * total > 0)
+        )
     if (lacking := spec.rows_lacking()) is not None:
         known = current_value(value)
         if known is None:
