@@ -93,9 +93,9 @@ def filter_for(spec: Spec, inputs: Inputs, obstacle: str | None = None, y: Any =
     if process.unrolls and not can_solve(process):
         return sequential_filter(process, spec.with_own_variance(inputs))
     now = situation(spec, inputs, obstacle)
-    split = choose_route(process, now).split
+    split = (route := choose_route(process, now)).split
     if y is not None and (exact := _exact_rows(spec, inputs, y, now)):
-        if exact.are_solved(split):
+        if exact.are_solved(route):
             if split.regressed:
                 now = now._replace(obstacle=WITHOUT_VARIANCE, noisy=False)
                 warn_if_slow(spec, now, choose_route(process, now))  # which may refuse

@@ -15,13 +15,22 @@ from pytensor.raise_op import CheckAndRaise
 
 from pymc_gaussmarkov._methods.conditioner import Draws, Rows
 from pymc_gaussmarkov._methods.looped.conditioning import Looped
-from pymc_gaussmarkov._methods.regression.split import Split
-from pymc_gaussmarkov._processes.base import END, NON_NEGATIVE, START
-from pymc_gaussmarkov._support.arbitrary import arbitrary_value, at_arbitrary_values, data_in
+from pymc_gaussmarkov._methods.routes import Route
+from pymc_gaussmarkov._processes.base import END, START
+from pymc_gaussmarkov._support.arbitrary import (
+    arbitrary_value,
+    at_arbitrary_values,
+    data_in,
+    is_never_zero,
+)
 from pymc_gaussmarkov._support.graphs import current_value, equals, is_known
 from pymc_gaussmarkov._terms.order import Order
 from pymc_gaussmarkov._terms.spec import Spec
 from pymc_gaussmarkov._terms.values import Inputs
+
+# Seconds. A slower filter is not run to see whether rows are solved, but told to expect them: PyMC
+# builds the logp of a non-centred path too, and never evaluates it.
+_WORTH_A_PASS = 0.1
 
 _still_free = CheckAndRaise(
     ValueError,
@@ -54,25 +63,32 @@ class ExactRows:
         draw = self.spec.with_variance(inputs.map(lambda value: value[None]))
         return Draws.blank(draw, np.where(self.now, 0.0, np.nan), self.rows.size)
 
-    def are_solved(self, split: Split) -> bool:
+    def are_solved(self, route: Route) -> bool:
         """By the terms that the filter keeps. The regression can take one row that they fix."""
-        if not self.now.any():
+        if not (self.now.any() and self._has_doubtful(self.now)):
             return False
-        own, draw = Looped(self.process.without(split.regressed), self.rows, None), self._draw()
-        if draw is None or not np.isfinite(own.filter(draw)[1]).all():
-            return self._has_doubtful(self.now)
-        return own.solves(draw) or (bool(split.regressed) and own.solved_rows(draw).sum() > 1)
+        regressed = route.split.regressed
+        if (not regressed and route.seconds > _WORTH_A_PASS) or (draw := self._draw()) is None:
+            return True
+        own = Looped(self.process.without(regressed), self.rows, None)
+        if not np.isfinite(own.filter(draw)[1]).all():
+            return True
+        return own.solves(draw) or (bool(regressed) and own.solved_rows(draw).sum() > 1)
 
     @cached_property
     def _doubtful(self) -> Any:
         """Marks every row that might gain no variance of its own. It is cheap to evaluate."""
         process, inputs, marks = self.process, self.inputs, pt.constant(False, dtype="bool")
         moving = (t for t in process.terms if t.levels is None and not t.space.is_still)
-        if not (own := [term for term in moving if term.name not in process.loaded]):
+        if not (
+            own := [
+                term for term in moving if not (term.user_defined or term.name in process.loaded)
+            ]
+        ):
             return ~marks
         for slot in (slot for term in own for slot in term.slots):
             value = inputs.parameters[slot.position]
-            if slot.rule is NON_NEGATIVE and data_in(value):
+            if slot.name in ("sigma", "eta") and not is_never_zero(value):
                 marks |= pt.eq(at_arbitrary_values(value), 0).any()
             elif slot.name in (START, END) and process.is_shared and is_known(value):
                 marks |= pt.eq(inputs.x, value[inputs.group] if value.ndim else value)

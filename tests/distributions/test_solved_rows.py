@@ -154,6 +154,19 @@ def test_a_large_model_is_refused(way):
         compiled(WAYS[way](pairs(600)))
 
 
+@pytest.mark.parametrize("mode", mostly_slow([INTERPRETED, "NUMBA"], INTERPRETED))
+def test_so_is_the_gradient_of_a_large_latent_path(mode):
+    h, eta, f = pairs(600), pt.dscalar(), pt.dvector()
+    with pm.Model(coords={"g": range(600)}):
+        rows = {"x": pm.Data("x", apart(h)), "loadings": h.rows.loadings, **h.arguments()}
+        path = gm.GaussMarkov.dist(h.process(year={"eta": eta}), **rows)
+        pm.set_data({"x": h.rows.x})
+    for slope in pt.grad(pm.logp(path, f), [eta, f]):
+        function = pytensor.function([eta, f], slope, mode=mode, on_unused_input="ignore")
+        with pytest.raises(ValueError, match="nor variance of their own"):
+            function(1.0, h.y)
+
+
 @pytest.mark.parametrize("mode", mostly_slow([INTERPRETED, "NUMBA", "JAX"], INTERPRETED))
 @pytest.mark.parametrize("way", BY_DATA)
 def test_a_function_that_was_compiled_before_refuses(way, mode):

@@ -79,8 +79,9 @@ def reordered(h, rng):
     return replace(h, terms=terms).shuffled(rng.permutation(len(h.y)))
 
 
-def assert_has_no_density(h):
+def assert_has_no_density(h, error):
     """The one kind that is refused, as the manual says: a large panel whose own terms fix rows."""
+    assert "neither noise nor variance of their own" in str(error)
     assert (h.noise.any(), bool(h.rows.loadings), h.groups > 50) == (False, True, True)
     own = {name: case for name, case in h.terms.items() if name not in h.shared}
     assert informative(replace(h, terms=own)) is None
@@ -98,9 +99,9 @@ def check_density(h, rng, monkeypatch):
         noise = {"noise_sigma": h.noise} if h.noise.any() or turn % 2 else {}
         try:
             function = our_logp(h, gm.NoisyGaussMarkov if noise else gm.GaussMarkov, **noise)
-        except routes.TooLargeError:
-            return assert_has_no_density(h)
-        found = function(ones)
+            found = function(ones)
+        except ValueError as error:
+            return assert_has_no_density(h, error)
         logp, gradient = expected = expected or found
         assert np.isfinite(found[0])
         if is_unique:
@@ -121,8 +122,8 @@ def check_moments(h, rng, monkeypatch):
         try:
             with reordered(h, rng).model():
                 found = gm.conditional_moments({}, x, group=at.group, loadings=at.loadings)
-        except routes.TooLargeError:
-            return assert_has_no_density(h)
+        except routes.TooLargeError as error:
+            return assert_has_no_density(h, error)
         mean, variance = expected = expected or (found.f_mean, found.f_var)
         assert_allclose(found.f_mean, mean, rtol=1e-6, atol=1e-6)
         assert_allclose(found.f_var, variance, rtol=1e-6, atol=1e-6)
