@@ -32,7 +32,9 @@ from pymc_gaussmarkov._methods.regression.fit import Fit, Fitter
 from pymc_gaussmarkov._methods.regression.groups import SMALLEST_SHARE, left_out
 from pymc_gaussmarkov._methods.regression.split import Split, find_sites
 from pymc_gaussmarkov._methods.regression.spread import Chunk, Spread, carefully, quickly
+from pymc_gaussmarkov._methods.routes import TooLargeError
 from pymc_gaussmarkov._processes.seasonal import MOST_STATES
+from pymc_gaussmarkov._terms.spec import WITHOUT_VARIANCE
 from pymc_gaussmarkov._terms.terms import Traced
 
 _MOST_NUMBERS = 2**18  # in an array of unknowns × rows, unless one series is longer
@@ -112,9 +114,9 @@ class Regressed(Simulating):
         if not self._fitter.own.solved_rows(draws).any():
             return None
         if (joint := self._whole).tables.size > MOST_STATES:
-            raise ValueError(
-                "some rows have neither noise nor variance of their own in one of the draws, and "
-                "there are too many groups for one state; allow some noise"
+            raise TooLargeError(
+                f"{WITHOUT_VARIANCE} in one of the draws, and there are too many groups for one "
+                "state; allow some noise"
             )
         return joint
 
