@@ -162,9 +162,8 @@ def _logp(op: MarkovRV, values: Sequence[Any], *inputs: Any, **_: Any) -> Tensor
         # PyMC builds a latent path's own density even where only its likelihood is asked for.
         # As a factor, the refusal is in every gradient too.
         total = value.sum(axis=-1) + sum(given.sum() for given in named.flat())
-        logp = total * CheckAndRaise(ValueError, str(error))(
-            pt.constant(np.nan), pt.all(0 * total > 0)
-        )
+        refusal = CheckAndRaise(ValueError, str(error))
+        logp = total * refusal(pt.constant(np.nan), pt.all(0 * total > 0))
     if (lacking := spec.rows_lacking()) is not None:
         known = current_value(value)
         if known is None:

@@ -46,7 +46,7 @@ from pymc_gaussmarkov._methods.sequential import (
     whitener,
 )
 from pymc_gaussmarkov._methods.speed import warn_if_slow
-from pymc_gaussmarkov._support.arbitrary import is_never_zero
+from pymc_gaussmarkov._support.arbitrary import arbitrary_value, is_never_zero
 from pymc_gaussmarkov._support.graphs import current_shape, current_value, equals
 from pymc_gaussmarkov._terms.spec import WITHOUT_VARIANCE, Spec
 from pymc_gaussmarkov._terms.terms import Traced
@@ -100,7 +100,8 @@ def filter_for(spec: Spec, inputs: Inputs, obstacle: str | None = None, y: Any =
                 now = now._replace(obstacle=WITHOUT_VARIANCE, noisy=False)
                 warn_if_slow(spec, now, choose_route(process, now))  # which may refuse
             return SolvingFilter(process, spec.with_variance(inputs))
-        inputs = inputs.but(offset=exact.watching(inputs.offset))
+        if now.x is not None:  # a random x may tie by chance, which must not stop a sampler
+            inputs = inputs.but(offset=exact.watching(inputs.offset))
     inputs = spec.with_own_variance(inputs)
     if not split.regressed:
         return sequential_filter(process, inputs)
@@ -108,12 +109,13 @@ def filter_for(spec: Spec, inputs: Inputs, obstacle: str | None = None, y: Any =
 
 
 def _exact_rows(spec: Spec, inputs: Inputs, y: Any, now: Situation) -> ExactRows | None:
-    """None if there can be none that matter, or if x or group is random."""
-    if not can_solve(spec.process) or is_never_zero(inputs.noise):
+    """None if there can be none that matter, or if group is random."""
+    if not can_solve(spec.process) or is_never_zero(inputs.noise) or now.known_group is None:
         return None
-    if now.x is None or now.known_group is None or now.x.shape != now.known_group.shape:
+    x = arbitrary_value(inputs.x, [now.rows, 1 + int(now.known_group.max())])
+    if x is None or x.shape != now.known_group.shape:
         return None
-    return ExactRows(spec, inputs, y, Rows(now.x, now.known_group))
+    return ExactRows(spec, inputs, y, Rows(x, now.known_group))
 
 
 def _held_rows(process: Traced, split: Split, inputs: Inputs, now: Situation) -> Inputs:

@@ -80,11 +80,8 @@ class ExactRows:
         """Marks every row that might gain no variance of its own. It is cheap to evaluate."""
         process, inputs, marks = self.process, self.inputs, pt.constant(False, dtype="bool")
         moving = (t for t in process.terms if t.levels is None and not t.space.is_still)
-        if not (
-            own := [
-                term for term in moving if not (term.user_defined or term.name in process.loaded)
-            ]
-        ):
+        own = [term for term in moving if not (term.user_defined or term.name in process.loaded)]
+        if not own:
             return ~marks
         for slot in (slot for term in own for slot in term.slots):
             value = inputs.parameters[slot.position]

@@ -68,13 +68,10 @@ def at_arbitrary_values(variable: Any, length: int | None = None) -> Any:
     for node in filter(_is_unknown, _leaves(variable)):
         plain = as_plain_tensor(node)
         shape: Any = [length if size is None else size for size in plain.type.shape]
-        values = _SMALL * rng.uniform(1, 3, () if None in shape else shape)
-        values = np.asarray(
-            values if node.dtype.startswith("float") else np.ceil(values), node.dtype
-        )
-        swaps[node] = with_dims_of(
-            node, pt.full_like(plain, values) if None in shape else pt.constant(values)
-        )
+        drawn = _SMALL * rng.uniform(1, 3, () if None in shape else shape)
+        values = np.asarray(drawn if node.dtype.startswith("float") else np.ceil(drawn), node.dtype)
+        tensor = pt.full_like(plain, values) if None in shape else pt.constant(values)
+        swaps[node] = with_dims_of(node, tensor)
     return substitute([variable], swaps, ())[0]
 
 

@@ -135,7 +135,8 @@ WAYS = {way.__name__: after(way) for way in BY_DATA} | {
     "frozen": lambda h: freeze_dims_and_data(after(by_mask)(h)),
     "do": lambda h: pm.do(model_of(h, lambda: pm.HalfNormal("s")), {"s": 0.0}),
     "observe": lambda h: pm.observe(model_of(replace(h, y=half_seen(h))), {"y": h.y}),
-    "random": lambda h: model_of(h, lambda: pm.HalfNormal("s") * (h.rows.x < 0)),
+    "random x": lambda h: model_of(h, x=lambda: h.rows.x + pm.Normal("shift")),
+    "random noise": lambda h: model_of(h, lambda: pm.HalfNormal("s") * (h.rows.x < 0)),
 }
 
 
