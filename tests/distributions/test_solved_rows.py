@@ -9,8 +9,10 @@ import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
 from pymc.model.transform.optimization import freeze_dims_and_data
+from pytensor.graph import ancestors
 
 import pymc_gaussmarkov as gm
+from pymc_gaussmarkov._methods.exact_rows import _still_free
 from tests import oracle
 from tests.generator import season
 from tests.helpers import INTERPRETED, fixed_model, logp_and_gradient, mostly_slow, prefer
@@ -190,6 +192,20 @@ def test_it_follows_data_that_leave_every_row_free(route):
     function = compiled(model)
     changed(model, s=0.0, z=z)
     assert_allclose(function()[0], oracle.logp(h.y, *h.of_y()))
+
+
+@pytest.mark.parametrize(
+    ("noise", "is_checked"),
+    [
+        (lambda h: pm.HalfNormal("s", dims="g")[h.rows.group], False),
+        (lambda h: pt.exp(pm.Normal("a") * pm.Data("w", h.y)), False),
+        (lambda h: pm.HalfNormal("s") * pm.Data("w", 1 + h.y**2), True),
+    ],
+)
+def test_only_a_noise_that_data_can_make_zero_pays_for_the_check(noise, is_checked):
+    h = pairs(8)
+    logp = model_of(h, lambda: noise(h)).logp()
+    assert any(v.owner and v.owner.op == _still_free for v in ancestors([logp])) == is_checked
 
 
 def test_a_noise_that_underflows_does_not_stop_a_sampler():
