@@ -265,7 +265,8 @@ class Whitener(Conditioner):
 
     def solved_rows(self, draws: Draws) -> np.ndarray:
         """The determined rows, apart from plain repeats."""
-        if not (exact := draws.exact().any(axis=0)).any():
+        exact = np.asarray(draws.exact().any(axis=0))
+        if not exact.any():
             return exact
         if not (fixed := exact & self.determined(draws)).any():
             return fixed
