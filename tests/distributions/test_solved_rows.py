@@ -232,3 +232,14 @@ def test_a_season_that_is_seen_without_noise(period, harmonics):
     assert_allclose(found.f_mean.squeeze(), year(new, harmonics, period), atol=1e-10)
     y[400] += 1e-4
     assert logp_and_gradient(logp, {"eta": 1.0})[0] == -np.inf
+
+
+def test_its_forecasts_are_exact_and_it_has_no_jumps():
+    """The first eight days would fix the season too, but only to five digits."""
+    x = np.arange(800.0)
+    process = gm.Seasonal(period=365.25, harmonics=4, eta=1)
+    model = fixed_model(process, x, year(x, 4), noise_sigma=0)
+    found = gm.backtest({}, cutoffs=[300.0, 400.0], horizon=50, model=model)
+    assert_allclose(found.y_mean, found.observed, rtol=0, atol=1e-10)
+    assert not found.y_sd.fillna(0).any()
+    assert abs(gm.residuals({}, model=model).step).max() < 0.01

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_gaussmarkov._methods.conditioner import (
+    Ahead,
     Conditioner,
     Draws,
     HeldOut,
@@ -21,6 +22,7 @@ from pymc_gaussmarkov._methods.conditioner import (
     with_missing_rows,
 )
 from pymc_gaussmarkov._methods.filter import Innovations
+from pymc_gaussmarkov._methods.gains import Windows
 from pymc_gaussmarkov._methods.leaving_out import mend
 from pymc_gaussmarkov._methods.looped import plan as p
 from pymc_gaussmarkov._methods.looped import segment as s
@@ -294,6 +296,17 @@ class Looped(Simulating, Whitener):
         if (exact & (smoothed.past.error_variance == 0)).any() and self._fix_one_another(draws):
             lost |= exact.any(axis=0)
         return mend(helper or self, draws, readout, held, lost)
+
+    def jumps(self, draws: Draws) -> np.ndarray:
+        return super().jumps(self._with_rounding(draws)[0])
+
+    def ahead(self, draws: Draws, windows: Windows) -> Ahead:
+        near, *wider = self._with_rounding(draws)
+        found = super().ahead(near, windows)
+        if not wider:
+            return found
+        errors = without_solved(*found[:2], super().ahead(wider[0], windows).variance)
+        return Ahead(*errors, windows.later(self.log_density(draws)))
 
     def _errors(self, draws: Draws, wider: Draws | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The innovations at the rows, and their variances."""
