@@ -45,15 +45,19 @@ def plain_repeats(
 ) -> np.ndarray:
     """Whether each of some rows has the place of an earlier one, and its loadings in every draw."""
     result = np.zeros(len(x), dtype=bool)
-    result[among] = pd.Series(row_classes(x, group, loadings)[among]).duplicated()
+    result[among] = pd.DataFrame(_keys(x, group, loadings)[among]).duplicated()
     return result
 
 
 def row_classes(x: np.ndarray, group: np.ndarray, loadings: Mapping[str, np.ndarray]) -> np.ndarray:
     """A number for each row, which it has in common with its plain repeats."""
-    columns = [np.moveaxis(z, 1, 0).reshape(len(x), -1) for z in loadings.values() if z.ndim > 1]
-    table = pd.DataFrame(np.column_stack([x, group, *columns]))
+    table = pd.DataFrame(_keys(x, group, loadings))
     return table.groupby(list(table), sort=False, dropna=False).ngroup().to_numpy()
+
+
+def _keys(x: np.ndarray, group: np.ndarray, loadings: Mapping[str, np.ndarray]) -> np.ndarray:
+    columns = [np.moveaxis(z, 1, 0).reshape(len(x), -1) for z in loadings.values() if z.ndim > 1]
+    return np.column_stack([x, group, *columns])
 
 
 class Order:
