@@ -65,7 +65,7 @@ class ExactRows:
 
     def are_solved(self, route: Route) -> bool:
         """By the terms that the filter keeps. The regression can take one row that they fix."""
-        if not (self.now.any() and self._has_doubtful(self.now)):
+        if not (self.now.any() and (self.now & self._doubtful_now).any()):
             return False
         regressed = route.split.regressed
         if (not regressed and route.seconds > _WORTH_A_PASS) or (draw := self._draw()) is None:
@@ -94,10 +94,11 @@ class ExactRows:
             marks |= order.unsort(order.x <= order.x_previous)
         return marks
 
-    def _has_doubtful(self, among: Any) -> bool:
-        """As the data now stand."""
+    @cached_property
+    def _doubtful_now(self) -> np.ndarray:
+        """Those marks as the data now stand; or all rows, if that cannot be told."""
         marks = self._value(self._doubtful)
-        return bool(np.any(among if marks is None else marks & among))
+        return np.array(True) if marks is None else marks
 
     def watching(self, offset: Any) -> Any:
         """The offset, which raises if ``pm.set_data`` may have brought rows that are solved."""
@@ -105,10 +106,10 @@ class ExactRows:
         exact = pt.eq(noise, 0) & ~pt.isnan(self.y).all(axis=tuple(range(self.y.ndim - 1)))
         data = data_in(inputs.x, inputs.group, *inputs.loadings.values(), *inputs.parameters)
         may_change = data_in(noise) or (self.now.any() and (data or data_in(self.y)))
-        if not (may_change and (data_in(self._doubtful) or self._has_doubtful(among=True))):
+        if not (may_change and (data_in(self._doubtful) or self._doubtful_now.any())):
             return offset
         is_safe = ~(exact & self._doubtful).any()
-        if self._has_doubtful(self.now):  # but those have been found free
+        if (self.now & self._doubtful_now).any():  # but those have been found free
             same = (equals(shared, shared.get_value()) for shared in data)
             is_safe |= pt.stack([equals(exact, self.now), *same]).all()
         # JAX drops the check, and gets the NaN.
