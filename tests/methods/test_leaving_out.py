@@ -31,17 +31,16 @@ def passes(monkeypatch):
     return counts
 
 
-def panel(terms, x, groups, shared=(), loaded=None, noise=0.0):
+def panel(terms, x, groups, shared=(), noise=0.0):
     rng, group = np.random.default_rng(0), np.arange(groups).repeat(len(x))
-    loadings = {loaded: rng.normal(size=len(group))} if loaded else {}
-    rows = At(np.tile(x, groups), group, loadings)
+    rows = At(np.tile(x, groups), group, {})
     noise = np.resize(noise, len(group))
     h = Hierarchy(terms, dict.fromkeys(shared), rows, None, noise, groups)
     h = replace(h, changes={"own": {"x0": 0.0, "sigma0": 0.0}})
     values, vectors = np.linalg.eigh(h.of_y()[1])
     root = vectors * np.sqrt(np.where(values > 1e-10, values, 0))
     y = h.mean(rows) + root @ rng.normal(size=len(group))
-    places = np.column_stack([rows.x, group, *loadings.values(), noise > 0])
+    places = np.column_stack([rows.x, group, noise > 0])
     _, first, twin = np.unique(places, axis=0, return_index=True, return_inverse=True)
     y = np.where(h.of_y()[1].diagonal() > 0, y, h.mean(rows))
     return replace(h, y=np.where(noise > 0, y, y[first][twin]))
