@@ -12,6 +12,7 @@ from pytensor.tensor import TensorVariable
 from pymc_gaussmarkov._inputs.arrays import to_tensor
 from pymc_gaussmarkov._processes.base import NON_NEGATIVE, Factored, Parameter, Process
 from pymc_gaussmarkov._processes.discrete.stepping import Discrete, Stepping, fixed_step
+from pymc_gaussmarkov._support.compat import arange
 from pymc_gaussmarkov._support.graphs import current_shape
 
 # A gap fills A, so a row has 1.5 d² numbers of its own, and the time to compile grows with them.
@@ -72,7 +73,7 @@ class ARMA(Process):
         """A and Q, as lists of rows. A gap of NaN gives the start."""
         stepping, ar, ma, _ = self._discrete()
         zeros, d = pt.zeros(pt.maximum(ar.shape[0], ma.shape[0]), "float64"), stepping.size
-        table = stepping.table(ar, ma, zeros - gap, zeros, pt.arange(zeros.size, dtype="int64"))[0]
+        table = stepping.table(ar, ma, zeros - gap, zeros, arange(zeros.size))[0]
         table = table if stepping.by_group else table[:, 0]
         entries = (table[e] for e in range(stepping.entries))
         A = [[next(entries) for _ in range(d)] for _ in range(d)]

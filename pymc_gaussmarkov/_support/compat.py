@@ -31,6 +31,11 @@ class DifferentiableOp(Op):
             return self.pullback(inputs, outputs, cotangents)
 
 
+def arange(stop: Any) -> Any:
+    """PyTensor 2 would start it at an int8, which overflows in JAX beyond 127."""
+    return pt.arange(np.int64(0), stop, np.int64(1), dtype="int64")
+
+
 def register_jax(op_type: type[Op], convert: Callable[..., Any]) -> None:
     """Register a JAX lowering as a graph is rewritten for JAX, so that we never import JAX."""
 

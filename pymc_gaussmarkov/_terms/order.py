@@ -13,7 +13,7 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Variable
 from pytensor.raise_op import CheckAndRaise
 
-from pymc_gaussmarkov._support.compat import DifferentiableOp, register_jax
+from pymc_gaussmarkov._support.compat import DifferentiableOp, arange, register_jax
 from pymc_gaussmarkov._support.graphs import current_value, unwrapped
 from pymc_gaussmarkov._support.pymc_internals import register_numba
 
@@ -77,7 +77,7 @@ class Order:
             known = all(v is not None and v.shape == np.shape(now[0]) for v in now)
             hint = sort_order(*now) if known else np.empty(0, dtype=np.int64)
             self.index = SortOrder()(x, series, hint)
-            self.rank = pt.zeros_like(self.index)[self.index].set(pt.arange(x.shape[0]))
+            self.rank = pt.zeros_like(self.index)[self.index].set(arange(x.shape[0]))
             self.x, self.series, self.is_sorted = x[self.index], series[self.index], False
             earlier = pt.switch(pt.eq(self.series[1:], self.series[:-1]), self.x[:-1], np.nan)
             self.x_previous = pt.concatenate([np.array([np.nan]), earlier])

@@ -13,6 +13,7 @@ from pymc_gaussmarkov._distributions.random_variable import spec_and_inputs
 from pymc_gaussmarkov._methods.choice import root_for
 from pymc_gaussmarkov._methods.regression.split import Split
 from pymc_gaussmarkov._methods.root import Guide
+from tests import oracle
 from tests.helpers import prefer
 
 X, AT = np.array([0.0, 1, 2, 4, 5, 6, 9, 10]), np.array([0.6, 0.3])
@@ -99,3 +100,13 @@ def test_discrete_time_refuses_them_by_name():
     graph = get_jaxified_graph([p], [pm.logp(dist, Y[0])])
     with pytest.raises(NotImplementedError, match=r"ARMA.*jax\.hessian"):
         jax.jacfwd(jax.jacfwd(lambda values: graph(values)[0]))(AT)
+
+
+@pytest.mark.slow
+def test_more_rows_of_data_than_an_int8_can_count():
+    x, y = np.random.default_rng(0).normal(size=(2, 200))
+    with pm.Model() as model:
+        process = gm.Matern12(eta=1, ls=2)
+        gm.NoisyGaussMarkov("y", process, pm.Data("x", x), noise_sigma=0.5, observed=y)
+    expected = oracle.logp(y, 0 * y, np.exp(-abs(x[:, None] - x) / 2) + 0.25 * np.eye(200))
+    assert_allclose(model.compile_logp(mode="JAX")({}), expected)

@@ -64,7 +64,7 @@ class LinearAlgebra(compat.DifferentiableOp):
         (X, Y, routine), (result,), (bar,) = inputs, outputs, cotangents
         if routine.data[0] == PRODUCT:
             return [product(Y.T, bar.T), product(X.T, bar), DisconnectedType()()]
-        count = pt.arange(X.shape[0])
+        count = compat.arange(X.shape[0])
         upper = count[:, None] <= count
         if routine.data[0] == SOLVE:
             Y_bar = solve(X, bar)
