@@ -46,8 +46,9 @@ from pymc_gaussmarkov._methods.sequential import (
     whitener,
 )
 from pymc_gaussmarkov._methods.speed import warn_if_slow
-from pymc_gaussmarkov._support.arbitrary import arbitrary_value, is_never_zero
-from pymc_gaussmarkov._support.graphs import current_shape, current_value, equals
+from pymc_gaussmarkov._support.arbitrary import is_never_zero
+from pymc_gaussmarkov._support.graphs import current_shape, current_value
+from pymc_gaussmarkov._support.guards import checked, equals
 from pymc_gaussmarkov._terms.spec import WITHOUT_VARIANCE, Spec
 from pymc_gaussmarkov._terms.terms import Traced
 from pymc_gaussmarkov._terms.values import Inputs
@@ -84,38 +85,37 @@ def _is_noisy(spec: Spec, inputs: Inputs) -> bool:
     return noise is None or bool(np.all(noise.diagonal() if spec.correlated else noise))
 
 
-def filter_for(spec: Spec, inputs: Inputs, obstacle: str | None = None, y: Any = None) -> Filter:
+def filter_for(spec: Spec, inputs: Inputs, obstacle: str | None = None) -> Filter:
     """Of a noise_cov, it takes the diagonal. An ``obstacle`` asks for a sequential filter.
 
-    Without the ``y`` that it is for, it takes for granted that no rows fix one another.
+    It takes for granted that no rows fix one another.
     """
-    process = spec.process
-    if process.unrolls and not can_solve(process):
-        return sequential_filter(process, spec.with_own_variance(inputs))
+    process, variances = spec.process, spec.with_own_variance(inputs)
+    if process.unrolls:
+        return sequential_filter(process, variances)
     now = situation(spec, inputs, obstacle)
-    split = (route := choose_route(process, now)).split
-    if y is not None and (exact := _exact_rows(spec, inputs, y, now)):
-        if exact.are_solved(route):
-            if split.regressed:
-                now = now._replace(obstacle=WITHOUT_VARIANCE, noisy=False)
-                warn_if_slow(spec, now, choose_route(process, now))  # which may refuse
-            return SolvingFilter(process, spec.with_variance(inputs))
-        if now.x is not None:  # a random x may tie by chance, which must not stop a sampler
-            inputs = inputs.but(offset=exact.watching(inputs.offset))
-    inputs = spec.with_own_variance(inputs)
-    if not split.regressed:
-        return sequential_filter(process, inputs)
-    return RegressedFilter(process, split, _held_rows(process, split, inputs, now))
+    if not (split := choose_route(process, now).split).regressed:
+        return sequential_filter(process, variances)
+    return RegressedFilter(process, split, _held_rows(process, split, variances, now))
 
 
-def _exact_rows(spec: Spec, inputs: Inputs, y: Any, now: Situation) -> ExactRows | None:
-    """None if there can be none that matter, or if group is random."""
-    if not can_solve(spec.process) or is_never_zero(inputs.noise) or now.known_group is None:
-        return None
-    x = arbitrary_value(inputs.x, [now.rows, 1 + int(now.known_group.max())])
-    if x is None or x.shape != now.known_group.shape:
-        return None
-    return ExactRows(spec, inputs, y, Rows(x, now.known_group))
+def filtered_logp(spec: Spec, inputs: Inputs, y: Any, obstacle: str | None) -> Any:
+    """For a noise that is independent, and may be zero."""
+
+    def usual(inputs: Inputs) -> Any:
+        return filter_for(spec, inputs, obstacle).logp(y)
+
+    process = spec.process
+    if not can_solve(process) or is_never_zero(inputs.noise):
+        return usual(inputs)
+    now = situation(spec, inputs, obstacle)
+    route, exact = choose_route(process, now), ExactRows(spec, inputs, y, now)
+    if not exact.are_solved(route):
+        return exact.guarded(usual)
+    if route.split.regressed:
+        now = now._replace(obstacle=WITHOUT_VARIANCE, noisy=False)
+        warn_if_slow(spec, now, choose_route(process, now))  # which may refuse
+    return SolvingFilter(process, spec.with_variance(inputs)).logp(y)
 
 
 def _held_rows(process: Traced, split: Split, inputs: Inputs, now: Situation) -> Inputs:
@@ -123,8 +123,7 @@ def _held_rows(process: Traced, split: Split, inputs: Inputs, now: Situation) ->
     if not (now.changeable and needs_fixed_rows(process, split)):
         return inputs
     same = equals(inputs.x, now.x) & equals(inputs.group, now.known_group)  # type: ignore[arg-type]
-    # JAX drops the check, and gets the NaN.
-    offset = inputs.offset + _unchanged(pt.switch(same, 0.0, np.nan), same)
+    offset = inputs.offset + checked(_unchanged, same)
     return inputs.but(x=pt.constant(now.x), group=pt.constant(now.known_group), offset=offset)
 
 

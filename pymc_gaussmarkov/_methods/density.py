@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._methods.choice import filter_for
+from pymc_gaussmarkov._methods.choice import filter_for, filtered_logp
 from pymc_gaussmarkov._methods.correlated.logp import correlated_errors, correlated_logp
 from pymc_gaussmarkov._methods.filter import batch_like
 from pymc_gaussmarkov._methods.looped.latent import shock_count, walk
@@ -42,7 +42,7 @@ def log_density(spec: Spec, inputs: Inputs, y: TensorVariable) -> TensorVariable
     if y.ndim == 0:
         raise ValueError("the value is a scalar; pass one value per row of x")
     if not spec.correlated:
-        return filter_for(spec, inputs, batch_obstacle(y), y).logp(y)
+        return filtered_logp(spec, inputs, y, batch_obstacle(y))
     return correlated_logp(filter_for(spec, inputs), inputs.noise, y)  # type: ignore[arg-type]
 
 

@@ -22,6 +22,7 @@ from pymc_gaussmarkov._support.graphs import (
     as_plain_tensor,
     current_value,
     is_data,
+    is_known,
     substitute,
     with_dims_of,
 )
@@ -31,6 +32,7 @@ from pymc_gaussmarkov._support.pymc_internals import is_random, is_valued
 _SMALL = 0.005
 
 _SELECTING = DimShuffle, SpecifyShape, Subtensor, AdvancedSubtensor
+_FLAT_IN_PLACES = ps.Maximum, ps.Minimum, ps.Clip, ps.Floor, ps.Ceil, ps.RoundHalfToEven, ps.Sign
 
 
 def _is_unknown(node: Any) -> bool:
@@ -38,13 +40,22 @@ def _is_unknown(node: Any) -> bool:
     return (is_free or is_random(node) or is_valued(node)) and hasattr(node.type, "shape")
 
 
+def _is_continuous(node: Any) -> bool:
+    """Whether an unknown is a random variable that almost never has any given value."""
+    return node.owner is not None and node.dtype.startswith("float")
+
+
+def _op(node: Any) -> Any:
+    return node.owner and getattr(node.owner.op, "scalar_op", node.owner.op)
+
+
 def is_never_zero(node: Any) -> bool:
     """Whether that is plain from its form, whatever the ``pm.Data``."""
     if isinstance(node, Constant):
         return bool(np.all(node.data))
     if _is_unknown(node) or node.owner is None:
-        return _is_unknown(node) and node.dtype.startswith("float")
-    op, inputs = getattr(node.owner.op, "scalar_op", node.owner.op), node.owner.inputs
+        return _is_unknown(node) and _is_continuous(node)
+    op, inputs = _op(node), node.owner.inputs
     if isinstance(op, (*_SELECTING, ps.Sqr, ps.Sqrt, ps.Abs)):
         return is_never_zero(inputs[0])
     if isinstance(op, ps.Mul):
@@ -62,6 +73,16 @@ def data_in(*variables: Any) -> list[Any]:
     return [*filter(is_data, _leaves(*variables))]
 
 
+def is_smooth(variable: Any) -> bool:
+    """Whether its zeros and ties at arbitrary values are almost surely those that it will have."""
+
+    def has_steps(node: Any) -> bool:
+        is_whole = isinstance(_op(node), ps.ScalarOp) and not node.dtype.startswith("float")
+        return (is_whole or isinstance(_op(node), _FLAT_IN_PLACES)) and not is_known(node)
+
+    return all(_is_continuous(v) if _is_unknown(v) else not has_steps(v) for v in _leaves(variable))
+
+
 def at_arbitrary_values(variable: Any, length: int | None = None) -> Any:
     """With distinct numbers for its unknowns. A dim that is not static gets ``length``, if any."""
     rng, swaps = np.random.default_rng(0), {}
@@ -76,8 +97,11 @@ def at_arbitrary_values(variable: Any, length: int | None = None) -> Any:
 
 
 def arbitrary_value(variable: Any, lengths: Iterable[int]) -> np.ndarray | None:
-    """A value variable with dims has no length of its own, so these are tried. None if all fail."""
-    for length in lengths:
+    """A value variable with dims has no length of its own, so these are tried, and then those of
+    the arrays that it meets. None if all fail."""
+    arrays = (node for node in _leaves(variable) if is_data(node) or isinstance(node, Constant))
+    values = (node.get_value(borrow=True) if is_data(node) else node.data for node in arrays)
+    for length in dict.fromkeys([*lengths, *(n for v in values for n in getattr(v, "shape", ()))]):
         with suppress(AssertionError, IndexError, NotImplementedError, ValueError):
             return current_value(at_arbitrary_values(variable, length))
     return None

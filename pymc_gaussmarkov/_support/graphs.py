@@ -174,14 +174,6 @@ def is_zero(value: Any) -> bool:
     return isinstance(value, Constant) and not np.any(value.data)
 
 
-def equals(tensor: Any, value: np.ndarray) -> Any:
-    """Whether a tensor of any shape is this array, as a tensor."""
-    # The padding makes the shapes agree, so that a difference in size is no error.
-    padded = pt.concatenate([as_plain_tensor(tensor).ravel(), value.ravel()])[: value.size]
-    same = pt.eq(padded, value.ravel()) | (pt.isnan(padded) & np.isnan(value.ravel()))
-    return pt.eq(as_plain_tensor(tensor).size, value.size) & pt.all(same)
-
-
 def substitute(
     values: Sequence[Any], swaps: Mapping[Any, Any], stops: Collection[Any]
 ) -> list[Any]:

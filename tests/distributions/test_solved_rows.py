@@ -12,7 +12,7 @@ from pymc.model.transform.optimization import freeze_dims_and_data
 from pytensor.graph import ancestors
 
 import pymc_gaussmarkov as gm
-from pymc_gaussmarkov._methods.exact_rows import _still_free
+from pymc_gaussmarkov._methods.exact_rows import _foreseen, _still_free
 from tests import oracle
 from tests.generator import season
 from tests.helpers import INTERPRETED, fixed_model, logp_and_gradient, mostly_slow, prefer
@@ -80,6 +80,20 @@ def by_noise(h):
     return model_of(h, lambda: pm.Data("s", 0.1)), {"s": 0.0}
 
 
+def by_noise_at_a_random_x(h):
+    return model_of(h, lambda: pm.Data("s", 0.1), lambda: h.rows.x + pm.Normal("shift")), {"s": 0.0}
+
+
+def by_a_product(h):
+    """Only the product shows how long the variable is."""
+
+    def noise():
+        pm.modelcontext(None).add_coord("k", range(3))
+        return pm.Data("w", np.ones((len(h.y), 3))) @ pm.HalfNormal("s", dims="k")
+
+    return model_of(h, noise), {"w": np.zeros((len(h.y), 3))}
+
+
 def by_x(h):
     return model_of(h, x=lambda: pm.Data("x", apart(h))), {"x": h.rows.x}
 
@@ -123,6 +137,7 @@ def by_starts(h):
 
 
 BY_DATA = [by_noise, by_x, by_y, by_loading, by_mask, by_own_scale, by_starts]
+BY_DATA += [by_noise_at_a_random_x, by_a_product]
 
 
 def after(way):
@@ -195,17 +210,91 @@ def test_it_follows_data_that_leave_every_row_free(route):
 
 
 @pytest.mark.parametrize(
-    ("noise", "is_checked"),
+    ("noise", "checks"),
     [
-        (lambda h: pm.HalfNormal("s", dims="g")[h.rows.group], False),
-        (lambda h: pt.exp(pm.Normal("a") * pm.Data("w", h.y)), False),
-        (lambda h: pm.HalfNormal("s") * pm.Data("w", 1 + h.y**2), True),
+        (lambda h: pm.HalfNormal("s", dims="g")[h.rows.group], set()),
+        (lambda h: pm.HalfNormal("s", shape=2)[pm.Bernoulli("z", 0.5)], set()),
+        (lambda h: pt.exp(pm.Normal("a") * pm.Data("w", h.y)), set()),
+        (lambda h: pt.sqrt(pm.HalfNormal("s") ** 2 + h.y**2), set()),
+        (lambda h: pm.HalfNormal("s") * pm.Data("w", 1 + h.y**2), {_still_free}),
+        (lambda h: pm.HalfNormal("s") * pm.Bernoulli("z", 0.5), {_foreseen}),
     ],
 )
-def test_only_a_noise_that_data_can_make_zero_pays_for_the_check(noise, is_checked):
+def test_only_a_noise_that_can_become_zero_pays_for_a_check(noise, checks):
     h = pairs(8)
     logp = model_of(h, lambda: noise(h)).logp()
-    assert any(v.owner and v.owner.op == _still_free for v in ancestors([logp])) == is_checked
+    assert {v.owner.op for v in ancestors([logp]) if v.owner} & {_still_free, _foreseen} == checks
+
+
+# Each has no noise at these values, which no search at arbitrary ones would find.
+UNFORESEEN = {
+    "discrete": (lambda: {"noise_sigma": 0.1 * pm.Bernoulli("z", 0.5)}, {"z": 0}),
+    "clipped": (lambda: {"noise_var": pt.maximum(pm.Normal("z"), 0)}, {"z": -1.0}),
+    "compared": (lambda: {"noise_sigma": 0.1 * (pm.Normal("z") > 0)}, {"z": -1.0}),
+    "random group": (
+        lambda: {"noise_sigma": 0, "group": pm.Bernoulli("z", 0.5) * np.ones(800, int)},
+        {"z": 0},
+    ),
+}
+
+
+def unforeseen(way, harmonics, y, mode=INTERPRETED):
+    arguments, point = UNFORESEEN[way]
+    with pm.Model() as model:
+        process = gm.Seasonal(period=365.25, harmonics=harmonics, eta=pm.HalfNormal("eta"))
+        gm.NoisyGaussMarkov("y", process, np.arange(800.0), observed=y, **arguments())
+    return compiled(model, mode)(**point)
+
+
+@pytest.mark.parametrize(
+    "mode", mostly_slow([INTERPRETED, "FAST_RUN", "NUMBA", "JAX"], INTERPRETED)
+)
+@pytest.mark.parametrize("way", UNFORESEEN)
+def test_a_zero_that_cannot_be_foreseen_is_refused_where_logp_would_be_wrong(way, mode):
+    y = year(np.arange(800.0), 4)
+    if mode == "JAX":
+        assert np.isnan(unforeseen(way, 4, y, mode)).all()
+    else:
+        with pytest.raises(ValueError, match="could not be told from the model; allow some noise"):
+            unforeseen(way, 4, y, mode)
+
+
+@pytest.mark.parametrize("way", UNFORESEEN)
+def test_elsewhere_it_is_served(way):
+    x = np.arange(800.0)
+    assert_allclose(unforeseen(way, 1, year(x, 1))[1], slope_in_log_eta(1))
+    assert unforeseen(way, 4, year(x, 4) + 1e-4 * (x == 400))[0] == -np.inf
+
+
+def test_a_sampler_can_differentiate_through_that_check():
+    """It rewrites the graph first."""
+    x = np.arange(30.0)
+    y, case = np.sin(x), season(7.3, 2)
+    with pm.Model() as model:
+        noise = pt.maximum(pm.Flat("s"), 0)
+        gm.NoisyGaussMarkov("y", gm.Seasonal(**case.parameters), x, noise_sigma=noise, observed=y)
+    function = model.logp_dlogp_function(ravel_inputs=True, mode=INTERPRETED)
+    function.set_extra_values({})
+    h = Hierarchy({"season": case}, {}, At(x, np.zeros(30, int), {}), y, 0 * y, 1)
+    up, down = (oracle.logp(y, *replace(h, noise=h.noise + s).of_y()) for s in (0.50001, 0.49999))
+    assert_allclose(function(np.array([0.5]))[1], (up - down) / 2e-5, rtol=1e-6)
+
+
+@pytest.mark.parametrize("rows", [3, 10, 800])
+def test_a_free_input_that_is_given_as_zero(rows):
+    """The first two rows fix a single harmonic."""
+    x, eta, noise = np.arange(float(rows)), pt.dscalar(), pt.dscalar()
+
+    def function(harmonics, output):
+        process = gm.Seasonal(period=365.25, harmonics=harmonics, eta=eta)
+        logp = pm.logp(gm.NoisyGaussMarkov.dist(process, x, noise_sigma=noise), year(x, harmonics))
+        return pytensor.function([eta, noise], output(logp), mode=INTERPRETED)
+
+    expected = -0.5 * WEIGHTS[:2] @ WEIGHTS[:2] - np.log(2 * np.pi * np.sin(2 * np.pi / 365.25))
+    assert_allclose(function(1, lambda logp: logp)(1, 0), expected)
+    if rows == 800:
+        with pytest.raises(ValueError, match="could not be told from the model"):
+            function(4, lambda logp: pt.grad(logp, eta))(1, 0)
 
 
 def test_a_noise_that_underflows_does_not_stop_a_sampler():

@@ -47,6 +47,11 @@ def without_solved(error: Any, variance: Any, wider: Any) -> tuple[Any, Any]:
     return xp.where(agrees, 0.0, error), xp.where(is_solved, 0.0, variance)
 
 
+def is_possible(logp: Any, rows: Any) -> Any:
+    """Of a log density with y's rounding as noise."""
+    return logp > -0.5 * _CONTRADICTION**2 * rows
+
+
 def on_the_support(every: Any, free: Any, variance: Any, wider: Any, floor: Any) -> Any:
     """The log density of the ``free`` rows, or else that of ``every`` row, less the noise's spikes.
 
