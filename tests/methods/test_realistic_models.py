@@ -51,8 +51,9 @@ def dense_logp_and_gradient(h):
 
 
 def our_logp(h, distribution, **arguments):
-    """With its gradient, as a function of the scales."""
+    """With its gradient, as a function of the scales. An argument may be one too."""
     s = pt.tensor(shape=(len(h.terms),))
+    arguments = {name: given(s) if callable(given) else given for name, given in arguments.items()}
     with pm.Model(coords={"g": range(h.groups)}):
         rows = {"loadings": h.rows.loadings, **h.arguments(), **arguments}
         logp = pm.logp(distribution.dist(h.process(**scaled(h, s)), h.rows.x, **rows), h.y)
@@ -92,8 +93,7 @@ def check_density(h, rng, monkeypatch):
     the first stands in for them."""
     dense, ones = informative(h), np.ones(len(h.terms))
     expected = dense and dense_logp_and_gradient(dense)
-    # Where loadings let some rows fix others, the order decides whose density is counted.
-    is_unique = dense or h.noise.any() or not h.rows.loadings
+    first_fall = None
     for turn in each_route(monkeypatch, least=1 if dense else 2):
         h = reordered(h, rng)
         noise = {"noise_sigma": h.noise} if h.noise.any() or turn % 2 else {}
@@ -104,12 +104,29 @@ def check_density(h, rng, monkeypatch):
             return assert_has_no_density(h, error)
         logp, gradient = expected = expected or found
         assert np.isfinite(found[0])
-        if is_unique:
+        if dense or h.noise.any() or not h.rows.loadings:
             assert_allclose(found[0], logp, rtol=1e-7, atol=1e-6)
+        else:  # the order decides which rows are the free ones, and so a constant in logp
+            fall = found[0] - function(2 * ones)[0]
+            assert_allclose(fall, first_fall := first_fall or fall, rtol=1e-7, atol=1e-6)
         assert_allclose(found[1], gradient, rtol=1e-5, atol=1e-5)
         way = 1e-4 * rng.normal(size=len(ones))
         change = (function(ones + way)[0] - function(ones - way)[0]) / 2
         assert_allclose(found[1] @ way, change, rtol=1e-4, atol=1e-7)
+    if not h.noise.any():
+        check_an_unforeseen_zero(h, gradient, has_density=bool(dense))
+
+
+def check_an_unforeseen_zero(h, gradient, has_density):
+    function = our_logp(h, gm.NoisyGaussMarkov, noise_sigma=lambda s: abs(s[0] - 1))
+    try:
+        logp, found = function(np.ones(len(h.terms)))
+    except ValueError as error:
+        if has_density or "could not be told from the model" not in str(error):
+            raise
+    else:
+        assert np.isfinite(logp)
+        assert_allclose(found, gradient, rtol=1e-5, atol=1e-5)
 
 
 def check_moments(h, rng, monkeypatch):
