@@ -9,7 +9,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor import ifelse
 from pytensor.compile.builders import OpFromGraph
-from pytensor.graph import Constant
+from pytensor.graph import Constant, ancestors
 from pytensor.raise_op import CheckAndRaise
 
 from pymc_gaussmarkov._support.graphs import as_plain_tensor, substitute
@@ -29,10 +29,12 @@ def equals(tensor: Any, value: np.ndarray) -> Any:
 
 
 def implies(condition: Any, claim: Any, given: Sequence[Any]) -> Any:
-    """The claim, an expression in those ``given``, is evaluated only if the condition holds.
+    """The claim is evaluated only if the condition holds. It reads the graphs of those ``given``.
 
     It is a graph apart, or any operation that overwrites one of its inputs would wait for it.
     """
-    inner = {v: v.type() for v in [condition, *given] if not isinstance(v, Constant)}
+    outside = set(ancestors([condition, *given]))
+    read = (v for v in ancestors([condition, claim], blockers=outside) if v in outside)
+    inner = {v: v.type() for v in read if not isinstance(v, Constant)}
     whole = substitute([ifelse(condition, claim, np.True_)], inner, ())
     return OpFromGraph([*inner.values()], whole, connection_pattern=[[False]] * len(inner))(*inner)

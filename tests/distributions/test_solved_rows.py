@@ -280,6 +280,17 @@ def test_a_sampler_can_differentiate_through_that_check():
     assert_allclose(function(np.array([0.5]))[1], (up - down) / 2e-5, rtol=1e-6)
 
 
+def test_that_check_takes_entries_of_one_vector(route):
+    """The filter reads the whole vector, and not the entries that it was given."""
+    h, s = pairs(8), pt.dvector()
+    h = replace(h, y=h.y + np.sin(np.arange(len(h.y))), noise=h.noise + 0.5)
+    with pm.Model(coords={"g": range(8)}):
+        rows = {"loadings": h.rows.loadings, "noise_sigma": s[1], **h.arguments()}
+        dist = gm.NoisyGaussMarkov.dist(h.process(own={"ls": s[0]}), h.rows.x, **rows)
+    found = pm.logp(dist, h.y).eval({s: [h.terms["own"].parameters["ls"], 0.5]}, mode=INTERPRETED)
+    assert_allclose(found, oracle.logp(h.y, *h.of_y()))
+
+
 @pytest.mark.parametrize("rows", [3, 10, 800])
 def test_a_free_input_that_is_given_as_zero(rows):
     """The first two rows fix a single harmonic."""
