@@ -143,6 +143,7 @@ class ExactRows:
         floor = pt.sqrt(floor) if self.spec.noise == "noise_sigma" else floor
         noisy = inputs.but(noise=pt.switch(pt.eq(inputs.noise, 0), floor, inputs.noise))
         scales = {slot.position for _, slot in self.process.slots() if slot.name in _SCALES}
+        scales |= {term.coefficients[0] for term in self.process.terms if term.coefficients}
         doubled = [2 * value if i in scales else value for i, value in enumerate(inputs.parameters)]
         rounded = logp(noisy)
         fall = found - logp(inputs.but(parameters=doubled))

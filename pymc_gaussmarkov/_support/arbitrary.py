@@ -76,11 +76,23 @@ def data_in(*variables: Any) -> list[Any]:
 def is_smooth(variable: Any) -> bool:
     """Whether its zeros and ties at arbitrary values are almost surely those that it will have."""
 
+    nodes = list(_leaves(variable))
+    validities = {node.owner.inputs[0] for node in nodes if _marks_invalid(node)}
+
     def has_steps(node: Any) -> bool:
         is_whole = isinstance(_op(node), ps.ScalarOp) and not node.dtype.startswith("float")
-        return (is_whole or isinstance(_op(node), _FLAT_IN_PLACES)) and not is_known(node)
+        is_flat = is_whole or isinstance(_op(node), _FLAT_IN_PLACES)
+        return is_flat and node not in validities and not is_known(node)
 
-    return all(_is_continuous(v) if _is_unknown(v) else not has_steps(v) for v in _leaves(variable))
+    return all(_is_continuous(node) if _is_unknown(node) else not has_steps(node) for node in nodes)
+
+
+def _marks_invalid(node: Any) -> bool:
+    """Whether it is a switch to NaN, which leaves every valid value as it was."""
+    if not isinstance(_op(node), ps.Switch):
+        return False
+    value = current_value(node.owner.inputs[1])
+    return value is not None and bool(np.isnan(value).all())
 
 
 def at_arbitrary_values(variable: Any, length: int | None = None) -> Any:

@@ -226,6 +226,32 @@ def test_only_a_noise_that_can_become_zero_pays_for_a_check(noise, checks):
     assert {v.owner.op for v in ancestors([logp]) if v.owner} & {_still_free, _foreseen} == checks
 
 
+def test_a_regression_with_a_random_scale_is_checked_by_its_data():
+    """It marks a negative scale as invalid, which is no zero that might be missed."""
+    x = np.arange(40.0)
+    with pm.Model() as model:
+        process = gm.Regression(sigma=pm.HalfNormal("eta"), name="r")
+        rows = {"loadings": {"r": np.vander(1 + x / 10, 5)}, "observed": np.sin(x)}
+        gm.NoisyGaussMarkov("y", process, x, noise_sigma=pm.Data("s", 0.1), **rows)
+    assert not any(v.owner and v.owner.op == _foreseen for v in ancestors([model.logp()]))
+    function = compiled(model)
+    changed(model, s=0.0)
+    with pytest.raises(ValueError, match="compile it again"):
+        function()
+
+
+def test_lost_digits_of_a_regression_are_refused(monkeypatch):
+    """The first five rows are nearly alike, and would fix the coefficients to a few digits."""
+    prefer(monkeypatch, min)
+    rng, x, (eta, noise) = np.random.default_rng(1), np.arange(40.0), pt.dscalars(2)
+    columns = np.vander(1 + x / 400, 5)
+    process = gm.Regression(chol=eta * np.eye(5), name="r")
+    dist = gm.NoisyGaussMarkov.dist(process, x, loadings={"r": columns}, noise_sigma=noise)
+    logp = pm.logp(dist, columns @ rng.normal(size=5))
+    with pytest.raises(ValueError, match="could not be told from the model"):
+        logp.eval({eta: 1, noise: 0}, mode=INTERPRETED)
+
+
 # Each has no noise at these values, which no search at arbitrary ones would find.
 UNFORESEEN = {
     "discrete": (lambda: {"noise_sigma": 0.1 * pm.Bernoulli("z", 0.5)}, {"z": 0}),
