@@ -65,12 +65,12 @@ class ExactRows:
         self.size, self.group = now.rows, now.known_group
         gaps: Any = pt.isnan(y) if is_known(y) else pt.zeros(1, dtype="bool")
         self.seen = ~gaps.all(axis=tuple(range(gaps.ndim - 1)))
-        self.now, self.is_foreseen = np.zeros(self.size, dtype=bool), False
+        self.now, self.is_found = np.zeros(self.size, dtype=bool), False
         noise, seen = self._value(inputs.noise), np.asarray(current_value(self.seen))
         if self.group is None or noise is None or {noise.size, seen.size} - {1, self.size}:
             return
         self.now |= (noise == 0) & seen
-        self.is_foreseen = is_foreseeable(inputs)
+        self.is_found = True
 
     def _value(self, tensor: Any) -> np.ndarray | None:
         groups = self.process.groups if self.group is None else 1 + int(self.group.max())
@@ -126,9 +126,10 @@ class ExactRows:
 
     def guarded(self, logp: Callable[[Inputs], Any]) -> Any:
         """That of a filter which takes for granted that no rows are solved."""
-        if self.is_foreseen:
-            return logp(self.inputs.but(offset=self._watched_offset()))
-        found = logp(self.inputs)
+        offset = self._watched_offset() if self.is_found else self.inputs.offset
+        found = logp(self.inputs.but(offset=offset))
+        if self.is_found and is_foreseeable(self.inputs):
+            return found
         if is_known(self._doubtful) and not (data_in(self._doubtful) or self._doubtful_now.any()):
             return found
         is_doubted = (pt.eq(self.inputs.noise, 0) & self.seen & self._doubtful).any()

@@ -218,6 +218,7 @@ def test_it_follows_data_that_leave_every_row_free(route):
         (lambda h: pt.sqrt(pm.HalfNormal("s") ** 2 + h.y**2), set()),
         (lambda h: pm.HalfNormal("s") * pm.Data("w", 1 + h.y**2), {_still_free}),
         (lambda h: pm.HalfNormal("s") * pm.Bernoulli("z", 0.5), {_foreseen}),
+        (lambda h: pm.Data("s", 0.1) * pm.Bernoulli("z", 0.5), {_still_free, _foreseen}),
     ],
 )
 def test_only_a_noise_that_can_become_zero_pays_for_a_check(noise, checks):
