@@ -1,4 +1,4 @@
-"""Dates written as text. A column is read by one of a list of formats, each with one reading."""
+"""Dates written as text. Each cell is read by a list of formats that have only one reading."""
 
 from __future__ import annotations
 
@@ -33,24 +33,22 @@ _ZONE = (
 )
 _TIME = rf"(?:(?:T|:|,?\s+(?:at\s+)?){_CLOCK}\s*(?:{_ZONE})?)?"
 
-# By an example of each.
-_FORMATS = {
-    example: re.compile(pattern, re.IGNORECASE)
-    for example, pattern in {
-        "2021-03-04": rf"{_YEAR}(?P<mark>[-/. ]){_MONTH}(?P=mark){_DAY}{_TIME}",
-        "4 Mar 2021": rf"{_WEEKDAY}{_DAY}{_GAP}?(?:of )?{_NAME}{_GAP}?{_YEAR}{_TIME}",
-        "Mar 4, 2021": rf"{_WEEKDAY}{_NAME}{_GAP}?{_DAY}{_GAP}{_YEAR}{_TIME}",
-        "2021 Mar 4": rf"{_YEAR}{_GAP}?{_NAME}{_GAP}?{_DAY}{_TIME}",
-        "Thu Mar 4 10:00:00 2021": (
-            rf"{_WEEKDAY}{_NAME}\s+{_DAY}\s+(?=\d+:){_CLOCK}\s*(?:{_ZONE})?\s+{_YEAR}"
-        ),
-        "2021-03": rf"{_YEAR}[-/M]{_MONTH}",
-        "Mar 2021": rf"{_NAME}{_GAP}?{_YEAR}",
-        "2021 Mar": rf"{_YEAR}{_GAP}?{_NAME}",
-        "2021Q1": rf"{_YEAR}[- ]?Q(?P<quarter>[1-4])",
-        "Q1 2021": rf"Q(?P<quarter>[1-4])[-/ ]?{_YEAR}",
-    }.items()
-}
+_FORMATS = [
+    re.compile(pattern, re.IGNORECASE)
+    for pattern in (
+        rf"{_YEAR}(?P<mark>[-/. ]){_MONTH}(?P=mark){_DAY}{_TIME}",  # 2021-03-04
+        rf"{_WEEKDAY}{_DAY}{_GAP}?(?:of )?{_NAME}{_GAP}?{_YEAR}{_TIME}",  # 4 Mar 2021
+        rf"{_WEEKDAY}{_NAME}{_GAP}?{_DAY}{_GAP}{_YEAR}{_TIME}",  # Mar 4, 2021
+        rf"{_YEAR}{_GAP}?{_NAME}{_GAP}?{_DAY}{_TIME}",  # 2021 Mar 4
+        # Thu Mar 4 10:00:00 2021
+        rf"{_WEEKDAY}{_NAME}\s+{_DAY}\s+(?=\d+:){_CLOCK}\s*(?:{_ZONE})?\s+{_YEAR}",
+        rf"{_YEAR}[-/M]{_MONTH}",  # 2021-03
+        rf"{_NAME}{_GAP}?{_YEAR}",  # Mar 2021
+        rf"{_YEAR}{_GAP}?{_NAME}",  # 2021 Mar
+        rf"{_YEAR}[- ]?Q(?P<quarter>[1-4])",  # 2021Q1
+        rf"Q(?P<quarter>[1-4])[-/ ]?{_YEAR}",  # Q1 2021
+    )
+]
 
 _PARSE = "parse it with pd.to_datetime(..., format=...)"
 
@@ -94,10 +92,6 @@ def _stamp(parts: Mapping[str, str]) -> pd.Timestamp:
     return stamp
 
 
-def _format_of(text: str) -> str | None:
-    return next((example for example, form in _FORMATS.items() if form.fullmatch(text)), None)
-
-
 def _refusal(text: str, argument: str, row: int) -> Exception:
     for pattern, advice in _REFUSALS.items():
         if re.fullmatch(pattern, text, re.IGNORECASE):
@@ -105,26 +99,23 @@ def _refusal(text: str, argument: str, row: int) -> Exception:
     return not_a_number(argument, text, row)
 
 
+def _parse_date(text: str, argument: str, row: int) -> pd.Timestamp:
+    """Read one cell by whichever of the formats fits it."""
+    if not (match := next(filter(None, (form.fullmatch(text.strip()) for form in _FORMATS)), None)):
+        raise _refusal(text.strip(), argument, row)
+    try:
+        return _stamp({part: value for part, value in match.groupdict().items() if value})
+    except ValueError as error:
+        raise ValueError(
+            f"{argument} has {text!r} in row {row}, which is not a valid date; correct it, or "
+            f"{_PARSE}"
+        ) from error
+
+
 def parse_dates(texts: Mapping[int, str], argument: str) -> dict[int, pd.Timestamp]:
-    """By their rows. The first decides the format."""
+    """Return the date in each row of text. A text that repeats is parsed only once."""
     known: dict[str, pd.Timestamp] = {}
-    first = next(iter(texts), 0)
-    example = _format_of(texts[first].strip()) if texts else None
     for row, text in texts.items():
-        if text in known:
-            continue
-        found = f"{argument} has {text!r} in row {row}"
-        if (match := example and _FORMATS[example].fullmatch(text.strip())) is None:
-            if _format_of(text.strip()) is None:
-                raise _refusal(text.strip(), argument, row)
-            raise ValueError(
-                f"{found}, but row {first} is written as {example!r} is; write all the dates in "
-                "one form, or parse each form with pd.to_datetime(..., format=...)"
-            )
-        try:
-            known[text] = _stamp({k: v for k, v in match.groupdict().items() if v})  # type: ignore[union-attr]
-        except ValueError as error:
-            raise ValueError(
-                f"{found}, which is not a valid date; correct it, or {_PARSE}"
-            ) from error
+        if text not in known:
+            known[text] = _parse_date(text, argument, row)
     return {row: known[text] for row, text in texts.items()}

@@ -207,6 +207,12 @@ def test_text_that_has_one_reading(text, expected):
     assert read([text]) == np.datetime64(expected)
 
 
+def test_each_cell_of_a_column_may_have_its_own_form():
+    found = read(["Jan 5, 2021", "2021-01-07", "9 Jan 2021 12:00", "2021-02", "2021Q2"])
+    expected = ["2021-01-05", "2021-01-07", "2021-01-09T12", "2021-02-01", "2021-04-01"]
+    np.testing.assert_array_equal(found, np.array(expected, "M8[s]"))
+
+
 @pytest.mark.parametrize(
     ("texts", "advice"),
     [
@@ -220,7 +226,7 @@ def test_text_that_has_one_reading(text, expected):
         (["10:30"], "pd.to_timedelta"),
         (["Mon 4 Mar 2021"], "not a valid date"),
         (["4 Mar 2021 13:00 PM"], "not a valid date"),
-        (["2021-03-04", "5 Mar 2021"], "row 1.*in one form"),
+        (["2021-03-04", "05/03/2021"], "row 1.*only one reading"),
         (["3.5"], "pd.to_numeric"),
     ],
 )
