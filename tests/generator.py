@@ -48,7 +48,7 @@ def random_rows(rng):
 
 
 def random_hierarchy(rng):
-    """Its y is drawn from it. Without noise, some term of a group's own moves: y has a density."""
+    """Its y is drawn from it. Without noise, some term of a group's own moves."""
     (x, group, groups), noise = random_rows(rng), pick(rng, 0.4, 0.4, 0.05, 1e-3, 0.0)
     cases = [oracle.CASES[name] for name in (*MOVING, "constant", "constant", "seasonal")]
     cases += [season(365.25, 6), season(7.3, 2)]
@@ -71,12 +71,16 @@ def random_hierarchy(rng):
     return replace(h, y=np.where(rng.random(len(x)) < pick(rng, 0, 0.1), np.nan, y))
 
 
-def informative(h):
-    """The rows with a y, less plain repeats if there is no noise. None if dense matrices cannot
-    take them, because they would lose their own digits."""
+def distinct(h):
+    """The rows with a y, less plain repeats if there is no noise."""
     seen = np.flatnonzero(~np.isnan(h.y))
     if not h.noise.any():
         places = np.column_stack([h.rows.x, h.rows.group, *h.rows.loadings.values()])[seen]
         seen = seen[np.unique(places, axis=0, return_index=True)[1]]
-    values = np.linalg.eigvalsh((h := h.shuffled(seen)).of_y()[1])
+    return h.shuffled(seen)
+
+
+def informative(h):
+    """The distinct rows, or None if dense matrices would lose their own digits on them."""
+    values = np.linalg.eigvalsh((h := distinct(h)).of_y()[1])
     return h if values[-1] < _WORST_CONDITION * values[0] else None

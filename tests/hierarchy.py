@@ -46,13 +46,13 @@ class Hierarchy:
         rows = At(x[order], group[order], {name: z[order] for name, z in loadings.items()})
         return replace(self, rows=rows, y=self.y[order], noise=self.noise[order])
 
-    def _weight(self, name, at):
+    def weight(self, name, at):
         counts = at.names is None or name in at.names
         return counts * at.loadings.get(name, 1.0) * np.ones(len(at.x))
 
     def mean(self, at, xp=np, **changes):
         own = {name: self.changes.get(name, {}) | changes.get(name, {}) for name in self.terms}
-        return sum(self._weight(k, at) * c.m(at.x, xp, **own[k]) for k, c in self.terms.items())
+        return sum(self.weight(k, at) * c.m(at.x, xp, **own[k]) for k, c in self.terms.items())
 
     def cov(self, a, b, xp=np, **changes):
         total = 0.0
@@ -62,7 +62,7 @@ class Hierarchy:
                 levels = 0 * levels if self.shared[name] is None else np.array(self.shared[name])
             same = np.equal.outer(levels[a.group], levels[b.group])
             own = self.changes.get(name, {}) | changes.get(name, {})
-            weights = self._weight(name, a)[:, None] * self._weight(name, b)
+            weights = self.weight(name, a)[:, None] * self.weight(name, b)
             total = total + same * weights * case.C(a.x, b.x, xp, **own)
         return total
 

@@ -21,7 +21,6 @@ from pymc_gaussmarkov._distributions.validity.rows import (
     known_rows,
     refuse_contradictions,
     typical_draw,
-    warn_of_solved_rows,
 )
 from pymc_gaussmarkov._distributions.validity.steps import (
     between_steps,
@@ -147,6 +146,7 @@ def build(
         lacking=gaps.found,
         columns=tuple(k for k, v in per_row.items() if k != "noise_cov" and _is_column(v)),
         coefficients=coefficients,
+        noisy=(typical := typical_values([noise], SHIFT)) is not None and bool(typical[0].all()),
         separable=True,
         half_seen=half_seen_harmonics(process, current_value(x)),
     )
@@ -223,7 +223,6 @@ def _read_shared(given: Arguments, names: Any, labels: Any) -> dict[str, tuple[i
 def _check_rows(spec: Spec, inputs: Inputs, process: Process, y: np.ndarray | None) -> None:
     if (rows := known_rows(inputs)) is not None:
         refuse_contradictions(spec, inputs, y, rows)
-        warn_of_solved_rows(spec, inputs, y, rows)
         warn_of_periods(process, spec.axis, rows.x)
         warn_of_short_steps(spec.process, spec.axis, rows.x)
         if inputs.group.ndim and spec.labels is None:

@@ -32,8 +32,7 @@ from pymc_gaussmarkov._inputs.matrices import fit_matrix_to_points, in_fitted_or
 from pymc_gaussmarkov._inputs.noise import require_length
 from pymc_gaussmarkov._inputs.points import NUMBERS, read_points
 from pymc_gaussmarkov._inputs.terms import read_loadings
-from pymc_gaussmarkov._support.graphs import current_shape, current_value, data_behind
-from pymc_gaussmarkov._support.guards import equals
+from pymc_gaussmarkov._support.graphs import current_shape, current_value, data_behind, equals
 from pymc_gaussmarkov._support.notices import warn
 from pymc_gaussmarkov._terms.spec import Spec, fingerprint
 from pymc_gaussmarkov._terms.values import Inputs, loading_name

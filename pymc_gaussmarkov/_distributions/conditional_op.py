@@ -182,6 +182,6 @@ def _logp(
     y, f = given.y, values[0].reshape((*batch, given.x.size))
     joined = pt.concatenate([pt.broadcast_to(y, (*batch, y.shape[0])), f], axis=-1)
     process = replace(spec.process, loaded=frozenset(both.loadings))
-    joint = log_density(replace(spec, process=process, separable=False), both, joined)
+    joint = log_density(replace(spec, process=process, noisy=False, separable=False), both, joined)
     marginal = log_density(spec, given.fitted, y)
     return pt.switch(pt.isinf(marginal), -np.inf, joint - marginal)

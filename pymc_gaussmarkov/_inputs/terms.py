@@ -14,8 +14,7 @@ from pytensor.raise_op import CheckAndRaise
 
 from pymc_gaussmarkov._inputs.arrays import as_column, refuse_rows, to_numpy
 from pymc_gaussmarkov._inputs.groups import as_index, categories_of, look_up
-from pymc_gaussmarkov._support.graphs import current_value
-from pymc_gaussmarkov._support.guards import equals
+from pymc_gaussmarkov._support.graphs import current_value, equals
 from pymc_gaussmarkov._support.notices import warn
 
 ALL_GROUPS: tuple[int, ...] = ()  # the levels of a term that every group shares

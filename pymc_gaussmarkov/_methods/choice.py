@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Constant
 from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._inputs.lacking import require_missing
 from pymc_gaussmarkov._methods.conditioner import (
@@ -23,12 +23,11 @@ from pymc_gaussmarkov._methods.conditioner import (
     sum_by_group,
 )
 from pymc_gaussmarkov._methods.correlated.conditioning import Correlated
-from pymc_gaussmarkov._methods.exact_rows import ExactRows
 from pymc_gaussmarkov._methods.filter import Filter
+from pymc_gaussmarkov._methods.floor import Floored, floored_logp, needs_floor
 from pymc_gaussmarkov._methods.gains import Windows
-from pymc_gaussmarkov._methods.looped.logp import SolvingFilter
-from pymc_gaussmarkov._methods.looped.solving import can_solve
 from pymc_gaussmarkov._methods.regression.conditioning import Regressed
+from pymc_gaussmarkov._methods.regression.design import rows_of
 from pymc_gaussmarkov._methods.regression.latent import StagedRoot, Summary
 from pymc_gaussmarkov._methods.regression.logp import RegressedFilter
 from pymc_gaussmarkov._methods.regression.split import Split
@@ -45,11 +44,8 @@ from pymc_gaussmarkov._methods.sequential import (
     sequential_root,
     whitener,
 )
-from pymc_gaussmarkov._methods.speed import warn_if_slow
-from pymc_gaussmarkov._support.arbitrary import is_never_zero
-from pymc_gaussmarkov._support.graphs import current_shape, current_value
-from pymc_gaussmarkov._support.guards import checked, equals
-from pymc_gaussmarkov._terms.spec import WITHOUT_VARIANCE, Spec
+from pymc_gaussmarkov._support.graphs import current_shape, current_value, equals, is_known
+from pymc_gaussmarkov._terms.spec import Spec
 from pymc_gaussmarkov._terms.terms import Traced
 from pymc_gaussmarkov._terms.values import Inputs
 
@@ -69,12 +65,15 @@ def situation(spec: Spec, inputs: Inputs, obstacle: str | None = None) -> Situat
     x, group = current_value(inputs.x), current_value(inputs.group)
     rows = current_shape(inputs.x)[0] or 1
     group = None if group is None else np.broadcast_to(group, rows) if not group.ndim else group
+    is_floored = not spec.correlated and needs_floor(
+        spec.process, inputs.parameters, *rows_of(inputs)
+    )
     return Situation(
         rows,
         x,
         group if isinstance(inputs.group, Constant) else inputs.group,
         group,
-        obstacle or spec.obstacle,
+        obstacle or (None if is_floored else spec.obstacle),
         noisy=_is_noisy(spec, inputs),
         changeable=not (isinstance(inputs.x, Constant) and isinstance(inputs.group, Constant)),
     )
@@ -86,36 +85,33 @@ def _is_noisy(spec: Spec, inputs: Inputs) -> bool:
 
 
 def filter_for(spec: Spec, inputs: Inputs, obstacle: str | None = None) -> Filter:
-    """Of a noise_cov, it takes the diagonal. An ``obstacle`` asks for a sequential filter.
+    """Return the cheapest filter. It takes only the diagonal of a ``noise_cov``.
 
-    It takes for granted that no rows fix one another.
+    An ``obstacle`` is a reason why no term can be regressed, and so gives a sequential filter.
     """
-    process, variances = spec.process, spec.with_own_variance(inputs)
-    if process.unrolls:
-        return sequential_filter(process, variances)
-    now = situation(spec, inputs, obstacle)
+    return _filter(spec.process, spec.with_own_variance(inputs), situation(spec, inputs, obstacle))
+
+
+def _filter(process: Traced, inputs: Inputs, now: Situation) -> Filter:
     if not (split := choose_route(process, now).split).regressed:
-        return sequential_filter(process, variances)
-    return RegressedFilter(process, split, _held_rows(process, split, variances, now))
+        return sequential_filter(process, inputs)
+    return RegressedFilter(process, split, _held_rows(process, split, inputs, now))
 
 
-def filtered_logp(spec: Spec, inputs: Inputs, y: Any, obstacle: str | None) -> Any:
-    """For a noise that is independent, and may be zero."""
+def filtered_logp(
+    spec: Spec, inputs: Inputs, y: TensorVariable, obstacle: str | None
+) -> TensorVariable:
+    """Return the log density of y under independent noise, which may be zero."""
+    process, now = spec.process, situation(spec, inputs, obstacle)
 
-    def usual(inputs: Inputs) -> Any:
-        return filter_for(spec, inputs, obstacle).logp(y)
+    def logp(inputs: Inputs, y: TensorVariable) -> TensorVariable:
+        return _filter(process, inputs, now).logp(y)
 
-    process = spec.process
-    if not can_solve(process) or is_never_zero(inputs.noise):
-        return usual(inputs)
-    now = situation(spec, inputs, obstacle)
-    route, exact = choose_route(process, now), ExactRows(spec, inputs, y, now)
-    if not exact.are_solved(route):
-        return exact.guarded(usual)
-    if route.split.regressed:
-        now = now._replace(obstacle=WITHOUT_VARIANCE, noisy=False)
-        warn_if_slow(spec, now, choose_route(process, now))  # which may refuse
-    return SolvingFilter(process, spec.with_variance(inputs)).logp(y)
+    variances, is_fixed = spec.with_variance(inputs), isinstance(inputs.noise, Constant)
+    if (is_fixed and now.noisy) or not needs_floor(process, inputs.parameters, *rows_of(inputs)):
+        return logp(variances, y)
+    expects_zeros = not now.noisy or not (spec.noisy or is_known(inputs.noise))
+    return floored_logp(logp, process, variances, y, expects_zeros=expects_zeros)
 
 
 def _held_rows(process: Traced, split: Split, inputs: Inputs, now: Situation) -> Inputs:
@@ -123,7 +119,7 @@ def _held_rows(process: Traced, split: Split, inputs: Inputs, now: Situation) ->
     if not (now.changeable and needs_fixed_rows(process, split)):
         return inputs
     same = equals(inputs.x, now.x) & equals(inputs.group, now.known_group)  # type: ignore[arg-type]
-    offset = inputs.offset + checked(_unchanged, same)
+    offset = inputs.offset + _unchanged(pt.switch(same, 0.0, np.nan), same)  # JAX gets the NaN
     return inputs.but(x=pt.constant(now.x), group=pt.constant(now.known_group), offset=offset)
 
 
@@ -158,10 +154,9 @@ def conditioner(
     obstacle = spec.obstacle if spec.correlated else None  # any other is met draw by draw
     now = Situation(rows.size, x, rows.group, rows.group, obstacle, noisy, apart=False)
     split = choose_route(process, now._replace(points=points, by_group=by_group)).split
-    kind = whitener(process, plain=plain and not can_solve(process))
+    kind = whitener(process, plain=plain)
     make: Callable[..., Conditioner] = partial(Regressed, split=split) if split.regressed else kind
-    if spec.correlated:
-        make = partial(Correlated, kind=kind)
+    make = partial(Correlated, kind=kind) if spec.correlated else partial(Floored, make=make)
     return Moving(process, rows, new, make) if moving else make(process, rows, new)
 
 

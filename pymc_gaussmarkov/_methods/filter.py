@@ -14,8 +14,8 @@ from pymc_gaussmarkov._terms.order import Order
 # A value that the model already determines may differ from its prediction by this much, relatively.
 ROUNDING = 1e-12
 
-# The same where other rows determine it by their loadings, whose differences are divided by. It
-# serves where nobody has foreseen such rows, as when a noise that is a free input is given as zero.
+# In the regression, a row with no variance of its own is a constraint. It repeats earlier ones if
+# no more than this share of it is left once they have been subtracted.
 SOLVED_ROUNDING = 1e-9
 
 # A sum that cancels to this share of its parts is zero, and only rounding is left.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pytensor.scalar as ps
@@ -19,11 +19,15 @@ from pytensor.graph import (
 )
 from pytensor.graph.traversal import toposort
 from pytensor.graph.utils import MissingInputError
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_gaussmarkov._support.compat import interpret
 from pymc_gaussmarkov._support.pymc_internals import is_random, support_point
+
+# Much code serves both a graph and a block of draws, and so takes a tensor or an array.
+Values: TypeAlias = TensorVariable | np.ndarray
 
 
 def as_plain_tensor(variable: Variable) -> Any:
@@ -211,3 +215,11 @@ def has_varying_shapes(outputs: Sequence[Any], inputs: Collection[Any]) -> bool:
         not isinstance(node.op, Shape | Shape_i) and set(inputs).intersection(node.inputs)
         for node in toposort(shapes)
     ) or bool(set(inputs).intersection(shapes))
+
+
+def equals(tensor: Any, value: np.ndarray) -> Any:
+    """Whether a tensor of any shape is this array, as a tensor."""
+    # The padding makes the shapes agree, so that a difference in size is no error.
+    padded = pt.concatenate([as_plain_tensor(tensor).ravel(), value.ravel()])[: value.size]
+    same = pt.eq(padded, value.ravel()) | (pt.isnan(padded) & np.isnan(value.ravel()))
+    return pt.eq(as_plain_tensor(tensor).size, value.size) & pt.all(same)

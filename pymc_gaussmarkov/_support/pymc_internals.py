@@ -14,7 +14,6 @@ from pymc.distributions.distribution import support_point
 from pymc.distributions.moments.means import mean as expected_value
 from pymc.distributions.shape_utils import _change_dist_size as resize_dispatch
 from pymc.initial_point import InitialPoint
-from pymc.logprob.abstract import ValuedRV
 from pymc.logprob.abstract import _logprob as logp_dispatch
 from pymc.logprob.transform_value import TransformedValue
 from pymc.model.core import MODEL_MANAGER, BlockModelAccess
@@ -63,11 +62,6 @@ def run_in_python_under_numba(op_type: type[Op]) -> None:
 def is_random(variable: Variable) -> bool:
     """Whether it is a random variable, of ``pymc.dims`` too."""
     return variable.owner is not None and isinstance(variable.owner.op, RNGConsumerOp)
-
-
-def is_valued(variable: Variable) -> bool:
-    """Whether it stands for a random variable's value, while a logp graph is being built."""
-    return variable.owner is not None and isinstance(variable.owner.op, TransformedValue | ValuedRV)
 
 
 def current_model() -> Any:

@@ -33,6 +33,7 @@ class Spec:
     lacking: Mapping[str, np.ndarray]  # by input, the rows without y where a value stands in
     columns: tuple[str, ...]  # the per-row arguments that came with shape (n, 1)
     coefficients: Mapping[str, tuple[Any, ...]]  # their labels, by the name of each Regression
+    noisy: bool  # every row has noise at typical values of the model's variables
     separable: bool | None  # every row has variance apart from the shared terms; None if unknown
     half_seen: Mapping[str | None, int]  # by a season's name, a harmonic too fast for regular x
 

@@ -78,6 +78,12 @@ class StateSpace:
         """Where each term's f stands in the stacked state."""
         return [sum(rows for rows, _ in self.shapes[:i]) for i in range(len(self.shapes))]
 
+    @property
+    def sizing_ports(self) -> list[Port]:
+        """Return the ports that tell a sweep how many rows and copies there are, read or not."""
+        ports = Port(SHARED, self.shared, SHARED), Port(GROUPED, self.grouped, GROUP), Port("x")
+        return [port for port in ports if port.width]
+
     def steps(
         self,
         x_previous: Scalar,

@@ -14,8 +14,6 @@ from tests.generator import season
 from tests.helpers import draws_of
 from tests.hierarchy import At, Hierarchy
 
-pytestmark = pytest.mark.filterwarnings("ignore:row .* has no noise")
-
 
 @pytest.fixture
 def passes(monkeypatch):

@@ -11,21 +11,23 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import pymc_gaussmarkov as gm
+from pymc_gaussmarkov._distributions.random_variable import spec_and_inputs
 from pymc_gaussmarkov._distributions.reparametrize.copies import with_transforms
 from pymc_gaussmarkov._distributions.reparametrize.model import _split
 from pymc_gaussmarkov._distributions.transforms import Steering
 from pymc_gaussmarkov._methods import routes
+from pymc_gaussmarkov._methods.floor import needs_floor
 from pymc_gaussmarkov._methods.regression.latent import Summary
 from pymc_gaussmarkov._methods.root import Guide
 from pymc_gaussmarkov._support.compat import interpret
-from tests import oracle
-from tests.generator import informative, pick, random_hierarchy, scale_of, season
+from tests import oracle, square_root
+from tests.generator import distinct, informative, pick, random_hierarchy, scale_of, season
 from tests.helpers import mostly_slow, prefer
 from tests.hierarchy import At, Hierarchy
 
 SEEDS = range(*map(int, os.environ.get("SEEDS", "0:10").split(":")))
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:this variable will be slow", "ignore:row .* has no noise", "error:reparametrize leaves"
+    "ignore:this variable will be slow", "error:reparametrize leaves"
 )
 _SLOWEST_ROUTE = 1.0  # seconds
 
@@ -60,7 +62,7 @@ def our_logp(h, distribution, **arguments):
     return interpret([s], [logp, pt.grad(logp, s)])
 
 
-def each_route(monkeypatch, least=1):
+def each_route(monkeypatch):
     """Takes them in turn, cheapest first, as many as the last choice had."""
     offered, turn = [None], 0
 
@@ -70,7 +72,7 @@ def each_route(monkeypatch, least=1):
         return offered[turn % len(offered)]
 
     monkeypatch.setattr(routes, "_cheapest", cheapest)
-    while turn < max(len(offered), least):
+    while turn < len(offered):
         yield turn
         turn += 1
 
@@ -80,68 +82,45 @@ def reordered(h, rng):
     return replace(h, terms=terms).shuffled(rng.permutation(len(h.y)))
 
 
-def assert_has_no_density(h, error):
-    """The one kind that is refused, as the manual says: a large panel whose own terms fix rows."""
-    assert "neither noise nor variance of their own" in str(error)
-    assert (h.noise.any(), bool(h.rows.loadings), h.groups > 50) == (False, True, True)
-    own = {name: case for name, case in h.terms.items() if name not in h.shared}
-    assert informative(replace(h, terms=own)) is None
+def with_floor(h):
+    """The distinct rows, with the noise that the manual says they get."""
+    spec, inputs = spec_and_inputs(h.model()["y"])
+    if h.noise.any() or not needs_floor(spec.process, inputs.parameters, *h.rows[:2]):
+        return distinct(h)
+    return replace(own := distinct(h), noise=own.noise + 1e-8 * np.nanstd(h.y))
 
 
 def check_density(h, rng, monkeypatch):
-    """Every route has its own order of the terms and of the rows. Where dense matrices do not fit,
-    the first stands in for them."""
+    """Every route has its own order of the terms and of the rows."""
     dense, ones = informative(h), np.ones(len(h.terms))
-    expected = dense and dense_logp_and_gradient(dense)
-    first_fall = None
-    for turn in each_route(monkeypatch, least=1 if dense else 2):
+    logp, gradient = (
+        dense_logp_and_gradient(dense) if dense else square_root.logp_and_gradient(with_floor(h))
+    )
+    for turn in each_route(monkeypatch):
         h = reordered(h, rng)
         noise = {"noise_sigma": h.noise} if h.noise.any() or turn % 2 else {}
-        try:
-            function = our_logp(h, gm.NoisyGaussMarkov if noise else gm.GaussMarkov, **noise)
-            found = function(ones)
-        except ValueError as error:
-            return assert_has_no_density(h, error)
-        logp, gradient = expected = expected or found
-        assert np.isfinite(found[0])
-        if dense or h.noise.any() or not h.rows.loadings:
-            assert_allclose(found[0], logp, rtol=1e-7, atol=1e-6)
-        else:  # the order decides which rows are the free ones, and so a constant in logp
-            fall = found[0] - function(2 * ones)[0]
-            assert_allclose(fall, first_fall := first_fall or fall, rtol=1e-7, atol=1e-6)
+        function = our_logp(h, gm.NoisyGaussMarkov if noise else gm.GaussMarkov, **noise)
+        found = function(ones)
+        assert_allclose(found[0], logp, rtol=1e-7, atol=1e-6)
         assert_allclose(found[1], gradient, rtol=1e-5, atol=1e-5)
         way = 1e-4 * rng.normal(size=len(ones))
         change = (function(ones + way)[0] - function(ones - way)[0]) / 2
         assert_allclose(found[1] @ way, change, rtol=1e-4, atol=1e-7)
-    if not h.noise.any():
-        check_an_unforeseen_zero(h, gradient, has_density=bool(dense))
-
-
-def check_an_unforeseen_zero(h, gradient, has_density):
-    function = our_logp(h, gm.NoisyGaussMarkov, noise_sigma=lambda s: abs(s[0] - 1))
-    try:
-        logp, found = function(np.ones(len(h.terms)))
-    except ValueError as error:
-        if has_density or "could not be told from the model" not in str(error):
-            raise
-    else:
-        assert np.isfinite(logp)
-        assert_allclose(found, gradient, rtol=1e-5, atol=1e-5)
+    if not h.noise.any():  # the same, with a zero that shows only when logp is evaluated
+        found = our_logp(h, gm.NoisyGaussMarkov, noise_sigma=lambda s: abs(s[0] - 1))(ones)
+        assert_allclose(found[0], logp, rtol=1e-7, atol=1e-6)
+        assert_allclose(found[1], gradient, rtol=1e-5, atol=1e-5)
 
 
 def check_moments(h, rng, monkeypatch):
     x = rng.uniform(0, 1.2 * h.rows.x.max() + 1, 5)
     at = At(x, rng.integers(h.groups, size=5), {k: rng.normal(size=5) for k in h.rows.loadings})
-    if expected := informative(h):
-        mean, cov = expected.posterior(at)
-        expected = mean, cov.diagonal()
-    for _ in each_route(monkeypatch, least=1 if expected else 2):
-        try:
-            with reordered(h, rng).model():
-                found = gm.conditional_moments({}, x, group=at.group, loadings=at.loadings)
-        except routes.TooLargeError as error:
-            return assert_has_no_density(h, error)
-        mean, variance = expected = expected or (found.f_mean, found.f_var)
+    if dense := informative(h):
+        mean, cov = dense.posterior(at)
+    mean, variance = (mean, cov.diagonal()) if dense else square_root.moments(with_floor(h), at)
+    for _ in each_route(monkeypatch):
+        with reordered(h, rng).model():
+            found = gm.conditional_moments({}, x, group=at.group, loadings=at.loadings)
         assert_allclose(found.f_mean, mean, rtol=1e-6, atol=1e-6)
         assert_allclose(found.f_var, variance, rtol=1e-6, atol=1e-6)
 
@@ -206,6 +185,19 @@ def test_against_dense_matrices(check, seed, monkeypatch):
     check(random_hierarchy(rng), rng, monkeypatch)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_two_oracles_agree_where_both_serve(seed):
+    rng = np.random.default_rng(seed)
+    while (h := informative(random_hierarchy(rng))) is None:
+        pass
+    assert_allclose(
+        *(np.hstack(f(h)) for f in (square_root.logp_and_gradient, dense_logp_and_gradient)),
+        rtol=1e-6,
+    )
+    mean, cov = h.posterior(at := h.shuffled([0, 1]).rows)
+    assert_allclose(square_root.moments(h, at), [mean, cov.diagonal()], rtol=1e-6, atol=1e-8)
+
+
 @pytest.mark.parametrize("seed", mostly_slow([96, 138, 619], 96))
 def test_long_chains_of_rows_that_solve_for_loaded_terms(seed):
     """Without noise, the path is the limit of that with a little."""
@@ -227,9 +219,7 @@ def test_long_chains_of_rows_that_solve_for_loaded_terms(seed):
     assert_allclose(exact[1], near[1], rtol=1e-6)
 
     wrong = replace(h, y=h.y + np.sin(np.arange(len(h.y))))
-    assert our_logp(wrong, gm.NoisyGaussMarkov, noise_sigma=0)(ones)[0] == -np.inf
-    with pytest.raises(ValueError, match="impossible"):
-        gm.conditional_moments({}, **at, model=wrong.model())
+    assert our_logp(wrong, gm.NoisyGaussMarkov, noise_sigma=0)(ones)[0] < -1e12
 
 
 def test_each_row_of_a_large_panel_given_the_others_at_a_tiny_noise():

@@ -1,5 +1,7 @@
 """Data without noise at tied x, in random sums and panels, against dense matrices."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -61,18 +63,27 @@ def test_nor_under_jax(seed, route):
 
 @pytest.mark.parametrize("seed", mostly_slow(range(6), 0))
 def test_rows_that_follow_from_others_by_their_loadings(seed):
-    """Two rows at an x give both paths there, so a third adds nothing, and nor does a fourth."""
+    """Two rows at an x give both paths there, so a third and a fourth add only a constant."""
     rng, x = np.random.default_rng(seed), np.tile(np.arange(40.0), 4)
     loading, paths = rng.normal(size=160), rng.normal(size=(2, 40))
     terms = {"a": oracle.CASES["matern12"], "b": oracle.CASES["matern32"]}
     y = np.tile(paths[0], 4) + loading * np.tile(paths[1], 4)
     h = Hierarchy(terms, {}, At(x, np.zeros(160, int), {"b": loading}), y, 0 * y, 1)
-    with pytest.warns(RuntimeWarning, match="row 80 has no noise.* drop the 80 rows"):
-        model = h.model()
-    with pytest.warns(RuntimeWarning, match="row 80 has no noise"):  # before it has any data
-        gm.NoisyGaussMarkov.dist(h.process(), x, noise_sigma=0, loadings={"b": loading})
     enough, at = h.shuffled(np.arange(80)), At(x[:40] + 0.5, np.zeros(40, int), {"b": 1.0})
-    assert_allclose(model_logp(model), oracle.logp(enough.y, *enough.of_y()), rtol=1e-7)
+    other = {"a": {"eta": 2.0}, "b": {"ls": 0.5}}
+    model, (ours, dense) = (
+        h.model(),
+        np.transpose(
+            [
+                (
+                    model_logp(replace(h, changes=c).model()),
+                    oracle.logp(enough.y, *replace(enough, changes=c).of_y()),
+                )
+                for c in ({}, other)
+            ]
+        ),
+    )
+    assert_allclose(np.diff(ours), np.diff(dense), rtol=1e-7)  # logp's constant is a convention
     found = gm.conditional_moments({}, at.x, loadings=at.loadings, model=model)
     assert_allclose(found.f_mean[0], enough.posterior(at)[0], rtol=1e-6, atol=1e-6)
 
@@ -86,11 +97,12 @@ def test_their_gradient_is_that_of_the_free_rows(mode):
     process = gm.Matern12(eta=s, ls=2) + gm.Matern12(eta=1, ls=s, name="b")
     rows = {"noise_sigma": 0, "loadings": {"b": pytensor.shared(loading)}, "size": 2}
     logp = pm.logp(gm.NoisyGaussMarkov.dist(process, pytensor.shared(x), **rows), y).sum()
-    found = pytensor.function([s], [logp, pt.grad(logp, s)], mode=mode)(0.7)
+    function = pytensor.function([s], [logp, pt.grad(logp, s)], mode=mode)
 
     def dense(s):
         apart, z = abs(x[:12, None] - x[:12]), loading[:12]
         cov = s**2 * jnp.exp(-apart / 2) + np.outer(z, z) * jnp.exp(-apart / s)
         return jax.scipy.stats.multivariate_normal.logpdf(y[:, :12], np.zeros(12), cov).sum()
 
-    assert_allclose(found, jax.value_and_grad(dense)(0.7), rtol=1e-7)
+    assert_allclose(function(0.7)[1], jax.grad(dense)(0.7), rtol=1e-7)
+    assert_allclose(function(0.7)[0] - function(1.3)[0], dense(0.7) - dense(1.3), rtol=1e-7)

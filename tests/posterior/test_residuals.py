@@ -96,9 +96,7 @@ def test_correlated_errors():
     check_against_dense(example(), root @ root.T + 0.05 * np.eye(26))
 
 
-@pytest.mark.filterwarnings(
-    "ignore:this variable will be slow", "ignore:harmonics of", "ignore:row .* has no noise"
-)
+@pytest.mark.filterwarnings("ignore:this variable will be slow", "ignore:harmonics of")
 @pytest.mark.parametrize("seed", mostly_slow(range(8)))
 def test_realistic_shapes(seed):
     rng = np.random.default_rng(seed)

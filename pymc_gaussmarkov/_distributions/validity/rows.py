@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from pymc_gaussmarkov._methods.choice import situation
 from pymc_gaussmarkov._methods.conditioner import Draws, Rows
-from pymc_gaussmarkov._methods.looped.conditioning import Looped
-from pymc_gaussmarkov._methods.looped.solving import can_solve
-from pymc_gaussmarkov._methods.routes import own_terms
+from pymc_gaussmarkov._methods.routes import choose_route, own_terms
 from pymc_gaussmarkov._methods.sequential import whitener
 from pymc_gaussmarkov._support.graphs import current_value, typical_values
-from pymc_gaussmarkov._support.notices import warn
 from pymc_gaussmarkov._terms.order import repeats, sort_order
 from pymc_gaussmarkov._terms.spec import Spec
 from pymc_gaussmarkov._terms.values import Inputs
@@ -45,25 +43,6 @@ def is_separable(spec: Spec, inputs: Inputs, y: np.ndarray | None) -> bool | Non
     return not whitener(own)(own, rows, None).solved_rows(Draws.blank(draw, y, rows.size)).any()
 
 
-def warn_of_solved_rows(spec: Spec, inputs: Inputs, y: np.ndarray | None, rows: Rows) -> None:
-    """Only data that agree to about eight digits are then possible."""
-    process, noise = spec.process, current_value(inputs.noise)
-    is_latent = y is None and spec.noise is None  # any other may yet be given data
-    if is_latent or noise is None or noise.all() or not can_solve(process):
-        return
-    if (process.is_shared and spec.separable) or (draw := typical_draw(spec, inputs)) is None:
-        return
-    whole, draws = Looped(process, rows, None), Draws.blank(draw, y, rows.size)
-    if whole.solves(draws):
-        solved = np.flatnonzero(whole.solved_rows(draws))
-        warn(
-            f"row {solved[0]} has no noise, and follows from other rows, by their loadings or as "
-            "points of a season. Such data have no density, and any rounding in them is a "
-            f"contradiction; allow some noise, or drop the {len(solved)} rows of that kind",
-            RuntimeWarning,
-        )
-
-
 def refuse_degenerate(spec: Spec, inputs: Inputs) -> None:
     """A sampler cannot move a centred path whose density is a spike in some direction."""
     if (rows := known_rows(inputs)) is None:
@@ -77,6 +56,7 @@ def refuse_degenerate(spec: Spec, inputs: Inputs) -> None:
     free = spec.process.is_shared and spec.separable and own_terms(spec.process)
     if free or (draw := typical_draw(spec, inputs)) is None:
         return
+    choose_route(spec.process, situation(spec, inputs, spec.obstacle))  # which refuses a huge state
     whole = whitener(spec.process)(spec.process, rows, None)
     if len(fixed := np.flatnonzero(whole.determined(Draws.blank(draw, None, rows.size)))):
         raise ValueError(

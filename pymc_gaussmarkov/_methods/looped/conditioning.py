@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_gaussmarkov._methods.conditioner import (
-    Ahead,
     Conditioner,
     Draws,
     HeldOut,
@@ -22,13 +21,11 @@ from pymc_gaussmarkov._methods.conditioner import (
     with_missing_rows,
 )
 from pymc_gaussmarkov._methods.filter import Innovations
-from pymc_gaussmarkov._methods.gains import Windows
 from pymc_gaussmarkov._methods.leaving_out import mend
 from pymc_gaussmarkov._methods.looped import plan as p
 from pymc_gaussmarkov._methods.looped import segment as s
 from pymc_gaussmarkov._methods.looped.kernels import FILTER, SIMULATE, run
 from pymc_gaussmarkov._methods.looped.slopes import slopes
-from pymc_gaussmarkov._methods.looped.solving import WIDER, can_solve, rounding, without_solved
 from pymc_gaussmarkov._methods.looped.tables import Tables
 from pymc_gaussmarkov._terms.coefficients import coefficient_mean, state_loadings
 from pymc_gaussmarkov._terms.ports import join
@@ -239,7 +236,7 @@ class Looped(Simulating, Whitener):
         )
 
     def moments(self, draws: Draws, readout: Readout) -> Moments:
-        mean, variance = self.smooth(self._with_rounding(draws)[0], readout).given_all
+        mean, variance = self.smooth(draws, readout).given_all
         return Moments(mean[:, 0], variance)
 
     def _fix_one_another(self, draws: Draws) -> bool:
@@ -247,19 +244,6 @@ class Looped(Simulating, Whitener):
         if not (fixed := self.solved_rows(draws)).any():
             return False
         return bool((self.filter(draws._replace(y=np.where(fixed, draws.y, np.nan)))[1] > 0).any())
-
-    def solves(self, draws: Draws) -> bool:
-        return can_solve(self.process) and self._fix_one_another(draws)
-
-    def _with_rounding(self, draws: Draws) -> tuple[Draws, ...]:
-        """The draws; or if rows solve for some terms, those with y's rounding and with more."""
-        if not self.solves(draws):
-            return (draws,)
-        noise = per_point(draws.inputs.noise)
-        floor = np.broadcast_to(rounding(draws.y), draws.y.shape) * (noise == 0)
-        both = draws.but(noise=noise + floor), draws.but(noise=noise + WIDER * floor)
-        self._errors(*both)  # which refuses contradictions
-        return both
 
     def drowned(self, smoothed: Smoothed) -> np.ndarray:
         """The rows whose precision given the others is, in some draw, another row's rounding."""
@@ -280,16 +264,9 @@ class Looped(Simulating, Whitener):
         self, draws: Draws, readout: Readout, given: str, helper: Conditioner | None = None
     ) -> HeldOut:
         """A ``helper`` with the same rows does the passes that leave some out."""
-
-        def find(own: Draws) -> tuple[HeldOut, Smoothed]:
-            smoothed = self.smooth(own, readout, so_far=given == "so_far")
-            held = smoothed.others if given == "others" else smoothed.past
-            return held._replace(mean=held.mean[:, 0], error=held.error[:, 0]), smoothed
-
-        draws, *wider = self._with_rounding(draws)
-        held, smoothed = find(draws)
-        if wider:
-            held = HeldOut(*held[:2], *without_solved(*held[2:], find(*wider)[0].error_variance))
+        smoothed = self.smooth(draws, readout, so_far=given == "so_far")
+        held = smoothed.others if given == "others" else smoothed.past
+        held = held._replace(mean=held.mean[:, 0], error=held.error[:, 0])
         if given != "others":
             return held
         lost, exact = self.drowned(smoothed), draws.exact()
@@ -297,30 +274,18 @@ class Looped(Simulating, Whitener):
             lost |= exact.any(axis=0)
         return mend(helper or self, draws, readout, held, lost)
 
-    def jumps(self, draws: Draws) -> np.ndarray:
-        return super().jumps(self._with_rounding(draws)[0])
-
-    def ahead(self, draws: Draws, windows: Windows) -> Ahead:
-        near, *wider = self._with_rounding(draws)
-        found = super().ahead(near, windows)
-        if not wider:
-            return found
-        errors = without_solved(*found[:2], super().ahead(wider[0], windows).variance)
-        return Ahead(*errors, windows.later(self.log_density(draws)))
-
-    def _errors(self, draws: Draws, wider: Draws | None = None) -> tuple[np.ndarray, np.ndarray]:
+    def _errors(self, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
         """The innovations at the rows, and their variances."""
         v, S = self.filter(draws)
-        v, S = without_solved(v[:, 0], S, self.filter(wider)[1]) if wider else (v[:, 0], S)
-        refuse_faults(draws, ~np.isfinite(S), (S == 0) & (v != 0))
-        return v[:, self.at_rows], S[:, self.at_rows]
+        refuse_faults(draws, ~np.isfinite(S), (S == 0) & (v[:, 0] != 0))
+        return v[:, 0, self.at_rows], S[:, self.at_rows]
 
     def log_density(self, draws: Draws) -> np.ndarray:
-        v, S = self._errors(*self._with_rounding(draws))
+        v, S = self._errors(draws)
         return HeldOut(v, S, v, S).log_density()
 
     def white(self, draws: Draws) -> np.ndarray:
-        v, S = self._errors(*self._with_rounding(draws))
+        v, S = self._errors(draws)
         return v * np.sqrt(reciprocal(S))
 
     def determined(self, draws: Draws) -> np.ndarray:

@@ -35,13 +35,14 @@ from pymc_gaussmarkov._support.numba_internals import inner
 # Matrices in ``Work.factors``: the transposes of the Gram–Schmidt residuals and of the predicted L.
 RESIDUALS, PREDICTED, PRODUCT = range(3)
 
-# Without noise, a variance that is this share of its parts' is zero. Below it, rounding would pass
-# for information at a repeated x. Above it, a close x would pass for a repeat.
+# An entry of the state that keeps less than this share of its variance, given the entries before
+# it, is determined by them. Below it rounding would pass for information, and above it a close x
+# would pass for a repeat.
 DETERMINED = 1e-26
 
-# The same for a row with no shock of its own: a repeat, or one that follows from others by their
-# loadings. Solving for the terms divides by small differences, which magnifies the rounding.
-_SOLVED = 1e-20
+# A row with neither noise nor a shock is determined if its variance is under this share of its
+# terms'. The bound is looser, because the rows before it have magnified the rounding.
+_REPEATED = 1e-20
 
 
 @inner
@@ -100,33 +101,31 @@ def _project(target: np.ndarray, transposed: np.ndarray, vector: np.ndarray, siz
 
 
 @inner
-def _negligible(work: Work, plan: np.ndarray, t: int) -> float:
+def _has_shock(work: Work, plan: np.ndarray, t: int) -> bool:
+    """Return whether f gains new variance at this row."""
     (table, _, places, _, steps, _), is_shocked = work.table, False
     for e in section(plan, p.SHOCKS):
         i, at = places[plan[e, LAYER], t] + plan[e, I], steps[SPAN, 1] + steps[OF_ROW, t]
         is_shocked |= (work.h[t, i] * table[plan[e, A], at] * table[plan[e, B], at]).real != 0
-    return DETERMINED if is_shocked else _SOLVED
+    return is_shocked
 
 
 @inner
-def _drop_rounding(work: Work, plan: np.ndarray, t: int, r: Any) -> None:
-    """Where the noise cannot hide it, a share of S that is only rounding must not count.
+def _drop_rounding(work: Work, size: int, t: int) -> None:
+    """Zero the shares of S that are only rounding, in a row with neither noise nor a shock.
 
     An entry of L may itself be what is left of a cancellation, so its own column cannot tell.
     """
     g, variances, gross = work.vectors[s.G], work.vectors[s.VARIANCES], 0.0
-    size = plan[0, p.SIZE]
     for i in range(size):
         if work.h[t, i] != 0:
             for j in range(i + 1):
                 gross += (
                     variances[j].real * (work.factors[PREDICTED, j, i] * work.h[t, i]).real ** 2
                 )
-    if r.real <= DETERMINED * gross:
-        floor = gross * _negligible(work, plan, t)
-        for j in range(size):
-            if variances[j].real * g[j].real ** 2 <= floor:
-                g[j] -= g[j].real * (variances[j].real != 0)
+    for j in range(size):
+        if variances[j].real * g[j].real ** 2 <= _REPEATED * gross:
+            g[j] -= g[j].real * (variances[j].real != 0)
 
 
 @inner
@@ -140,7 +139,8 @@ def _observe(work: Work, plan: np.ndarray, t: int) -> Any:
     clear(g, work.h.shape[1])
     if seen:
         _project(g, work.factors[PREDICTED], work.h[t], size)
-        _drop_rounding(work, plan, t, r)
+        if r.real == 0 and not _has_shock(work, plan, t):
+            _drop_rounding(work, size, t)
     alpha[size] = r * seen
     for j in range(size - 1, -1, -1):
         dg[j] = work.vectors[s.VARIANCES, j] * g[j]
@@ -162,21 +162,6 @@ def _update(work: Work, size: int, span: int) -> None:
 
 
 @inner
-def _settle(work: Work, state: np.ndarray, size: int) -> None:
-    """An entry of the state that a row without noise has fixed keeps no trace of the others.
-
-    Later there would be nothing to measure that trace against, and it would pass for a variance.
-    """
-    for i in range(size):
-        if state[-1, i].real == 0:
-            left = 0.0
-            for j in range(i):
-                left += state[-1, j].real * state[j, i].real ** 2
-            for j in range(i * (left <= _SOLVED * work.vectors[s.PARTS, i].real)):
-                state[j, i] -= state[j, i].real * (state[-1, j].real != 0)
-
-
-@inner
 def forward(work: Work, plan: np.ndarray, count: int) -> None:
     size, width, alpha = plan[0, p.SIZE], work.h.shape[1], work.vectors[s.ALPHA]
     for t in range(count):
@@ -191,8 +176,6 @@ def forward(work: Work, plan: np.ndarray, count: int) -> None:
             assign(state[j], 1.0 + 0.0 * variance, work.factors[PREDICTED, j], width)
             kept = alpha[j + 1] / alpha[j] if alpha[j] != 0 else 1.0
             state[-1, j] = work.vectors[s.VARIANCES, j] * kept
-        if plan[0, p.LOADED] and alpha[size] == 0 and variance != 0:
-            _settle(work, state, size)
         s.innovate(work, plan, t, variance)
 
 

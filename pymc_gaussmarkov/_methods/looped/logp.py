@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._methods.filter import (
@@ -21,12 +20,6 @@ from pymc_gaussmarkov._methods.filter import (
 )
 from pymc_gaussmarkov._methods.looped import plan as p
 from pymc_gaussmarkov._methods.looped.recipe import Recipe
-from pymc_gaussmarkov._methods.looped.solving import (
-    WIDER,
-    on_the_support,
-    rounding,
-    without_solved,
-)
 from pymc_gaussmarkov._methods.looped.tables import Tables
 from pymc_gaussmarkov._sweeps import expr
 from pymc_gaussmarkov._sweeps.expr import all_of, less, ratio, where
@@ -59,12 +52,10 @@ def _density(v: Any, S: Any, *names: str) -> list[TensorVariable]:
 class LoopedFilter(Sequential):
     def __init__(self, process: Traced, inputs: Inputs) -> None:
         self.tables = Tables(process, inputs.x, inputs.group)
-        self.inputs, self.order = inputs, self.tables.order
-        self.recipe = Recipe(self.tables, inputs)
+        self.order, self.recipe = self.tables.order, Recipe(self.tables, inputs)
 
-    def _filter(self, y: TensorVariable, noise: Any = None) -> tuple[Any, Any]:
-        recipe = self.recipe if noise is None else Recipe(self.tables, self.inputs.but(noise=noise))
-        result = recipe.filter(p.ROWS, 2, as_port(self.order, y), {p.CENTRED: 1})
+    def _filter(self, y: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
+        result = self.recipe.filter(p.ROWS, 2, as_port(self.order, y), {p.CENTRED: 1})
         return result[:, :1], result[:, 1:]
 
     def logp(self, y: TensorVariable) -> TensorVariable:
@@ -90,17 +81,3 @@ class LoopedFilter(Sequential):
         data, header = as_port(self.order, y), {p.CENTRED: 1, p.GAINS: True}
         result = self.recipe.filter(p.ROWS, 2 + size + len(copies), data, header)
         return Innovations(result.squeeze(0), entries, self.tables.places, size)
-
-
-class SolvingFilter(LoopedFilter):
-    """It takes y's rounding as noise, if without that some row is fixed."""
-
-    def logp(self, y: TensorVariable) -> TensorVariable:
-        noise = self.inputs.noise
-        is_fixed = pt.eq(self._filter(y)[1], 0) & ~pt.isnan(as_port(self.order, y))
-        floor = disconnected_grad(rounding(y).max() * is_fixed.any())
-        (v, S), (_, wider) = (
-            self._filter(y, pt.switch(pt.eq(noise, 0), k * floor, noise)) for k in (1, WIDER)
-        )
-        (every,), (free,) = _density(v, S, "logp"), _density(*without_solved(v, S, wider), "logp")
-        return totals_like(on_the_support(every, free, S, wider, floor), y)

@@ -31,7 +31,7 @@ READOUTS = 5  # c[i] += a b, where c · state is what a smoother is asked for
 COPIES = 6  # the result gets line a too; i is 1 for a line of A
 GIVEN = 7  # line a is number j of source i; b is 1 for a parameter that is no constant
 JOBS = 8  # a sweep writes some lines; these entries have columns of their own
-_WIDTH = 15
+_WIDTH = 14
 
 # The sources of given lines. A parameter is one number for all rows.
 PARAMETER, VARYING, XS, FIXED = range(4)
@@ -53,8 +53,7 @@ ALIKE = 8  # equal steps have equal A and Q
 SHIFTING = 9  # the places differ between rows
 LOADINGS_VARY, MOVES_VARY = 10, 11  # h, and A, need an adjoint
 BY_GROUP = 12  # the places or some parameters differ between groups
-LOADED = 13  # some term has a loading
-SO_FAR = 14  # a smoother's lines for the past know the row itself too
+SO_FAR = 13  # a smoother's lines for the past know the row itself too
 
 # What a kernel is asked for, as bits of the first number of its last argument.
 ROWS = 1  # the result for each row

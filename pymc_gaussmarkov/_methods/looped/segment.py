@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_gaussmarkov._methods.filter import ROUNDING, SOLVED_ROUNDING
+from pymc_gaussmarkov._methods.filter import ROUNDING
 from pymc_gaussmarkov._methods.looped import plan as p
 from pymc_gaussmarkov._methods.looped.banded import (
     clear_bands,
@@ -257,7 +257,7 @@ def innovate(work: Work, plan: np.ndarray, t: int, variance: Any) -> None:
                 magnitude = abs(level)
                 for i in range(size):
                     magnitude += abs(item(work.h, (t, i)) * item(slots, (here, size + c, i)))
-                v *= abs(v) > (SOLVED_ROUNDING if plan[0, p.LOADED] else ROUNDING) * magnitude
+                v *= abs(v) > ROUNDING * magnitude
         store(work.columns, (V, c, t), v)
         for j in range(0, width, lanes(slots)):
             at = here, size + c, j

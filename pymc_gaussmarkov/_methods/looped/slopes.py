@@ -12,7 +12,7 @@ from pymc_gaussmarkov._sweeps.expr import Program, Scalar, symbol
 from pymc_gaussmarkov._sweeps.kernel import run
 from pymc_gaussmarkov._sweeps.sweep import SHARED, Port, Sweep
 from pymc_gaussmarkov._terms.ports import copy_ports, features, for_each_copy
-from pymc_gaussmarkov._terms.state_space import FEATURES, GROUP, GROUPED, StateSpace
+from pymc_gaussmarkov._terms.state_space import FEATURES, StateSpace
 from pymc_gaussmarkov._terms.terms import Term
 from pymc_gaussmarkov._terms.values import Inputs
 
@@ -34,9 +34,7 @@ def _slope_sweep(space: StateSpace) -> Sweep:
         gradient = program.pull_back(values, [float(output == i) for i in range(count)])
         slopes.append(sum(gradient.get(key, 0.0) * slope for key, slope in by_x.items()))
     outputs = {Port("slopes", count - 1): slopes[:-1], Port("spread"): slopes[-1:]}
-    # The ports that nothing reads still say how many rows and copies there are.
-    sizes = [Port(SHARED, space.shared, SHARED), Port(GROUPED, space.grouped, GROUP), Port("x")]
-    return Sweep.record(outputs, inputs=[port for port in sizes if port.width])
+    return Sweep.record(outputs, inputs=space.sizing_ports)
 
 
 def slopes(term: Term, inputs: Inputs, x: np.ndarray, group: np.ndarray) -> np.ndarray:

@@ -148,7 +148,6 @@ class Tables:
             p.SIZE: self.size,
             p.REACH: max(1, *(abs(entry[p.I] - entry[p.J]) for entry in self.entries[p.MOVES])),
             p.SHOCK_COUNT: self.shocks,
-            p.LOADED: bool(self.loaded),
             p.SHIFTING: self.process.is_shared,
             p.BY_GROUP: self.process.is_shared or self.process.varies_by_group,
         }

@@ -24,7 +24,7 @@ from pymc_gaussmarkov._sweeps.op import apply_sweep
 from pymc_gaussmarkov._sweeps.sweep import SHARED, Port, Sweep
 from pymc_gaussmarkov._terms.coefficients import coefficient_mean
 from pymc_gaussmarkov._terms.ports import copy_ports, join
-from pymc_gaussmarkov._terms.state_space import GROUP, GROUPED, StateSpace
+from pymc_gaussmarkov._terms.state_space import GROUPED, StateSpace
 from pymc_gaussmarkov._terms.terms import Traced
 from pymc_gaussmarkov._terms.values import Inputs
 
@@ -63,9 +63,7 @@ def _root(space: StateSpace) -> list[Scalar]:
 @lru_cache(maxsize=256)
 def _sweep(space: StateSpace, lines: Callable[[StateSpace], list[Scalar]]) -> Sweep:
     values = lines(space)
-    # The ports that nothing reads still say how many rows and copies there are.
-    sizes = [Port(SHARED, space.shared, SHARED), Port(GROUPED, space.grouped, GROUP), Port("x")]
-    return Sweep.record({Port("lines", len(values)): values}, inputs=[p for p in sizes if p.width])
+    return Sweep.record({Port("lines", len(values)): values}, inputs=space.sizing_ports)
 
 
 def folded(tensor: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Rows without noise that other rows fix, however a model comes by them."""
+"""Noise-free rows that determine one another get a floor, however a model comes by them."""
 
 from dataclasses import replace
 
@@ -9,18 +9,21 @@ import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
 from pymc.model.transform.optimization import freeze_dims_and_data
-from pytensor.graph import ancestors
 
 import pymc_gaussmarkov as gm
-from pymc_gaussmarkov._methods.exact_rows import _foreseen, _still_free
 from tests import oracle
 from tests.generator import season
-from tests.helpers import INTERPRETED, fixed_model, logp_and_gradient, mostly_slow, prefer
+from tests.helpers import (
+    INTERPRETED,
+    evaluate,
+    fixed_model,
+    logp_and_gradient,
+    model_logp,
+    mostly_slow,
+)
 from tests.hierarchy import At, Hierarchy
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:this variable will be slow", "ignore:row .* has no noise", "ignore:Skipping"
-)
+pytestmark = pytest.mark.filterwarnings("ignore:this variable will be slow", "ignore:Skipping")
 WEIGHTS = np.array([0.3, -1.2, 0.8, 0.5, -0.4, 0.9, 0.2, -0.7])
 
 
@@ -157,46 +160,36 @@ WAYS = {way.__name__: after(way) for way in BY_DATA} | {
 }
 
 
-@pytest.mark.parametrize("way", WAYS)
-def test_a_small_model_is_right(way, monkeypatch):
-    prefer(monkeypatch, max)
-    function = compiled(WAYS[way](pairs(8)))
+def assert_the_season_is_known(function):
     (logp, slope), (further, _) = function(), function(eta_log__=np.log(2))
     assert_allclose(slope, slope_in_log_eta(), rtol=1e-6)
     assert_allclose(further - logp, 3 / 8 * (WEIGHTS[:4] ** 2).sum() - 4 * np.log(2), rtol=1e-5)
 
 
-@pytest.mark.parametrize("way", WAYS)
-def test_a_large_model_is_refused(way):
-    with pytest.raises(ValueError, match=r"nor variance of their own\. Allow some noise"):
-        compiled(WAYS[way](pairs(600)))
+@pytest.mark.parametrize("way", mostly_slow(WAYS, "by_x", "by_starts", "random noise"))
+@pytest.mark.usefixtures("route")
+def test_a_small_model_is_right(way):
+    assert_the_season_is_known(compiled(WAYS[way](pairs(8))))
 
 
-@pytest.mark.parametrize("mode", mostly_slow([INTERPRETED, "NUMBA"], INTERPRETED))
-def test_so_is_the_gradient_of_a_large_latent_path(mode):
-    h, eta, f = pairs(600), pt.dscalar(), pt.dvector()
-    with pm.Model(coords={"g": range(600)}):
-        rows = {"x": pm.Data("x", apart(h)), "loadings": h.rows.loadings, **h.arguments()}
-        path = gm.GaussMarkov.dist(h.process(year={"eta": eta}), **rows)
-        pm.set_data({"x": h.rows.x})
-    for slope in pt.grad(pm.logp(path, f), [eta, f]):
-        function = pytensor.function([eta, f], slope, mode=mode, on_unused_input="ignore")
-        with pytest.raises(ValueError, match="nor variance of their own"):
-            function(1.0, h.y)
+@pytest.mark.parametrize("way", mostly_slow(WAYS, "do"))
+def test_so_is_a_model_too_large_for_one_state(way):
+    assert_the_season_is_known(compiled(WAYS[way](pairs(600))))
 
 
 @pytest.mark.parametrize("mode", mostly_slow([INTERPRETED, "NUMBA", "JAX"], INTERPRETED))
-@pytest.mark.parametrize("way", BY_DATA)
-def test_a_function_that_was_compiled_before_refuses(way, mode):
+@pytest.mark.parametrize("way", mostly_slow(BY_DATA, by_noise, by_loading))
+def test_so_is_a_function_that_was_compiled_before_the_data_changed(way, mode):
     model, data = way(pairs(8))
     function = compiled(model, mode)
-    assert np.isfinite(function()[0])
     changed(model, **data)
-    if mode == "JAX":
-        assert not np.isfinite(function()[0])
-    else:
-        with pytest.raises(ValueError, match=r"rows without noise .* compile it again"):
-            function()
+    assert_the_season_is_known(function)
+
+
+def test_a_large_centred_path_without_a_density_is_refused():
+    h = pairs(600)
+    with pm.Model(coords={"g": range(600)}), pytest.raises(ValueError, match="centered=False"):
+        gm.GaussMarkov("f", h.process(), h.rows.x, loadings=h.rows.loadings, **h.arguments())
 
 
 def test_it_follows_data_that_leave_every_row_free(route):
@@ -209,52 +202,22 @@ def test_it_follows_data_that_leave_every_row_free(route):
     assert_allclose(function()[0], oracle.logp(h.y, *h.of_y()))
 
 
-@pytest.mark.parametrize(
-    ("noise", "checks"),
-    [
-        (lambda h: pm.HalfNormal("s", dims="g")[h.rows.group], set()),
-        (lambda h: pm.HalfNormal("s", shape=2)[pm.Bernoulli("z", 0.5)], set()),
-        (lambda h: pt.exp(pm.Normal("a") * pm.Data("w", h.y)), set()),
-        (lambda h: pt.sqrt(pm.HalfNormal("s") ** 2 + h.y**2), set()),
-        (lambda h: pm.HalfNormal("s") * pm.Data("w", 1 + h.y**2), {_still_free}),
-        (lambda h: pm.HalfNormal("s") * pm.Bernoulli("z", 0.5), {_foreseen}),
-        (lambda h: pm.Data("s", 0.1) * pm.Bernoulli("z", 0.5), {_still_free, _foreseen}),
-    ],
-)
-def test_only_a_noise_that_can_become_zero_pays_for_a_check(noise, checks):
-    h = pairs(8)
-    logp = model_of(h, lambda: noise(h)).logp()
-    assert {v.owner.op for v in ancestors([logp]) if v.owner} & {_still_free, _foreseen} == checks
+def test_a_regression_on_nearly_equal_rows(route):
+    """The first five rows alone would give the coefficients to only a few digits."""
+    rng, x = np.random.default_rng(1), np.arange(40.0)
+    columns, weights = np.vander(1 + x / 40, 5), rng.normal(size=5)
+
+    def logp(values):
+        process = gm.Regression(chol=values["eta"] * np.eye(5), name="r")
+        dist = gm.NoisyGaussMarkov.dist(process, x, loadings={"r": columns}, noise_var=values["r"])
+        return pm.logp(dist, columns @ weights)
+
+    slope = logp_and_gradient(logp, {"eta": 1.0, "r": 0.0})[1]["eta"]
+    assert_allclose(slope, weights @ weights - 5, rtol=1e-6)
 
 
-def test_a_regression_with_a_random_scale_is_checked_by_its_data():
-    """It marks a negative scale as invalid, which is no zero that might be missed."""
-    x = np.arange(40.0)
-    with pm.Model() as model:
-        process = gm.Regression(sigma=pm.HalfNormal("eta"), name="r")
-        rows = {"loadings": {"r": np.vander(1 + x / 10, 5)}, "observed": np.sin(x)}
-        gm.NoisyGaussMarkov("y", process, x, noise_sigma=pm.Data("s", 0.1), **rows)
-    assert not any(v.owner and v.owner.op == _foreseen for v in ancestors([model.logp()]))
-    function = compiled(model)
-    changed(model, s=0.0)
-    with pytest.raises(ValueError, match="compile it again"):
-        function()
-
-
-def test_lost_digits_of_a_regression_are_refused(monkeypatch):
-    """The first five rows are nearly alike, and would fix the coefficients to a few digits."""
-    prefer(monkeypatch, min)
-    rng, x, (eta, noise) = np.random.default_rng(1), np.arange(40.0), pt.dscalars(2)
-    columns = np.vander(1 + x / 400, 5)
-    process = gm.Regression(chol=eta * np.eye(5), name="r")
-    dist = gm.NoisyGaussMarkov.dist(process, x, loadings={"r": columns}, noise_sigma=noise)
-    logp = pm.logp(dist, columns @ rng.normal(size=5))
-    with pytest.raises(ValueError, match="could not be told from the model"):
-        logp.eval({eta: 1, noise: 0}, mode=INTERPRETED)
-
-
-# Each has no noise at these values, which no search at arbitrary ones would find.
-UNFORESEEN = {
+# Each has no noise at these values, and some at most others.
+AT_SOME_VALUES = {
     "discrete": (lambda: {"noise_sigma": 0.1 * pm.Bernoulli("z", 0.5)}, {"z": 0}),
     "clipped": (lambda: {"noise_var": pt.maximum(pm.Normal("z"), 0)}, {"z": -1.0}),
     "compared": (lambda: {"noise_sigma": 0.1 * (pm.Normal("z") > 0)}, {"z": -1.0}),
@@ -265,80 +228,91 @@ UNFORESEEN = {
 }
 
 
-def unforeseen(way, harmonics, y, mode=INTERPRETED):
-    arguments, point = UNFORESEEN[way]
-    with pm.Model() as model:
-        process = gm.Seasonal(period=365.25, harmonics=harmonics, eta=pm.HalfNormal("eta"))
-        gm.NoisyGaussMarkov("y", process, np.arange(800.0), observed=y, **arguments())
-    return compiled(model, mode)(**point)
-
-
 @pytest.mark.parametrize(
     "mode", mostly_slow([INTERPRETED, "FAST_RUN", "NUMBA", "JAX"], INTERPRETED)
 )
-@pytest.mark.parametrize("way", UNFORESEEN)
-def test_a_zero_that_cannot_be_foreseen_is_refused_where_logp_would_be_wrong(way, mode):
-    y = year(np.arange(800.0), 4)
-    if mode == "JAX":
-        assert np.isnan(unforeseen(way, 4, y, mode)).all()
-    else:
-        with pytest.raises(ValueError, match="could not be told from the model; allow some noise"):
-            unforeseen(way, 4, y, mode)
-
-
-@pytest.mark.parametrize("way", UNFORESEEN)
-def test_elsewhere_it_is_served(way):
-    x = np.arange(800.0)
-    assert_allclose(unforeseen(way, 1, year(x, 1))[1], slope_in_log_eta(1))
-    assert unforeseen(way, 4, year(x, 4) + 1e-4 * (x == 400))[0] == -np.inf
-
-
-def test_a_sampler_can_differentiate_through_that_check():
-    """It rewrites the graph first."""
-    x = np.arange(30.0)
-    y, case = np.sin(x), season(7.3, 2)
+@pytest.mark.parametrize("way", mostly_slow(AT_SOME_VALUES, "clipped"))
+def test_a_noise_that_is_zero_only_at_some_values(way, mode):
+    (arguments, point), x = AT_SOME_VALUES[way], np.arange(800.0)
     with pm.Model() as model:
-        noise = pt.maximum(pm.Flat("s"), 0)
+        process = gm.Seasonal(period=365.25, harmonics=4, eta=pm.HalfNormal("eta"))
+        gm.NoisyGaussMarkov("y", process, x, observed=year(x, 4), **arguments())
+    assert_allclose(compiled(model, mode)(**point)[1], slope_in_log_eta(4), rtol=1e-7)
+
+
+def test_a_sampler_can_differentiate_through_the_floor():
+    """It rewrites the graph first."""
+    x = np.arange(30.0) // 2
+    y, case = np.sin(np.arange(30.0)), season(7.3, 2)
+    with pm.Model() as model:
+        noise = pt.maximum(pm.Normal("s", -1), 0)
         gm.NoisyGaussMarkov("y", gm.Seasonal(**case.parameters), x, noise_sigma=noise, observed=y)
     function = model.logp_dlogp_function(ravel_inputs=True, mode=INTERPRETED)
     function.set_extra_values({})
     h = Hierarchy({"season": case}, {}, At(x, np.zeros(30, int), {}), y, 0 * y, 1)
     up, down = (oracle.logp(y, *replace(h, noise=h.noise + s).of_y()) for s in (0.50001, 0.49999))
-    assert_allclose(function(np.array([0.5]))[1], (up - down) / 2e-5, rtol=1e-6)
-
-
-def test_that_check_takes_entries_of_one_vector(route):
-    """The filter reads the whole vector, and not the entries that it was given."""
-    h, s = pairs(8), pt.dvector()
-    h = replace(h, y=h.y + np.sin(np.arange(len(h.y))), noise=h.noise + 0.5)
-    with pm.Model(coords={"g": range(8)}):
-        rows = {"loadings": h.rows.loadings, "noise_sigma": s[1], **h.arguments()}
-        dist = gm.NoisyGaussMarkov.dist(h.process(own={"ls": s[0]}), h.rows.x, **rows)
-    found = pm.logp(dist, h.y).eval({s: [h.terms["own"].parameters["ls"], 0.5]}, mode=INTERPRETED)
-    assert_allclose(found, oracle.logp(h.y, *h.of_y()))
-
-
-@pytest.mark.parametrize("rows", [3, 10, 800])
-def test_a_free_input_that_is_given_as_zero(rows):
-    """The first two rows fix a single harmonic."""
-    x, eta, noise = np.arange(float(rows)), pt.dscalar(), pt.dscalar()
-
-    def function(harmonics, output):
-        process = gm.Seasonal(period=365.25, harmonics=harmonics, eta=eta)
-        logp = pm.logp(gm.NoisyGaussMarkov.dist(process, x, noise_sigma=noise), year(x, harmonics))
-        return pytensor.function([eta, noise], output(logp), mode=INTERPRETED)
-
-    expected = -0.5 * WEIGHTS[:2] @ WEIGHTS[:2] - np.log(2 * np.pi * np.sin(2 * np.pi / 365.25))
-    assert_allclose(function(1, lambda logp: logp)(1, 0), expected)
-    if rows == 800:
-        with pytest.raises(ValueError, match="could not be told from the model"):
-            function(4, lambda logp: pt.grad(logp, eta))(1, 0)
+    assert_allclose(function(np.array([0.5]))[1], (up - down) / 2e-5 - 1.5, rtol=1e-6)
 
 
 def test_a_noise_that_underflows_does_not_stop_a_sampler():
     h = pairs(8)
     model, _ = by_mask(replace(h, y=h.y + np.sin(np.arange(len(h.y)))))
-    assert compiled(model)(s_log__=np.full(8, -800.0))[0] == -np.inf
+    assert compiled(model)(s_log__=np.full(8, -800.0))[0] < -1e12
+
+
+@pytest.mark.parametrize("level", [0.0, 0.1, 7e9])
+def test_a_constant_y_has_a_floor_too(level):
+    """The rows give the level exactly, and say that the season is zero."""
+    x, unit = np.arange(800.0), level or 1.0
+
+    def logp(values):
+        process = gm.Seasonal(period=365.25, harmonics=4, eta=values["eta"] * unit)
+        dist = gm.NoisyGaussMarkov.dist(process + gm.Constant(sigma=unit), x, noise_sigma=0)
+        return pm.logp(dist, np.full(800, level))
+
+    assert_allclose(logp_and_gradient(logp, {"eta": 1.0})[1]["eta"], -8, rtol=1e-7)
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, pytensor.shared], ids=["constant", "data"])
+def test_plain_repeats_and_known_starts_add_nothing(wrap):
+    """At x = 1 a row with another loading, and a missing one, lie between a row and its repeat."""
+    x, z = np.array([0.0, 1, 1, 1, 1, 2.5, 2.5]), np.array([0.0, 2, -1, 2, 2, 3, 3])
+    y, free = np.array([0.4, 1.2, 0.3, np.nan, 1.2, -0.6, -0.6]), [1, 2, 5]
+    terms = {"own": oracle.CASES["brownian"], "b": oracle.CASES["matern12"]}
+    h = Hierarchy(terms, {}, At(x, np.zeros(7, int), {"b": z}), y, 0 * x, 1)
+    h = replace(h, changes={"own": {"x0": 0.0, "sigma0": 0.0}})
+
+    def logp(y):
+        rows = {"loadings": {"b": wrap(z)}, "noise_sigma": 0}
+        return evaluate(pm.logp(gm.NoisyGaussMarkov.dist(h.process(), wrap(x), **rows), y))
+
+    expected = oracle.logp(y[free], *h.shuffled(free).of_y())
+    assert_allclose(logp(y), expected, rtol=1e-12)
+    assert_allclose(logp(y + 1e-10 * np.eye(7)[[0, 4, 6]]), -np.inf)
+    by_row = gm.compute_log_likelihood({}, model=h.model(), given="past").y.values
+    assert_allclose(by_row.sum(), expected, rtol=1e-12)
+    assert np.flatnonzero(by_row).tolist() == [1, 2, 4]  # the missing row is left out
+    with pytest.raises(ValueError, match="impossible"):
+        gm.conditional_moments({}, model=replace(h, y=y + 1e-10 * np.eye(7)[4]).model())
+
+
+@pytest.mark.parametrize(("noise", "x"), [(0.3, np.arange(60) // 2), (0.0, np.arange(60))])
+def test_rows_with_noise_or_with_variance_of_their_own_get_no_floor(noise, x):
+    """A column in dollars puts the floor far above the noise. Least squares by QR is the oracle."""
+    rng, x = np.random.default_rng(0), 1.0 * x
+    Z = np.c_[np.ones(60), 2e13 * np.exp(rng.normal(0, 0.3, 60)), rng.normal(size=60)]
+    L = np.linalg.cholesky(np.exp(-abs(x[:, None] - x) / 3) + noise**2 * np.eye(60))
+    y, size = Z @ [3, 1e-5, 1] + L @ rng.normal(size=60), abs(Z).max(axis=0)
+    A = np.r_[np.linalg.solve(L, Z / size), np.diag(0.1 / size)]
+    b, (Q, R) = np.r_[np.linalg.solve(L, y), np.zeros(3)], np.linalg.qr(A)
+    beta = np.linalg.solve(R, Q.T @ b)
+    logs = np.log(L.diagonal()).sum() + np.log(abs(R.diagonal()) * 10 * size).sum()
+    expected = -30 * np.log(2 * np.pi) - logs - ((b - A @ beta) ** 2).sum() / 2
+    process = gm.Regression(sigma=10, name="r") + gm.Matern12(eta=1, ls=3)
+    model = fixed_model(process, x, y, loadings={"r": Z}, noise_sigma=noise)
+    assert_allclose(model_logp(model), expected, rtol=0, atol=1e-5)
+    found = gm.conditional_moments({}, component="r", model=model)
+    assert_allclose((found.f_mean - beta / size) / np.sqrt(found.f_var), 0, atol=1e-5)
 
 
 @pytest.mark.parametrize(("period", "harmonics"), [(365.25, 1), (365.25, 2), (52.18, 4)])
@@ -353,12 +327,10 @@ def test_a_season_that_is_seen_without_noise(period, harmonics):
     slope = logp_and_gradient(logp, {"eta": 1.0})[1]["eta"]
     assert_allclose(slope, slope_in_log_eta(harmonics), rtol=1e-7)
     process = gm.Seasonal(period=period, harmonics=harmonics, eta=1)
-    with pytest.warns(RuntimeWarning, match="has no noise, and follows from other rows"):
-        model = fixed_model(process, x, y, noise_sigma=0)
-    found = gm.conditional_moments({}, new, model=model)
+    found = gm.conditional_moments({}, new, model=fixed_model(process, x, y, noise_sigma=0))
     assert_allclose(found.f_mean.squeeze(), year(new, harmonics, period), atol=1e-10)
     y[400] += 1e-4
-    assert logp_and_gradient(logp, {"eta": 1.0})[0] == -np.inf
+    assert logp_and_gradient(logp, {"eta": 1.0})[0] < -1e6
 
 
 def test_its_forecasts_are_exact_and_it_has_no_jumps():
@@ -368,5 +340,5 @@ def test_its_forecasts_are_exact_and_it_has_no_jumps():
     model = fixed_model(process, x, year(x, 4), noise_sigma=0)
     found = gm.backtest({}, cutoffs=[300.0, 400.0], horizon=50, model=model)
     assert_allclose(found.y_mean, found.observed, rtol=0, atol=1e-10)
-    assert not found.y_sd.fillna(0).any()
+    assert found.y_sd.max() < 1e-7
     assert abs(gm.residuals({}, model=model).step).max() < 0.01
