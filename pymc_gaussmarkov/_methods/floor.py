@@ -18,6 +18,7 @@ from pytensor.gradient import disconnected_grad
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
+from pymc_gaussmarkov._kernels.tolerances import ROUNDING
 from pymc_gaussmarkov._methods.conditioner import (
     Ahead,
     Conditioner,
@@ -29,7 +30,7 @@ from pymc_gaussmarkov._methods.conditioner import (
     per_point,
     refuse_faults,
 )
-from pymc_gaussmarkov._methods.filter import ROUNDING, as_batch, batch_like, totals_like
+from pymc_gaussmarkov._methods.filter import as_batch, batch_like, totals_like
 from pymc_gaussmarkov._methods.gains import Windows
 from pymc_gaussmarkov._methods.leaving_out import mend
 from pymc_gaussmarkov._methods.regression.design import rows_of

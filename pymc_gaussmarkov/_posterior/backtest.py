@@ -11,11 +11,11 @@ import xarray as xr
 from scipy.special import logsumexp, ndtri
 
 from pymc_gaussmarkov._inputs.points import Points
+from pymc_gaussmarkov._kernels.mixture import summarise_mixtures
 from pymc_gaussmarkov._methods.conditioner import HeldOut
 from pymc_gaussmarkov._methods.gains import Windows
 from pymc_gaussmarkov._posterior.choose.cutoffs import choose_windows
 from pymc_gaussmarkov._posterior.choose.query import Query, ask
-from pymc_gaussmarkov._posterior.condition import mixture
 from pymc_gaussmarkov._posterior.condition.blocks import over_all_draws
 from pymc_gaussmarkov._posterior.condition.draws import DrawReader, draw_reader
 from pymc_gaussmarkov._posterior.condition.predictors import Predictor
@@ -126,9 +126,10 @@ def _weights(later: np.ndarray, *, is_fixed: bool) -> tuple[np.ndarray, float]:
 
 
 def _mix(y: Any, errors: Any, variances: Any, log_weights: np.ndarray, prob: float) -> np.ndarray:
-    levels, summary = np.array([(1 - prob) / 2]), np.empty((5, len(y)))
-    moments = np.ascontiguousarray([y - errors, variances])
-    mixture.summarise(moments, np.exp(log_weights), levels, ndtri(levels), summary, 0, len(y))
+    levels = np.array([(1 - prob) / 2])
+    summary = summarise_mixtures(
+        [y - errors, variances], np.exp(log_weights), levels, ndtri(levels)
+    )
     densities = (
         HeldOut(y - errors, variances, errors, variances).log_density() + log_weights[:, None]
     )

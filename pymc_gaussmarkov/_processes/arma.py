@@ -11,7 +11,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._inputs.arrays import to_tensor
 from pymc_gaussmarkov._processes.base import NON_NEGATIVE, Factored, Parameter, Process
-from pymc_gaussmarkov._processes.discrete.stepping import Discrete, Stepping, fixed_step
+from pymc_gaussmarkov._processes.discrete import Discrete, Stepping, fixed_step
 from pymc_gaussmarkov._support.compat import arange
 from pymc_gaussmarkov._support.graphs import current_shape
 

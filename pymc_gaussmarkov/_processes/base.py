@@ -19,7 +19,7 @@ from pytensor.tensor import TensorVariable
 from pymc_gaussmarkov._inputs.arrays import as_column, refuse_rows, to_tensor
 from pymc_gaussmarkov._inputs.axis import Axis
 from pymc_gaussmarkov._inputs.points import NUMBERS, Points, read_points
-from pymc_gaussmarkov._processes.discrete.stepping import Discrete, fixed_step, from_single_step
+from pymc_gaussmarkov._processes.discrete import Discrete, fixed_step, from_single_step
 from pymc_gaussmarkov._support.graphs import current_value, is_zero, rewritten
 
 # A number, an array with one entry per group, or a PyTensor expression; a tensor once stored.

@@ -1,29 +1,157 @@
-"""Derivatives of foreign functions, for JAX."""
+"""A kernel under JAX: the same machine code, as a foreign function with its own derivatives."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cache, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from pymc_gaussmarkov._kernels.compiling import ADJOINTS, ROWS, TOTAL
+from pymc_gaussmarkov._kernels.xla import call_kernel, on_host
+
+if TYPE_CHECKING:
+    from jax import Array
+
+    from pymc_gaussmarkov._support.kernel_op import AdjointOp
 
 Map = Callable[[Sequence[Any], Sequence[Any]], Sequence[Any]]  # of a point, and of directions there
 
 
-def linear(apply: Map, transpose: Map, point: Sequence[Any], ways: Sequence[Any]) -> list[Any]:
+class JaxForm(NamedTuple):
+    """An :class:`AdjointOp` in JAX. An output that has not been asked for is an empty array.
+
+    ``constants`` has the node's fixed integer inputs, by position, for code that JAX traces.
+    """
+
+    op: AdjointOp
+    constants: dict[int, np.ndarray]
+
+    def function(self) -> Callable[..., tuple[Array, ...]]:
+        """Return the Op as a function that JAX can differentiate both forwards and backwards."""
+        import jax
+        import jax.numpy as jnp
+
+        function = jax.custom_jvp(self._call)
+
+        @function.defjvp
+        def along(arrays: Sequence[Array], directions: Sequence[Array]) -> tuple[tuple, tuple]:
+            results, changes = self._along(arrays, directions)
+            return results, (*changes, *map(jnp.zeros_like, results[len(changes) :]))
+
+        return lambda *arrays: function(*map(jnp.asarray, arrays))
+
+    def tangents(self, *arrays: Array) -> tuple[Array, ...]:
+        """Return the Op's tangents. The arrays are the ways, and then the Op's own inputs.
+
+        They are computed in Python, so their kernel is compiled only if they are ever needed.
+        """
+        import jax
+
+        count, op = self.op.differentiable, self.op
+        shapes = [
+            op.result_shape([a.shape for a in arrays[count:]]),
+            *self._adjoint_shapes(arrays[count:]),
+        ]
+        function = jax.custom_jvp(
+            partial(on_host, lambda *a: op.tangents(a[:count], a[count:]), shapes)
+        )
+        function.defjvp(
+            lambda at, ways: (function(*at), jax.jvp(self._traced_tangents, at, ways)[1])
+        )
+        return function(*arrays)
+
+    def _backwards(self) -> JaxForm:
+        return self._replace(op=self.op.backwards())
+
+    def _adjoint_shapes(self, arrays: Sequence[Array]) -> list[tuple[int, ...]]:
+        shapes = enumerate(array.shape for array in arrays[: self.op.differentiable])
+        return [shape if self.op.has_adjoint(i) else (0, *shape[1:]) for i, shape in shapes]
+
+    def _used(self, arrays: Sequence[Array]) -> list[Array]:
+        """Return the arrays for the differentiable inputs, emptied where one has no adjoint."""
+        pairs = enumerate(arrays[: self.op.differentiable])
+        return [array if self.op.has_adjoint(i) else array[:0] for i, array in pairs]
+
+    def _shapes(self, arrays: Sequence[Array]) -> list[tuple[int, ...]]:
+        """Return the outputs' shapes. A tape has no fixed size, so it stays empty."""
+        result = self.op.result_shape([array.shape for array in arrays])
+        result = result if self.op.asked & (ROWS | TOTAL) else (0,) * len(result)
+        return [result, *self._adjoint_shapes(arrays), *[(0, 0, 0)] * self.op.tapes]
+
+    def _call(self, *arrays: Array) -> tuple[Array, ...]:
+        return call_kernel(self.op.kernel, self._shapes(arrays), *arrays, *self.op.last_arguments())
+
+    def _along(self, arrays: Sequence[Array], directions: Sequence[Array]) -> tuple[tuple, list]:
+        """Return the outputs, and the derivatives of the first of them along the directions."""
+        import jax
+        import jax.numpy as jnp
+
+        asked, backwards, count = self.op.asked, self._backwards(), self.op.differentiable
+        if asked & TOTAL and not asked & ADJOINTS:
+            (total, *_), (change, *_) = jax.jvp(backwards.function(), arrays, directions)
+            return (total, *map(jnp.zeros, self._shapes(arrays)[1:])), [change]
+        results, ways = self.function()(*arrays), backwards._used(directions)
+        if asked & ROWS:
+            return results, _linear(self._change, backwards._pull, arrays, ways)
+        if asked & TOTAL:
+            slope = sum(map(jnp.vdot, results[1:], ways))
+            change = jnp.reshape(slope, results[0].shape)
+        else:
+            change, ways = jnp.zeros_like(results[0]), [*ways, directions[count]]
+        return results, [change, *_linear(self._hessian, self._hessian, arrays, ways)[:count]]
+
+    def _change(self, arrays: Sequence[Array], ways: Sequence[Array]) -> list[Array]:
+        return [self.tangents(*ways, *arrays)[0]]
+
+    def _pull(self, arrays: Sequence[Array], seeds: Sequence[Array]) -> list[Array]:
+        """Return the adjoints for this seed, which is the transpose of :meth:`_change`."""
+        count = self.op.differentiable
+        return list(self.function()(*arrays[:count], *seeds, *arrays[count + 1 :])[1 : 1 + count])
+
+    def _hessian(self, arrays: Sequence[Array], ways: Sequence[Array]) -> list[Array]:
+        """Multiply ``ways`` by the Hessian of the total, or of seed · result in the seed too."""
+        count = self.op.differentiable
+        of_result, *changes = self.tangents(*ways[:count], *arrays)
+        if self.op.asked & TOTAL:
+            return changes
+        return [
+            *(a + b for a, b in zip(changes, self._pull(arrays, ways[count:]), strict=True)),
+            of_result,
+        ]
+
+    def _traced_tangents(self, *arrays: Array) -> tuple[Array, ...]:
+        """Return :meth:`tangents` from code that JAX can trace, and so differentiate further."""
+        import jax
+        import jax.numpy as jnp
+
+        count = self.op.differentiable
+        given = [self.constants.get(i, array) for i, array in enumerate(arrays[count:])]
+
+        def result(*point: Array) -> Array:
+            return self.op.traced(*point, *given[count:])
+
+        def outputs(*point: Array) -> tuple[Array, ...]:
+            if not self.op.asked & ADJOINTS:
+                return result(*point), *self._used(point)
+            value, pull = jax.vjp(result, *point)
+            return value, *self._used(
+                pull(jnp.ones_like(value) if self.op.asked & TOTAL else given[count])
+            )
+
+        pairs = zip(arrays, point := tuple(given[:count]), strict=False)
+        return jax.jvp(outputs, point, tuple(a if a.size else jnp.zeros_like(b) for a, b in pairs))[
+            1
+        ]
+
+
+def _linear(apply: Map, transpose: Map, point: Sequence[Any], ways: Sequence[Any]) -> list[Any]:
     """``apply(point, ways)``, which JAX can transpose.
 
     JAX's own ways allow a forward derivative or a backward one, but not both, or have no batches.
     """
     return _primitive().bind(*point, *ways, apply=apply, transpose=transpose, fixed=len(point))
-
-
-def like(function: Callable[..., Any], twin: Callable[..., Any]) -> Callable[..., Any]:
-    """The function, with the derivatives of a twin that JAX can trace."""
-    import jax
-
-    both = jax.custom_jvp(function)
-    both.defjvp(lambda arrays, ways: (both(*arrays), jax.jvp(twin, arrays, ways)[1]))
-    return both
 
 
 @cache
@@ -59,7 +187,7 @@ def _primitive() -> Any:
             for way, i in zip(arrays[fixed:], axes[fixed:], strict=True)
         ]
         maps = (jax.vmap(own, (list(axes[:fixed]), 0)) for own in (apply, transpose))
-        results = linear(next(maps), next(maps), arrays[:fixed], ways)
+        results = _linear(next(maps), next(maps), arrays[:fixed], ways)
         return results, [0] * len(results)
 
     primitive = Primitive("gaussmarkov_derivative")

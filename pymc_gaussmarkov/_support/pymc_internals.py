@@ -21,7 +21,6 @@ from pymc.model.fgraph import clone_model
 from pymc.progress_bar import default_progress_theme as progress_theme
 from pymc.pytensorf import normalize_rng_param
 from pytensor.graph import Op, Variable
-from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import generate_fallback_impl
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key as register_numba
 from pytensor.tensor.random.op import RNGConsumerOp
@@ -38,15 +37,6 @@ __all__ = [
 
 # PyMC 6 has frozen models too.
 ANY_MODEL = getattr(pm.model.core, "BaseModel", pm.Model)
-
-
-def function_from_source(source: str, name: str, scope: dict[str, Any]) -> Callable[..., Any]:
-    return compile_numba_function_src(source, name, scope)
-
-
-def cache_under(function: Callable[..., Any], key: str) -> None:
-    """Have Numba keep the function in PyTensor's compile directory, under ``key``."""
-    CACHED_SRC_FUNCTIONS[function] = key
 
 
 def run_in_python_under_numba(op_type: type[Op]) -> None:

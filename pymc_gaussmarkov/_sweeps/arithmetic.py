@@ -12,11 +12,9 @@ from typing import Any
 
 from llvmlite import ir
 
-from pymc_gaussmarkov._support.native import has_wide_vectors
-from pymc_gaussmarkov._support.numba_internals import cgutils
+from pymc_gaussmarkov._kernels.numba_internals import cgutils
+from pymc_gaussmarkov._kernels.vectors import DOUBLE, INTEGER, LANES
 
-LANES = 8 if has_wide_vectors() else 4
-DOUBLE, INTEGER = ir.DoubleType(), ir.IntType(64)
 VECTOR = ir.VectorType(DOUBLE, LANES)
 
 # Multiply-adds may fuse. Nothing may be reordered: the formulas are arranged against cancellation.
@@ -30,13 +28,6 @@ _QUARTER_TURN = [
 ]
 _FAR = 1e6
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
-
-
-def splat(builder: Any, value: Any, lanes: int = LANES) -> Any:
-    """A vector with ``value`` in every lane."""
-    empty = ir.Constant(ir.VectorType(value.type, lanes), ir.Undefined)
-    first = builder.insert_element(empty, value, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, empty, ir.VectorType(ir.IntType(32), lanes)(None))
 
 
 class Arithmetic:

@@ -12,10 +12,9 @@ from typing import Any
 from numba import types
 from numba.extending import intrinsic
 
-from pymc_gaussmarkov._support.native import Callback, cache_key, compile_callback, source_digest
-from pymc_gaussmarkov._support.numba_internals import cgutils
-from pymc_gaussmarkov._support.pymc_internals import function_from_source
-from pymc_gaussmarkov._sweeps.arithmetic import DOUBLE, INTEGER
+from pymc_gaussmarkov._kernels.compiling import Callback, cache_key, compile_callback, source_digest
+from pymc_gaussmarkov._kernels.numba_internals import cgutils, function_from_source
+from pymc_gaussmarkov._kernels.vectors import DOUBLE, INTEGER
 from pymc_gaussmarkov._sweeps.loops import Loop
 from pymc_gaussmarkov._sweeps.memory import Scratch
 from pymc_gaussmarkov._sweeps.sweep import Sweep

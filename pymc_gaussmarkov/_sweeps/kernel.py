@@ -11,9 +11,8 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from pymc_gaussmarkov._support.native import array_type, cache_key, compile_kernel, source_digest
-from pymc_gaussmarkov._support.numba_internals import array_fields, cgutils
-from pymc_gaussmarkov._support.pymc_internals import function_from_source
+from pymc_gaussmarkov._kernels.compiling import array_type, cache_key, compile_kernel, source_digest
+from pymc_gaussmarkov._kernels.numba_internals import array_fields, cgutils, function_from_source
 from pymc_gaussmarkov._sweeps.loops import Loop
 from pymc_gaussmarkov._sweeps.memory import Memory, ask_for_huge_pages
 from pymc_gaussmarkov._sweeps.sweep import ROW, SHARED, Sweep

@@ -16,8 +16,9 @@ from typing import Any
 
 from llvmlite import ir
 
-from pymc_gaussmarkov._support.numba_internals import cgutils
-from pymc_gaussmarkov._sweeps.arithmetic import DOUBLE, INTEGER, LANES, VECTOR, Arithmetic, splat
+from pymc_gaussmarkov._kernels.numba_internals import cgutils
+from pymc_gaussmarkov._kernels.vectors import DOUBLE, INTEGER, LANES, splat
+from pymc_gaussmarkov._sweeps.arithmetic import VECTOR, Arithmetic
 from pymc_gaussmarkov._sweeps.memory import Memory
 from pymc_gaussmarkov._sweeps.sweep import CARRY, ROW, SHARED, Port, Sweep
 

@@ -8,8 +8,9 @@ from typing import Any
 
 from llvmlite import ir
 
-from pymc_gaussmarkov._support.numba_internals import cgutils, check_bounds
-from pymc_gaussmarkov._sweeps.arithmetic import INTEGER, LANES, VECTOR, splat
+from pymc_gaussmarkov._kernels.numba_internals import cgutils, check_bounds
+from pymc_gaussmarkov._kernels.vectors import INTEGER, LANES, emit_prefetch, splat
+from pymc_gaussmarkov._sweeps.arithmetic import VECTOR
 from pymc_gaussmarkov._sweeps.sweep import ROW, Port
 
 _INT32 = ir.IntType(32)
@@ -30,13 +31,6 @@ def ask_for_huge_pages(builder: Any, array: Any) -> None:
         builder.call(
             madvise, [builder.inttoptr(start, cgutils.voidptr_t), length, _INT32(_MADV_HUGEPAGE)]
         )
-
-
-def emit_prefetch(builder: Any, pointer: Any) -> None:
-    signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
-    function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
-    pointer = builder.bitcast(pointer, cgutils.voidptr_t)
-    builder.call(function, [pointer, _INT32(0), _INT32(3), _INT32(1)])
 
 
 class Memory:

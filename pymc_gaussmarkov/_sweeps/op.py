@@ -12,8 +12,8 @@ from pytensor.graph import Apply, node_rewriter
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.rewriting.basic import register_specialize
 
+from pymc_gaussmarkov._kernels.compiling import by_address, cache_key
 from pymc_gaussmarkov._support.compat import DifferentiableOp, register_jax
-from pymc_gaussmarkov._support.native import by_address, cache_key
 from pymc_gaussmarkov._support.pymc_internals import register_numba
 from pymc_gaussmarkov._sweeps import kernel
 from pymc_gaussmarkov._sweeps.jax_backend import sweep_in_jax

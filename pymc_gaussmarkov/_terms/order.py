@@ -5,17 +5,18 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import numba
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Variable
 from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._support.compat import DifferentiableOp, arange, register_jax
+from pymc_gaussmarkov._kernels.sorting import sort_rows
+from pymc_gaussmarkov._support.compat import arange
 from pymc_gaussmarkov._support.graphs import current_value, unwrapped
-from pymc_gaussmarkov._support.pymc_internals import register_numba
+from pymc_gaussmarkov._support.kernel_op import KernelOp
 
 _same_length = CheckAndRaise(
     ValueError,
@@ -109,21 +110,7 @@ class Order:
         )
 
 
-def _checked_order(x: np.ndarray, group: np.ndarray, hint: np.ndarray) -> np.ndarray:
-    if len(group) != len(x):
-        raise ValueError("group and x differ in length; pass one group per row")
-    for order in (hint.copy(), np.arange(len(x))):
-        is_sorted = len(order) == len(x)
-        for k in range(1, len(x) if is_sorted else 0):
-            i, j = order[k - 1], order[k]
-            is_sorted &= (group[i], x[i], i) < (group[j], x[j], j)
-        if is_sorted:
-            return order
-    order = np.argsort(x, kind="mergesort")
-    return order[np.argsort(group[order], kind="mergesort")]
-
-
-class SortOrder(DifferentiableOp):
+class SortOrder(KernelOp):
     """:func:`sort_order` for an x that can change, such as ``pm.Data``.
 
     It takes linear time while ``hint``, the order when the graph was built, still holds, or if
@@ -131,15 +118,21 @@ class SortOrder(DifferentiableOp):
     """
 
     __props__ = ()
+    kernel = sort_rows
 
-    def make_node(self, *inputs: Any) -> Apply:
-        x, group, hint = map(pt.as_tensor, inputs)
-        return Apply(self, [x, group, hint], [pt.tensor(dtype="int64", shape=x.type.shape)])
+    def output_types(self, inputs: Sequence[TensorVariable]) -> list[TensorVariable]:
+        return [pt.tensor(dtype="int64", shape=inputs[0].type.shape)]
+
+    def in_jax(self, node: Apply) -> Callable[..., Any]:
+        import jax.numpy as jnp
+
+        return lambda x, group, hint: jnp.lexsort((x, group))
 
     def infer_shape(self, *args: Any) -> list[Any]:
         return [args[-1][0]]
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
+        """Sort with NumPy, which needs no compiling."""
         x, group, hint = inputs
         if len(hint) == len(x) == len(group):
             across, along = np.diff(group[hint]), np.diff(x[hint])
@@ -156,18 +149,3 @@ class SortOrder(DifferentiableOp):
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         return [DisconnectedType()() for _ in inputs]
-
-
-@register_numba(SortOrder)
-def _sort_order_in_numba(op: SortOrder, **_: Any) -> tuple[Callable[..., Any], str]:
-    # Change the key whenever the function changes.
-    return numba.njit(_checked_order), "pymc_gaussmarkov.SortOrder.1"
-
-
-def _sort_order_in_jax(op: SortOrder, **_: Any) -> Callable[..., Any]:
-    import jax.numpy as jnp
-
-    return lambda x, group, hint: jnp.lexsort((x, group))
-
-
-register_jax(SortOrder, _sort_order_in_jax)

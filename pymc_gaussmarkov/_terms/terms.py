@@ -14,7 +14,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._inputs.terms import ALL_GROUPS
 from pymc_gaussmarkov._processes.base import Rule
-from pymc_gaussmarkov._processes.discrete.stepping import Stepping
+from pymc_gaussmarkov._processes.discrete import Stepping
 from pymc_gaussmarkov._sweeps.expr import Program
 from pymc_gaussmarkov._terms.state_space import GROUPED, StateSpace
 

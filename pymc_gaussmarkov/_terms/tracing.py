@@ -24,7 +24,7 @@ from pymc_gaussmarkov._processes.base import (
     not_square,
 )
 from pymc_gaussmarkov._processes.custom import CustomProcess
-from pymc_gaussmarkov._processes.discrete.stepping import Discrete
+from pymc_gaussmarkov._processes.discrete import Discrete
 from pymc_gaussmarkov._processes.regression import Regression
 from pymc_gaussmarkov._processes.seasonal import MOST_STATES
 from pymc_gaussmarkov._processes.white_noise import WhiteNoise

@@ -12,10 +12,12 @@ from numpy.testing import assert_allclose
 import pymc_gaussmarkov as gm
 from pymc_gaussmarkov._distributions.random_variable import spec_and_inputs
 from pymc_gaussmarkov._distributions.validity.rows import typical_draw
+from pymc_gaussmarkov._kernels.compiling import ADJOINTS, ROWS
+from pymc_gaussmarkov._kernels.loops import plan as p
+from pymc_gaussmarkov._kernels.loops.passes import filter_rows
+from pymc_gaussmarkov._kernels.loops.plan import ALIKE
 from pymc_gaussmarkov._methods.looped import plain
-from pymc_gaussmarkov._methods.looped import plan as p
-from pymc_gaussmarkov._methods.looped.kernels import FILTER, Arguments, run
-from pymc_gaussmarkov._methods.looped.plan import ALIKE
+from pymc_gaussmarkov._methods.looped.jobs import Arguments
 from pymc_gaussmarkov._methods.looped.tables import Tables
 from tests import oracle
 from tests.helpers import logp_and_gradient, prefer
@@ -67,10 +69,10 @@ def test_the_kernels_are_the_plain_filter_and_adjoint(arrays, factored):
     table, plan, places, y = arrays
     given = Arguments(varying=table[None], data=y[None, None], seed=SEEDS[None], plan=plan)
     given = given._replace(places=places, series=0 * places)
-    found = run(FILTER, *given._replace(tape=[[[factored]]]), [p.ROWS | p.ADJOINTS])
-    result, _, _, table_bar, _, y_bar = found
+    found = filter_rows(*given._replace(tape=[[[factored]]]), [ROWS | ADJOINTS])
+    result, _, table_bar, _, y_bar, _ = found
     # Another form rounds differently.
-    assert np.array_equal(result, run(FILTER, *given, [p.ROWS])[0]) == (not factored)
+    assert np.array_equal(result, filter_rows(*given, [ROWS])[0]) == (not factored)
     assert_allclose(result[0], plain.forward(rows_of(table, plan, places), y)[:2], rtol=1e-9)
     expected = plain_adjoints(*arrays)
     assert_allclose(table_bar[0, p.NOISE :], expected[0][p.NOISE :], rtol=1e-8, atol=1e-8)

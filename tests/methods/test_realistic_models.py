@@ -211,7 +211,7 @@ def test_long_chains_of_rows_that_solve_for_loaded_terms(seed):
     for given in ("past", "others"):
         exact, near = (
             gm.conditional_moments({}, given=given, model=replace(h, noise=h.noise + noise).model())
-            for noise in (0, 1e-9)
+            for noise in (0, 1e-8 * np.nanstd(h.y))  # a forecast from few rows magnifies the floor
         )
         assert_allclose(exact.f_mean, near.f_mean, rtol=1e-6, atol=1e-6)
     ones = np.ones(len(h.terms))

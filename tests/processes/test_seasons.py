@@ -14,7 +14,8 @@ from pymc.gp import cov
 from scipy.special import ive
 
 import pymc_gaussmarkov as gm
-from pymc_gaussmarkov._support import native, notices
+from pymc_gaussmarkov._kernels import compiling
+from pymc_gaussmarkov._support import notices
 from tests import oracle
 from tests.helpers import evaluate, fixed_model, logp_and_gradient, model_logp, mostly_slow
 
@@ -245,8 +246,8 @@ def test_errors_name_the_fault(call, error, message):
 @pytest.mark.parametrize(("quiet", "said"), [(0.0, True), (600.0, False)])
 def test_a_long_compilation_is_announced(quiet, said, monkeypatch, caplog):
     monkeypatch.setattr(notices, "_QUIET_SECONDS", quiet)
-    monkeypatch.setattr(native.config, "numba__cache", False)
+    monkeypatch.setattr(compiling.config, "numba__cache", False)
     monkeypatch.setattr(notices._log, "handlers", [caplog.handler])
     with caplog.at_level(logging.INFO, "pymc.gaussmarkov"):
-        assert native.compile_kernel(lambda: 7, (), "seven")() == 7
+        assert compiling.compile_kernel(lambda: 7, (), "seven")() == 7
     assert ("is compiling a kernel" in caplog.text) == said

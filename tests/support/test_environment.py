@@ -15,7 +15,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import pymc_gaussmarkov as gm
-from pymc_gaussmarkov._methods.looped.kernels import LOOPS
+from pymc_gaussmarkov._kernels.loops.passes import filter_rows
 from pymc_gaussmarkov._posterior.condition.blas import one_blas_thread
 from pymc_gaussmarkov._sweeps.kernel import SWEEPS
 from pymc_gaussmarkov._sweeps.op import apply_sweep
@@ -132,23 +132,28 @@ def version(name):
 metadata.version = version
 
 import pymc_gaussmarkov as gm
-from pymc_gaussmarkov._support import native
+from pymc_gaussmarkov._kernels.compiling import source_digest
+from pymc_gaussmarkov._kernels.loops.passes import filter_rows
 from pymc_gaussmarkov._sweeps import kernel
-from pymc_gaussmarkov._methods.looped import kernels
 folder = pathlib.Path(gm.__file__).parent
 assert folder.parent == pathlib.Path.cwd()
-for name in ("_sweeps/expr.py", "_methods/looped/plan.py"):
-    (folder / name).write_text("upgraded")
-print(gm.__version__, kernel.SWEEPS, kernels.LOOPS)
-print(native.source_digest(kernel.__name__), native.source_digest(kernels.__name__))
+print(gm.__version__)
+for name in ("", "_support/graphs.py", "_sweeps/expr.py", "_kernels/loops/plan.py"):
+    name and (folder / name).write_text("upgraded")
+    print(source_digest(kernel.__name__), source_digest(filter_rows.__module__))
+print(kernel.SWEEPS, filter_rows.key())
 """
 
 
+@pytest.mark.slow
 def test_a_plain_copy_imports_and_an_upgrade_under_it_keeps_its_cache_keys(tmp_path):
     shutil.copytree(Path(gm.__file__).parent, tmp_path / "pymc_gaussmarkov")
-    *running, sweeps, loops = python("-c", UPGRADED, cwd=tmp_path).split()
-    assert running == [gm.__version__, SWEEPS, LOOPS]
-    assert not {sweeps, loops} & {SWEEPS, LOOPS}
+    (version,), *digests, running = map(
+        str.split, python("-c", UPGRADED, cwd=tmp_path).splitlines()
+    )
+    assert [version, *running] == [gm.__version__, SWEEPS, filter_rows.key()]
+    changed = np.not_equal(digests[1:], digests[:-1])
+    assert changed.tolist() == [[False, False], [True, False], [False, True]]
 
 
 BEFORE_DIMS = """

@@ -14,16 +14,20 @@ from llvmlite import ir
 PACKAGE = Path(__file__).parents[2] / "pymc_gaussmarkov"
 SOURCES = {path: path.read_text() for path in PACKAGE.rglob("*.py")}
 HOMES = {
-    "pymc": r"pymc\.\S* import _|MODEL_MANAGER|link\.numba|_factor_list|\.transform_value",
-    "numba": r"numba\.core|call_conv|\.fndesc|\.make_array|enable_boundscheck|_nrt\b",
-    "llvmlite": r"\.attributes\b|\.operands\b",
+    "_support/pymc_internals.py": (
+        r"pymc\.\S* import _|MODEL_MANAGER|link\.numba\.dispatch|_factor_list|\.transform_value"
+    ),
+    "_kernels/numba_internals.py": (
+        r"numba\.(core|cache)|call_conv|\.fndesc|\.make_array|enable_boundscheck|_nrt\b"
+        r"|\.attributes\b|\.operands\b"
+    ),
 }
 
 
 def imported_by_the_homes():
     """Read as text, so that this file still runs once the package no longer imports."""
     for home in HOMES:
-        for node in ast.parse(SOURCES[PACKAGE / f"_support/{home}_internals.py"]).body:
+        for node in ast.parse(SOURCES[PACKAGE / home]).body:
             if isinstance(node, ast.ImportFrom) and "gaussmarkov" not in node.module:
                 yield from (f"{node.module}:{name.name}" for name in node.names)
 
@@ -86,7 +90,20 @@ def test_what_we_reach_into_is_there(objects, name):
     assert hasattr(found, last)
 
 
-@pytest.mark.parametrize("library", HOMES)
-def test_each_librarys_private_parts_have_one_home(library):
-    users = [path.name for path, text in SOURCES.items() if re.search(HOMES[library], text)]
-    assert users == [f"{library}_internals.py"]
+@pytest.mark.parametrize("home", HOMES)
+def test_each_librarys_private_parts_have_one_home(home):
+    users = [path for path, text in SOURCES.items() if re.search(HOMES[home], text)]
+    assert users == [PACKAGE / home]
+
+
+def test_kernels_import_no_graph_code_and_nothing_else_imports_numba():
+    def imports(text):
+        return set(re.findall(r"^ *(?:from|import) ([\w.]+)", text, re.MULTILINE))
+
+    allowed = r"pymc_gaussmarkov\.(_kernels.*|_support\.notices)|pytensor(\.link\.numba\.cache)?"
+    for path, text in SOURCES.items():
+        if "_kernels" in path.parts:
+            ours = {name for name in imports(text) if name.startswith(("pymc", "pytensor"))}
+            assert {name for name in ours if not re.fullmatch(allowed, name)} == set(), path
+        elif "_sweeps" not in path.parts:
+            assert not {name.split(".")[0] for name in imports(text)} & {"numba", "llvmlite"}, path

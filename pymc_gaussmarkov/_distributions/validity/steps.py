@@ -6,8 +6,8 @@ import numpy as np
 
 from pymc_gaussmarkov._inputs.axis import Axis
 from pymc_gaussmarkov._inputs.points import AWARE, NAIVE
+from pymc_gaussmarkov._kernels.gaps import ROUNDING_OF_X, SLACK
 from pymc_gaussmarkov._methods.conditioner import Rows
-from pymc_gaussmarkov._processes.discrete.gaps import ROUNDING_OF_X, SLACK
 from pymc_gaussmarkov._support.notices import warn
 from pymc_gaussmarkov._terms.terms import Traced
 

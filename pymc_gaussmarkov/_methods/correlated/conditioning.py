@@ -15,6 +15,7 @@ import numpy as np
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
 
 from pymc_gaussmarkov._inputs.noise import SMALLEST_PIVOT, covariance_root, require_dense_size
+from pymc_gaussmarkov._kernels.gains import CONFOUNDED
 from pymc_gaussmarkov._methods.conditioner import (
     VANISHING_NOISE,
     Ahead,
@@ -29,7 +30,7 @@ from pymc_gaussmarkov._methods.conditioner import (
     padded,
     per_point,
 )
-from pymc_gaussmarkov._methods.gains import CONFOUNDED, Windows
+from pymc_gaussmarkov._methods.gains import Windows
 from pymc_gaussmarkov._terms.terms import Traced
 
 _BLOCK = 2**21  # entries in a block of right-hand sides

@@ -8,6 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_gaussmarkov._kernels.compiling import ADJOINTS, ROWS
+from pymc_gaussmarkov._kernels.loops import plan as p
+from pymc_gaussmarkov._kernels.loops import segment as s
+from pymc_gaussmarkov._kernels.loops.passes import filter_rows
+from pymc_gaussmarkov._kernels.loops.simulation import simulate
 from pymc_gaussmarkov._methods.conditioner import (
     Conditioner,
     Draws,
@@ -22,9 +27,6 @@ from pymc_gaussmarkov._methods.conditioner import (
 )
 from pymc_gaussmarkov._methods.filter import Innovations
 from pymc_gaussmarkov._methods.leaving_out import mend
-from pymc_gaussmarkov._methods.looped import plan as p
-from pymc_gaussmarkov._methods.looped import segment as s
-from pymc_gaussmarkov._methods.looped.kernels import FILTER, SIMULATE, run
 from pymc_gaussmarkov._methods.looped.slopes import slopes
 from pymc_gaussmarkov._methods.looped.tables import Tables
 from pymc_gaussmarkov._terms.coefficients import coefficient_mean, state_loadings
@@ -171,7 +173,7 @@ class Looped(Simulating, Whitener):
     def _result(self, draws: Draws, columns: np.ndarray | None, *, gains: bool) -> np.ndarray:
         table, header = self._table(draws), {p.CENTRED: draws.with_mean, p.GAINS: gains}
         given = self.tables.whole(table, self._data(draws, columns, len(table)), header)
-        return run(FILTER, *given, [p.ROWS])[0]
+        return filter_rows(*given, [ROWS])[0]
 
     def filter(
         self, draws: Draws, columns: np.ndarray | None = None
@@ -206,7 +208,7 @@ class Looped(Simulating, Whitener):
         given = self.tables.whole(table, data, header, entries)
         wary = np.zeros((len(data), 1, 1))
         for share in _WARY_SHARES:
-            result, more, *_, out = run(FILTER, *given._replace(tape=wary), [p.ROWS | p.ADJOINTS])
+            result, *_, out, more = filter_rows(*given._replace(tape=wary), [ROWS | ADJOINTS])
             v, S = result[:, :-1], result[:, -1]
             determined = (S == 0) & ~np.isnan(data[:, 0])
             refuse_faults(draws, ~np.isfinite(S), determined & (v[:, 0] != 0))
@@ -303,7 +305,7 @@ class Looped(Simulating, Whitener):
             where = self.at_points if i else self.at_rows
             table, entries, _ = self._read(base, draws, readout, where)
             plan = self.tables.plan({}, {p.READOUTS: entries})
-            values = run(SIMULATE, table, normals, plan, self.tables.places)
+            values = simulate(table, normals, plan, self.tables.places)
             results.append(values[:, self.order.rank[where]])
         return results
 

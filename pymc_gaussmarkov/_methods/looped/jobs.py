@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_gaussmarkov._methods.looped import plan as p
-from pymc_gaussmarkov._methods.looped.filling import ARRAYS
-from pymc_gaussmarkov._support.native import Callback
+from pymc_gaussmarkov._kernels.compiling import ADJOINTS, Callback
+from pymc_gaussmarkov._kernels.loops import plan as p
+from pymc_gaussmarkov._kernels.loops.filling import ARRAYS
 from pymc_gaussmarkov._sweeps.callback import callback
 from pymc_gaussmarkov._sweeps.expr import Program, Scalar, is_constant, symbol, where
 from pymc_gaussmarkov._sweeps.sweep import Port, Sweep
@@ -19,6 +19,24 @@ from pymc_gaussmarkov._terms.state_space import StateSpace
 ZERO, ONE = -2, -1  # for a number that needs no line
 XS = frozenset({("x", 0), ("x_previous", 0)})
 Columns = frozenset[tuple[str, int]]  # of ports, by their names
+
+DIFFERENTIABLE = 4  # the first of the loops' arguments, which get an adjoint each
+
+
+class Arguments(NamedTuple):
+    """Those of ``filter_rows`` but the last, as arrays or tensors. By default they are empty."""
+
+    parameters: Any = np.zeros(0)
+    varying: Any = np.zeros((1, 0, 0))
+    xs: Any = np.zeros((0, 0))
+    data: Any = None
+    seed: Any = np.zeros((1, 0, 0))
+    tape: Any = np.zeros((0, 0, 0))
+    fixed: Any = np.zeros((0, 0))
+    plan: Any = None
+    places: Any = None
+    series: Any = None
+    lengths: Any = np.zeros(0, dtype=np.int64)
 
 
 class Lines(NamedTuple):
@@ -111,13 +129,7 @@ def control(asked: int, jobs: tuple[Job, ...]) -> tuple[int | Callback, ...]:
     """The last argument of the loops, with callbacks for their addresses."""
     numbers: list[int | Callback] = [asked]
     for job in jobs:
-        pulling = job.pulling(bool(asked & p.X_ADJOINTS)) if asked & p.ADJOINTS else None
+        pulling = job.pulling(bool(asked & p.X_ADJOINTS)) if asked & ADJOINTS else None
         numbers.append(callback(job.sweep, ARRAYS, adds=False))
         numbers.append(0 if pulling is None else callback(pulling, ARRAYS, adds=True))
     return tuple(numbers)
-
-
-@lru_cache(maxsize=256)
-def addresses(asked: int, jobs: tuple[Job, ...]) -> np.ndarray:
-    """The same, for the running process."""
-    return np.array([getattr(number, "address", number) for number in control(asked, jobs)])

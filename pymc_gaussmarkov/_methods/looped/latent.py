@@ -10,10 +10,11 @@ import pytensor.tensor as pt
 from pytensor.graph import Constant, Variable
 from pytensor.tensor import TensorVariable
 
+from pymc_gaussmarkov._kernels.compiling import ROWS
+from pymc_gaussmarkov._kernels.loops import plan as p
+from pymc_gaussmarkov._kernels.loops import steering
+from pymc_gaussmarkov._kernels.loops.steering import steer_rows
 from pymc_gaussmarkov._methods.filter import as_batch, as_port, batch_like, rows_like, totals_like
-from pymc_gaussmarkov._methods.looped import plan as p
-from pymc_gaussmarkov._methods.looped import steering
-from pymc_gaussmarkov._methods.looped.kernels import STEERING
 from pymc_gaussmarkov._methods.looped.op import Loop
 from pymc_gaussmarkov._methods.looped.tables import Tables, has_room, kinds_of
 from pymc_gaussmarkov._methods.root import Coloured, Guide, Root, standard_log_density
@@ -165,7 +166,7 @@ class ShockRoot(Root):
         stiffness, pull = (as_port(tables.order, values) for values in guide)
         data = pt.concatenate([stiffness, pull - stiffness * level, tables.order.sort(shocks)], 1)
         data = pt.specify_shape(data, (shocks.type.shape[0], None, None))
-        loop = Loop(STEERING, p.ROWS, tables.shocks if inverse else 3, ())
+        loop = Loop(steer_rows, ROWS, tables.shocks if inverse else 3, ())
         return loop(*tables.whole(table, data, {p.UNSTEERING: inverse}))[0]
 
     def steer(self, normals: TensorVariable, guide: Guide) -> Coloured:

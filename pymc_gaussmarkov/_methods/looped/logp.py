@@ -10,6 +10,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from pymc_gaussmarkov._kernels.compiling import ADJOINTS, ROWS, TOTAL
+from pymc_gaussmarkov._kernels.loops import plan as p
 from pymc_gaussmarkov._methods.filter import (
     Innovations,
     Sequential,
@@ -18,7 +20,6 @@ from pymc_gaussmarkov._methods.filter import (
     rows_like,
     totals_like,
 )
-from pymc_gaussmarkov._methods.looped import plan as p
 from pymc_gaussmarkov._methods.looped.recipe import Recipe
 from pymc_gaussmarkov._methods.looped.tables import Tables
 from pymc_gaussmarkov._sweeps import expr
@@ -55,14 +56,14 @@ class LoopedFilter(Sequential):
         self.order, self.recipe = self.tables.order, Recipe(self.tables, inputs)
 
     def _filter(self, y: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
-        result = self.recipe.filter(p.ROWS, 2, as_port(self.order, y), {p.CENTRED: 1})
+        result = self.recipe.filter(ROWS, 2, as_port(self.order, y), {p.CENTRED: 1})
         return result[:, :1], result[:, 1:]
 
     def logp(self, y: TensorVariable) -> TensorVariable:
         if y.ndim > 1:
             return totals_like(_density(*self._filter(y), "logp")[0], y)
         data = as_port(self.order, y)
-        return self.recipe.filter(p.TOTAL | p.ADJOINTS, 1, data, {p.CENTRED: 1}).squeeze()
+        return self.recipe.filter(TOTAL | ADJOINTS, 1, data, {p.CENTRED: 1}).squeeze()
 
     def whiten(self, y: TensorVariable) -> Whitened:
         white, log_scale = _density(*self._filter(y), "white", "log_scale")
@@ -72,12 +73,12 @@ class LoopedFilter(Sequential):
         """They share one pass over the covariances."""
         count = columns.type.shape[0]
         data = self.order.sort(pt.switch(pt.isnan(y), np.nan, columns))
-        result = self.recipe.filter(p.ROWS, count and count + 1, data[None], {})
+        result = self.recipe.filter(ROWS, count and count + 1, data[None], {})
         (white,) = _density(result[0, :-1, None], result[:, -1, None], "white")
         return rows_like(self.order, white, columns)
 
     def innovations(self, y: TensorVariable) -> Innovations:
         size, (copies, entries) = self.tables.size, self.tables.motion
         data, header = as_port(self.order, y), {p.CENTRED: 1, p.GAINS: True}
-        result = self.recipe.filter(p.ROWS, 2 + size + len(copies), data, header)
+        result = self.recipe.filter(ROWS, 2 + size + len(copies), data, header)
         return Innovations(result.squeeze(0), entries, self.tables.places, size)

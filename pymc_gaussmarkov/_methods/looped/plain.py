@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_gaussmarkov._methods.looped import plan as p
+from pymc_gaussmarkov._kernels.loops import plan as p
 
 
 class Row(NamedTuple):

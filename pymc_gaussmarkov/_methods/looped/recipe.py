@@ -13,9 +13,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Constant, Variable
 
-from pymc_gaussmarkov._methods.looped import plan as p
-from pymc_gaussmarkov._methods.looped.jobs import Job, lines_of
-from pymc_gaussmarkov._methods.looped.kernels import FILTER, Arguments
+from pymc_gaussmarkov._kernels.loops import plan as p
+from pymc_gaussmarkov._kernels.loops.passes import filter_rows
+from pymc_gaussmarkov._methods.looped.jobs import Arguments, Job, lines_of
 from pymc_gaussmarkov._methods.looped.op import Loop
 from pymc_gaussmarkov._methods.looped.tables import Kind, Tables
 from pymc_gaussmarkov._processes.base import END
@@ -124,7 +124,7 @@ class Recipe:
     def filter(self, asked: int, lines: int | None, data: Any, header: Mapping[int, int]) -> Any:
         """The result, which has this many ``lines``, if that is known."""
         plan = self.tables.plan({**self.header, **header}, self.entries)
-        loop = Loop(FILTER, asked | self.with_x, lines, self.jobs)
+        loop = Loop(filter_rows, asked | self.with_x, lines, self.jobs)
         return loop(*self.arguments._replace(data=data, plan=plan))[0]
 
 

@@ -16,11 +16,10 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.raise_op import CheckAndRaise
 
-from pymc_gaussmarkov._methods.filter import SENSOR
-from pymc_gaussmarkov._methods.looped import plan as p
+from pymc_gaussmarkov._kernels.entries import GAINS, OF_H, I, J
+from pymc_gaussmarkov._kernels.loops import plan as p
 from pymc_gaussmarkov._methods.looped.arrangement import Arrangement, look_up
-from pymc_gaussmarkov._methods.looped.jobs import ONE, ZERO, Lines, lines_of
-from pymc_gaussmarkov._methods.looped.kernels import Arguments
+from pymc_gaussmarkov._methods.looped.jobs import ONE, ZERO, Arguments, Lines, lines_of
 from pymc_gaussmarkov._support.graphs import unwrapped
 from pymc_gaussmarkov._sweeps.kernel import run
 from pymc_gaussmarkov._sweeps.op import apply_sweep
@@ -123,7 +122,7 @@ class Tables:
 
         _, layer, start, mean = block
         loading = self.loaded.get(term.name, p.ONE) + (copy if term.coefficients else 0)
-        self.entries[p.SENSORS].append((layer, start, 0, loading))
+        self.entries[p.SENSORS].append((layer, start, OF_H, loading))
         self.entries[p.MEANS].append((0, 0, 0, mean, loading))
         for i, j in np.argwhere(lines.A != ZERO):
             self.entries[p.MOVES].append((layer, start + i, start + j, line(lines.A[i, j])))
@@ -146,7 +145,7 @@ class Tables:
         """With ``more`` sections."""
         sizes = {
             p.SIZE: self.size,
-            p.REACH: max(1, *(abs(entry[p.I] - entry[p.J]) for entry in self.entries[p.MOVES])),
+            p.REACH: max(1, *(abs(entry[I] - entry[J]) for entry in self.entries[p.MOVES])),
             p.SHOCK_COUNT: self.shocks,
             p.SHIFTING: self.process.is_shared,
             p.BY_GROUP: self.process.is_shared or self.process.varies_by_group,
@@ -167,11 +166,10 @@ class Tables:
     @cached_property
     def motion(self) -> tuple[list[tuple[int, ...]], np.ndarray]:
         """The copies of lines that A and h need, and the entries that ``Innovations`` has."""
-        moves = [entry[:4] for entry in self.entries[p.MOVES]]
-        sensors = [(layer, i, SENSOR, line) for layer, i, _, line in self.entries[p.SENSORS]]
-        entries, of_steps = np.array([*moves, *sensors]), {entry[p.A] for entry in moves}
+        entries = np.array([*self.entries[p.MOVES], *self.entries[p.SENSORS]])
+        of_steps = {entry[p.A] for entry in self.entries[p.MOVES]}
         lines, entries[:, -1] = np.unique(entries[:, -1], return_inverse=True)
-        entries[:, -1] += 2 + self.size
+        entries[:, -1] += GAINS + self.size
         return [(0, line in of_steps, 0, line) for line in lines.tolist()], entries
 
     def _lines(self, values: Any) -> Any:

@@ -12,11 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from pymc_gaussmarkov._methods.looped import kernels
-from pymc_gaussmarkov._methods.looped import plan as p
-from pymc_gaussmarkov._methods.looped.jobs import Job
-from pymc_gaussmarkov._methods.looped.kernels import DIFFERENTIABLE, Arguments
-from pymc_gaussmarkov._support.native import TINY_STEP
+from pymc_gaussmarkov._kernels.compiling import ADJOINTS, ROWS, TINY_STEP, TOTAL, Kernel
+from pymc_gaussmarkov._kernels.entries import LAYER, I
+from pymc_gaussmarkov._kernels.loops import plan as p
+from pymc_gaussmarkov._methods.looped.jobs import DIFFERENTIABLE, Arguments, Job
 from pymc_gaussmarkov._sweeps.kernel import run
 from pymc_gaussmarkov._sweeps.sweep import adjoint, with_tape
 
@@ -34,16 +33,16 @@ def _ports(given: Arguments, parameters: np.ndarray, table: np.ndarray) -> Itera
             "lines": table[first : first + copies * job[p.WIDTH]].reshape(copies, job[p.WIDTH], -1),
             "shared": shared.reshape(copies, job[p.SHARED], 1),
             "grouped": grouped.reshape(copies, job[p.GROUPED], length),
-            "x_previous": table[None, None, x + 1 + job[p.LAYER]],
+            "x_previous": table[None, None, x + 1 + job[LAYER]],
             "x": table[None, None, x],
             "features": table[None, features : features + job[p.FEATURES]],
-            "group": given.series[job[p.LAYER]],
+            "group": given.series[job[LAYER]],
         }
 
 
 def _given_lines(plan: np.ndarray, sources: Sequence[np.ndarray], n: int) -> np.ndarray:
     table = np.zeros((plan[0, p.LINES], n))
-    for source, j, line in p.entries_of(plan, p.GIVEN)[:, p.I : p.B]:
+    for source, j, line in p.entries_of(plan, p.GIVEN)[:, I : p.B]:
         table[line] = sources[source][j]
     return table
 
@@ -60,14 +59,10 @@ def _bent(
 
 
 def tangents(
-    routine: str, asked: int, jobs: Sequence[Job], *arrays: np.ndarray
+    kernel: Kernel, asked: int, jobs: Sequence[Job], way: Arguments, given: Arguments
 ) -> list[np.ndarray]:
-    """It takes a direction for each differentiable argument, and then all the arguments.
-
-    An empty direction is zero. It gives the changes in the adjoints, and then that in the result.
-    """
-    given = Arguments(*arrays[DIFFERENTIABLE:])
-    pairs = zip(arrays[:DIFFERENTIABLE], given, strict=False)
+    """Return how the result and the adjoints change along ``way``, whose empty parts are zero."""
+    pairs = zip(way[:DIFFERENTIABLE], given, strict=False)
     way = Arguments(*(own if own.size else np.zeros(like.shape) for own, like in pairs))
     plan, n = given.plan, given.data.shape[2]
     table, table_way = (
@@ -88,10 +83,10 @@ def tangents(
         places=given.places,
         series=given.series,
     )
-    wanted = (asked & p.TOTAL or p.ROWS) | (asked & p.ADJOINTS)
-    result, _, _, bar, _, data_bar = kernels.run(routine, *whole, [wanted], dtype=complex)
+    wanted = (asked & TOTAL or ROWS) | (asked & ADJOINTS)
+    result, _, bar, _, data_bar, _ = kernel(*whole, [wanted], real=complex)
     changes = [np.zeros(own.shape) for own in given[: DIFFERENTIABLE - 1]]
-    if asked & p.ADJOINTS:
+    if asked & ADJOINTS:
         change = bar[0].imag / TINY_STEP
         views = _ports(given, changes[0], bar[0].real.copy()), _ports(given, changes[0], change)
         for (job, ports, ways), seeds, totals in zip(every, *views, strict=True):
@@ -101,10 +96,10 @@ def tangents(
             for port in pulling.outputs:
                 both = pulled[port.name] + bent[port.name]
                 totals[port.like] += both if len(totals[port.like]) > 1 else both.sum(axis=0)
-        for source, j, line in p.entries_of(plan, p.GIVEN)[:, p.I : p.B]:
+        for source, j, line in p.entries_of(plan, p.GIVEN)[:, I : p.B]:
             if source != p.FIXED:
                 own = changes[source][0] if source == p.VARYING else changes[source]
                 own[j] += change[line].sum() if source == p.PARAMETER else change[line]
     else:
         data_bar = np.zeros((0, 0, 0))
-    return [*changes, data_bar.imag / TINY_STEP, result.imag / TINY_STEP]
+    return [result.imag / TINY_STEP, *changes, data_bar.imag / TINY_STEP]

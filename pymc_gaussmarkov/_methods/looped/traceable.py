@@ -9,21 +9,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pymc_gaussmarkov._methods.filter import CANCELLED
-from pymc_gaussmarkov._methods.looped import plan as p
-from pymc_gaussmarkov._methods.looped import steering
-from pymc_gaussmarkov._methods.looped.factored import DETERMINED
-from pymc_gaussmarkov._methods.looped.jobs import Job
-from pymc_gaussmarkov._methods.looped.kernels import FILTER, Arguments
+from pymc_gaussmarkov._kernels.compiling import TOTAL, Kernel
+from pymc_gaussmarkov._kernels.entries import LAYER, I, locate_all
+from pymc_gaussmarkov._kernels.loops import plan as p
+from pymc_gaussmarkov._kernels.loops import steering
+from pymc_gaussmarkov._kernels.loops.factored import DETERMINED
+from pymc_gaussmarkov._kernels.loops.passes import filter_rows
+from pymc_gaussmarkov._kernels.tolerances import CANCELLED
+from pymc_gaussmarkov._methods.looped.jobs import Arguments, Job
 from pymc_gaussmarkov._sweeps.jax_backend import ratio, root, sweep_in_jax
 from pymc_gaussmarkov._sweeps.kernel import argument_names
 
 
-def result(routine: str, asked: int, jobs: Sequence[Job], given: Arguments) -> Any:
+def result(kernel: Kernel, asked: int, jobs: Sequence[Job], given: Arguments) -> Any:
     """The plan must be a NumPy array."""
-    member, table = _filter if routine == FILTER else _steer, _table(jobs, given)
+    member, table = _filter if kernel is filter_rows else _steer, _table(jobs, given)
     rows = jax.vmap(lambda data: member(given.plan, (table.T, given.places.T), data))(given.data)
-    if not asked & p.TOTAL:
+    if not asked & TOTAL:
         return rows
     v, S = rows[0]
     terms = ratio(v * v, S) + jnp.log(jnp.where(S > 0, 2 * np.pi * S, 1.0))
@@ -34,19 +36,19 @@ def _table(jobs: Sequence[Job], given: Arguments) -> Any:
     plan, n = given.plan, given.data.shape[2]
     table = jnp.zeros((plan[0, p.LINES], n))
     sources = given.parameters, given.varying[0], given.xs, given.fixed
-    for source, j, line in p.entries_of(plan, p.GIVEN)[:, p.I : p.B]:
+    for source, j, line in p.entries_of(plan, p.GIVEN)[:, I : p.B]:
         table = table.at[line].set(sources[source][j])
     entries, x = p.entries_of(plan, p.JOBS), len(table) - 1 - len(given.places)
     shared, grouped = 0, entries[:, p.COUNT] @ entries[:, p.SHARED]
     for job, entry, length in zip(jobs, entries, given.lengths, strict=True):
         copies, first, features = entry[[p.COUNT, p.FIRST_LINE, p.FEATURE_LINE]]
         own, each = (np.arange(copies * entry[k]) for k in (p.SHARED, p.GROUPED))
-        of_row = grouped + each[:, None] * length + given.series[entry[p.LAYER]]
+        of_row = grouped + each[:, None] * length + given.series[entry[LAYER]]
         ports = {
             "shared": given.parameters[shared + own].reshape(copies, entry[p.SHARED], 1),
             "grouped": given.parameters[of_row].reshape(copies, entry[p.GROUPED], n),
             "group": np.arange(n),
-            "x_previous": table[None, None, x + 1 + entry[p.LAYER]],
+            "x_previous": table[None, None, x + 1 + entry[LAYER]],
             "x": table[None, None, x],
             "features": table[None, features : features + entry[p.FEATURES]],
         }
@@ -65,14 +67,15 @@ def _matrices(plan: np.ndarray, column: Any, places: Any) -> tuple[Any, ...]:
         layer, i, j, a, b = p.entries_of(plan, section)[:, : p.C].T
         return places[layer], i, j, column[a], column[b]
 
-    start, i, j, a, _ = entries(p.MOVES)
-    A = jnp.eye(size).at[start + i, start + j].set(a)
+    (in_A, of_A), (in_h, of_h) = locate_all(
+        plan[plan[1, p.MOVES] : plan[1, p.SENSORS + 1]], places, column
+    )
+    A, h = jnp.eye(size).at[in_A].set(of_A), jnp.zeros(size).at[in_h].set(of_h)
     start, i, j, a, b = entries(p.SHOCKS)
     G, (used, first) = jnp.zeros((size, shocks)).at[start + i, j].set(a), np.unique(j, True)
     w = jnp.zeros(shocks).at[used].set(b[first])
-    start, i, _, a, _ = entries(p.SENSORS)
     *_, means, loadings = entries(p.MEANS)
-    return A, G, w, jnp.zeros(size).at[start + i].set(a), means @ loadings
+    return A, G, w, h, means @ loadings
 
 
 def _factored(L: Any, D: Any, A: Any, G: Any, w: Any, h: Any, r: Any) -> tuple[Any, ...]:

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_gaussmarkov._kernels.regression.past import regress_on_the_past
 from pymc_gaussmarkov._methods.conditioner import (
     Ahead,
     Draws,
@@ -26,7 +27,6 @@ from pymc_gaussmarkov._methods.filter import Innovations
 from pymc_gaussmarkov._methods.gains import Windows
 from pymc_gaussmarkov._methods.leaving_out import mend
 from pymc_gaussmarkov._methods.looped.conditioning import Looped, Simulating, reciprocal
-from pymc_gaussmarkov._methods.regression import kernels
 from pymc_gaussmarkov._methods.regression.ahead import given_earlier_rows
 from pymc_gaussmarkov._methods.regression.fit import Fit, Fitter
 from pymc_gaussmarkov._methods.regression.groups import SMALLEST_SHARE, left_out
@@ -221,7 +221,7 @@ class Regressed(Simulating):
             white[rows], design[rows], slopes[rows] = v[0], v[1:].T, slopes[rows] - own[1:].T
         order = np.argsort(self.rows.x, kind="stable")
         arrays = design, white, slopes, order, np.array([int(so_far)])
-        shift, spread, error, growth = kernels.run("past", *arrays)
+        shift, spread, error, growth = regress_on_the_past(*arrays)
         return np.array([mean + shift, variance + spread, error * np.sqrt(S), growth * S])
 
     def _fits(self, draws: Draws) -> Iterator[Fit]:

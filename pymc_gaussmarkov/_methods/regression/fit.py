@@ -11,6 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
+from pymc_gaussmarkov._kernels.regression.layout import pack_rows
+from pymc_gaussmarkov._kernels.regression.passes import information_root
+from pymc_gaussmarkov._kernels.regression.past import add_to_prior
+from pymc_gaussmarkov._kernels.regression.posterior import MOST_INFLATION
 from pymc_gaussmarkov._methods.conditioner import (
     Draws,
     Readout,
@@ -20,10 +24,7 @@ from pymc_gaussmarkov._methods.conditioner import (
     refuse_faults,
 )
 from pymc_gaussmarkov._methods.looped.conditioning import Looped
-from pymc_gaussmarkov._methods.regression import kernels
 from pymc_gaussmarkov._methods.regression.design import Design
-from pymc_gaussmarkov._methods.regression.native.layout import pack_rows
-from pymc_gaussmarkov._methods.regression.native.posterior import MOST_INFLATION
 from pymc_gaussmarkov._methods.regression.sites import SiteRoots
 from pymc_gaussmarkov._methods.regression.split import Split
 from pymc_gaussmarkov._terms.ports import join
@@ -169,9 +170,9 @@ class Fitter:
         self, system: Sequence[np.ndarray], T: np.ndarray, fit_of: Callable[..., Fit]
     ) -> Fit:
         for careful in (0, 1):
-            R, gross = kernels.run("information", *system, self.layout, np.array([careful]))
+            R, gross = information_root(*system, self.layout, np.array([careful]))
             R = R[: self.design.size + 1, : self.design.size + 1]
-            C = kernels.run("add_to_prior", np.column_stack([R[:, :-1] @ T, R[:, -1]]))
+            C = add_to_prior(np.column_stack([R[:, :-1] @ T, R[:, -1]]))
             fit = fit_of(C[:, :-1], solve_triangular(C[:, :-1], C[:, -1], check_finite=False))
             if np.all(gross * (fit.slopes[0] ** 2).sum(axis=1) <= MOST_INFLATION):
                 break

@@ -17,10 +17,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._methods.regression import kernels
+from pymc_gaussmarkov._kernels.regression.layout import pack_rows
+from pymc_gaussmarkov._kernels.regression.passes import information_root
 from pymc_gaussmarkov._methods.regression.design import Design, rows_of
-from pymc_gaussmarkov._methods.regression.matrices import cholesky, product, solve, solve_transposed
-from pymc_gaussmarkov._methods.regression.native.layout import pack_rows
+from pymc_gaussmarkov._methods.regression.op import cholesky, product, solve, solve_transposed
 from pymc_gaussmarkov._methods.regression.split import Split
 from pymc_gaussmarkov._methods.root import Coloured, Guide, Root, standard_log_density
 from pymc_gaussmarkov._methods.sequential import sequential_filter, sequential_root
@@ -178,7 +178,7 @@ class StagedRoot(Root):
 
 def information(*system: np.ndarray) -> np.ndarray:
     """Λ."""
-    root, gross = kernels.run("information", *system, np.zeros(1, np.int64))
+    root, gross = information_root(*system, np.zeros(1, np.int64))
     root = root[: len(gross), : len(gross)]
     return root.T @ root
 

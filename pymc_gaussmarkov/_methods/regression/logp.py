@@ -7,10 +7,10 @@ import pytensor.tensor as pt
 from pytensor.graph import Constant
 from pytensor.tensor import TensorVariable
 
+from pymc_gaussmarkov._kernels.regression.layout import pack
 from pymc_gaussmarkov._methods.filter import Filter
 from pymc_gaussmarkov._methods.regression.basis import folded
 from pymc_gaussmarkov._methods.regression.design import Design, rows_of
-from pymc_gaussmarkov._methods.regression.native.layout import pack
 from pymc_gaussmarkov._methods.regression.op import Regress
 from pymc_gaussmarkov._methods.regression.shocks import shock_system
 from pymc_gaussmarkov._methods.regression.split import Split

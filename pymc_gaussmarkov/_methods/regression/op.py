@@ -1,90 +1,104 @@
-"""The regression as one PyTensor Op, which gives the log density and its gradient together."""
+"""The regression's Ops: its log density, and dense linear algebra on one thread.
+
+PyTensor's own products and solves would wake BLAS's threads, which compete with the chains.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
-from pytensor.graph import Apply, Op
+from pytensor.graph import Apply
+from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._methods.regression import jax_backend, kernels
-from pymc_gaussmarkov._methods.regression.kernels import REALS
+from pymc_gaussmarkov._kernels.compiling import ADJOINTS, TOTAL
+from pymc_gaussmarkov._kernels.regression.dense import CHOLESKY, PRODUCT, SOLVE, linear_algebra
+from pymc_gaussmarkov._kernels.regression.passes import log_density
 from pymc_gaussmarkov._support import compat
-from pymc_gaussmarkov._support.native import by_address, cache_key
-from pymc_gaussmarkov._support.pymc_internals import register_numba, run_in_python_under_numba
+from pymc_gaussmarkov._support.kernel_op import AdjointOp, KernelOp, Shape
 
 
-class Regress(compat.DifferentiableOp):
-    """``passes.log_density``. Dense and sparse columns have a gradient only if they vary."""
+class Regress(AdjointOp):
+    """Gives the regression's log density together with its gradient.
 
-    __props__ = ("dense_vary", "sparse_vary")
+    The dense columns and the sparse ones get an adjoint only if they ``vary``.
+    """
+
+    __props__ = ("vary",)
+    kernel, differentiable, asked = log_density, 5, TOTAL | ADJOINTS
 
     def __init__(self, dense_vary: bool, sparse_vary: bool) -> None:
-        self.dense_vary, self.sparse_vary = dense_vary, sparse_vary
+        self.vary = True, dense_vary, sparse_vary, True, True
 
-    def make_node(self, *inputs: Any) -> Apply:
-        bars = [pt.dmatrix() for _ in range(REALS)]
-        return Apply(self, [pt.as_tensor(v) for v in inputs], [pt.tensor(shape=(1,)), *bars])
+    def has_adjoint(self, position: int) -> bool:
+        return self.vary[position]
 
-    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
-        for cell, result in zip(output_storage, kernels.run("log_density", *inputs), strict=True):
-            cell[0] = result
+    def result_shape(self, shapes: Sequence[Shape]) -> Shape:
+        return (1,)
 
-    def varies(self, position: int) -> bool:
-        return position < REALS and {1: self.dense_vary, 2: self.sparse_vary}.get(position, True)
+    def traced(self, *arrays: Any) -> Any:
+        from pymc_gaussmarkov._methods.regression import traceable  # which imports JAX
 
-    def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[self.varies(i)] * len(node.outputs) for i in range(len(node.inputs))]
-
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        """A Hessian is symmetric, so the adjoints' own pullback is a directional derivative."""
-        (seed, *ways), bars = [c if _is_used(c) else None for c in cotangents], outputs[1:]
-        totals = [pt.zeros_like(bar) if seed is None else seed[0] * bar for bar in bars]
-        if any(way is not None for way in ways):
-            ways = [pt.zeros_like(b) if w is None else w for b, w in zip(bars, ways, strict=True)]
-            totals = [a + b for a, b in zip(totals, Curvature()(*ways, *inputs), strict=True)]
-        return [
-            pt.specify_shape(totals[i], value.type.shape)
-            if self.varies(i)
-            else DisconnectedType()()
-            for i, value in enumerate(inputs)
-        ]
+        return traceable.log_density(arrays[-1], *arrays[:-1])[None]
 
 
-def _is_used(cotangent: Any) -> bool:
-    return not isinstance(cotangent.type, DisconnectedType)
+def product(X: Any, Y: Any) -> TensorVariable:
+    """Xᵀ Y."""
+    return LinearAlgebra()(X, Y, np.array([PRODUCT]))
 
 
-class Curvature(Op):
-    """:func:`kernels.tangents`."""
+def cholesky(A: Any) -> TensorVariable:
+    """The upper R with Rᵀ R = A."""
+    return LinearAlgebra()(A, A, np.array([CHOLESKY]))
+
+
+def solve_transposed(R: Any, Y: Any) -> TensorVariable:
+    """R⁻ᵀ Y."""
+    return LinearAlgebra()(R, Y, np.array([SOLVE]))
+
+
+def solve(R: Any, Y: Any) -> TensorVariable:
+    """R⁻¹ Y."""
+    return solve_transposed(R.T[::-1, ::-1], Y[::-1])[::-1]
+
+
+class LinearAlgebra(KernelOp):
+    """Runs one of the routines of ``linear_algebra``. JAX uses its own."""
 
     __props__ = ()
+    kernel = linear_algebra
 
-    def make_node(self, *inputs: Any) -> Apply:
-        return Apply(self, [pt.as_tensor(v) for v in inputs], [pt.dmatrix() for _ in range(REALS)])
+    def output_types(self, inputs: Sequence[TensorVariable]) -> list[TensorVariable]:
+        return [pt.tensor(shape=(inputs[0].type.shape[1], inputs[1].type.shape[1]))]
 
-    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
-        for cell, value in zip(output_storage, kernels.tangents(*inputs), strict=True):
-            cell[0] = value
+    def in_jax(self, node: Apply) -> Callable[..., Any]:
+        from jax.scipy import linalg
 
+        routines = {
+            PRODUCT: lambda X, Y, _: X.T @ Y,
+            CHOLESKY: lambda X, Y, _: linalg.cholesky(X),
+            SOLVE: lambda X, Y, _: linalg.solve_triangular(X, Y, trans="T"),
+        }
+        return routines[node.inputs[2].data[0]]
 
-@register_numba(Regress)
-def _regress_in_numba(op: Regress, **_: Any) -> tuple[Callable[..., Any], str]:
-    key = cache_key(kernels.SOURCES, "log_density")
-    return by_address(partial(kernels.compiled, "log_density"), key), key
+    def infer_shape(self, *args: Any) -> list[Any]:
+        return [(args[-1][0][1], args[-1][1][1])]
 
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[True], [node.inputs[2].data[0] != CHOLESKY], [False]]
 
-def _regress_in_jax(op: Regress, node: Any, **_: Any) -> Callable[..., Any]:
-    return jax_backend.log_density(node.inputs[-1].data, op.varies)
-
-
-def _curvature_in_jax(op: Curvature, node: Any, **_: Any) -> Callable[..., Any]:
-    return partial(jax_backend.tangents, node.inputs[-1].data)
-
-
-run_in_python_under_numba(Curvature)
-compat.register_jax(Regress, _regress_in_jax)
-compat.register_jax(Curvature, _curvature_in_jax)
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        (X, Y, routine), (result,), (bar,) = inputs, outputs, cotangents
+        if routine.data[0] == PRODUCT:
+            return [product(Y.T, bar.T), product(X.T, bar), DisconnectedType()()]
+        count = compat.arange(X.shape[0])
+        upper = count[:, None] <= count
+        if routine.data[0] == SOLVE:
+            Y_bar = solve(X, bar)
+            return [-product(result.T, Y_bar.T) * upper, Y_bar, DisconnectedType()()]
+        half = product(bar.T, result.T) * upper * (1 - 0.5 * pt.eq(count[:, None], count))
+        A_bar = solve(result, solve(result, half).T)
+        return [0.5 * (A_bar + A_bar.T), DisconnectedType()(), DisconnectedType()()]

@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_gaussmarkov._methods.filter import SENSOR
-from pymc_gaussmarkov._methods.looped import plan as p
+from pymc_gaussmarkov._kernels.entries import GAINS, INNOVATION, OF_H, I
+from pymc_gaussmarkov._kernels.loops import plan as p
+from pymc_gaussmarkov._kernels.regression.system import WEIGHT
 from pymc_gaussmarkov._methods.looped.tables import Block, Tables
-from pymc_gaussmarkov._methods.regression.native.system import GAINS, RESPONSE, WEIGHT
 from pymc_gaussmarkov._methods.regression.split import Sites
 from pymc_gaussmarkov._terms.terms import Traced
 from pymc_gaussmarkov._terms.values import Inputs
@@ -36,12 +36,12 @@ class Shocks(NamedTuple):
 def _block_rows(tables: Tables, block: Block, size: int, at: np.ndarray) -> np.ndarray:
     """``(lines, places, 1 + shocks)``, as the positions that ``at`` gives the table's numbers."""
     own = range(block.start, block.start + tables.process.terms[block.term].space.size)
-    entries = [entry[1:] for entry in tables.entries[p.SHOCKS] if entry[p.I] in own]
+    entries = [entry[1:] for entry in tables.entries[p.SHOCKS] if entry[I] in own]
     shocks = list(dict.fromkeys(shock for _, shock, _, _ in entries))
     rows = np.full((GAINS + size * (size + 2), at.shape[1], 1 + len(shocks)), _ZERO)
     h, A = rows[GAINS + size :], rows[GAINS + 2 * size :].reshape(size, size, *rows.shape[1:])
-    rows[RESPONSE] = rows[GAINS, :, 0] = A[range(size), range(size), :, 1:] = _ONE
-    for _, i, j, line in (entry for entry in tables.entries[p.MOVES] if entry[p.I] in own):
+    rows[INNOVATION] = rows[GAINS, :, 0] = A[range(size), range(size), :, 1:] = _ONE
+    for _, i, j, line in (entry for entry in tables.entries[p.MOVES] if entry[I] in own):
         A[j - block.start, i - block.start, :-1, 0] = at[line, 1:]
     for i, shock, g, w in entries:
         k = 1 + shocks.index(shock)
@@ -76,7 +76,7 @@ def shock_system(process: Traced, every: Sequence[Sites], inputs: Inputs) -> Sho
                 start += count
             first_site = span[1]
     gather, places = np.hstack(rows), np.hstack(index)
-    entries = [(0, i, SENSOR, GAINS + size + i) for i in range(size)]
+    entries = [(0, i, OF_H, GAINS + size + i) for i in range(size)]
     entries += [(0, i, j, GAINS + size * (2 + i) + j) for i, j in np.ndindex(size, size)]
     table = pt.concatenate(numbers)[gather.ravel()].reshape(gather.shape)
     matrices = [np.reshape(entries, (-1, 4)), places, np.reshape(segments, (-1, 4))]

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_gaussmarkov._kernels.regression.layout import pack_rows
+from pymc_gaussmarkov._kernels.regression.posterior import MOST_INFLATION
+from pymc_gaussmarkov._kernels.regression.responses import responses
+from pymc_gaussmarkov._kernels.regression.vectors import LANES
 from pymc_gaussmarkov._methods.conditioner import Readout
 from pymc_gaussmarkov._methods.looped.conditioning import Looped, Smoothed
-from pymc_gaussmarkov._methods.regression import kernels
 from pymc_gaussmarkov._methods.regression.fit import Fit, Linear, without_repeats
-from pymc_gaussmarkov._methods.regression.native.layout import pack_rows
-from pymc_gaussmarkov._methods.regression.native.posterior import MOST_INFLATION
-from pymc_gaussmarkov._methods.regression.native.vectors import LANES
 
 # The quick kernel works in the state's own coordinates. Where the readout's filtered variance is
 # over this many times the most precise row's, its product with the later rows' pull loses digits.
@@ -64,7 +64,7 @@ def quickly(fit: Fit, readout: Readout, chunk: Chunk) -> Spread | None:
     basis, asked_basis = (np.pad(b, [(0, 0), (0, -b.shape[1] % LANES)]) for b in fit.slopes)
     layout = pack_rows(size, entries)
     reals = table, gains, values, basis, asked, asked_basis
-    sums = kernels.run("responses", *reals, unknowns, asked_unknowns, places, layout)
+    sums = responses(*reals, unknowns, asked_unknowns, places, layout)
     (DD, DU, UU), (left_out,) = sums[:, rank[own.at_points]], smoothed.others.error_variance
     return Spread(smoothed, DD, DU * left_out, UU * left_out**2)
 

@@ -11,17 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pymc_gaussmarkov._methods.filter import SENSOR, SOLVED_ROUNDING
-from pymc_gaussmarkov._methods.regression.native import layout as lay
-from pymc_gaussmarkov._methods.regression.native.system import (
-    FROM,
-    GAINS,
-    RESPONSE,
-    START,
-    STOP,
-    WEIGHT,
-    J,
-)
+from pymc_gaussmarkov._kernels.entries import GAINS, INNOVATION, locate_all
+from pymc_gaussmarkov._kernels.regression import layout as lay
+from pymc_gaussmarkov._kernels.regression.system import FROM, START, STOP, WEIGHT
+from pymc_gaussmarkov._kernels.tolerances import SOLVED_ROUNDING
 from pymc_gaussmarkov._sweeps.jax_backend import ratio
 
 
@@ -34,13 +27,11 @@ def _sparse(width: int, values: Any, reads: Any, segments: Any, patterns: Any) -
 
 
 def _whitened(size: int, entries: np.ndarray, table: Any, places: Any, H: Any) -> Any:
-    moves, sensors = entries[entries[:, J] != SENSOR].T, entries[entries[:, J] == SENSOR].T
-
     def step(M: Any, row: Any) -> Any:
-        (column, place, own), (layer, i, j, line) = row, moves
-        M = jnp.eye(size).at[place[layer] + i, place[layer] + j].set(column[line]) @ M
-        layer, i, _, line = sensors
-        V = own - column[line] @ M[place[layer] + i]
+        column, place, own = row
+        (in_A, of_A), (in_h, of_h) = locate_all(entries, place, column)
+        M = jnp.eye(size).at[in_A].set(of_A) @ M
+        V = own - of_h @ M[in_h]
         return M + column[GAINS : GAINS + size, None] * V, V
 
     return jax.lax.scan(step, jnp.zeros((size, H.shape[1])), (table.T, places.T, H))[1]
@@ -52,7 +43,7 @@ def log_density(layout: np.ndarray, *arrays: Any) -> Any:
     (sizes,), (families,), index, entries, *rows = lay.matrices(layout)[: lay.PRIOR]
     if sizes[lay.SPARSE]:
         H = jnp.hstack([_sparse(sizes[lay.SPARSE], values, *rows), H])
-    v, S = table[RESPONSE], table[WEIGHT]
+    v, S = table[INNOVATION], table[WEIGHT]
     V = _whitened(sizes[lay.STATES], entries, table, places, H)
     w, width = ratio(1.0, jnp.where(np.inf > S, S, 0.0)), H.shape[1]
 

@@ -16,7 +16,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._methods.filter import FILTER_RATIO
+from pymc_gaussmarkov._kernels.tolerances import FILTER_RATIO
 from pymc_gaussmarkov._methods.unrolled.filter import Layout, State, filter_sweep, read_row
 from pymc_gaussmarkov._processes.base import START
 from pymc_gaussmarkov._support.compat import unless_jax

@@ -17,7 +17,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_gaussmarkov._methods.filter import FADED, ROUNDING, SENSOR
+from pymc_gaussmarkov._kernels.entries import OF_H
+from pymc_gaussmarkov._kernels.tolerances import FADED, ROUNDING
 from pymc_gaussmarkov._sweeps import expr
 from pymc_gaussmarkov._sweeps.expr import Scalar, absolute, all_of, at_most, less, ratio, where
 from pymc_gaussmarkov._sweeps.sweep import ROW, SHARED, Port, Sweep, carried
@@ -193,7 +194,7 @@ def filter_sweep(space: StateSpace, layout: Layout) -> Sweep:
 def system_entries(size: int) -> np.ndarray:
     """Those of ``Innovations``, for the output ``system``."""
     moves = [(0, i, j, 2 + size + i * size + j) for i, j in np.ndindex(size, size)]
-    return np.array([*moves, (0, 0, SENSOR, 2 + size + size * size)])
+    return np.array([*moves, (0, 0, OF_H, 2 + size + size * size)])
 
 
 @lru_cache(maxsize=128)

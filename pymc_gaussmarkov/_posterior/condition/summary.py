@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from pymc_gaussmarkov._kernels.mixture import summarise_mixtures
 from pymc_gaussmarkov._posterior.choose.query import Query
-from pymc_gaussmarkov._posterior.condition import mixture
 from pymc_gaussmarkov._posterior.condition.blocks import fill, run_tasks
 from pymc_gaussmarkov._posterior.condition.draws import draw_reader
 from pymc_gaussmarkov._posterior.condition.predictors import SideBySide
@@ -57,7 +57,9 @@ def summarise(
     storage = np.empty(2 * draws * stretch * len(queries))
 
     def reduce(moments: np.ndarray, part: np.ndarray, start: int, stop: int) -> int:
-        mixture.summarise(moments, weights, levels, ndtri(levels), part, start, stop)
+        part[:, start:stop] = summarise_mixtures(
+            moments[..., start:stop], weights, levels, ndtri(levels)
+        )
         return draws * (stop - start)
 
     with Progress("Summarising ...", 2 * draws * sum(q.size for q in queries), progressbar) as bar:

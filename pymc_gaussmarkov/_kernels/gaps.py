@@ -1,0 +1,198 @@
+"""Each row's transition, worked out once for each distinct gap, by repeated squaring.
+
+A subclass gives a single step's A and Q, and gets those of the gap.
+
+An ARMA gives its coefficients, and gets A, an upper triangular G and weights w, where the gap adds
+sigma² G diag(w) Gᵀ. Let u be the pure autoregression with unit innovations, so f = sigma θ(B) u.
+Its last d values move by the companion matrix F. The state is M times them, which replaces the
+newest by f. In u, n steps add a covariance whose rank is min(n, d) whatever the coefficients are.
+So G is a smooth function of them, and takes no decision by rounding.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pymc_gaussmarkov._kernels.compiling import kernel
+from pymc_gaussmarkov._kernels.numba_internals import allocating, inner
+from pymc_gaussmarkov._kernels.tape import (
+    FIRST_LEAF,
+    IDENTITY,
+    LEFT,
+    NEGATIVE,
+    PLAIN,
+    RIGHT,
+    ZERO,
+    Tape,
+    inverse,
+    new_tape,
+    product,
+    pull,
+    restart,
+    root,
+)
+
+# As a share of a step, how far x may stray. Less would refuse x that were stored as float32.
+SLACK, ROUNDING_OF_X = 1e-4, 1e-15
+_START, _BETWEEN, _LONGEST = -1, -2, 2.0**50  # in place of a number of steps, and the most
+
+# One step's A and Q. For an ARMA they are u's; H and B are the upper Toeplitz matrices whose first
+# rows are 1, −ar and ar backwards; and J reverses the order of the states.
+_F, _Q, _H, _B, _M, _M_INVERSE, _J = FIRST_LEAF + np.arange(7)
+_LEAVES = np.int64(7)
+
+
+@inner
+def _squaring(tape: Tape, count: int) -> tuple[Any, Any]:
+    """Fⁿ, and Σ Fᵏ Q Fᵏᵀ over k < n."""
+    power, total, F, Q = IDENTITY, ZERO, _F, _Q
+    while count > 0:
+        if count % 2 and power == IDENTITY:
+            power, total = F, Q
+        elif count % 2:
+            total = product(tape, product(tape, F, total, PLAIN, ZERO), F, RIGHT, Q)
+            power = product(tape, F, power, PLAIN, ZERO)
+        count //= 2
+        if count:
+            Q = product(tape, product(tape, F, Q, PLAIN, ZERO), F, RIGHT, Q)
+            F = product(tape, F, F, PLAIN, ZERO)
+    return power, total
+
+
+@inner
+def _arma(tape: Tape, ar: np.ndarray, ma: np.ndarray, count: int) -> tuple[Any, Any]:
+    values, d = tape.values, tape.values.shape[1]
+    values[_Q, 0, 0] = 1.0
+    for i in range(d):
+        values[_H, i, i] = values[_M, i, i] = values[_M_INVERSE, i, i] = 1.0
+        values[_J, i, d - 1 - i], values[_F, i, i - 1] = 1.0, i > 0
+    for lag in range(1, len(ar) + 1):
+        values[_F, 0, lag - 1] = ar[lag - 1]
+        for i in range(d - lag):
+            values[_H, i, i + lag] = -ar[lag - 1]
+        for i in range(lag):
+            values[_B, i, i + d - lag] = ar[lag - 1]
+    for lag in range(1, len(ma) + 1):
+        values[_M, 0, lag], values[_M_INVERSE, 0, lag] = ma[lag - 1], -ma[lag - 1]
+
+    power, total = _squaring(tape, count)
+    if count == _START:
+        # Gohberg and Semencul's inverse of u's covariance. It has a root only if u is stationary.
+        precision = product(tape, _B, _B, LEFT | NEGATIVE, product(tape, _H, _H, LEFT, ZERO))
+        G = product(tape, _J, inverse(tape, root(tape, precision)), RIGHT, ZERO)
+        G = product(tape, G, _J, PLAIN, ZERO)
+    else:  # the columns of H⁻¹ are what the last d shocks have added
+        G = root(tape, total) if count > d else inverse(tape, _H)
+    A = product(tape, _M, product(tape, power, _M_INVERSE, PLAIN, ZERO), PLAIN, ZERO)
+    return A, product(tape, _M, G, PLAIN, ZERO)
+
+
+@inner
+def _pull_arma(bars: np.ndarray, ar_bar: np.ndarray, ma_bar: np.ndarray) -> None:
+    d = bars.shape[1]
+    for lag in range(1, len(ar_bar) + 1):
+        ar_bar[lag - 1] += bars[_F, 0, lag - 1]
+        for i in range(d - lag):
+            ar_bar[lag - 1] -= bars[_H, i, i + lag]
+        for i in range(lag):
+            ar_bar[lag - 1] += bars[_B, i, i + d - lag]
+    for lag in range(1, len(ma_bar) + 1):
+        ma_bar[lag - 1] += bars[_M, 0, lag] - bars[_M_INVERSE, 0, lag]
+
+
+@allocating
+def _cases(xs: np.ndarray, step: float, series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct pairs of a count and a series, found by hashing; and each row's among them."""
+    n, found = xs.shape[1], 0
+    cases, of_row = np.empty((n, 2), np.int64), np.empty(n, np.int64)
+    slots = np.zeros(2 * n + 1, np.int64)  # 0, or one more than a case
+    for t in range(n):
+        before, x, own = xs[0, t].real, xs[1, t].real, series[t] if len(series) else 0
+        steps = (x - before) / step
+        count = int(steps + 0.5) if -0.5 < steps < _LONGEST else _BETWEEN
+        if not abs(steps - count) <= 2 * (SLACK + ROUNDING_OF_X * abs(x) / step):
+            count = _START if before != before else _BETWEEN
+        if t and cases[of_row[t - 1], 0] == count and cases[of_row[t - 1], 1] == own:
+            of_row[t] = of_row[t - 1]
+            continue
+        for probe in range(len(slots)):
+            slot = (count + 7919 * own + probe) % len(slots)
+            if slots[slot] == 0:
+                cases[found, 0], cases[found, 1] = count, own
+                found += 1
+                slots[slot] = found
+            of_row[t] = slots[slot] - 1
+            if cases[of_row[t], 0] == count and cases[of_row[t], 1] == own:
+                break
+    return cases[:found], of_row
+
+
+@inner
+def _exchange(own: np.ndarray, A: np.ndarray, G: np.ndarray, is_arma: int, back: bool) -> None:
+    """A case's entries, from the matrices or ``back`` to them."""
+    e, d = 0, len(A)
+    for second in range(2):
+        matrix = G if second else A
+        for i in range(d):
+            for j in range(i * second * is_arma, d):
+                if back:
+                    matrix[i, j] += own[e]
+                else:
+                    own[e] = matrix[i, j]
+                e += 1
+
+
+@kernel(reals=(3, 3, 2, 2, 1), integers=(1, 1))
+def transitions(
+    a: np.ndarray,
+    b: np.ndarray,
+    seed: np.ndarray,
+    xs: np.ndarray,
+    step: np.ndarray,
+    series: np.ndarray,
+    sizes: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The table ``(entries, rows)``; or with its adjoint as ``seed``, the adjoints of a and b.
+
+    Those are A and Q, or ar and ma as one row each, after an axis of groups or of length 1. ``xs``
+    has each row's previous x, and its own. ``sizes`` has d, the entries, and 1 for an ARMA.
+    """
+    d, entries, is_arma, n, pulls = sizes[0], sizes[1], sizes[2], xs.shape[1], len(seed) > 0
+    cases, of_row = _cases(xs, step[0].real, series)
+    by_case, longest = np.zeros((len(cases), entries), a.dtype), 1
+    table = np.empty((0, 0) if pulls else (entries, n), a.dtype)
+    a_bar, b_bar = np.zeros(a.shape, a.dtype), np.zeros(b.shape, a.dtype)
+    for e in range(len(seed)):
+        for t in range(n):
+            by_case[of_row[t], e] += seed[e, t]
+    for k in range(len(cases)):
+        longest = max(longest, cases[k, 0])
+    tape = new_tape(30 + 6 * int(np.log2(longest) + 1), d, a)
+    for k in range(len(cases)):
+        count, i, j = cases[k, 0], cases[k, 1] * (len(a) > 1), cases[k, 1] * (len(b) > 1)
+        if count == _BETWEEN or not (0 <= i < len(a) and 0 <= j < len(b)):
+            for e in range(entries):
+                by_case[k, e] = np.nan
+            continue
+        restart(tape, _LEAVES)
+        for m in range(d * d * (1 - is_arma)):
+            tape.values[_F, m // d, m % d] = a[i, m // d, m % d]
+            tape.values[_Q, m // d, m % d] = b[j, m // d, m % d]
+        A, G = _arma(tape, a[i, 0], b[j, 0], count) if is_arma else _squaring(tape, count)
+        matrices = tape.bars if pulls else tape.values
+        _exchange(by_case[k], matrices[A], matrices[G], is_arma, pulls)
+        for m in range(d * is_arma):
+            by_case[k, entries - d + m] = count == _START or count > m
+        if pulls:
+            pull(tape, _LEAVES)
+            if is_arma:
+                _pull_arma(tape.bars, a_bar[i, 0], b_bar[j, 0])
+            for m in range(d * d * (1 - is_arma)):
+                a_bar[i, m // d, m % d] += tape.bars[_F, m // d, m % d]
+                b_bar[j, m // d, m % d] += tape.bars[_Q, m // d, m % d]
+    for e in range(len(table)):
+        for t in range(n):
+            table[e, t] = by_case[of_row[t], e]
+    return table, a_bar, b_bar

@@ -1,0 +1,164 @@
+"""Products with the transition matrix A, which is block diagonal and so is kept as bands.
+
+``bands[reach + s, i]`` is A[i, i + s]. Each band ends in zeros, at least ``reach`` of them.
+Matrices are slots of one array, whose first and last slots are spare: a shifted load may read
+past the edge of a matrix, and what it finds there is multiplied by zero.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pymc_gaussmarkov._kernels.entries import LAYER, read_entry
+from pymc_gaussmarkov._kernels.loops.plan import MOVES, REACH, SHIFTING, SIZE, section
+from pymc_gaussmarkov._kernels.numba_internals import inlined, inner
+from pymc_gaussmarkov._kernels.vectors import item, lanes, load, store, zeros_for
+
+# Numba would translate a function again for each plain integer that it is given.
+PLAIN, FLIPPED = np.arange(2)
+
+
+@inlined
+def scatter(
+    target: np.ndarray,
+    steps: tuple[int, int, int],
+    source: np.ndarray,
+    line: int,
+    places: np.ndarray,
+    span: tuple[int, int, int],
+) -> None:
+    """Some columns of a line, to one entry of each of so many matrices.
+
+    ``steps`` are the first one's flat position, and how far that moves with the matrix and with the
+    place. ``span`` is the layer, or −1 if all places are 0; the first column; and their number.
+    """
+    (at, stride, shift), (layer, start, count) = steps, span
+    whole = count // 4 * 4 * (layer < 0)
+    for t in range(0, whole, 4):
+        for k in range(4):
+            store(target, (at + (t + k) * stride,), item(source, (line, start + t + k)))
+    for t in range(whole, count):
+        place = 0 if layer < 0 else item(places, (layer, start + t))
+        store(target, (at + t * stride + place * shift,), item(source, (line, start + t)))
+
+
+@inlined
+def layer_of(plan: np.ndarray, e: int) -> int:
+    return item(plan, (e, LAYER)) if item(plan, (0, SHIFTING)) else -1
+
+
+@inner
+def read_bands(
+    bands: np.ndarray,
+    table: np.ndarray,
+    plan: np.ndarray,
+    places: np.ndarray,
+    start: int,
+    count: int,
+) -> None:
+    """For ``count`` columns. ``bands`` is ``(columns, 2 reach + 1, padded size + padded reach)``.
+
+    It starts as zeros. Unless the places shift, each call overwrites all that the last one wrote.
+    """
+    reach, (_, height, width) = plan[0, REACH], bands.shape
+    clear_bands(bands, count * plan[0, SHIFTING])
+    for t in range(count * plan[0, SHIFTING]):
+        for i in range(plan[0, SIZE]):
+            store(bands, (t, reach, i), 1.0)
+    for e in section(plan, MOVES):
+        (_, i, j, line), span = read_entry(plan, e), (layer_of(plan, e), start, count)
+        steps = (reach + j - i) * width + i, height * width, np.int64(1)
+        scatter(bands, steps, table, line, places, span)
+
+
+@inner
+def write_bands(
+    bands: np.ndarray,
+    table: np.ndarray,
+    plan: np.ndarray,
+    places: np.ndarray,
+    start: int,
+    count: int,
+) -> None:
+    """The adjoint of :func:`read_bands`."""
+    for e in section(plan, MOVES):
+        (_, i, j, line), layer = read_entry(plan, e), layer_of(plan, e)
+        band = plan[0, REACH] + j - i
+        for t in range(start, start + count):
+            place = 0 if layer < 0 else item(places, (layer, t))
+            store(
+                table, (line, t), item(table, (line, t)) + item(bands, (t - start, band, place + i))
+            )
+
+
+@inner
+def from_left(
+    slots: np.ndarray, target: int, source: int, bands: np.ndarray, size: int, rows: int, flip: int
+) -> None:
+    """target = A source, or Aᵀ source if ``flip`` is 1. Rows below the matrix are copied."""
+    reach = bands.shape[0] // 2
+    for j in range(0, slots.shape[2], lanes(slots)):
+        for i in range(size):
+            sums = bands[reach, i] * load(slots, (source, i, j))
+            for s in range(1, reach + 1):
+                below = bands[reach + s - 2 * s * flip, i + s * flip]
+                above = bands[reach - s + 2 * s * flip, i - s * flip]  # a negative index finds 0
+                sums = sums + below * load(slots, (source, i + s, j))
+                sums = sums + above * load(slots, (source, i - s, j))
+            store(slots, (target, i, j), sums)
+        for i in range(size, rows):
+            store(slots, (target, i, j), load(slots, (source, i, j)))
+
+
+@inner
+def from_right(
+    slots: np.ndarray, target: int, source: int, base: int, bands: np.ndarray, rows: int, flip: int
+) -> None:
+    """target = base + source Aᵀ, or base + source A if ``flip`` is 1."""
+    reach = bands.shape[0] // 2
+    for j in range(0, slots.shape[2], lanes(slots)):
+        middle = load(bands, (reach, j))
+        for i in range(rows):
+            sums = load(slots, (base, i, j)) + middle * load(slots, (source, i, j))
+            for s in range(1, reach + 1):
+                ahead = load(bands, (reach + s - 2 * s * flip, j + s * flip))
+                behind = load(bands, (reach - s + 2 * s * flip, j - s * flip))
+                sums = sums + ahead * load(slots, (source, i, j + s))
+                sums = sums + behind * load(slots, (source, i, j - s))
+            store(slots, (target, i, j), sums)
+
+
+@inner
+def band_products(
+    bands: np.ndarray, slots: np.ndarray, left: int, right: int, size: int, rows: int
+) -> None:
+    """Adds the bands of leftᵀ right. The matrices count twice, and the rows below them once."""
+    reach = bands.shape[0] // 2
+    for j in range(0, slots.shape[2], lanes(slots)):
+        for s in range(1, reach + 1):  # three sums at once, since each waits for itself
+            behind = middle = ahead = zeros_for(slots)
+            for i in range(rows):
+                own = (2.0 if i < size else 1.0) * load(slots, (left, i, j))
+                behind = behind + own * load(slots, (right, i, j - s))
+                middle = middle + own * load(slots, (right, i, j))
+                ahead = ahead + own * load(slots, (right, i, j + s))
+            store(bands, (reach - s, j), load(bands, (reach - s, j)) + behind)
+            store(bands, (reach + s, j), load(bands, (reach + s, j)) + ahead)
+            if s == 1:
+                store(bands, (reach, j), load(bands, (reach, j)) + middle)
+
+
+@inner
+def symmetrise(matrix: np.ndarray, size: int) -> None:
+    """Rounding leaves a skew part, which the filter would never damp."""
+    for i in range(size):
+        for j in range(i):
+            entry = 0.5 * (item(matrix, (i, j)) + item(matrix, (j, i)))
+            store(matrix, (i, j), entry)
+            store(matrix, (j, i), entry)
+
+
+@inner
+def clear_bands(bands: np.ndarray, count: int) -> None:
+    for j in range(0, count * bands.shape[1] * bands.shape[2], lanes(bands)):
+        store(bands, (0, 0, j), zeros_for(bands))

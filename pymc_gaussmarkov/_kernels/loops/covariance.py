@@ -1,0 +1,316 @@
+"""The filter in covariance form: O(d²) a row, but it subtracts variances.
+
+So it gives up on a segment where the variance of f's parts is too large beside the noise, as it is
+after a wide start or without noise. The factored form then takes that segment.
+
+Most terms have one or two states, so A has three bands. Each product with it is then one pass,
+which holds three rows in registers and does the neighbouring work too.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pymc_gaussmarkov._kernels.entries import I, J, state_of
+from pymc_gaussmarkov._kernels.loops import plan as p
+from pymc_gaussmarkov._kernels.loops import segment as s
+from pymc_gaussmarkov._kernels.loops.banded import (
+    FLIPPED,
+    PLAIN,
+    band_products,
+    from_left,
+    from_right,
+    scatter,
+    symmetrise,
+)
+from pymc_gaussmarkov._kernels.loops.filling import OF_ROW, SPAN
+from pymc_gaussmarkov._kernels.loops.plan import A, B, C, section
+from pymc_gaussmarkov._kernels.loops.segment import ADJOINT, EMPTY, GAINED, SCRATCH, Work
+from pymc_gaussmarkov._kernels.numba_internals import by_size, inlined, inner
+from pymc_gaussmarkov._kernels.tolerances import FILTER_RATIO
+from pymc_gaussmarkov._kernels.vectors import (
+    add,
+    clear,
+    combine,
+    dot,
+    item,
+    lanes,
+    load,
+    store,
+    total,
+    zeros_for,
+)
+
+# A smoother subtracts twice, so its ratios of variances must be smaller than the filter's.
+SMOOTHER_RATIO, LARGEST_SHRINKAGE = 1e3, 1e4
+
+# A gradient of a small state is mostly the counting of loops, unless their lengths are constants.
+_SMALL = [(size, 1, 1, 0) for size in range(3, 9)]
+
+
+@inner
+def largest_ratio(plan: np.ndarray) -> float:
+    return SMOOTHER_RATIO if plan[0, p.SMOOTHING] else FILTER_RATIO
+
+
+@inner
+def _read_spreads(work: Work, plan: np.ndarray) -> None:
+    """Each step's Q. Unless the places shift, it overwrites all that the last segment wrote."""
+    slots, (table, _, places, _, steps, _) = work.slots, work.table
+    count, offset = steps[SPAN, 0], steps[SPAN, 1]
+    for j in range(0, count * plan[0, p.SHIFTING] * slots.shape[1] * slots.shape[2], lanes(slots)):
+        store(slots, (GAINED, 0, j), zeros_for(slots))
+    first, (_, height, width) = plan[1, p.SPREADS], slots.shape
+    for q in range(len(work.spreads)):
+        last, layer, at = work.spreads[q, 0], work.spreads[q, 1], work.spreads[q, 2]
+        for k in range(0, count, lanes(slots)):
+            sums = zeros_for(slots)
+            for e in range(first, last + 1):
+                a, b = load(table, (item(plan, (e, A)), offset + k)), item(plan, (e, B))
+                share = a * load(table, (b, offset + k))
+                sums = sums + share * load(table, (item(plan, (e, C)), offset + k))
+            store(work.table.bar, (p.ONE, offset + k), sums)  # a line whose adjoint nobody reads
+        first, i, j = last + 1, plan[last, I], plan[last, J]
+        for mirrored in range(1 + (i != j)):
+            where = (
+                GAINED * height * width + (j * width + i if mirrored else at),
+                height * width,
+                width + 1,
+            )
+            scatter(slots, where, work.table.bar, np.int64(p.ONE), places, (layer, offset, count))
+
+
+@inlined
+def _mixed(slots: np.ndarray, slot: int, i: int, j: int, bands: tuple[Any, ...]) -> Any:
+    """A vector of row i, times a matrix of three bands."""
+    sums = bands[1] * load(slots, (slot, i, j)) + bands[0] * load(slots, (slot, i, j - 1))
+    return sums + bands[2] * load(slots, (slot, i, j + 1))
+
+
+@inlined
+def _predict(work: Work, t: int, size: int) -> None:
+    """A P Aᵀ + Q and the means. It leaves P h in SPARE."""
+    slots = work.slots
+    bands = work.bands
+    here = work.first + t + 1
+    step = item(work.table.steps, (OF_ROW, t))
+    if bands.shape[1] > 3:
+        from_left(slots, SCRATCH, here - 1, bands[step], size, slots.shape[1] - 1, PLAIN)
+        from_right(slots, here, SCRATCH, GAINED + step, bands[step], slots.shape[1] - 1, PLAIN)
+        combine(work.vectors[s.SPARE], work.h[t], slots[here], size)
+        return
+    for j in range(0, slots.shape[2], lanes(slots)):
+        across = load(bands, (step, 0, j)), load(bands, (step, 1, j)), load(bands, (step, 2, j))
+        k = above = zeros_for(slots)
+        own = _mixed(slots, here - 1, np.int64(0), j, across)
+        for i in range(size):
+            below = _mixed(slots, here - 1, i + 1, j, across)
+            row = load(slots, (GAINED + step, i, j)) + item(bands, (step, 0, i)) * above
+            row = row + item(bands, (step, 1, i)) * own + item(bands, (step, 2, i)) * below
+            store(slots, (here, i, j), row)
+            k, above, own = k + item(work.h, (t, i)) * row, own, below
+        store(work.vectors, (s.SPARE, j), k)
+        store(slots, (here, size, j), own)
+        for i in range(size + 1, slots.shape[1] - 1):
+            store(slots, (here, i, j), _mixed(slots, here - 1, i, j, across))
+
+
+@inner
+def forward(work: Work, plan: np.ndarray, count: int) -> bool:
+    """From the segment's first slot. False if it would lose digits."""
+    _read_spreads(work, plan)
+    return _forward(work, plan, count, s.sizes_of(work, plan))
+
+
+@by_size(*_SMALL)
+def _forward(given: Work, plan: np.ndarray, count: int, sizes: tuple[int, ...]) -> bool:
+    work, size, ratio = s.sized(given, sizes), sizes[0], largest_ratio(plan)
+    slots, h, vectors = work.slots, work.h, work.vectors
+    for t in range(count):
+        _predict(work, t, size)
+        here, r = work.first + t + 1, item(work.table.lines, (p.NOISE, t))
+        variance = precision = 0.0 * r
+        if not math.isnan(item(work.data, (0, t)).real):
+            sums, parts = zeros_for(slots), 0.0
+            for j in range(0, h.shape[1], lanes(slots)):
+                sums = sums + load(h, (t, j)) * load(vectors, (s.SPARE, j))
+            variance = total(sums) + r
+            precision = 1.0 / variance if variance != 0 else variance
+            for i in range(size):
+                parts += (item(h, (t, i)) * item(h, (t, i)) * item(slots, (here, i, i))).real
+            if not parts <= ratio * r.real:
+                return False
+        store(work.scalars, (s.PRECISION, t), precision)
+        for j in range(0, h.shape[1], lanes(slots)):
+            gain = precision * load(vectors, (s.SPARE, j))
+            store(work.K, (t, j), gain)
+            for i in range(size):
+                at = here, i, j
+                store(slots, at, load(slots, at) - item(vectors, (s.SPARE, i)) * gain)
+        s.innovate(work, plan, t, variance)
+    symmetrise(slots[work.first + count], size)
+    return True
+
+
+@inlined
+def _observed(work: Work, t: int, i: int, j: int, h: Any, g: Any) -> Any:
+    """A vector of B + g hᵀ + h gᵀ, in place."""
+    row = load(work.slots, (ADJOINT, i, j)) + item(work.vectors, (s.PULL, i)) * h
+    row = row + item(work.h, (t, i)) * g
+    store(work.slots, (ADJOINT, i, j), row)
+    return row
+
+
+@inlined
+def _products(sums: Any, row: Any, slots: np.ndarray, slot: int, i: int, j: int) -> Any:
+    behind, ahead = load(slots, (slot, i, j - 1)), load(slots, (slot, i, j + 1))
+    return sums[0] + row * behind, sums[1] + row * load(slots, (slot, i, j)), sums[2] + row * ahead
+
+
+@inlined
+def _pull_left(work: Work, t: int, size: int, moves_vary: bool) -> None:
+    """Back through the observation, with g in PULL. SCRATCH gets Aᵀ B, and A gets its adjoint."""
+    slots = work.slots
+    bands = work.bands
+    before = work.first + t
+    step = item(work.table.steps, (OF_ROW, t))
+    is_narrow, rows = bands.shape[1] == 3, slots.shape[1] - 1
+    for j in range(0, slots.shape[2], lanes(slots)):
+        h, g, above = load(work.h, (t, j)), load(work.vectors, (s.PULL, j)), zeros_for(slots)
+        sums, own = (above, above, above), _observed(work, t, np.int64(0), j, h, g)
+        for i in range(size):
+            below = _observed(work, t, i + 1, j, h, g) if i + 1 < size else zeros_for(slots)
+            row = item(bands, (step, 1, i)) * own + item(bands, (step, 2, i - 1)) * above
+            row = row + item(bands, (step, 0, i + 1)) * below
+            store(slots, (SCRATCH, i, j), row)
+            if moves_vary:
+                sums = _products(sums, row, slots, before, i, j)
+            above, own = own, below
+        sums = 2.0 * sums[0], 2.0 * sums[1], 2.0 * sums[2]
+        for i in range(size, rows):
+            row = load(slots, (ADJOINT, i, j)) - item(work.columns, (s.V_BAR, i - size, t)) * h
+            store(slots, (ADJOINT, i, j), row)
+            store(slots, (SCRATCH, i, j), row)
+            sums = _products(sums, row, slots, before, i, j)
+        if is_narrow and moves_vary:
+            store(work.band_bars, (step, 0, j), load(work.band_bars, (step, 0, j)) + sums[0])
+            store(work.band_bars, (step, 1, j), load(work.band_bars, (step, 1, j)) + sums[1])
+            store(work.band_bars, (step, 2, j), load(work.band_bars, (step, 2, j)) + sums[2])
+    if not is_narrow:
+        from_left(slots, SCRATCH, ADJOINT, bands[step], size, rows, FLIPPED)
+        if moves_vary:
+            band_products(work.band_bars[step], slots, SCRATCH, before, size, rows)
+
+
+@inlined
+def _pull_right(work: Work, t: int, size: int) -> None:
+    """B is SCRATCH times A. BK gets its product with the gain of the row before."""
+    slots = work.slots
+    bands = work.bands
+    step = item(work.table.steps, (OF_ROW, t))
+    before = max(t - 1, 0)
+    if bands.shape[1] > 3:
+        from_right(slots, ADJOINT, SCRATCH, EMPTY, bands[step], slots.shape[1] - 1, FLIPPED)
+        combine(work.vectors[s.BK], work.K[before], slots[ADJOINT], size)
+        return
+    for j in range(0, slots.shape[2], lanes(slots)):
+        across = (
+            load(bands, (step, 2, j - 1)),
+            load(bands, (step, 1, j)),
+            load(bands, (step, 0, j + 1)),
+        )
+        bk = zeros_for(slots)
+        for i in range(size):
+            row = _mixed(slots, SCRATCH, i, j, across)
+            store(slots, (ADJOINT, i, j), row)
+            bk = bk + item(work.K, (before, i)) * row
+        store(work.vectors, (s.BK, j), bk)
+        for i in range(size, slots.shape[1] - 1):
+            store(slots, (ADJOINT, i, j), _mixed(slots, SCRATCH, i, j, across))
+
+
+@inner
+def backward(work: Work, plan: np.ndarray, count: int, moves_vary: bool) -> bool:
+    """False if a smoother's lines have lost digits."""
+    is_accurate = _backward(work, plan, count, moves_vary, s.sizes_of(work, plan))
+    if not plan[0, p.SMOOTHING]:
+        _write_spreads(work, plan)
+    return is_accurate
+
+
+@by_size(*_SMALL)
+def _backward(
+    given: Work, plan: np.ndarray, count: int, moves_vary: bool, sizes: tuple[int, ...]
+) -> bool:
+    work, size, smoothing = s.sized(given, sizes), sizes[0], sizes[3]
+    slots, width = work.slots, work.h.shape[1]
+    (_, bar, places, _, steps, _), vectors = work.table, work.vectors
+    combine(vectors[s.BK], work.K[count - 1], slots[ADJOINT], size)
+    for t in range(count - 1, -1, -1):
+        s.read_gain_seed(work, plan, t)
+        zk = s.pull_innovation(work, plan, t, work.K[np.uint64(t)], smoothing)
+        if smoothing:
+            if not _smooth(work, plan, t):
+                return False
+        elif item(plan, (0, p.LOADINGS_VARY)):
+            for e in section(plan, p.SENSORS):
+                if plan[e, A] != p.ONE:
+                    i = state_of(plan, e, places, t)
+                    moved = dot(slots[work.first + t + 1, i], vectors[s.PULL], width)
+                    bar[plan[e, A], t] += moved + s.loading_bar(work, plan, t, i, zk)
+
+        noise_bar = item(work.scalars, (s.NOISE_BAR, t))
+        for j in range(0, width, lanes(slots)):
+            g = load(vectors, (s.PULL, j)) + noise_bar * load(work.h, (t, j))
+            store(vectors, (s.PULL, j), 0.5 * g)
+        _pull_left(work, t, size, moves_vary)
+        step = item(steps, (OF_ROW, t))
+        for q in range(0 if smoothing else len(work.spreads)):
+            layer, at = item(work.spreads, (3 * q + 1,)), item(work.spreads, (3 * q + 2,))
+            at += 0 if layer < 0 else item(places, (layer, t)) * (width + 1)
+            entry = item(slots, (ADJOINT, 0, at))
+            store(work.spread_bars, (q, step), item(work.spread_bars, (q, step)) + entry)
+        _pull_right(work, t, size)
+    symmetrise(slots[ADJOINT], size)
+    return True
+
+
+@inner
+def _write_spreads(work: Work, plan: np.ndarray) -> None:
+    (table, bar, _, _, steps, _), q = work.table, 0
+    for e in section(plan, p.SPREADS):
+        twice, is_last = 1.0 + (plan[e, I] != plan[e, J]), e == work.spreads[q, 0]
+        a, b, c = plan[e, A], plan[e, B], plan[e, C]
+        for k in range(0, steps[SPAN, 0], lanes(bar)):
+            at, seed = steps[SPAN, 1] + k, twice * load(work.spread_bars, (q, k))
+            one, other, weight = load(table, (a, at)), load(table, (b, at)), load(table, (c, at))
+            store(bar, (a, at), load(bar, (a, at)) + seed * other * weight)
+            store(bar, (b, at), load(bar, (b, at)) + seed * one * weight)
+            store(bar, (c, at), load(bar, (c, at)) + seed * one * other)
+            if is_last:
+                store(work.spread_bars, (q, k), zeros_for(bar))
+        q += is_last
+
+
+@inner
+def _smooth(work: Work, plan: np.ndarray, t: int) -> bool:
+    """The smoothed covariance is P − P N P."""
+    size, width, state = plan[0, p.SIZE], work.h.shape[1], work.slots[work.first + t + 1]
+    readout = work.vectors[s.READOUT]
+    moved = work.vectors[s.P_READOUT]
+    pulled = work.vectors[s.G]
+    s.read_readout(work, plan, t)
+    clear(moved, width)
+    parts = 0.0
+    for i in range(size):
+        if readout[i] != 0:
+            add(moved, readout[i], state[i], width)
+            parts += (readout[i] * readout[i] * state[i, i]).real
+    combine(pulled, moved, work.slots[ADJOINT], size)
+    filtered = dot(readout, moved, width)
+    variance = filtered - dot(moved, pulled, width)
+    s.report(work, plan, t, filtered, variance, moved, work.slots[ADJOINT])
+    return parts <= LARGEST_SHRINKAGE * variance.real

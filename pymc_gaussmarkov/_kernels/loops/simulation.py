@@ -1,0 +1,40 @@
+"""A draw from the prior, for a table that is given whole."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pymc_gaussmarkov._kernels.compiling import kernel
+from pymc_gaussmarkov._kernels.entries import J, locate, read_entry, state_of
+from pymc_gaussmarkov._kernels.loops import plan as p
+from pymc_gaussmarkov._kernels.loops.plan import A, B, section
+
+
+@kernel(reals=(3, 3), integers=(2, 2))
+def simulate(
+    table: np.ndarray, normals: np.ndarray, plan: np.ndarray, places: np.ndarray
+) -> np.ndarray:
+    """c · state along a draw from the prior. ``normals`` is ``(batch, shocks, rows)``."""
+    result = np.zeros((len(normals), table.shape[2]))
+    for b in range(len(normals)):
+        own = table[b % len(table)]
+        state = np.zeros(plan[0, p.SIZE])
+        moved = np.zeros(plan[0, p.SIZE])
+        for row in range(table.shape[2]):
+            for e in section(plan, p.MOVES):
+                i, j = locate(read_entry(plan, e), places, row)
+                moved[i] += own[plan[e, A], row] * state[j]
+            for e in section(plan, p.MOVES):
+                i = state_of(plan, e, places, row)
+                state[i] = moved[i]
+            for e in section(plan, p.MOVES):
+                moved[state_of(plan, e, places, row)] = 0.0
+            for e in section(plan, p.SHOCKS):
+                shock = math.sqrt(own[plan[e, B], row]) * normals[b, plan[e, J], row]
+                state[state_of(plan, e, places, row)] += own[plan[e, A], row] * shock
+            for e in section(plan, p.READOUTS):
+                entry = state[state_of(plan, e, places, row)]
+                result[b, row] += own[plan[e, A], row] * own[plan[e, B], row] * entry
+    return result

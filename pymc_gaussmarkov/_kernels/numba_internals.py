@@ -1,0 +1,148 @@
+"""Every use of the parts of Numba that its manual does not promise."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+from numba.core.compiler import Compiler
+from numba.extending import intrinsic
+from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
+
+__all__ = ["cgutils"]
+
+
+def keep_loops_as_written(module: Any) -> None:
+    """For short loops. Unrolled, vectorised or handed to memset, they start too slowly."""
+    flags = [("llvm.loop.unroll.runtime.disable",), ("llvm.loop.isvectorized", ir.IntType(32)(1))]
+    for function in module.functions:
+        if not function.is_declaration:
+            set.add(function.attributes, '"no-builtins"')  # which llvmlite does not list
+            hints = [module.add_metadata([ir.MetaDataString(module, k), *v]) for k, *v in flags]
+            for block in function.blocks:
+                loop = module.add_metadata(
+                    [*hints, ir.MetaDataString(module, f"{function.name}{block.name}")]
+                )
+                loop.operands = (loop, *hints)
+                block.terminator.set_metadata("llvm.loop", loop)
+
+
+class _TranslateOnly(Compiler):
+    """Should Numba rename what this replaces, the result is the same, and only comes slower."""
+
+    def __init__(self, typing_context: Any, target: Any, library: Any, *rest: Any) -> None:
+        library = target.codegen().create_library("inner")
+        add_module = library.add_ir_module
+
+        def add_as_written(module: Any) -> None:
+            keep_loops_as_written(module)
+            add_module(module)
+
+        library._optimize_final_module = lambda: None
+        library._finalize_final_module = lambda: setattr(library, "_finalized", True)
+        library.add_ir_module = add_as_written
+        super().__init__(typing_context, target, library, *rest)
+        # Nothing calls it from Python, but Numba wants a distinct built-in to stand for it.
+        self.state.targetctx.get_executable = lambda *_: [].append
+
+
+# How the functions that a kernel calls are compiled. Numba optimises each function together with
+# all that it calls, so the innermost loops would be compiled once for every level above them, which
+# takes a minute. These are only translated, and are optimised once, as part of the kernel.
+_translated = partial(
+    numba.njit,
+    fastmath={"contract"},
+    error_model="numpy",
+    no_cpython_wrapper=True,
+    no_cfunc_wrapper=True,
+    pipeline_class=_TranslateOnly,
+)
+inner = _translated(_nrt=False)  # it allocates nothing, and so need not count references
+inlined = _translated(_nrt=False, forceinline=True)  # so that constants reach its loops
+allocating = _translated(_nrt=True)
+
+
+def by_size(*cases: tuple[int, ...]) -> Callable[[Any], Any]:
+    """``inner``, with a copy of the code for each of these values of the last argument.
+
+    A loop over one or two states costs more to start than to run, unless its length is a constant.
+    """
+
+    def decorate(function: Any) -> Any:
+        body = inlined(function)
+
+        def choice(otherwise: Any, case: tuple[int, ...]) -> Any:
+            sizes = tuple(map(np.int64, case))
+
+            def copy(*arguments: Any) -> Any:
+                return body(*(arguments[:-1] + (sizes,)))  # noqa: RUF005
+
+            def call(*arguments: Any) -> Any:
+                return sized(*arguments) if arguments[-1] == sizes else otherwise(*arguments)
+
+            # Numba links cached functions by name, so different code must never share one.
+            module = function.__module__.rpartition(".")[2]
+            for own in (copy, call):
+                names = own.__name__, module, function.__qualname__, *map(str, case)
+                own.__qualname__ = "_".join(names)
+            sized = inner(copy)
+            return inlined(call)
+
+        return reduce(choice, cases, body)
+
+    return decorate
+
+
+@intrinsic
+def with_shape(typing_context: Any, array: Any, shape: Any) -> Any:
+    """The same array, which has this shape. The compiler then knows what is constant in it."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        fields = array_fields(context, builder, array, args[0])
+        fields.shape = args[1]
+        return fields._getvalue()
+
+    return array(array, numba.types.UniTuple(numba.int64, array.ndim)), emit
+
+
+def address_and_signature(kernel: Any) -> tuple[int, Any]:
+    """Of a function that was compiled for one signature."""
+    (compiled,) = kernel.overloads.values()
+    address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+    return address, compiled.signature
+
+
+def emit_call(context: Any, builder: Any, symbol: str, signature: Any, args: Sequence[Any]) -> Any:
+    """Call a Numba function by its symbol, and pass on any exception that it raises."""
+    convention, result_type = context.call_conv, signature.return_type
+    kind = convention.get_function_type(result_type, signature.args)
+    callee = cgutils.get_or_insert_function(builder.module, kind, symbol)
+    status, result = convention.call_function(builder, callee, result_type, signature.args, args)
+    with cgutils.if_unlikely(builder, status.is_error):
+        convention.return_status_propagate(builder, status)
+    return result
+
+
+def array_fields(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    """An array's ``data``, ``shape`` and ``nitems``, as LLVM values."""
+    return context.make_array(kind)(context, builder, value)
+
+
+def check_bounds(context: Any, builder: Any, position: Any, size: Any) -> None:
+    """Only under ``NUMBA_BOUNDSCHECK``."""
+    if context.enable_boundscheck:
+        cgutils.do_boundscheck(context, builder, position, size)
+
+
+def function_from_source(source: str, name: str, scope: dict[str, Any]) -> Callable[..., Any]:
+    return compile_numba_function_src(source, name, scope)
+
+
+def cache_under(function: Callable[..., Any], key: str) -> None:
+    """Have Numba keep the function in PyTensor's compile directory, under ``key``."""
+    CACHED_SRC_FUNCTIONS[function] = key

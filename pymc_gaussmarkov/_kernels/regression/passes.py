@@ -1,0 +1,157 @@
+"""The kernels' entry points. Each takes the quickest way that keeps its digits."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pymc_gaussmarkov._kernels.compiling import kernel
+from pymc_gaussmarkov._kernels.numba_internals import allocating, inner
+from pymc_gaussmarkov._kernels.regression.dense import pivoted_root
+from pymc_gaussmarkov._kernels.regression.layout import (
+    COLUMNS_VARY,
+    FAMILIES,
+    PRIOR,
+    PRIOR_STATES,
+    ROOT_INDEX,
+    SHOCKS,
+    SITES,
+    SPARSE,
+    STARTS,
+    make_system,
+    row_system,
+    unpack,
+)
+from pymc_gaussmarkov._kernels.regression.posterior import Prior, by_covariance, by_rotations
+from pymc_gaussmarkov._kernels.regression.rotations import (
+    new_rotations,
+    pull_rotations,
+    rotate,
+)
+from pymc_gaussmarkov._kernels.regression.sums import Work, add_up, new_work, pull_sums
+from pymc_gaussmarkov._kernels.regression.system import START, STOP, WEIGHT, System
+
+
+@inner
+def _log_scale(system: System) -> Any:
+    """The filter's own share of the log density. It turns the weights' adjoint into that of S."""
+    logs, product, bar = 0.0, 1.0, system.table_bar[WEIGHT]
+    for t in range(len(bar)):
+        w = system.weights[t]
+        if w == 0 or w.real == np.inf:
+            bar[t] = 0.0
+            continue
+        bar[t] = -w * (w * bar[t] + 0.5)
+        if not (1e-100 < product.real < 1e100 and 1e-100 < w.real < 1e100):
+            logs, product = logs + np.log(product), 1.0
+        product *= w / (2 * np.pi)
+    return 0.5 * (logs + np.log(product))
+
+
+@inner
+def _has_exact_rows(system: System, first: int, last: int) -> bool:
+    found = False
+    for row in range(system.segments[first, START], system.segments[last - 1, STOP]):
+        found |= system.weights[row].real == np.inf
+    return found
+
+
+@inner
+def _is_finite(values: np.ndarray) -> bool:
+    total = 0.0
+    for value in values:
+        total += 0.0 * value.real
+    return total == 0
+
+
+@allocating
+def _family(
+    system: System,
+    X: np.ndarray,
+    X_bar: np.ndarray,
+    work: Work,
+    prior: Prior,
+    first: int,
+    last: int,
+    sparse: int,
+) -> Any:
+    size, nothing = sparse + X.shape[1], np.zeros(0, X.dtype)
+    if not _has_exact_rows(system, first, last):
+        information, gross = add_up(system, X, work, first, last, sparse)
+        if not (_is_finite(information[size]) and _is_finite(gross) and _is_finite(prior.entries)):
+            return -np.inf
+        found = by_covariance(information, gross, prior)
+        if not found.is_accurate:
+            root, exact = pivoted_root(information, size, gross), np.zeros(size + 1, X.dtype)
+            found = by_rotations(root, exact, size, gross, prior)[0]
+        if found.is_accurate:
+            mean, covariance = found.mean, found.covariance
+            squares = pull_sums(mean, covariance, system, X, X_bar, work, first, last, sparse)
+            return found.log_density - 0.5 * squares
+    rotations = new_rotations(system, X, first, last, sparse)
+    R = rotate(system, X, rotations)
+    found, squares, R_bar = by_rotations(R[:-1], R[-1], size, nothing, prior)
+    pull_rotations(R_bar, system, X, X_bar, rotations)
+    return found.log_density - 0.5 * squares
+
+
+@kernel(reals=(2, 2, 2, 2, 2), integers=(2, 2, 1))
+def log_density(
+    table: np.ndarray,
+    X: np.ndarray,
+    values: np.ndarray,
+    roots: np.ndarray,
+    prior_table: np.ndarray,
+    places: np.ndarray,
+    prior_places: np.ndarray,
+    layout: np.ndarray,
+) -> tuple[np.ndarray, ...]:
+    """The log density, and the adjoint of each real argument.
+
+    X has the dense columns, and ``roots`` the still entries of T: for each family, or for all.
+    The first line of ``prior_table`` is 1.
+    The adjoints of X and the values are empty unless they vary.
+    """
+    sizes, system = layout[layout[0] :], row_system(table, X, values, places, layout)
+    moving = make_system(
+        sizes[PRIOR_STATES], prior_table, prior_table[:1], prior_places, layout, PRIOR
+    )
+    bounds, index = unpack(layout, FAMILIES)[0].copy(), unpack(layout, ROOT_INDEX)
+    bounds[-1] = len(system.segments)
+    X_bar = np.zeros((len(X) * sizes[COLUMNS_VARY], X.shape[1]), X.dtype)
+    roots_bar = np.zeros(roots.shape, X.dtype)
+    result = np.zeros(1, X.dtype)
+    work = new_work(system, X)
+    for line in prior_table:
+        result[0] -= 0.0 if _is_finite(line) else np.inf
+    for family in range((len(bounds) - 1) * (result[0] == 0)):
+        own = family % len(roots)
+        prior = Prior(
+            moving, sizes[SITES], sizes[SHOCKS], sizes[STARTS], index, roots[own], roots_bar[own]
+        )
+        first, last = bounds[family], bounds[family + 1]
+        result[0] += _family(system, X, X_bar, work, prior, first, last, sizes[SPARSE])
+    result[0] += _log_scale(system)
+    if not result[0].real > -np.inf:
+        result[0] = -np.inf
+    return result, system.table_bar, X_bar, system.values_bar, roots_bar, moving.table_bar
+
+
+@kernel(reals=(2, 2, 2), integers=(2, 1, 1))
+def information_root(
+    table: np.ndarray,
+    X: np.ndarray,
+    values: np.ndarray,
+    places: np.ndarray,
+    layout: np.ndarray,
+    careful: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """A root of Λ, for one family without exact rows; and what to judge its digits by."""
+    system, sparse = row_system(table, X, values, places, layout), layout[layout[0] + SPARSE]
+    first, last = np.int64(0), len(system.segments)
+    if careful[0]:
+        R = rotate(system, X, new_rotations(system, X, first, last, sparse))
+        return R[:-1], np.zeros(sparse + X.shape[1])
+    total, gross = add_up(system, X, new_work(system, X), first, last, sparse)
+    return pivoted_root(total, len(gross), gross), gross

@@ -1,0 +1,117 @@
+"""The smoother's response to many columns, reduced to the sums that variances need."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pymc_gaussmarkov._kernels.compiling import kernel
+from pymc_gaussmarkov._kernels.numba_internals import inner
+from pymc_gaussmarkov._kernels.regression.layout import row_system
+from pymc_gaussmarkov._kernels.regression.system import (
+    START,
+    STOP,
+    Columns,
+    Steps,
+    new_columns,
+    new_steps,
+    read_steps,
+    whiten,
+)
+from pymc_gaussmarkov._kernels.regression.vectors import (
+    LANES,
+    copy_rows,
+    lanes,
+    load,
+    zeros_for,
+)
+from pymc_gaussmarkov._kernels.vectors import aligned_zeros, item, store, total
+
+
+@inner
+def _combine(
+    V: np.ndarray,
+    values: np.ndarray,
+    unknowns: np.ndarray,
+    basis: np.ndarray,
+    start: int,
+    count: int,
+) -> None:
+    """Each row's values times the basis' rows: those that it names, and then the last ones."""
+    sets, shift = unknowns.shape[1], len(basis) - values.shape[1]
+    for t in range(count):
+        for j in range(0, V.shape[1], lanes(V)):
+            store(V, (t, j), zeros_for(V))
+        for q in range(values.shape[1]):
+            value = item(values, (start + t, q))
+            at = item(unknowns, (start + t, q)) if q < sets else shift + q
+            for j in range(0, V.shape[1] * (value != 0), lanes(V)):
+                store(V, (t, j), load(V, (t, j)) + value * load(basis, (at, j)))
+
+
+@inner
+def _reduce(
+    sums: np.ndarray,
+    weights: np.ndarray,
+    gains: np.ndarray,
+    steps: Steps,
+    columns: Columns,
+    start: int,
+    count: int,
+) -> None:
+    """``columns.bar`` has the readout's own response. B is de Jong's ρ, negated."""
+    V, M, B, d = columns.V, columns.M, columns.B, steps.K.shape[1]
+    for t in range(count - 1, -1, -1):
+        row, here, there = start + t, (start + t) & 1, (start + t + 1) & 1
+        misses = products = scores = zeros_for(V)
+        for c in range(0, V.shape[1], LANES):
+            miss, score = load(columns.bar, (t, c)), item(weights, (row,)) * load(V, (t, c))
+            for i in range(d):
+                miss = miss - item(gains, (i, row)) * load(M, (t + 1, i, c))
+                miss = miss + item(gains, (d + i, row)) * load(B, (there, i, c))
+                score = score + item(steps.K, (t, i)) * load(B, (there, i, c))
+            for j in range(d):
+                earlier = zeros_for(V) - item(steps.a, (t, j)) * score
+                for i in range(d):
+                    if item(steps.A, (t, i, j)) != 0:
+                        earlier = earlier + item(steps.A, (t, i, j)) * load(B, (there, i, c))
+                store(B, (here, j, c), earlier)
+            misses, scores = misses + miss * miss, scores + score * score
+            products = products + miss * score
+        sums[0, row], sums[1, row], sums[2, row] = total(misses), total(products), total(scores)
+
+
+@kernel(reals=(2, 2, 2, 2, 2, 2), integers=(2, 2, 2, 1))
+def responses(
+    table: np.ndarray,
+    gains: np.ndarray,
+    values: np.ndarray,
+    basis: np.ndarray,
+    asked_values: np.ndarray,
+    asked_basis: np.ndarray,
+    unknowns: np.ndarray,
+    asked_unknowns: np.ndarray,
+    places: np.ndarray,
+    layout: np.ndarray,
+) -> np.ndarray:
+    """For each row: Σ D², Σ D U and Σ U² over the columns of the bases, which are whole vectors.
+
+    D is the readout's regressed part less the smoothed readout of the rows' column, and U is that
+    column's score. ``gains`` has the readout c, and then the filtered P c.
+    """
+    system = row_system(table, values, values[:0], places, layout)
+    steps, columns, d = new_steps(system), new_columns(system, basis.shape[1]), system.size
+    saved = aligned_zeros((len(system.segments) + 1, d, basis.shape[1]), system.table_bar)
+    sums, count = np.empty((3, len(values))), len(system.segments)
+    for turn in range(2 * count):
+        which = turn if turn < count else 2 * count - 1 - turn
+        start = system.segments[which, START]
+        rows = system.segments[which, STOP] - start
+        read_steps(system, steps, start, rows, d)
+        _combine(columns.V, values, unknowns, basis, start, rows)
+        whiten(steps, columns, saved[which], rows, d)
+        if turn < count:
+            copy_rows(saved[which + 1], columns.M[rows], d)
+        else:
+            _combine(columns.bar, asked_values, asked_unknowns, asked_basis, start, rows)
+            _reduce(sums, system.weights, gains, steps, columns, start, rows)
+    return sums

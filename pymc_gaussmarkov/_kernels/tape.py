@@ -1,0 +1,146 @@
+"""Square matrices that remember how they were made, so that one loop gives every adjoint.
+
+A matrix is known by its position on the tape. The numbers may be complex, for second derivatives.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_gaussmarkov._kernels.numba_internals import allocating, inner
+
+ZERO, IDENTITY, _SPARE, _OTHER, FIRST_LEAF = np.arange(5)
+PLAIN, LEFT, RIGHT, BOTH, NEGATIVE = np.arange(5)  # bits: which factors are transposed; the sign
+_PRODUCT, _ROOT, _INVERSE = np.arange(3)
+
+
+class Tape(NamedTuple):
+    values: np.ndarray
+    bars: np.ndarray
+    steps: np.ndarray  # each matrix's operation, two arguments, bits, and what is added
+    used: np.ndarray
+
+
+@allocating
+def new_tape(length: int, size: int, like: np.ndarray) -> Tape:
+    values = np.zeros((length, size, size), like.dtype)
+    bars = np.zeros((length, size, size), like.dtype)
+    for i in range(size):
+        values[IDENTITY, i, i] = 1.0
+    return Tape(values, bars, np.zeros((length, 5), np.int64), np.zeros(1, np.int64))
+
+
+@inner
+def _clear(matrix: np.ndarray) -> np.ndarray:
+    for i in range(len(matrix)):
+        for j in range(len(matrix)):
+            matrix[i, j] = 0.0
+    return matrix
+
+
+@inner
+def restart(tape: Tape, leaves: int) -> None:
+    """With so many matrices of zeros after the constants, for the caller to fill."""
+    tape.used[0] = FIRST_LEAF + leaves
+    for k in range(FIRST_LEAF, tape.used[0]):
+        _clear(tape.values[k])
+        _clear(tape.bars[k])
+
+
+@inner
+def _add_product(target: np.ndarray, a: np.ndarray, b: np.ndarray, bits: int) -> None:
+    for i in range(len(a)):
+        for k in range(len(a)):
+            factor = (a[k, i] if bits & LEFT else a[i, k]) * (-1.0 if bits & NEGATIVE else 1.0)
+            for j in range(len(a) * (factor != 0)):
+                target[i, j] += factor * (b[j, k] if bits & RIGHT else b[k, j])
+
+
+@inner
+def _record(tape: Tape, step: tuple[int, ...]) -> Any:
+    k = tape.used[0]
+    tape.used[0] += 1
+    for i in range(5):
+        tape.steps[k, i] = step[i]
+    _clear(tape.values[k])
+    _clear(tape.bars[k])
+    return k
+
+
+@inner
+def product(tape: Tape, a: Any, b: Any, bits: Any, added: Any) -> Any:
+    k, values = _record(tape, (_PRODUCT, a, b, bits, added)), tape.values
+    _add_product(values[k], values[IDENTITY], values[added], PLAIN)
+    _add_product(values[k], values[a], values[b], bits)
+    return k
+
+
+@inner
+def root(tape: Tape, a: Any) -> Any:
+    """The upper triangular G with G Gᵀ = A. It has NaN if A is not positive definite."""
+    k = _record(tape, (_ROOT, a, ZERO, PLAIN, ZERO))
+    A, G = tape.values[a], tape.values[k]
+    for j in range(len(A) - 1, -1, -1):
+        for i in range(j, -1, -1):
+            rest = A[i, j]
+            for m in range(j + 1, len(A)):
+                rest -= G[i, m] * G[j, m]
+            G[i, j] = rest / G[j, j] if i < j else np.sqrt(rest) if rest.real > 0 else np.nan
+    return k
+
+
+@inner
+def _invert(X: np.ndarray, R: np.ndarray) -> None:
+    for i in range(len(R) - 1, -1, -1):
+        for j in range(i, len(R)):
+            rest = (i == j) + 0.0 * R[i, i]
+            for m in range(i + 1, j + 1):
+                rest -= R[i, m] * X[m, j]
+            X[i, j] = rest / R[i, i]
+
+
+@inner
+def inverse(tape: Tape, a: Any) -> Any:
+    """Of an upper triangular matrix."""
+    k = _record(tape, (_INVERSE, a, ZERO, PLAIN, ZERO))
+    _invert(tape.values[k], tape.values[a])
+    return k
+
+
+@inner
+def _pull_root(tape: Tape, k: int, a: int) -> None:
+    """Ā += G⁻ᵀ S G⁻¹, where S is symmetric, and has half the upper triangle of Gᵀ Ḡ."""
+    G, S, X = tape.values[k], _clear(tape.values[_SPARE]), _clear(tape.values[_OTHER])
+    _add_product(S, G, tape.bars[k], LEFT)
+    for i in range(len(G)):
+        for j in range(i, len(G)):
+            S[i, j] = S[j, i] = 0.5 * S[i, j]
+    _invert(X, G)
+    _add_product(_clear(tape.bars[_SPARE]), S, X, PLAIN)
+    _add_product(tape.bars[a], X, tape.bars[_SPARE], LEFT)
+
+
+@inner
+def pull(tape: Tape, leaves: int) -> None:
+    """From the adjoints of the results to those of the leaves."""
+    values, bars = tape.values, tape.bars
+    for k in range(tape.used[0] - 1, FIRST_LEAF + leaves - 1, -1):
+        a, b, bits = tape.steps[k, 1], tape.steps[k, 2], tape.steps[k, 3]
+        if tape.steps[k, 0] == _ROOT:
+            _pull_root(tape, k, a)
+        elif tape.steps[k, 0] == _INVERSE:
+            _add_product(_clear(values[_SPARE]), values[k], bars[k], LEFT)
+            _add_product(bars[a], values[_SPARE], values[k], RIGHT | NEGATIVE)
+        else:
+            _add_product(bars[tape.steps[k, 4]], values[IDENTITY], bars[k], PLAIN)
+            sign = bits & NEGATIVE
+            if bits & LEFT:
+                _add_product(bars[a], values[b], bars[k], sign | (BOTH if bits & RIGHT else RIGHT))
+            else:
+                _add_product(bars[a], bars[k], values[b], sign | (PLAIN if bits & RIGHT else RIGHT))
+            if bits & RIGHT:
+                _add_product(bars[b], bars[k], values[a], sign | (BOTH if bits & LEFT else LEFT))
+            else:
+                _add_product(bars[b], values[a], bars[k], sign | (PLAIN if bits & LEFT else LEFT))
