@@ -37,8 +37,7 @@ from pymc_gaussmarkov._inputs.points import NUMBERS, read_points
 from pymc_gaussmarkov._inputs.terms import read_loadings, read_shared, while_levels_stand
 from pymc_gaussmarkov._methods.choice import situation
 from pymc_gaussmarkov._methods.conditioner import Rows
-from pymc_gaussmarkov._methods.routes import choose_route
-from pymc_gaussmarkov._methods.speed import warn_if_slow
+from pymc_gaussmarkov._methods.routes import choose_route, warn_if_slow
 from pymc_gaussmarkov._processes.base import END, START, Process
 from pymc_gaussmarkov._processes.regression import Regression
 from pymc_gaussmarkov._support.graphs import (

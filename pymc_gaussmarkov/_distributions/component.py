@@ -11,8 +11,8 @@ from pytensor.graph import Variable
 from pytensor.graph.basic import equal_computations
 
 from pymc_gaussmarkov._distributions.panel import Panel
-from pymc_gaussmarkov._inputs.components import read_component
 from pymc_gaussmarkov._inputs.matrices import column_names
+from pymc_gaussmarkov._inputs.terms import read_component
 from pymc_gaussmarkov._support.graphs import current_shape
 from pymc_gaussmarkov._support.notices import warn
 from pymc_gaussmarkov._terms.spec import Spec

@@ -25,13 +25,16 @@ from pymc_gaussmarkov._distributions.panel import Panel, read_panel
 from pymc_gaussmarkov._distributions.random_variable import find_variable, spec_and_inputs
 from pymc_gaussmarkov._distributions.validity.periods import warn_between_steps
 from pymc_gaussmarkov._inputs.arrays import as_column, refuse_beyond_32_bits, to_tensor
-from pymc_gaussmarkov._inputs.at_points import fit_to_points, missing_at_points
-from pymc_gaussmarkov._inputs.components import read_derivative
+from pymc_gaussmarkov._inputs.at_points import (
+    fit_matrix_to_points,
+    fit_to_points,
+    in_fitted_order,
+    missing_at_points,
+)
 from pymc_gaussmarkov._inputs.groups import read_group
-from pymc_gaussmarkov._inputs.matrices import fit_matrix_to_points, in_fitted_order
 from pymc_gaussmarkov._inputs.noise import require_length
 from pymc_gaussmarkov._inputs.points import NUMBERS, read_points
-from pymc_gaussmarkov._inputs.terms import read_loadings
+from pymc_gaussmarkov._inputs.terms import read_derivative, read_loadings
 from pymc_gaussmarkov._support.graphs import current_shape, current_value, data_behind, equals
 from pymc_gaussmarkov._support.notices import warn
 from pymc_gaussmarkov._terms.spec import Spec, fingerprint

@@ -13,8 +13,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Constant, FunctionGraph, graph_inputs
 
-from pymc_gaussmarkov._support.at_hand import at_hand, models_at_hand
-from pymc_gaussmarkov._support.pymc_internals import initial_values_in
+from pymc_gaussmarkov._support.pymc_internals import at_hand, initial_values_in, models_at_hand
 
 _LEAST_SHARE = 1e-3  # of the pilot's value, below which a logarithm is not followed
 

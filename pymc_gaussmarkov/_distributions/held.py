@@ -13,11 +13,11 @@ from typing import Any
 from pytensor.graph import Apply, Op, ancestors, node_rewriter
 
 from pymc_gaussmarkov._support import compat
-from pymc_gaussmarkov._support.at_hand import models_at_hand
 from pymc_gaussmarkov._support.graphs import substitute
 from pymc_gaussmarkov._support.pymc_internals import (
     being_observed,
     is_random,
+    models_at_hand,
     run_in_python_under_numba,
 )
 

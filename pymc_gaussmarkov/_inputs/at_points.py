@@ -2,10 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+import pandas as pd
+import xarray as xr
 from pytensor.tensor import TensorVariable
 
+from pymc_gaussmarkov._inputs.arrays import to_floats
+from pymc_gaussmarkov._inputs.matrices import by_column_name, column_names, table_values
 from pymc_gaussmarkov._support.graphs import current_shape
 
 
@@ -38,3 +44,38 @@ def missing_at_points(name: str, what: str, argument: str) -> ValueError:
         f"pass {argument} (a number, one value per point, or an expression in the model's "
         "variables; 0 leaves it out)"
     )
+
+
+def in_fitted_order(values: Any, fitted: Sequence[Any], argument: str) -> Any:
+    """A loading at new points. A table may have further columns, and a dict is a table."""
+    if isinstance(values, dict):
+        values = pd.DataFrame({key: np.atleast_1d(column) for key, column in values.items()})
+    if isinstance(values, pd.Series) and set(fitted) <= set(values.index) and fitted[0] != 0:
+        values = values.to_frame().T  # one row for all the points
+    names = column_names(values)
+    if names is None or (order := by_column_name(names, fitted, argument)) is None:
+        return table_values(values, argument)
+    if isinstance(values, xr.DataArray):
+        return values[..., order]
+    return np.column_stack([to_floats(values[k], f"{argument}, column {k!r},") for k in fitted])
+
+
+def fit_matrix_to_points(
+    tensor: Any, argument: str, wanted: tuple[Any, ...], count: int
+) -> TensorVariable:
+    """Ready to broadcast to ``(*wanted, count)``."""
+    tensor = tensor[:, None] if tensor.ndim == count == 1 else tensor
+    shape, full = current_shape(tensor), (*wanted, count)
+    pairs = zip(reversed(shape), reversed(full), strict=False)
+    is_wrong = any(want and size not in (None, 1, want) for size, want in pairs)
+    if is_wrong or len(shape) > len(full) or shape[-1:] not in ((), (None,), (count,)):
+        raise ValueError(
+            f"{argument} has shape {shape}, but the points and coefficients have shape {full}; "
+            "pass a matrix with a row for each point, or 0 to leave the term out"
+        )
+    if len(shape) == 1 and count in wanted[-1:]:
+        raise ValueError(
+            f"{argument} has {count} values, as many as both the points and the coefficients; "
+            f"pass a matrix, such as {argument}[None] for the same row at every point"
+        )
+    return tensor

@@ -1,8 +1,9 @@
-"""The arguments that speak of a process's terms by name: ``loadings`` and ``shared``."""
+"""The arguments that name a process's terms: ``loadings``, ``shared`` and ``component``."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -135,3 +136,21 @@ def _is_by_label(index: pd.Index, labels: Sequence[Any], labelled: bool, argumen
         return False
     may_be_rows = index.name is None and pd.api.types.is_integer_dtype(index)
     return (labelled and not may_be_rows) or bool(as_index(labels).isin(index).all())
+
+
+def read_component(component: Any, names: Sequence[str | None]) -> np.ndarray:
+    """Whether each term counts. None is all of them."""
+    if component is None:
+        return np.ones(len(names), dtype=bool)
+    is_list = isinstance(component, Iterable) and not isinstance(component, str)
+    wanted = list(component) if is_list else [component]
+    if not wanted:
+        raise ValueError("component is empty; pass a name, a list of names, or None for all of f")
+    require_terms(wanted, names, "component is")
+    return np.array([name in wanted for name in names])
+
+
+def read_derivative(derivative: Any) -> bool:
+    if not isinstance(derivative, Integral) or derivative not in (0, 1):
+        raise ValueError(f"derivative is {derivative!r}; pass 0 for the path, or 1 for its slope")
+    return bool(derivative)

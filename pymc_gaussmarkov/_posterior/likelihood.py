@@ -14,8 +14,7 @@ from pymc_gaussmarkov._posterior.condition.blocks import over_all_draws
 from pymc_gaussmarkov._posterior.condition.draws import draw_reader
 from pymc_gaussmarkov._posterior.condition.predictors import GroupDensities, Predictor, RowDensities
 from pymc_gaussmarkov._posterior.coordinates import labelled
-from pymc_gaussmarkov._posterior.label.datasets import as_dataset
-from pymc_gaussmarkov._posterior.label.extending import as_in_trace, check_room, extend
+from pymc_gaussmarkov._posterior.labelling import as_dataset, as_in_trace, check_room, extend
 from pymc_gaussmarkov._posterior.read.fitted import read_fitted
 from pymc_gaussmarkov._support.compat import new_trace, trace_groups
 

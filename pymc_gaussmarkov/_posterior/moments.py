@@ -13,7 +13,7 @@ from pymc_gaussmarkov._posterior.condition.blocks import over_all_draws
 from pymc_gaussmarkov._posterior.condition.draws import draw_reader
 from pymc_gaussmarkov._posterior.condition.predictors import PathMoments
 from pymc_gaussmarkov._posterior.condition.summary import check_probability, summarise
-from pymc_gaussmarkov._posterior.label.datasets import as_dataset
+from pymc_gaussmarkov._posterior.labelling import as_dataset
 from pymc_gaussmarkov._posterior.read.fitted import read_fitted
 
 

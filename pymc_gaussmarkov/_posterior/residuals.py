@@ -15,7 +15,7 @@ from pymc_gaussmarkov._posterior.condition.blocks import fill, over_all_draws, r
 from pymc_gaussmarkov._posterior.condition.draws import draw_reader
 from pymc_gaussmarkov._posterior.condition.predictors import Predictor
 from pymc_gaussmarkov._posterior.condition.progress import Progress
-from pymc_gaussmarkov._posterior.label.datasets import as_dataset
+from pymc_gaussmarkov._posterior.labelling import as_dataset
 from pymc_gaussmarkov._posterior.read.fitted import Fitted, read_fitted
 
 NAMES = ("one_step", "outlier", "step")

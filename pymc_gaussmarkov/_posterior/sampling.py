@@ -12,8 +12,13 @@ from pymc_gaussmarkov._posterior.choose.query import Observation, ask
 from pymc_gaussmarkov._posterior.condition.blocks import over_all_draws
 from pymc_gaussmarkov._posterior.condition.draws import draw_reader
 from pymc_gaussmarkov._posterior.condition.predictors import PathDraws
-from pymc_gaussmarkov._posterior.label.datasets import as_dataset, x_for_arviz
-from pymc_gaussmarkov._posterior.label.extending import as_in_trace, check_room, extend
+from pymc_gaussmarkov._posterior.labelling import (
+    as_dataset,
+    as_in_trace,
+    check_room,
+    extend,
+    x_for_arviz,
+)
 from pymc_gaussmarkov._posterior.read.fitted import read_fitted
 from pymc_gaussmarkov._support.compat import new_trace, set_group
 

@@ -9,6 +9,7 @@ import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from numbers import Real
 from typing import Any, ClassVar, NamedTuple, TypeAlias, dataclass_transform
 
 import numpy as np
@@ -407,3 +408,12 @@ def show(value: Any) -> str:
             else np.array2string(value.data, threshold=6)
         )
     return value.name or "<expression>"
+
+
+def polynomial(z: Any, coefficients: Sequence[Any]) -> Any:
+    """Σ coefficients[k] z^k, by Horner's rule."""
+    values = [float(value) if isinstance(value, Real) else value for value in coefficients]
+    result: Any = values[-1]
+    for value in reversed(values[:-1]):
+        result = result * z if isinstance(value, float) and not value else result * z + value
+    return result

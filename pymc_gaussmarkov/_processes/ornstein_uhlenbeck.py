@@ -15,8 +15,8 @@ from pymc_gaussmarkov._processes.base import (
     Parameter,
     Process,
     Rule,
+    polynomial,
 )
-from pymc_gaussmarkov._processes.series import polynomial
 
 
 class OrnsteinUhlenbeck(Process):

@@ -16,8 +16,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Constant
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._processes.base import NON_NEGATIVE, POSITIVE, Parameter, Process
-from pymc_gaussmarkov._processes.series import polynomial
+from pymc_gaussmarkov._processes.base import NON_NEGATIVE, POSITIVE, Parameter, Process, polynomial
 
 
 class DampedOscillator(Process):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import pymc as pm
@@ -100,3 +100,18 @@ def clone_without_initial_values(model: Any) -> Any:
     vars(bare).update(vars(model))
     bare.rvs_to_initial_values = dict.fromkeys(model.rvs_to_initial_values)
     return clone_model(bare)
+
+
+def at_hand(kind: type) -> Iterator[Any]:
+    """Those that the functions now running have names for, from the innermost out."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        yield from (v for v in list(frame.f_locals.values()) if issubclass(type(v), kind))
+        frame = frame.f_back
+
+
+def models_at_hand() -> Iterator[Any]:
+    """First that of the ``with`` block, which ``model=`` does not always open."""
+    if (model := current_model()) is not None:
+        yield model
+    yield from at_hand(ANY_MODEL)

@@ -1,9 +1,9 @@
-"""A sweep as a Numba function: check the shapes, allocate the outputs, run the loops."""
+"""A sweep as machine code: a Numba function of arrays, or a callback for another kernel."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numba
@@ -11,10 +11,18 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from pymc_gaussmarkov._kernels.compiling import array_type, cache_key, compile_kernel, source_digest
+from pymc_gaussmarkov._kernels.compiling import (
+    Callback,
+    array_type,
+    cache_key,
+    compile_callback,
+    compile_kernel,
+    source_digest,
+)
 from pymc_gaussmarkov._kernels.numba_internals import array_fields, cgutils, function_from_source
+from pymc_gaussmarkov._kernels.vectors import DOUBLE, INTEGER
 from pymc_gaussmarkov._sweeps.loops import Loop
-from pymc_gaussmarkov._sweeps.memory import Memory, ask_for_huge_pages
+from pymc_gaussmarkov._sweeps.memory import Memory, Scratch, ask_for_huge_pages
 from pymc_gaussmarkov._sweeps.sweep import ROW, SHARED, Sweep
 
 SWEEPS = source_digest(__name__)
@@ -108,3 +116,39 @@ def run(sweep: Sweep, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]
     if len(sweep.outputs) == 1:
         results = (results,)
     return {port.name: result for port, result in zip(sweep.outputs, results, strict=True)}
+
+
+def callback(sweep: Sweep, names: tuple[str, ...], *, adds: bool) -> Callback:
+    """Return a sweep without a carry as a C function, which a kernel calls on its own arrays.
+
+    The function takes the address of an integer matrix, and the number of rows. The matrix has a
+    row for each array in ``names``: its address, batch, width and length. The first array has the
+    sweep's own batch. If the function ``adds``, each output is added to what its array holds.
+    """
+    key = cache_key(SWEEPS, sweep.digest, names, adds)
+    return Callback(partial(_compiled_callback, sweep, names, adds, key), key)
+
+
+@lru_cache(maxsize=None)  # noqa: UP033  # kernels keep its addresses, so nothing may be dropped
+def _compiled_callback(sweep: Sweep, names: tuple[str, ...], adds: bool, key: str) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        words, arrays = builder.inttoptr(args[0], INTEGER.as_pointer()), {}
+        for i, name in enumerate(names):
+            places = (INTEGER(i * 4 + k) for k in range(4))
+            address, *shape = (builder.load(builder.gep(words, [place])) for place in places)
+            kind, shape = (INTEGER, shape[-1:]) if name in sweep.indices else (DOUBLE, shape)
+            arrays[name] = builder.inttoptr(address, kind.as_pointer()), shape
+        with cgutils.for_range(builder, arrays[names[0]][1][0]) as loop:
+            memory = Scratch(context, builder, arrays, args[1], loop.index)
+            memory.adds = adds
+            Loop(builder, sweep, memory).emit()
+        return INTEGER(1)
+
+    @intrinsic
+    def loops(typing_context: Any, address: Any, n: Any) -> Any:
+        return types.int64(types.int64, types.int64), emit
+
+    name = f"callback_{key[:20]}"
+    source = f"def {name}(address, n): return loops(address, n)"
+    scope = {"loops": loops, "__name__": __name__}
+    return compile_callback(function_from_source(source, name, scope), key)

@@ -14,7 +14,7 @@ from pymc.sampling.jax import get_jaxified_graph
 from pytensor.graph import ancestors
 
 import pymc_gaussmarkov as gm
-from pymc_gaussmarkov._distributions.reparametrize.copies import with_transforms
+from pymc_gaussmarkov._distributions.reparametrize.model_graph import with_transforms
 from pymc_gaussmarkov._distributions.transforms import Steering
 from pymc_gaussmarkov._methods.root import Guide
 from pymc_gaussmarkov._support.compat import interpret

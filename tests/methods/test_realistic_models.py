@@ -12,8 +12,8 @@ from scipy import linalg
 
 import pymc_gaussmarkov as gm
 from pymc_gaussmarkov._distributions.random_variable import spec_and_inputs
-from pymc_gaussmarkov._distributions.reparametrize.copies import with_transforms
 from pymc_gaussmarkov._distributions.reparametrize.model import _split
+from pymc_gaussmarkov._distributions.reparametrize.model_graph import with_transforms
 from pymc_gaussmarkov._distributions.transforms import Steering
 from pymc_gaussmarkov._methods import routes
 from pymc_gaussmarkov._methods.floor import needs_floor

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
 import pymc_gaussmarkov as gm
-from pymc_gaussmarkov._posterior.condition import blocks, memory, progress
+from pymc_gaussmarkov._posterior.condition import blocks, progress, resources
 from pymc_gaussmarkov._posterior.condition import summary as summarising
 from pymc_gaussmarkov._support.compat import new_trace
 from tests import oracle
@@ -350,9 +350,9 @@ def test_a_containers_limit_counts(membership, folder, names, tmp_path, monkeypa
     files = {names[0]: "9000", names[1]: "5000", "memory.stat": f"anon 1\n{names[2]} 300\n"}
     for name, text in (files | {"ours/memory.max": "max"}).items():
         (tmp_path / folder / name).write_text(text)
-    monkeypatch.setattr(memory, "_MEMBERSHIPS", tmp_path / "cgroup")
-    monkeypatch.setattr(memory, "_CONTROL_GROUPS", tmp_path)
-    assert memory.free_memory() == 4300
+    monkeypatch.setattr(resources, "_MEMBERSHIPS", tmp_path / "cgroup")
+    monkeypatch.setattr(resources, "_CONTROL_GROUPS", tmp_path)
+    assert resources.free_memory() == 4300
     with fixed_model(CASE.process(), X, Y, noise_sigma=1), pytest.raises(MemoryError):
         gm.conditional_moments(draws_of(draws=100))
 

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import pymc_gaussmarkov as gm
 from pymc_gaussmarkov._kernels.loops.passes import filter_rows
-from pymc_gaussmarkov._posterior.condition.blas import one_blas_thread
+from pymc_gaussmarkov._posterior.condition.resources import one_blas_thread
 from pymc_gaussmarkov._sweeps.kernel import SWEEPS
 from pymc_gaussmarkov._sweeps.op import apply_sweep
 from pymc_gaussmarkov._sweeps.sweep import Port, Sweep

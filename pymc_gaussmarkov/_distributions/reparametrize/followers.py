@@ -14,8 +14,8 @@ import pytensor.tensor as pt
 from pytensor.graph import ancestors
 
 from pymc_gaussmarkov._distributions.following import Followed
+from pymc_gaussmarkov._distributions.reparametrize.model_graph import read_by, readers_of
 from pymc_gaussmarkov._distributions.reparametrize.pilot import STEP, Pilot
-from pymc_gaussmarkov._distributions.reparametrize.readers import read_by, readers_of
 
 _MOST_FOLLOWED = 64  # numbers
 

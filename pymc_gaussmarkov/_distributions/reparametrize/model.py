@@ -10,18 +10,16 @@ import numpy as np
 import pymc as pm
 
 from pymc_gaussmarkov._distributions.random_variable import GaussMarkovRV, spec_and_inputs
-from pymc_gaussmarkov._distributions.reparametrize.copies import with_transforms
 from pymc_gaussmarkov._distributions.reparametrize.followers import find_followed
+from pymc_gaussmarkov._distributions.reparametrize.model_graph import seen_as_a_sum, with_transforms
 from pymc_gaussmarkov._distributions.reparametrize.pilot import Pilot
-from pymc_gaussmarkov._distributions.reparametrize.readers import seen_as_a_sum
 from pymc_gaussmarkov._distributions.transforms import Steering, Whitening
 from pymc_gaussmarkov._methods.choice import situation
 from pymc_gaussmarkov._methods.density import batch_obstacle
 from pymc_gaussmarkov._methods.regression.latent import Summary
 from pymc_gaussmarkov._methods.regression.split import Split
 from pymc_gaussmarkov._methods.root import Guide
-from pymc_gaussmarkov._methods.routes import TooLargeError, steering_route
-from pymc_gaussmarkov._methods.speed import warn_if_slow
+from pymc_gaussmarkov._methods.routes import TooLargeError, steering_route, warn_if_slow
 from pymc_gaussmarkov._support.notices import waiting_for, warn
 
 

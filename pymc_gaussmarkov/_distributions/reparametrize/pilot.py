@@ -17,8 +17,7 @@ import pytensor.tensor as pt
 from scipy.optimize import minimize
 
 from pymc_gaussmarkov._distributions.random_variable import spec_and_inputs
-from pymc_gaussmarkov._distributions.reparametrize.copies import with_transforms
-from pymc_gaussmarkov._distributions.reparametrize.readers import readers_of
+from pymc_gaussmarkov._distributions.reparametrize.model_graph import readers_of, with_transforms
 from pymc_gaussmarkov._distributions.transforms import Steering
 from pymc_gaussmarkov._methods.choice import root_for
 from pymc_gaussmarkov._methods.regression.latent import Summary, information

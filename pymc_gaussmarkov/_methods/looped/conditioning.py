@@ -29,8 +29,7 @@ from pymc_gaussmarkov._methods.filter import Innovations
 from pymc_gaussmarkov._methods.leaving_out import mend
 from pymc_gaussmarkov._methods.looped.slopes import slopes
 from pymc_gaussmarkov._methods.looped.tables import Tables
-from pymc_gaussmarkov._terms.coefficients import coefficient_mean, state_loadings
-from pymc_gaussmarkov._terms.ports import join
+from pymc_gaussmarkov._terms.ports import coefficient_mean, join, state_loadings
 from pymc_gaussmarkov._terms.terms import Traced
 
 # A smoother that has lost digits starts again with more rows in factored form: as many as it

@@ -11,8 +11,8 @@ import numpy as np
 from pymc_gaussmarkov._kernels.compiling import ADJOINTS, Callback
 from pymc_gaussmarkov._kernels.loops import plan as p
 from pymc_gaussmarkov._kernels.loops.filling import ARRAYS
-from pymc_gaussmarkov._sweeps.callback import callback
 from pymc_gaussmarkov._sweeps.expr import Program, Scalar, is_constant, symbol, where
+from pymc_gaussmarkov._sweeps.kernel import callback
 from pymc_gaussmarkov._sweeps.sweep import Port, Sweep
 from pymc_gaussmarkov._terms.state_space import StateSpace
 

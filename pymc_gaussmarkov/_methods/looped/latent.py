@@ -23,9 +23,8 @@ from pymc_gaussmarkov._sweeps.expr import sqrt, where
 from pymc_gaussmarkov._sweeps.op import apply_sweep
 from pymc_gaussmarkov._sweeps.sweep import SHARED, Port, Sweep, carried
 from pymc_gaussmarkov._terms import linalg
-from pymc_gaussmarkov._terms.coefficients import coefficient_mean, state_loadings
 from pymc_gaussmarkov._terms.order import Order
-from pymc_gaussmarkov._terms.ports import copy_ports, join
+from pymc_gaussmarkov._terms.ports import coefficient_mean, copy_ports, join, state_loadings
 from pymc_gaussmarkov._terms.state_space import GROUPED, StateSpace
 from pymc_gaussmarkov._terms.terms import Term, Traced
 from pymc_gaussmarkov._terms.values import Inputs

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph import Constant, Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._kernels.compiling import ADJOINTS, ROWS, TOTAL
 from pymc_gaussmarkov._kernels.loops import plan as p
+from pymc_gaussmarkov._kernels.loops.passes import filter_rows
 from pymc_gaussmarkov._methods.filter import (
     Innovations,
     Sequential,
@@ -20,14 +23,136 @@ from pymc_gaussmarkov._methods.filter import (
     rows_like,
     totals_like,
 )
-from pymc_gaussmarkov._methods.looped.recipe import Recipe
-from pymc_gaussmarkov._methods.looped.tables import Tables
+from pymc_gaussmarkov._methods.looped.jobs import Arguments, Job, lines_of
+from pymc_gaussmarkov._methods.looped.op import Loop
+from pymc_gaussmarkov._methods.looped.tables import Kind, Tables
+from pymc_gaussmarkov._processes.base import END
+from pymc_gaussmarkov._support.graphs import current_value, is_known
 from pymc_gaussmarkov._sweeps import expr
 from pymc_gaussmarkov._sweeps.expr import all_of, less, ratio, where
 from pymc_gaussmarkov._sweeps.op import apply_sweep
 from pymc_gaussmarkov._sweeps.sweep import SHARED, Port, Sweep
+from pymc_gaussmarkov._terms.ports import gathered, join, shared_entries
+from pymc_gaussmarkov._terms.state_space import FEATURES, GROUPED
 from pymc_gaussmarkov._terms.terms import Traced
 from pymc_gaussmarkov._terms.values import Inputs
+
+
+class Recipe:
+    """From inputs whose noise is a variance."""
+
+    def __init__(self, tables: Tables, inputs: Inputs) -> None:
+        self.tables, self.lines = tables, tables.lines
+        self.entries: dict[int, list[Sequence[int]]] = {p.GIVEN: [], p.JOBS: []}
+        self.sources: dict[int, list[Any]] = {p.VARYING: [], p.FIXED: []}
+        self.counts = dict.fromkeys(self.sources, 0)
+        self.header = {p.ALIKE: _has_equal_steps(inputs.x), p.MOVES_VARY: False}
+        self.shared: list[Any] = []
+        self.grouped: list[Any] = []
+        self.lengths: list[Any] = []
+        self.jobs = tuple(self._job(kind, inputs) for kind in tables.kinds)
+
+        # The given parameters come after the grouped ones, and so are counted from the end.
+        line, given = 0, tables.given(inputs)
+        numbers: list[Any] = []
+        for values in given:
+            count = 1 if values.ndim < 2 else values.type.shape[0]
+            if values.ndim:
+                self._give(line, count, values)
+            else:
+                numbers.insert(0, values)
+                self.entries[p.GIVEN].append(
+                    (0, p.PARAMETER, -len(numbers), line, not isinstance(values, Constant))
+                )
+            line += count
+        self.header[p.LOADINGS_VARY] = not all(
+            isinstance(v, Constant) for v in given[p.OFFSET + 1 :]
+        )
+        xs = [tables.order.x, *tables.x_previous]
+        self.entries[p.GIVEN] += [(0, p.XS, j, self.lines + j) for j in range(len(xs))]
+        self.header[p.LINES] = self.lines + len(xs)
+        self.with_x = p.X_ADJOINTS * (not is_known(inputs.x))
+        if self.grouped:
+            parameters = join([gathered(self.shared), *self.grouped, gathered(numbers)], -1)
+        else:
+            parameters = gathered([*self.shared, *numbers])
+        self.arguments = Arguments(
+            parameters=parameters,
+            xs=_stacked(xs),
+            places=tables.places,
+            series=tables.series,
+            lengths=pt.cast(_stacked(self.lengths), "int64"),
+        )
+        if varying := self.sources[p.VARYING]:
+            self.arguments = self.arguments._replace(varying=self._sorted(varying)[None])
+        if fixed := self.sources[p.FIXED]:
+            self.arguments = self.arguments._replace(fixed=self._sorted(fixed))
+
+    def _sorted(self, pieces: Sequence[Any]) -> Any:
+        lines = [piece if piece.ndim > 1 else piece[None] for piece in pieces]
+        return self.tables.order.sort(join(lines, -2))
+
+    def _give(self, line: int, count: int, values: Any) -> None:
+        """Lines in the user's order."""
+        is_fixed = isinstance(values, Constant) and not isinstance(
+            self.tables.order.index, Variable
+        )
+        source = p.FIXED if is_fixed else p.VARYING
+        self.entries[p.GIVEN] += [
+            (0, source, self.counts[source] + j, line + j) for j in range(count)
+        ]
+        self.sources[source].append(values.data if is_fixed else values)
+        self.counts[source] += count
+
+    def _job(self, kind: Kind, inputs: Inputs) -> Job:
+        space, copies = kind.terms[0].space, kind.copies
+        lines, entries = lines_of(space), shared_entries(kind.terms, inputs)
+        self.shared += entries
+        wanted = {
+            (SHARED, i % space.shared) for i, v in enumerate(entries) if not isinstance(v, float)
+        }
+        ports = self.tables.ports(kind, inputs) if space.grouped or space.features else {}
+        self.lengths.append(0)
+        if space.grouped:
+            self.grouped.append(ports[GROUPED].ravel())
+            self.lengths[-1] = ports[GROUPED].type.shape[2] or ports[GROUPED].shape[2]
+            wanted |= {(GROUPED, i) for i in range(space.grouped)}
+        first_feature = self.lines
+        if space.features:
+            self._give(first_feature, space.features, self.tables.order.unsort(ports[FEATURES][0]))
+            wanted |= {(FEATURES, i) for i in range(space.features)}
+            self.lines += space.features
+        # The first row of a path shows that it starts in its domain, but not that it stays there.
+        by_step = lines.by_step[0] and all(slot.name != END for slot in kind.terms[0].slots)
+        self.header[p.ALIKE] &= lines.by_step[1] and not kind.terms[0].features.outputs
+        self.header[p.MOVES_VARY] |= not lines.moved_by.isdisjoint(wanted)
+        first = next(b.mean for b in self.tables.blocks if b.term == kind.members[0]) - lines.mean
+        sizes = lines.width, copies, space.shared, space.grouped, space.features
+        self.entries[p.JOBS].append(
+            (kind.layer, first, *sizes, first_feature, lines.mean if by_step else -1)
+        )
+        return Job(lines.sweep, frozenset(wanted))
+
+    def filter(self, asked: int, lines: int | None, data: Any, header: Mapping[int, int]) -> Any:
+        """The result, which has this many ``lines``, if that is known."""
+        plan = self.tables.plan({**self.header, **header}, self.entries)
+        loop = Loop(filter_rows, asked | self.with_x, lines, self.jobs)
+        return loop(*self.arguments._replace(data=data, plan=plan))[0]
+
+
+def _has_equal_steps(x: Any) -> bool:
+    """Whether they are worth a search, as x now stands."""
+    if (known := current_value(x)) is None:
+        return False
+    return 4 * len(np.unique(np.diff(np.sort(known)))) <= len(known)
+
+
+def _stacked(lines: Sequence[Any]) -> Any:
+    return (
+        pt.stack(lines)
+        if any(isinstance(v, Variable) for v in lines)
+        else pt.constant(np.stack(lines))
+    )
 
 
 @lru_cache(maxsize=1)

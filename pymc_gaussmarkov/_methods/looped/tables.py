@@ -23,9 +23,8 @@ from pymc_gaussmarkov._methods.looped.jobs import ONE, ZERO, Arguments, Lines, l
 from pymc_gaussmarkov._support.graphs import unwrapped
 from pymc_gaussmarkov._sweeps.kernel import run
 from pymc_gaussmarkov._sweeps.op import apply_sweep
-from pymc_gaussmarkov._terms.coefficients import coefficient_mean, state_loadings
 from pymc_gaussmarkov._terms.order import Order
-from pymc_gaussmarkov._terms.ports import copy_ports, join
+from pymc_gaussmarkov._terms.ports import coefficient_mean, copy_ports, join, state_loadings
 from pymc_gaussmarkov._terms.terms import Term, Traced
 from pymc_gaussmarkov._terms.values import Inputs
 

@@ -22,8 +22,7 @@ from pymc_gaussmarkov._sweeps.expr import Scalar, is_constant, sqrt, where
 from pymc_gaussmarkov._sweeps.kernel import run
 from pymc_gaussmarkov._sweeps.op import apply_sweep
 from pymc_gaussmarkov._sweeps.sweep import SHARED, Port, Sweep
-from pymc_gaussmarkov._terms.coefficients import coefficient_mean
-from pymc_gaussmarkov._terms.ports import copy_ports, join
+from pymc_gaussmarkov._terms.ports import coefficient_mean, copy_ports, join
 from pymc_gaussmarkov._terms.state_space import GROUPED, StateSpace
 from pymc_gaussmarkov._terms.terms import Traced
 from pymc_gaussmarkov._terms.values import Inputs

@@ -12,9 +12,8 @@ import xarray as xr
 from pymc_gaussmarkov._distributions.component import Component, choose_component, is_common
 from pymc_gaussmarkov._distributions.validity.periods import warn_between_steps
 from pymc_gaussmarkov._distributions.validity.steps import require_whole_steps
-from pymc_gaussmarkov._inputs.components import read_derivative
 from pymc_gaussmarkov._inputs.noise import require_non_negative
-from pymc_gaussmarkov._inputs.terms import read_loadings
+from pymc_gaussmarkov._inputs.terms import read_derivative, read_loadings
 from pymc_gaussmarkov._posterior.choose.points import Places, choose_points, coefficient_points
 from pymc_gaussmarkov._posterior.choose.values import ValueReader
 from pymc_gaussmarkov._posterior.read.fitted import Fitted

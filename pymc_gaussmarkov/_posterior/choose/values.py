@@ -11,8 +11,12 @@ from pytensor.graph import ancestors
 
 from pymc_gaussmarkov._distributions.conditional_op import ConditionalRV
 from pymc_gaussmarkov._inputs.arrays import to_tensor
-from pymc_gaussmarkov._inputs.at_points import fit_to_points, missing_at_points
-from pymc_gaussmarkov._inputs.matrices import fit_matrix_to_points, in_fitted_order
+from pymc_gaussmarkov._inputs.at_points import (
+    fit_matrix_to_points,
+    fit_to_points,
+    in_fitted_order,
+    missing_at_points,
+)
 from pymc_gaussmarkov._posterior.choose.points import Places
 from pymc_gaussmarkov._posterior.read.fitted import Fitted
 

@@ -16,10 +16,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_gaussmarkov._posterior.condition.blas import one_blas_thread
-from pymc_gaussmarkov._posterior.condition.memory import require_memory
 from pymc_gaussmarkov._posterior.condition.predictors import Predictor, SideBySide
 from pymc_gaussmarkov._posterior.condition.progress import Progress
+from pymc_gaussmarkov._posterior.condition.resources import one_blas_thread, require_memory
 from pymc_gaussmarkov._posterior.read.trace import Trace
 
 _BLOCK_NUMBERS = 2**19  # in a block's working arrays: few enough for the cache and for Ctrl-C

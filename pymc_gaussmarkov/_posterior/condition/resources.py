@@ -1,12 +1,17 @@
-"""How much memory is free, within any limit that a container sets."""
+"""What the helpers take of the machine: its free memory, and BLAS's threads."""
 
 from __future__ import annotations
 
 import contextlib
+import threading
 from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
+from typing import Any
 
 import psutil
+from threadpoolctl import ThreadpoolController
 
 _MEMBERSHIPS, _CONTROL_GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
@@ -47,3 +52,20 @@ def require_memory(numbers: int, way_out: str) -> None:
             f"the result would take {needed / 1e9:,.1f} GB, and {available / 1e9:,.1f} GB of "
             f"memory is free; {way_out}"
         )
+
+
+_libraries = cache(ThreadpoolController)
+_lock = threading.Lock()
+_limits: list[Any] = []
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """The setting is the process's, so limits are undone newest first, whichever call ends."""
+    with _lock:
+        _limits.append(_libraries().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _lock:
+            _limits.pop().restore_original_limits()

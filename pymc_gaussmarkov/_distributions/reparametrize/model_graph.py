@@ -1,13 +1,16 @@
-"""How the rest of a model reads its latent paths."""
+"""How a model reads its latent paths, and copies of it in which they have other coordinates."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import combinations
 from typing import Any
 
 import pytensor.scalar as ps
-from pytensor.graph import ancestors
+from pytensor.graph import Variable, ancestors
+
+from pymc_gaussmarkov._support.graphs import substitute
+from pymc_gaussmarkov._support.pymc_internals import clone_without_initial_values
 
 
 def read_by(model: Any, readers: Iterable[Any], blockers: Iterable[Any] = ()) -> set[str]:
@@ -37,3 +40,19 @@ def seen_as_a_sum(model: Any, paths: Sequence[str]) -> list[tuple[str, str]]:
     read = read_by(model, readers)
     hidden = [read - read_by(model, readers, [node]) for node in sums]
     return [pair for pair in combinations(paths, 2) if any(own.issuperset(pair) for own in hidden)]
+
+
+def with_transforms(model: Any, transforms: Mapping[str, Any]) -> Any:
+    # PyMC clones only a model without initial values, so they go round by name.
+    clone = clone_without_initial_values(model)
+    clone.check_bounds = model.check_bounds
+    for name, transform in transforms.items():
+        rv = clone.named_vars[name]
+        del clone.values_to_rvs[clone.rvs_to_values[rv]]
+        clone.create_value_var(rv, transform=transform, default_transform=None)
+    twins = {old: clone.named_vars[name] for name, old in model.named_vars.items()}
+    for rv, value in model.rvs_to_initial_values.items():
+        if isinstance(value, Variable) and twins.keys() & set(ancestors([value])):
+            (value,) = substitute([value], twins, twins)
+        clone.rvs_to_initial_values[twins[rv]] = value
+    return clone

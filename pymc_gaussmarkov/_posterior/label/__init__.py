@@ -1,1 +1,0 @@
-"""Step 4: datasets, and their place in a trace."""
