@@ -30,12 +30,12 @@ from pymc_gaussmarkov._distributions.validity.steps import (
 from pymc_gaussmarkov._inputs.arrays import as_column, require_float64, to_tensor
 from pymc_gaussmarkov._inputs.axis import Axis
 from pymc_gaussmarkov._inputs.groups import group_labels, read_group, warn_of_ids
-from pymc_gaussmarkov._inputs.lacking import Gaps
+from pymc_gaussmarkov._inputs.lacking import MissingValues
 from pymc_gaussmarkov._inputs.matrices import coefficient_labels, read_matrix, table_values
 from pymc_gaussmarkov._inputs.noise import read_noise, read_per_row, require_length
 from pymc_gaussmarkov._inputs.points import NUMBERS, read_points
 from pymc_gaussmarkov._inputs.terms import read_loadings, read_shared, while_levels_stand
-from pymc_gaussmarkov._methods.choice import situation
+from pymc_gaussmarkov._methods.choice import data_facts
 from pymc_gaussmarkov._methods.conditioner import Rows
 from pymc_gaussmarkov._methods.routes import choose_route, warn_if_slow
 from pymc_gaussmarkov._processes.base import END, START, Process
@@ -48,14 +48,17 @@ from pymc_gaussmarkov._support.graphs import (
 )
 from pymc_gaussmarkov._support.pymc_internals import current_model
 from pymc_gaussmarkov._terms.spec import Spec, fingerprint
-from pymc_gaussmarkov._terms.terms import Traced
+from pymc_gaussmarkov._terms.terms import TermSum
 from pymc_gaussmarkov._terms.tracing import trace_process
 from pymc_gaussmarkov._terms.values import Inputs, loading_name
 
 
 @dataclass(frozen=True)
-class Arguments:
-    """As the user gave them. ``noise`` has the three noise arguments; a latent path has none."""
+class UserArguments:
+    """A distribution's arguments as the user gave them.
+
+    ``noise`` has the three noise arguments, and is None for a latent path.
+    """
 
     process: Process
     x: Any
@@ -69,9 +72,13 @@ class Arguments:
 
 
 def build(
-    given: Arguments, observed: TensorVariable | None = None, *, filtered: bool = True
+    given: UserArguments, observed: TensorVariable | None = None, *, filtered: bool = True
 ) -> tuple[Spec, Inputs]:
-    """A path that is not ``filtered`` for its density is cheap at any size."""
+    """Check the arguments, and return the variable's fixed description and its input tensors.
+
+    A path that is not ``filtered`` for its density is cheap at any size, so its size is not
+    checked.
+    """
     require_float64()
     if not isinstance(given.process, Process):
         raise TypeError(
@@ -81,13 +88,13 @@ def build(
     if given.group is None and given.group_dim is not None:
         raise ValueError("group_dim was given without group; pass each row's group too")
     y = None if observed is None else current_value(observed)
-    gaps, labels = Gaps(y), group_labels(current_model(), given.group_dim)
+    missing, labels = MissingValues(y), group_labels(current_model(), given.group_dim)
     group = pt.constant(0, dtype="int64")
     if given.group is not None:
-        group = read_group(gaps.fill(given.group, "group"), labels)
+        group = read_group(missing.fill(given.group, "group"), labels)
     positions = current_value(group)
 
-    x = gaps.fill(given.x, "x", positions if group.ndim else None)
+    x = missing.fill(given.x, "x", positions if group.ndim else None)
     points = None if isinstance(x, Variable) else read_points(x, "x")
     if points is not None and len(points.values) == 0:
         raise ValueError("x is empty; pass at least one row (its y may be missing)")
@@ -106,7 +113,7 @@ def build(
         "offset": given.offset,
         **{loading_name(name): values for name, values in loadings.items()},
     }
-    per_row = {name: gaps.fill(values, name) for name, values in per_row.items()}
+    per_row = {name: missing.fill(values, name) for name, values in per_row.items()}
     noise_name, noise = None, to_tensor(0.0, "noise")
     if given.noise:
         noise_name, noise = read_noise({name: per_row[name] for name in given.noise}, rows)
@@ -127,8 +134,8 @@ def build(
     shared = _read_shared(given, traced.names, labels or range(count))
     traced = traced.with_rows(loadings, shared, count if group.ndim else None)
     count_groups(traced, parameters, labels, positions)
-    if points is not None and positions is not None and gaps.found.keys() & {"x", "group"}:
-        inputs = inputs.but(x=pt.constant(_placed(traced, inputs, gaps, positions)))
+    if points is not None and positions is not None and missing.found.keys() & {"x", "group"}:
+        inputs = inputs.but(x=pt.constant(_placed(traced, inputs, missing, positions)))
     inputs = inputs.but(group=while_levels_stand(group, given.shared))
     data = data_behind([*inputs.flat(), *[observed] * (observed is not None)])
     x_name = getattr(given.x, "name", None)
@@ -136,13 +143,13 @@ def build(
         process=traced,
         template=inputs.map(lambda _: None),
         axis=axis,
-        points=points if axis.kind != NUMBERS or "group" in gaps.found else None,
+        points=points if axis.kind != NUMBERS or "group" in missing.found else None,
         x_name=x_name if isinstance(x_name, str) else None,
         noise=noise_name,
         group_dim=given.group_dim,
         labels=labels,
         data={shared.name: fingerprint(shared.get_value()) for shared in data},
-        lacking=gaps.found,
+        lacking=missing.found,
         columns=tuple(k for k, v in per_row.items() if k != "noise_cov" and _is_column(v)),
         coefficients=coefficients,
         noisy=(typical := typical_values([noise], SHIFT)) is not None and bool(typical[0].all()),
@@ -155,8 +162,10 @@ def build(
     if spec.process.is_shared:
         spec = replace(spec, separable=is_separable(spec, inputs, y))
     if filtered:
-        now = situation(spec, inputs)
-        warn_if_slow(spec, now, choose_route(spec.process, now))  # which refuses what is too large
+        facts = data_facts(spec, inputs)
+        warn_if_slow(
+            spec, facts, choose_route(spec.process, facts)
+        )  # which refuses what is too large
     _check_rows(spec, inputs, process, y)
     return spec, inputs
 
@@ -167,21 +176,24 @@ def _fits(x: TensorVariable, group: np.ndarray | None, step: float) -> bool:
     return not len(between_steps(known, np.broadcast_to(group, known.shape), step)[0])
 
 
-def _placed(process: Traced, inputs: Inputs, gaps: Gaps, group: np.ndarray) -> np.ndarray:
-    """x, with each row that lacks its x or its group at a place in its stand-in's domain."""
-    x, group = np.array(inputs.x.data), np.broadcast_to(group, inputs.x.data.shape)
-    x[gaps.found.get("group", [])] = x[gaps.donor_of_group]
+def _placed(
+    process: TermSum, inputs: Inputs, missing: MissingValues, group: np.ndarray
+) -> np.ndarray:
+    """Return x, with each row that lacks its x or its group moved into the process's domain."""
+    x = np.array(inputs.x.data)
+    group = np.broadcast_to(group, x.shape)
+    x[missing.found.get("group", [])] = x[missing.donor_of_group]
     for term, slot in process.slots():
-        is_bound = slot.name in (START, END) and "x" in gaps.found
+        is_bound = slot.name in (START, END) and "x" in missing.found
         if is_bound and (bound := current_value(inputs.parameters[slot.position])) is not None:
             bound = bound[term.series(group)] if bound.ndim else bound
             inside = np.maximum(x, bound) if slot.name == START else np.minimum(x, bound)
-            x = np.where(gaps.found["x"], inside, x)
+            x = np.where(missing.found["x"], inside, x)
     return x
 
 
 def _regressions(process: Process, loadings: Mapping[str, Any]) -> list[Any]:
-    """Their names."""
+    """Return the names of the Regression terms, raising unless each has a loading of its own."""
     names = [term.name for term in process._terms if isinstance(term, Regression)]
     for name in names:
         if name not in loadings:
@@ -207,7 +219,7 @@ def _is_column(values: Any) -> bool:
     return (values.ndim if isinstance(values, Variable) else np.ndim(values)) == 2
 
 
-def _read_shared(given: Arguments, names: Any, labels: Any) -> dict[str, tuple[int, ...]]:
+def _read_shared(given: UserArguments, names: Any, labels: Any) -> dict[str, tuple[int, ...]]:
     if given.shared is None:
         return {}
     shared = read_shared(given.shared, names, labels, labelled=given.group_dim is not None)
@@ -229,7 +241,10 @@ def _check_rows(spec: Spec, inputs: Inputs, process: Process, y: np.ndarray | No
 
 
 def check_process(spec: Spec, inputs: Inputs) -> None:
-    """As far as can be told before sampling: the rows are in its domain, and it is Markov there."""
+    """Raise if the rows are outside the process's domain, or if it is not Markov there.
+
+    This checks only what can be told before sampling.
+    """
     if (rows := known_rows(inputs)) is not None:
         values = [None if (v := current_value(p)) is None else v[None] for p in inputs.parameters]
         if (lacking := spec.rows_lacking("x", "group")) is not None:

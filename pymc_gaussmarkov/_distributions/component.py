@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from pytensor.graph import Variable
 from pytensor.graph.basic import equal_computations
+from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._distributions.panel import Panel
 from pymc_gaussmarkov._inputs.matrices import column_names
@@ -50,14 +51,14 @@ def choose_component(spec: Spec, inputs: Inputs, component: Any, loaded: Any) ->
     return Component(terms, frozenset(names), is_whole, loaded, coefficients, is_shared)
 
 
-def _are_same(one: Any, other: Any) -> bool:
+def _are_same(one: TensorVariable, other: TensorVariable) -> bool:
     return one is other if one is None or other is None else equal_computations([one], [other])
 
 
 def is_common(
     asked: Component, spec: Spec, panel: Panel | None, loadings: Mapping[str, Any], points: int
 ) -> bool:
-    """Whether it is the same for every group, with these loadings at points crossed with them."""
+    """Return whether the component, times these loadings, is the same for every group."""
     if panel is None or not asked.is_shared:
         return asked.is_shared
     for name, value in loadings.items() if asked.loaded else ():

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc import Model
 from pytensor.graph import Variable, ancestors
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
@@ -46,8 +47,10 @@ class _Conditional(Prebuilt):
     rv_op = ConditionalRV.rv_op
 
 
-def _while_data_stands(y: TensorVariable, spec: Spec, fitted: Sequence[Any], model: Any) -> Any:
-    """y, with a check that raises once the ``pm.Data`` behind the fitted rows is replaced."""
+def _while_data_stands(
+    y: TensorVariable, spec: Spec, fitted: Sequence[TensorVariable], model: Model
+) -> TensorVariable:
+    """Return y with a check that raises once the ``pm.Data`` behind the fitted rows is replaced."""
     read = set(ancestors([y, *fitted], model.basic_RVs))
     observed = [model.rvs_to_values[rv] for rv in model.observed_RVs if rv in read]
     for shared in data_behind([*observed, *fitted], blockers=model.basic_RVs):
@@ -82,7 +85,7 @@ def _read_x(x: Any, spec: Spec, fitted: Inputs) -> TensorVariable:
 def _points(
     x: Any, group: Any, panel: Panel | None, crossed: bool
 ) -> tuple[Any, Any, dict[str, int | None]]:
-    """x and group in the variable's shape, and the length of each of its axes."""
+    """Return x and group in the conditional's shape, and the length of each of its axes."""
     core = {"x": current_shape(x)[0]}
     if panel is not None and group is not None:
         group = read_group(group, panel.labels)

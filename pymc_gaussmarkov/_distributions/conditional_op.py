@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph import Apply, Op
+from pytensor.graph import Apply, Op, Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._distributions import held
@@ -29,20 +29,20 @@ from pymc_gaussmarkov._terms.values import Inputs
 
 
 class ConditionalInputs(NamedTuple):
-    y: Any
-    x: Any  # with group and each loading, of the conditional's own shape
-    group: Any
+    y: TensorVariable
+    x: TensorVariable  # with group and each loading, of the conditional's own shape
+    group: TensorVariable
     loadings: dict[str, Any]
     fitted: Inputs
 
-    def flat(self) -> list[Any]:
+    def flat(self) -> list[TensorVariable]:
         return [self.y, self.x, self.group, *self.loadings.values(), *self.fitted.flat()]
 
     def with_points(self, spec: Spec) -> Inputs:
-        """The fitted rows, and then the new points as rows without noise or offset."""
+        """Return the fitted rows followed by the new points, which get no noise and no offset."""
         fitted, x = self.fitted, self.x.ravel()
 
-        def extend(old: Any, new: Any) -> TensorVariable:
+        def extend(old: TensorVariable | float, new: TensorVariable | float) -> TensorVariable:
             pieces = pt.broadcast_to(old, fitted.x.shape), pt.broadcast_to(new, self.x.shape)
             return pt.concatenate([piece.ravel() for piece in pieces])
 
@@ -78,13 +78,18 @@ class ConditionalSpec:
     is_coefficients: bool
     _last: dict[Any, Any] = field(default_factory=dict)  # the rows seldom differ between draws
 
-    def inputs(self, values: Iterable[Any]) -> ConditionalInputs:
+    def inputs(self, values: Iterable[TensorVariable]) -> ConditionalInputs:
         y, x, group, *rest = values
         loadings = dict(zip(self.loaded, rest, strict=False))
         return ConditionalInputs(y, x, group, loadings, self.fitted.inputs(rest[len(loadings) :]))
 
-    def draw(self, values: Sequence[np.ndarray], rng: Any, count: int) -> np.ndarray:
-        """``(count, points)`` for one draw of the inputs. A count of 0 gives the mean."""
+    def draw(
+        self, values: Sequence[np.ndarray], rng: np.random.Generator, count: int
+    ) -> np.ndarray:
+        """Return ``count`` paths at the points, for one draw of the inputs.
+
+        A count of 0 gives the mean.
+        """
         spec, (y, x, group, loadings, fitted) = self.fitted, self.inputs(map(np.asarray, values))
         rows = Rows(fitted.x.copy(), np.broadcast_to(fitted.group, fitted.x.shape).copy())
         new = Rows(x.flatten(), group.flatten())
@@ -109,17 +114,23 @@ class ConditionalSpec:
 
 
 class _DrawGivenData(Op):
-    """Takes floats whose bits are a seed, how many draws (0 for the mean), then the inputs."""
+    """Draws paths through the data.
+
+    Its inputs are floats whose bits are a seed, the number of draws (0 for the mean), and then the
+    conditional's own.
+    """
 
     __props__ = ("spec",)
 
     def __init__(self, spec: ConditionalSpec) -> None:
         self.spec = spec
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: TensorVariable) -> Apply:
         return Apply(self, [pt.as_tensor(value) for value in inputs], [pt.dmatrix()])
 
-    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
+    def perform(
+        self, node: Apply, inputs: Sequence[np.ndarray], output_storage: list[list]
+    ) -> None:
         seed, count, *values = inputs
         rng = np.random.default_rng(np.array(seed).view(np.uint64))
         output_storage[0][0] = np.ascontiguousarray(self.spec.draw(values, rng, int(count)))
@@ -130,7 +141,11 @@ run_in_python_under_numba(_DrawGivenData)
 
 
 def _paths(
-    spec: ConditionalSpec, seed: Any, count: Any, batch: tuple[Any, ...], inputs: Sequence[Any]
+    spec: ConditionalSpec,
+    seed: TensorVariable,
+    count: TensorVariable | int,
+    batch: tuple[Any, ...],
+    inputs: Sequence[TensorVariable],
 ) -> TensorVariable:
     flat: Any = _DrawGivenData(spec)(seed, count, *inputs)
     x = spec.inputs(inputs).x
@@ -144,25 +159,38 @@ class ConditionalRV(PathVariable):
 
     @classmethod
     def draw(
-        cls, spec: ConditionalSpec, rng: Any, batch: tuple[Any, ...], inputs: Sequence[Any]
-    ) -> tuple[Any, Any]:
+        cls,
+        spec: ConditionalSpec,
+        rng: Variable,
+        batch: tuple[Any, ...],
+        inputs: Sequence[TensorVariable],
+    ) -> tuple[TensorVariable, TensorVariable]:
         # PyMC advances a generator only through a random variable, so one seeds the draw.
         next_rng, seed = compat.standard_normal(rng, (4,))
         return next_rng, _paths(spec, seed, pt.prod([1, *batch]), batch, inputs)
 
     def update(self, node: Apply) -> dict[Any, Any]:
-        """PyMC calls this on the model's own node whenever it compiles a function that draws it."""
+        """Bring the conditional up to date.
+
+        PyMC calls this whenever it compiles a function to draw it.
+        """
         held.refresh(node.default_output())
         held.require_current(node.default_output())
         return super().update(node)
 
-    def dist_params(self, node: Any) -> tuple[Any, ...]:
+    def dist_params(self, node: Apply) -> tuple[TensorVariable, ...]:
         inputs = self.spec.inputs(held.release(node.inputs[2:]))
         return (inputs.y, *inputs.fitted.parameters)
 
 
 @support_point_dispatch.register(ConditionalRV)
-def _support_point(op: ConditionalRV, rv: Any, rng: Any, size: Any, *inputs: Any) -> TensorVariable:
+def _support_point(
+    op: ConditionalRV,
+    rv: TensorVariable,
+    rng: Variable,
+    size: TensorVariable,
+    *inputs: TensorVariable,
+) -> TensorVariable:
     held.refresh(rv)
     mean = _paths(op.spec, np.zeros(4), 0, (), held.as_last_set(inputs))
     return pt.broadcast_to(mean, (*batch_shape(size), *mean.shape))
@@ -170,9 +198,14 @@ def _support_point(op: ConditionalRV, rv: Any, rng: Any, size: Any, *inputs: Any
 
 @logp_dispatch.register(ConditionalRV)
 def _logp(
-    op: ConditionalRV, values: Sequence[Any], rng: Any, size: Any, *inputs: Any, **_: Any
+    op: ConditionalRV,
+    values: Sequence[TensorVariable],
+    rng: Variable,
+    size: TensorVariable,
+    *inputs: TensorVariable,
+    **_: Any,
 ) -> TensorVariable:
-    """log p(y, f) − log p(y)."""
+    """Return the conditional's log density, log p(y, f) − log p(y)."""
     if op.spec.derivative or op.spec.is_coefficients or not op.spec.terms.all():
         raise NotImplementedError(
             "gm.conditional has no logp with component= or derivative=; add it after sampling"

@@ -11,7 +11,7 @@ from pymc.distributions.distribution import Continuous
 from pymc.distributions.shape_utils import convert_dims, convert_shape
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._distributions.build import Arguments, build
+from pymc_gaussmarkov._distributions.build import UserArguments, build
 from pymc_gaussmarkov._distributions.random_variable import GaussMarkovRV, NoisyGaussMarkovRV
 from pymc_gaussmarkov._distributions.transforms import Whitening
 from pymc_gaussmarkov._distributions.validity.rows import refuse_degenerate
@@ -24,7 +24,7 @@ from pymc_gaussmarkov._terms.values import Inputs
 
 
 class Prebuilt(Continuous):
-    """Registers a variable whose inputs have been checked. Subclasses set ``rv_type``."""
+    """A distribution whose inputs have already been checked. Subclasses set ``rv_type``."""
 
     @classmethod
     def dist(cls, spec: Any, inputs: Any, **kwargs: Any) -> TensorVariable:
@@ -32,7 +32,10 @@ class Prebuilt(Continuous):
 
 
 def check_registration(name: str, dims: Any, core: dict[str, int | None]) -> None:
-    """Catch what PyMC would notice only after changing the model. ``core`` has the last axes."""
+    """Raise for a name or dims that PyMC would refuse only after it had changed the model.
+
+    ``core`` has the lengths of the variable's last axes.
+    """
     model = pm.modelcontext(None)
     if isinstance(name, str) and model.name_for(name) in (*model.root.named_vars, *model.coords):
         raise ValueError(
@@ -157,7 +160,9 @@ class NoisyGaussMarkov(Continuous):
     ) -> Any:
         observed = _read_observed(observed, kwargs)
         noise = {"noise_sigma": noise_sigma, "noise_var": noise_var, "noise_cov": noise_cov}
-        given = Arguments(process, x, group, group_dim, time_unit, shared, noise, offset, loadings)
+        given = UserArguments(
+            process, x, group, group_dim, time_unit, shared, noise, offset, loadings
+        )
         return _Noisy(name, *build(given, observed), observed=observed, **kwargs)
 
     @classmethod
@@ -177,9 +182,11 @@ class NoisyGaussMarkov(Continuous):
         time_unit: Any = "D",
         **kwargs: Any,
     ) -> TensorVariable:
-        """The distribution as a tensor that belongs to no model."""
+        """Return the distribution as a tensor that belongs to no model."""
         noise = {"noise_sigma": noise_sigma, "noise_var": noise_var, "noise_cov": noise_cov}
-        given = Arguments(process, x, group, group_dim, time_unit, shared, noise, offset, loadings)
+        given = UserArguments(
+            process, x, group, group_dim, time_unit, shared, noise, offset, loadings
+        )
         spec, inputs = build(given)
         _check_shape(inputs, kwargs.get("shape"))
         return _Noisy.dist(spec, inputs.flat(), **kwargs)
@@ -224,7 +231,7 @@ class GaussMarkov(Continuous):
         **kwargs: Any,
     ) -> Any:
         observed = _read_observed(observed, kwargs)
-        given = Arguments(process, x, group, group_dim, time_unit, shared, loadings=loadings)
+        given = UserArguments(process, x, group, group_dim, time_unit, shared, loadings=loadings)
         spec, inputs = build(given, observed, filtered=centered or observed is not None)
         if observed is None and centered:
             refuse_degenerate(spec, inputs)
@@ -248,8 +255,11 @@ class GaussMarkov(Continuous):
         centered: bool = True,
         **kwargs: Any,
     ) -> TensorVariable:
-        """The distribution as a tensor that belongs to no model. ``centered`` has no effect."""
-        given = Arguments(process, x, group, group_dim, time_unit, shared, loadings=loadings)
+        """Return the distribution as a tensor that belongs to no model.
+
+        ``centered`` has no effect.
+        """
+        given = UserArguments(process, x, group, group_dim, time_unit, shared, loadings=loadings)
         spec, inputs = build(given, filtered=False)  # its draws need no filter, and its logp checks
         _check_shape(inputs, kwargs.get("shape"))
         return _Latent.dist(spec, inputs.flat(), **kwargs)

@@ -11,40 +11,46 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph import Constant, FunctionGraph, graph_inputs
+from pymc import Model
+from pytensor.graph import Constant, FunctionGraph, Variable, graph_inputs
+from pytensor.tensor import TensorVariable
 
+from pymc_gaussmarkov._support.graphs import Values
 from pymc_gaussmarkov._support.pymc_internals import at_hand, initial_values_in, models_at_hand
 
 _LEAST_SHARE = 1e-3  # of the pilot's value, below which a logarithm is not followed
 
 
 class Followed(NamedTuple):
-    """The pull changes by ``slopes`` times the change in the variable, or in its logarithm."""
+    """A variable that a path's pseudo-observations follow.
+
+    Their weighted mean changes by ``slopes`` times the change in the variable, or in its logarithm.
+    """
 
     name: str
     centre: np.ndarray  # flat
     is_log: bool
     slopes: np.ndarray  # (*the path's shape, the variable's size)
 
-    def change(self, value: Any) -> Any:
-        """From the centre, for an array or a tensor."""
+    def change(self, value: Values) -> Values:
+        """Return how far a value, as an array or a tensor, lies from the centre."""
         if isinstance(value, np.ndarray):
             xp, flat = np, value.ravel()
         else:
             xp, flat, size = pt, value.ravel(), self.centre.size
-            if flat.type.shape != (size,):  # pm.set_data may change it, and any pull is exact
+            if flat.type.shape != (size,):  # pm.set_data may change it, and any values are exact
                 flat = pt.concatenate([flat, self.centre])[:size]
         if self.is_log:
             return xp.log(xp.maximum(flat / self.centre, _LEAST_SHARE))
         return flat - self.centre
 
 
-def _holds(model: Any, rng: Any) -> bool:
+def _holds(model: Model, rng: Variable) -> bool:
     return any(rv.owner.inputs and rv.owner.inputs[0] is rng for rv in model.free_RVs)
 
 
-def _in_scope(names: Sequence[str], value: Any, rng: Any) -> dict[str, Any] | None:
-    """Those that are still free, in the same terms as ``value``."""
+def _in_scope(names: Sequence[str], value: TensorVariable, rng: Variable) -> dict[str, Any] | None:
+    """Find the named variables that are still free, in the same kind of graph as ``value``."""
     models = [model.root for model in models_at_hand()]
     for model in models:
         if value in model.values_to_rvs:
@@ -57,8 +63,13 @@ def _in_scope(names: Sequence[str], value: Any, rng: Any) -> dict[str, Any] | No
     return next(({rv.name: rv for rv in model.free_RVs} for model in holders), None)
 
 
-def change_in_pull(followed: Sequence[Followed], value: Any, rng: Any) -> Any:
-    """For a transform that is given this value, and the path's generator among its inputs."""
+def change_in_weighted_mean(
+    followed: Sequence[Followed], value: TensorVariable, rng: Variable
+) -> TensorVariable | float:
+    """Return the change in the pseudo-observations' weighted mean that the followed variables make.
+
+    ``value`` is what the transform was given, and ``rng`` is the path's random generator.
+    """
     scope = _in_scope([own.name for own in followed], value, rng) if followed else {}
     if scope is None and value.owner is None and not isinstance(value, Constant):
         raise ValueError(
@@ -69,8 +80,11 @@ def change_in_pull(followed: Sequence[Followed], value: Any, rng: Any) -> Any:
     return sum((own.slopes * own.change(scope[own.name])).sum(axis=-1) for own in present)  # type: ignore[index]
 
 
-def admit(tensors: Sequence[Any], rng: Any) -> None:
-    """PyMC applies a transform as a rewrite of a graph, which must know all of its inputs."""
+def admit(tensors: Sequence[TensorVariable], rng: Variable) -> None:
+    """Add the tensors' inputs to the graph that is being rewritten.
+
+    PyMC applies a transform as a rewrite of a graph, which must know all of its inputs.
+    """
     for graph in at_hand(FunctionGraph):
         if rng in graph.variables:
             for variable in graph_inputs(tensors):

@@ -10,7 +10,10 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from pytensor.graph import Apply, Op, ancestors, node_rewriter
+import numpy as np
+from pymc import Model
+from pytensor.graph import Apply, FunctionGraph, Op, ancestors, node_rewriter
+from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._support import compat
 from pymc_gaussmarkov._support.graphs import substitute
@@ -29,7 +32,7 @@ _STALE = (
 
 
 class _Marker(Apply):
-    """A copy that ``pm.observe`` makes of it knows that its source is out of date."""
+    """A node whose copy knows that its source is out of date, if ``pm.observe`` made that copy."""
 
     def clone(self, *args: Any, **kwargs: Any) -> Any:
         copy = super().clone(*args, **kwargs)
@@ -42,39 +45,43 @@ def _is_stale(node: Apply) -> bool:
 
 
 class Held(Op):
-    """Takes a variable of the model and a source for its value, and gives the source.
+    """An Op that takes a variable of the model and a source for its value, and gives the source.
 
     A variable that has been given a value, as by ``pm.do`` or a trace, is its own source.
     """
 
     __props__ = ()
 
-    def make_node(self, variable: Any, source: Any) -> Apply:
+    def make_node(self, variable: TensorVariable, source: TensorVariable) -> Apply:
         return _Marker(self, [variable, source], [variable.type()])
 
-    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
+    def perform(
+        self, node: Apply, inputs: Sequence[np.ndarray], output_storage: list[list]
+    ) -> None:
         if _is_stale(node) and is_random(node.inputs[0]):
             raise ValueError(_STALE)
         output_storage[0][0] = inputs[is_random(node.inputs[0])].copy()
 
 
 class _Refusal(Op):
-    """An error in a rewrite would only be logged."""
+    """An Op that raises when it is run. An error raised in a rewrite would only be logged."""
 
     __props__ = ()
 
-    def make_node(self, source: Any) -> Apply:
+    def make_node(self, source: TensorVariable) -> Apply:
         return Apply(self, [source], [source.type()])
 
-    def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
+    def do_constant_folding(self, fgraph: FunctionGraph, node: Apply) -> bool:
         return False
 
-    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
+    def perform(
+        self, node: Apply, inputs: Sequence[np.ndarray], output_storage: list[list]
+    ) -> None:
         raise ValueError(_STALE)
 
 
 @node_rewriter([Held])
-def _read_the_source(fgraph: Any, node: Apply) -> list[Any]:
+def _read_the_source(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable]:
     if not is_random(node.inputs[0]):
         return [node.inputs[0]]
     return [_Refusal()(node.inputs[1]) if _is_stale(node) else node.inputs[1]]
@@ -84,46 +91,54 @@ run_in_python_under_numba(_Refusal)
 compat.rewrite_first(_read_the_source)
 
 
-def _markers(values: Sequence[Any]) -> list[Any]:
+def _markers(values: Sequence[TensorVariable]) -> list[TensorVariable]:
     return [node for node in ancestors(values) if node.owner and isinstance(node.owner.op, Held)]
 
 
-def _source(variable: Any, model: Any) -> Any:
+def _source(variable: TensorVariable, model: Model) -> TensorVariable:
     if not any(variable is observed for observed in model.observed_RVs):
         return variable
     return variable.type.filter_variable(model.rvs_to_values[variable].astype(variable.dtype))
 
 
-def hold(values: Sequence[Any], model: Any) -> list[Any]:
-    """The expressions, with a marker on each variable of the model that they read."""
+def hold(values: Sequence[TensorVariable], model: Model) -> list[TensorVariable]:
+    """Return the expressions, with a marker on each variable of the model that they read."""
     stops = set(model.basic_RVs)
     read = stops.intersection(ancestors(values, stops))
     marked = {variable: Held()(variable, _source(variable, model)) for variable in read}
     return substitute(values, marked, stops)
 
 
-def _unmarked(values: Sequence[Any], choose: Callable[[Any, Any], Any]) -> list[Any]:
+def _unmarked(
+    values: Sequence[TensorVariable], choose: Callable[[Any, Any], Any]
+) -> list[TensorVariable]:
     plain = {marker: choose(*marker.owner.inputs) for marker in _markers(values)}
     return substitute(values, plain, set(plain))
 
 
-def release(values: Sequence[Any]) -> list[Any]:
-    """The inverse of :func:`hold`, for a trace, which gives each variable its value itself."""
+def release(values: Sequence[TensorVariable]) -> list[TensorVariable]:
+    """Undo :func:`hold` and read each variable itself, to which a trace gives a value."""
     return _unmarked(values, lambda variable, _: variable)
 
 
-def as_last_set(values: Sequence[Any]) -> list[Any]:
-    """Likewise, with sources that may be out of date, which will do for an initial point."""
+def as_last_set(values: Sequence[TensorVariable]) -> list[TensorVariable]:
+    """Undo :func:`hold` by reading the sources.
+
+    They may be out of date, which will do for an initial point.
+    """
     return _unmarked(values, lambda _, source: source)
 
 
-def for_density(values: Sequence[Any]) -> list[Any]:
-    """Likewise, where the variable has been given a value. ``pm.logp`` alone gives it none."""
+def for_density(values: Sequence[TensorVariable]) -> list[TensorVariable]:
+    """Undo :func:`hold` by reading each variable that has been given a value, and else its source.
+
+    ``pm.logp`` alone gives the variables no values.
+    """
     return _unmarked(values, lambda variable, source: source if is_random(variable) else variable)
 
 
-def _refuse_if_redrawn(variable: Any, model: Any) -> None:
-    """PyMC 5 draws a free variable afresh, from its prior, if that reads an observed one."""
+def _refuse_if_redrawn(variable: TensorVariable, model: Model) -> None:
+    """Raise if PyMC 5 would draw this free variable anew, because its prior reads data."""
     if compat.PYMC_6 or variable not in model.free_RVs or _markers([variable]):
         return
     if behind := set(model.observed_RVs).intersection(ancestors([variable])):
@@ -134,7 +149,7 @@ def _refuse_if_redrawn(variable: Any, model: Any) -> None:
         )
 
 
-def refresh(conditional: Any) -> None:
+def refresh(conditional: TensorVariable) -> None:
     """Set the sources from the model that now holds ``conditional``, if that is at hand."""
     holders = (m for m in models_at_hand() if any(rv is conditional for rv in m.free_RVs))
     if (model := next(holders, None)) is None:
@@ -146,6 +161,6 @@ def refresh(conditional: Any) -> None:
         marker.owner.tag.is_stale = False
 
 
-def require_current(conditional: Any) -> None:
+def require_current(conditional: TensorVariable) -> None:
     if any(_is_stale(marker.owner) for marker in _markers(conditional.owner.inputs)):
         raise ValueError(_STALE)

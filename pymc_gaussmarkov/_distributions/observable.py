@@ -42,11 +42,11 @@ class _ObservableType(TensorType):
 
 class _ObservableVariable(TensorVariable):
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickled model gets the type back."""
+        """Give an unpickled variable its observable type back."""
         plain = state["type"]
         self.__dict__.update(state, type=_ObservableType(plain.dtype, plain.shape))
 
 
 def observable_like(value: TensorVariable) -> TensorVariable:
-    """A new variable without an owner."""
+    """Return a new variable of the observable type, with the value's dtype and shape."""
     return _ObservableVariable(_ObservableType(value.dtype, value.type.shape), None)

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc import Model
+from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._distributions.validity.parameters import count_groups
 from pymc_gaussmarkov._inputs.groups import as_index, group_labels
@@ -18,11 +20,14 @@ from pymc_gaussmarkov._terms.values import Inputs
 class Panel(NamedTuple):
     dim: str
     labels: tuple[Any, ...]
-    group: Any  # each row's position among them, as a tensor
+    group: TensorVariable  # each row's position among them, as a tensor
 
 
-def read_panel(model: Any, spec: Spec, inputs: Inputs) -> Panel | None:
-    """None for a single series. Labels that were added later are groups without rows."""
+def read_panel(model: Model, spec: Spec, inputs: Inputs) -> Panel | None:
+    """Return the variable's groups, or None for a single series.
+
+    Labels that were added later are groups without rows.
+    """
     if not inputs.group.ndim:
         return None
     labels, group = group_labels(model, spec.group_dim), inputs.group
@@ -39,15 +44,17 @@ def read_panel(model: Any, spec: Spec, inputs: Inputs) -> Panel | None:
     return Panel(spec.group_dim or "group", labels, group)
 
 
-def _was_replaced(spec: Spec, group: Any) -> bool:
-    """Then its positions are among the labels that came with it."""
+def _was_replaced(spec: Spec, group: TensorVariable) -> bool:
+    """Return whether ``pm.set_data`` has replaced the groups, so that the new labels count."""
     return any(spec.data.get(d.name) != fingerprint(d.get_value()) for d in data_behind([group]))
 
 
-def _as_fitted(spec: Spec, labels: tuple[Any, ...], group: Any) -> tuple[tuple[Any, ...], Any]:
+def _as_fitted(
+    spec: Spec, labels: tuple[Any, ...], group: TensorVariable
+) -> tuple[tuple[Any, ...], Any]:
     fitted: Any = spec.labels
-    places = as_index(labels).get_indexer(as_index(fitted))
-    if np.array_equal(places, np.arange(len(fitted))):
+    positions = as_index(labels).get_indexer(as_index(fitted))
+    if np.array_equal(positions, np.arange(len(fitted))):
         return labels, group
     changed = f"the coordinate {spec.group_dim!r} has changed since the variable was built"
     if spec.process.varies_by_group:
@@ -55,7 +62,7 @@ def _as_fitted(spec: Spec, labels: tuple[Any, ...], group: Any) -> tuple[tuple[A
             f"{changed}, so values per group no longer line up with their labels; restore it with "
             "set_dim, or build the model again with every group"
         )
-    if places.min() < 0:
+    if positions.min() < 0:
         warn(f"{changed}, and lacks some of its groups; results keep the labels that were fitted")
         return fitted, group
-    return labels, pt.as_tensor(places.astype(np.int64))[group]
+    return labels, pt.as_tensor(positions.astype(np.int64))[group]

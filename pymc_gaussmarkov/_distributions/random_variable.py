@@ -7,8 +7,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc import Model
 from pymc.distributions.distribution import SymbolicRandomVariable
-from pytensor.graph import Apply
+from pytensor.graph import Apply, Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
@@ -32,7 +33,7 @@ from pymc_gaussmarkov._terms.spec import Spec
 from pymc_gaussmarkov._terms.values import Inputs
 
 
-def batch_shape(size: Any) -> tuple[Any, ...]:
+def batch_shape(size: TensorVariable) -> tuple[TensorVariable, ...]:
     return () if isinstance(size.type, NoneTypeT) else tuple(size)
 
 
@@ -43,13 +44,15 @@ class PathVariable(SymbolicRandomVariable):
 
     @classmethod
     def draw(
-        cls, spec: Any, rng: Any, batch: tuple[Any, ...], inputs: Sequence[Any]
-    ) -> tuple[Any, Any]:
-        """The generator's next state, and the draw."""
+        cls, spec: Any, rng: Variable, batch: tuple[Any, ...], inputs: Sequence[TensorVariable]
+    ) -> tuple[TensorVariable, TensorVariable]:
+        """Return the generator's next state, and a draw."""
         raise NotImplementedError
 
     @classmethod
-    def rv_op(cls, spec: Any, *inputs: Any, size: Any = None, rng: Any = None) -> TensorVariable:
+    def rv_op(
+        cls, spec: Any, *inputs: TensorVariable, size: TensorVariable = None, rng: Variable = None
+    ) -> TensorVariable:
         rng, size = new_rng(rng), normalize_size_param(size)
         if not batch_shape(size):
             size = pt.constant([], dtype="int64")  # model.debug() cannot evaluate a size of None
@@ -67,7 +70,7 @@ class PathVariable(SymbolicRandomVariable):
         op.spec = spec
         return op(rng, size, *inputs)
 
-    def rebuild_rv(self, *inputs: Any, **kwargs: Any) -> TensorVariable:
+    def rebuild_rv(self, *inputs: TensorVariable, **kwargs: Any) -> TensorVariable:
         return self.rv_op(self.spec, *inputs, **kwargs)
 
     def __eq__(self, other: object) -> bool:
@@ -78,39 +81,43 @@ class PathVariable(SymbolicRandomVariable):
 
 
 @resize_dispatch.register(PathVariable)
-def _resize(op: PathVariable, rv: Any, new_size: Any, expand: bool = False) -> TensorVariable:
+def _resize(
+    op: PathVariable, rv: TensorVariable, new_size: Any, expand: bool = False
+) -> TensorVariable:
     _, size, *inputs = rv.owner.inputs
     return op.rebuild_rv(*inputs, size=(*new_size, *(batch_shape(size) if expand else ())))
 
 
 class MarkovRV(PathVariable):
-    """The path, with or without noise."""
+    """The random variable of a Gauss–Markov path, with or without noise."""
 
     ndim_supp: ClassVar = 1
     spec: Spec
 
     @classmethod
-    def rv_op(cls, spec: Any, *inputs: Any, size: Any = None, rng: Any = None) -> TensorVariable:
+    def rv_op(
+        cls, spec: Any, *inputs: TensorVariable, size: TensorVariable = None, rng: Variable = None
+    ) -> TensorVariable:
         if spec.columns and (batch := batch_shape(normalize_size_param(size))):
             _refuse_square(spec, spec.inputs(inputs), current_value(batch[-1]))
         return super().rv_op(spec, *inputs, size=size, rng=rng)
 
     @classmethod
     def draw(
-        cls, spec: Spec, rng: Any, batch: tuple[Any, ...], inputs: Sequence[Any]
-    ) -> tuple[Any, Any]:
+        cls, spec: Spec, rng: Variable, batch: tuple[Any, ...], inputs: Sequence[TensorVariable]
+    ) -> tuple[TensorVariable, TensorVariable]:
         named = spec.inputs(inputs)
-        rows = named.x.type.shape[0] or named.x.shape[0]
+        rows = named.rows
         next_rng, white = compat.standard_normal(rng, (density.normal_sets(spec), *batch, rows))
         return next_rng, density.prior_draw(spec, named, white)
 
-    def make_node(self, *inputs: Any) -> Any:
+    def make_node(self, *inputs: TensorVariable) -> Apply:
         node = super().make_node(*inputs)
         next_rng, value = node.outputs
         return Apply(node.op, node.inputs, [next_rng.type(), observable_like(value)])
 
-    def dist_params(self, node: Any) -> tuple[Any, ...]:
-        """What ``str_repr`` shows: the process's parameters, the noise, any offset and loadings."""
+    def dist_params(self, node: Apply) -> tuple[TensorVariable, ...]:
+        """Return what ``str_repr`` shows: the parameters, noise, offset and loadings."""
         inputs = self.spec.inputs(node.inputs[2:])
         return (
             *inputs.parameters,
@@ -126,7 +133,7 @@ def spec_and_inputs(rv: TensorVariable) -> tuple[Spec, Inputs]:
 
 
 def _refuse_square(spec: Spec, inputs: Inputs, series: Any) -> None:
-    """Elsewhere in PyMC, a column would be one value for each of this many series."""
+    """Raise if a column could hold a value for each row, or one for each series of the batch."""
     (rows,) = current_shape(inputs.x)
     if spec.columns and rows != 1 and (series is None or rows in (None, series)):
         raise ValueError(
@@ -147,7 +154,9 @@ class NoisyGaussMarkovRV(MarkovRV):
 
 
 @logp_dispatch.register(MarkovRV)
-def _logp(op: MarkovRV, values: Sequence[Any], *inputs: Any, **_: Any) -> TensorVariable:
+def _logp(
+    op: MarkovRV, values: Sequence[TensorVariable], *inputs: TensorVariable, **_: Any
+) -> TensorVariable:
     (value,) = values
     if (white := value_before_transform(value, Whitening)) is not None:
         return white.tag.transform.path_logp(white, *inputs)
@@ -175,14 +184,16 @@ def _logp(op: MarkovRV, values: Sequence[Any], *inputs: Any, **_: Any) -> Tensor
 
 
 @support_point_dispatch.register(MarkovRV)
-def _support_point(op: MarkovRV, rv: Any, rng: Any, size: Any, *inputs: Any) -> TensorVariable:
+def _support_point(
+    op: MarkovRV, rv: TensorVariable, rng: Variable, size: TensorVariable, *inputs: TensorVariable
+) -> TensorVariable:
     mean = density.prior_mean(op.spec, op.spec.inputs(inputs))
     batch = batch_shape(size)
     return as_start(pt.broadcast_to(mean, (*batch, mean.shape[0])) if batch else mean)
 
 
-def find_variable(model: Any, wanted: Any, argument: str) -> TensorVariable:
-    """The Gauss–Markov variable: the one given, the one so named, or the only one.
+def find_variable(model: Model, wanted: Any, argument: str) -> TensorVariable:
+    """Return the Gauss–Markov variable: the one given, the one so named, or the only one.
 
     A nested model's own come first, and then those of the whole model.
     """

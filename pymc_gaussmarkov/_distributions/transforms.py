@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
@@ -11,24 +10,27 @@ from pymc.logprob.transforms import Transform
 from pytensor.graph import Constant
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._distributions.following import Followed, admit, change_in_pull
+from pymc_gaussmarkov._distributions.following import Followed, admit, change_in_weighted_mean
 from pymc_gaussmarkov._methods.choice import root_for
 from pymc_gaussmarkov._methods.density import whitened
 from pymc_gaussmarkov._methods.regression.latent import Summary
 from pymc_gaussmarkov._methods.regression.split import Split
-from pymc_gaussmarkov._methods.root import Coloured, Guide, Root
+from pymc_gaussmarkov._methods.root import Coloured, PseudoObservations, Root
 from pymc_gaussmarkov._terms.spec import Spec
 
 
 def as_start(mean: TensorVariable) -> TensorVariable:
-    """Marks the default initial value of a path, for which its coordinates start at zero."""
+    """Mark a value as a path's default start, for which its coordinates are all zero."""
     marked = mean.copy()
     marked.tag.is_default_start = True
     return marked
 
 
 class Whitening(Transform):
-    """The normals of the path's prior. Methods take the inputs of the random variable."""
+    """The non-centred transform, to the standard normals of the path's prior.
+
+    Its methods take the inputs of the random variable.
+    """
 
     name = "whitened"
     ndim_supp = 1
@@ -36,18 +38,24 @@ class Whitening(Transform):
     def __init__(self, spec: Spec) -> None:
         self.spec = spec
 
-    def _root(self, value: TensorVariable, inputs: Sequence[Any]) -> Root:
+    def _root(self, value: TensorVariable, inputs: Sequence[TensorVariable]) -> Root:
         return root_for(
             self.spec, self.spec.inputs(inputs[2:]), Split() if value.ndim > 1 else None
         )
 
-    def _colour(self, value: TensorVariable, inputs: Sequence[Any]) -> Coloured:
+    def _colour(self, value: TensorVariable, inputs: Sequence[TensorVariable]) -> Coloured:
         return self._root(value, inputs).colour(value)
 
-    def _from_white(self, root: Root, white: Any, value: Any, inputs: Sequence[Any]) -> Any:
+    def _from_white(
+        self,
+        root: Root,
+        white: TensorVariable,
+        value: TensorVariable,
+        inputs: Sequence[TensorVariable],
+    ) -> TensorVariable:
         return white
 
-    def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+    def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         root, named = self._root(value, inputs), self.spec.inputs(inputs[2:])
         shape = (
             *(value.type.shape[i] or value.shape[i] for i in range(value.ndim - 1)),
@@ -66,17 +74,19 @@ class Whitening(Transform):
         # Their number may change with the rows, so it must not be part of their type.
         return normals[..., : root.count + 0 * (named.x.shape[0] + named.group.size)]
 
-    def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+    def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         if value.owner is None:  # logp looks for this, and a frozen model's value variables lack it
             value.tag.transform = self
-        rows = self.spec.inputs(inputs[2:]).x.type.shape
+        rows = pt.as_tensor(self.spec.inputs(inputs[2:]).x).type.shape
         return pt.specify_shape(self._colour(value, inputs).y, (*value.type.shape[:-1], *rows))
 
-    def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+    def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         return self._colour(value, inputs).log_jacobian
 
-    def path_logp(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        """The path's log density, without the trip back that loses digits if the scale is small.
+    def path_logp(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        """Return the path's log density from its normals.
+
+        Inverting the path would lose digits at a small scale.
 
         A normal that the path ignores, at a repeated x or a known start, stays N(0, 1).
         """
@@ -85,38 +95,52 @@ class Whitening(Transform):
 
 
 class Steering(Whitening):
-    """The normals of the path given pseudo-observations. The split's terms are steered first."""
+    """The transform to the standard normals of the path given pseudo-observations.
+
+    The terms that the split regresses are drawn first, and the others given them.
+    """
 
     name = "fitted"
 
     def __init__(
         self,
         spec: Spec,
-        guide: Guide,
+        pseudo: PseudoObservations,
         split: Split = Split(),  # noqa: B008
         summary: Summary | None = None,
         followed: Sequence[Followed] = (),
     ) -> None:
         super().__init__(spec)
-        self.guide, self.split, self.summary, self.followed = guide, split, summary, followed
+        self.pseudo, self.split, self.summary, self.followed = pseudo, split, summary, followed
 
-    def _root(self, value: TensorVariable, inputs: Sequence[Any]) -> Root:
+    def _root(self, value: TensorVariable, inputs: Sequence[TensorVariable]) -> Root:
         return root_for(self.spec, self.spec.inputs(inputs[2:]), self.split, self.summary)
 
-    def _guide(self, value: TensorVariable, inputs: Sequence[Any]) -> Guide:
-        (stiffness, pull), x = map(pt.as_tensor, self.guide), self.spec.inputs(inputs[2:]).x
-        pull = pull + change_in_pull(self.followed, value, inputs[0])
-        admit([stiffness, pull, *map(pt.as_tensor, self.summary or ())], inputs[0])
-        if stiffness.type.shape[-1:] == x.type.shape:
-            return Guide(stiffness, pull)
-        # pm.set_data may change the rows. Any guide is exact, so it is cut or padded.
-        zeros = pt.zeros((*stiffness.type.shape[:-1], x.shape[0]))
-        padded = (pt.concatenate([values, zeros], axis=-1) for values in (stiffness, pull))
-        shape = (*stiffness.type.shape[:-1], *x.type.shape)
-        return Guide(*(pt.specify_shape(values[..., : x.shape[0]], shape) for values in padded))
+    def _pseudo(
+        self, value: TensorVariable, inputs: Sequence[TensorVariable]
+    ) -> PseudoObservations:
+        curvature, weighted_mean = map(pt.as_tensor, self.pseudo)
+        x = pt.as_tensor(self.spec.inputs(inputs[2:]).x)
+        weighted_mean = weighted_mean + change_in_weighted_mean(self.followed, value, inputs[0])
+        admit([curvature, weighted_mean, *map(pt.as_tensor, self.summary or ())], inputs[0])
+        if curvature.type.shape[-1:] == x.type.shape:
+            return PseudoObservations(curvature, weighted_mean)
+        # pm.set_data may change the rows. Any pseudo-observations are exact, so cut or pad them.
+        zeros = pt.zeros((*curvature.type.shape[:-1], x.shape[0]))
+        padded = (pt.concatenate([values, zeros], axis=-1) for values in (curvature, weighted_mean))
+        shape = (*curvature.type.shape[:-1], *x.type.shape)
+        return PseudoObservations(
+            *(pt.specify_shape(values[..., : x.shape[0]], shape) for values in padded)
+        )
 
-    def _colour(self, value: TensorVariable, inputs: Sequence[Any]) -> Coloured:
-        return self._root(value, inputs).steer(value, self._guide(value, inputs))
+    def _colour(self, value: TensorVariable, inputs: Sequence[TensorVariable]) -> Coloured:
+        return self._root(value, inputs).steer(value, self._pseudo(value, inputs))
 
-    def _from_white(self, root: Root, white: Any, value: Any, inputs: Sequence[Any]) -> Any:
-        return root.unsteer(white, self._guide(value, inputs))
+    def _from_white(
+        self,
+        root: Root,
+        white: TensorVariable,
+        value: TensorVariable,
+        inputs: Sequence[TensorVariable],
+    ) -> TensorVariable:
+        return root.unsteer(white, self._pseudo(value, inputs))

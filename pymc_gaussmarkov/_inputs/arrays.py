@@ -16,6 +16,7 @@ from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._support.graphs import (
+    Values,
     as_plain_tensor,
     current_shape,
     current_value,
@@ -34,7 +35,10 @@ def require_float64() -> None:
 
 
 def from_arrow(values: Any) -> Any:
-    """As pandas has it, since Arrow's own way to NumPy drops a time zone and a category's order."""
+    """Convert an Arrow container to pandas.
+
+    Its own way to NumPy drops time zones and the order of categories.
+    """
     if isinstance(getattr(values, "dtype", None), pd.ArrowDtype):
         values = getattr(values, "array", values).__arrow_array__()
     if not type(values).__module__.startswith("pyarrow"):
@@ -47,7 +51,7 @@ def from_arrow(values: Any) -> Any:
 
 
 def to_numpy(values: Any, argument: str) -> np.ndarray:
-    """The container's elements in order, whatever its index. Masked ones become None."""
+    """Return the container's elements in order, whatever its index. Masked ones become None."""
     values = values.values if isinstance(values, xr.DataArray) else from_arrow(values)
     if isinstance(values, np.ma.MaskedArray):
         if not np.ma.is_masked(values):
@@ -74,7 +78,7 @@ def is_missing(value: Any) -> bool:
 
 
 def to_floats(values: Any, argument: str) -> np.ndarray:
-    """A new float64 array of the same shape, with NaN for whatever marks a missing value."""
+    """Return a new float64 array of the same shape, with NaN for whatever marks a missing value."""
     array = to_numpy(values, argument)
     if array.dtype.kind in "biuf":
         return array.astype(np.float64)
@@ -106,8 +110,8 @@ def not_a_number(argument: str, value: Any, row: int | None) -> Exception:
     return ValueError(f"{found}, which is text; convert it with pd.to_numeric")
 
 
-def as_column(array: Any, argument: str) -> Any:
-    """One value per row, from an array or tensor of shape ``()``, ``(n,)`` or ``(n, 1)``."""
+def as_column(array: Values, argument: str) -> Values:
+    """Return one value per row, from values of shape ``()``, ``(n,)`` or ``(n, 1)``."""
     if array.ndim == 0:
         return array[None]
     if array.ndim == 1:
@@ -136,7 +140,7 @@ def refuse_rows(bad: np.ndarray, values: np.ndarray, argument: str, fault: str, 
 
 
 def warn_of_wrapped_integers(tensor: Variable, argument: str) -> None:
-    """``pm.Data`` casts integers to 32 bits in silence. Large ones land anywhere in that range."""
+    """Warn if integers look as if ``pm.Data`` had wrapped them round in a cast to 32 bits."""
     model = current_model()
     for data in data_behind([tensor]):
         values = data.get_value(borrow=True)
@@ -154,7 +158,7 @@ def warn_of_wrapped_integers(tensor: Variable, argument: str) -> None:
 
 
 def refuse_beyond_32_bits(new: np.ndarray, fitted: Variable) -> None:
-    """New points show what the fitted x were meant to be, when all of those wrapped alike."""
+    """Raise if new points show that ``pm.Data`` wrapped all the fitted x round to 32 bits."""
     wrapped = [data.name for data in data_behind([fitted]) if data.dtype == "int32"]
     known = current_value(fitted) if wrapped and new.size else None
     if known is not None and np.abs(new).min() > 2**32 > 2 * np.abs(known).max():
@@ -165,7 +169,7 @@ def refuse_beyond_32_bits(new: np.ndarray, fitted: Variable) -> None:
 
 
 def to_tensor(values: Any, argument: str) -> TensorVariable:
-    """A float64 tensor. Whatever is known of its value must be finite."""
+    """Return a float64 tensor, raising if any value of it that is known is not finite."""
     require_float64()
     if isinstance(values, list | tuple) and any(isinstance(value, Variable) for value in values):
         values = pt.stack([to_tensor(value, argument) for value in values])
@@ -180,7 +184,7 @@ def to_tensor(values: Any, argument: str) -> TensorVariable:
 
 
 def read_observed(values: Any, *, batched: bool) -> TensorVariable:
-    """y as a tensor that keeps its NaN, so that PyMC does not split it to impute them.
+    """Return y as a tensor that keeps its NaN, so that PyMC does not split it to impute them.
 
     Shape ``(n, 1)`` is a column, unless the variable is known to be ``batched``.
     """

@@ -15,8 +15,10 @@ from pymc_gaussmarkov._inputs.matrices import by_column_name, column_names, tabl
 from pymc_gaussmarkov._support.graphs import current_shape
 
 
-def fit_to_points(tensor: Any, argument: str, wanted: tuple[Any, ...]) -> TensorVariable:
-    """Ready to broadcast to ``wanted``, which is ``(points,)`` or ``(groups, points)``."""
+def fit_to_points(tensor: TensorVariable, argument: str, wanted: tuple[Any, ...]) -> TensorVariable:
+    """Return the tensor in a shape that broadcasts to ``wanted``: ``(points,)`` or ``(groups,
+    points)``.
+    """
     shape = current_shape(tensor)
     if len(wanted) == 1 and shape[1:] == (1,):
         tensor, shape = tensor[:, 0], shape[:1]
@@ -47,7 +49,10 @@ def missing_at_points(name: str, what: str, argument: str) -> ValueError:
 
 
 def in_fitted_order(values: Any, fitted: Sequence[Any], argument: str) -> Any:
-    """A loading at new points. A table may have further columns, and a dict is a table."""
+    """Return a Regression's loading at new points, with its columns in the fitted order.
+
+    A table may have further columns, and a dict counts as a table.
+    """
     if isinstance(values, dict):
         values = pd.DataFrame({key: np.atleast_1d(column) for key, column in values.items()})
     if isinstance(values, pd.Series) and set(fitted) <= set(values.index) and fitted[0] != 0:
@@ -61,9 +66,9 @@ def in_fitted_order(values: Any, fitted: Sequence[Any], argument: str) -> Any:
 
 
 def fit_matrix_to_points(
-    tensor: Any, argument: str, wanted: tuple[Any, ...], count: int
+    tensor: TensorVariable, argument: str, wanted: tuple[Any, ...], count: int
 ) -> TensorVariable:
-    """Ready to broadcast to ``(*wanted, count)``."""
+    """Return the matrix in a shape that broadcasts to ``(*wanted, count)``."""
     tensor = tensor[:, None] if tensor.ndim == count == 1 else tensor
     shape, full = current_shape(tensor), (*wanted, count)
     pairs = zip(reversed(shape), reversed(full), strict=False)

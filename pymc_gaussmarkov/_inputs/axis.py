@@ -29,13 +29,16 @@ _MONTHS_IN = {"M": 1, "Q": 3, "Y": 12}
 
 
 def _split_seconds(values: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Whole seconds, and nanoseconds. A plain difference can overflow when units differ."""
+    """Split times into whole seconds and nanoseconds.
+
+    A plain difference can overflow when units differ.
+    """
     whole = values.astype(f"{values.dtype.kind}8[s]")
     return whole.astype(np.int64), (values - whole) / _NANOSECOND
 
 
 def _months_in(time_unit: Any) -> int:
-    """0 unless it is a unit of the calendar."""
+    """Return the number of months in a unit of the calendar, and 0 for any other unit."""
     found = isinstance(time_unit, str) and re.fullmatch(r"(\d*)([MQY])", time_unit)
     return int(found[1] or 1) * _MONTHS_IN[found[2]] if found else 0
 
@@ -62,7 +65,10 @@ def _nanoseconds_in(time_unit: Any, argument: str) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Axis:
-    """Numbers stay as they are. Dates count from the first date fitted, durations from zero."""
+    """The map from x to numbers.
+
+    Numbers stay as they are, dates count from the first date fitted, and durations count from zero.
+    """
 
     kind: str = NUMBERS
     origin: Any = None
@@ -112,7 +118,10 @@ class Axis:
         )
 
     def to_points(self, numbers: np.ndarray) -> Points:
-        """The way back, to the microsecond (nanosecond if the origin has them and they fit)."""
+        """Return the x that these numbers stand for.
+
+        That is to the microsecond, or to the nanosecond if the origin has nanoseconds and they fit.
+        """
         if self.kind == NUMBERS:
             return Points(numbers)
         tick, unit = "us", self.unit

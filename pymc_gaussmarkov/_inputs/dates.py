@@ -14,7 +14,7 @@ _WEEKDAYS = "monday tuesday wednesday thursday friday saturday sunday"
 
 
 def _starts_of(names: str) -> str:
-    """A pattern for these words, or their first three letters or more."""
+    """Return a pattern for these words, or their first three letters or more."""
     return "|".join(name[:k] for name in names.split() for k in range(len(name), 2, -1))
 
 
@@ -75,7 +75,9 @@ def _position(word: str, names: str) -> int:
 
 
 def _stamp(parts: Mapping[str, str]) -> pd.Timestamp:
-    """Raises a ValueError for a date that does not exist, or whose weekday is another."""
+    """Return the date with these parts, raising a ValueError if there is none or its weekday
+    differs.
+    """
     month = int(parts.get("month", 3 * int(parts.get("quarter", 1)) - 2))
     month = 1 + _position(parts["name"], _MONTHS) if "name" in parts else month
     hour, minute, second = (int(parts.get(name, 0)) for name in ("hour", "minute", "second"))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
+from pymc import Model
 from pytensor.graph import Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
@@ -19,8 +20,8 @@ from pymc_gaussmarkov._support.notices import warn
 _AS_LABELS = "numbers are positions from 0; to use them as labels, pass a pd.Categorical"
 
 
-def group_labels(model: Any, group_dim: str | None) -> tuple[Any, ...] | None:
-    """The model's coordinate, or positions if the dim has only a length."""
+def group_labels(model: Model, group_dim: str | None) -> tuple[Any, ...] | None:
+    """Return the model's labels for the groups, or their positions if the dim has only a length."""
     if group_dim is None:
         return None
     if model is None or group_dim not in model.coords:
@@ -38,14 +39,19 @@ def group_labels(model: Any, group_dim: str | None) -> tuple[Any, ...] | None:
     return tuple(labels)
 
 
-def dim_length(model: Any, dim: str) -> int | None:
-    """A dim without coords takes its length from the first variable on it, which may be random."""
+def dim_length(model: Model, dim: str) -> int | None:
+    """Return a dim's length.
+
+    Without coords, that comes from the first variable on it, which may be random.
+    """
     values = typical_values([model.dim_lengths[dim]]) if dim in model.dim_lengths else None
     return None if values is None else int(values[0])
 
 
 def as_index(labels: Any) -> pd.Index:
-    """It compares NaN as equal to itself, which a tuple or an array does not."""
+    """Return the labels as an Index, which takes NaN as equal to itself, as tuples and arrays do
+    not.
+    """
     return pd.Index(labels, tupleize_cols=False)
 
 
@@ -56,7 +62,7 @@ def is_categorical(values: Any) -> bool:
 
 
 def categories_of(values: Any) -> Any:
-    """In their order, if the container has one."""
+    """Return a container's categories in their order, or None if it has no such order."""
     values = from_arrow(values)
     (kind, *_) = (
         list(values.dtypes) if hasattr(values, "columns") else [getattr(values, "dtype", None)]
@@ -70,7 +76,10 @@ def look_up(array: np.ndarray, labels: Sequence[Any]) -> np.ndarray:
 
 
 def _integers_are_labels(numbers: np.ndarray, labels: Sequence[Any] | None, argument: str) -> bool:
-    """Only if they cannot be positions. Warns where both readings are valid, and differ."""
+    """Return whether integers are labels, which they are only if they cannot be positions.
+
+    It warns where both readings are valid, and differ.
+    """
     if labels is None or not numbers.size or not pd.api.types.is_numeric_dtype(as_index(labels)):
         return False
     as_labels = look_up(numbers, labels)
@@ -90,7 +99,10 @@ def _integers_are_labels(numbers: np.ndarray, labels: Sequence[Any] | None, argu
 
 
 def read_positions(group: Any, labels: Sequence[Any] | None, argument: str = "group") -> np.ndarray:
-    """Integers are positions, unless they are valid only as labels. All else is looked up."""
+    """Return each row's group as a position among the labels.
+
+    Integers are positions already, unless they are valid only as labels.
+    """
     array = as_column(to_numpy(group, argument), argument)
     refuse_rows(pd.isna(array), array, argument, "missing", "give every row a group")
     kind = pd.api.types.infer_dtype(array)
@@ -121,11 +133,14 @@ def check_positions(numbers: np.ndarray, count: int | None, argument: str = "gro
 
 
 def read_group(group: Any, labels: Sequence[Any] | None) -> TensorVariable:
-    """Positions as an int64 tensor. ``pm.Data`` keeps the reading that its present values get."""
+    """Return each row's group as an int64 tensor of positions.
+
+    A ``pm.Data`` keeps the reading that its present values get.
+    """
     if not isinstance(group, Variable):
         return pt.constant(read_positions(group, labels), dtype="int64")
     tensor = as_column(pt.as_tensor(as_plain_tensor(group)), "group")
-    if not tensor.dtype.startswith(("int", "uint")):
+    if not np.issubdtype(tensor.dtype, np.integer):
         raise TypeError(
             f"group is a tensor of {tensor.dtype}; pass an array of integers to pm.Data"
         )
@@ -139,14 +154,20 @@ def read_group(group: Any, labels: Sequence[Any] | None) -> TensorVariable:
     return require_group(found, pt.eq(pt.as_tensor(ids)[found], tensor))
 
 
-def require_group(group: Any, known: Any) -> TensorVariable:
-    """``group``, which raises unless all its rows are ``known``. JAX drops that, and gets -1."""
+def require_group(group: TensorVariable, known: TensorVariable) -> TensorVariable:
+    """Return ``group`` with a check that all its rows are ``known``.
+
+    JAX drops the check, and gets -1.
+    """
     refuse = CheckAndRaise(ValueError, "group has a value that is none of the variable's groups")
     return refuse(pt.switch(known, group, -1), pt.all(known))
 
 
 def warn_of_ids(group: np.ndarray) -> None:
-    """For a variable without ``group_dim``, whose groups are 0 to the largest position."""
+    """Warn if positions look like ids.
+
+    Without ``group_dim``, the groups are 0 to the largest position.
+    """
     used = np.unique(group)
     empty = int(used[-1]) + 1 - len(used)
     if used[0] > 1 or empty > max(len(used), 8):

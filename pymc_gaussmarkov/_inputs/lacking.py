@@ -11,14 +11,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pytensor.graph import Constant, Variable, ancestors, graph_replace
+from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._inputs.arrays import from_arrow, refuse_rows, to_numpy
 from pymc_gaussmarkov._support.graphs import as_plain_tensor, typical_values
 from pymc_gaussmarkov._support.pymc_internals import is_random
 
 
-class Gaps:
-    """Fills the gaps of one argument after another, and keeps them in ``found`` by its name."""
+class MissingValues:
+    """Fills in the values that rows without y lack, and records those rows in ``found``, by
+    argument.
+    """
 
     def __init__(self, y: np.ndarray | None) -> None:
         self.excused = None if y is None else np.isnan(y).reshape(-1, y.shape[-1]).all(axis=0)
@@ -26,7 +29,7 @@ class Gaps:
         self.donor_of_group = 0  # the row whose group stands in
 
     def fill(self, values: Any, argument: str, series: np.ndarray | None = None) -> Any:
-        """Values that lack nothing. A gap takes the value of another row, of its series if it can.
+        """Return the values with each gap filled from another row, of the same series if possible.
 
         Gaps in rows that have a y are left for the argument's reader to refuse.
         """
@@ -61,8 +64,10 @@ class Gaps:
             self.found["noise_cov"] = gaps
         return np.where(gaps | gaps[:, None], 0.0, array)
 
-    def _fill_expression(self, tensor: Any, argument: str, excused: np.ndarray) -> Any:
-        """The NaN is taken out of the data behind it, or else it would spoil the gradient."""
+    def _fill_expression(
+        self, tensor: TensorVariable, argument: str, excused: np.ndarray
+    ) -> TensorVariable:
+        """Fill the gaps in the data behind an expression, where a NaN would spoil the gradient."""
         random = [node for node in ancestors([tensor]) if is_random(node)]
         spoilt = [node for node in ancestors([tensor], random) if _has_nan(node)]
         if not spoilt or (before := typical_values([tensor], shift=0.0625)) is None:
@@ -90,7 +95,7 @@ def _has_nan(node: Variable) -> bool:
     return isinstance(data, np.ndarray) and data.size > 1 and bool(pd.isna(data).any())
 
 
-def _without_nan(node: Any) -> Any:
+def _without_nan(node: TensorVariable) -> TensorVariable:
     data = np.asarray(node.data)
     present = data[~np.isnan(data)]
     filler = np.median(present) if present.size else 1.0
@@ -104,6 +109,6 @@ LACKING = (
 
 
 def require_missing(lacking: np.ndarray | None, y: np.ndarray) -> None:
-    """Such a row may have got a y since, from ``pm.observe``. Its stand-ins would then count."""
+    """Raise if a row with filled-in values has since been given a y, as by ``pm.observe``."""
     if lacking is not None and not np.isnan(y[..., lacking]).all():
         raise ValueError(LACKING)

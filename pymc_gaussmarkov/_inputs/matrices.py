@@ -17,7 +17,7 @@ from pymc_gaussmarkov._support.pymc_internals import current_model
 
 
 def column_names(values: Any) -> list[Any] | None:
-    """Of a pandas, polars or Arrow table, or of a DataArray's last dim."""
+    """Return the column names of a table, or the labels of a DataArray's last dim, or None."""
     if isinstance(values, xr.DataArray):
         has_labels = values.ndim > 1 and values.dims[-1] in values.indexes
         return list(values.indexes[values.dims[-1]]) if has_labels else None
@@ -26,7 +26,10 @@ def column_names(values: Any) -> list[Any] | None:
 
 
 def table_values(values: Any, argument: str) -> Any:
-    """A table as floats, read column by column so that an error can name one. Else as it is."""
+    """Return a table as floats, and anything else as it is.
+
+    Columns are read singly, so that an error can name one.
+    """
     if isinstance(values, xr.DataArray) or (names := column_names(values)) is None:
         return values
     if not names or not as_index(names).is_unique:
@@ -35,7 +38,7 @@ def table_values(values: Any, argument: str) -> Any:
 
 
 def read_matrix(values: Any, argument: str, rows: int | None) -> TensorVariable:
-    """At the variable's rows. A vector is one column."""
+    """Return a Regression's loading at the variable's rows. A vector counts as one column."""
     tensor = to_tensor(values, argument)
     tensor = tensor[:, None] if tensor.ndim == 1 else tensor
     shape = current_shape(tensor)
@@ -48,7 +51,11 @@ def read_matrix(values: Any, argument: str, rows: int | None) -> TensorVariable:
 
 
 def coefficient_labels(values: Any, name: str, count: int) -> tuple[Any, ...]:
-    """The table's columns; or the model's labels for that of a ``pm.Data``, or for the term."""
+    """Return the labels of a Regression's coefficients.
+
+    They are the table's columns, or the model's labels for a ``pm.Data``'s last dim or for the
+    term's name, or else positions.
+    """
     if (names := column_names(values)) is not None:
         return tuple(names)
     if (model := current_model()) is not None:
@@ -62,7 +69,7 @@ def coefficient_labels(values: Any, name: str, count: int) -> tuple[Any, ...]:
 def by_column_name(
     names: Sequence[Any] | None, fitted: Sequence[Any], argument: str
 ) -> list[int] | None:
-    """Where each fitted column is among ``names``. None if either has no names to go by."""
+    """Return where each fitted column is among ``names``, or None if either has no names."""
     if names is None or list(fitted) == list(range(len(fitted))) != sorted(names, key=str):
         return None
     order = as_index(names).get_indexer(as_index(fitted)) if as_index(names).is_unique else [-1]

@@ -20,7 +20,10 @@ def _on_the_clock(values: np.ndarray, zone: Any) -> pd.DatetimeIndex:
 
 
 class Months(NamedTuple):
-    """Whole months from the origin fall on one day of the month, or on a shorter one's last."""
+    """A scale of calendar months.
+
+    Whole months from the origin fall on one day of the month, or on a shorter month's last day.
+    """
 
     origin: np.datetime64  # to the second
     day: int
@@ -28,7 +31,10 @@ class Months(NamedTuple):
 
     @classmethod
     def fit(cls, points: Points) -> Months:
-        """From the 30th of April, the other dates say whether they keep to the 30th or the end."""
+        """Choose the day of the month.
+
+        From the 30th of April, the other dates say whether it is the 30th or the last.
+        """
         dates = _on_the_clock(points.values, points.zone)
         first, day = dates[points.values.argmin()], int(dates.day.max())
         if dates.is_month_end.all() or np.any(dates.day != np.minimum(day, dates.days_in_month)):
@@ -36,7 +42,7 @@ class Months(NamedTuple):
         return cls(points.values.min().astype("M8[s]"), day, points.zone)
 
     def _knots(self, months: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The whole months around these, and the nanoseconds from the origin to each."""
+        """Return the whole months around these, and the nanoseconds from the origin to each."""
         around = np.nan_to_num(months)
         counts = np.arange(int(around.min(initial=0)) - 2, int(around.max(initial=0)) + 3)
         (start,) = _on_the_clock(np.array([self.origin]), self.zone).to_numpy()

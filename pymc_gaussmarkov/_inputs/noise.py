@@ -38,7 +38,7 @@ def require_length(tensor: TensorVariable, argument: str, rows: int | None) -> N
 
 
 def read_per_row(values: Any, argument: str, rows: int | None) -> TensorVariable:
-    """A scalar, or a vector with one value per row."""
+    """Return a scalar, or a vector with one value per row."""
     tensor = to_tensor(values, argument)
     if tensor.ndim:
         tensor = as_column(tensor, argument)
@@ -52,7 +52,7 @@ def require_non_negative(tensor: TensorVariable, argument: str) -> None:
 
 
 def read_noise(given: Mapping[str, Any], rows: int | None) -> tuple[str, TensorVariable]:
-    """The name and value of the one noise argument that is not None."""
+    """Return the name and value of the one noise argument that is not None."""
     names = [name for name, value in given.items() if value is not None]
     if len(names) != 1:
         raise ValueError(
@@ -82,7 +82,7 @@ def _read_covariance(values: Any, rows: int | None) -> TensorVariable:
 
 
 def covariance_root(matrix: np.ndarray, argument: str = "noise_cov") -> np.ndarray:
-    """B with B Bᵀ = ``matrix``, which may be singular. Raises if it is no covariance."""
+    """Return B with B Bᵀ = ``matrix``, which may be singular. Raises if it is no covariance."""
     scale = np.sqrt(np.abs(np.diagonal(matrix)))
     safe = np.where(scale > 0, scale, 1.0)
     correlation = matrix / np.outer(safe, safe)

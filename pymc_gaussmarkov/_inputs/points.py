@@ -45,7 +45,7 @@ class Points:
 
 
 def read_points(values: Any, argument: str) -> Points:
-    """Raises unless every position is there, finite and unambiguous."""
+    """Read numbers, dates or durations, raising unless each is present, finite and unambiguous."""
     values = from_arrow(values)
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
@@ -74,7 +74,7 @@ def read_points(values: Any, argument: str) -> Points:
 
 
 def _in_pandas_unit(array: np.ndarray, argument: str) -> np.ndarray:
-    """A copy in s, ms, us or ns, the units that xarray can store."""
+    """Return a copy in s, ms, us or ns, the units that xarray can store."""
     unit, _ = np.datetime_data(array.dtype)
     if array.dtype.kind == "m" and unit in ("Y", "M"):
         raise ValueError(f"{argument} is in years or months, which vary in length; pass dates")
@@ -84,7 +84,7 @@ def _in_pandas_unit(array: np.ndarray, argument: str) -> np.ndarray:
 
 
 def _parse(elements: list[Any], argument: str) -> tuple[np.ndarray, dt.tzinfo | None]:
-    """Python objects, which must all be of one kind."""
+    """Return Python objects as an array with its time zone. They must all be of one kind."""
     dates = parse_dates({i: v for i, v in enumerate(elements) if isinstance(v, str)}, argument)
     parsed = [_parse_one(dates.get(i, value), argument, i) for i, value in enumerate(elements)]
     first_rows: dict[str, int] = {}
@@ -101,7 +101,10 @@ def _parse(elements: list[Any], argument: str) -> tuple[np.ndarray, dt.tzinfo | 
 
 
 def _in_one_unit(values: list[Any]) -> np.ndarray:
-    """The finest among them that holds them all. NumPy's own choice would wrap round in silence."""
+    """Return the times in the finest unit that holds them all.
+
+    NumPy's own choice can wrap round in silence.
+    """
     if all(np.datetime_data(value.dtype)[0] != "ns" for value in values):
         return np.array(values)
     coarse = np.array([value.astype(f"{value.dtype.kind}8[us]") for value in values])

@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph import Constant, Variable
 from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._inputs.arrays import as_column, refuse_rows, to_numpy
 from pymc_gaussmarkov._inputs.groups import as_index, categories_of, look_up
@@ -32,7 +33,7 @@ def require_terms(wanted: Iterable[Any], names: Sequence[str | None], argument: 
 def read_loadings(
     loadings: Any, names: Sequence[str | None], component: Any = None
 ) -> dict[str, Any]:
-    """By the name of a term; the values are not read yet."""
+    """Return the loadings by their terms' names, without reading their values yet."""
     if loadings is None:
         return {}
     if not isinstance(loadings, Mapping | pd.DataFrame):
@@ -52,7 +53,7 @@ def read_loadings(
 def read_shared(
     shared: Any, names: Sequence[str | None], labels: Sequence[Any], *, labelled: bool
 ) -> dict[str, tuple[int, ...]]:
-    """For each shared name, the level of each group, numbered from 0; or ``ALL_GROUPS``."""
+    """Return each group's level for each shared term, numbered from 0, or else ``ALL_GROUPS``."""
     if isinstance(shared, str):
         shared = [shared]
     if not isinstance(shared, Iterable):
@@ -68,14 +69,20 @@ def read_shared(
 
 
 class Levels(tuple[int, ...]):
-    """Each group's, numbered from 0. A categorical may declare more of them than it uses."""
+    """The level of each group, numbered from 0.
+
+    A categorical may declare more levels than it uses.
+    """
 
     labels: Sequence[Any] = ()
     name: str | None = None  # of the column that they came in
 
 
 def _read_levels(levels: Any, argument: str, labels: Sequence[Any], labelled: bool) -> Levels:
-    """Levels are in sorted order, or a categorical's own: that of a parameter's entries."""
+    """Read one level per group. They are numbered in sorted order, or in a categorical's own.
+
+    A parameter with a value for each level has its entries in that order.
+    """
     if isinstance(levels, Variable) and (levels := current_value(levels)) is None:
         raise ValueError(f"{argument} depends on random variables; pass one level per group")
     categories, name = categories_of(levels), getattr(levels, "name", None)
@@ -89,13 +96,14 @@ def _read_levels(levels: Any, argument: str, labels: Sequence[Any], labelled: bo
         index = levels.index if _is_by_label(levels.index, labels, labelled, argument) else None
     array = as_column(to_numpy(levels, argument), argument)
     if index is not None:
-        places = index.get_indexer(as_index(labels)) if index.is_unique else np.array([-1])
-        if places.min() < 0:
+        positions = index.get_indexer(as_index(labels)) if index.is_unique else np.array([-1])
+        if positions.min() < 0:
             raise ValueError(
-                f"{argument} does not list each group once (see {labels[int(places.argmin())]!r}); "
+                f"{argument} does not list each group once "
+                f"(see {labels[int(positions.argmin())]!r}); "
                 "label it by group, or pass an array with one level per group, in their order"
             )
-        array = array[places]
+        array = array[positions]
     if len(array) != len(labels):
         raise ValueError(
             f"{argument} has {len(array)} levels, but there are {len(labels)} groups; pass one "
@@ -109,8 +117,8 @@ def _read_levels(levels: Any, argument: str, labels: Sequence[Any], labelled: bo
     return found
 
 
-def while_levels_stand(group: Any, shared: Any) -> Any:
-    """``group``, with a check that raises once any ``pm.Data`` behind the levels is replaced."""
+def while_levels_stand(group: TensorVariable, shared: Any) -> TensorVariable:
+    """Return ``group`` with a check that raises if a ``pm.Data`` behind the levels changes."""
     for name, levels in shared.items() if isinstance(shared, Mapping) else ():
         if isinstance(levels, Variable) and not isinstance(levels, Constant):
             same = equals(levels, np.asarray(current_value(levels)))
@@ -124,7 +132,9 @@ def while_levels_stand(group: Any, shared: Any) -> Any:
 
 
 def _is_by_label(index: pd.Index, labels: Sequence[Any], labelled: bool, argument: str) -> bool:
-    """Whether a Series' index is made of the groups, and is not merely what a table left there."""
+    """Return whether a Series' index is made of the groups, and is not merely what a table left
+    there.
+    """
     is_plain = index.name is None and index.equals(pd.RangeIndex(len(index)))
     if is_plain and isinstance(index, pd.RangeIndex):
         if as_index(labels).isin(index).all() and list(labels) != list(index):
@@ -139,7 +149,7 @@ def _is_by_label(index: pd.Index, labels: Sequence[Any], labelled: bool, argumen
 
 
 def read_component(component: Any, names: Sequence[str | None]) -> np.ndarray:
-    """Whether each term counts. None is all of them."""
+    """Return whether each term belongs to the component. None means all of them."""
     if component is None:
         return np.ones(len(names), dtype=bool)
     is_list = isinstance(component, Iterable) and not isinstance(component, str)

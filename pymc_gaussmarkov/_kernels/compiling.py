@@ -23,6 +23,8 @@ from numba.extending import intrinsic
 from pytensor import config
 
 from pymc_gaussmarkov._kernels.numba_internals import (
+    Context,
+    Signature,
     address_and_signature,
     cache_under,
     cgutils,
@@ -45,7 +47,8 @@ _IMPORT = r"from (pymc_gaussmarkov\.(?:_kernels|_sweeps)[\w.]*) import (\([^)]*|
 
 
 def source_digest(module: str) -> str:
-    """Of a module of this package, and of all those that it imports, however indirectly.
+    """Return a hash of a module's source, and of all the kernel code that it imports, however
+    indirectly.
 
     Call it at import: by the first use, an upgrade may have replaced the files of the running code.
     """
@@ -61,14 +64,14 @@ def source_digest(module: str) -> str:
 
 
 def cache_key(sources: str, *parts: object) -> str:
-    """Changes with everything that the machine code depends on and Numba does not track."""
+    """Return a key that changes with whatever shapes the machine code unknown to Numba."""
     machine = numba.config.BOUNDSCHECK, has_wide_vectors()
     return hashlib.sha256(repr((sources, parts, machine)).encode()).hexdigest()
 
 
 @cache
 def has_wide_vectors() -> bool:
-    """Whether Numba compiles for a processor whose registers hold 8 numbers."""
+    """Return whether Numba compiles for a processor whose registers hold 8 numbers."""
     if (features := numba.config.CPU_FEATURES) is not None:
         return "+avx512f" in features
     try:
@@ -82,7 +85,7 @@ def array_type(dtype: Any, ndim: int) -> types.Array:
 
 
 def compile_kernel(function: Callable[..., Any], signature: Sequence[Any], key: str) -> Any:
-    """Compiled now, or loaded from PyTensor's compile directory. It runs without the GIL."""
+    """Compile a function, or load it from PyTensor's compile directory. It runs without the GIL."""
     with _COMPILING, waiting_for(_NOTICE):
         cache_under(function, key)
         return numba.njit(
@@ -167,7 +170,7 @@ class Callback(NamedTuple):
 
 
 def compile_callback(function: Callable[..., Any], key: str) -> Any:
-    """Of a function that takes an address and a count, and returns 0 if it raises."""
+    """Compile a C function that takes an address and a count, and that returns 0 if it raises."""
     with _COMPILING, waiting_for(_NOTICE):
         cache_under(function, key)
         settings = {"cache": bool(config.numba__cache), "error_model": "numpy"}
@@ -175,8 +178,12 @@ def compile_callback(function: Callable[..., Any], key: str) -> Any:
 
 
 @intrinsic
-def call_back(typing_context: Any, function: Any, address: Any, count: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def call_back(
+    typing_context: Any, function: types.Type, address: types.Type, count: types.Type
+) -> Any:
+    def emit(
+        context: Context, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         kind = ir.FunctionType(args[0].type, [args[0].type] * 2)
         return builder.call(builder.inttoptr(args[0], kind.as_pointer()), args[1:])
 
@@ -195,14 +202,16 @@ def _publish(kernel: Any, symbol: str) -> Any:
 
 
 def _integers(values: Sequence[int | Callback]) -> Any:
-    """An intrinsic that gives them as a tuple, with each callback's present address."""
+    """Return an intrinsic that gives the values as a tuple, with callbacks as addresses."""
 
     def publish() -> None:
         for value in values:
             if isinstance(value, Callback):
                 llvmlite.binding.add_symbol(_symbol(value.key), value.address)
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(
+        context: Context, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         kind, members = ir.IntType(64), []
         for value in values:
             if isinstance(value, Callback):
@@ -223,7 +232,7 @@ def _integers(values: Sequence[int | Callback]) -> Any:
 
 
 def by_address(load: Callable[[], Any], key: str, last: Sequence[int | Callback] = ()) -> Any:
-    """A Numba function that calls the kernel which ``load`` gives, on arrays of any layout.
+    """Return a Numba function that calls the kernel which ``load`` gives, on arrays of any layout.
 
     It refers to the kernel by a name made from ``key``, so callers can be cached too. It makes the
     kernel's ``last`` argument itself, if that is given.
@@ -232,10 +241,12 @@ def by_address(load: Callable[[], Any], key: str, last: Sequence[int | Callback]
     count = len(_publish(load(), symbol).args) - bool(last)
 
     @intrinsic
-    def call(typing_context: Any, arrays: Any) -> Any:
+    def call(typing_context: Any, arrays: types.Type) -> Any:
         wanted = _publish(load(), symbol)  # again, in case this function was pickled
 
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def emit(
+            context: Context, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+        ) -> ir.Value:
             members = cgutils.unpack_tuple(builder, args[0])
             return emit_call(context, builder, symbol, wanted, members)
 

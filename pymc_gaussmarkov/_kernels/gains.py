@@ -36,7 +36,7 @@ def _move(
     t: int,
     back: bool,
 ) -> None:
-    """X ← A X, or Aᵀ X going ``back``."""
+    """Multiply X in place by row t's A, or by Aᵀ if going ``back``."""
     for turn in range(2):
         for e in range(len(entries)):
             entry = read_entry(entries, e)
@@ -70,7 +70,9 @@ def _move_both(
 def _read(
     h: np.ndarray, K: np.ndarray, lines: np.ndarray, entries: np.ndarray, places: np.ndarray, t: int
 ) -> float:
-    """Returns the weight 1 / S, which like K is 0 for a row that is missing or determined."""
+    """Fill in row t's h and K, and return its weight 1 / S. K and the weight are 0 for a row that
+    is missing or determined.
+    """
     weight = 1.0 / lines[VARIANCE, t] if lines[VARIANCE, t] > 0 else 0.0
     for i in range(len(h)):
         h[i], K[i] = 0.0, lines[GAINS + i, t] if weight else 0.0
@@ -104,7 +106,7 @@ def jump_scores(
     rows: np.ndarray,
     sizes: np.ndarray,
 ) -> np.ndarray:
-    """sᵀ C⁻¹ e and sᵀ C⁻¹ s, where s marks a row and the later ones of its group.
+    """Return sᵀ C⁻¹ e and sᵀ C⁻¹ s for each row, where s marks it and the later rows of its group.
 
     V has the innovations of e, and then those of columns H, which take (sᵀ C⁻¹ H)² from the second.
     ``rows`` has each one's family, and its group's rank there. Going back, the later rows' Σ v² / S
@@ -154,7 +156,7 @@ def forecast_errors(
     rows: np.ndarray,
     sizes: np.ndarray,
 ) -> np.ndarray:
-    """Each column's error in a forecast from before some run of rows, and last y's variance.
+    """Return each column's error in a forecast from before a run of rows, and then y's variance.
 
     ``rows`` has their positions, and a number that changes where a run starts. A forecast lacks
     just the innovations of its run, which have moved the state by m, with the covariance P.

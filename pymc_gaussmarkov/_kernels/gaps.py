@@ -29,7 +29,7 @@ from pymc_gaussmarkov._kernels.tape import (
     inverse,
     new_tape,
     product,
-    pull,
+    pullback,
     restart,
     root,
 )
@@ -46,7 +46,7 @@ _LEAVES = np.int64(7)
 
 @inner
 def _squaring(tape: Tape, count: int) -> tuple[Any, Any]:
-    """Fⁿ, and Σ Fᵏ Q Fᵏᵀ over k < n."""
+    """Return Fⁿ and Σ Fᵏ Q Fᵏᵀ over k < n, where n is ``count``, by repeated squaring."""
     power, total, F, Q = IDENTITY, ZERO, _F, _Q
     while count > 0:
         if count % 2 and power == IDENTITY:
@@ -62,7 +62,7 @@ def _squaring(tape: Tape, count: int) -> tuple[Any, Any]:
 
 
 @inner
-def _arma(tape: Tape, ar: np.ndarray, ma: np.ndarray, count: int) -> tuple[Any, Any]:
+def _arma(tape: Tape, ar: np.ndarray, ma: np.ndarray, count: int) -> tuple[int, int]:
     values, d = tape.values, tape.values.shape[1]
     values[_Q, 0, 0] = 1.0
     for i in range(d):
@@ -104,7 +104,9 @@ def _pull_arma(bars: np.ndarray, ar_bar: np.ndarray, ma_bar: np.ndarray) -> None
 
 @allocating
 def _cases(xs: np.ndarray, step: float, series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct pairs of a count and a series, found by hashing; and each row's among them."""
+    """Return the distinct pairs of a number of steps and a series, and each row's position among
+    them.
+    """
     n, found = xs.shape[1], 0
     cases, of_row = np.empty((n, 2), np.int64), np.empty(n, np.int64)
     slots = np.zeros(2 * n + 1, np.int64)  # 0, or one more than a case
@@ -131,7 +133,7 @@ def _cases(xs: np.ndarray, step: float, series: np.ndarray) -> tuple[np.ndarray,
 
 @inner
 def _exchange(own: np.ndarray, A: np.ndarray, G: np.ndarray, is_arma: int, back: bool) -> None:
-    """A case's entries, from the matrices or ``back`` to them."""
+    """Copy the entries of A and G into ``own``, or with ``back`` add ``own`` to the matrices."""
     e, d = 0, len(A)
     for second in range(2):
         matrix = G if second else A
@@ -154,7 +156,9 @@ def transitions(
     series: np.ndarray,
     sizes: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The table ``(entries, rows)``; or with its adjoint as ``seed``, the adjoints of a and b.
+    """Return the table of transitions, ``(entries, rows)``, and the adjoints of a and b.
+
+    The adjoints are computed instead of the table if ``seed`` has the table's adjoint.
 
     Those are A and Q, or ar and ma as one row each, after an axis of groups or of length 1. ``xs``
     has each row's previous x, and its own. ``sizes`` has d, the entries, and 1 for an ARMA.
@@ -186,7 +190,7 @@ def transitions(
         for m in range(d * is_arma):
             by_case[k, entries - d + m] = count == _START or count > m
         if pulls:
-            pull(tape, _LEAVES)
+            pullback(tape, _LEAVES)
             if is_arma:
                 _pull_arma(tape.bars, a_bar[i, 0], b_bar[j, 0])
             for m in range(d * d * (1 - is_arma)):

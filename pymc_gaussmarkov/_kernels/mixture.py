@@ -42,7 +42,9 @@ def summarise_mixtures(
 def _lower_quantile(
     mean: np.ndarray, sd: np.ndarray, weights: np.ndarray, spread: float, level: float, score: float
 ) -> float:
-    """Halley's method inside a bracket, which halves instead wherever that would leave it."""
+    """Return a mixture's quantile by Halley's method, halving a bracket wherever a step would leave
+    it.
+    """
     own = mean + sd * score
     low, high, narrowest = own.min(), own.max(), sd.min()
     guess = min(max(spread * score, low), high)

@@ -9,16 +9,22 @@ from typing import Any
 import numba
 import numpy as np
 from llvmlite import ir
+from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext as Context
 from numba.core.compiler import Compiler
+from numba.core.typing import Signature
 from numba.extending import intrinsic
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
 
-__all__ = ["cgutils"]
+__all__ = ["Context", "Signature", "cgutils"]
 
 
 def keep_loops_as_written(module: Any) -> None:
-    """For short loops. Unrolled, vectorised or handed to memset, they start too slowly."""
+    """Stop LLVM from unrolling or vectorising loops, or calling memset.
+
+    Short loops would start too slowly.
+    """
     flags = [("llvm.loop.unroll.runtime.disable",), ("llvm.loop.isvectorized", ir.IntType(32)(1))]
     for function in module.functions:
         if not function.is_declaration:
@@ -33,7 +39,11 @@ def keep_loops_as_written(module: Any) -> None:
 
 
 class _TranslateOnly(Compiler):
-    """Should Numba rename what this replaces, the result is the same, and only comes slower."""
+    """A compiler that translates a function to LLVM without optimising it.
+
+    Should Numba rename the methods that this replaces, the result is the same, and only comes
+    slower.
+    """
 
     def __init__(self, typing_context: Any, target: Any, library: Any, *rest: Any) -> None:
         library = target.codegen().create_library("inner")
@@ -68,7 +78,8 @@ allocating = _translated(_nrt=True)
 
 
 def by_size(*cases: tuple[int, ...]) -> Callable[[Any], Any]:
-    """``inner``, with a copy of the code for each of these values of the last argument.
+    """Return a decorator like ``inner``, with a copy of the code for each case of the last
+    argument.
 
     A loop over one or two states costs more to start than to run, unless its length is a constant.
     """
@@ -99,10 +110,12 @@ def by_size(*cases: tuple[int, ...]) -> Callable[[Any], Any]:
 
 
 @intrinsic
-def with_shape(typing_context: Any, array: Any, shape: Any) -> Any:
-    """The same array, which has this shape. The compiler then knows what is constant in it."""
+def with_shape(typing_context: Any, array: types.Type, shape: types.Type) -> Any:
+    """Return the array with its shape stated, so that the compiler sees the constant lengths."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(
+        context: Context, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         fields = array_fields(context, builder, array, args[0])
         fields.shape = args[1]
         return fields._getvalue()
@@ -111,13 +124,19 @@ def with_shape(typing_context: Any, array: Any, shape: Any) -> Any:
 
 
 def address_and_signature(kernel: Any) -> tuple[int, Any]:
-    """Of a function that was compiled for one signature."""
+    """Return the machine address and the signature of a function that has only one signature."""
     (compiled,) = kernel.overloads.values()
     address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
     return address, compiled.signature
 
 
-def emit_call(context: Any, builder: Any, symbol: str, signature: Any, args: Sequence[Any]) -> Any:
+def emit_call(
+    context: Context,
+    builder: ir.IRBuilder,
+    symbol: str,
+    signature: Signature,
+    args: Sequence[ir.Value],
+) -> ir.Value:
     """Call a Numba function by its symbol, and pass on any exception that it raises."""
     convention, result_type = context.call_conv, signature.return_type
     kind = convention.get_function_type(result_type, signature.args)
@@ -128,13 +147,15 @@ def emit_call(context: Any, builder: Any, symbol: str, signature: Any, args: Seq
     return result
 
 
-def array_fields(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    """An array's ``data``, ``shape`` and ``nitems``, as LLVM values."""
+def array_fields(context: Context, builder: ir.IRBuilder, kind: types.Type, value: ir.Value) -> Any:
+    """Return an array's ``data``, ``shape`` and ``nitems``, as LLVM values."""
     return context.make_array(kind)(context, builder, value)
 
 
-def check_bounds(context: Any, builder: Any, position: Any, size: Any) -> None:
-    """Only under ``NUMBA_BOUNDSCHECK``."""
+def check_bounds(
+    context: Context, builder: ir.IRBuilder, position: ir.Value, size: ir.Value
+) -> None:
+    """Emit a check that the position is below the size, if ``NUMBA_BOUNDSCHECK`` is set."""
     if context.enable_boundscheck:
         cgutils.do_boundscheck(context, builder, position, size)
 

@@ -5,7 +5,7 @@ A matrix is known by its position on the tape. The numbers may be complex, for s
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,7 +42,7 @@ def _clear(matrix: np.ndarray) -> np.ndarray:
 
 @inner
 def restart(tape: Tape, leaves: int) -> None:
-    """With so many matrices of zeros after the constants, for the caller to fill."""
+    """Empty the tape, leaving its constants and some matrices of zeros for the caller to fill."""
     tape.used[0] = FIRST_LEAF + leaves
     for k in range(FIRST_LEAF, tape.used[0]):
         _clear(tape.values[k])
@@ -59,7 +59,7 @@ def _add_product(target: np.ndarray, a: np.ndarray, b: np.ndarray, bits: int) ->
 
 
 @inner
-def _record(tape: Tape, step: tuple[int, ...]) -> Any:
+def _record(tape: Tape, step: tuple[int, ...]) -> int:
     k = tape.used[0]
     tape.used[0] += 1
     for i in range(5):
@@ -70,7 +70,7 @@ def _record(tape: Tape, step: tuple[int, ...]) -> Any:
 
 
 @inner
-def product(tape: Tape, a: Any, b: Any, bits: Any, added: Any) -> Any:
+def product(tape: Tape, a: int, b: int, bits: int, added: int) -> int:
     k, values = _record(tape, (_PRODUCT, a, b, bits, added)), tape.values
     _add_product(values[k], values[IDENTITY], values[added], PLAIN)
     _add_product(values[k], values[a], values[b], bits)
@@ -78,8 +78,8 @@ def product(tape: Tape, a: Any, b: Any, bits: Any, added: Any) -> Any:
 
 
 @inner
-def root(tape: Tape, a: Any) -> Any:
-    """The upper triangular G with G Gᵀ = A. It has NaN if A is not positive definite."""
+def root(tape: Tape, a: int) -> int:
+    """Record the upper triangular G with G Gᵀ = A. It has NaN if A is not positive definite."""
     k = _record(tape, (_ROOT, a, ZERO, PLAIN, ZERO))
     A, G = tape.values[a], tape.values[k]
     for j in range(len(A) - 1, -1, -1):
@@ -102,8 +102,8 @@ def _invert(X: np.ndarray, R: np.ndarray) -> None:
 
 
 @inner
-def inverse(tape: Tape, a: Any) -> Any:
-    """Of an upper triangular matrix."""
+def inverse(tape: Tape, a: int) -> int:
+    """Record the inverse of an upper triangular matrix."""
     k = _record(tape, (_INVERSE, a, ZERO, PLAIN, ZERO))
     _invert(tape.values[k], tape.values[a])
     return k
@@ -111,7 +111,7 @@ def inverse(tape: Tape, a: Any) -> Any:
 
 @inner
 def _pull_root(tape: Tape, k: int, a: int) -> None:
-    """Ā += G⁻ᵀ S G⁻¹, where S is symmetric, and has half the upper triangle of Gᵀ Ḡ."""
+    """Add G⁻ᵀ S G⁻¹ to A's adjoint, where the symmetric S has half the upper triangle of Gᵀ Ḡ."""
     G, S, X = tape.values[k], _clear(tape.values[_SPARE]), _clear(tape.values[_OTHER])
     _add_product(S, G, tape.bars[k], LEFT)
     for i in range(len(G)):
@@ -123,8 +123,8 @@ def _pull_root(tape: Tape, k: int, a: int) -> None:
 
 
 @inner
-def pull(tape: Tape, leaves: int) -> None:
-    """From the adjoints of the results to those of the leaves."""
+def pullback(tape: Tape, leaves: int) -> None:
+    """Go back along the tape, from the adjoints of the results to those of the leaves."""
     values, bars = tape.values, tape.bars
     for k in range(tape.used[0] - 1, FIRST_LEAF + leaves - 1, -1):
         a, b, bits = tape.steps[k, 1], tape.steps[k, 2], tape.steps[k, 3]

@@ -5,7 +5,7 @@ ROUNDING = 1e-12
 
 # In the regression, a row with no variance of its own is a constraint. It repeats earlier ones if
 # no more than this share of it is left once they have been subtracted.
-SOLVED_ROUNDING = 1e-9
+CONSTRAINT_ROUNDING = 1e-9
 
 # A sum that cancels to this share of its parts is zero, and only rounding is left.
 CANCELLED = 1e-14

@@ -7,8 +7,8 @@ only second derivatives use, a vector is one number.
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import numba
 import numpy as np
@@ -18,6 +18,8 @@ from numba.extending import intrinsic, models, overload, register_model
 
 from pymc_gaussmarkov._kernels.compiling import has_wide_vectors
 from pymc_gaussmarkov._kernels.numba_internals import (
+    Context,
+    Signature,
     allocating,
     array_fields,
     cgutils,
@@ -28,17 +30,19 @@ from pymc_gaussmarkov._kernels.numba_internals import (
 LANES = 8 if has_wide_vectors() else 4  # numbers in one of the processor's registers
 DOUBLE, INTEGER = ir.DoubleType(), ir.IntType(64)
 
+Vector: TypeAlias = Any  # a SIMD vector, which exists only inside compiled code
+
 _CACHE_LINE = 8  # numbers
 
 
-def splat(builder: Any, value: Any, lanes: int = LANES) -> Any:
-    """A vector with ``value`` in every lane."""
+def splat(builder: ir.IRBuilder, value: ir.Value, lanes: int = LANES) -> ir.Value:
+    """Return a vector with ``value`` in every lane."""
     empty = ir.Constant(ir.VectorType(value.type, lanes), ir.Undefined)
     first = builder.insert_element(empty, value, ir.IntType(32)(0))
     return builder.shuffle_vector(first, empty, ir.VectorType(ir.IntType(32), lanes)(None))
 
 
-def emit_prefetch(builder: Any, pointer: Any) -> None:
+def emit_prefetch(builder: ir.IRBuilder, pointer: ir.Value) -> None:
     int32 = ir.IntType(32)
     signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, int32, int32, int32])
     function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
@@ -54,12 +58,20 @@ class _Vector(types.Type):
 
 @register_model(_Vector)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
+    def __init__(self, manager: Any, kind: types.Type) -> None:
         super().__init__(manager, kind, ir.VectorType(DOUBLE, kind.lanes))
 
 
-def _pointer(context: Any, builder: Any, signature: Any, args: Any, kind: Any) -> Any:
-    """An index may run over into the neighbouring rows, but not out of the array.
+def _pointer(
+    context: Context,
+    builder: ir.IRBuilder,
+    signature: Signature,
+    args: Sequence[ir.Value],
+    kind: types.Type,
+) -> Any:
+    """Emit a pointer to an array's entry.
+
+    An index may run over into the neighbouring rows, but not out of the array.
 
     Leading ones that are left out are zero, so a single index counts through the whole array.
     """
@@ -75,25 +87,29 @@ def _pointer(context: Any, builder: Any, signature: Any, args: Any, kind: Any) -
     return builder.bitcast(pointer, context.get_value_type(kind).as_pointer())
 
 
-def _loading(array: Any, index: Any, kind: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _loading(array: types.Type, index: types.Type, kind: types.Type) -> Any:
+    def emit(
+        context: Context, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         return builder.load(_pointer(context, builder, signature, args, kind), align=8)
 
     return kind(array, types.UniTuple(types.int64, len(index))), emit
 
 
 @intrinsic
-def item(typing_context: Any, array: Any, index: Any) -> Any:
-    """One number, without the cost of allowing for negative indices."""
+def item(typing_context: Any, array: types.Type, index: types.Type) -> Any:
+    """Load one number, without the cost of allowing for negative indices."""
     return _loading(array, index, array.dtype)
 
 
 @intrinsic
-def store(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
-    """A vector, or one number."""
+def store(typing_context: Any, array: types.Type, index: types.Type, value: types.Type) -> Any:
+    """Store a vector, or one number."""
     kind = value if isinstance(value, _Vector) else array.dtype
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(
+        context: Context, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         builder.store(args[2], _pointer(context, builder, signature, args, kind), align=8)
         return context.get_dummy_value()
 
@@ -101,10 +117,12 @@ def store(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
-def prefetch(typing_context: Any, array: Any, position: Any) -> Any:
-    """A hint that this entry of the flattened array will be needed. It may lie outside."""
+def prefetch(typing_context: Any, array: types.Type, position: types.Type) -> Any:
+    """Hint that this entry of the flattened array will be needed. It may lie outside the array."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(
+        context: Context, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         data = array_fields(context, builder, array, args[0]).data
         emit_prefetch(builder, builder.gep(data, [args[1]]))
         return context.get_dummy_value()
@@ -113,12 +131,14 @@ def prefetch(typing_context: Any, array: Any, position: Any) -> Any:
 
 
 @intrinsic
-def total(typing_context: Any, value: Any) -> Any:
-    """The sum of the lanes."""
+def total(typing_context: Any, value: types.Type) -> Any:
+    """Return the sum of a vector's lanes."""
     if not isinstance(value, _Vector):
         return value(value), lambda context, builder, signature, args: args[0]
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(
+        context: Context, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         kind = ir.FunctionType(DOUBLE, [DOUBLE, args[0].type])
         name = f"llvm.vector.reduce.fadd.v{value.lanes}f64"
         reduce = cgutils.get_or_insert_function(builder.module, kind, name)
@@ -128,11 +148,13 @@ def total(typing_context: Any, value: Any) -> Any:
 
 
 def _define(operation: Callable[..., Any], instruction: str) -> None:
-    """For two vectors, or a number and a vector."""
+    """Define an operator for two vectors, and for a number and a vector."""
 
     @intrinsic
-    def on_vectors(typing_context: Any, a: Any, b: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def on_vectors(typing_context: Any, a: types.Type, b: types.Type) -> Any:
+        def emit(
+            context: Context, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+        ) -> ir.Value:
             left = args[0] if a == b else splat(builder, args[0], b.lanes)
             return getattr(builder, instruction)(left, args[1], flags=("contract",))
 
@@ -151,7 +173,10 @@ _define(operator.mul, "fmul")
 
 @allocating
 def aligned_empty(shape: tuple[int, int, int], like: np.ndarray) -> np.ndarray:
-    """A vector that straddles two cache lines takes twice as long to load."""
+    """Allocate an array at the start of a cache line.
+
+    A vector that straddles two takes twice as long to load.
+    """
     count = shape[0] * shape[1] * shape[2]
     flat = np.empty(count + _CACHE_LINE, like.dtype)
     skip = -(np.int64(flat.ctypes.data) // like.itemsize) % _CACHE_LINE
@@ -167,9 +192,9 @@ def aligned_zeros(shape: tuple[int, int, int], like: np.ndarray) -> np.ndarray:
 
 
 def operations(count: int) -> tuple[Any, ...]:
-    """Those that depend on how many lanes a vector has."""
+    """Return the operations that depend on how many lanes a vector has, for this many."""
 
-    def kind(array: Any) -> Any:
+    def kind(array: types.Type) -> types.Type:
         return _Vector(count) if array.dtype == types.float64 else array.dtype
 
     def compiled(function: Any) -> Any:
@@ -178,15 +203,15 @@ def operations(count: int) -> tuple[Any, ...]:
         return inner(function)
 
     @intrinsic
-    def load(typing_context: Any, array: Any, index: Any) -> Any:
+    def load(typing_context: Any, array: types.Type, index: types.Type) -> Any:
         return _loading(array, index, kind(array))
 
     @intrinsic
-    def zeros_for(typing_context: Any, array: Any) -> Any:
+    def zeros_for(typing_context: Any, array: types.Type) -> Any:
         return kind(array)(array), lambda context, *_: context.get_constant_null(kind(array))
 
     @intrinsic
-    def lanes(typing_context: Any, array: Any) -> Any:
+    def lanes(typing_context: Any, array: types.Type) -> Any:
         return types.int64(array), lambda *_: INTEGER(getattr(kind(array), "lanes", 1))
 
     @compiled
@@ -194,32 +219,32 @@ def operations(count: int) -> tuple[Any, ...]:
         return (size + count - 1) // count * count
 
     @compiled
-    def dot(a: Any, b: Any, length: int) -> Any:
+    def dot(a: np.ndarray, b: np.ndarray, length: int) -> float:
         sums = zeros_for(a)
         for j in range(0, length, lanes(a)):
             sums = sums + load(a, (j,)) * load(b, (j,))
         return total(sums)
 
     @compiled
-    def add(target: Any, factor: Any, source: Any, length: int) -> None:
-        """target += factor × source."""
+    def add(target: np.ndarray, factor: float, source: np.ndarray, length: int) -> None:
+        """Add factor × source to target."""
         for j in range(0, length, lanes(target)):
             store(target, (j,), load(target, (j,)) + factor * load(source, (j,)))
 
     @compiled
-    def assign(target: Any, factor: Any, source: Any, length: int) -> None:
-        """target = factor × source."""
+    def assign(target: np.ndarray, factor: float, source: np.ndarray, length: int) -> None:
+        """Set target to factor × source."""
         for j in range(0, length, lanes(target)):
             store(target, (j,), factor * load(source, (j,)))
 
     @compiled
-    def clear(target: Any, length: int) -> None:
+    def clear(target: np.ndarray, length: int) -> None:
         for j in range(0, length, lanes(target)):
             store(target, (j,), zeros_for(target))
 
     @compiled
-    def combine(target: Any, weights: Any, rows: Any, count: int) -> None:
-        """target = weights @ rows[:count]."""
+    def combine(target: np.ndarray, weights: np.ndarray, rows: np.ndarray, count: int) -> None:
+        """Set target to weights @ rows[:count]."""
         for j in range(0, rows.shape[1], lanes(target)):
             sums = zeros_for(target)
             for i in range(count):

@@ -6,16 +6,25 @@ The offsets count 8-byte words in the structs of ``xla/ffi/api/c_api.h``, a stab
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 from pytensor import config
 
 from pymc_gaussmarkov._kernels.compiling import Kernel, by_address, cache_key, source_digest
-from pymc_gaussmarkov._kernels.numba_internals import cache_under, function_from_source
+from pymc_gaussmarkov._kernels.numba_internals import (
+    Context,
+    Signature,
+    cache_under,
+    function_from_source,
+)
+
+if TYPE_CHECKING:
+    from jax import Array
 
 _SOURCES = source_digest(__name__)
 _EXTENSION, _API, _ARGUMENTS, _RESULTS = 1, 2, 9, 14  # in a call frame
@@ -44,8 +53,10 @@ def {name}(frame):
 
 
 @intrinsic
-def _pointer(typing_context: Any, address: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _pointer(typing_context: Any, address: types.Type) -> Any:
+    def emit(
+        context: Context, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         return builder.inttoptr(args[0], context.get_value_type(types.voidptr))
 
     return types.voidptr(types.int64), emit
@@ -58,7 +69,9 @@ def _words(address: int, count: int) -> np.ndarray:
 
 @numba.njit
 def _answers_metadata(frame: int) -> bool:
-    """XLA first asks which version of the interface the handler speaks, which is XLA's own."""
+    """Return whether XLA is only asking which version of its interface the handler speaks, and
+    answer it.
+    """
     extension, api = _words(frame, _API + 1)[_EXTENSION], _words(frame, _API + 1)[_API]
     if extension == 0 or _words(extension, _TYPE + 1)[_TYPE] & 0xFFFFFFFF != _ASKS_FOR_METADATA:
         return False
@@ -69,7 +82,7 @@ def _answers_metadata(frame: int) -> bool:
 
 @numba.njit
 def _buffer(frame: int, where: int, i: int) -> tuple[Any, np.ndarray]:
-    """Its data and its shape."""
+    """Return the data and the shape of a call's argument or result i."""
     fields = _words(_words(_words(frame, where + 1)[where], i + 1)[i], _DIMS + 1)
     return _pointer(fields[_DATA]), _words(fields[_DIMS], fields[_RANK])
 
@@ -93,7 +106,10 @@ def _fail(frame: int, outputs: int) -> None:
 
 
 def _register(kernel: Kernel) -> str:
-    """The target's name. The kernel returns arrays of floats, which are NaN if it raises."""
+    """Register a kernel with XLA, and return its name there.
+
+    Its results are arrays of floats, which are NaN if it raises.
+    """
     import jax
 
     key = kernel.key()
@@ -132,19 +148,23 @@ def _floats(shapes: Sequence[Any]) -> tuple[Any, ...]:
     return tuple(jax.ShapeDtypeStruct(shape, float) for shape in shapes)
 
 
-def on_host(function: Callable[..., Any], shapes: Sequence[Any], *arrays: Any) -> Any:
-    """A function of NumPy arrays, whose results have these shapes, or are not wanted if empty."""
+def on_host(function: Callable[..., Any], shapes: Sequence[Any], *arrays: Array) -> Any:
+    """Call a function of NumPy arrays from JAX. Its results have these shapes, or are not wanted if
+    empty.
+    """
     import jax
 
-    def call(*arrays: Any) -> Any:
+    def call(*arrays: types.Type) -> Any:
         pairs = zip(function(*(np.array(a, order="C") for a in arrays)), shapes, strict=True)
         return tuple(result if all(shape) else np.zeros(shape) for result, shape in pairs)
 
     return jax.pure_callback(call, _floats(shapes), *arrays, vmap_method="sequential")
 
 
-def call_kernel(kernel: Kernel, shapes: Sequence[Any], *arrays: Any) -> Any:
-    """On a CPU, XLA calls the machine code itself. Another device calls it through the host."""
+def call_kernel(kernel: Kernel, shapes: Sequence[Any], *arrays: Array) -> Any:
+    """Call a kernel from JAX. On a CPU, XLA calls the machine code itself, and on another device,
+    through the host.
+    """
     import jax
 
     if jax.default_backend() != "cpu":

@@ -33,7 +33,7 @@ from pymc_gaussmarkov._methods.regression.logp import RegressedFilter
 from pymc_gaussmarkov._methods.regression.split import Split
 from pymc_gaussmarkov._methods.root import Root
 from pymc_gaussmarkov._methods.routes import (
-    Situation,
+    DataFacts,
     choose_route,
     colouring_split,
     needs_fixed_rows,
@@ -46,7 +46,7 @@ from pymc_gaussmarkov._methods.sequential import (
 )
 from pymc_gaussmarkov._support.graphs import current_shape, current_value, equals, is_known
 from pymc_gaussmarkov._terms.spec import Spec
-from pymc_gaussmarkov._terms.terms import Traced
+from pymc_gaussmarkov._terms.terms import TermSum
 from pymc_gaussmarkov._terms.values import Inputs
 
 # Where many rows determine the same few terms, a smaller noise would let the filter's own rounding
@@ -60,15 +60,15 @@ _unchanged = CheckAndRaise(
 )
 
 
-def situation(spec: Spec, inputs: Inputs, obstacle: str | None = None) -> Situation:
-    """As the tensors now stand."""
+def data_facts(spec: Spec, inputs: Inputs, obstacle: str | None = None) -> DataFacts:
+    """Return the facts that choose a route, as the tensors now stand."""
     x, group = current_value(inputs.x), current_value(inputs.group)
     rows = current_shape(inputs.x)[0] or 1
     group = None if group is None else np.broadcast_to(group, rows) if not group.ndim else group
     is_floored = not spec.correlated and needs_floor(
         spec.process, inputs.parameters, *rows_of(inputs)
     )
-    return Situation(
+    return DataFacts(
         rows,
         x,
         group if isinstance(inputs.group, Constant) else inputs.group,
@@ -89,49 +89,55 @@ def filter_for(spec: Spec, inputs: Inputs, obstacle: str | None = None) -> Filte
 
     An ``obstacle`` is a reason why no term can be regressed, and so gives a sequential filter.
     """
-    return _filter(spec.process, spec.with_own_variance(inputs), situation(spec, inputs, obstacle))
+    return _filter(spec.process, spec.with_own_variance(inputs), data_facts(spec, inputs, obstacle))
 
 
-def _filter(process: Traced, inputs: Inputs, now: Situation) -> Filter:
-    if not (split := choose_route(process, now).split).regressed:
+def _filter(process: TermSum, inputs: Inputs, facts: DataFacts) -> Filter:
+    if not (split := choose_route(process, facts).split).regressed:
         return sequential_filter(process, inputs)
-    return RegressedFilter(process, split, _held_rows(process, split, inputs, now))
+    return RegressedFilter(process, split, _held_rows(process, split, inputs, facts))
 
 
 def filtered_logp(
     spec: Spec, inputs: Inputs, y: TensorVariable, obstacle: str | None
 ) -> TensorVariable:
     """Return the log density of y under independent noise, which may be zero."""
-    process, now = spec.process, situation(spec, inputs, obstacle)
+    process, facts = spec.process, data_facts(spec, inputs, obstacle)
 
     def logp(inputs: Inputs, y: TensorVariable) -> TensorVariable:
-        return _filter(process, inputs, now).logp(y)
+        return _filter(process, inputs, facts).logp(y)
 
     variances, is_fixed = spec.with_variance(inputs), isinstance(inputs.noise, Constant)
-    if (is_fixed and now.noisy) or not needs_floor(process, inputs.parameters, *rows_of(inputs)):
+    if (is_fixed and facts.noisy) or not needs_floor(process, inputs.parameters, *rows_of(inputs)):
         return logp(variances, y)
-    expects_zeros = not now.noisy or not (spec.noisy or is_known(inputs.noise))
+    expects_zeros = not facts.noisy or not (spec.noisy or is_known(inputs.noise))
     return floored_logp(logp, process, variances, y, expects_zeros=expects_zeros)
 
 
-def _held_rows(process: Traced, split: Split, inputs: Inputs, now: Situation) -> Inputs:
-    """With x and group as constants, if the split needs that. The offset then checks them."""
-    if not (now.changeable and needs_fixed_rows(process, split)):
+def _held_rows(process: TermSum, split: Split, inputs: Inputs, facts: DataFacts) -> Inputs:
+    """Return the inputs with x and group as constants, if the split needs that.
+
+    The offset then raises if they change.
+    """
+    if not (facts.changeable and needs_fixed_rows(process, split)):
         return inputs
-    same = equals(inputs.x, now.x) & equals(inputs.group, now.known_group)  # type: ignore[arg-type]
+    same = equals(inputs.x, facts.x) & equals(inputs.group, facts.known_group)  # type: ignore[arg-type]
     offset = inputs.offset + _unchanged(pt.switch(same, 0.0, np.nan), same)  # JAX gets the NaN
-    return inputs.but(x=pt.constant(now.x), group=pt.constant(now.known_group), offset=offset)
+    return inputs.but(x=pt.constant(facts.x), group=pt.constant(facts.known_group), offset=offset)
 
 
 def root_for(
     spec: Spec, inputs: Inputs, split: Split | None, summary: Summary | None = None
 ) -> Root:
-    """Of a latent path. Without a split, it is the one that colours most quickly."""
-    process, now = spec.process, situation(spec, inputs)
-    split = colouring_split(process, now) if split is None else split
+    """Return the root of a latent path.
+
+    Without a split, it is the one that maps normals to the path most quickly.
+    """
+    process, facts = spec.process, data_facts(spec, inputs)
+    split = colouring_split(process, facts) if split is None else split
     if not split.regressed:
         return sequential_root(process, inputs)
-    return StagedRoot(process, split, _held_rows(process, split, inputs, now), summary)
+    return StagedRoot(process, split, _held_rows(process, split, inputs, facts), summary)
 
 
 def conditioner(
@@ -144,7 +150,9 @@ def conditioner(
     by_group: bool = False,
     stored: bool = False,
 ) -> Conditioner:
-    """``plain`` says that no readout has a loading or a derivative.
+    """Return the cheapest conditioner.
+
+    ``plain`` says that no readout has a loading or a derivative.
 
     With ``moving``, x differs between draws, and ``rows`` has that of any one of them.
     ``stored`` is as for :func:`as_draws`.
@@ -152,8 +160,8 @@ def conditioner(
     process, points = spec.process, (rows if new is None else new).group
     x, noisy = None if moving else rows.x, spec.noise is not None or stored
     obstacle = spec.obstacle if spec.correlated else None  # any other is met draw by draw
-    now = Situation(rows.size, x, rows.group, rows.group, obstacle, noisy, apart=False)
-    split = choose_route(process, now._replace(points=points, by_group=by_group)).split
+    facts = DataFacts(rows.size, x, rows.group, rows.group, obstacle, noisy, apart=False)
+    split = choose_route(process, facts._replace(points=points, by_group=by_group)).split
     kind = whitener(process, plain=plain)
     make: Callable[..., Conditioner] = partial(Regressed, split=split) if split.regressed else kind
     make = partial(Correlated, kind=kind) if spec.correlated else partial(Floored, make=make)
@@ -161,7 +169,9 @@ def conditioner(
 
 
 def as_draws(spec: Spec, inputs: Inputs, y: np.ndarray, *, stored: bool) -> Draws:
-    """A path ``stored`` in a trace is known only to rounding, which counts as its noise.
+    """Return the inputs and y as draws.
+
+    A path ``stored`` in a trace is known only to rounding, which counts as its noise.
 
     Otherwise two x that differ by rounding would seem to fix the path's slope.
     """
@@ -177,16 +187,19 @@ def as_draws(spec: Spec, inputs: Inputs, y: np.ndarray, *, stored: bool) -> Draw
 
 
 class Moving(Conditioner):
-    """For an x that depends on random variables: each draw has rows of its own."""
+    """A conditioner for an x that depends on random variables, so that each draw has rows of its
+    own.
+    """
 
     threaded = False
 
     def __init__(
-        self, process: Traced, rows: Rows, new: Rows | None, make: Callable[..., Conditioner]
+        self, process: TermSum, rows: Rows, new: Rows | None, make: Callable[..., Conditioner]
     ) -> None:
         super().__init__(process, rows, new)
         self.make, self.example = make, make(process, rows, new)
         self.numbers_per_draw = self.example.numbers_per_draw
+        self.takes_any_readout = self.example.takes_any_readout
 
     @property
     def normals(self) -> int:  # type: ignore[override]

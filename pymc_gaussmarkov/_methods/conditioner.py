@@ -16,7 +16,7 @@ import pandas as pd
 from pymc_gaussmarkov._methods.filter import Innovations
 from pymc_gaussmarkov._methods.gains import Gains, Windows
 from pymc_gaussmarkov._terms.order import Order, plain_repeats
-from pymc_gaussmarkov._terms.terms import Traced
+from pymc_gaussmarkov._terms.terms import TermSum
 from pymc_gaussmarkov._terms.values import Inputs
 
 # A variance of y below this counts as none. Leaving a row out may take the limit of such a noise.
@@ -24,7 +24,7 @@ VANISHING_NOISE = 1e-100
 
 
 class Rows(NamedTuple):
-    """The places of the data or of new points, in the user's order."""
+    """The x and the group of the data or of new points, in the user's order."""
 
     x: np.ndarray
     group: np.ndarray
@@ -33,7 +33,7 @@ class Rows(NamedTuple):
     def size(self) -> int:
         return len(self.group)
 
-    def pick(self, index: Any) -> Rows:
+    def pick(self, index: np.ndarray | slice) -> Rows:
         return Rows(self.x[index], self.group[index])
 
     def extended(self, new: Rows | None) -> Rows:
@@ -50,7 +50,10 @@ class Draws(NamedTuple):
 
     @classmethod
     def blank(cls, inputs: Inputs, y: np.ndarray | None, rows: int) -> Draws:
-        """For variances alone. A row is missing if it is so in every series of y."""
+        """Return draws with a y of zeros, for finding variances.
+
+        A row is missing if it is so in every series of y.
+        """
         missing = y is not None and np.isnan(y).reshape(-1, rows).all(axis=0)
         return cls(inputs, np.where(missing, np.nan, np.zeros((1, rows))), False, False)
 
@@ -61,8 +64,8 @@ class Draws(NamedTuple):
     def one(self, i: int) -> Draws:
         return self._replace(inputs=self.inputs.map(lambda v: one(v, i)), y=one(self.y, i))
 
-    def pick(self, index: Any) -> Draws:
-        """Of some of the rows. The noise must not be a matrix."""
+    def pick(self, index: np.ndarray | slice) -> Draws:
+        """Return the draws at some of the rows. The noise must not be a matrix."""
 
         def pick(values: np.ndarray) -> np.ndarray:
             return values[:, index] if values.ndim > 1 else values
@@ -72,14 +75,14 @@ class Draws(NamedTuple):
         return draws._replace(y=pick(self.y))
 
     def but(self, **changes: Any) -> Draws:
-        """With other inputs."""
+        """Return the draws with some inputs replaced."""
         return self._replace(inputs=self.inputs.but(**changes))
 
     def linear(self, y: np.ndarray) -> Draws:
         return Draws(self.inputs, y, with_mean=False, is_data=False)
 
     def exact(self) -> np.ndarray:
-        """Whether each row has a y without noise, ``(draws, rows)``."""
+        """Return whether each row has a y without noise, ``(draws, rows)``."""
         return (per_point(self.inputs.noise) == 0) & ~np.isnan(self.y)
 
 
@@ -91,8 +94,8 @@ class Readout(NamedTuple):
     derivative: bool = False
 
     @classmethod
-    def fitted(cls, process: Traced, draws: Draws) -> Readout:
-        """All of f, at the rows."""
+    def fitted(cls, process: TermSum, draws: Draws) -> Readout:
+        """Return the readout of all of f at the rows."""
         return cls(np.ones(len(process.terms), dtype=bool), draws.inputs.loadings)
 
     def is_same(self, other: Readout) -> bool:
@@ -105,8 +108,8 @@ class Readout(NamedTuple):
     def one(self, i: int) -> Readout:
         return self._replace(loadings={k: one(v, i) for k, v in self.loadings.items()})
 
-    def pick(self, index: Any) -> Readout:
-        """At some of the points."""
+    def pick(self, index: np.ndarray | slice) -> Readout:
+        """Return the readout at some of the points."""
         picked = {k: v[:, index] if v.ndim > 1 else v for k, v in self.loadings.items()}
         return self._replace(loadings=picked)
 
@@ -117,27 +120,34 @@ class Moments(NamedTuple):
 
 
 class HeldOut(NamedTuple):
-    """The readout's moments at each row; then y less its prediction, and that one's variance."""
+    """The readout's moments at each row given some others, and then the error and the variance of
+    y's prediction.
+    """
 
     mean: np.ndarray
     variance: np.ndarray
     error: np.ndarray
     error_variance: np.ndarray
 
-    def log_density(self, floor: Any = 0.0) -> np.ndarray:
-        """As in logp, a row that is missing, or that is determined, has probability one."""
+    def log_density(self, floor: np.ndarray | float = 0.0) -> np.ndarray:
+        """Return each row's log density.
+
+        As in logp, it is 0 for a row that is missing or determined.
+        """
         free = self.error_variance > np.maximum(floor, 1e10 * VANISHING_NOISE)
         variance = np.where(free, self.error_variance, 1.0)
         return np.where(free, -0.5 * (np.log(2 * np.pi * variance) + self.error**2 / variance), 0.0)
 
     def standardised(self) -> np.ndarray:
-        """The error, which is NaN for a row that is determined."""
+        """Return the error over its standard deviation, or NaN for a row that is determined."""
         free = self.error_variance > 1e10 * VANISHING_NOISE
         return self.error / np.sqrt(np.where(free, self.error_variance, np.nan))
 
 
 class Ahead(NamedTuple):
-    """y less its forecast, and that one's variance; and the log density after each cutoff."""
+    """The error and the variance of each forecast, and the log density of the rows after each
+    cutoff.
+    """
 
     error: np.ndarray
     variance: np.ndarray
@@ -145,63 +155,70 @@ class Ahead(NamedTuple):
 
 
 class Conditioner(ABC):
-    """The path at some points, given y at the rows. It is built once and serves every block.
+    """A method that gives the path at some points, given y at the rows.
+
+    It is built once and serves every block of draws.
 
     The points are ``new``, or else the rows themselves.
     """
 
     numbers_per_draw: int  # roughly, in its working arrays
     normals: int  # how many one draw of `paths` takes
-    threaded = True
+    takes_any_readout = True  # otherwise it takes none with a loading or a derivative
+    threaded = True  # whether blocks of draws may run on several threads
 
-    def __init__(self, process: Traced, rows: Rows, new: Rows | None) -> None:
+    def __init__(self, process: TermSum, rows: Rows, new: Rows | None) -> None:
         self.process, self.rows, self.new = process, rows, new
         self.points = rows if new is None else new
 
     @abstractmethod
     def moments(self, draws: Draws, readout: Readout) -> Moments:
-        """Given all the rows, ``(draws, points)``."""
+        """Return the readout's mean and variance given all the rows, each ``(draws, points)``."""
 
     def several(self, draws: Draws, readouts: Sequence[Readout]) -> list[Moments]:
-        """The :meth:`moments` of each, which may be quicker together."""
+        """Return the :meth:`moments` of several readouts, which may be quicker together."""
         return [self.moments(draws, readout) for readout in readouts]
 
     def mean(self, draws: Draws, readout: Readout) -> np.ndarray:
-        """That of :meth:`moments`, which may be quicker alone."""
+        """Return only the mean of :meth:`moments`, which may be quicker alone."""
         return self.moments(draws, readout).mean
 
     @abstractmethod
     def held_out(self, draws: Draws, readout: Readout, given: str) -> HeldOut:
-        """Each row given the ``"others"``, the ``"past"``, or all ``"so_far"``: itself too.
+        """Condition each row on the ``"others"``, the ``"past"``, or all ``"so_far"``: itself too.
 
-        The last has the errors of the past. Here and in the next two, there must be no new points.
+        The last has the errors of the past. This and the next two methods take no new points.
         """
 
     @abstractmethod
     def jumps(self, draws: Draws) -> np.ndarray:
-        """sᵀ C⁻¹ (y − its mean) and sᵀ C⁻¹ s, where s marks a row and its group's later ones."""
+        """Return sᵀ C⁻¹ (y − its mean) and sᵀ C⁻¹ s, where s marks a row and the later ones of its
+        group.
+        """
 
     @abstractmethod
     def ahead(self, draws: Draws, windows: Windows) -> Ahead:
-        """Each window's rows, given only those up to its cutoff."""
+        """Forecast each window's rows, given only those up to its cutoff."""
 
     @abstractmethod
     def paths(
         self, draws: Draws, readouts: Sequence[Readout], normals: np.ndarray
     ) -> list[np.ndarray]:
-        """A joint draw of all the readouts for each row of standard ``normals``."""
+        """Return a joint draw of all the readouts for each row of standard ``normals``."""
 
     @property
     def family(self) -> np.ndarray:
-        """For each row, a number that it has in common with all rows that it may depend on."""
+        """Return a number for each row, which it has in common with all the rows that it may depend
+        on.
+        """
         return self.rows.group
 
     def log_density(self, draws: Draws) -> np.ndarray:
-        """Of each row given the past."""
+        """Return the log density of each row given the past."""
         return self.held_out(draws, Readout.fitted(self.process, draws), "past").log_density()
 
     def by_group(self, draws: Draws, groups: np.ndarray) -> np.ndarray:
-        """The log density of each of these groups' rows given all other groups'."""
+        """Return the log density of each of these groups' rows given all other groups'."""
         by_row, family = self.log_density(draws), self.family
         result = np.empty((len(by_row), len(groups)))
         for turn, families, rest in turns(draws, self.rows.group, family, groups):
@@ -213,9 +230,10 @@ class Conditioner(ABC):
 def turns(
     draws: Draws, group: np.ndarray, family: np.ndarray, groups: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray, Draws | None]]:
-    """Leaves out one of ``groups`` from each family at a time.
+    """Leave out one of ``groups`` from each family at a time.
 
-    It gives their positions in ``groups``, their families, and the rest: None if there is none.
+    Each turn yields their positions in ``groups``, their families, and the draws without them, or
+    None if no rows are left in those families.
     """
     of_group = np.zeros(group.max() + 1, dtype=np.int64)
     of_group[group] = family
@@ -229,20 +247,20 @@ def turns(
 
 
 class Whitener(Conditioner):
-    """One that takes the rows in the order of x, each given those before."""
+    """A conditioner that takes the rows in the order of x, each given those before."""
 
     order: Order
 
     @abstractmethod
     def innovations(self, draws: Draws) -> Innovations:
-        """The lines have a leading axis of draws."""
+        """Return the filter's innovations and gains. Their lines have a leading axis of draws."""
 
     @cached_property
     def gains(self) -> Gains:
         return Gains(self.order, self.rows.group)
 
     def _systems(self, draws: Draws) -> Iterator[tuple[Innovations, np.ndarray]]:
-        """For each draw, with y's innovations as a column."""
+        """Yield each draw's innovations and gains, and y's innovations again as a column."""
         system = self.innovations(draws)
         for lines in system.lines[..., : self.rows.size]:
             yield system._replace(lines=lines), lines[0, :, None]
@@ -257,14 +275,14 @@ class Whitener(Conditioner):
 
     @abstractmethod
     def white(self, draws: Draws) -> np.ndarray:
-        """The standardised innovations, ``(draws, rows)``."""
+        """Return the standardised innovations, ``(draws, rows)``."""
 
     @abstractmethod
     def determined(self, draws: Draws) -> np.ndarray:
-        """The rows with a y that earlier ones leave no freedom, in some draw that is valid."""
+        """Return whether earlier rows determine each row's y, in some draw that is valid."""
 
     def solved_rows(self, draws: Draws) -> np.ndarray:
-        """The determined rows, apart from plain repeats."""
+        """Return whether each row is determined by others without being a plain repeat."""
         exact = np.asarray(draws.exact().any(axis=0))
         if not exact.any():
             return exact
@@ -278,19 +296,19 @@ def one(values: np.ndarray, i: int) -> np.ndarray:
 
 
 def per_point(values: np.ndarray) -> np.ndarray:
-    """With an axis of points, of length 1 for a scalar."""
+    """Return the values with an axis of points, which has length 1 for a scalar."""
     return values.reshape(len(values), -1)
 
 
 def padded(values: np.ndarray, before: int, after: int, fill: float = 0.0) -> np.ndarray:
-    """Per-row values, with more rows around them. A scalar stays one."""
+    """Return per-row values with more rows before and after them. A scalar stays a scalar."""
     if values.ndim == 1 or not before + after:
         return values
     return np.pad(values, [(0, 0), (before, after), (0, 0)][: values.ndim], constant_values=fill)
 
 
 def with_missing_rows(draws: Draws, count: int) -> Draws:
-    """For new points, which join the filter as rows without y."""
+    """Return the draws with more rows that have no y, which is how new points join the filter."""
     inputs = draws.inputs
     draws = draws.but(
         noise=padded(inputs.noise, 0, count),
@@ -306,7 +324,11 @@ def sum_by_group(values: np.ndarray, group: np.ndarray, groups: np.ndarray) -> n
     return totals[groups].T
 
 
-def refuse_faults(draws: Draws, invalid: Any, impossible: Any = False) -> None:
+def refuse_faults(
+    draws: Draws,
+    invalid: np.ndarray | np.bool_ | bool,
+    impossible: np.ndarray | np.bool_ | bool = False,
+) -> None:
     if np.any(invalid):
         raise ValueError(
             "the process, noise, offset or a loading is not valid for one of the draws (it has a "

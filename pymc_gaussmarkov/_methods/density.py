@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -18,12 +17,9 @@ from pymc_gaussmarkov._methods.root import Root
 from pymc_gaussmarkov._methods.sequential import has_innovations
 from pymc_gaussmarkov._methods.unrolled.latent import InnovationRoot
 from pymc_gaussmarkov._support.graphs import is_finite
+from pymc_gaussmarkov._support.kernel_op import Shape
 from pymc_gaussmarkov._terms.spec import Spec
 from pymc_gaussmarkov._terms.values import Inputs
-
-# As a share of a path's own variance: the noise with which it is read, to find its normals.
-# They are wrong by about that share, and by rounding over it. Each further pass reads what is left.
-_NUGGET, _PASSES = 1e-9, 3
 
 _cannot_draw = CheckAndRaise(
     ValueError,
@@ -37,7 +33,10 @@ def batch_obstacle(values: TensorVariable) -> str | None:
 
 
 def log_density(spec: Spec, inputs: Inputs, y: TensorVariable) -> TensorVariable:
-    """Of shape ``y.shape[:-1]``. Rows where y is NaN are integrated out."""
+    """Return the log density of y, of shape ``y.shape[:-1]``.
+
+    Rows where y is NaN are integrated out.
+    """
     y = pt.cast(y, "float64")
     if y.ndim == 0:
         raise ValueError("the value is a scalar; pass one value per row of x")
@@ -46,29 +45,28 @@ def log_density(spec: Spec, inputs: Inputs, y: TensorVariable) -> TensorVariable
     return correlated_logp(filter_for(spec, inputs), inputs.noise, y)  # type: ignore[arg-type]
 
 
-def whitened(spec: Spec, inputs: Inputs, root: Root, path: Any, shape: Any) -> TensorVariable:
-    """The least normals that a root colours to this path, or as near to it as the process can."""
-    if isinstance(root, InnovationRoot):
-        return root.whiten(path).white
-    mean, normals, left = prior_mean(spec, inputs), pt.zeros(shape), path
-    squares = ((path - mean) ** 2).mean()
-    nugget = inputs.but(noise=pt.switch(squares > 0, _NUGGET * squares, 1.0))
-    for _ in range(_PASSES):
-        y, zeros = left.copy(), pt.zeros(shape).copy()
-        read = filter_for(replace(spec, separable=True), nugget, batch_obstacle(y))
-        weights = -pt.grad(read.logp(y).sum(), y)
-        normals += pt.grad(None, zeros, known_grads={root.colour(zeros).y: weights})
-        left = mean + (path - root.colour(normals).y)
-    return normals
+def whitened(
+    spec: Spec, inputs: Inputs, root: Root, path: TensorVariable, shape: Shape
+) -> TensorVariable:
+    """Return the smallest normals that a root maps to this path, or as near to it as it can."""
+
+    def noisy_logp(y: TensorVariable, variance: TensorVariable) -> TensorVariable:
+        return filter_for(
+            replace(spec, separable=True), inputs.but(noise=variance), batch_obstacle(y)
+        ).logp(y)
+
+    return root.invert(path, shape, prior_mean(spec, inputs), noisy_logp)
 
 
 def normal_sets(spec: Spec) -> int:
-    """How many arrays of standard normals a draw takes."""
+    """Return how many arrays of standard normals a draw takes."""
     return 1 + spec.correlated if has_innovations(spec.process) else shock_count(spec.process) + 1
 
 
-def _signal(spec: Spec, inputs: Inputs, white: TensorVariable) -> tuple[Any, Any]:
-    """y without any correlated errors, and whether it is valid."""
+def _signal(
+    spec: Spec, inputs: Inputs, white: TensorVariable
+) -> tuple[TensorVariable, TensorVariable]:
+    """Return a draw of y without any correlated errors, and whether its parameters are valid."""
     zero = pt.constant(0.0, dtype="float64")
     inputs = inputs.but(noise=zero) if spec.correlated else spec.with_variance(inputs)
     if has_innovations(spec.process):
@@ -83,7 +81,9 @@ def _signal(spec: Spec, inputs: Inputs, white: TensorVariable) -> tuple[Any, Any
 
 
 def prior_draw(spec: Spec, inputs: Inputs, white: TensorVariable) -> TensorVariable:
-    """y, from :func:`normal_sets` arrays of its shape, stacked."""
+    """Return a draw of y, from a stack of :func:`normal_sets` arrays of standard normals of its
+    shape.
+    """
     y, valid = _signal(spec, inputs, white)
     if spec.correlated:
         errors, is_covariance = correlated_errors(inputs.noise, white[-1])
@@ -94,5 +94,5 @@ def prior_draw(spec: Spec, inputs: Inputs, white: TensorVariable) -> TensorVaria
 
 
 def prior_mean(spec: Spec, inputs: Inputs) -> TensorVariable:
-    rows = inputs.x.type.shape[0] or inputs.x.shape[0]
+    rows = inputs.rows
     return _signal(spec, inputs, pt.zeros((normal_sets(spec), rows)))[0]

@@ -42,7 +42,7 @@ from pymc_gaussmarkov._sweeps.sweep import Port, Sweep, carried
 from pymc_gaussmarkov._terms.order import Order, repeats
 from pymc_gaussmarkov._terms.ports import copy_ports
 from pymc_gaussmarkov._terms.state_space import StateSpace
-from pymc_gaussmarkov._terms.terms import Term, Traced
+from pymc_gaussmarkov._terms.terms import Term, TermSum
 from pymc_gaussmarkov._terms.values import Inputs
 
 # The floor's standard deviation, as a share of y's. At 1e-11 the filters lose their gradients'
@@ -50,11 +50,11 @@ from pymc_gaussmarkov._terms.values import Inputs
 FLOOR = 1e-8
 
 
-def needs_floor(process: Traced, parameters: Sequence[Values], x: Values, group: Values) -> bool:
+def needs_floor(process: TermSum, parameters: Sequence[Values], x: Values, group: Values) -> bool:
     """Return whether noise-free rows of this process could determine one another."""
     if process.unrolls:
-        return process.size > 1 and all(term.space.is_still for term in process.terms)
-    waves = (term.copies > 1 or (term.space.is_still and term.size > 1) for term in process.terms)
+        return process.size > 1 and all(term.space.is_static for term in process.terms)
+    waves = (term.copies > 1 or (term.space.is_static and term.size > 1) for term in process.terms)
     if not (process.loaded or any(waves)):
         return False
     if not any(_renews_every_row(process, term, parameters) for term in process.terms):
@@ -64,11 +64,11 @@ def needs_floor(process: Traced, parameters: Sequence[Values], x: Values, group:
     return bool(process.loaded) and (may_change or bool(repeats(x, group).any()))
 
 
-def _renews_every_row(process: Traced, term: Term, parameters: Sequence[Values]) -> bool:
+def _renews_every_row(process: TermSum, term: Term, parameters: Sequence[Values]) -> bool:
     """Return whether the term gives each group new variance at each of its distinct x."""
     if term.levels is not None or term.name in process.loaded:
         return False
-    if term.space.is_still or term.user_defined:
+    if term.space.is_static or term.user_defined:
         return False
     # At a known start or end, a row has only the variance of the terms that it shares.
     scales = ("sigma", "eta", "sigma0", "sigma1") if process.is_shared else ("sigma", "eta")
@@ -88,8 +88,8 @@ def floor_variance(y: Values) -> Values:
     xp = pt if isinstance(y, Variable) else np
     seen = ~xp.isnan(y)
     count, y = xp.maximum(seen.sum(), 1), xp.where(seen, y, 0.0)
-    size, spread = (y**2).sum() / count, (seen * (y - y.sum() / count) ** 2).sum() / count
-    scale = xp.where(spread > ROUNDING**2 * size, spread, xp.where(size > 0, size, 1.0))
+    size, dispersion = (y**2).sum() / count, (seen * (y - y.sum() / count) ** 2).sum() / count
+    scale = xp.where(dispersion > ROUNDING**2 * size, dispersion, xp.where(size > 0, size, 1.0))
     return FLOOR**2 * scale + np.finfo(float).eps ** 2 * size  # y itself is rounded
 
 
@@ -131,7 +131,7 @@ def _loading_columns(inputs: Inputs, name: str, x: Values) -> Values:
     return loading[..., None] if loading.ndim == 2 else loading
 
 
-def _has_prior_variance(process: Traced, inputs: Inputs, x: Values, group: Values) -> Values:
+def _has_prior_variance(process: TermSum, inputs: Inputs, x: Values, group: Values) -> Values:
     """Return whether f is uncertain a priori at each row, with the shape ``(draws or 1, rows)``."""
     is_uncertain = np.zeros((1, 1), dtype=bool)
     for term in process.terms:
@@ -144,7 +144,7 @@ def _has_prior_variance(process: Traced, inputs: Inputs, x: Values, group: Value
     return is_uncertain
 
 
-def _by_place_and_loadings(process: Traced, inputs: Inputs, x: Values, group: Values) -> Order:
+def _by_place_and_loadings(process: TermSum, inputs: Inputs, x: Values, group: Values) -> Order:
     """Sort the rows so that plain repeats are neighbours, and have equal keys as their x."""
     order = Order(x, group)
     if not process.loaded:
@@ -173,7 +173,9 @@ class Raised(NamedTuple):
     clashes: Values  # True where a repeat differs from the row that it repeats
 
 
-def _raise_to_floor(process: Traced, inputs: Inputs, x: Values, group: Values, y: Values) -> Raised:
+def _raise_to_floor(
+    process: TermSum, inputs: Inputs, x: Values, group: Values, y: Values
+) -> Raised:
     """Give the floor to the noise-free rows, but for the exempt ones. y has one batch dim."""
     xp = pt if inputs.is_symbolic else np
     noise, offset = (
@@ -197,7 +199,7 @@ def _raise_to_floor(process: Traced, inputs: Inputs, x: Values, group: Values, y
 
 def floored_logp(
     logp: Callable[[Inputs, TensorVariable], TensorVariable],
-    process: Traced,
+    process: TermSum,
     inputs: Inputs,
     y: TensorVariable,
     *,
@@ -219,14 +221,15 @@ def floored_logp(
 
 
 class Floored(Conditioner):
-    """Applies the floor to each block of draws that needs it, and then calls the method proper."""
+    """A conditioner that applies the floor to the draws that need it, and calls another."""
 
     def __init__(
-        self, process: Traced, rows: Rows, new: Rows | None, make: Callable[..., Conditioner]
+        self, process: TermSum, rows: Rows, new: Rows | None, make: Callable[..., Conditioner]
     ) -> None:
         super().__init__(process, rows, new)
         self.method = make(process, rows, new)
         self.numbers_per_draw = self.method.numbers_per_draw
+        self.takes_any_readout = self.method.takes_any_readout
 
     @property
     def normals(self) -> int:  # type: ignore[override]

@@ -25,7 +25,7 @@ class Windows(NamedTuple):
     cutoffs: int  # how many
 
     def later(self, by_row: np.ndarray) -> np.ndarray:
-        """``(draws, cutoffs)``: the sum over the rows after each."""
+        """Return the sum over the rows after each cutoff, ``(draws, cutoffs)``."""
         totals = [np.bincount(self.passed, own, self.cutoffs + 1) for own in by_row]
         return np.cumsum(np.array(totals)[:, :0:-1], axis=1)[:, ::-1]
 
@@ -37,7 +37,9 @@ def _run(
 
 
 class Gains:
-    """For the rows of a filter, whose series are its families. Results are in the user's order.
+    """Runs the kernels that read a filter's gains.
+
+    Its series are the families, and results are in the user's order.
 
     Each method takes one draw's system, and innovations ``(rows, columns)`` in the filter's order.
     """

@@ -21,7 +21,9 @@ _ROUNDING = 1e-26  # a variance below this share of y squared is none
 def mend(
     own: Conditioner, draws: Draws, readout: Readout, held: HeldOut, lost: np.ndarray
 ) -> HeldOut:
-    """``held``, put right at the ``lost`` rows, and at those without noise that have a twin."""
+    """Return ``held`` corrected at the ``lost`` rows, and at noise-free rows that have a plain
+    repeat.
+    """
     is_twin = draws.exact()
     if is_twin.any():
         classes = row_classes(*own.rows, draws.inputs.loadings)
@@ -30,13 +32,13 @@ def mend(
         pairs = zip([*own.moments(draws, readout), *np.zeros((2, 1))], held, strict=True)
         held = HeldOut(*(np.where(is_twin, known, found) for known, found in pairs))
     rows = np.flatnonzero(lost & ~is_twin.all(axis=0))
-    return _in_earnest(own, draws, readout, held, rows) if len(rows) else held
+    return _by_refitting(own, draws, readout, held, rows) if len(rows) else held
 
 
-def _in_earnest(
+def _by_refitting(
     own: Conditioner, draws: Draws, readout: Readout, held: HeldOut, rows: np.ndarray
 ) -> HeldOut:
-    """Each pass leaves out one of the rows from every family."""
+    """Condition these rows on the others by hiding them. Each pass hides one from every family."""
     every, fitted = np.arange(own.rows.size), Readout.fitted(own.process, draws)
     found = np.array([np.broadcast_to(values, (draws.size, len(every))) for values in held])
     target = draws.y - per_point(draws.inputs.offset)

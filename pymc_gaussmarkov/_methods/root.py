@@ -6,10 +6,21 @@ Normals and paths may have batch dims in front. A path is in the user's order.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
+
+from pymc_gaussmarkov._support.graphs import Values
+from pymc_gaussmarkov._support.kernel_op import Shape
+
+# To find a path's normals, it is read with this share of its own variance as noise. They are wrong
+# by about that share, and by rounding over it. Each further pass reads what is left.
+_NUGGET, _PASSES = 1e-9, 3
+
+NoisyLogp = Callable[[TensorVariable, TensorVariable], TensorVariable]  # of y and a noise variance
 
 
 class Coloured(NamedTuple):
@@ -23,29 +34,50 @@ class Coloured(NamedTuple):
     log_density: TensorVariable  # of the normals; −inf where the parameters are invalid
 
 
-class Guide(NamedTuple):
-    """Pseudo-observations, which add ``pull f − stiffness f² / 2`` to a path's log density."""
+class PseudoObservations(NamedTuple):
+    """Gaussian observations of a path, which add ``weighted_mean f − curvature f² / 2`` to its log
+    density.
+    """
 
-    stiffness: Any
-    pull: Any
+    curvature: Values
+    weighted_mean: Values
 
 
 class Root(ABC):
-    """Of the covariance of a path without noise or offset."""
+    """A square root of the covariance of a path without noise or offset: a map from normals to the
+    path.
+    """
 
-    count: Any  # of the normals: a number, or a tensor if the rows can change
+    count: TensorVariable | int  # of the normals: a number, or a tensor if the rows can change
+    summary_size = 0  # how many unknowns the pilot has to summarise for it
 
     @abstractmethod
     def colour(self, normals: TensorVariable) -> Coloured:
-        """To the prior. A normal that the path does not need is ignored."""
+        """Map normals to the path's prior. A normal that the path does not need is ignored."""
 
     @abstractmethod
-    def steer(self, normals: TensorVariable, guide: Guide) -> Coloured:
-        """To the path's law given the guide. Its density is exact whatever the guide is."""
+    def steer(self, normals: TensorVariable, pseudo: PseudoObservations) -> Coloured:
+        """Map normals to the path's law given the pseudo-observations.
+
+        Its density is exact whatever those are.
+        """
 
     @abstractmethod
-    def unsteer(self, white: TensorVariable, guide: Guide) -> TensorVariable:
-        """The normals that :meth:`steer` takes to where :meth:`colour` takes these."""
+    def unsteer(self, white: TensorVariable, pseudo: PseudoObservations) -> TensorVariable:
+        """Return the normals that :meth:`steer` takes to where :meth:`colour` takes these."""
+
+    def invert(
+        self, path: TensorVariable, shape: Shape, mean: TensorVariable, noisy_logp: NoisyLogp
+    ) -> TensorVariable:
+        """Return the smallest normals, of this shape, that :meth:`colour` maps to the path."""
+        normals, left, squares = pt.zeros(shape), path, ((path - mean) ** 2).mean()
+        nugget = pt.switch(squares > 0, _NUGGET * squares, 1.0)
+        for _ in range(_PASSES):
+            y, zeros = left.copy(), pt.zeros(shape).copy()
+            weights = -pt.grad(noisy_logp(y, nugget).sum(), y)
+            normals += pt.grad(None, zeros, known_grads={self.colour(zeros).y: weights})
+            left = mean + (path - self.colour(normals).y)
+        return normals
 
 
 def standard_log_density(normals: TensorVariable) -> TensorVariable:

@@ -9,12 +9,13 @@ import numpy as np
 
 from pymc_gaussmarkov._inputs.terms import ALL_GROUPS
 from pymc_gaussmarkov._methods.looped.arrangement import Arrangement
-from pymc_gaussmarkov._methods.regression.split import Split, find_sites, has_one_path
+from pymc_gaussmarkov._methods.regression.split import Split, find_knots, has_one_path
 from pymc_gaussmarkov._methods.sequential import has_innovations
 from pymc_gaussmarkov._processes.seasonal import MOST_STATES
+from pymc_gaussmarkov._support.graphs import Values
 from pymc_gaussmarkov._support.notices import warn
 from pymc_gaussmarkov._terms.spec import WITHOUT_VARIANCE, Spec
-from pymc_gaussmarkov._terms.terms import Traced
+from pymc_gaussmarkov._terms.terms import TermSum
 
 # A regression holds a dozen matrices of unknowns × unknowns, and work for all of one series.
 MOST_UNKNOWNS, _MOST_NUMBERS = 3_200, 200_000_000
@@ -23,15 +24,15 @@ _UNROLLED_ROW = (0, 15, 40, 90, 215)  # nanoseconds, by the number of states
 
 
 class TooLargeError(ValueError):
-    """For every route."""
+    """The model is too large for every route."""
 
 
-class Situation(NamedTuple):
-    """What the choice depends on, besides the process."""
+class DataFacts(NamedTuple):
+    """The facts about a variable's data that the choice of route depends on."""
 
     rows: int
     x: np.ndarray | None  # None if it is random
-    group: Any  # an array, or a tensor if it can change
+    group: Values  # an array, or a tensor if it can change
     known_group: np.ndarray | None
     obstacle: str | None = None  # why no term can be regressed
     noisy: bool = True  # every row has noise
@@ -45,48 +46,51 @@ class Route(NamedTuple):
     split: Split
     seconds: float  # for a gradient, or a helper's draw, roughly
     states: int  # of the filter
-    sites: int
+    knots: int
     unknowns: int
 
 
-def own_terms(process: Traced) -> list[int]:
+def own_terms(process: TermSum) -> list[int]:
     return [i for i, term in enumerate(process.terms) if term.levels is None]
 
 
-def needs_fixed_rows(process: Traced, split: Split) -> bool:
+def needs_fixed_rows(process: TermSum, split: Split) -> bool:
     terms = (process.terms[i] for i in split.regressed)
-    return not all(term.space.is_still and has_one_path(process, term) for term in terms)
+    return not all(term.space.is_static and has_one_path(process, term) for term in terms)
 
 
-def _splits(process: Traced, now: Situation) -> Iterator[Split]:
+def _splits(process: TermSum, facts: DataFacts) -> Iterator[Split]:
     def those(test: Any) -> set[int]:
         return {i for i, term in enumerate(process.terms) if test(term)}
 
-    still, shared = those(lambda t: t.space.is_still), those(lambda t: t.levels is not None)
+    static, shared = those(lambda t: t.space.is_static), those(lambda t: t.levels is not None)
     common = those(lambda t: has_one_path(process, t))
     choices = [set(), shared]
-    if now.noisy:  # otherwise a row needs the variance of all its own terms
+    if facts.noisy:  # otherwise a row needs the variance of all its group-specific terms
         by_all = those(lambda t: t.levels == ALL_GROUPS)
-        choices += [still & common, still & shared, by_all, still, still | shared]
-        if still and now.apart and not (shared or common):
-            yield Split(tuple(sorted(still)), apart=True)
+        choices += [static & common, static & shared, by_all, static, static | shared]
+        if static and facts.apart and not (shared or common):
+            yield Split(tuple(sorted(static)), apart=True)
     yield from dict.fromkeys(Split(tuple(sorted(choice))) for choice in choices)
 
 
-def _route(process: Traced, split: Split, now: Situation) -> Route:
-    """The times are fitted to one machine. They only have to rank the routes."""
-    own, n, group = process.without(split.regressed), now.rows, now.known_group
-    if group is not None and now.points is not None:
-        group = np.append(group, now.points)
+def _route(process: TermSum, split: Split, facts: DataFacts) -> Route:
+    """Estimate the cost of a split.
+
+    The times are fitted to one machine, and only have to rank the routes.
+    """
+    own, n, group = process.without(split.regressed), facts.rows, facts.known_group
+    if group is not None and facts.points is not None:
+        group = np.append(group, facts.points)
     d, family = own.size, group
     if own.is_shared:
-        fixed = now.points is not None or needs_fixed_rows(process, split)
-        arrangement = Arrangement(own, group if fixed else now.group)
+        fixed = facts.points is not None or needs_fixed_rows(process, split)
+        arrangement = Arrangement(own, group if fixed else facts.group)
         d, family = arrangement.size, None if group is None else arrangement.family[group]
     # Without noise the loops take the factored form.
-    time = n * (_UNROLLED_ROW[d] if own.unrolls else 300 + d**2 * (2.5 if now.noisy else 15 + d))
+    time = n * (_UNROLLED_ROW[d] if own.unrolls else 300 + d**2 * (2.5 if facts.noisy else 15 + d))
     time += n * sum(term.size**2 * (20 + term.size) for term in own.terms if term.stepping)
-    dense = sparse = sets = sites = 0
+    dense = sparse = sets = knots = 0
     for term in (process.terms[i] for i in split.regressed):
         if split.apart or has_one_path(process, term):
             dense += term.size
@@ -99,42 +103,42 @@ def _route(process: Traced, split: Split, now: Situation) -> Route:
     elif needs_fixed_rows(process, split):
         lengths = np.bincount(family[:n])  # type: ignore[index]
         reach = np.full(len(lengths), float(sparse if own.is_shared else sets))
-        for part in find_sites(process, split, now.x, now.known_group):  # type: ignore[arg-type]
+        for part in find_knots(process, split, facts.x, facts.known_group):  # type: ignore[arg-type]
             each = len(part.x) / len(np.unique(part.series))
             reach += np.minimum(lengths, len(part.x) if own.is_shared else each)
-            sites, sets = sites + len(part.x), sets + 1
+            knots, sets = knots + len(part.x), sets + 1
             for term in (process.terms[i] for i in part.members):
                 time += len(part.x) * each * term.copies * 2 * term.space.size**3
         time += lengths @ reach * 0.25 * d * (d + sets) + n * (8 * d**3 + 15 * sets**2)
         held = lengths.max() * d * (reach.max() / 8 + 5 * d + dense + 32)
         time = time if held <= _MOST_NUMBERS else np.inf
-    unknowns = dense + sparse + sites
-    if now.points is not None:  # a variance smooths every column
+    unknowns = dense + sparse + knots
+    if facts.points is not None:  # a variance smooths every column
         time += n * unknowns * (1 + 0.2 * (sets + dense + d**2))
-    if now.by_group and own.is_shared:
+    if facts.by_group and own.is_shared:
         time *= int(np.bincount(arrangement.family[np.unique(np.asarray(group))]).max())
-    return Route(split, 1e-9 * (time + 0.15 * unknowns**3), d, sites, unknowns)
+    return Route(split, 1e-9 * (time + 0.15 * unknowns**3), d, knots, unknowns)
 
 
-def choose_route(process: Traced, now: Situation) -> Route:
-    """It refuses a model that is too large for all of them."""
+def choose_route(process: TermSum, facts: DataFacts) -> Route:
+    """Return the cheapest route, raising if the model is too large for all of them."""
     if process.unrolls:
-        return _route(process, Split(), now)
-    return _choose(process, now, _route, lambda _: 1)
+        return _route(process, Split(), facts)
+    return _choose(process, facts, _route, lambda _: 1)
 
 
 def _choose(
-    process: Traced,
-    now: Situation,
-    priced: Callable[[Traced, Split, Situation], Route],
+    process: TermSum,
+    facts: DataFacts,
+    priced: Callable[[TermSum, Split, DataFacts], Route],
     handicap: Callable[[Route], float],
 ) -> Route:
-    obstacle, routes = now.obstacle, []
-    for split in _splits(process, now) if obstacle is None else [Split()]:
-        if needs_fixed_rows(process, split) and (now.x is None or now.known_group is None):
+    obstacle, routes = facts.obstacle, []
+    for split in _splits(process, facts) if obstacle is None else [Split()]:
+        if needs_fixed_rows(process, split) and (facts.x is None or facts.known_group is None):
             obstacle = "x or group is random"
-        elif process.is_shared or not (now.changeable and needs_fixed_rows(process, split)):
-            routes.append(priced(process, split, now))
+        elif process.is_shared or not (facts.changeable and needs_fixed_rows(process, split)):
+            routes.append(priced(process, split, facts))
     costs = {}
     for route in routes:
         if (
@@ -143,7 +147,7 @@ def _choose(
             and route.seconds < np.inf
         ):
             # One that follows pm.set_data under a compiled function is worth some time.
-            is_stiff = now.changeable and needs_fixed_rows(process, route.split)
+            is_stiff = facts.changeable and needs_fixed_rows(process, route.split)
             costs[route] = handicap(route) * (
                 4 * route.seconds + 0.001 if is_stiff else route.seconds
             )
@@ -152,8 +156,8 @@ def _choose(
     if obstacle is None:
         least = min(routes, key=lambda route: (route.states > MOST_STATES, route.unknowns))
         obstacle = (
-            f"the shared paths have {least.sites:,} distinct places, which make {least.unknowns:,} "
-            f"unknowns for {now.rows:,} rows (the limit is {MOST_UNKNOWNS:,}, or less for long "
+            f"the shared paths have {least.knots:,} distinct x, which make {least.unknowns:,} "
+            f"unknowns for {facts.rows:,} rows (the limit is {MOST_UNKNOWNS:,}, or less for long "
             "series)"
         )
     advice = "Round x to fewer distinct values"
@@ -167,45 +171,53 @@ def _choose(
     )
 
 
-def colouring_split(process: Traced, now: Situation) -> Split:
-    """For a non-centred path: all that groups have in common, so that it is worked out once."""
+def colouring_split(process: TermSum, facts: DataFacts) -> Split:
+    """Return the split for a non-centred path.
+
+    It takes all that groups share, so that this is worked out once.
+    """
     if has_innovations(process):
         return Split()
-    is_known = now.x is not None and now.known_group is not None
+    is_known = facts.x is not None and facts.known_group is not None
     return Split(
         tuple(
             i
             for i, term in enumerate(process.terms)
-            if (term.space.is_still and has_one_path(process, term))
+            if (term.space.is_static and has_one_path(process, term))
             or (is_known and term.levels is not None)
         )
     )
 
 
-def _steering_route(process: Traced, split: Split, now: Situation) -> Route:
-    route, own = _route(process, split, now), process.without(split.regressed)
-    d, shocks = route.states, sum(t.size for t in own.terms if not t.space.is_still)
+def _steering_route(process: TermSum, split: Split, facts: DataFacts) -> Route:
+    route, own = _route(process, split, facts), process.without(split.regressed)
+    d, shocks = route.states, sum(t.size for t in own.terms if not t.space.is_static)
     if len(split.regressed) == len(process.terms):
         time = 0.0
     elif has_innovations(own):
-        time = 2 * now.rows * _UNROLLED_ROW[d]
+        time = 2 * facts.rows * _UNROLLED_ROW[d]
     else:
-        time = now.rows * (300 + 100 * shocks + d**2 * (2 + 0.5 * shocks))
-        time = time if now.rows * d**2 <= _MOST_NUMBERS or not own.is_shared else np.inf
+        time = facts.rows * (300 + 100 * shocks + d**2 * (2 + 0.5 * shocks))
+        time = time if facts.rows * d**2 <= _MOST_NUMBERS or not own.is_shared else np.inf
     terms = [process.terms[i] for i in split.regressed]
-    normals = route.unknowns + route.sites * sum(t.size for t in terms if not t.space.is_still) / 2
+    normals = route.unknowns + route.knots * sum(t.size for t in terms if not t.space.is_static) / 2
     if terms:
-        columns = sum(term.size if term.space.is_still else 1 for term in terms)
-        time = 100_000 + 2 * time + 4 * now.rows * columns + normals**2 * (80 + 0.3 * normals)
+        columns = sum(term.size if term.space.is_static else 1 for term in terms)
+        time = 100_000 + 2 * time + 4 * facts.rows * columns + normals**2 * (80 + 0.3 * normals)
     return route._replace(seconds=1e-9 * time if route.seconds < np.inf else np.inf)
 
 
-def steering_route(process: Traced, now: Situation) -> Route:
-    """For a reparametrized path. One state is worth some time, for it follows every parameter."""
-    now = now._replace(noisy=True, apart=False)
+def steering_route(process: TermSum, facts: DataFacts) -> Route:
+    """Return the route for a reparametrized path.
+
+    One joint state is worth some time, since it follows every parameter.
+    """
+    facts = facts._replace(noisy=True, apart=False)
     if has_innovations(process):
-        return _steering_route(process, Split(), now)
-    return _choose(process, now, _steering_route, lambda route: 1.5 if route.split.regressed else 1)
+        return _steering_route(process, Split(), facts)
+    return _choose(
+        process, facts, _steering_route, lambda route: 1.5 if route.split.regressed else 1
+    )
 
 
 def _cheapest(costs: dict[Route, float]) -> Route:
@@ -216,30 +228,31 @@ def _cheapest(costs: dict[Route, float]) -> Route:
 _SLOW_SECONDS = 0.25
 
 
-def _advice(spec: Spec, now: Situation, route: Route) -> str:
+def _advice(spec: Spec, facts: DataFacts, route: Route) -> str:
     process, joint = spec.process, spec.process.without(route.split.regressed).is_shared
     if spec.correlated:
         return "noise_cov is dense; write the errors as a term of the process, such as Matern12"
-    if joint and now.obstacle is not None:
-        return f"all linked groups are in one state, because {now.obstacle}; change that"
-    if route.sites > 100 or joint:
-        places = f"{route.sites:,} distinct places" if route.sites else "many distinct places"
-        return f"the shared paths have {places}; round x to fewer values, or share fewer terms"
-    if not now.noisy and not process.unrolls:
+    if joint and facts.obstacle is not None:
+        return f"all linked groups are in one state, because {facts.obstacle}; change that"
+    if route.knots > 100 or joint:
+        knots = f"{route.knots:,} distinct x" if route.knots else "many distinct x"
+        return f"the shared paths have {knots}; round x to fewer values, or share fewer terms"
+    if not facts.noisy and not process.unrolls:
         return f"{route.states} states without noise cost their cube; take fewer, or allow noise"
     if route.states > 8:
         return f"the filter has {route.states} states; take fewer harmonics, or let fewer drift"
     if route.unknowns > 100:
         return f"there are {route.unknowns:,} coefficients; take fewer"
     return (
-        f"there are {now.rows:,} rows; average those that are close, with noise_var= for each mean"
+        f"there are {facts.rows:,} rows; average those that are close, "
+        "with noise_var= for each mean"
     )
 
 
-def warn_if_slow(spec: Spec, now: Situation, route: Route) -> None:
-    seconds = route.seconds + 2e-10 * now.rows**3 * spec.correlated
+def warn_if_slow(spec: Spec, facts: DataFacts, route: Route) -> None:
+    seconds = route.seconds + 2e-10 * facts.rows**3 * spec.correlated
     if seconds > _SLOW_SECONDS:
         warn(
             f"this variable will be slow to sample, at about {float(f'{seconds:.1g}'):g} s for a "
-            f"gradient: {_advice(spec, now, route)}"
+            f"gradient: {_advice(spec, facts, route)}"
         )

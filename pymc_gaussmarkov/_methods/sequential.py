@@ -11,22 +11,25 @@ from pymc_gaussmarkov._methods.root import Root
 from pymc_gaussmarkov._methods.unrolled.conditioning import Unrolled
 from pymc_gaussmarkov._methods.unrolled.latent import InnovationRoot
 from pymc_gaussmarkov._methods.unrolled.logp import UnrolledFilter
-from pymc_gaussmarkov._terms.terms import Traced
+from pymc_gaussmarkov._terms.terms import TermSum
 from pymc_gaussmarkov._terms.values import Inputs
 
 
-def sequential_filter(process: Traced, inputs: Inputs) -> Sequential:
+def sequential_filter(process: TermSum, inputs: Inputs) -> Sequential:
     return (UnrolledFilter if process.unrolls else LoopedFilter)(process, inputs)
 
 
-def whitener(process: Traced, *, plain: bool = True) -> type[Whitener]:
+def whitener(process: TermSum, *, plain: bool = True) -> type[Whitener]:
     return Unrolled if process.unrolls and plain else Looped
 
 
-def has_innovations(process: Traced) -> bool:
-    """Whether they are its root. Those of terms that stand still are hopelessly conditioned."""
-    return process.unrolls and not all(term.space.is_still for term in process.terms)
+def has_innovations(process: TermSum) -> bool:
+    """Return whether the innovations serve as the process's root.
+
+    Those of static terms are hopelessly conditioned.
+    """
+    return process.unrolls and not all(term.space.is_static for term in process.terms)
 
 
-def sequential_root(process: Traced, inputs: Inputs) -> Root:
+def sequential_root(process: TermSum, inputs: Inputs) -> Root:
     return (InnovationRoot if has_innovations(process) else ShockRoot)(process, inputs)

@@ -1,4 +1,4 @@
-"""``backtest``."""
+"""``backtest``, which forecasts the data from cutoffs within them."""
 
 from __future__ import annotations
 
@@ -33,7 +33,9 @@ _FEWEST_DRAWS = 30  # PSIS fits a tail to a fifth of them
 
 
 class Forecasts(Predictor):
-    """Side by side: each forecast's error, its variance, and each cutoff's later log density."""
+    """Computes each forecast's error, its variance, and each cutoff's later log density, side by
+    side.
+    """
 
     outputs = 1
 
@@ -118,14 +120,18 @@ def backtest(
 
 
 def _weights(later: np.ndarray, *, is_fixed: bool) -> tuple[np.ndarray, float]:
-    """Their logarithms, and Pareto's k: infinite if there are too few draws to tell."""
+    """Return the draws' log weights at a cutoff, and Pareto's k, which is infinite if there are too
+    few draws to tell.
+    """
     raw = -later - logsumexp(-later)
     if is_fixed or (len(later) > 1 and np.ptp(later) == 0):
         return raw, np.nan
     return (raw, np.inf) if len(np.unique(later)) < _FEWEST_DRAWS else smoothed_weights(raw)
 
 
-def _mix(y: Any, errors: Any, variances: Any, log_weights: np.ndarray, prob: float) -> np.ndarray:
+def _mix(
+    y: np.ndarray, errors: np.ndarray, variances: np.ndarray, log_weights: np.ndarray, prob: float
+) -> np.ndarray:
     levels = np.array([(1 - prob) / 2])
     summary = summarise_mixtures(
         [y - errors, variances], np.exp(log_weights), levels, ndtri(levels)
@@ -156,7 +162,7 @@ def _coordinates(fitted: Fitted, query: Query, rows: np.ndarray, starts: Points)
     # Rounding would part leads that are the same.
     lead = np.round(lead, 9 - int(np.log10(lead.max())))
     coords = {"cutoff": coordinate(DIM, starts), "lead": xr.Variable(DIM, lead)}
-    for name, own in query.places.coords.items():
+    for name, own in query.targets.coords.items():
         name = _group_name(name) if fitted.panel and name == fitted.panel.dim else name
         if name == "x" or name not in _NAMES:
             coords[name] = xr.Variable(DIM, own.values[rows], own.attrs)

@@ -19,7 +19,10 @@ _VERSIONS = {name: version(name) for name in ("arviz", "pymc")}
 
 
 def labelled(dim: str, labels: Any) -> xr.Variable:
-    """Numbers, datetime64 (in UTC, if the dates had a zone), timedelta64, or else strings."""
+    """Return labels as a coordinate of numbers, datetime64, timedelta64, or else strings.
+
+    Dates with a zone are in UTC.
+    """
     index = pd.Index(labels, tupleize_cols=False)
     gaps = np.asarray(index.isna())
     if not gaps.all() and index[~gaps].inferred_type in _TIMES:
@@ -40,7 +43,7 @@ def coordinate(dim: str, points: Points, gaps: np.ndarray | None = None) -> xr.V
 
 
 def attributes() -> dict[str, str]:
-    """Those that ArviZ gives to every group."""
+    """Return the attributes that ArviZ gives to every group."""
     return {
         "created_at": dt.datetime.now(dt.UTC).isoformat(),
         "arviz_version": _VERSIONS["arviz"],

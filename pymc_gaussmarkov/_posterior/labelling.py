@@ -10,27 +10,28 @@ import pandas as pd
 import xarray as xr
 
 from pymc_gaussmarkov._inputs.points import AWARE, NAIVE
-from pymc_gaussmarkov._posterior.choose.points import Places
+from pymc_gaussmarkov._posterior.choose.points import Targets
 from pymc_gaussmarkov._posterior.coordinates import attributes
 from pymc_gaussmarkov._posterior.read.fitted import Fitted
 from pymc_gaussmarkov._support.compat import set_group
 
 
 def as_dataset(
-    fitted: Fitted, places: Places, variables: Mapping[str, Any], *, per_draw: bool = True
+    fitted: Fitted, targets: Targets, variables: Mapping[str, Any], *, per_draw: bool = True
 ) -> xr.Dataset:
-    """From arrays whose last axis is the flattened points."""
+    """Return a labelled dataset, from arrays whose last axis is the flattened points."""
     trace = fitted.trace
     sizes = dict(zip(trace.dims, trace.shape, strict=True)) if per_draw else {}
-    sizes |= places.sizes
+    sizes |= targets.sizes
     data = {name: (tuple(sizes), v.reshape(tuple(sizes.values()))) for name, v in variables.items()}
-    coords = {name: c for name, c in places.coords.items() if name not in variables}
+    coords = {name: c for name, c in targets.coords.items() if name not in variables}
     result = xr.Dataset(data, coords, attributes())
     return result.assign_coords(trace.coords) if per_draw else result
 
 
 def x_for_arviz(fitted: Fitted, replicates: xr.Dataset, existing: xr.Dataset | None) -> xr.Dataset:
-    """A ``constant_data`` group that starts with x, which is where ``az.plot_lm`` looks for it.
+    """Return a ``constant_data`` group that starts with x, which is where ``az.plot_lm`` looks for
+    it.
 
     That function takes numbers only, so dates become years with a fraction.
     """
@@ -74,10 +75,10 @@ def check_room(fitted: Fitted, group: str, names: Iterable[str], overwrite: bool
         )
 
 
-def as_in_trace(fitted: Fitted, places: Places, dataset: xr.Dataset) -> xr.Dataset:
-    """For the variable's own rows: label them as the trace does, so that ArviZ lines them up."""
-    (dim,) = places.sizes
-    dataset = dataset.drop_vars((set(places.coords) & set(dataset.coords)) - {dim})
+def as_in_trace(fitted: Fitted, targets: Targets, dataset: xr.Dataset) -> xr.Dataset:
+    """Label a result for the variable's own rows as the trace does, so that ArviZ lines them up."""
+    (dim,) = targets.sizes
+    dataset = dataset.drop_vars((set(targets.coords) & set(dataset.coords)) - {dim})
     for group in ("observed_data", "posterior"):
         recorded = fitted.trace.recorded(group, fitted.name)
         if recorded is not None:
@@ -90,7 +91,10 @@ def as_in_trace(fitted: Fitted, places: Places, dataset: xr.Dataset) -> xr.Datas
 
 
 def extend(idata: Any, fitted: Fitted, group: str, dataset: xr.Dataset) -> None:
-    """The group keeps its other variables, which must agree with the new ones on shared dims."""
+    """Add a dataset to a group of the trace.
+
+    The group keeps its other variables, which must agree with the new ones on shared dims.
+    """
     existing = fitted.trace.groups.get(group)
     if existing is not None:
         kept = existing.drop_vars(dataset.data_vars, errors="ignore")

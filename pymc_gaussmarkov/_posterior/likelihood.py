@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_gaussmarkov._posterior.choose.points import Places
+from pymc_gaussmarkov._posterior.choose.points import Targets
 from pymc_gaussmarkov._posterior.choose.query import ask
 from pymc_gaussmarkov._posterior.condition.blocks import over_all_draws
 from pymc_gaussmarkov._posterior.condition.draws import draw_reader
@@ -72,14 +72,14 @@ def compute_log_likelihood(
             "the model's observed variables, or extend_inferencedata=False for its own densities"
         )
     query = ask(fitted, given="past" if by_group else given)
-    (reader, arrays), places = draw_reader(query), query.places
+    (reader, arrays), targets = draw_reader(query), query.targets
     seen = np.arange(fitted.rows.size) if observed is None else np.flatnonzero(~np.isnan(observed))
     predictor: Predictor
     if panel is not None and by_group:
         seen = np.unique(fitted.rows.group[seen])
         predictor = GroupDensities(query, reader, seen)
         coords = {panel.dim: labelled(panel.dim, panel.labels)}
-        places = Places(fitted.rows, {panel.dim: len(panel.labels)}, coords, own=False)
+        targets = Targets(fitted.rows, {panel.dim: len(panel.labels)}, coords, own=False)
     else:
         predictor = RowDensities(query.only(seen), reader)
     (values,) = over_all_draws(
@@ -92,12 +92,12 @@ def compute_log_likelihood(
     )
 
     # Label all the rows or groups, and keep the labels of the seen ones.
-    (length,) = places.sizes.values()
+    (length,) = targets.sizes.values()
     dataset = as_dataset(
-        fitted, places, {name: np.broadcast_to(0.0, (*fitted.trace.shape, length))}
+        fitted, targets, {name: np.broadcast_to(0.0, (*fitted.trace.shape, length))}
     )
-    if extend_inferencedata and places.own:
-        dataset = as_in_trace(fitted, places, dataset)
+    if extend_inferencedata and targets.own:
+        dataset = as_in_trace(fitted, targets, dataset)
     dim = dataset[name].dims[-1]
     dataset = dataset.isel({dim: seen}).copy(data={name: values})
     if not extend_inferencedata:

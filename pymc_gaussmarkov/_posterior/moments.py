@@ -93,7 +93,7 @@ def conditional_moments(
         progressbar=progressbar,
         chunks=chunks,
     )
-    return as_dataset(fitted, query.places, {"f_mean": mean, "f_var": variance})
+    return as_dataset(fitted, query.targets, {"f_mean": mean, "f_var": variance})
 
 
 def conditional_summary(
@@ -170,6 +170,6 @@ def conditional_summary(
         "upper": banded.upper[0],
         **({"y_mean": banded.mean, "y_sd": banded.sd} if noisy else {}),
     }
-    return as_dataset(fitted, query.places, variables, per_draw=False).assign_attrs(
+    return as_dataset(fitted, query.targets, variables, per_draw=False).assign_attrs(
         prob=float(prob)
     )

@@ -1,4 +1,4 @@
-"""``residuals``."""
+"""``residuals``, which compares each row with its prediction from other rows."""
 
 from __future__ import annotations
 
@@ -59,8 +59,8 @@ def residuals(
     Dataset
         ``one_step`` is the row's error given the past, over its standard deviation. ``outlier`` is
         z(s), where s marks the row. ``step`` is z(s), where s marks the row and the later rows of
-        its group: the evidence of a jump in level. They are NaN where y is missing, or where it has
-        no noise and other rows fix it.
+        its group: the evidence of a jump in level. They are NaN where y is missing, or where a row
+        without noise only repeats what is known: another row, or the process's start.
     """
     fitted = read_fitted(idata, model, var_name)
     fitted.require_observed("residuals")
@@ -75,15 +75,15 @@ def residuals(
         chunks=chunks,
         way_out="pass chunks= for a lazy result, or thin the trace",
     )
-    return as_dataset(fitted, query.places, dict(zip(NAMES, found, strict=True)))
+    return as_dataset(fitted, query.targets, dict(zip(NAMES, found, strict=True)))
 
 
 def mean_residuals(fitted: Fitted, most: int | None, progressbar: bool) -> np.ndarray:
-    """``(3, rows)``: their means over at ``most`` so many draws."""
+    """Return the three residuals' means over at ``most`` so many draws, ``(3, rows)``."""
     query, draws = ask(fitted, given="past"), fitted.trace.size
     reader, arrays = draw_reader(query)
     count = min(most or draws, draws) if arrays else 1
-    predictor, flat = Residuals(query, reader), fitted.trace.spread(arrays, count)
+    predictor, flat = Residuals(query, reader), fitted.trace.thinned(arrays, count)
     total = np.zeros((len(NAMES), query.size))
     step = max(8, _HELD_NUMBERS // total.size)
     with Progress("Computing ...", count * query.size, progressbar) as bar:

@@ -1,4 +1,4 @@
-"""``sample_conditional``."""
+"""``sample_conditional``, which draws paths given the data."""
 
 from __future__ import annotations
 
@@ -94,11 +94,11 @@ def sample_conditional(
         random_seed=random_seed,
         always_crossed=True,  # so that one seed gives components that add up
     )
-    name, places, latent = fitted.name, query.places, f"{fitted.name}_latent"
+    name, targets, latent = fitted.name, query.targets, f"{fitted.name}_latent"
     noisy = query.observation is not None
     names = (latent, name) if noisy else (latent,)
-    destination = "posterior_predictive" if places.own else "predictions"
-    if noisy and name in places.sizes:
+    destination = "posterior_predictive" if targets.own else "predictions"
+    if noisy and name in targets.sizes:
         raise ValueError(
             f"the variable and the points' dim are both called {name!r}; pass x as a DataArray "
             "with a dim of its own"
@@ -114,15 +114,15 @@ def sample_conditional(
         progressbar=progressbar,
         chunks=chunks,
     )
-    dataset = as_dataset(fitted, places, dict(zip(names, draws, strict=True)))
-    if len(places.sizes) > 1 and query.is_common:
-        group_dim, _ = places.sizes
+    dataset = as_dataset(fitted, targets, dict(zip(names, draws, strict=True)))
+    if len(targets.sizes) > 1 and query.is_common:
+        group_dim, _ = targets.sizes
         dataset[latent] = dataset[latent].isel({group_dim: 0}, drop=True)
         dataset = dataset if noisy else dataset.drop_dims(group_dim)
 
-    is_replicate = places.own and noisy and fitted.observed is not None
+    is_replicate = targets.own and noisy and fitted.observed is not None
     if extend_inferencedata:
-        dataset = as_in_trace(fitted, places, dataset) if places.own else dataset
+        dataset = as_in_trace(fitted, targets, dataset) if targets.own else dataset
         constants = fitted.trace.groups.get("constant_data")
         constants = x_for_arviz(fitted, dataset, constants) if is_replicate else None
         extend(idata, fitted, destination, dataset)
@@ -130,9 +130,9 @@ def sample_conditional(
             set_group(idata, "constant_data", constants)
         return idata
     groups: dict[str, xr.Dataset] = {destination: dataset}
-    if places.own and fitted.observed is not None:
+    if targets.own and fitted.observed is not None:
         observed = {name: fitted.observed.copy()}
-        groups["observed_data"] = as_dataset(fitted, places, observed, per_draw=False)
+        groups["observed_data"] = as_dataset(fitted, targets, observed, per_draw=False)
     if is_replicate:
         groups["constant_data"] = x_for_arviz(fitted, dataset, None)
     return new_trace(groups)

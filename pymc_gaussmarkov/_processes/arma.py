@@ -1,4 +1,4 @@
-"""The ARMA process. ``discrete/gaps.py`` has its state."""
+"""The ARMA process. ``_kernels/gaps.py`` describes its state."""
 
 from __future__ import annotations
 
@@ -10,7 +10,14 @@ from pytensor.graph import Constant, Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._inputs.arrays import to_tensor
-from pymc_gaussmarkov._processes.base import NON_NEGATIVE, Factored, Parameter, Process
+from pymc_gaussmarkov._processes.base import (
+    NON_NEGATIVE,
+    Element,
+    Factored,
+    Parameter,
+    Process,
+    Square,
+)
 from pymc_gaussmarkov._processes.discrete import Discrete, Stepping, fixed_step
 from pymc_gaussmarkov._support.compat import arange
 from pymc_gaussmarkov._support.graphs import current_shape
@@ -56,7 +63,7 @@ class ARMA(Process):
             raise ValueError(f"step of ARMA is {value}; pass one fixed number above zero")
         return tensor
 
-    def _mean(self, x: TensorVariable) -> Any:
+    def _mean(self, x: TensorVariable) -> Element:
         return self.mu
 
     @property
@@ -69,8 +76,8 @@ class ARMA(Process):
         stepping = Stepping(float(self.step.data), size, True, self.ar.ndim + self.ma.ndim > 2)
         return Discrete(stepping, *(pt.atleast_2d(lags)[:, None] for lags in (self.ar, self.ma)))
 
-    def _move(self, gap: float) -> tuple[Any, Any]:
-        """A and Q, as lists of rows. A gap of NaN gives the start."""
+    def _move(self, gap: float) -> tuple[Square, Square]:
+        """Return A and Q over a gap, as lists of rows. A gap of NaN gives the start."""
         stepping, ar, ma, _ = self._discrete()
         zeros, d = pt.zeros(pt.maximum(ar.shape[0], ma.shape[0]), "float64"), stepping.size
         table = stepping.table(ar, ma, zeros - gap, zeros, arange(zeros.size))[0]
@@ -80,15 +87,15 @@ class ARMA(Process):
         G = [[next(entries) if j >= i else 0.0 for j in range(d)] for i in range(d)]
         return A, Factored(G, [self.sigma**2 * weight for weight in entries])
 
-    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Any, Any]:
+    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Square, Square]:
         return self._move(self.step)
 
-    def state_cov(self, x: TensorVariable) -> Any:
+    def state_cov(self, x: TensorVariable) -> Square:
         return self._move(np.nan)[1]
 
 
 def _read_lags(value: Any, argument: str) -> TensorVariable:
-    """A vector or a matrix, whose number of lags is static."""
+    """Return coefficients as a vector or a groups × lags matrix, with a fixed number of lags."""
     if isinstance(value, list | tuple) and any(isinstance(entry, Variable) for entry in value):
         lags = [to_tensor(entry, argument) for entry in value]
         tensor = pt.stack(pt.broadcast_arrays(*lags), axis=-1)

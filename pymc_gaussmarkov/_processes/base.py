@@ -25,18 +25,25 @@ from pymc_gaussmarkov._support.graphs import current_value, is_zero, rewritten
 
 # A number, an array with one entry per group, or a PyTensor expression; a tensor once stored.
 Parameter: TypeAlias = Any
-Matrix: TypeAlias = Sequence[Sequence[Any]]
+Element: TypeAlias = TensorVariable | float  # an elementwise expression in x and the parameters
+Matrix: TypeAlias = Sequence[Sequence[Element]]
 
 
 class Factored(NamedTuple):
     """The covariance G diag(w) Gᵀ, for when adding it up would lose its smaller parts."""
 
     columns: Matrix
-    weights: Sequence[Any]
+    weights: Sequence[Element]
+
+
+Square: TypeAlias = Matrix | Factored | Element  # a state's A or Q; a scalar state needs no lists
 
 
 class Rule(NamedTuple):
-    """``holds`` works on arrays and on tensors."""
+    """A condition on a parameter, with the words of its error.
+
+    ``holds`` works on arrays and on tensors.
+    """
 
     holds: Callable[[Any], Any]
     fault: str
@@ -52,7 +59,9 @@ _MEANS = ("mu", "mu0", "mu1", "slope", "slope0")
 
 
 class Dated(NamedTuple):
-    """``x0`` or ``x1`` as dates, which have no number until a variable fixes the origin."""
+    """An ``x0`` or ``x1`` that was given as dates, which have no number until a variable fixes the
+    origin.
+    """
 
     points: Points
     scalar: bool
@@ -125,7 +134,7 @@ class Process:
             refuse_rows(~holds(known), known, argument, fault, fix)
         return tensor
 
-    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Any, Any]:
+    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Square, Square]:
         """One step of the state, for ``x <= x_next``: state(x_next) = A state(x) + N(0, Q).
 
         Returns
@@ -137,12 +146,12 @@ class Process:
         """
         raise NotImplementedError(f"{type(self).__name__} must define transition(x, x_next)")
 
-    def state_cov(self, x: TensorVariable) -> Any:
-        """The covariance of the state at ``x``, in the form of ``Q``."""
+    def state_cov(self, x: TensorVariable) -> Square:
+        """Return the covariance of the state at ``x``, in the form of ``Q``."""
         raise NotImplementedError(f"{type(self).__name__} must define state_cov(x)")
 
     def mean(self, x: Any) -> TensorVariable:
-        """The prior mean m(x), at numbers ``x``."""
+        """Return the prior mean m(x), at numbers ``x``."""
         x = to_tensor(x, "x")
         if x.ndim == 0:
             self._require_domain(x, "x")
@@ -151,16 +160,16 @@ class Process:
         return self._on_numbers()._mean(x) + pt.zeros_like(x)
 
     def cov(self, x: Any, x2: Any = None) -> TensorVariable:
-        """The dense prior covariance C(x, x2), at numbers. ``x2`` defaults to ``x``."""
+        """Return the dense prior covariance C(x, x2), at numbers. ``x2`` defaults to ``x``."""
         a = self._single_series(to_tensor(x, "x"), "x")
         b = a if x2 is None else self._single_series(to_tensor(x2, "x2"), "x2")
         low, high = pt.minimum(a[:, None], b), pt.maximum(a[:, None], b)
         return sum((term._cov(low, high) for term in self._on_numbers()._terms), pt.zeros_like(low))
 
-    def _mean(self, x: TensorVariable) -> Any:
+    def _mean(self, x: TensorVariable) -> Element:
         return pt.constant(0.0, dtype="float64")
 
-    def _cov(self, low: TensorVariable, high: TensorVariable) -> Any:
+    def _cov(self, low: TensorVariable, high: TensorVariable) -> Element:
         forward, start = self._first_row(low, high), self.state_cov(low)
         if isinstance(start, Factored):
             with_f = [
@@ -171,8 +180,8 @@ class Process:
             with_f = [row[0] for row in as_matrix(start)]
         return sum(a * c for a, c in zip(forward, with_f, strict=True))
 
-    def _first_row(self, low: TensorVariable, high: TensorVariable) -> Sequence[Any]:
-        """Of A."""
+    def _first_row(self, low: TensorVariable, high: TensorVariable) -> Sequence[Element]:
+        """Return the first row of A, for the step from ``low`` to ``high``."""
         if (own := self._discrete()) is None:
             return as_matrix(self.transition(low, high)[0])[0]
         table = own.stepping.table(own.a, own.b, low.ravel(), high.ravel(), np.zeros(0, np.int64))
@@ -183,7 +192,7 @@ class Process:
         return row
 
     def _discrete(self) -> Discrete | None:
-        """How it moves, if it is in discrete time."""
+        """Return the process's single step if it is in discrete time, and otherwise None."""
 
         def transition(x: TensorVariable, x_next: TensorVariable) -> list[Matrix]:
             A, Q = map(as_matrix, self.transition(x, x_next))
@@ -197,7 +206,7 @@ class Process:
 
     @property
     def _per_group(self) -> dict[str, Any]:
-        """The parameters as scalars, or as vectors with an entry for each group."""
+        """Return the parameters as scalars, or as vectors with an entry for each group."""
         return self._parameters
 
     def _single_series(self, x: TensorVariable, argument: str) -> TensorVariable:
@@ -230,16 +239,16 @@ class Process:
 
     @property
     def _leaves(self) -> tuple[Process, ...]:
-        """The processes that are added and multiplied to make this one."""
+        """Return the processes that are added and multiplied to make this one."""
         return (self,)
 
     def _blocks(self) -> list[Factors]:
-        """What the state of this term is made of, once it is on an axis."""
+        """Return the blocks that the state of this term is made of, once it is on an axis."""
         return [(Factor(self),)]
 
     @property
     def _label(self) -> str:
-        """What errors call it."""
+        """Return the name that errors call the process by."""
         return type(self).__name__
 
     @property
@@ -247,7 +256,9 @@ class Process:
         return not type(self).__module__.startswith("pymc_gaussmarkov.")
 
     def _has_mean(self) -> bool:
-        """Whether the mean may differ from zero, as far as can be told before there are rows."""
+        """Return whether the mean may differ from zero, as far as can be told before there are
+        rows.
+        """
         if self._is_user_defined:
             if any(isinstance(value, Dated) for value in self._parameters.values()):
                 return False
@@ -264,11 +275,11 @@ class Process:
 
     @property
     def _starts_at_origin(self) -> bool:
-        """Whether ``x0=None`` means the origin, and not that there is no start."""
+        """Return whether ``x0=None`` means the origin, and not that there is no start."""
         return False
 
     def _on_axis(self, axis: Axis) -> Process:
-        """A copy whose ``x0`` and ``x1`` are numbers on ``axis``."""
+        """Return a copy whose ``x0`` and ``x1`` are numbers on ``axis``."""
         placed = copy.copy(self)
         for name in (START, END):
             value, argument = getattr(self, name, None), f"{name} of {type(self).__name__}"
@@ -300,7 +311,7 @@ class Process:
         return Sum(self._terms + other._terms)
 
     def __radd__(self, other: int) -> Process:
-        """``sum(processes)`` starts from 0."""
+        """Allow ``sum(processes)``, which starts from 0."""
         return self if isinstance(other, int) and other == 0 else self + other  # type: ignore[operator]
 
     def __mul__(self, other: Process) -> Process:
@@ -323,7 +334,7 @@ class Process:
 
 
 class Sum(Process):
-    """Independent processes, added."""
+    """A sum of independent processes."""
 
     def __init__(self, terms: tuple[Process, ...]) -> None:
         vars(self)["_addends"] = terms
@@ -332,7 +343,7 @@ class Sum(Process):
     def _terms(self) -> tuple[Process, ...]:
         return vars(self)["_addends"]
 
-    def _mean(self, x: TensorVariable) -> Any:
+    def _mean(self, x: TensorVariable) -> Element:
         return sum(term.mean(x) for term in self._terms)
 
     @property
@@ -370,7 +381,7 @@ class Product(Process):
         choices = itertools.product(*(factor._blocks() for factor in self._leaves))
         return [tuple(itertools.chain(*choice)) for choice in choices]
 
-    def _cov(self, low: TensorVariable, high: TensorVariable) -> Any:
+    def _cov(self, low: TensorVariable, high: TensorVariable) -> Element:
         return math.prod(factor._cov(low, high) for factor in self._leaves)
 
     def _on_axis(self, axis: Axis) -> Process:
@@ -410,8 +421,8 @@ def show(value: Any) -> str:
     return value.name or "<expression>"
 
 
-def polynomial(z: Any, coefficients: Sequence[Any]) -> Any:
-    """Σ coefficients[k] z^k, by Horner's rule."""
+def polynomial(z: Element, coefficients: Sequence[Element]) -> Element:
+    """Return Σ coefficients[k] z^k, by Horner's rule."""
     values = [float(value) if isinstance(value, Real) else value for value in coefficients]
     result: Any = values[-1]
     for value in reversed(values[:-1]):

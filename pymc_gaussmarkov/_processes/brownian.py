@@ -9,11 +9,19 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._inputs.axis import Axis
-from pymc_gaussmarkov._processes.base import NON_NEGATIVE, Factored, Parameter, Process, Rule
-from pymc_gaussmarkov._support.graphs import current_value, is_zero
+from pymc_gaussmarkov._processes.base import (
+    NON_NEGATIVE,
+    Element,
+    Factored,
+    Parameter,
+    Process,
+    Rule,
+    Square,
+)
+from pymc_gaussmarkov._support.graphs import Values, current_value, is_zero
 
 
-def _is_correlation(rho: Any) -> Any:
+def _is_correlation(rho: Values) -> Values:
     return abs(rho) <= 1
 
 
@@ -43,13 +51,13 @@ class BrownianMotion(Process):
     _rules: ClassVar = {"sigma": NON_NEGATIVE, "sigma0": NON_NEGATIVE}
     _starts_at_origin = True
 
-    def _mean(self, x: TensorVariable) -> Any:
+    def _mean(self, x: TensorVariable) -> Element:
         return self.mu0 + self.mu * (x - self.x0)
 
-    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Any, Any]:
+    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Square, Square]:
         return 1.0, self.sigma**2 * (x_next - x)
 
-    def state_cov(self, x: TensorVariable) -> Any:
+    def state_cov(self, x: TensorVariable) -> Square:
         return self.sigma0**2 + self.sigma**2 * (x - self._on_numbers().x0)  # type: ignore[attr-defined]
 
 
@@ -82,15 +90,15 @@ class IntegratedBrownianMotion(Process):
     _rules: ClassVar = dict.fromkeys(("sigma", "sigma0", "slope_sigma0"), NON_NEGATIVE)
     _starts_at_origin = True
 
-    def _mean(self, x: TensorVariable) -> Any:
+    def _mean(self, x: TensorVariable) -> Element:
         return self.mu0 + self.slope0 * (x - self.x0)
 
-    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Any, Any]:
+    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Square, Square]:
         h = x_next - x
         q = self.sigma**2 * h
         return [[1.0, h], [0.0, 1.0]], [[q * h**2 / 3, q * h / 2], [q * h / 2, q]]
 
-    def state_cov(self, x: TensorVariable) -> Any:
+    def state_cov(self, x: TensorVariable) -> Square:
         h = x - self._on_numbers().x0  # type: ignore[attr-defined]
         q = self.sigma**2 * h
         return Factored(
@@ -142,18 +150,21 @@ class BrownianBridge(Process):
 
     @property
     def _known_end(self) -> bool:
-        """Then f is Markov by itself. Otherwise the state is (f(x), f(x1))."""
+        """Return whether f(x1) is known.
+
+        If so f is Markov by itself, and otherwise the state is (f(x), f(x1)).
+        """
         return is_zero(self.sigma1)
 
-    def _shares(self, x: TensorVariable) -> tuple[Any, Any]:
+    def _shares(self, x: TensorVariable) -> tuple[Element, Element]:
         length = self.x1 - self.x0
         return (self.x1 - x) / length, (x - self.x0) / length
 
-    def _mean(self, x: TensorVariable) -> Any:
+    def _mean(self, x: TensorVariable) -> Element:
         of_start, of_end = self._shares(x)
         return of_start * self.mu0 + of_end * self.mu1
 
-    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Any, Any]:
+    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Square, Square]:
         h, moves = x_next - x, x_next > x
         remaining = pt.switch(moves, self.x1 - x, 1.0)
         kept = pt.switch(moves, (self.x1 - x_next) / remaining, 1.0)
@@ -162,7 +173,7 @@ class BrownianBridge(Process):
             return kept, q
         return [[kept, h / remaining], [0.0, 1.0]], Factored([[1.0], [0.0]], [q])
 
-    def state_cov(self, x: TensorVariable) -> Any:
+    def state_cov(self, x: TensorVariable) -> Square:
         of_start, of_end = self._shares(x)
         between = self.sigma**2 * (self.x1 - x) * of_end
         start = of_start * self.sigma0

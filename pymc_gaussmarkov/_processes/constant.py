@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._processes.base import NON_NEGATIVE, Parameter, Process
+from pymc_gaussmarkov._processes.base import NON_NEGATIVE, Element, Parameter, Process, Square
 
 
 class Constant(Process):
@@ -27,11 +27,11 @@ class Constant(Process):
 
     _rules: ClassVar = {"sigma": NON_NEGATIVE}
 
-    def _mean(self, x: TensorVariable) -> Any:
+    def _mean(self, x: TensorVariable) -> Element:
         return self.mu
 
-    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Any, Any]:
+    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Square, Square]:
         return 1.0, 0.0
 
-    def state_cov(self, x: TensorVariable) -> Any:
+    def state_cov(self, x: TensorVariable) -> Square:
         return self.sigma**2

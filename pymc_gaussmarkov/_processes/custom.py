@@ -8,7 +8,7 @@ from typing import Any
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._processes.base import Process
+from pymc_gaussmarkov._processes.base import Element, Process, Square
 
 
 class CustomProcess(Process):
@@ -42,14 +42,14 @@ class CustomProcess(Process):
 
     _is_user_defined = True
 
-    def _mean(self, x: TensorVariable) -> Any:
+    def _mean(self, x: TensorVariable) -> Element:
         return pt.cast(vars(self)["_functions"][0](x), "float64")
 
-    def _cov(self, low: TensorVariable, high: TensorVariable) -> Any:
+    def _cov(self, low: TensorVariable, high: TensorVariable) -> Element:
         return pt.cast(vars(self)["_functions"][1](low, high), "float64")
 
-    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Any, Any]:
-        """Lemma 2 for one neighbour, and its limit where V(x) = 0."""
+    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Square, Square]:
+        """Apply Lemma 2 for one neighbour, or its limit where V(x) = 0."""
         variance = self._cov(x, x)
         across = self._cov(x, x_next)
         following = self._cov(x_next, x_next)
@@ -61,7 +61,7 @@ class CustomProcess(Process):
         moves = x_next > x
         return pt.switch(moves, a, 1.0), pt.switch(moves, q, 0.0)
 
-    def state_cov(self, x: TensorVariable) -> Any:
+    def state_cov(self, x: TensorVariable) -> Square:
         return self._cov(x, x)
 
     def __repr__(self) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pytensor.scalar as ps
@@ -13,14 +13,17 @@ from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._kernels.compiling import ADJOINTS, ROWS
 from pymc_gaussmarkov._kernels.gaps import transitions
-from pymc_gaussmarkov._support.graphs import as_plain_tensor, current_value, substitute
+from pymc_gaussmarkov._support.graphs import Values, as_plain_tensor, current_value, substitute
 from pymc_gaussmarkov._support.kernel_op import AdjointOp, Shape
+
+if TYPE_CHECKING:
+    from jax import Array
 
 NO_SEED = np.zeros((0, 0))
 
 
 class Gaps(AdjointOp):
-    """Gives each row's transition over its gap, as a table with this many lines of ``entries``."""
+    """The Op that gives each row's transition over its gap, as a table with so many ``entries``."""
 
     __props__ = ("entries", "asked")
     kernel, differentiable = transitions, 2
@@ -42,7 +45,7 @@ class Gaps(AdjointOp):
         table, *_ = transitions.tangents(ways, [*arrays[:2], NO_SEED, *arrays[3:]])
         return [table, *transitions.tangents(ways, arrays)[1:]]
 
-    def traced(self, *arrays: Any) -> Any:
+    def traced(self, *arrays: Array) -> Array:
         raise NotImplementedError(
             "a process in discrete time, such as ARMA, has only a gradient and that one's "
             "derivatives; for a Hessian use jax.hessian"
@@ -50,7 +53,10 @@ class Gaps(AdjointOp):
 
 
 class Stepping(NamedTuple):
-    """The tensors a and b that go with it are those of ``gaps.transitions``."""
+    """How a term in discrete time moves.
+
+    The tensors a and b that go with it are those of ``gaps.transitions``.
+    """
 
     step: float
     size: int
@@ -62,8 +68,11 @@ class Stepping(NamedTuple):
         d = self.size
         return d * d + (d * (d + 3) // 2 if self.is_arma else d * d)
 
-    def table(self, a: Any, b: Any, x_previous: Any, x: Any, series: Any) -> Any:
-        """``(draws or 1, entries, rows)``, of tensors or arrays. It is NaN between the steps."""
+    def table(self, a: Values, b: Values, x_previous: Values, x: Values, series: Values) -> Values:
+        """Return the transitions, ``(draws or 1, entries, rows)``, from tensors or arrays.
+
+        They are NaN between the steps.
+        """
         series = series if self.by_group else np.zeros(0, np.int64)
         rest = np.array([self.step]), series, np.array([self.size, self.entries, self.is_arma])
         if isinstance(a, Variable):
@@ -101,7 +110,10 @@ def _stacked(rows: Sequence[Sequence[Any]]) -> TensorVariable:
 
 
 def from_single_step(transition: Callable[..., Any], step: float) -> Discrete | None:
-    """None if it cannot be one in discrete time: it changes with x, or nothing moves."""
+    """Return the process in discrete time that has this transition.
+
+    It is None if the transition changes with x, or nothing moves.
+    """
     x, x_next = pt.dscalars("x", "x_next")
     matrices, swaps = [_stacked(rows) for rows in transition(x, x_next)], {}
     for node in ancestors(matrices):

@@ -13,7 +13,14 @@ from pymc.gp import cov, mean
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._inputs.arrays import refuse_rows, to_tensor
-from pymc_gaussmarkov._processes.base import NON_NEGATIVE, Factored, Parameter, Process
+from pymc_gaussmarkov._processes.base import (
+    NON_NEGATIVE,
+    Element,
+    Factored,
+    Parameter,
+    Process,
+    Square,
+)
 from pymc_gaussmarkov._processes.matern import Matern12, Matern32, Matern52
 from pymc_gaussmarkov._processes.seasonal import Periodic, Seasonal
 from pymc_gaussmarkov._support.graphs import current_shape, current_value
@@ -29,7 +36,7 @@ _STATIONARY: dict[type, tuple[Any, float]] = {
 
 
 class Line(Process):
-    """mu + slope x, plus one normal level that is the same for all x."""
+    """The line mu + slope x, plus one normal level that is the same for all x."""
 
     variance: Parameter = 0.0
     mu: Parameter = 0.0
@@ -37,13 +44,13 @@ class Line(Process):
 
     _rules: ClassVar = {"variance": NON_NEGATIVE}
 
-    def _mean(self, x: TensorVariable) -> Any:
+    def _mean(self, x: TensorVariable) -> Element:
         return self.mu + self.slope * x
 
-    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Any, Any]:
+    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Square, Square]:
         return 1.0, 0.0
 
-    def state_cov(self, x: TensorVariable) -> Any:
+    def state_cov(self, x: TensorVariable) -> Square:
         return self.variance
 
 
@@ -55,10 +62,10 @@ class Ray(Process):
 
     _rules: ClassVar = {"variance": NON_NEGATIVE}
 
-    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Any, Any]:
+    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Square, Square]:
         return [[1.0, x_next - x], [0.0, 1.0]], Factored([[1.0], [0.0]], [0.0])
 
-    def state_cov(self, x: TensorVariable) -> Any:
+    def state_cov(self, x: TensorVariable) -> Square:
         return Factored([[x - self.c], [1.0]], [self.variance])
 
 
@@ -100,7 +107,7 @@ def from_gp(cov_func: Any, mean_func: Any = None, *, harmonics: int | None = Non
     return reduce(operator.add, terms)
 
 
-def _translate(kernel: Any, variance: Any, harmonics: int | None) -> Any:
+def _translate(kernel: Any, variance: Element, harmonics: int | None) -> Any:
     if type(kernel) is cov.Linear:
         return Ray(variance=variance, c=_scalar(kernel.c, "c"))
     eta = pt.sqrt(variance) if isinstance(variance, TensorVariable) else variance**0.5
@@ -128,7 +135,7 @@ def _scalar(value: Any, what: str) -> TensorVariable:
 
 
 def _scaled_kernels(function: Any) -> Iterator[tuple[TensorVariable, tuple[Any, ...]]]:
-    """The function as a sum of scale × a product of kernels, which may have none."""
+    """Yield the function's addends, each as a scale and a product of any number of kernels."""
     one = to_tensor(1.0, "scale")
     if not isinstance(function, cov.BaseCovariance):
         yield _scalar(function, "a factor of cov_func"), ()
@@ -161,7 +168,7 @@ def _scaled_kernels(function: Any) -> Iterator[tuple[TensorVariable, tuple[Any, 
 
 
 def _mean_parts(function: Any) -> tuple[list[Any], list[Any]]:
-    """The intercepts and the slopes that add up to the mean."""
+    """Return the intercepts and the slopes that add up to the mean."""
     if function is None or type(function) is mean.Zero:
         return [], []
     if type(function) is mean.Constant:

@@ -8,14 +8,22 @@ For small z its first term dominates, whereas P∞ − A P∞ Aᵀ would cancel.
 from __future__ import annotations
 
 from math import factorial, sqrt
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
 from numpy.polynomial import Polynomial
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._processes.base import NON_NEGATIVE, POSITIVE, Parameter, Process, polynomial
+from pymc_gaussmarkov._processes.base import (
+    NON_NEGATIVE,
+    POSITIVE,
+    Element,
+    Parameter,
+    Process,
+    Square,
+    polynomial,
+)
 
 _PARAMETERS = """
 
@@ -33,7 +41,7 @@ _PARAMETERS = """
 
 
 def _derivatives(p: Polynomial, count: int) -> list[Polynomial]:
-    """The polynomial factors of p(t) exp(-t) and its derivatives."""
+    """Return the polynomial factors of p(t) exp(-t) and its derivatives."""
     result = [p]
     for _ in range(count - 1):
         result.append(result[-1].deriv() - result[-1])
@@ -41,7 +49,7 @@ def _derivatives(p: Polynomial, count: int) -> list[Polynomial]:
 
 
 def _gamma_weights(size: int) -> np.ndarray:
-    """W with Q[i, j] = eta² Σ_k W[i, j, k] P(k + 1, 2z), where P is the regularised gamma."""
+    """Return W with Q[i, j] = eta² Σ_k W[i, j, k] P(k + 1, 2z), for the regularised gamma P."""
     response = _derivatives(Polynomial.basis(size - 1), size)
     weights = np.zeros((size, size, 2 * size - 1))
     for i, j in np.ndindex(size, size):
@@ -50,8 +58,11 @@ def _gamma_weights(size: int) -> np.ndarray:
     return weights / weights[0, 0].sum()
 
 
-def _incomplete_gammas(z: Any, count: int) -> list[Any]:
-    """P(1, 2z) to P(count, 2z). The last comes from its series and the others by adding to it."""
+def _incomplete_gammas(z: Element, count: int) -> list[Element]:
+    """Return P(1, 2z) to P(count, 2z).
+
+    The last comes from its series and the others by adding to it.
+    """
     lost = pt.expm1(-z)
     first = -lost * (lost + 2)
     if count == 1:
@@ -77,10 +88,10 @@ class _Matern(Process):
     _rules: ClassVar = {"eta": NON_NEGATIVE, "ls": POSITIVE}
     _size: ClassVar[int]
 
-    def _mean(self, x: TensorVariable) -> Any:
+    def _mean(self, x: TensorVariable) -> Element:
         return self.mu
 
-    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Any, Any]:
+    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Square, Square]:
         size = self._size
         z = (x_next - x) * (sqrt(2 * size - 1) / self.ls)
         if size > 1:
@@ -105,7 +116,7 @@ class _Matern(Process):
         ]
         return a, q
 
-    def state_cov(self, x: TensorVariable) -> Any:
+    def state_cov(self, x: TensorVariable) -> Square:
         unit = _gamma_weights(self._size).sum(axis=-1)
         return [[self.eta**2 * float(v) if abs(v) > 1e-12 else 0.0 for v in row] for row in unit]
 

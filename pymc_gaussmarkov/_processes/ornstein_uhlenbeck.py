@@ -11,10 +11,12 @@ from pytensor.tensor import TensorVariable
 from pymc_gaussmarkov._processes.base import (
     NON_NEGATIVE,
     POSITIVE,
+    Element,
     Factored,
     Parameter,
     Process,
     Rule,
+    Square,
     polynomial,
 )
 
@@ -65,13 +67,13 @@ class OrnsteinUhlenbeck(Process):
         theta = NON_NEGATIVE if self._starts_at_origin else POSITIVE
         return {"theta": theta, "sigma": NON_NEGATIVE, "sigma0": NON_NEGATIVE}
 
-    def _mean(self, x: TensorVariable) -> Any:
+    def _mean(self, x: TensorVariable) -> Element:
         if self.mu0 is None:
             return self.mu
         exponent = -self.theta * (x - self.x0)
         return self.mu0 * pt.exp(exponent) - self.mu * pt.expm1(exponent)
 
-    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Any, Any]:
+    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Square, Square]:
         h = x_next - x
         exponent = -self.theta * h
         lost = pt.expm1(exponent)
@@ -83,7 +85,7 @@ class OrnsteinUhlenbeck(Process):
         closed = lost * (lost + 2) * (-0.5 / pt.switch(self.theta > 0, self.theta, 1.0))
         return pt.exp(exponent), self.sigma**2 * pt.switch(small, series, closed)
 
-    def state_cov(self, x: TensorVariable) -> Any:
+    def state_cov(self, x: TensorVariable) -> Square:
         if self.mu0 is None:
             return self.sigma**2 / (2 * self.theta)
         a, q = self.transition(self._on_numbers().x0, x)  # type: ignore[attr-defined]
@@ -122,11 +124,11 @@ class IntegratedOrnsteinUhlenbeck(Process):
     _rules: ClassVar = {"theta": POSITIVE, "sigma": NON_NEGATIVE, "sigma0": NON_NEGATIVE}
     _starts_at_origin = True
 
-    def _mean(self, x: TensorVariable) -> Any:
+    def _mean(self, x: TensorVariable) -> Element:
         return self.mu0 + self.mu * (x - self.x0)
 
-    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Any, Any]:
-        """The noise is that of f given the slope's, and the slope's."""
+    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Any, Factored]:
+        """Return A and Q. Q is factored into the slope's shock, and f's own given that."""
         h = x_next - x
         z = self.theta * h
         decay, small = pt.exp(-z), z < 1
@@ -142,7 +144,7 @@ class IntegratedOrnsteinUhlenbeck(Process):
             weights=[variance * h**3 * third / (1 + decay), variance * reach * (1 + decay) / 2],
         )
 
-    def state_cov(self, x: TensorVariable) -> Any:
+    def state_cov(self, x: TensorVariable) -> Square:
         a, (g, w) = self.transition(self._on_numbers().x0, x)  # type: ignore[attr-defined]
         return Factored(
             columns=[[*g[0], a[0][1]], [*g[1], a[1][1]]],

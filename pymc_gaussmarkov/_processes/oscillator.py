@@ -9,14 +9,22 @@ Every branch of a ``switch`` gets an argument at which it is finite, or the grad
 from __future__ import annotations
 
 from math import factorial, pi
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Constant
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._processes.base import NON_NEGATIVE, POSITIVE, Parameter, Process, polynomial
+from pymc_gaussmarkov._processes.base import (
+    NON_NEGATIVE,
+    POSITIVE,
+    Element,
+    Parameter,
+    Process,
+    Square,
+    polynomial,
+)
 
 
 class DampedOscillator(Process):
@@ -44,10 +52,10 @@ class DampedOscillator(Process):
 
     _rules: ClassVar = {"eta": NON_NEGATIVE, "period": POSITIVE, "quality": POSITIVE}
 
-    def _mean(self, x: TensorVariable) -> Any:
+    def _mean(self, x: TensorVariable) -> Element:
         return self.mu
 
-    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Any, Any]:
+    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Square, Square]:
         z, zeta = (x_next - x) * (2 * pi / self.period), 0.5 / self.quality
         rings = isinstance(self.quality, Constant) and np.all(self.quality.data >= 1)
         c, s, closed = (_ringing if rings else _responses)(z, zeta)
@@ -57,20 +65,22 @@ class DampedOscillator(Process):
         q = [[variance * q00, q01], [q01, variance * (q00 + 4 * zeta * c * s)]]
         return [[c + zeta * s, s], [-s, c - zeta * s]], q
 
-    def state_cov(self, x: TensorVariable) -> Any:
+    def state_cov(self, x: TensorVariable) -> Square:
         return [[self.eta**2, 0.0], [0.0, self.eta**2]]
 
 
-def _ringing(z: Any, zeta: Any) -> tuple[Any, Any, Any]:
-    """c, s and Q[0, 0] / eta² = 4ζ ∫ s², for ζ well below 1. That takes one exponential."""
+def _ringing(z: Element, zeta: Element) -> tuple[Element, Element, Element]:
+    """Return c, s and Q[0, 0] / eta² = 4ζ ∫ s², for ζ well below 1. That takes one exponential."""
     root, down = pt.sqrt((1 - zeta) * (1 + zeta)), z * -zeta
     decay = pt.exp(down)
     c, s = decay * pt.cos(root * z), decay * pt.sin(root * z) * (1 / root)
     return c, s, -pt.expm1(down) * (1 + decay) - 2 * zeta * s * (c + zeta * s)
 
 
-def _responses(z: Any, zeta: Any) -> tuple[Any, Any, Any]:
-    """The same for any ζ. The slow and the fast decay are the same unless ζ > 1."""
+def _responses(z: Element, zeta: Element) -> tuple[Element, Element, Element]:
+    """Return what :func:`_ringing` does, for any ζ. The slow and the fast decay are equal unless ζ
+    > 1.
+    """
     gap = (1 - zeta) * (1 + zeta)
     root = pt.sqrt(pt.switch(pt.eq(gap, 0), 1.0, abs(gap)))
     rate = pt.switch(gap < 0, zeta + root, zeta)
@@ -95,8 +105,8 @@ def _responses(z: Any, zeta: Any) -> tuple[Any, Any, Any]:
     return c, s, pt.switch(stiff, overdamped, closed)
 
 
-def _with_series(z: Any, zeta: Any, closed: Any) -> Any:
-    """Q[0, 0] / eta², whose closed forms cancel at small steps."""
+def _with_series(z: Element, zeta: Element, closed: Element) -> Element:
+    """Return Q[0, 0] / eta², by a series at the small steps where its closed forms cancel."""
     # Taylor terms of y = s² in u, from y''' + 6ζ y'' + (8ζ² + 4) y' + 8ζ y = 0.
     unit = 1 / (1 + 2 * zeta)
     small = z * (1 + 2 * zeta) < 0.25

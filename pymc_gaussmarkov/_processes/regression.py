@@ -14,7 +14,15 @@ from pytensor.tensor import TensorVariable
 from pymc_gaussmarkov._inputs.arrays import refuse_rows, to_tensor
 from pymc_gaussmarkov._inputs.matrices import by_column_name
 from pymc_gaussmarkov._inputs.noise import covariance_root, require_non_negative
-from pymc_gaussmarkov._processes.base import Factor, Factors, Parameter, Process, show
+from pymc_gaussmarkov._processes.base import (
+    Element,
+    Factor,
+    Factors,
+    Parameter,
+    Process,
+    Square,
+    show,
+)
 from pymc_gaussmarkov._support.graphs import current_shape, current_value
 
 _NO_PATH = (
@@ -30,10 +38,10 @@ class _Normal(Process):
 
     _label = "Regression"
 
-    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Any, Any]:
+    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Square, Square]:
         return 1.0, 0.0
 
-    def state_cov(self, x: TensorVariable) -> Any:
+    def state_cov(self, x: TensorVariable) -> Square:
         return 1.0
 
 
@@ -79,7 +87,7 @@ class Regression(Process):
         self.__post_init__()
 
     def _prior(self, columns: Sequence[Any]) -> tuple[TensorVariable, TensorVariable]:
-        """Σ's root, which is a vector if it is diagonal; and the mean."""
+        """Return a root of Σ, which is a vector if Σ is diagonal, and the mean."""
         tensors, k = {}, len(columns)
         for key, tensor in vars(self)["_tensors"].items():
             argument, shape = f"{key} of Regression {self.name!r}", current_shape(tensor)
@@ -112,10 +120,10 @@ class Regression(Process):
     def _copies(self, count: int) -> Factors:
         return (Factor(_Normal(), {"order": pt.constant(np.arange(count, dtype=float))}),)
 
-    def _mean(self, x: TensorVariable) -> Any:
+    def _mean(self, x: TensorVariable) -> Element:
         raise TypeError(_NO_PATH)
 
-    def _cov(self, low: TensorVariable, high: TensorVariable) -> Any:
+    def _cov(self, low: TensorVariable, high: TensorVariable) -> Element:
         raise TypeError(_NO_PATH)
 
     def _has_mean(self) -> bool:

@@ -12,10 +12,12 @@ from pytensor.tensor import TensorVariable
 from pymc_gaussmarkov._processes.base import (
     NON_NEGATIVE,
     POSITIVE,
+    Element,
     Factor,
     Factors,
     Parameter,
     Process,
+    Square,
 )
 from pymc_gaussmarkov._support.graphs import is_zero, typical_values
 from pymc_gaussmarkov._support.notices import warn
@@ -36,17 +38,17 @@ class _Harmonic(Process):
     _rules: ClassVar = {"period": POSITIVE, "eta": NON_NEGATIVE, "sigma": NON_NEGATIVE}
     _label = "Seasonal"
 
-    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Any, Any]:
+    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Square, Square]:
         h = x_next - x
         angle = h * (2 * pi * self.order / self.period)
         c, s = pt.cos(angle), pt.sin(angle)
         q = 0.0 if self.sigma is None else self.sigma**2 * h
         return [[c, s], [-s, c]], [[q, 0.0], [0.0, q]]
 
-    def _variance(self, x: TensorVariable) -> Any:
+    def _variance(self, x: TensorVariable) -> Element:
         return self.eta**2 if self.sigma is None else self.eta**2 + self.sigma**2 * (x - self.x0)
 
-    def state_cov(self, x: TensorVariable) -> Any:
+    def state_cov(self, x: TensorVariable) -> Square:
         variance = self._variance(x)
         return [[variance, 0.0], [0.0, variance]]
 
@@ -56,7 +58,7 @@ class _PeriodicHarmonic(_Harmonic):
 
     _label = "Periodic"
 
-    def _variance(self, x: TensorVariable) -> Any:
+    def _variance(self, x: TensorVariable) -> Element:
         return self.eta**2 * self.share
 
 
@@ -68,15 +70,15 @@ class _PeriodicLevel(Process):
     _rules: ClassVar = {"eta": NON_NEGATIVE, "ls": POSITIVE}
     _label = "Periodic"
 
-    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Any, Any]:
+    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Square, Square]:
         return 1.0, 0.0
 
-    def state_cov(self, x: TensorVariable) -> Any:
+    def state_cov(self, x: TensorVariable) -> Square:
         return self.eta**2 * self.share
 
 
 class Repeating(Process):
-    """What ``Seasonal`` and ``Periodic`` have in common."""
+    """The base of ``Seasonal`` and ``Periodic``, which reads their harmonics."""
 
     period: Parameter
     harmonics: Any
@@ -107,10 +109,10 @@ class Repeating(Process):
         return np.array(self.harmonics if listed else range(1, self.harmonics + 1), dtype=float)
 
     def _notable_orders(self) -> np.ndarray:
-        """The harmonics that matter at typical values."""
+        """Return the harmonics that matter at typical values."""
         return self._orders
 
-    def _waves(self, low: TensorVariable, high: TensorVariable) -> Any:
+    def _waves(self, low: TensorVariable, high: TensorVariable) -> TensorVariable:
         return pt.cos((high - low)[..., None] * (2 * pi * self._orders / self.period))
 
 
@@ -152,7 +154,7 @@ class Seasonal(Repeating):
     def _blocks(self) -> list[Factors]:
         return [(Factor(self._harmonic(), {"order": pt.constant(self._orders, dtype="float64")}),)]
 
-    def _cov(self, low: TensorVariable, high: TensorVariable) -> Any:
+    def _cov(self, low: TensorVariable, high: TensorVariable) -> Element:
         return self._harmonic()._variance(low) * self._waves(low, high).sum(axis=-1)
 
 
@@ -191,7 +193,8 @@ class Periodic(Repeating):
             )
 
     def _shares(self) -> TensorVariable:
-        """The variance of the constant and of each harmonic, over eta²: ``(1 + J, [groups])``.
+        """Return the variance of the constant and of each harmonic, over eta²: ``(1 + J,
+        [groups])``.
 
         With a = 1 / (4 ls²) they are ive(0, a) and 2 ive(j, a), the Fourier coefficients of
         exp(−2a sin²(θ/2)). The midpoint rule gives those to rounding, on every back end, if it
@@ -218,6 +221,6 @@ class Periodic(Repeating):
         harmonic = _PeriodicHarmonic(period=self.period, eta=self.eta)
         return [(Factor(level),), (Factor(harmonic, {"order": orders, "share": shares[1:]}),)]
 
-    def _cov(self, low: TensorVariable, high: TensorVariable) -> Any:
+    def _cov(self, low: TensorVariable, high: TensorVariable) -> Element:
         shares = self._shares()
         return self.eta**2 * (shares[0] + (self._waves(low, high) * shares[1:]).sum(axis=-1))

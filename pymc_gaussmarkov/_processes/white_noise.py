@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._processes.base import NON_NEGATIVE, Parameter, Process
+from pymc_gaussmarkov._processes.base import NON_NEGATIVE, Parameter, Process, Square
 
 
 class WhiteNoise(Process):
@@ -27,9 +27,9 @@ class WhiteNoise(Process):
 
     _rules: ClassVar = {"sigma": NON_NEGATIVE}
 
-    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Any, Any]:
+    def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Square, Square]:
         one, zero = (pt.constant(value, dtype="float64") for value in (1, 0))
         return pt.switch(x < x_next, zero, one), pt.switch(x < x_next, self.sigma**2, zero)
 
-    def state_cov(self, x: TensorVariable) -> Any:
+    def state_cov(self, x: TensorVariable) -> Square:
         return self.sigma**2

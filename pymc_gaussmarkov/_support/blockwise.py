@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import vectorize_graph
+from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._support.compat import interpret
 from pymc_gaussmarkov._support.graphs import has_varying_shapes
@@ -17,14 +18,18 @@ _EVALUATING = threading.RLock()  # a PyTensor function serves one caller at a ti
 
 
 class Blockwise:
-    """``outputs`` as a function of ``inputs`` with a leading axis of draws, and of ``fixed`` ones.
+    """Evaluates ``outputs`` for ``inputs`` that have a leading axis of draws, and ``fixed`` ones
+    that do not.
 
     It compiles nothing and can be pickled. What PyTensor cannot vectorise, such as a sparse
     product or a shape that depends on the draw, it evaluates draw by draw.
     """
 
     def __init__(
-        self, inputs: Sequence[Any], outputs: Sequence[Any], fixed: Sequence[Any] = ()
+        self,
+        inputs: Sequence[TensorVariable],
+        outputs: Sequence[TensorVariable],
+        fixed: Sequence[TensorVariable] = (),
     ) -> None:
         self.inputs, self.outputs, self.fixed = list(inputs), list(outputs), list(fixed)
         self._together: Any = None
@@ -33,8 +38,12 @@ class Blockwise:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_together": None, "_apart": None}
 
-    def __call__(self, blocks: Sequence[np.ndarray], fixed: Sequence[Any] = ()) -> list[np.ndarray]:
-        """Each result has a leading axis of draws, of length 1 if it depends on none."""
+    def __call__(
+        self, blocks: Sequence[np.ndarray], fixed: Sequence[np.ndarray] = ()
+    ) -> list[np.ndarray]:
+        """Return the outputs, each with a leading axis of draws, which has length 1 if it depends
+        on none.
+        """
         count = max(map(len, blocks), default=1)
         blocks = [
             np.require(np.broadcast_to(block, (count, *block.shape[1:])), i.dtype, ["A", "E"])

@@ -13,34 +13,43 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.compile import optdb
 from pytensor.compile.ops import TypeCastingOp
-from pytensor.graph import Apply, Op, Variable, ancestors, node_rewriter
+from pytensor.graph import Apply, FunctionGraph, Op, Variable, ancestors, node_rewriter
 from pytensor.graph.rewriting.basic import graph_rewriter, in2out
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.scalar.loop import ScalarLoop
 from pytensor.scan.op import Scan
+from pytensor.tensor import TensorVariable
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 
 
 class DifferentiableOp(Op):
-    """Subclasses define ``pullback``, which PyTensor 2 calls ``L_op``."""
+    """An Op whose subclasses define ``pullback``, which PyTensor 2 calls ``L_op``."""
 
     if not hasattr(Op, "pullback"):
 
-        def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+        def L_op(
+            self,
+            inputs: Sequence[TensorVariable],
+            outputs: Sequence[TensorVariable],
+            cotangents: Sequence[TensorVariable],
+        ) -> Any:
             return self.pullback(inputs, outputs, cotangents)
 
 
-def arange(stop: Any) -> Any:
-    """PyTensor 2 would start it at an int8, which overflows in JAX beyond 127."""
+def arange(stop: TensorVariable | int) -> TensorVariable:
+    """Count from 0 in int64.
+
+    PyTensor 2 would start at an int8, which overflows in JAX beyond 127.
+    """
     return pt.arange(np.int64(0), stop, np.int64(1), dtype="int64")
 
 
 def register_jax(op_type: type[Op], convert: Callable[..., Any]) -> None:
-    """Register a JAX lowering as a graph is rewritten for JAX, so that we never import JAX."""
+    """Register a JAX lowering in a graph for JAX, so that we never import JAX."""
 
     @graph_rewriter
-    def register(fgraph: Any) -> None:
+    def register(fgraph: FunctionGraph) -> None:
         from pytensor.link.jax.dispatch import jax_funcify
 
         jax_funcify.register(op_type)(convert)
@@ -49,7 +58,7 @@ def register_jax(op_type: type[Op], convert: Callable[..., Any]) -> None:
 
 
 def rewrite_first(rewriter: Any) -> None:
-    """Before any other rewrite, in every mode that rewrites at all."""
+    """Register a rewrite to run before any other, in every mode that rewrites at all."""
     tags = ("fast_run", "fast_compile", "minimum_compile")
     optdb.register(f"gaussmarkov{rewriter.__name__}", in2out(rewriter), *tags, position=-100)
 
@@ -66,32 +75,37 @@ class _UnlessJax(TypeCastingOp):
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[False]]
 
-    def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
-        """Or a shape that depends on it would become part of a type."""
+    def do_constant_folding(self, fgraph: FunctionGraph, node: Apply) -> bool:
+        """Refuse to fold, or a shape that depends on the condition would enter a type."""
         return False
 
 
 @node_rewriter([_UnlessJax])
-def _fixed_for_jax(fgraph: Any, node: Apply) -> Any:
+def _fixed_for_jax(fgraph: FunctionGraph, node: Apply) -> TensorVariable:
     return [pt.constant(node.op.instead, dtype=node.outputs[0].dtype)]
 
 
 optdb.register("gaussmarkov_fixed_for_jax", in2out(_fixed_for_jax), "jax", position=-100)
 
 
-def unless_jax(condition: Variable, instead: bool) -> Any:
-    """The condition, which becomes a constant as a graph is rewritten for JAX."""
+def unless_jax(condition: Variable, instead: bool) -> TensorVariable:
+    """Return the condition, which becomes the constant ``instead`` in a graph for JAX."""
     return _UnlessJax(instead)(condition)
 
 
-def standard_normal(rng: Variable, shape: Any) -> tuple[Any, Any]:
-    """The generator's next state, and the draws."""
+def standard_normal(rng: Variable, shape: Any) -> tuple[TensorVariable, TensorVariable]:
+    """Return the generator's next state, and standard normal draws of this shape."""
     next_rng, draws = pm.Normal.dist(size=shape, rng=rng).owner.outputs
     return next_rng, draws
 
 
-def interpret(inputs: list[Any], outputs: list[Any]) -> Callable[..., list[Any]]:
-    """A function that runs on NumPy as it is: ready at once, where compiling takes seconds."""
+def interpret(
+    inputs: list[TensorVariable], outputs: list[TensorVariable]
+) -> Callable[..., list[Any]]:
+    """Return a function that runs the graph on NumPy as it is.
+
+    It is ready at once, where compiling takes seconds.
+    """
     mode = pytensor.compile.Mode(linker="py", optimizer=None)
     return pytensor.function(
         inputs, outputs, mode=mode, on_unused_input="ignore", accept_inplace=True
@@ -99,16 +113,23 @@ def interpret(inputs: list[Any], outputs: list[Any]) -> Callable[..., list[Any]]
 
 
 @node_rewriter([pt.add, pt.mul])
-def _in_pairs(fgraph: Any, node: Apply) -> Any:
-    """Of three arrays or more, PyTensor 2 would take each element in Python."""
+def _in_pairs(fgraph: FunctionGraph, node: Apply) -> TensorVariable:
+    """Add or multiply arrays two at a time.
+
+    With three or more, PyTensor 2 takes each element in Python.
+    """
     if len(node.inputs) < 3:
         return None
     first, *rest = node.inputs
     return [reduce(node.op, rest, pt.cast(first, node.outputs[0].dtype))]
 
 
-def function_for_few_calls(inputs: Sequence[Any], outputs: Sequence[Any]) -> Callable[..., Any]:
-    """Rewritten as PyMC would, but run on NumPy, unless that would mean loops in Python."""
+def function_for_few_calls(
+    inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]
+) -> Callable[..., Any]:
+    """Return a function that is rewritten as PyMC would, but runs on NumPy, unless that would mean
+    loops in Python.
+    """
     ops = (node.owner.op for node in ancestors(outputs) if node.owner)
     loops = any(
         isinstance(op, Scan) or isinstance(getattr(op, "scalar_op", 0), ScalarLoop) for op in ops
@@ -123,7 +144,10 @@ def function_for_few_calls(inputs: Sequence[Any], outputs: Sequence[Any]) -> Cal
 
 
 def smoothed_weights(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
-    """By PSIS, which takes over 25 draws: the normalised log weights, and Pareto's k."""
+    """Smooth log weights by PSIS, which takes over 25 draws.
+
+    Return them normalised, with Pareto's k.
+    """
     import arviz
 
     if hasattr(arviz, "psislw"):
@@ -136,7 +160,7 @@ def smoothed_weights(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 def trace_groups(trace: Any) -> dict[str, xr.Dataset] | None:
-    """The groups of a DataTree or an InferenceData, and None for anything else."""
+    """Return the groups of a DataTree or an InferenceData, and None for anything else."""
     if isinstance(trace, xr.DataTree):
         return {name: child.to_dataset() for name, child in trace.children.items()}
     if type(trace).__name__ == "InferenceData":
@@ -145,7 +169,7 @@ def trace_groups(trace: Any) -> dict[str, xr.Dataset] | None:
 
 
 def new_trace(groups: dict[str, xr.Dataset]) -> Any:
-    """The container that this PyMC's own sampling functions return."""
+    """Return the container that this PyMC's own sampling functions return."""
     if PYMC_6:
         return xr.DataTree.from_dict(groups)
     import arviz

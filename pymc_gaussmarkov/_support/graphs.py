@@ -30,13 +30,13 @@ from pymc_gaussmarkov._support.pymc_internals import is_random, support_point
 Values: TypeAlias = TensorVariable | np.ndarray
 
 
-def as_plain_tensor(variable: Variable) -> Any:
-    """A ``pymc.dims`` variable without the names of its dims; any other as it is."""
+def as_plain_tensor(variable: Variable) -> TensorVariable:
+    """Return a ``pymc.dims`` variable without the names of its dims, and any other as it is."""
     return variable.values if hasattr(variable.type, "dims") else variable
 
 
-def with_dims_of(variable: Variable, tensor: Any) -> Any:
-    """A plain tensor, in a form that can take the variable's place."""
+def with_dims_of(variable: Variable, tensor: TensorVariable) -> TensorVariable:
+    """Return a plain tensor in a form that can take the variable's place."""
     if not hasattr(variable.type, "dims"):
         return tensor
     from pytensor.xtensor import as_xtensor  # whose import warns, in PyTensor 2
@@ -44,22 +44,22 @@ def with_dims_of(variable: Variable, tensor: Any) -> Any:
     return as_xtensor(tensor, dims=variable.type.dims)
 
 
-def rewritten(outputs: Sequence[Any], *stages: str) -> list[Any]:
-    """A copy of the graph, on the same inputs, after these stages of PyTensor's rewrites."""
+def rewritten(outputs: Sequence[TensorVariable], *stages: str) -> list[TensorVariable]:
+    """Return a copy of the graph, on the same inputs, after these stages of PyTensor's rewrites."""
     graph = FunctionGraph(outputs=list(outputs), copy_inputs=False, copy_orphans=False)
     return list(rewrite_graph(graph, stages, exclude=("cxx_only",)).outputs)
 
 
-def without_named_dims(outputs: Sequence[Any]) -> list[Any]:
-    """The same values, from operations that can run and be vectorised."""
+def without_named_dims(outputs: Sequence[TensorVariable]) -> list[TensorVariable]:
+    """Rewrite ``pymc.dims`` operations as plain ones, which can run and be vectorised."""
     outputs = [as_plain_tensor(output) for output in outputs]
     if not any(hasattr(node.type, "dims") for node in ancestors(outputs)):
         return outputs
     return rewritten(outputs, "lower_xtensor", "canonicalize")
 
 
-def transcendental_ops(outputs: Sequence[Any]) -> set[Any]:
-    """The kinds of exponential, logarithm and the like that the expressions use."""
+def transcendental_ops(outputs: Sequence[TensorVariable]) -> set[Any]:
+    """Return the kinds of exponential, logarithm and the like that the expressions use."""
     kinds = {type(getattr(v.owner.op, "scalar_op", None)) for v in ancestors(outputs) if v.owner}
     return {kind for kind in kinds if issubclass(kind, ps.UnaryScalarOp)} - _ARITHMETIC
 
@@ -67,27 +67,29 @@ def transcendental_ops(outputs: Sequence[Any]) -> set[Any]:
 _ARITHMETIC = {ps.Cast, ps.Identity, ps.Neg, ps.Abs, ps.Sqr, ps.Sqrt, ps.Reciprocal, ps.Invert}
 
 
-def stabilised(outputs: Sequence[Any]) -> list[Any]:
-    """As PyMC would compile them: ``log(1 + exp(z))`` is a softplus, and does not overflow."""
+def stabilised(outputs: Sequence[TensorVariable]) -> list[TensorVariable]:
+    """Rewrite expressions as PyMC would, so that ``log(1 + exp(z))`` is a softplus and does not
+    overflow.
+    """
     if not transcendental_ops(outputs):
         return list(outputs)
     return rewritten(outputs, "ShapeOpt", "canonicalize", "stabilize", "specialize")
 
 
-def unwrapped(*values: Any) -> list[Any]:
-    """Each constant as its array, and anything else as it is."""
+def unwrapped(*values: Values) -> list[Values]:
+    """Return each constant as its array, and anything else as it is."""
     return [value.data if isinstance(value, Constant) else value for value in values]
 
 
 def is_known(variable: Variable) -> bool:
-    """Whether it is made of constants and ``pm.Data`` alone."""
+    """Return whether an expression is made of constants and ``pm.Data`` alone."""
     return not any(
         is_random(node) or (node.owner is None and not isinstance(node, Constant | SharedVariable))
         for node in ancestors([variable])
     )
 
 
-def _evaluate(outputs: Sequence[Any]) -> list[np.ndarray]:
+def _evaluate(outputs: Sequence[TensorVariable]) -> list[np.ndarray]:
     outputs = without_named_dims(outputs)
     with np.errstate(all="ignore"):
         values = interpret([], outputs)()
@@ -97,14 +99,14 @@ def _evaluate(outputs: Sequence[Any]) -> list[np.ndarray]:
 
 
 def current_value(variable: Variable) -> np.ndarray | None:
-    """The value of an expression in constants and ``pm.Data``; None if it has other inputs."""
+    """Return the value of an expression in constants and ``pm.Data`` alone, or else None."""
     if isinstance(variable, Constant):
         return np.asarray(variable.data)
     return _evaluate([variable])[0] if is_known(variable) else None
 
 
-def current_shape(variable: Any) -> tuple[int | None, ...]:
-    """The shape as the model's data now stand, with None where it cannot be told."""
+def current_shape(variable: TensorVariable) -> tuple[int | None, ...]:
+    """Return the shape as the model's data now stand, with None where it cannot be told."""
     static = variable.type.shape
     if None not in static:
         return tuple(static)
@@ -117,8 +119,10 @@ def current_shape(variable: Any) -> tuple[int | None, ...]:
     return tuple(static) if shape is None else tuple(int(size) for size in shape)
 
 
-def _support_point(rv: Any) -> Any:
-    """An expression that does not read the variable itself, or None."""
+def _support_point(rv: TensorVariable) -> TensorVariable | None:
+    """Return a random variable's support point as an expression that does not read the variable, or
+    None.
+    """
     try:
         point = support_point(rv)
     except NotImplementedError:
@@ -136,8 +140,9 @@ def _support_point(rv: Any) -> Any:
     return substitute([point], {rv: zeros}, rv.owner.inputs)[0]
 
 
-def typical_values(variables: Sequence[Any], shift: float = 0.0) -> list[np.ndarray] | None:
-    """Values with each random variable at its support point, or ``shift`` away from it.
+def typical_values(variables: Sequence[Values], shift: float = 0.0) -> list[np.ndarray] | None:
+    """Evaluate expressions with each random variable at its support point, or ``shift`` away from
+    it.
 
     None if the expressions have free inputs, or a distribution has no support point.
     """
@@ -149,7 +154,7 @@ def typical_values(variables: Sequence[Any], shift: float = 0.0) -> list[np.ndar
         if not random:
             break
         nearest = random.intersection(ancestors(outputs, blockers=random))
-        points = {node: _support_point(node) for node in nearest}
+        points: dict[Variable, Any] = {node: _support_point(node) for node in nearest}
         if any(point is None for point in points.values()):
             return None
         for node, point in points.items():
@@ -160,12 +165,14 @@ def typical_values(variables: Sequence[Any], shift: float = 0.0) -> list[np.ndar
 
 
 def is_data(node: Variable) -> bool:
-    """Whether it is a shared array, such as ``pm.Data``, and not a random generator."""
+    """Return whether a node is a shared array, such as ``pm.Data``, and not a random generator."""
     return isinstance(node, SharedVariable) and isinstance(node.get_value(borrow=True), np.ndarray)
 
 
-def data_behind(variables: Iterable[Variable], blockers: Iterable[Variable] = ()) -> list[Any]:
-    """The named ``pm.Data`` that the expressions read."""
+def data_behind(
+    variables: Iterable[Variable], blockers: Iterable[Variable] = ()
+) -> list[TensorVariable]:
+    """Return the named ``pm.Data`` that the expressions read."""
     return [
         node
         for node in ancestors(variables, blockers=list(blockers))
@@ -174,14 +181,17 @@ def data_behind(variables: Iterable[Variable], blockers: Iterable[Variable] = ()
 
 
 def is_zero(value: Any) -> bool:
-    """Whether it is a constant of zeros."""
+    """Return whether the value is a constant of zeros."""
     return isinstance(value, Constant) and not np.any(value.data)
 
 
 def substitute(
-    values: Sequence[Any], swaps: Mapping[Any, Any], stops: Collection[Any]
-) -> list[Any]:
-    """The expressions with these swaps. Unlike ``graph_replace``, it never rebuilds ``stops``."""
+    values: Sequence[TensorVariable], swaps: Mapping[Any, Any], stops: Collection[TensorVariable]
+) -> list[TensorVariable]:
+    """Return the expressions with these swaps.
+
+    Unlike ``graph_replace``, it never rebuilds ``stops``.
+    """
     done = dict(swaps)
     for node in toposort(values, blockers=[*stops, *swaps]):
         if any(i in done for i in node.inputs):
@@ -192,13 +202,15 @@ def substitute(
     return [done.get(value, value) for value in values]
 
 
-def is_finite(tensor: Any) -> Any:
-    """PyTensor 2 has no ``isfinite``."""
+def is_finite(tensor: TensorVariable) -> TensorVariable:
+    """Return whether each entry is finite. PyTensor 2 has no ``isfinite``."""
     return ~(pt.isnan(tensor) | pt.isinf(tensor))
 
 
-def has_varying_shapes(outputs: Sequence[Any], inputs: Collection[Any]) -> bool:
-    """Whether the shape of anything on the way depends on the values of these inputs.
+def has_varying_shapes(
+    outputs: Sequence[TensorVariable], inputs: Collection[TensorVariable]
+) -> bool:
+    """Return whether the shape of anything on the way depends on the values of these inputs.
 
     ``vectorize_graph`` takes all such shapes to be the first's, and may broadcast in silence.
     """
@@ -217,8 +229,8 @@ def has_varying_shapes(outputs: Sequence[Any], inputs: Collection[Any]) -> bool:
     ) or bool(set(inputs).intersection(shapes))
 
 
-def equals(tensor: Any, value: np.ndarray) -> Any:
-    """Whether a tensor of any shape is this array, as a tensor."""
+def equals(tensor: TensorVariable, value: np.ndarray) -> TensorVariable:
+    """Return a boolean tensor that says whether a tensor of any shape equals this array."""
     # The padding makes the shapes agree, so that a difference in size is no error.
     padded = pt.concatenate([as_plain_tensor(tensor).ravel(), value.ravel()])[: value.size]
     same = pt.eq(padded, value.ravel()) | (pt.isnan(padded) & np.isnan(value.ravel()))

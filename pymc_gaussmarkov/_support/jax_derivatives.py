@@ -135,9 +135,9 @@ class JaxForm(NamedTuple):
         def outputs(*point: Array) -> tuple[Array, ...]:
             if not self.op.asked & ADJOINTS:
                 return result(*point), *self._used(point)
-            value, pull = jax.vjp(result, *point)
+            value, pullback = jax.vjp(result, *point)
             return value, *self._used(
-                pull(jnp.ones_like(value) if self.op.asked & TOTAL else given[count])
+                pullback(jnp.ones_like(value) if self.op.asked & TOTAL else given[count])
             )
 
         pairs = zip(arrays, point := tuple(given[:count]), strict=False)
@@ -146,8 +146,10 @@ class JaxForm(NamedTuple):
         ]
 
 
-def _linear(apply: Map, transpose: Map, point: Sequence[Any], ways: Sequence[Any]) -> list[Any]:
-    """``apply(point, ways)``, which JAX can transpose.
+def _linear(
+    apply: Map, transpose: Map, point: Sequence[Array], ways: Sequence[Array]
+) -> list[Array]:
+    """Return ``apply(point, ways)``, as an operation that JAX can transpose.
 
     JAX's own ways allow a forward derivative or a backward one, but not both, or have no batches.
     """
@@ -161,26 +163,30 @@ def _primitive() -> Any:
     from jax.extend.core import Primitive
     from jax.interpreters import ad, batching, mlir
 
-    def run(*arrays: Any, apply: Map, transpose: Map, fixed: int) -> list[Any]:
+    def run(*arrays: Array, apply: Map, transpose: Map, fixed: int) -> list[Array]:
         return list(apply(list(arrays[:fixed]), list(arrays[fixed:])))
 
     def shapes(*kinds: Any, **maps: Any) -> list[Any]:
         found = jax.eval_shape(lambda *arrays: run(*arrays, **maps), *kinds)
         return [jax.core.ShapedArray(own.shape, own.dtype) for own in found]
 
-    def along(arrays: Any, ways: Any, **maps: Any) -> Any:
-        """Only the derivative of a derivative comes here."""
+    def along(arrays: Sequence[Array], ways: Sequence[Array], **maps: Any) -> Any:
+        """Differentiate the map itself, which only the derivative of a derivative needs."""
         results = primitive.bind(*arrays, **maps)
         return results, jax.jvp(
             partial(run, **maps), tuple(arrays), tuple(map(ad.instantiate_zeros, ways))
         )[1]
 
-    def pull(seeds: Any, *arrays: Any, apply: Map, transpose: Map, fixed: int) -> list[Any]:
+    def pullback(
+        seeds: Sequence[Array], *arrays: Array, apply: Map, transpose: Map, fixed: int
+    ) -> list[Any]:
         bars = transpose(list(arrays[:fixed]), [ad.instantiate_zeros(seed) for seed in seeds])
         pairs = zip(bars, arrays[fixed:], strict=True)
         return [None] * fixed + [bar if ad.is_undefined_primal(way) else None for bar, way in pairs]
 
-    def in_batches(arrays: Any, axes: Any, *, apply: Map, transpose: Map, fixed: int) -> Any:
+    def in_batches(
+        arrays: Sequence[Array], axes: Any, *, apply: Map, transpose: Map, fixed: int
+    ) -> Any:
         size = next(a.shape[i] for a, i in zip(arrays, axes, strict=True) if i is not None)
         ways = [
             jnp.broadcast_to(way, (size, *way.shape)) if i is None else jnp.moveaxis(way, i, 0)
@@ -196,6 +202,6 @@ def _primitive() -> Any:
     primitive.def_abstract_eval(shapes)
     mlir.register_lowering(primitive, mlir.lower_fun(run, multiple_results=True))
     ad.primitive_jvps[primitive] = along
-    ad.primitive_transposes[primitive] = pull
+    ad.primitive_transposes[primitive] = pullback
     batching.primitive_batchers[primitive] = in_batches
     return primitive

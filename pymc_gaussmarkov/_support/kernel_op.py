@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pytensor.tensor as pt
@@ -24,6 +24,9 @@ from pymc_gaussmarkov._kernels.compiling import (
 from pymc_gaussmarkov._support.compat import DifferentiableOp, register_jax
 from pymc_gaussmarkov._support.jax_derivatives import JaxForm
 from pymc_gaussmarkov._support.pymc_internals import register_numba, run_in_python_under_numba
+
+if TYPE_CHECKING:
+    from jax import Array
 
 Shape = tuple[Any, ...]  # of numbers, with None for a length that is not known yet
 
@@ -98,7 +101,7 @@ class AdjointOp(KernelOp):
         """Return how the result and the adjoints change along ``ways``, at a fixed seed."""
         return self.kernel.tangents(ways, arrays)
 
-    def traced(self, *arrays: Any) -> Any:
+    def traced(self, *arrays: Array) -> Array:
         """Return the result in plain JAX, for the derivatives that the kernel does not have."""
         raise NotImplementedError
 
@@ -171,7 +174,10 @@ class AdjointOp(KernelOp):
 
 
 class Tangents(Op):
-    """Calls an :class:`AdjointOp`'s ``tangents``. Its inputs are the ways, and then that Op's."""
+    """The Op that calls an :class:`AdjointOp`'s ``tangents``.
+
+    Its inputs are the ways, and then that Op's own.
+    """
 
     __props__ = ("op",)
 

@@ -22,7 +22,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 @contextmanager
 def waiting_for(message: str) -> Iterator[None]:
-    """Logs the message once the work has proved long."""
+    """Log the message once the work has proved long."""
     notice = threading.Timer(_QUIET_SECONDS, _log.info, [message])
     notice.start()
     try:

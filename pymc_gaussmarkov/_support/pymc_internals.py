@@ -9,6 +9,7 @@ from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
+from pymc import Model
 from pymc.distributions.distribution import _support_point as support_point_dispatch
 from pymc.distributions.distribution import support_point
 from pymc.distributions.moments.means import mean as expected_value
@@ -20,7 +21,7 @@ from pymc.model.core import MODEL_MANAGER, BlockModelAccess
 from pymc.model.fgraph import clone_model
 from pymc.progress_bar import default_progress_theme as progress_theme
 from pymc.pytensorf import normalize_rng_param
-from pytensor.graph import Op, Variable
+from pytensor.graph import Apply, FunctionGraph, Op, Variable
 from pytensor.link.numba.dispatch.basic import generate_fallback_impl
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key as register_numba
 from pytensor.tensor.random.op import RNGConsumerOp
@@ -43,31 +44,34 @@ def run_in_python_under_numba(op_type: type[Op]) -> None:
     """Have Numba call the Op's ``perform``, without the warning meant for slow samplers."""
 
     @register_numba(op_type)
-    def fallback(op: Op, node: Any, **_: Any) -> tuple[Callable[..., Any], None]:
+    def fallback(op: Op, node: Apply, **_: Any) -> tuple[Callable[..., Any], None]:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Numba will use object mode")
             return generate_fallback_impl(op, node), None
 
 
 def is_random(variable: Variable) -> bool:
-    """Whether it is a random variable, of ``pymc.dims`` too."""
+    """Return whether the variable is a random one, also of ``pymc.dims``."""
     return variable.owner is not None and isinstance(variable.owner.op, RNGConsumerOp)
 
 
 def current_model() -> Any:
-    """That of the ``with`` block, or None. It looks past the barrier that ``CustomDist`` sets."""
+    """Return the model of the ``with`` block, or None.
+
+    This looks past the barrier that ``CustomDist`` sets.
+    """
     models = reversed(MODEL_MANAGER.active_contexts)
     return next((model for model in models if not isinstance(model, BlockModelAccess)), None)
 
 
-def new_rng(rng: Variable | None) -> Any:
+def new_rng(rng: Variable | None) -> Variable:
     if rng is None and hasattr(pt.random, "shared_rng"):
         return pt.random.shared_rng(seed=None)
     return normalize_rng_param(rng)
 
 
-def value_before_transform(value: Variable, transform_type: type) -> Any:
-    """The sampler's own variable, if ``value`` comes from it through that transform alone."""
+def value_before_transform(value: Variable, transform_type: type) -> Variable | None:
+    """Return the sampler's variable, if ``value`` comes from it through that transform alone."""
     if value.owner is not None and isinstance(value.owner.op, TransformedValue):
         raw = value.owner.inputs[1]
         if isinstance(getattr(raw.tag, "transform", None), transform_type):
@@ -76,26 +80,28 @@ def value_before_transform(value: Variable, transform_type: type) -> Any:
 
 
 def being_observed() -> set[str]:
-    """The names that a running ``pm.observe`` is giving data."""
+    """Return the names that a running ``pm.observe`` is giving data."""
     frame = inspect.currentframe()
     while frame is not None and frame.f_code is not pm.observe.__code__:
         frame = frame.f_back
     return set() if frame is None else {v.name for v in frame.f_locals["vars_to_observations"]}
 
 
-def initial_values_in(graph: Any) -> dict[str, Variable]:
-    """By name, what stands for each variable while PyMC builds the graph of an initial point."""
+def initial_values_in(graph: FunctionGraph) -> dict[str, Variable]:
+    """Return, by name, what stands for each variable while PyMC builds the graph of an initial
+    point.
+    """
     marked = (v for v in graph.outputs if v.owner and isinstance(v.owner.op, InitialPoint))
     return {variable.owner.inputs[0].name: variable for variable in marked}
 
 
 def operands(combination: Any) -> list[Any]:
-    """What a sum or a product of ``pm.gp`` covariances is made of."""
+    """Return what a sum or a product of ``pm.gp`` covariances is made of."""
     return combination._factor_list
 
 
-def clone_without_initial_values(model: Any) -> Any:
-    """``clone_model`` refuses a model that has any."""
+def clone_without_initial_values(model: Model) -> Model:
+    """Clone a model without its initial values, since ``clone_model`` refuses one that has any."""
     bare = object.__new__(type(model))
     vars(bare).update(vars(model))
     bare.rvs_to_initial_values = dict.fromkeys(model.rvs_to_initial_values)
@@ -103,7 +109,12 @@ def clone_without_initial_values(model: Any) -> Any:
 
 
 def at_hand(kind: type) -> Iterator[Any]:
-    """Those that the functions now running have names for, from the innermost out."""
+    """Yield the objects of this type that the running functions have names for, from the innermost
+    out.
+
+    A variable keeps no link to the model or the graph that it is part of, so they are found this
+    way.
+    """
     frame = inspect.currentframe()
     while frame is not None:
         yield from (v for v in list(frame.f_locals.values()) if issubclass(type(v), kind))
@@ -111,7 +122,10 @@ def at_hand(kind: type) -> Iterator[Any]:
 
 
 def models_at_hand() -> Iterator[Any]:
-    """First that of the ``with`` block, which ``model=`` does not always open."""
+    """Yield the models that are being worked on.
+
+    That of the ``with`` block comes first, but ``model=`` does not always open one.
+    """
     if (model := current_model()) is not None:
         yield model
     yield from at_hand(ANY_MODEL)

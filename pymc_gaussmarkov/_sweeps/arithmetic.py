@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 from llvmlite import ir
 
@@ -31,35 +30,35 @@ _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 
 
 class Arithmetic:
-    """Has one method for each ``op`` that a program can hold."""
+    """Emits LLVM code, with one method for each ``op`` that a program can hold."""
 
-    def __init__(self, builder: Any, *, vector: bool) -> None:
+    def __init__(self, builder: ir.IRBuilder, *, vector: bool) -> None:
         self.builder, self.vector = builder, vector
         self.type = VECTOR if vector else DOUBLE
         self.bits = ir.VectorType(INTEGER, LANES) if vector else INTEGER
 
-    def constant(self, value: float) -> Any:
+    def constant(self, value: float) -> ir.Value:
         return self.type([DOUBLE(value)] * LANES if self.vector else value)
 
-    def _integer(self, value: int) -> Any:
+    def _integer(self, value: int) -> ir.Value:
         return self.bits([INTEGER(value)] * LANES if self.vector else value)
 
-    def add(self, a: Any, b: Any) -> Any:
+    def add(self, a: ir.Value, b: ir.Value) -> ir.Value:
         return self.builder.fadd(a, b, flags=_FLAGS)
 
-    def sub(self, a: Any, b: Any) -> Any:
+    def sub(self, a: ir.Value, b: ir.Value) -> ir.Value:
         return self.builder.fsub(a, b, flags=_FLAGS)
 
-    def mul(self, a: Any, b: Any) -> Any:
+    def mul(self, a: ir.Value, b: ir.Value) -> ir.Value:
         return self.builder.fmul(a, b, flags=_FLAGS)
 
-    def div(self, a: Any, b: Any) -> Any:
+    def div(self, a: ir.Value, b: ir.Value) -> ir.Value:
         return self.builder.fdiv(a, b)
 
-    def neg(self, a: Any) -> Any:
+    def neg(self, a: ir.Value) -> ir.Value:
         return self.builder.fneg(a)
 
-    def ratio(self, a: Any, b: Any) -> Any:
+    def ratio(self, a: ir.Value, b: ir.Value) -> ir.Value:
         if self.vector:
             return self._unless(self.div(a, b), b, "==", 0.0, 0.0)
         # In a recurrence, a branch that is never taken is free, and a select is not.
@@ -73,49 +72,49 @@ class Arithmetic:
         result.add_incoming(self.constant(0.0), rare)
         return result
 
-    def veto(self, possible: Any, a: Any) -> Any:
+    def veto(self, possible: ir.Value, a: ir.Value) -> ir.Value:
         floor = self.constant(-math.inf)
         number = self.builder.select(self.builder.fcmp_ordered(">", a, floor), a, floor)
         return self.where(possible, number, floor)
 
-    def where(self, condition: Any, yes: Any, no: Any) -> Any:
+    def where(self, condition: ir.Value, yes: ir.Value, no: ir.Value) -> ir.Value:
         holds = self.builder.fcmp_unordered("!=", condition, self.constant(0.0))
         return self.builder.select(holds, yes, no)
 
     switch = where
 
-    def lt(self, a: Any, b: Any) -> Any:
+    def lt(self, a: ir.Value, b: ir.Value) -> ir.Value:
         return self._compare("<", a, b)
 
-    def le(self, a: Any, b: Any) -> Any:
+    def le(self, a: ir.Value, b: ir.Value) -> ir.Value:
         return self._compare("<=", a, b)
 
-    def eq(self, a: Any, b: Any) -> Any:
+    def eq(self, a: ir.Value, b: ir.Value) -> ir.Value:
         return self._compare("==", a, b)
 
-    def abs(self, a: Any) -> Any:
+    def abs(self, a: ir.Value) -> ir.Value:
         return self._intrinsic("fabs", a)
 
-    def sqrt(self, a: Any) -> Any:
+    def sqrt(self, a: ir.Value) -> ir.Value:
         return self._intrinsic("sqrt", a)
 
-    def sin(self, a: Any) -> Any:
+    def sin(self, a: ir.Value) -> ir.Value:
         return self._wave("sin", a, quarter_turns=0)
 
-    def cos(self, a: Any) -> Any:
+    def cos(self, a: ir.Value) -> ir.Value:
         return self._wave("cos", a, quarter_turns=1)
 
-    def exp(self, a: Any) -> Any:
+    def exp(self, a: ir.Value) -> ir.Value:
         scale, excess = self._exponential(a)
         return self._saturate(self.add(self.mul(scale, excess), scale), a, 0.0)
 
-    def expm1(self, a: Any) -> Any:
+    def expm1(self, a: ir.Value) -> ir.Value:
         scale, excess = self._exponential(a)
         result = self.add(self.mul(scale, excess), self.sub(scale, self.constant(1.0)))
         return self._saturate(result, a, -1.0)
 
-    def log(self, a: Any) -> Any:
-        """With a = 2^k m and s = (m - 1)/(m + 1), log a = k log 2 + 2 atanh s."""
+    def log(self, a: ir.Value) -> ir.Value:
+        """Emit log a = k log 2 + 2 atanh s, where a = 2^k m and s = (m - 1)/(m + 1)."""
         builder, constant = self.builder, self.constant
         subnormal = builder.fcmp_ordered("<", a, constant(2.0**-1022))
         normal = builder.select(subnormal, self.mul(a, constant(2.0**54)), a)
@@ -131,8 +130,8 @@ class Arithmetic:
         result = builder.select(builder.fcmp_ordered("<", a, constant(math.inf)), result, a)
         return self._unless(self._unless(result, a, "<", 0.0, math.nan), a, "==", 0.0, -math.inf)
 
-    def _exponential(self, a: Any) -> tuple[Any, Any]:
-        """2^k and expm1(r), where a = k log 2 + r. LLVM shares this between exp and expm1."""
+    def _exponential(self, a: ir.Value) -> tuple[ir.Value, ir.Value]:
+        """Emit 2^k and expm1(r), where a = k log 2 + r. LLVM shares this between exp and expm1."""
         builder, constant = self.builder, self.constant
         rounded = self.add(self.mul(a, constant(1 / math.log(2))), constant(_ROUNDER))
         k = self.sub(rounded, constant(_ROUNDER))
@@ -142,8 +141,11 @@ class Arithmetic:
         scale = builder.bitcast(builder.shl(biased, self._integer(52)), self.type)
         return scale, self.add(self.mul(self.mul(r, r), series), r)
 
-    def _wave(self, name: str, a: Any, quarter_turns: int) -> Any:
-        """With a = k π/2 + r, it is ± sin r or ± cos r. LLVM shares both between sin and cos."""
+    def _wave(self, name: str, a: ir.Value, quarter_turns: int) -> ir.Value:
+        """Emit a sine or a cosine as ± sin r or ± cos r, where a = k π/2 + r.
+
+        LLVM shares those between the two.
+        """
         if not self.vector:
             return self._intrinsic(name, a)
         builder, constant = self.builder, self.constant
@@ -176,12 +178,14 @@ class Arithmetic:
         result.add_incoming(mended, rare)
         return result
 
-    def _saturate(self, result: Any, a: Any, floor: float) -> Any:
-        """Outside this range 2^k is not a normal double."""
+    def _saturate(self, result: ir.Value, a: ir.Value, floor: float) -> ir.Value:
+        """Emit an exponential's limits for arguments so large that 2^k is not a normal double."""
         return self._unless(self._unless(result, a, "<", -708.0, floor), a, ">", 709.4, math.inf)
 
-    def _polynomial(self, a: Any, coefficients: Sequence[float]) -> Any:
-        """Estrin's scheme, whose chain of dependent steps is logarithmic in the degree."""
+    def _polynomial(self, a: ir.Value, coefficients: Sequence[float]) -> ir.Value:
+        """Emit a polynomial by Estrin's scheme, whose chain of dependent steps is logarithmic in
+        the degree.
+        """
         terms = [self.constant(coefficient) for coefficient in coefficients]
         while len(terms) > 1:
             pairs = zip(terms[::2], terms[1::2], strict=False)
@@ -190,15 +194,17 @@ class Arithmetic:
             a = self.mul(a, a)
         return terms[0]
 
-    def _unless(self, result: Any, a: Any, relation: str, bound: float, instead: float) -> Any:
+    def _unless(
+        self, result: ir.Value, a: ir.Value, relation: str, bound: float, instead: float
+    ) -> ir.Value:
         holds = self.builder.fcmp_ordered(relation, a, self.constant(bound))
         return self.builder.select(holds, self.constant(instead), result)
 
-    def _compare(self, relation: str, a: Any, b: Any) -> Any:
+    def _compare(self, relation: str, a: ir.Value, b: ir.Value) -> ir.Value:
         holds = self.builder.fcmp_ordered(relation, a, b)
         return self.builder.select(holds, self.constant(1.0), self.constant(0.0))
 
-    def _intrinsic(self, name: str, a: Any) -> Any:
+    def _intrinsic(self, name: str, a: ir.Value) -> ir.Value:
         name = f"llvm.{name}.v{LANES}f64" if self.vector else f"llvm.{name}.f64"
         signature = ir.FunctionType(self.type, [self.type])
         function = cgutils.get_or_insert_function(self.builder.module, signature, name)

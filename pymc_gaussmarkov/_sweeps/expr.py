@@ -61,7 +61,7 @@ _ON_CONSTANTS: dict[str, Callable[..., float]] = {
 
 
 def is_constant(value: Scalar, constant: float) -> bool:
-    """Whether ``value`` is known, before any data is seen, to be ``constant``."""
+    """Return whether ``value`` is known, before any data is seen, to be ``constant``."""
     return not isinstance(value, Expr) and value == constant
 
 
@@ -99,17 +99,22 @@ def where(condition: Scalar, yes: Scalar, no: Scalar) -> Scalar:
 
 
 def switch(condition: Scalar, yes: Scalar, no: Scalar) -> Scalar:
-    """``where``, for branches that need not be finite when they are not taken, as in PyTensor."""
+    """Choose as ``where`` does, but let a branch be infinite or NaN when it is not taken, as in
+    PyTensor.
+    """
     return apply("switch", condition, yes, no)
 
 
 def ratio(a: Scalar, b: Scalar) -> Scalar:
-    """``a / b``, and 0 where ``b`` is 0: the limit of every 0/0 in Gaussian conditioning."""
+    """Return ``a / b``, and 0 where ``b`` is 0: the limit of every 0/0 in Gaussian conditioning."""
     return apply("ratio", a, b)
 
 
 def log_density(possible: Scalar, value: Scalar) -> Scalar:
-    """``value``, but −inf if it is NaN or not ``possible``. Its derivative skips those checks."""
+    """Return ``value``, but −inf if it is NaN or not ``possible``.
+
+    Its derivative skips those checks.
+    """
     return apply("veto", possible, value)
 
 
@@ -122,7 +127,7 @@ def at_most(a: Scalar, b: Scalar) -> Scalar:
 
 
 def is_number(a: Scalar) -> Scalar:
-    """False for NaN alone."""
+    """Return true for anything but NaN."""
     return apply("eq", a, a)
 
 
@@ -135,7 +140,7 @@ def absolute(a: Scalar) -> Scalar:
 
 
 def positive_part(a: Scalar) -> Scalar:
-    """``max(a, 0)``, which keeps NaN."""
+    """Return ``max(a, 0)``, which keeps NaN."""
     return where(less(a, 0.0), 0.0, a)
 
 
@@ -192,7 +197,7 @@ class Program:
     def trace(
         self, lookup: Callable[[Any], Scalar], known: Mapping[int, Scalar] | None = None
     ) -> list[Scalar]:
-        """The value of every instruction, with ``lookup`` giving the inputs.
+        """Return the value of every instruction, with ``lookup`` giving the inputs.
 
         For a derivative, ``known`` has the values that were kept, by position. Quotients then
         share the reciprocals that their derivatives need anyway.
@@ -216,7 +221,7 @@ class Program:
         return [values[output] for output in self.outputs]
 
     def pull_back(self, values: Sequence[Scalar], seeds: Sequence[Scalar]) -> dict[Any, Scalar]:
-        """The gradient of ``seeds · outputs`` by input key, at the traced ``values``."""
+        """Return the gradient of ``seeds · outputs`` by input key, at the traced ``values``."""
         bars: list[Scalar] = [0.0] * len(values)
         for output, seed in zip(self.outputs, seeds, strict=True):
             bars[output] += seed

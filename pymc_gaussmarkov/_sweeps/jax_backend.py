@@ -5,14 +5,20 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pymc_gaussmarkov._sweeps.kernel import argument_names
-from pymc_gaussmarkov._sweeps.sweep import ROW, SHARED, Sweep
+from pymc_gaussmarkov._sweeps.sweep import ROW, UNIFORM, Sweep
+
+if TYPE_CHECKING:
+    from jax import Array
 
 
-def _guarded(name: str, at_zero: float, *args: Any) -> Any:
-    """JAX differentiates the branch that is not taken too, so that must not see the zero."""
+def _guarded(name: str, at_zero: float, *args: Array) -> Array:
+    """Apply a function, with ``at_zero`` where its last argument is 0.
+
+    JAX differentiates both branches, so neither may see the zero.
+    """
     import jax.numpy as jnp
 
     function, zero = getattr(jnp, name), args[-1] == 0
@@ -42,7 +48,7 @@ def _operations() -> dict[str, Callable[..., Any]]:
 
 
 def sweep_in_jax(sweep: Sweep) -> Callable[..., Any]:
-    """A function with the arguments and results of the Numba kernel."""
+    """Return a function with the arguments and results of the Numba kernel."""
     import jax
     import jax.numpy as jnp
 
@@ -61,13 +67,13 @@ def sweep_in_jax(sweep: Sweep) -> Callable[..., Any]:
             else:
                 values[i] = operations[op](*(values[arg] for arg in args))
 
-    def one_member(arrays: dict[str, Any]) -> list[Any]:
+    def one_member(arrays: dict[str, Any]) -> list[Array]:
         n = next(arrays[port.name].shape[1] for port in sweep.inputs if port.layout == ROW)
 
-        def read(port: Any, column: int) -> Any:
+        def read(port: Any, column: int) -> Array:
             line = arrays[port.name][column]
-            if port.layout in (SHARED, ROW):
-                return line[0] if port.layout == SHARED else line
+            if port.layout in (UNIFORM, ROW):
+                return line[0] if port.layout == UNIFORM else line
             # Where the kernel raises, NaN. JAX would count a negative index from the end.
             index = arrays[port.layout]
             inside = (index >= 0) & (index < len(line))
@@ -76,7 +82,7 @@ def sweep_in_jax(sweep: Sweep) -> Callable[..., Any]:
         values: dict[int, Any] = {}
         evaluate(stages.once + stages.before, values, read)
 
-        def step(carry: Any, row: Any) -> tuple[Any, Any]:
+        def step(carry: Array, row: Array) -> tuple[Array, Array]:
             local = {i: values[i] for i in stages.once} | dict(zip(into_chain, row, strict=True))
             evaluate(stages.chain, local, lambda _, i: carry[i])
             return (
@@ -92,14 +98,14 @@ def sweep_in_jax(sweep: Sweep) -> Callable[..., Any]:
         outputs = []
         for port, columns in results.items():
             table = jnp.array([jnp.broadcast_to(values[i], (n,)) for i in columns]).reshape(-1, n)
-            if port.layout == SHARED:
+            if port.layout == UNIFORM:
                 table = table.sum(axis=1, keepdims=True)
             elif port.layout != ROW:
                 table = jnp.zeros_like(arrays[port.like]).at[:, arrays[port.layout]].add(table)
             outputs.append(table)
         return outputs
 
-    def function(*args: Any) -> Any:
+    def function(*args: Array) -> Any:
         arrays = dict(zip(argument_names(sweep), map(jnp.asarray, args), strict=True))
         batched = {name: a for name, a in arrays.items() if a.ndim == 3 and a.shape[0] != 1}
         fixed = {

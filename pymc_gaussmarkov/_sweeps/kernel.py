@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache, partial
 from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
@@ -19,11 +20,17 @@ from pymc_gaussmarkov._kernels.compiling import (
     compile_kernel,
     source_digest,
 )
-from pymc_gaussmarkov._kernels.numba_internals import array_fields, cgutils, function_from_source
+from pymc_gaussmarkov._kernels.numba_internals import (
+    Context,
+    Signature,
+    array_fields,
+    cgutils,
+    function_from_source,
+)
 from pymc_gaussmarkov._kernels.vectors import DOUBLE, INTEGER
-from pymc_gaussmarkov._sweeps.loops import Loop
+from pymc_gaussmarkov._sweeps.loops import LoopEmitter
 from pymc_gaussmarkov._sweeps.memory import Memory, Scratch, ask_for_huge_pages
-from pymc_gaussmarkov._sweeps.sweep import ROW, SHARED, Sweep
+from pymc_gaussmarkov._sweeps.sweep import ROW, UNIFORM, Sweep
 
 SWEEPS = source_digest(__name__)
 
@@ -48,7 +55,7 @@ def _source(sweep: Sweep, function_name: str) -> str:
         shape = f"{local[port.name]}.shape"
         body.append(f"batch = batch if {shape}[0] == 1 else {shape}[0]")
         wrong.append(f"({shape}[1] != {port.width}) | (({shape}[0] != 1) & ({shape}[0] != batch))")
-        if port.layout == SHARED:
+        if port.layout == UNIFORM:
             wrong.append(f"({shape}[2] != 1)")
     body.append(f"if {' | '.join(wrong)}: raise ValueError({_WRONG_SHAPE!r})")
     for name in sweep.indices:
@@ -56,7 +63,7 @@ def _source(sweep: Sweep, function_name: str) -> str:
         size = f"min(({', '.join(sizes)},))"
         body.append(f"if out_of_range({local[name]}, {size}): raise ValueError({_WRONG_INDEX!r})")
     for result, port in zip(results, sweep.outputs, strict=True):
-        if port.layout in (SHARED, ROW):
+        if port.layout in (UNIFORM, ROW):
             length = "n" if port.layout == ROW else "1"
             body.append(f"{result} = np.empty((batch, {port.width}, {length}))")
         else:
@@ -75,10 +82,12 @@ def _out_of_range(index: np.ndarray, size: int) -> bool:
 
 
 def _python_function(sweep: Sweep, name: str) -> Callable[..., Any]:
-    """The function for Numba to compile. It takes the input ports, then the index arrays."""
+    """Return the function for Numba to compile. It takes the input ports, then the index arrays."""
     names = [*argument_names(sweep), *(port.name for port in sweep.outputs)]
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(
+        context: Context, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         n, batch, packed = args
         members = zip(names, signature.args[2], cgutils.unpack_tuple(builder, packed), strict=True)
         arrays = {
@@ -89,11 +98,11 @@ def _python_function(sweep: Sweep, name: str) -> Callable[..., Any]:
                 ask_for_huge_pages(builder, arrays[port.name])
         fields = {k: (a.data, cgutils.unpack_tuple(builder, a.shape)) for k, a in arrays.items()}
         with cgutils.for_range(builder, batch) as loop:
-            Loop(builder, sweep, Memory(context, builder, fields, n, loop.index)).emit()
+            LoopEmitter(builder, sweep, Memory(context, builder, fields, n, loop.index)).emit()
         return context.get_dummy_value()
 
     @intrinsic
-    def loops(typing_context: Any, n: Any, batch: Any, arrays: Any) -> Any:
+    def loops(typing_context: Any, n: types.Type, batch: types.Type, arrays: types.Type) -> Any:
         return types.none(types.int64, types.int64, arrays), emit
 
     scope = {"np": np, "loops": loops, "out_of_range": _out_of_range, "__name__": __name__}
@@ -131,21 +140,23 @@ def callback(sweep: Sweep, names: tuple[str, ...], *, adds: bool) -> Callback:
 
 @lru_cache(maxsize=None)  # noqa: UP033  # kernels keep its addresses, so nothing may be dropped
 def _compiled_callback(sweep: Sweep, names: tuple[str, ...], adds: bool, key: str) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(
+        context: Context, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         words, arrays = builder.inttoptr(args[0], INTEGER.as_pointer()), {}
         for i, name in enumerate(names):
-            places = (INTEGER(i * 4 + k) for k in range(4))
-            address, *shape = (builder.load(builder.gep(words, [place])) for place in places)
+            fields = (INTEGER(i * 4 + k) for k in range(4))
+            address, *shape = (builder.load(builder.gep(words, [place])) for place in fields)
             kind, shape = (INTEGER, shape[-1:]) if name in sweep.indices else (DOUBLE, shape)
             arrays[name] = builder.inttoptr(address, kind.as_pointer()), shape
         with cgutils.for_range(builder, arrays[names[0]][1][0]) as loop:
             memory = Scratch(context, builder, arrays, args[1], loop.index)
             memory.adds = adds
-            Loop(builder, sweep, memory).emit()
+            LoopEmitter(builder, sweep, memory).emit()
         return INTEGER(1)
 
     @intrinsic
-    def loops(typing_context: Any, address: Any, n: Any) -> Any:
+    def loops(typing_context: Any, address: types.Type, n: types.Type) -> Any:
         return types.int64(types.int64, types.int64), emit
 
     name = f"callback_{key[:20]}"

@@ -20,7 +20,7 @@ from pymc_gaussmarkov._kernels.numba_internals import cgutils
 from pymc_gaussmarkov._kernels.vectors import DOUBLE, INTEGER, LANES, splat
 from pymc_gaussmarkov._sweeps.arithmetic import VECTOR, Arithmetic
 from pymc_gaussmarkov._sweeps.memory import Memory
-from pymc_gaussmarkov._sweeps.sweep import CARRY, ROW, SHARED, Port, Sweep
+from pymc_gaussmarkov._sweeps.sweep import CARRY, ROW, UNIFORM, Port, Sweep
 
 _RING = 4  # vectors; a power of two
 _PREFETCH = 128  # rows
@@ -31,19 +31,19 @@ _UNROLL_LIMIT = 100  # a longer chain keeps the processor busy by itself, and is
 class _Frame:
     """A stage at work on the vector, or the single row, that starts at ``row``."""
 
-    row: Any
+    row: ir.Value
     vector: bool
     values: dict[int, Any] = field(default_factory=dict)
 
 
-class Loop:
+class LoopEmitter:
     """Emits one sweep for one member of the batch."""
 
-    def __init__(self, builder: Any, sweep: Sweep, memory: Memory) -> None:
+    def __init__(self, builder: ir.IRBuilder, sweep: Sweep, memory: Memory) -> None:
         self.builder, self.sweep, self.memory = builder, sweep, memory
         self.program, self.stages = sweep.program, sweep.stages
         self.next_carry, self.results = sweep.split(sweep.program.outputs)
-        self.scattered = [port for port in sweep.outputs if port.layout not in (SHARED, ROW)]
+        self.scattered = [port for port in sweep.outputs if port.layout not in (UNIFORM, ROW)]
 
         self.slots = {key: slot for slot, key in enumerate(self._handed_on())}
         size = max(len(self.slots), 1) * _RING * LANES
@@ -56,13 +56,13 @@ class Loop:
         self.totals = {
             (port, column): cgutils.alloca_once_value(builder, VECTOR(None))
             for port in self.results
-            if port.layout == SHARED
+            if port.layout == UNIFORM
             for column in range(port.width)
         }
         self.once = _Frame(None, vector=False)
 
     def _handed_on(self) -> list[Any]:
-        """The values that one stage makes and a later one needs."""
+        """Return the values that one stage makes and a later one needs."""
         stages = self.stages
         return [
             *(i for i in stages.before if i in stages.chain_needs | stages.after_needs),
@@ -97,7 +97,7 @@ class Loop:
     def _before(self, frame: _Frame) -> Iterator[Callable[[], None]]:
         return (partial(self._evaluate, frame, i) for i in self.stages.before)
 
-    def _chain(self, row: Any, start: int, count: int) -> None:
+    def _chain(self, row: ir.Value, start: int, count: int) -> None:
         builder = self.builder
         with cgutils.for_range(builder, INTEGER(count)) as loop:
             lane = builder.add(loop.index, INTEGER(start))
@@ -116,7 +116,7 @@ class Loop:
     def _write(self, frame: _Frame, port: Port) -> None:
         builder = self.builder
         values = [self._fetch(frame, i) for i in self.results[port]]
-        if port.layout not in (SHARED, ROW):
+        if port.layout not in (UNIFORM, ROW):
             self._scatter(frame, port, values)
             return
         for column, value in enumerate(values):
@@ -129,7 +129,7 @@ class Loop:
                     builder.select(self.memory.live(frame.row), value, VECTOR(None)),
                 )
 
-    def _scatter(self, frame: _Frame, port: Port, values: Sequence[Any]) -> None:
+    def _scatter(self, frame: _Frame, port: Port, values: Sequence[ir.Value]) -> None:
         """Add into an indexed output: in one go if all the lanes have the same index."""
         builder, memory = self.builder, self.memory
         index, alike = memory.common_index(port, frame.row)
@@ -174,15 +174,17 @@ class Loop:
             ahead = INTEGER(-_PREFETCH if self.sweep.reverse else _PREFETCH)
             self.memory.prefetch(port, column, self.builder.add(frame.row, ahead))
 
-    def _fetch(self, frame: _Frame, i: int) -> Any:
+    def _fetch(self, frame: _Frame, i: int) -> ir.Value:
         if i in frame.values:
             return frame.values[i]
         if i in self.once.values:
             return splat(self.builder, self.once.values[i]) if frame.vector else self.once.values[i]
         return self.builder.load(self._slot(frame, i))
 
-    def _slot(self, frame: _Frame, key: Any) -> Any:
-        """The ring has the shape (vectors, slots, lanes), so that a stage reads it in order."""
+    def _slot(self, frame: _Frame, key: Any) -> ir.Value:
+        """Return a pointer into the ring, whose shape is (vectors, slots, lanes) so that a stage
+        reads it in order.
+        """
         builder = self.builder
         vector = builder.and_(frame.row, INTEGER((_RING - 1) * LANES))
         lane = builder.and_(frame.row, INTEGER(LANES - 1))
@@ -191,10 +193,10 @@ class Loop:
         pointer = builder.gep(place, [INTEGER(self.slots[key] * LANES)], inbounds=True)
         return builder.bitcast(pointer, VECTOR.as_pointer()) if frame.vector else pointer
 
-    def _add(self, pointer: Any, value: Any) -> None:
+    def _add(self, pointer: ir.Value, value: ir.Value) -> None:
         self.builder.store(self.builder.fadd(self.builder.load(pointer), value), pointer)
 
-    def _sum_of_lanes(self, value: Any) -> Any:
+    def _sum_of_lanes(self, value: ir.Value) -> ir.Value:
         builder, width = self.builder, LANES
         while width := width // 2:
             rotated = ir.VectorType(ir.IntType(32), LANES)(

@@ -8,7 +8,7 @@ from typing import Any
 
 from llvmlite import ir
 
-from pymc_gaussmarkov._kernels.numba_internals import cgutils, check_bounds
+from pymc_gaussmarkov._kernels.numba_internals import Context, cgutils, check_bounds
 from pymc_gaussmarkov._kernels.vectors import INTEGER, LANES, emit_prefetch, splat
 from pymc_gaussmarkov._sweeps.arithmetic import VECTOR
 from pymc_gaussmarkov._sweeps.sweep import ROW, Port
@@ -17,8 +17,11 @@ _INT32 = ir.IntType(32)
 _HUGE_PAGE, _MADV_HUGEPAGE = 2**21, 14
 
 
-def ask_for_huge_pages(builder: Any, array: Any) -> None:
-    """As NumPy does, and Numba does not: faulting in a long tape costs more than filling it."""
+def ask_for_huge_pages(builder: ir.IRBuilder, array: Any) -> None:
+    """Ask Linux for huge pages, as NumPy does and Numba does not.
+
+    Faulting in a long tape costs more than filling it.
+    """
     if sys.platform != "linux":
         return
     start = builder.ptrtoint(array.data, INTEGER)
@@ -34,28 +37,39 @@ def ask_for_huge_pages(builder: Any, array: Any) -> None:
 
 
 class Memory:
-    """One member of the batch in C-contiguous arrays of n > 0 rows: each a pointer and a shape."""
+    """Emits reads and writes for one member of the batch, in C-contiguous arrays of n > 0 rows.
+
+    Each array is given as a pointer and a shape.
+    """
 
     def __init__(
-        self, context: Any, builder: Any, arrays: Mapping[str, Any], n: Any, member: Any
+        self,
+        context: Context,
+        builder: ir.IRBuilder,
+        arrays: Mapping[str, Any],
+        n: ir.Value,
+        member: ir.Value,
     ) -> None:
         self.context, self.builder, self.n, self.member = context, builder, n, member
         self.data = {name: data for name, (data, _) in arrays.items()}
         self.shapes = {name: shape for name, (_, shape) in arrays.items()}
 
-    def live(self, row: Any) -> Any:
-        """Which lanes of the vector that starts at ``row`` are rows. It may be wholly outside."""
+    def live(self, row: ir.Value) -> ir.Value:
+        """Return which lanes of the vector that starts at ``row`` are rows.
+
+        It may be wholly outside.
+        """
         builder = self.builder
         lanes = ir.VectorType(INTEGER, LANES)([INTEGER(lane) for lane in range(LANES)])
         return builder.icmp_unsigned(
             "<", builder.add(splat(builder, row), lanes), splat(builder, self.n)
         )
 
-    def prefetch(self, port: Port, column: int, row: Any) -> None:
-        """A hint, which cannot fault wherever ``row`` is."""
+    def prefetch(self, port: Port, column: int, row: ir.Value) -> None:
+        """Hint that a row will be read. This cannot fault, wherever ``row`` is."""
         emit_prefetch(self.builder, self.builder.gep(self._line(port, column), [row]))
 
-    def read(self, port: Port, column: int, row: Any) -> Any:
+    def read(self, port: Port, column: int, row: ir.Value) -> ir.Value:
         builder = self.builder
         if port.layout == ROW:
             return self._load(self._vector_at(port, column, row), row)
@@ -65,8 +79,8 @@ class Memory:
             lanes = builder.insert_element(lanes, builder.load(element), _INT32(lane))
         return lanes
 
-    def common_index(self, port: Port, row: Any) -> tuple[Any, Any]:
-        """The first lane's index, and whether every lane is a row with that index."""
+    def common_index(self, port: Port, row: ir.Value) -> tuple[ir.Value, ir.Value]:
+        """Return the first lane's index, and whether every lane is a row with that index."""
         builder, kind = self.builder, ir.VectorType(INTEGER, LANES)
         index = self.index(port, self._clamped(row, 0))
         self._check(self._clamped(row, LANES - 1), self.shapes[port.layout][0])
@@ -77,26 +91,26 @@ class Memory:
         )
         return index, builder.icmp_signed("==", same, same.type(-1))
 
-    def write(self, port: Port, column: int, row: Any, value: Any) -> None:
+    def write(self, port: Port, column: int, row: ir.Value, value: ir.Value) -> None:
         pointer = self._vector_at(port, column, row)
         self._masked("store", ir.VoidType(), value, pointer, _INT32(8), self.live(row))
 
-    def write_total(self, port: Port, column: int, value: Any) -> None:
+    def write_total(self, port: Port, column: int, value: ir.Value) -> None:
         self.builder.store(value, self.at(port, column))
 
-    def _load(self, pointer: Any, row: Any) -> Any:
+    def _load(self, pointer: ir.Value, row: ir.Value) -> ir.Value:
         return self._masked("load", VECTOR, pointer, _INT32(8), self.live(row), VECTOR(None))
 
-    def index(self, port: Port, row: Any) -> Any:
+    def index(self, port: Port, row: ir.Value) -> ir.Value:
         self._check(row, self.shapes[port.layout][0])
         return self.builder.load(self.builder.gep(self.data[port.layout], [row]))
 
-    def at(self, port: Port, column: int, element: Any = None) -> Any:
+    def at(self, port: Port, column: int, element: ir.Value = None) -> ir.Value:
         element = INTEGER(0) if element is None else element
         self._check(element, self.shapes[port.name][2])
         return self.builder.gep(self._line(port, column), [element])
 
-    def _line(self, port: Port, column: int) -> Any:
+    def _line(self, port: Port, column: int) -> ir.Value:
         builder = self.builder
         batch, width, length = self.shapes[port.name]
         member = builder.select(
@@ -107,21 +121,24 @@ class Memory:
         line = builder.mul(builder.add(builder.mul(member, width), INTEGER(column)), length)
         return builder.gep(self.data[port.name], [line])
 
-    def _vector_at(self, port: Port, column: int, row: Any) -> Any:
+    def _vector_at(self, port: Port, column: int, row: ir.Value) -> ir.Value:
         self._check(self._clamped(row, LANES - 1), self.shapes[port.name][2])  # the last live lane
         pointer = self.builder.gep(self._line(port, column), [row])
         return self.builder.bitcast(pointer, VECTOR.as_pointer())
 
-    def _clamped(self, row: Any, lane: int) -> Any:
-        """A lane that is not a row, on either side, repeats the last row."""
+    def _clamped(self, row: ir.Value, lane: int) -> ir.Value:
+        """Return a lane's row.
+
+        A lane that lies outside the rows, on either side, repeats the last row.
+        """
         builder = self.builder
         row, last = builder.add(row, INTEGER(lane)), builder.sub(self.n, INTEGER(1))
         return builder.select(builder.icmp_unsigned("<", row, last), row, last)
 
-    def _check(self, position: Any, size: Any) -> None:
+    def _check(self, position: ir.Value, size: ir.Value) -> None:
         check_bounds(self.context, self.builder, position, size)
 
-    def _masked(self, action: str, result: Any, *args: Any) -> Any:
+    def _masked(self, action: str, result: Any, *args: ir.Value) -> ir.Value:
         signature = ir.FunctionType(result, [arg.type for arg in args])
         element = "i64" if getattr(result, "element", None) == INTEGER else "f64"
         name = f"llvm.masked.{action}.v{LANES}{element}.p0"
@@ -137,19 +154,19 @@ class Scratch(Memory):
 
     adds = False
 
-    def prefetch(self, port: Port, column: int, row: Any) -> None:
+    def prefetch(self, port: Port, column: int, row: ir.Value) -> None:
         pass
 
-    def write(self, port: Port, column: int, row: Any, value: Any) -> None:
+    def write(self, port: Port, column: int, row: ir.Value, value: ir.Value) -> None:
         self._store(self._vector_at(port, column, row), value)
 
-    def write_total(self, port: Port, column: int, value: Any) -> None:
+    def write_total(self, port: Port, column: int, value: ir.Value) -> None:
         self._store(self.at(port, column), value)
 
-    def _load(self, pointer: Any, row: Any) -> Any:
+    def _load(self, pointer: ir.Value, row: ir.Value) -> ir.Value:
         return self.builder.load(pointer, align=8)
 
-    def _store(self, pointer: Any, value: Any) -> None:
+    def _store(self, pointer: ir.Value, value: ir.Value) -> None:
         if self.adds:
             value = self.builder.fadd(self.builder.load(pointer, align=8), value)
         self.builder.store(value, pointer, align=8)

@@ -6,9 +6,10 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
-from pytensor.graph import Apply, node_rewriter
+from pytensor.graph import Apply, FunctionGraph, node_rewriter
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.rewriting.basic import register_specialize
 
@@ -17,11 +18,14 @@ from pymc_gaussmarkov._support.compat import DifferentiableOp, register_jax
 from pymc_gaussmarkov._support.pymc_internals import register_numba
 from pymc_gaussmarkov._sweeps import kernel
 from pymc_gaussmarkov._sweeps.jax_backend import sweep_in_jax
-from pymc_gaussmarkov._sweeps.sweep import ROW, SHARED, TAPE, Sweep, adjoint, select, with_tape
+from pymc_gaussmarkov._sweeps.sweep import ROW, TAPE, UNIFORM, Sweep, adjoint, select, with_tape
 
 
 class SweepOp(DifferentiableOp):
-    """Takes the sweep's input ports, then its index arrays."""
+    """The Op that runs a sweep.
+
+    Its inputs are the sweep's input ports, and then its index arrays.
+    """
 
     __props__ = ("sweep",)
 
@@ -31,7 +35,7 @@ class SweepOp(DifferentiableOp):
     def __str__(self) -> str:
         return f"Sweep{{{', '.join(port.name for port in self.sweep.outputs)}}}"
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: TensorVariable) -> Apply:
         inputs = tuple(pt.as_tensor(value) for value in inputs)
         ports = len(self.sweep.inputs)
         expected = [("float64", 3)] * ports + [("int64", 1)] * len(self.sweep.indices)
@@ -40,7 +44,9 @@ class SweepOp(DifferentiableOp):
         shapes = self._shapes(inputs, [value.type.shape for value in inputs])
         return Apply(self, inputs, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
 
-    def _shapes(self, inputs: Sequence[Any], shapes: Sequence[Any]) -> list[tuple[Any, ...]]:
+    def _shapes(
+        self, inputs: Sequence[TensorVariable], shapes: Sequence[Any]
+    ) -> list[tuple[Any, ...]]:
         sweep = self.sweep
         named = dict(zip(kernel.argument_names(sweep), shapes, strict=True))
         batched = (
@@ -50,7 +56,7 @@ class SweepOp(DifferentiableOp):
         )
         batch = next(batched, 1)
         n = next(named[port.name][2] for port in sweep.inputs if port.layout == ROW)
-        lengths = {SHARED: 1, ROW: n}
+        lengths = {UNIFORM: 1, ROW: n}
         return [
             (
                 batch,
@@ -64,7 +70,9 @@ class SweepOp(DifferentiableOp):
         node, shapes = args[-2:]
         return self._shapes(node.inputs, shapes)
 
-    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
+    def perform(
+        self, node: Apply, inputs: Sequence[np.ndarray], output_storage: list[list]
+    ) -> None:
         arrays = dict(zip(kernel.argument_names(self.sweep), inputs, strict=True))
         for cell, result in zip(
             output_storage, kernel.run(self.sweep, arrays).values(), strict=True
@@ -74,7 +82,12 @@ class SweepOp(DifferentiableOp):
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[value.dtype == "float64"] * len(node.outputs) for value in node.inputs]
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def pullback(
+        self,
+        inputs: Sequence[TensorVariable],
+        outputs: Sequence[TensorVariable],
+        cotangents: Sequence[TensorVariable],
+    ) -> list[TensorVariable]:
         sweep = self.sweep
         names = [port.name for port in sweep.outputs]
         ports, indices = inputs[: len(sweep.inputs)], inputs[len(sweep.inputs) :]
@@ -100,15 +113,20 @@ class SweepOp(DifferentiableOp):
 
 
 def apply_sweep(sweep: Sweep, arrays: Mapping[str, Any], *names: str) -> list[TensorVariable]:
-    """The outputs called ``names``, as tensors. Arrays that the sweep does not read are ignored."""
+    """Return the outputs called ``names``, as tensors.
+
+    Arrays that the sweep does not read are ignored.
+    """
     taped = with_tape(select(sweep, names))
     return SweepOp(taped)(*(arrays[name] for name in kernel.argument_names(taped)))[:-1]
 
 
 @register_specialize
 @node_rewriter([SweepOp])
-def drop_unused_sweep_outputs(fgraph: Any, node: Apply) -> Any:
-    """No tape without a gradient, and no gradient for the data."""
+def drop_unused_sweep_outputs(fgraph: FunctionGraph, node: Apply) -> Any:
+    """Skip the tape where no gradient is taken, and the gradient of the data where nothing reads
+    it.
+    """
     sweep = node.op.sweep
     used = {
         port.name: output

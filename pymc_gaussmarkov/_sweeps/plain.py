@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_gaussmarkov._sweeps.sweep import CARRY, ROW, SHARED, Port, Sweep
+from pymc_gaussmarkov._sweeps.sweep import CARRY, ROW, UNIFORM, Port, Sweep
 
 _OPERATIONS: Mapping[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("abs", "sqrt", "exp", "expm1", "log", "sin", "cos")},
@@ -26,15 +26,15 @@ _OPERATIONS: Mapping[str, Callable[..., Any]] = {
 
 
 def run_plainly(sweep: Sweep, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Has the arguments and the results of :func:`kernel.run`."""
+    """Run a sweep in Python, with the arguments and the results of :func:`kernel.run`."""
     n = next(arrays[port.name].shape[2] for port in sweep.inputs if port.layout == ROW)
     batch = max(len(arrays[port.name]) for port in sweep.inputs)
 
     def length(port: Port) -> int:
-        return {SHARED: 1, ROW: n}.get(port.layout) or arrays[port.like].shape[2]
+        return {UNIFORM: 1, ROW: n}.get(port.layout) or arrays[port.like].shape[2]
 
     def element(port: Port, row: int) -> int:
-        if port.layout in (SHARED, ROW):
+        if port.layout in (UNIFORM, ROW):
             return row if port.layout == ROW else 0
         return arrays[port.layout][row]
 
@@ -65,7 +65,7 @@ def run_plainly(sweep: Sweep, arrays: Mapping[str, np.ndarray]) -> dict[str, np.
 
 
 def listing(sweep: Sweep) -> str:
-    """The instructions, stage by stage, and then where each result goes."""
+    """Return the instructions, stage by stage, and then where each result goes."""
 
     def show(i: int) -> str:
         op, *args = sweep.program.instructions[i]

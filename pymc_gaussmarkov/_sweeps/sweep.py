@@ -10,19 +10,19 @@ from typing import Any, NamedTuple
 
 from pymc_gaussmarkov._sweeps.expr import Program, Scalar, symbol
 
-SHARED, ROW = "shared", "row"
+UNIFORM, ROW = "uniform", "row"
 CARRY, TAPE = "carry", "tape"
 
 # Up to this many carried numbers, an adjoint forms the step's Jacobian with SIMD, ahead of the
 # recurrence, which is then one multiply-add deep. The Jacobian's size is the square of this.
 _JACOBIAN_LIMIT = 5
-_DEAR = ("exp", "expm1", "sin", "cos")
+_COSTLY = ("exp", "expm1", "sin", "cos")
 
 
 class Port(NamedTuple):
     """An array of shape ``(batch or 1, width, length)`` that a sweep reads or writes.
 
-    ``layout`` says which element belongs to row ``i``. ``SHARED``: the only one, and writes add
+    ``layout`` says which element belongs to row ``i``. ``UNIFORM``: the only one, and writes add
     up. ``ROW``: element ``i``. Anything else names an array of indices: element ``index[i]``, and
     writes add up in an array as long as the input called ``like``.
     """
@@ -37,7 +37,7 @@ class Port(NamedTuple):
 
 
 def carried(count: int) -> list[Scalar]:
-    """What the previous row handed on; zeros at the first row."""
+    """Return what the previous row handed on, which is zeros at the first row."""
     return [symbol((CARRY, i)) for i in range(count)]
 
 
@@ -54,7 +54,10 @@ class Stages(NamedTuple):
 
 @dataclass(frozen=True)
 class Sweep:
-    """The program's outputs are the next carry, then the columns of each output port."""
+    """A recurrence over rows.
+
+    The program's outputs are the next carry, and then the columns of each output port.
+    """
 
     program: Program
     inputs: tuple[Port, ...]
@@ -71,7 +74,10 @@ class Sweep:
         reverse: bool = False,
         inputs: Iterable[Port] = (),
     ) -> Sweep:
-        """The inputs are ``inputs``, then every other port that is read."""
+        """Record a sweep with these outputs.
+
+        Its inputs are ``inputs``, and then every other port that is read.
+        """
         columns = [column for values in outputs.values() for column in values]
         program = Program.record([*carry, *columns])
         read = {args[0][0] for op, *args in program.instructions if op == "input"} - {CARRY}
@@ -87,8 +93,8 @@ class Sweep:
 
     @cached_property
     def indices(self) -> tuple[str, ...]:
-        """The names of the index arrays."""
-        return tuple(sorted({port.layout for port in self.inputs + self.outputs} - {SHARED, ROW}))
+        """Return the names of the index arrays."""
+        return tuple(sorted({port.layout for port in self.inputs + self.outputs} - {UNIFORM, ROW}))
 
     def split(self, results: Sequence[Any]) -> tuple[list[Any], dict[Port, list[Any]]]:
         """Sort one value per program output into the carry and the ports."""
@@ -105,7 +111,7 @@ class Sweep:
                 source = args[0][0]
                 if source == CARRY:
                     waits.add(i)
-                if source == CARRY or source.layout != SHARED:
+                if source == CARRY or source.layout != UNIFORM:
                     varies.add(i)
             for dependents in (varies, waits):
                 if dependents.intersection(program.arguments(i)):
@@ -132,7 +138,7 @@ class Sweep:
 
 @lru_cache(maxsize=512)
 def select(sweep: Sweep, names: tuple[str, ...]) -> Sweep:
-    """The same sweep with only these outputs."""
+    """Return the sweep with only the outputs that are named."""
     carry, ports = sweep.split(sweep.program(symbol))
     by_name = {port.name: port for port in ports}
     outputs = {by_name[name]: ports[by_name[name]] for name in names}
@@ -141,19 +147,19 @@ def select(sweep: Sweep, names: tuple[str, ...]) -> Sweep:
 
 @lru_cache(maxsize=512)
 def with_tape(sweep: Sweep) -> Sweep:
-    """Adds a last output for the adjoint: each row's carry, and what is dear to compute again."""
+    """Add a last output for the adjoint, with each row's carry and its costly results."""
     program = sweep.program
     values = program.trace(symbol)
     carry, ports = sweep.split([values[i] for i in program.outputs])
-    dear = [values[i] for i in sweep.stages.before if program.instructions[i][0] in _DEAR]
-    tape = [*carried(sweep.carry), *dear]
+    costly = [values[i] for i in sweep.stages.before if program.instructions[i][0] in _COSTLY]
+    tape = [*carried(sweep.carry), *costly]
     ports[Port(TAPE, len(tape))] = tape
     return Sweep.record(ports, carry, reverse=sweep.reverse, inputs=sweep.inputs)
 
 
 @lru_cache(maxsize=512)
 def adjoint(sweep: Sweep, seeded: Collection[str]) -> Sweep:
-    """The sweep that runs the other way and gives the gradient for each of ``sweep.inputs``.
+    """Return the sweep that runs the other way and gives the gradient for each of ``sweep.inputs``.
 
     ``sweep`` must have its tape. The adjoint reads those inputs, the tape, and the gradient of
     each output named in ``seeded``. Being a sweep, it has an adjoint too, for second derivatives.

@@ -42,7 +42,7 @@ def kronecker(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def choose(condition: Scalar, yes: Any, no: Any) -> np.ndarray:
-    """``where``, elementwise."""
+    """Apply ``where`` to each entry."""
     return np.frompyfunc(lambda a, b: where(condition, a, b), 2, 1)(yes, no)
 
 
@@ -57,7 +57,8 @@ def variance(row: np.ndarray, weights: np.ndarray) -> Scalar:
 def orthogonalise(
     rows: np.ndarray, weights: np.ndarray, *, tolerance: float = 0.0, floors: Sequence[float] = ()
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """L, D and V with rows = L V: L unit lower triangular, V's rows independent with variances D.
+    """Return L, D and V with rows = L V, where L is unit lower triangular and V's rows are
+    independent with variances D.
 
     A row that keeps less than ``tolerance`` of its variance counts as known from those above it.
     The first rows have no variance below their ``floors``.
@@ -86,7 +87,7 @@ def orthogonalise(
 def factorise(
     matrix: np.ndarray, slack: float = 0.0, floor: float = 0.0
 ) -> tuple[np.ndarray, np.ndarray, Scalar]:
-    """L and D with L diag(D) Lᵀ = ``matrix``, and whether it is a covariance.
+    """Return L and D with L diag(D) Lᵀ = ``matrix``, and whether it is a covariance.
 
     As shares of its trace, a pivot may be ``slack`` below zero, and is zero below ``floor``.
     """
@@ -105,7 +106,7 @@ def factorise(
 
 
 def take(values: Iterator[Scalar], *shape: int) -> np.ndarray:
-    """The next entries, as an array of this shape."""
+    """Return the next entries, as an array of this shape."""
     return array([next(values) for _ in range(int(np.prod(shape)))]).reshape(shape)
 
 

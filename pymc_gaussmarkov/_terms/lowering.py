@@ -28,7 +28,7 @@ from pymc_gaussmarkov._support.graphs import (
 )
 from pymc_gaussmarkov._sweeps import expr
 from pymc_gaussmarkov._sweeps.expr import Scalar, apply, at_most, less, where
-from pymc_gaussmarkov._sweeps.sweep import SHARED
+from pymc_gaussmarkov._sweeps.sweep import UNIFORM
 from pymc_gaussmarkov._terms.state_space import FEATURES, GROUPED
 from pymc_gaussmarkov._terms.terms import WHOLE, Features, Slot
 
@@ -53,7 +53,9 @@ _OPERATIONS: dict[Any, Callable[..., Scalar]] = {
 
 
 class Lowering:
-    """Lowers the expressions of one term, and collects the inputs that this takes."""
+    """Turns the expressions of one term into symbolic scalars, and collects the inputs that this
+    takes.
+    """
 
     def __init__(self, first_position: int) -> None:
         self.x_from, self.x = pt.dscalar("x_from"), pt.dscalar("x")
@@ -74,7 +76,13 @@ class Lowering:
     def features(self) -> Features:
         return Features(self.x_from, self.x, tuple(self.stand_ins), tuple(self.per_row))
 
-    def declare(self, name: str, value: Any, rule: Rule | None, copies: Any = None) -> None:
+    def declare(
+        self,
+        name: str,
+        value: TensorVariable,
+        rule: Rule | None,
+        copies: TensorVariable | None = None,
+    ) -> None:
         """Make ``value`` a parameter. With ``copies``, it stands for one entry of that tensor."""
         self.declared.add(value)
         self.done[value] = self._parameter(value if copies is None else copies[0])
@@ -89,14 +97,14 @@ class Lowering:
         for tensor in tensors:
             self._add_slot(tensor, WHOLE)
 
-    def __call__(self, value: Any) -> Scalar:
+    def __call__(self, value: TensorVariable | float) -> Scalar:
         if isinstance(value, int | float):
             return float(value)
         value = pt.as_tensor(as_plain_tensor(value) if hasattr(value, "owner") else value)
         return self._scalar(self._stable(value) if self.user_defined else value)
 
-    def _stable(self, value: Any) -> Any:
-        """PyTensor's own form of a formula such as ``1 / (1 + exp(-z))``.
+    def _stable(self, value: TensorVariable) -> TensorVariable:
+        """Return PyTensor's own form of a formula such as ``1 / (1 + exp(-z))``.
 
         Plain sums stay as they were written, since their order may guard against rounding.
         """
@@ -123,21 +131,24 @@ class Lowering:
             (stable,) = substitute([stable], {new: old for old, new in swaps.items()}, ())
         return stable
 
-    def _is_formula(self, node: Any) -> bool:
-        """A part without x may be half of a pattern. One with a name may be replaced by pm.do."""
+    def _is_formula(self, node: TensorVariable) -> bool:
+        """Return whether a node may be rewritten with the formula around it.
+
+        A part without x may be half of a pattern, but one with a name may be replaced by ``pm.do``.
+        """
         if node.owner is None or node in self.declared:
             return False
         return self._is_ours(node) or (isinstance(node.owner.op, Elemwise) and node.name is None)
 
-    def _is_ours(self, value: Any) -> bool:
+    def _is_ours(self, value: TensorVariable) -> bool:
         return self._varies(value) or not self.declared.isdisjoint(ancestors([value]))
 
-    def _scalar(self, value: Any) -> Scalar:
+    def _scalar(self, value: TensorVariable) -> Scalar:
         if value not in self.done:
             self.done[value] = self._lower(value)
         return self.done[value]
 
-    def _lower(self, value: Any) -> Scalar:
+    def _lower(self, value: TensorVariable) -> Scalar:
         if isinstance(value, Constant) and value.data.size == 1 and value.ndim <= 1:
             return float(value.data.item())
         op = value.owner.op if value.owner else None
@@ -169,8 +180,8 @@ class Lowering:
             )
         return expr.symbol((FEATURES, len(self.per_row) - 1))
 
-    def _varies(self, value: Any) -> bool:
-        """Whether it depends on x."""
+    def _varies(self, value: TensorVariable) -> bool:
+        """Return whether the value depends on x."""
         if value not in self.varying:
             self.varying[value] = any(
                 self.varying.get(node) for node in ancestors([value], self.varying)
@@ -180,7 +191,7 @@ class Lowering:
     def _parameter(self, value: TensorVariable) -> Scalar:
         if value.ndim > 1:
             raise self._not_elementwise(value)
-        kind = GROUPED if value.ndim else SHARED
+        kind = GROUPED if value.ndim else UNIFORM
         column = sum(slot.kind == kind for slot in self.slots)
         self._add_slot(value, kind)
         return expr.symbol((kind, column))
@@ -191,8 +202,8 @@ class Lowering:
         self.stand_ins.append(value.type() if kind == WHOLE else pt.dscalar())
         return self.stand_ins[-1]
 
-    def _for_one_row(self, value: Any) -> TensorVariable:
-        """The expression as a scalar function of x and of stand-ins for all else."""
+    def _for_one_row(self, value: TensorVariable) -> TensorVariable:
+        """Return the expression as a scalar function of x and of stand-ins for all else."""
         if value.ndim == 0:
             graph = [value, *(node for node in ancestors([value]) if self._varies(node))]
             edge = [
@@ -217,19 +228,21 @@ class Lowering:
             return op(*map(self._for_one_row, value.owner.inputs))
         raise self._not_elementwise(value)
 
-    def _not_elementwise(self, value: Any) -> Exception:
+    def _not_elementwise(self, value: TensorVariable) -> Exception:
         return ValueError(
             f"a function of {self.owner} gives shape {value.type.shape} for a single x; "
             "write it elementwise, and a matrix as a list of rows"
         )
 
 
-def _is_fixed(node: Any) -> bool:
+def _is_fixed(node: TensorVariable) -> bool:
     return node.owner is not None or isinstance(node, Constant)
 
 
-def _is_plain_sum(node: Any) -> bool:
-    """Of arithmetic alone, and without the 1 that the stable form of log(1 + z) looks for."""
+def _is_plain_sum(node: TensorVariable) -> bool:
+    """Return whether a node is a sum of arithmetic alone, without the 1 that the stable form of
+    log(1 + z) looks for.
+    """
     if not node.owner or getattr(node.owner.op, "scalar_op", None) not in (ps.add, ps.sub):
         return False
     ones = (v for v in ancestors([node]) if isinstance(v, Constant) and np.all(abs(v.data) == 1))

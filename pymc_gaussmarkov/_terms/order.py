@@ -15,7 +15,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._kernels.sorting import sort_rows
 from pymc_gaussmarkov._support.compat import arange
-from pymc_gaussmarkov._support.graphs import current_value, unwrapped
+from pymc_gaussmarkov._support.graphs import Values, current_value, unwrapped
 from pymc_gaussmarkov._support.kernel_op import KernelOp
 
 _same_length = CheckAndRaise(
@@ -30,28 +30,30 @@ def sort_order(x: np.ndarray, group: np.ndarray) -> np.ndarray:
 
 
 def previous_x(x: np.ndarray, group: np.ndarray) -> np.ndarray:
-    """For sorted rows: the x before each, and NaN where a series starts."""
+    """Return the x before each of the sorted rows, and NaN where a series starts."""
     result = np.full(len(x), np.nan)
     result[1:] = np.where(group[1:] == group[:-1], x[:-1], np.nan)
     return result
 
 
 def repeats(x: np.ndarray, group: np.ndarray) -> np.ndarray:
-    """Whether each row has the place of an earlier one."""
+    """Return whether each row has the x and the group of an earlier one."""
     return plain_repeats(x, group, {}, np.ones(len(x), dtype=bool))
 
 
 def plain_repeats(
     x: np.ndarray, group: np.ndarray, loadings: Mapping[str, np.ndarray], among: np.ndarray
 ) -> np.ndarray:
-    """Whether each of some rows has the place of an earlier one, and its loadings in every draw."""
+    """Return whether each row ``among`` some has the x, the group and the loadings of an earlier
+    one.
+    """
     result = np.zeros(len(x), dtype=bool)
     result[among] = pd.DataFrame(_keys(x, group, loadings)[among]).duplicated()
     return result
 
 
 def row_classes(x: np.ndarray, group: np.ndarray, loadings: Mapping[str, np.ndarray]) -> np.ndarray:
-    """A number for each row, which it has in common with its plain repeats."""
+    """Return a number for each row, which it has in common with its plain repeats."""
     table = pd.DataFrame(_keys(x, group, loadings))
     return table.groupby(list(table), sort=False, dropna=False).ngroup().to_numpy()
 
@@ -67,7 +69,7 @@ class Order:
     ``x``, ``series`` and ``x_previous`` are in that order.
     """
 
-    def __init__(self, x: Any, series: Any) -> None:
+    def __init__(self, x: Values, series: Values) -> None:
         x, series = unwrapped(x, series)
         self.index: Any
         self.rank: Any
@@ -90,8 +92,8 @@ class Order:
             self.is_sorted = np.array_equal(self.index, np.arange(len(x)))
             self.x_previous = previous_x(self.x, self.series)
 
-    def sort(self, values: Any) -> Any:
-        """Along the last axis."""
+    def sort(self, values: Values) -> Values:
+        """Put values in this order, along their last axis."""
         if self.is_sorted:
             return values
         if isinstance(values, Variable) or isinstance(self.index, Variable):
@@ -102,7 +104,7 @@ class Order:
             return values[..., index]
         return values.take(self.index, axis=-1)
 
-    def unsort(self, values: Any) -> Any:
+    def unsort(self, values: Values) -> Values:
         if self.is_sorted:
             return values
         return (
@@ -111,7 +113,7 @@ class Order:
 
 
 class SortOrder(KernelOp):
-    """:func:`sort_order` for an x that can change, such as ``pm.Data``.
+    """The Op for :func:`sort_order`, where x can change, as ``pm.Data`` can.
 
     It takes linear time while ``hint``, the order when the graph was built, still holds, or if
     the rows are in order already.
@@ -131,7 +133,9 @@ class SortOrder(KernelOp):
     def infer_shape(self, *args: Any) -> list[Any]:
         return [args[-1][0]]
 
-    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
+    def perform(
+        self, node: Apply, inputs: Sequence[np.ndarray], output_storage: list[list]
+    ) -> None:
         """Sort with NumPy, which needs no compiling."""
         x, group, hint = inputs
         if len(hint) == len(x) == len(group):
@@ -147,5 +151,10 @@ class SortOrder(KernelOp):
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[False]] * 3
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def pullback(
+        self,
+        inputs: Sequence[TensorVariable],
+        outputs: Sequence[TensorVariable],
+        cotangents: Sequence[TensorVariable],
+    ) -> list[TensorVariable]:
         return [DisconnectedType()() for _ in inputs]

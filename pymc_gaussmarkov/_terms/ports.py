@@ -19,8 +19,8 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.subtensor import Subtensor
 
 from pymc_gaussmarkov._support.blockwise import Blockwise
-from pymc_gaussmarkov._support.graphs import is_zero
-from pymc_gaussmarkov._sweeps.sweep import SHARED
+from pymc_gaussmarkov._support.graphs import Values, is_zero
+from pymc_gaussmarkov._sweeps.sweep import UNIFORM
 from pymc_gaussmarkov._terms.state_space import FEATURES, GROUP, GROUPED
 from pymc_gaussmarkov._terms.terms import Slot, Term
 from pymc_gaussmarkov._terms.values import Inputs
@@ -32,7 +32,7 @@ _FEATURE_LOCK = threading.Lock()
 _FEW = 8
 
 
-def join(pieces: Sequence[Any], axis: int) -> Any:
+def join(pieces: Sequence[Values], axis: int) -> Values:
     """Concatenate along an axis counted from the end. Arrays get the same number of draws."""
     if len(pieces) == 1:
         return pieces[0]
@@ -42,11 +42,13 @@ def join(pieces: Sequence[Any], axis: int) -> Any:
     return np.concatenate([np.broadcast_to(p, (draws, *p.shape[1:])) for p in pieces], axis=axis)
 
 
-def shared_entries(terms: Sequence[Term], inputs: Inputs) -> list[Any]:
-    """Each copy's shared parameters in turn: a float, a scalar tensor, or (vector, position)."""
+def uniform_entries(terms: Sequence[Term], inputs: Inputs) -> list[Any]:
+    """Return each copy's uniform parameters in turn, as a float, a scalar tensor, or (vector,
+    position).
+    """
     entries: list[Any] = []
     for term in terms:
-        slots = [slot for slot in term.slots if slot.kind == SHARED]
+        slots = [slot for slot in term.slots if slot.kind == UNIFORM]
         for copy, slot in product(range(term.copies), slots):
             value = inputs.parameters[slot.position]
             if isinstance(value, Constant):
@@ -57,7 +59,9 @@ def shared_entries(terms: Sequence[Term], inputs: Inputs) -> list[Any]:
 
 
 def _as_entry(value: Any) -> Any:
-    """``scales[3]`` is an entry of a vector that other terms may read too."""
+    """Return a value such as ``scales[3]`` as (vector, position), since other terms may read that
+    vector too.
+    """
     if isinstance(value, Constant):
         return float(value.data)
     if isinstance(value, Variable) and value.owner and isinstance(value.owner.op, Subtensor):
@@ -68,7 +72,10 @@ def _as_entry(value: Any) -> Any:
 
 
 def gathered(entries: Sequence[Any]) -> TensorVariable:
-    """As one vector. Its graph, and so its time to compile, grows with the distinct tensors."""
+    """Return the entries as one vector.
+
+    Its graph, and so its time to compile, grows only with the distinct tensors.
+    """
     entries = [_as_entry(entry) for entry in entries]
     distinct = list(dict.fromkeys(entries))
     scalars = [entry for entry in distinct if isinstance(entry, Variable)]
@@ -92,12 +99,14 @@ def gathered(entries: Sequence[Any]) -> TensorVariable:
         else []
     )
     pieces += [vector[np.array(own)] for vector, own in picks.items()]
-    places = {entry: i for i, entry in enumerate(order)}
-    return join(pieces, -1)[np.array([places[entry] for entry in entries])]
+    positions = {entry: i for i, entry in enumerate(order)}
+    return join(pieces, -1)[np.array([positions[entry] for entry in entries])]
 
 
-def _entries(slots: Sequence[Slot], kind: str, inputs: Inputs, by_copy: bool) -> Any:
-    """The slots' values side by side: ``(..., entries, groups)``, where scalars have one group."""
+def _entries(slots: Sequence[Slot], kind: str, inputs: Inputs, by_copy: bool) -> Values:
+    """Return the slots' values side by side: ``(..., entries, groups)``, where scalars have one
+    group.
+    """
     pieces = []
     for slot in slots:
         value = inputs.parameters[slot.position]
@@ -109,20 +118,20 @@ def _entries(slots: Sequence[Slot], kind: str, inputs: Inputs, by_copy: bool) ->
     return join(pieces, -2) if kind == GROUPED else join(pieces, -1)[..., None]
 
 
-def _batch(values: Any) -> Any:
+def _batch(values: Values) -> Values:
     return values[None] if isinstance(values, Variable) else values
 
 
-def row_ports(x_previous: Any, x: Any, series: Any) -> dict[str, Any]:
+def row_ports(x_previous: Values, x: Values, series: Values) -> dict[str, Any]:
     return {GROUP: series, "x": x[None, None], "x_previous": x_previous[None, None]}
 
 
 def sum_ports(
-    terms: Sequence[Term], inputs: Inputs, x_previous: Any, x: Any, series: Any
+    terms: Sequence[Term], inputs: Inputs, x_previous: Values, x: Values, series: Values
 ) -> dict[str, Any]:
-    """For the one program of a whole sum, whose batch is the draws."""
+    """Return the ports for the one program of a whole sum, whose batch is the draws."""
     ports = row_ports(x_previous, x, series)
-    for kind in (SHARED, GROUPED):
+    for kind in (UNIFORM, GROUPED):
         if slots := [slot for term in terms for slot in term.slots if slot.kind == kind]:
             ports[kind] = _batch(_entries(slots, kind, inputs, by_copy=False))
     ports[FEATURES] = features(terms, inputs, x_previous, x, series)
@@ -130,13 +139,16 @@ def sum_ports(
 
 
 def copy_ports(
-    terms: Sequence[Term], inputs: Inputs, x_previous: Any, x: Any, series: Any
+    terms: Sequence[Term], inputs: Inputs, x_previous: Values, x: Values, series: Values
 ) -> dict[str, Any]:
-    """For terms with one program. The batch is all their copies, for each draw in turn."""
+    """Return the ports for terms that have one program.
+
+    The batch is all their copies, for each draw in turn.
+    """
     ports, copies = row_ports(x_previous, x, series), sum(term.copies for term in terms)
-    if inputs.is_symbolic and (shared := shared_entries(terms, inputs)):
-        ports[SHARED] = gathered(shared).reshape((copies, len(shared) // copies, 1))
-    for kind in (GROUPED,) if inputs.is_symbolic else (SHARED, GROUPED):
+    if inputs.is_symbolic and (uniform := uniform_entries(terms, inputs)):
+        ports[UNIFORM] = gathered(uniform).reshape((copies, len(uniform) // copies, 1))
+    for kind in (GROUPED,) if inputs.is_symbolic else (UNIFORM, GROUPED):
         slots: list[Slot] = []
         index, start = [], 0
         for term in terms:
@@ -150,7 +162,7 @@ def copy_ports(
         entries, table = _entries(slots, kind, inputs, by_copy=True), np.vstack(index)
         if not np.array_equal(table.ravel(), np.arange(start)):
             entries = entries[..., table.ravel(), :]
-        length = 1 if kind == SHARED else entries.shape[-1]
+        length = 1 if kind == UNIFORM else entries.shape[-1]
         if isinstance(entries, Variable):
             ports[kind] = entries.reshape((copies, table.shape[1], length))
         else:
@@ -160,7 +172,7 @@ def copy_ports(
     return ports
 
 
-def for_each_copy(table: Any, inputs: Inputs, copies: int) -> Any:
+def for_each_copy(table: Values | None, inputs: Inputs, copies: int) -> Values | None:
     if not isinstance(table, np.ndarray):
         return table
     return np.broadcast_to(table, (inputs.process_draws, *table.shape[1:])).repeat(copies, axis=0)
@@ -169,13 +181,13 @@ def for_each_copy(table: Any, inputs: Inputs, copies: int) -> Any:
 def features(
     terms: Sequence[Term],
     inputs: Inputs,
-    x_previous: Any,
-    x: Any,
-    series: Any,
+    x_previous: Values,
+    x: Values,
+    series: Values,
     *,
     slopes: bool = False,
-) -> Any:
-    """The port of what PyTensor computes for each step, or None if there is no such thing."""
+) -> Values | None:
+    """Return the port of what PyTensor computes for each step, or None if there is none."""
     tables = []
     for term in (term for term in terms if term.space.features):
         values = [inputs.parameters[slot.position] for slot in term.slots]
@@ -194,7 +206,7 @@ def _feature_function(term: Term, slopes: bool) -> Callable[..., Any]:
         if slopes not in functions:
             values = [
                 pt.tensor(shape=(None,) * (slot.per_copy + (slot.kind == GROUPED)))
-                if slot.kind in (SHARED, GROUPED)
+                if slot.kind in (UNIFORM, GROUPED)
                 else stand_in.type()
                 for slot, stand_in in zip(term.slots, term.features.stand_ins, strict=True)
             ]
@@ -207,14 +219,20 @@ def _feature_function(term: Term, slopes: bool) -> Callable[..., Any]:
 _MOST_BY_HAND = 8  # columns; a product that narrow gains nothing from BLAS, and wakes its threads
 
 
-def coefficient_mean(term: Term, inputs: Inputs, loading: Any) -> Any:
-    """What the coefficients' mean adds to f."""
+def coefficient_mean(term: Term, inputs: Inputs, loading: Values) -> Values | float:
+    """Return what the mean of a Regression's coefficients adds to f.
+
+    Its loading is ``(rows, coefficients)``.
+    """
     mean = inputs.parameters[term.coefficients[1]]  # type: ignore[index]
     return 0.0 if is_zero(mean) else (loading * mean[..., None, :]).sum(axis=-1)
 
 
-def state_loadings(term: Term, inputs: Inputs, loading: Any) -> Any:
-    """``(states, rows)``."""
+def state_loadings(term: Term, inputs: Inputs, loading: Values) -> Values:
+    """Return the loadings of a Regression's states, ``(states, rows)``.
+
+    Those states are standard normals, and the coefficients are their mean plus a root times them.
+    """
     root, lines = inputs.parameters[term.coefficients[0]], loading.swapaxes(-1, -2)  # type: ignore[index]
     if root.ndim < lines.ndim:  # it is diagonal
         return root[..., None] * lines

@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_gaussmarkov._inputs.axis import Axis
 from pymc_gaussmarkov._inputs.points import Points
-from pymc_gaussmarkov._terms.terms import Traced
+from pymc_gaussmarkov._terms.terms import TermSum
 from pymc_gaussmarkov._terms.values import Inputs
 
 WITHOUT_VARIANCE = "some rows have neither noise nor variance of their own"
@@ -21,7 +21,7 @@ WITHOUT_VARIANCE = "some rows have neither noise nor variance of their own"
 class Spec:
     """All that is fixed when the variable is built. It refers to no variable of the model."""
 
-    process: Traced
+    process: TermSum
     template: Inputs  # with None for each value
     axis: Axis
     points: Points | None  # x as given, if the inputs' x does not show that
@@ -42,23 +42,28 @@ class Spec:
 
     @property
     def correlated(self) -> bool:
-        """Whether the noise is a covariance matrix."""
+        """Return whether the noise is a covariance matrix."""
         return self.noise == "noise_cov"
 
     def with_variance(self, inputs: Inputs) -> Inputs:
-        """With the noise as variances. A negative standard deviation stays negative: invalid."""
+        """Return the inputs with the noise as variances.
+
+        A negative standard deviation stays negative, and so invalid.
+        """
         noise = inputs.noise
         return inputs.but(noise=noise * abs(noise)) if self.noise == "noise_sigma" else inputs
 
     def with_own_variance(self, inputs: Inputs) -> Inputs:
-        """The same, with only the diagonal of a covariance matrix."""
+        """Return the inputs with each row's noise variance, which is the diagonal of a
+        ``noise_cov``.
+        """
         if self.correlated:
             return inputs.but(noise=inputs.noise.diagonal(axis1=-2, axis2=-1))
         return self.with_variance(inputs)
 
     @property
     def obstacle(self) -> str | None:
-        """What keeps groups that share terms from being taken one by one."""
+        """Return what keeps groups that share terms from being taken one by one, or None."""
         if self.correlated:
             return "noise_cov links them"
         if self.separable is False:
@@ -66,7 +71,10 @@ class Spec:
         return None
 
     def rows_lacking(self, *names: str) -> np.ndarray | None:
-        """The rows that lack any of these inputs, or any at all. None if there are none."""
+        """Return which rows lack any of these inputs, or any at all if none is named.
+
+        It is None if no row does.
+        """
         masks = [m for name, m in self.lacking.items() if not names or name.startswith(names)]
         return np.any(masks, axis=0) if masks else None
 

@@ -19,14 +19,14 @@ from pymc_gaussmarkov._sweeps.expr import (
     symbol,
     where,
 )
-from pymc_gaussmarkov._sweeps.sweep import SHARED, Port
+from pymc_gaussmarkov._sweeps.sweep import UNIFORM, Port
 from pymc_gaussmarkov._terms.linalg import take
 
 GROUP, GROUPED, FEATURES = "group", "grouped", "features"
 
 
 class Step(NamedTuple):
-    """For one term of a sum: state = A · previous state + G · N(0, diag(w)), and f's mean."""
+    """One term's step: state = A · previous state + G · N(0, diag(w)). ``mean`` is that of f."""
 
     mean: Scalar
     A: np.ndarray
@@ -36,23 +36,25 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True)
 class StateSpace:
-    """The program gives whether its inputs are valid, then each term's :class:`Step`, flattened.
+    """A state-space model as a program.
 
-    Its inputs are ``"x_from"``, ``"x"``, ``"continues"`` and the columns of three ports: ``shared``
-    and ``grouped`` parameters, and ``features``, which PyTensor computes for each row.
+    It gives whether its inputs are valid, and then each term's :class:`Step`, flattened.
+
+    Its inputs are ``"x_from"``, ``"x"``, ``"continues"`` and the columns of three ports:
+    ``uniform`` and ``grouped`` parameters, and ``features``, which PyTensor computes for each row.
     """
 
     program: Program
     shapes: tuple[tuple[int, int], ...]  # of each term's G
-    shared: int
+    uniform: int
     grouped: int
     features: int
     discrete: bool = False  # then a step's covariance may be singular
 
     @classmethod
     def join(cls, spaces: Sequence[StateSpace]) -> StateSpace:
-        """Their sum. Each port has their columns side by side."""
-        taken = dict.fromkeys((SHARED, GROUPED, FEATURES), 0)
+        """Return the model of their sum, whose ports have their columns side by side."""
+        taken = dict.fromkeys((UNIFORM, GROUPED, FEATURES), 0)
 
         def look_up(key: Any) -> Scalar:
             return symbol(key if isinstance(key, str) else (key[0], taken[key[0]] + key[1]))
@@ -67,7 +69,7 @@ class StateSpace:
         shapes = tuple(shape for space in spaces for shape in space.shapes)
         program = Program.record([all_of(checks), *steps])
         discrete = any(s.discrete for s in spaces)
-        return cls(program, shapes, taken[SHARED], taken[GROUPED], taken[FEATURES], discrete)
+        return cls(program, shapes, taken[UNIFORM], taken[GROUPED], taken[FEATURES], discrete)
 
     @property
     def size(self) -> int:
@@ -75,13 +77,13 @@ class StateSpace:
 
     @property
     def heads(self) -> list[int]:
-        """Where each term's f stands in the stacked state."""
+        """Return where each term's f stands in the stacked state."""
         return [sum(rows for rows, _ in self.shapes[:i]) for i in range(len(self.shapes))]
 
     @property
     def sizing_ports(self) -> list[Port]:
         """Return the ports that tell a sweep how many rows and copies there are, read or not."""
-        ports = Port(SHARED, self.shared, SHARED), Port(GROUPED, self.grouped, GROUP), Port("x")
+        ports = Port(UNIFORM, self.uniform, UNIFORM), Port(GROUPED, self.grouped, GROUP), Port("x")
         return [port for port in ports if port.width]
 
     def steps(
@@ -91,12 +93,14 @@ class StateSpace:
         features: str = FEATURES,
         continues: Scalar | None = None,
     ) -> tuple[list[Step], Scalar]:
-        """The terms' steps to ``x``, and their validity. A NaN ``x_previous`` starts a series.
+        """Return the terms' steps to ``x``, and their validity.
+
+        A NaN ``x_previous`` starts a series.
 
         ``continues`` is for a caller who knows already whether any does.
         """
         ports = {
-            SHARED: Port(SHARED, self.shared, SHARED).read(),
+            UNIFORM: Port(UNIFORM, self.uniform, UNIFORM).read(),
             GROUPED: Port(GROUPED, self.grouped, GROUP).read(),
             FEATURES: Port(features, self.features).read(),
         }
@@ -110,7 +114,7 @@ class StateSpace:
             },
         }
         values = iter(self.program(inputs.__getitem__))
-        valid = all_of([*map(is_finite, [*ports[SHARED], *ports[GROUPED], x]), next(values)])
+        valid = all_of([*map(is_finite, [*ports[UNIFORM], *ports[GROUPED], x]), next(values)])
         steps = [
             Step(next(values), take(values, d, d), take(values, d, k), take(values, k))
             for d, k in self.shapes
@@ -118,19 +122,24 @@ class StateSpace:
         return steps, valid
 
     @cached_property
-    def is_still(self) -> bool:
-        """Whether the state gains no variance after its start."""
+    def is_static(self) -> bool:
+        """Return whether the state gains no variance after its start."""
         steps, _ = self.steps(symbol("x_from"), symbol("x"), continues=1.0)
         return all(is_constant(weight, 0) for step in steps for weight in step.w)
 
     def to_terms(self, rows: np.ndarray) -> np.ndarray:
-        """From the filter's state, whose first entry is f itself, to the terms' stacked states."""
+        """Change coordinates from the filter's state, whose first entry is f itself, to the terms'
+        stacked states.
+        """
         result = rows.copy()
         result[0] = rows[0] - sum(rows[head] for head in self.heads[1:])
         return result
 
     def from_terms(self, rows: np.ndarray) -> np.ndarray:
-        """The inverse. Both add in the same order, so that a step of zero changes nothing."""
+        """Undo :meth:`to_terms`.
+
+        Both add in the same order, so that a step of zero changes nothing.
+        """
         result = rows.copy()
         result[0] = rows[0] + sum(rows[head] for head in self.heads[1:])
         return result

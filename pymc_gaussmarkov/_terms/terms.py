@@ -15,6 +15,7 @@ from pytensor.tensor import TensorVariable
 from pymc_gaussmarkov._inputs.terms import ALL_GROUPS
 from pymc_gaussmarkov._processes.base import Rule
 from pymc_gaussmarkov._processes.discrete import Stepping
+from pymc_gaussmarkov._support.graphs import Values
 from pymc_gaussmarkov._sweeps.expr import Program
 from pymc_gaussmarkov._terms.state_space import GROUPED, StateSpace
 
@@ -29,7 +30,7 @@ class Slot(NamedTuple):
 
     name: str  # the argument's, if it is one
     owner: str  # the class of the process that reads it
-    kind: str  # SHARED, GROUPED or WHOLE
+    kind: str  # UNIFORM, GROUPED or WHOLE
     position: int  # among the parameters of the whole process
     rule: Rule | None = None
     per_copy: bool = False  # it has a leading axis of copies
@@ -65,8 +66,8 @@ class Term:
     def size(self) -> int:
         return self.space.size * self.copies
 
-    def series(self, group: Any) -> Any:
-        """Which of this term's paths each group follows."""
+    def series(self, group: Values) -> Values:
+        """Return which of this term's paths each group follows."""
         if self.levels is None:
             return group
         if self.levels == ALL_GROUPS:
@@ -80,9 +81,18 @@ class Term:
         return (pt.as_tensor(levels) if isinstance(group, Variable) else levels)[group]
 
     def feature_table(
-        self, values: Sequence[Any], x_previous: Any, x: Any, series: Any, *, slopes: bool = False
+        self,
+        values: Sequence[Values],
+        x_previous: Values,
+        x: Values,
+        series: Values,
+        *,
+        slopes: bool = False,
     ) -> TensorVariable:
-        """Shape ``(features, rows)``, or their derivatives in x. ``values`` fill the slots."""
+        """Return the features, ``(features, rows)``, or their derivatives in x.
+
+        ``values`` fill the slots.
+        """
         graph, x_previous, x = self.features, pt.as_tensor(x_previous), pt.as_tensor(x)
         swaps = {graph.x_from: pt.switch(pt.isnan(x_previous), x, x_previous), graph.x: x}
         for slot, stand_in, value in zip(self.slots, graph.stand_ins, values, strict=True):
@@ -107,8 +117,10 @@ _ZERO = Term(
 
 
 @dataclass(frozen=True, eq=False)
-class Traced:
-    """A process without its parameters' values, which are inputs of the random variable."""
+class TermSum:
+    """A process as a sum of terms, without its parameters' values, which are inputs of the random
+    variable.
+    """
 
     terms: tuple[Term, ...]
     loaded: frozenset[str] = frozenset()  # the names that have a loading
@@ -117,7 +129,7 @@ class Traced:
 
     @property
     def size(self) -> int:
-        """The states of one series."""
+        """Return the number of states of one series."""
         return sum(term.size for term in self.terms)
 
     @property
@@ -130,7 +142,7 @@ class Traced:
 
     @property
     def varies_by_group(self) -> bool:
-        """Whether anything but the rows is tied to the groups' positions."""
+        """Return whether anything but the rows is tied to the groups' positions."""
         by_level = any(term.levels for term in self.terms)
         return by_level or any(slot.kind == GROUPED for _, slot in self.slots())
 
@@ -140,17 +152,17 @@ class Traced:
 
     @property
     def unrolls(self) -> bool:
-        """Whether the unrolled filter serves it."""
+        """Return whether the unrolled filter serves the process."""
         plain = not (self.loaded or self.is_shared) and all(t.copies == 1 for t in self.terms)
         return plain and self.size <= UNROLLED_STATES
 
     @cached_property
     def space(self) -> StateSpace:
-        """All the terms in one program, for the unrolled filter."""
+        """Return all the terms in one program, for the unrolled filter."""
         return StateSpace.join([term.space for term in self.terms])
 
     def all_share(self, chosen: np.ndarray) -> bool:
-        """Whether the chosen terms are the same for every group."""
+        """Return whether the chosen terms are the same for every group."""
         return all(self.terms[i].levels == ALL_GROUPS for i in np.flatnonzero(chosen))
 
     def slots(self) -> Iterator[tuple[Term, Slot]]:
@@ -158,24 +170,32 @@ class Traced:
 
     def with_rows(
         self, loaded: Iterable[str], shared: Mapping[Any, tuple[int, ...]], groups: int | None
-    ) -> Traced:
-        """``groups`` is None for a single series."""
-        terms = (replace(term, levels=shared.get(term.name)) for term in self.terms)
-        return Traced(tuple(terms), frozenset(loaded), groups or 1, groups is not None)
+    ) -> TermSum:
+        """Return the process with its loaded and shared terms marked.
 
-    def part(self, chosen: Iterable[int], *, loaded: bool = True) -> Traced:
-        """These terms, as a panel of independent series. They read the same parameters."""
+        ``groups`` is None for a single series.
+        """
+        terms = (replace(term, levels=shared.get(term.name)) for term in self.terms)
+        return TermSum(tuple(terms), frozenset(loaded), groups or 1, groups is not None)
+
+    def part(self, chosen: Iterable[int], *, loaded: bool = True) -> TermSum:
+        """Return the chosen terms as a panel of independent series.
+
+        They read the same parameters.
+        """
         terms = tuple(replace(self.terms[i], levels=None) for i in chosen)
         names = {term.name for term in terms} if loaded else set()
-        return Traced(terms, self.loaded & names)  # type: ignore[arg-type]
+        return TermSum(terms, self.loaded & names)  # type: ignore[arg-type]
 
-    def without(self, chosen: Collection[int]) -> Traced:
-        """The other terms, shared as they are; or a term that is zero, if there are no others."""
+    def without(self, chosen: Collection[int]) -> TermSum:
+        """Return the other terms, shared as they are, or a term that is zero if there are no
+        others.
+        """
         terms = tuple(term for i, term in enumerate(self.terms) if i not in chosen)
-        return Traced(terms or (_ZERO,), self.loaded & {t.name for t in terms}, self.groups)  # type: ignore[arg-type]
+        return TermSum(terms or (_ZERO,), self.loaded & {t.name for t in terms}, self.groups)  # type: ignore[arg-type]
 
     def kinds(self, chosen: Iterable[int]) -> list[list[int]]:
-        """These terms, gathered into those that one sweep can write as a batch."""
+        """Gather the chosen terms into kinds, each of which one sweep can write as a batch."""
         alike: dict[Any, list[int]] = {}
         for i in chosen:
             # Without parameters of its own, or with features, a term makes no batch.
@@ -186,7 +206,7 @@ class Traced:
 
     @cached_property
     def layers(self) -> list[list[int]]:
-        """The positions of the terms, gathered by which groups share them.
+        """Return the positions of the terms, gathered by which groups share them.
 
         A row without noise fixes the last of its states given the others. That is well conditioned
         only for one that has just gained variance, so the groups' own and the roughest come last.
@@ -195,7 +215,7 @@ class Traced:
         def rank(i: int) -> tuple[int, bool, int]:
             term = self.terms[i]
             own = 2 if term.levels is None else bool(term.levels)
-            return own, not term.space.is_still, -term.size
+            return own, not term.space.is_static, -term.size
 
         layers: dict[Any, list[int]] = {}
         for i in sorted(range(len(self.terms)), key=rank):

@@ -30,11 +30,11 @@ from pymc_gaussmarkov._processes.seasonal import MOST_STATES
 from pymc_gaussmarkov._processes.white_noise import WhiteNoise
 from pymc_gaussmarkov._sweeps import expr
 from pymc_gaussmarkov._sweeps.expr import Program, Scalar, all_of, at_most, is_constant, where
-from pymc_gaussmarkov._sweeps.sweep import SHARED
+from pymc_gaussmarkov._sweeps.sweep import UNIFORM
 from pymc_gaussmarkov._terms.linalg import array, choose, factorise, kronecker, scale, take, zeros
 from pymc_gaussmarkov._terms.lowering import Lowering
 from pymc_gaussmarkov._terms.state_space import FEATURES, GROUPED, StateSpace
-from pymc_gaussmarkov._terms.terms import WHOLE, Slot, Term, Traced
+from pymc_gaussmarkov._terms.terms import WHOLE, Slot, Term, TermSum
 
 # A product's transitions are unrolled, and their number is the square of its block's size.
 MOST_IN_A_PRODUCT = 18
@@ -59,7 +59,7 @@ class _Noise(NamedTuple):
         return _Noise(kronecker(self.G, other.G)[:, live], w[live])
 
     def padded(self, width: int) -> np.ndarray:
-        """G above w."""
+        """Return G with w as a last row, padded with zeros to this width."""
         return np.hstack([np.vstack([self.G, self.w]), zeros(len(self.G) + 1, width - len(self.w))])
 
 
@@ -72,7 +72,10 @@ class _Motion(NamedTuple):
     after: _Noise
 
     def times(self, other: _Motion) -> _Motion:
-        """Q is Q₁ ⊗ P₂ + A₁ P₁ A₁ᵀ ⊗ Q₂, with P₂ after the step and P₁ before it."""
+        """Return the step of a product.
+
+        Its Q is Q₁ ⊗ P₂ + A₁ P₁ A₁ᵀ ⊗ Q₂, with P₂ after the step and P₁ before it.
+        """
         if all(is_constant(weight, 0) for weight in self.step.w):
             step = self.after.times(other.step)
         else:
@@ -92,7 +95,7 @@ def _matrix(lower: Lowering, value: Any, size: int | None = None) -> np.ndarray:
 
 
 def _noise(lower: Lowering, value: Any, size: int, floor: float = 0.0) -> tuple[_Noise, Scalar]:
-    """With whether it is a covariance."""
+    """Return a covariance in factored form, and whether it is a valid one."""
     if not isinstance(value, Factored):
         columns, weights, valid = factorise(
             _matrix(lower, value, size), _SLACK * lower.user_defined, floor
@@ -113,7 +116,10 @@ def _in_domain(lower: Lowering, process: Process) -> list[Scalar]:
 
 
 def _discrete_motion(lower: Lowering, process: Process, own: Discrete) -> tuple[_Motion, Scalar]:
-    """Its numbers are features, after all others."""
+    """Return a step in discrete time, and whether it is valid.
+
+    Its numbers are features, after all the others.
+    """
     d, is_arma, checks = own.stepping.size, own.stepping.is_arma, _in_domain(lower, process)
     if not is_arma and d > MOST_IN_DISCRETE_TIME:
         raise ValueError(
@@ -137,7 +143,7 @@ def _discrete_motion(lower: Lowering, process: Process, own: Discrete) -> tuple[
 
 
 def _motion(lower: Lowering, process: Process, in_product: bool) -> tuple[_Motion, Scalar]:
-    """Of a process whose parameters are declared, with whether they are valid at x."""
+    """Return the step of a process whose parameters are declared, and their validity at x."""
     checks = _in_domain(lower, process)
     a, q = process.transition(lower.x_from, lower.x)
     forward = _matrix(lower, a)
@@ -157,9 +163,10 @@ def _pick(values: TensorVariable, index: np.ndarray) -> TensorVariable:
 
 
 def _in_discrete_time(factors: Factors, fits: Callable[[float], bool]) -> Discrete | None:
-    """A ``step`` may mean something else in a process that holds in continuous time.
+    """Return a term's single step if it is in discrete time, and otherwise None.
 
-    So one whose transition reads x is in discrete time only where its step ``fits`` the rows.
+    A ``step`` may mean something else in a process that holds in continuous time. So one whose
+    transition reads x is in discrete time only where its step ``fits`` the rows.
     """
     for process, _ in factors:
         found, is_alone = process._discrete(), len(factors) == 1
@@ -210,7 +217,7 @@ def _trace_term(
     space = StateSpace(
         Program.record(outputs),
         ((size, width),),
-        shared=kinds.count(SHARED),
+        uniform=kinds.count(UNIFORM),
         grouped=kinds.count(GROUPED),
         features=len(lower.per_row) + (discrete.stepping.entries if discrete else 0),
         discrete=discrete is not None,
@@ -243,8 +250,8 @@ def trace_process(
     process: Process,
     columns: Mapping[Any, Sequence[Any]] | None = None,
     fits: Callable[[float], bool] = bool,
-) -> tuple[Traced, list[TensorVariable]]:
-    """The process's structure, and the tensor that fills each of its slots.
+) -> tuple[TermSum, list[TensorVariable]]:
+    """Return the process's structure, and the tensor that fills each of its slots.
 
     ``columns`` labels the coefficients of each Regression, by its name. ``fits`` says whether the
     rows lie whole steps of some length apart.
@@ -265,4 +272,4 @@ def trace_process(
                     f"process has {size} states or more, and the limit is {MOST_STATES}; take "
                     "fewer harmonics or terms, or put a fixed pattern in offset="
                 )
-    return Traced(tuple(terms)), values
+    return TermSum(tuple(terms)), values

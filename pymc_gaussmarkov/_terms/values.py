@@ -6,7 +6,11 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
+import pytensor.tensor as pt
 from pytensor.graph import Variable
+from pytensor.tensor import TensorVariable
+
+from pymc_gaussmarkov._support.graphs import Values
 
 
 @dataclass(frozen=True)
@@ -18,11 +22,11 @@ class Inputs:
     A new per-row input is one more field here.
     """
 
-    parameters: Sequence[Any]  # one for each of the process's slots
-    x: Any
-    group: Any  # positions; a scalar 0 for a single series
-    noise: Any
-    offset: Any
+    parameters: Sequence[Values]  # one for each of the process's slots
+    x: Values
+    group: Values  # positions; a scalar 0 for a single series
+    noise: Values
+    offset: Values
     loadings: Mapping[str, Any] = field(default_factory=dict)
 
     def map(self, function: Callable[[Any], Any]) -> Inputs:
@@ -33,14 +37,14 @@ class Inputs:
 
         return Inputs(**{f.name: apply(getattr(self, f.name)) for f in fields(self)})
 
-    def flat(self) -> list[Any]:
-        """In the order in which an Op takes them."""
+    def flat(self) -> list[Values]:
+        """Return the values in the order in which an Op takes them."""
         values: list[Any] = []
         self.map(values.append)
         return values
 
-    def filled(self, values: Iterable[Any]) -> Inputs:
-        """The inverse of :meth:`flat`."""
+    def filled(self, values: Iterable[Values]) -> Inputs:
+        """Return inputs of this structure with the given values, which undoes :meth:`flat`."""
         rest = iter(values)
         return self.map(lambda _: next(rest))
 
@@ -48,7 +52,9 @@ class Inputs:
         return replace(self, **changes)
 
     def per_row(self) -> dict[str, Any]:
-        """What is a scalar or has a value for each row of x, by the name that errors give it."""
+        """Return the inputs that are scalars or have a value for each row, by the names that errors
+        give them.
+        """
         loadings = {loading_name(name): value for name, value in self.loadings.items()}
         return {"group": self.group, "noise": self.noise, "offset": self.offset, **loadings}
 
@@ -57,8 +63,14 @@ class Inputs:
         return isinstance(self.x, Variable)
 
     @property
+    def rows(self) -> int | TensorVariable:
+        """Return the number of rows of symbolic inputs, as an integer if it cannot change."""
+        x = pt.as_tensor(self.x)
+        return x.type.shape[0] or x.shape[0]
+
+    @property
     def process_draws(self) -> int:
-        """How many draws of the process's parameters the arrays hold."""
+        """Return how many draws of the process's parameters the arrays hold."""
         return max(map(len, self.parameters), default=1)
 
 

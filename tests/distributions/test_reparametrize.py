@@ -16,7 +16,7 @@ from pytensor.graph import ancestors
 import pymc_gaussmarkov as gm
 from pymc_gaussmarkov._distributions.reparametrize.model_graph import with_transforms
 from pymc_gaussmarkov._distributions.transforms import Steering
-from pymc_gaussmarkov._methods.root import Guide
+from pymc_gaussmarkov._methods.root import PseudoObservations
 from pymc_gaussmarkov._support.compat import interpret
 from tests import oracle
 from tests.distributions.test_samplers import SAMPLERS, backend
@@ -63,8 +63,10 @@ def assert_exact(original, fitted, paths=("f",)):
     return point, values
 
 
-def steered(model, stiffness, pull):
-    return with_transforms(model, {"f": Steering(model["f"].owner.op.spec, Guide(stiffness, pull))})
+def steered(model, curvature, pull):
+    return with_transforms(
+        model, {"f": Steering(model["f"].owner.op.spec, PseudoObservations(curvature, pull))}
+    )
 
 
 PROCESSES = ["matern32", "brownian", "matern52", "loose_bridge", "custom", "sum", "fading", "large"]
@@ -246,8 +248,8 @@ def test_the_pilot_does_not_collapse_a_noise_scale():
         pm.StudentT("y", nu=4, mu=f, sigma=pm.HalfNormal("noise"), observed=y)
     fitted = gm.reparametrize(model)
     information = (4 + 1) / (4 + 3) / 0.3**2  # Fisher's, of one row
-    stiffness = fitted.rvs_to_transforms[fitted["f"]].guide.stiffness
-    assert stiffness.mean() == pytest.approx(information, rel=0.5)
+    curvature = fitted.rvs_to_transforms[fitted["f"]].pseudo.curvature
+    assert curvature.mean() == pytest.approx(information, rel=0.5)
 
 
 def test_after_set_data_it_stays_exact():

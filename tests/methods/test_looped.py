@@ -17,8 +17,9 @@ from pymc_gaussmarkov._kernels.loops import plan as p
 from pymc_gaussmarkov._kernels.loops.passes import filter_rows
 from pymc_gaussmarkov._kernels.loops.plan import ALIKE
 from pymc_gaussmarkov._methods.looped import plain
-from pymc_gaussmarkov._methods.looped.jobs import Arguments
+from pymc_gaussmarkov._methods.looped.op import Loop
 from pymc_gaussmarkov._methods.looped.tables import Tables
+from pymc_gaussmarkov._methods.looped.writers import LoopArguments
 from tests import oracle
 from tests.helpers import logp_and_gradient, prefer
 from tests.hierarchy import example
@@ -43,7 +44,7 @@ def rows_of(table, plan, places):
 def plain_adjoints(table, plan, places, y):
     bars, y_bar = plain.backward(rows_of(table, plan, places), y, *SEEDS)
     columns = zip(bars, table.T, places.T, strict=True)
-    return np.array([plain.pull_row(bar, c, plan, own) for bar, c, own in columns]).T, y_bar
+    return np.array([plain.row_pullback(bar, c, plan, own) for bar, c, own in columns]).T, y_bar
 
 
 def test_the_plain_filter_is_lemma_1(arrays):
@@ -67,7 +68,7 @@ def test_the_plain_adjoint_is_the_difference_of_the_plain_filter(arrays):
 @pytest.mark.parametrize("factored", [0, 1, 99], ids=["covariance", "both", "factored"])
 def test_the_kernels_are_the_plain_filter_and_adjoint(arrays, factored):
     table, plan, places, y = arrays
-    given = Arguments(varying=table[None], data=y[None, None], seed=SEEDS[None], plan=plan)
+    given = LoopArguments(varying=table[None], data=y[None, None], seed=SEEDS[None], plan=plan)
     given = given._replace(places=places, series=0 * places)
     found = filter_rows(*given._replace(tape=[[[factored]]]), [ROWS | ADJOINTS])
     result, _, table_bar, _, y_bar, _ = found
@@ -82,6 +83,11 @@ def test_the_kernels_are_the_plain_filter_and_adjoint(arrays, factored):
 def level_and_season(p, harmonics=2):
     level = gm.BrownianMotion(sigma=p["wander"], mu=p["drift"], mu0=0, sigma0=2)
     return level + gm.Seasonal(period=p["period"], harmonics=harmonics, eta=1, sigma=0.1)
+
+
+def loops_in(graph):
+    nodes = {variable.owner for variable in pytensor.graph.ancestors([graph]) if variable.owner}
+    return [node for node in nodes if isinstance(node.op, Loop)]
 
 
 VALUES = {"wander": 0.3, "drift": 0.1, "period": 11.3}
@@ -100,8 +106,8 @@ def test_transitions_by_distinct_step(steps):
 
     def ours(p):
         logp = pm.logp(gm.NoisyGaussMarkov.dist(level_and_season(p), x, noise_sigma=0.5), y)
-        (loop,) = (v.owner for v in pytensor.graph.ancestors([logp]) if str(v).startswith("Loop"))
-        assert Arguments(*loop.inputs).plan.data[0, ALIKE]
+        (loop,) = loops_in(logp)
+        assert LoopArguments(*loop.inputs).plan.data[0, ALIKE]
         return logp
 
     logp, gradient = logp_and_gradient(ours, VALUES)
@@ -118,9 +124,12 @@ def test_long_data_against_the_unrolled_filter(groups, monkeypatch):
         process = gm.Matern32(eta=p["eta"], ls=p["ls"]) + gm.Matern12(eta=1, ls=3 * p["ls"])
         return pm.logp(gm.NoisyGaussMarkov.dist(process, x, noise_sigma=0.5, group=group), y)
 
-    expected = logp_and_gradient(logp_from, {"eta": 0.7, "ls": 2.0})
+    values = {"eta": 0.7, "ls": 2.0}
+    assert not loops_in(logp_from(values))
+    expected = logp_and_gradient(logp_from, values)
     monkeypatch.setattr("pymc_gaussmarkov._terms.terms.UNROLLED_STATES", 0)
-    found = logp_and_gradient(logp_from, {"eta": 0.7, "ls": 2.0})
+    assert loops_in(logp_from(values))
+    found = logp_and_gradient(logp_from, values)
     assert_allclose(*([logp, *slopes.values()] for logp, slopes in (found, expected)), rtol=1e-9)
 
 

@@ -18,7 +18,7 @@ from pymc_gaussmarkov._distributions.transforms import Steering
 from pymc_gaussmarkov._methods import routes
 from pymc_gaussmarkov._methods.floor import needs_floor
 from pymc_gaussmarkov._methods.regression.latent import Summary
-from pymc_gaussmarkov._methods.root import Guide
+from pymc_gaussmarkov._methods.root import PseudoObservations
 from pymc_gaussmarkov._support.compat import interpret
 from tests import oracle, square_root
 from tests.generator import distinct, informative, pick, random_hierarchy, scale_of, season
@@ -127,10 +127,12 @@ def check_moments(h, rng, monkeypatch):
 
 def steered_at_random(model, rng):
     f, size = model["f"], model["f"].type.shape[0]
-    split, stiffness = _split(f), pick(rng, 0.1, 30) * rng.random(size)
-    steering = Steering(f.owner.op.spec, Guide(stiffness, rng.normal(size=size)), split)
+    split, curvature = _split(f), pick(rng, 0.1, 30) * rng.random(size)
+    steering = Steering(
+        f.owner.op.spec, PseudoObservations(curvature, rng.normal(size=size)), split
+    )
     if split.regressed:
-        size = steering._root(f, f.owner.inputs).design.size
+        size = steering._root(f, f.owner.inputs).summary_size
         steering.summary = Summary(np.diag(rng.random(size)) + 0.1, rng.normal(size=size) / 10)
     return with_transforms(model, {"f": steering})
 

@@ -118,7 +118,7 @@ def test_moments_of_the_whole_and_of_components(h, names):
 
 
 def test_many_points_are_taken_a_stretch_at_a_time(monkeypatch):
-    monkeypatch.setattr("pymc_gaussmarkov._methods.regression.conditioning._NEW_PLACES", 1)
+    monkeypatch.setattr("pymc_gaussmarkov._methods.regression.conditioning._NEW_KNOTS", 1)
     h, x = example(), np.linspace(0, 11, 13)
     result = gm.conditional_moments({}, x, model=h.model(), loadings={"effect": x, "slope": 1})
     mean, cov = h.posterior(At(np.tile(x, 5), np.arange(5).repeat(13), {"effect": np.tile(x, 5)}))

@@ -8,7 +8,7 @@ from pymc_gaussmarkov._sweeps import expr
 from pymc_gaussmarkov._sweeps.expr import apply
 from pymc_gaussmarkov._sweeps.kernel import run
 from pymc_gaussmarkov._sweeps.plain import run_plainly
-from pymc_gaussmarkov._sweeps.sweep import SHARED, Port, Sweep, adjoint, carried, with_tape
+from pymc_gaussmarkov._sweeps.sweep import UNIFORM, Port, Sweep, adjoint, carried, with_tape
 from tests.helpers import mostly_slow
 
 # Each keeps values of ordinary size within it.
@@ -27,7 +27,7 @@ STEPS = [
 
 def random_sweep(rng):
     size = int(rng.choice([0, 1, 2, 4, 7]))
-    inputs = [Port("a", 2), Port("k", 2, SHARED), Port("w", 2, "index")]
+    inputs = [Port("a", 2), Port("k", 2, UNIFORM), Port("w", 2, "index")]
     values = [*(value for port in inputs for value in port.read()), *carried(size)]
     for _ in range(rng.integers(5, 60)):
         values.append(
@@ -37,7 +37,7 @@ def random_sweep(rng):
     def some(count):
         return [values[i] for i in rng.integers(len(values) // 2, len(values), size=count)]
 
-    outputs = {Port("rows", 2): some(2), Port("total", 1, SHARED): some(1)}
+    outputs = {Port("rows", 2): some(2), Port("total", 1, UNIFORM): some(1)}
     return Sweep.record(outputs, some(size), reverse=bool(rng.integers(2)), inputs=inputs)
 
 

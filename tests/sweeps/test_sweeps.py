@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pymc_gaussmarkov._sweeps.expr import apply
 from pymc_gaussmarkov._sweeps.kernel import run
 from pymc_gaussmarkov._sweeps.op import apply_sweep
-from pymc_gaussmarkov._sweeps.sweep import SHARED, Port, Sweep, carried
+from pymc_gaussmarkov._sweeps.sweep import UNIFORM, Port, Sweep, carried
 from tests.helpers import INTERPRETED
 
 
@@ -43,10 +43,10 @@ def test_special_values_are_numpys(op):
 
 def recurrence(reverse):
     (c,), (a,) = carried(1), Port("a").read()
-    (k,), (w,) = Port("k", 1, SHARED).read(), Port("w", 1, "index").read()
+    (k,), (w,) = Port("k", 1, UNIFORM).read(), Port("w", 1, "index").read()
     c = apply("sin", k * c + a) * w
     return Sweep.record(
-        {Port("rows"): [c], Port("total", 1, SHARED): [c * c]}, [c], reverse=reverse
+        {Port("rows"): [c], Port("total", 1, UNIFORM): [c * c]}, [c], reverse=reverse
     )
 
 

@@ -1,4 +1,4 @@
-"""Which variables a path's pull follows, and how fast.
+"""Which variables a path's pseudo-observations follow, and how fast.
 
 When a coefficient moves, the path that suits the data moves with it. Unless the coordinates do so
 too, the sampler has to move all the normals in step with the coefficient.
@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc import Model
 from pytensor.graph import ancestors
 
 from pymc_gaussmarkov._distributions.following import Followed
@@ -19,22 +20,29 @@ from pymc_gaussmarkov._distributions.reparametrize.pilot import STEP, Pilot
 
 _MOST_FOLLOWED = 64  # numbers
 
-# A bounded variable may be a scale, which the pull should not follow far. So it must make up for
+# A bounded variable may be a scale, which a path should not follow far. So it must make up for
 # all but this share of what the variable's change does to the likelihood's slope.
 _MOST_LEFT = 0.1
 
 
 def _slope(pilot: Pilot, i: int, value: np.ndarray, f: np.ndarray) -> np.ndarray:
-    """The likelihood's, with another value of one unknown. NaN if that is impossible."""
+    """Return the likelihood's gradient in f, with unknown i set to ``value``.
+
+    It is NaN if that value is impossible.
+    """
     values = [*pilot.values[:i], value.reshape(pilot.values[i].shape), *pilot.values[i + 1 :]]
     height, slope = pilot.likelihood(values, f)
     return slope if height > -np.inf else slope * np.nan
 
 
 def _left(pilot: Pilot, i: int, own: Followed, f: np.ndarray) -> float:
-    """Of the change in the slope over a long step each way, once f has followed."""
-    theta, stiffness = pilot.theta, pilot.guide.stiffness
-    reach = np.divide(1.0, stiffness, out=np.zeros_like(f), where=stiffness > 0)
+    """Return the share of a variable's effect on the likelihood's gradient that following it
+    leaves.
+
+    The effect is measured over a long step each way.
+    """
+    theta, curvature = pilot.theta, pilot.pseudo.curvature
+    reach = np.divide(1.0, curvature, out=np.zeros_like(f), where=curvature > 0)
     step, (start, end) = np.zeros_like(theta), pilot.unknowns.ends[i : i + 2]
     step[start:end] = pilot.rng.choice([-0.5, 0.5], end - start)
     slope, squares = _slope(pilot, i, own.centre, f), np.zeros(2)
@@ -44,8 +52,11 @@ def _left(pilot: Pilot, i: int, own: Followed, f: np.ndarray) -> float:
     return float(np.nan_to_num(np.sqrt(squares[0] / squares[1]), nan=np.inf))
 
 
-def _candidates(pilot: Pilot, model: Any) -> Iterator[tuple[int, Any]]:
-    """None may come from a path, for then each would need the other."""
+def _candidates(pilot: Pilot, model: Model) -> Iterator[tuple[int, Any]]:
+    """Yield the unknowns that the likelihood reads, with their positions.
+
+    One that is computed from a path is left out, since each would then need the other.
+    """
     read = read_by(model, readers_of(model, pilot.names))
     for i, rv in enumerate(pilot.moving):
         is_tensor = isinstance(rv, pt.TensorVariable)
@@ -57,8 +68,8 @@ def _candidates(pilot: Pilot, model: Any) -> Iterator[tuple[int, Any]]:
             yield i, rv
 
 
-def find_followed(pilot: Pilot, model: Any) -> list[Followed]:
-    """With slopes for all the paths as one vector."""
+def find_followed(pilot: Pilot, model: Model) -> list[Followed]:
+    """Return the variables to follow. Their slopes treat all the paths as one vector."""
     f, room, found = pilot.draw(), _MOST_FOLLOWED, []
     for i, rv in _candidates(pilot, model):
         centre, is_bounded = pilot.values[i].ravel(), model.rvs_to_transforms[rv] is not None

@@ -1,24 +1,26 @@
-"""``reparametrize``."""
+"""``reparametrize``, which checks a model, runs the pilot fit and returns a steered copy."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
+from pymc import Model
+from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._distributions.random_variable import GaussMarkovRV, spec_and_inputs
 from pymc_gaussmarkov._distributions.reparametrize.followers import find_followed
 from pymc_gaussmarkov._distributions.reparametrize.model_graph import seen_as_a_sum, with_transforms
 from pymc_gaussmarkov._distributions.reparametrize.pilot import Pilot
 from pymc_gaussmarkov._distributions.transforms import Steering, Whitening
-from pymc_gaussmarkov._methods.choice import situation
+from pymc_gaussmarkov._methods.choice import data_facts
 from pymc_gaussmarkov._methods.density import batch_obstacle
 from pymc_gaussmarkov._methods.regression.latent import Summary
 from pymc_gaussmarkov._methods.regression.split import Split
-from pymc_gaussmarkov._methods.root import Guide
+from pymc_gaussmarkov._methods.root import PseudoObservations
 from pymc_gaussmarkov._methods.routes import TooLargeError, steering_route, warn_if_slow
 from pymc_gaussmarkov._support.notices import waiting_for, warn
 
@@ -85,16 +87,16 @@ def reparametrize(model: pm.Model | None = None) -> pm.Model:
     return with_transforms(model, transforms)
 
 
-def _split(rv: Any) -> Split:
+def _split(rv: TensorVariable) -> Split:
     spec, inputs = spec_and_inputs(rv)
-    now = situation(replace(spec, separable=True), inputs, batch_obstacle(rv))
-    route = steering_route(spec.process, now)
-    warn_if_slow(spec, now._replace(noisy=True), route)
+    facts = data_facts(replace(spec, separable=True), inputs, batch_obstacle(rv))
+    route = steering_route(spec.process, facts)
+    warn_if_slow(spec, facts._replace(noisy=True), route)
     return route.split
 
 
-def _fit(model: Any, splits: Mapping[str, Split]) -> Iterator[tuple[str, Whitening]]:
-    """For each path that the likelihood says anything about."""
+def _fit(model: Model, splits: Mapping[str, Split]) -> Iterator[tuple[str, Whitening]]:
+    """Run the pilot, and yield a transform for each path that the likelihood informs."""
     with waiting_for("reparametrize is building the functions for its pilot fit ..."):
         pilot = Pilot(model, splits)
     with waiting_for("reparametrize is running its pilot fit, of some hundreds of gradients ..."):
@@ -102,11 +104,12 @@ def _fit(model: Any, splits: Mapping[str, Split]) -> Iterator[tuple[str, Whiteni
     with waiting_for("reparametrize is finding the variables that each path should follow ..."):
         followed, ends = find_followed(pilot, model), pilot.paths.ends
     for i, (name, trial) in enumerate(pilot.trials.items()):
-        guide = Guide(*(values.get_value() for values in trial.guide))
-        summary = trial.summary and Summary(*(values.get_value() for values in trial.summary))
+        pseudo = PseudoObservations(*(pt.as_tensor(v).get_value() for v in trial.pseudo))
+        summary = trial.summary and Summary(*(pt.as_tensor(v).get_value() for v in trial.summary))
         slopes = (
-            own.slopes[ends[i] : ends[i + 1]].reshape(*guide.pull.shape, -1) for own in followed
+            own.slopes[ends[i] : ends[i + 1]].reshape(*pseudo.weighted_mean.shape, -1)
+            for own in followed
         )
         own = [f._replace(slopes=s) for f, s in zip(followed, slopes, strict=True) if s.any()]
-        if guide.stiffness.any():
-            yield name, Steering(trial.spec, guide, trial.split, summary, own)
+        if pseudo.curvature.any():
+            yield name, Steering(trial.spec, pseudo, trial.split, summary, own)

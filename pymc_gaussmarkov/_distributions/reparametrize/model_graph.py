@@ -7,27 +7,29 @@ from itertools import combinations
 from typing import Any
 
 import pytensor.scalar as ps
+from pymc import Model
 from pytensor.graph import Variable, ancestors
+from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._support.graphs import substitute
 from pymc_gaussmarkov._support.pymc_internals import clone_without_initial_values
 
 
-def read_by(model: Any, readers: Iterable[Any], blockers: Iterable[Any] = ()) -> set[str]:
-    """The names of the variables that the densities of these read, their own included."""
+def read_by(model: Model, readers: Iterable[Any], blockers: Iterable[Any] = ()) -> set[str]:
+    """Return the names of the variables that the readers' densities read, their own included."""
     readers, stops = list(readers), set(model.basic_RVs)
     starts = [i for r in readers for i in (r.owner.inputs if r in stops else [r])]
     return {v.name for v in (*readers, *ancestors(starts, [*stops, *blockers])) if v in stops}
 
 
-def readers_of(model: Any, paths: Sequence[str]) -> list[Any]:
-    """The paths' likelihood: the other variables, and the potentials, that read any of them."""
+def readers_of(model: Model, paths: Sequence[str]) -> list[TensorVariable]:
+    """Return the paths' likelihood: the other variables and potentials that read them."""
     others = [rv for rv in model.basic_RVs if rv.name not in paths] + list(model.potentials)
     return [other for other in others if not read_by(model, [other]).isdisjoint(paths)]
 
 
-def seen_as_a_sum(model: Any, paths: Sequence[str]) -> list[tuple[str, str]]:
-    """The pairs of paths that reach their likelihood only through one sum."""
+def seen_as_a_sum(model: Model, paths: Sequence[str]) -> list[tuple[str, str]]:
+    """Return the pairs of paths that reach their likelihood only through one sum."""
     if len(paths) < 2:
         return []
     readers = readers_of(model, paths)
@@ -42,7 +44,7 @@ def seen_as_a_sum(model: Any, paths: Sequence[str]) -> list[tuple[str, str]]:
     return [pair for pair in combinations(paths, 2) if any(own.issuperset(pair) for own in hidden)]
 
 
-def with_transforms(model: Any, transforms: Mapping[str, Any]) -> Any:
+def with_transforms(model: Model, transforms: Mapping[str, Any]) -> Model:
     # PyMC clones only a model without initial values, so they go round by name.
     clone = clone_without_initial_values(model)
     clone.check_bounds = model.check_bounds

@@ -14,6 +14,8 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pymc import Model
+from pytensor.tensor import TensorVariable
 from scipy.optimize import minimize
 
 from pymc_gaussmarkov._distributions.random_variable import spec_and_inputs
@@ -22,29 +24,30 @@ from pymc_gaussmarkov._distributions.transforms import Steering
 from pymc_gaussmarkov._methods.choice import root_for
 from pymc_gaussmarkov._methods.regression.latent import Summary, information
 from pymc_gaussmarkov._methods.regression.split import Split
-from pymc_gaussmarkov._methods.root import Guide
+from pymc_gaussmarkov._methods.root import PseudoObservations
 from pymc_gaussmarkov._support.compat import function_for_few_calls
-from pymc_gaussmarkov._support.graphs import current_shape
+from pymc_gaussmarkov._support.graphs import Values, current_shape
 
 _ROUNDS, _NEWTON_STEPS, _PROBES = 8, 30, 4
 STEP = 1e-5
 
 
-def _settable(*shape: Any) -> Any:
+def _settable(*shape: Any) -> TensorVariable:
     return pytensor.shared(np.zeros(shape), shape=shape)
 
 
-def _trial(rv: Any, split: Split) -> Steering:
-    """Its guide and its summary can be changed under compiled functions."""
+def _trial(rv: TensorVariable, split: Split) -> Steering:
+    """Return a transform whose pseudo-observations and summary can change after compiling."""
     (spec, inputs), summary = spec_and_inputs(rv), None
-    if split.regressed:
-        size = root_for(spec, inputs, split).design.size  # type: ignore[attr-defined]
+    if size := root_for(spec, inputs, split).summary_size:
         summary = Summary(_settable(size, size), _settable(size))
-    return Steering(spec, Guide(*(_settable(*current_shape(rv)) for _ in "ab")), split, summary)
+    return Steering(
+        spec, PseudoObservations(*(_settable(*current_shape(rv)) for _ in "ab")), split, summary
+    )
 
 
 class _Packing:
-    """Several arrays as one vector."""
+    """Joins several arrays into one vector, and splits it again."""
 
     def __init__(self, shapes: Sequence[Any]) -> None:
         self.shapes, self.ends = shapes, np.cumsum([0, *(np.prod(s, dtype=int) for s in shapes)])
@@ -54,14 +57,17 @@ class _Packing:
         return [vector[start:end].reshape(shape) for start, end, shape in parts]
 
     @staticmethod
-    def join(arrays: Sequence[Any]) -> np.ndarray:
+    def join(arrays: Sequence[Values]) -> np.ndarray:
         return np.concatenate([np.zeros(0), *map(np.ravel, arrays)])
 
 
 class Pilot:
-    """All the paths are one vector f, and all the other continuous unknowns one vector θ."""
+    """The pilot fit.
 
-    def __init__(self, model: Any, splits: Mapping[str, Split]) -> None:
+    All the paths are one vector f, and all the other continuous unknowns one vector θ.
+    """
+
+    def __init__(self, model: Model, splits: Mapping[str, Split]) -> None:
         self.names, self.rng = list(splits), np.random.default_rng(0)
         self.trials = {name: _trial(model.named_vars[name], splits[name]) for name in splits}
         self.others = [rv for rv in model.free_RVs if rv.name not in splits]
@@ -79,37 +85,45 @@ class Pilot:
 
         self._path = self._of_steered(steered, [steered.named_vars[name] for name in splits])
         self._natural = self._of_steered(steered, [steered.named_vars[name] for name in moving])
-        self.stages = [self._stage(steered, name) for name in splits if splits[name].regressed]
+        self.stages = [self._stage(steered, name) for name in splits if self.trials[name].summary]
         self._logp = self._with_gradient(steered, steered.logp(), moving, self.normals)
         readers = readers_of(plain, self.names)
         likelihood = plain.logp(readers) if readers else pt.zeros(())
         self.likelihood = self._with_gradient(plain, likelihood, self.names, self.paths)
-        self.guide = Guide(*np.zeros((2, self.paths.ends[-1])))
+        self.pseudo = PseudoObservations(*np.zeros((2, self.paths.ends[-1])))
         self.values = self.natural(self.theta)
 
-    def _function(self, model: Any, outputs: Sequence[Any], own: _Packing) -> Callable[..., Any]:
-        """Of the continuous unknowns' value variables, and of the paths' own as one vector."""
+    def _function(
+        self, model: Model, outputs: Sequence[TensorVariable], own: _Packing
+    ) -> Callable[..., Any]:
+        """Compile the outputs as a function of the unknowns' values, and of one vector for the
+        paths.
+        """
         order = [*self.moving, *(rv for rv in self.others if rv not in self.moving)]
         names = [*(rv.name for rv in order), *self.names]
         inputs = [model.rvs_to_values[model.named_vars[name]] for name in names]
         function = function_for_few_calls(inputs, outputs)
         return lambda values, vector: function(*values, *self.fixed, *own.split(vector))
 
-    def _of_steered(self, steered: Any, outputs: Sequence[Any]) -> Callable[..., Any]:
-        """Of θ, and of normals that are zero by default."""
+    def _of_steered(self, steered: Model, outputs: Sequence[TensorVariable]) -> Callable[..., Any]:
+        """Compile outputs of the steered model as a function of θ, and of normals that default to
+        zero.
+        """
         function = self._function(steered, steered.replace_rvs_by_values(outputs), self.normals)
         zeros = np.zeros(self.normals.ends[-1])
         return lambda theta, normals=zeros: function(self.unknowns.split(theta), normals)
 
-    def _stage(self, steered: Any, name: str) -> tuple[Any, ...]:
-        """A path's summary, and the functions that give what it takes to bring it up to date."""
+    def _stage(self, steered: Model, name: str) -> tuple[Any, ...]:
+        """Return a path's summary, and the functions that give what is needed to bring it up to
+        date.
+        """
         trial = self.trials[name]
         root: Any = root_for(*spec_and_inputs(steered.named_vars[name]), trial.split, trial.summary)
-        outputs = root.system(trial.guide.stiffness), [root.mean_of_unknowns(trial.guide)]
+        outputs = root.system(trial.pseudo.curvature), [root.mean_of_unknowns(trial.pseudo)]
         return trial.summary, *(self._of_steered(steered, own) for own in outputs)
 
     def _with_gradient(
-        self, model: Any, logp: Any, names: Sequence[str], own: _Packing
+        self, model: Model, logp: TensorVariable, names: Sequence[str], own: _Packing
     ) -> Callable[..., Any]:
         wanted = [model.rvs_to_values[model.named_vars[name]] for name in names]
         logp = pm.pytensorf.rewrite_pregrad(logp)
@@ -126,41 +140,53 @@ class Pilot:
         return both
 
     def natural(self, theta: np.ndarray) -> list[np.ndarray]:
-        """The continuous unknowns without their transforms, as the likelihood takes them."""
+        """Return the continuous unknowns without their transforms, as the likelihood takes them."""
         return [np.array(values) for values in self._natural(theta)]
 
-    def _set(self, guide: Guide) -> None:
-        self.guide = guide
-        for trial, *own in zip(self.trials.values(), *map(self.paths.split, guide), strict=True):
-            for variable, values in zip(trial.guide, own, strict=True):
+    def _set(self, pseudo: PseudoObservations) -> None:
+        self.pseudo = pseudo
+        for trial, *own in zip(self.trials.values(), *map(self.paths.split, pseudo), strict=True):
+            for variable, values in zip(trial.pseudo, own, strict=True):
                 variable.set_value(values)
         for summary, system, centre in self.stages:
             summary.information.set_value(information(*system(self.theta)))
             summary.centre.set_value(np.nan_to_num(centre(self.theta)[0]))
 
     def draw(self, *normals: np.ndarray) -> np.ndarray:
-        """By default, the mean given the guide."""
+        """Return the paths for these normals.
+
+        Zeros, the default, give their mean given the pseudo-observations.
+        """
         return _Packing.join(self._path(self.theta, *normals))
 
     def _slope(self, f: np.ndarray) -> np.ndarray:
         return self.likelihood(self.values, f)[1]
 
-    def _linearise(self, points: Sequence[np.ndarray], probes: int) -> Guide:
-        """Random signs pick out the Hessian's diagonal, and exactly so if it has nothing else."""
+    def _linearise(self, points: Sequence[np.ndarray], probes: int) -> PseudoObservations:
+        """Return pseudo-observations with the likelihood's mean slope and curvature at these paths.
+
+        Random signs pick out the Hessian's diagonal, and do so exactly if it has nothing else.
+        """
         slopes, curvatures = [self._slope(f) for f in points], []
         for f, slope in zip(points, slopes, strict=True):
             size = STEP * max(np.std(f), 1e-3 * np.abs(f).max()) or STEP
             for step in size * self.rng.choice([-1.0, 1.0], (probes, len(f))):
                 curvatures.append((slope - self._slope(f + step)) / step)
-        stiffness = np.maximum(np.mean(curvatures, axis=0), 0.0)
-        return Guide(stiffness, np.mean(slopes, axis=0) + stiffness * np.mean(points, axis=0))
+        curvature = np.maximum(np.mean(curvatures, axis=0), 0.0)
+        return PseudoObservations(
+            curvature, np.mean(slopes, axis=0) + curvature * np.mean(points, axis=0)
+        )
 
     def _find_mode(self) -> np.ndarray:
-        """The prior adds −a · (f − m) / 2, where a = K⁻¹ (f − m) is η − λ f at a guide's mean."""
-        self._set(guide := self.guide)  # for the present θ
+        """Find the paths' mode by Newton's method, and centre the pseudo-observations on it.
+
+        The prior adds −a · (f − m) / 2 to the log density. At the mean given pseudo-observations, a
+        = K⁻¹ (f − m) is η − λ f.
+        """
+        self._set(pseudo := self.pseudo)  # for the present θ
         f = self.draw()
-        self._set(Guide(*np.zeros((2, len(f)))))
-        mean, a = self.draw(), guide.pull - guide.stiffness * f
+        self._set(PseudoObservations(*np.zeros((2, len(f)))))
+        mean, a = self.draw(), pseudo.weighted_mean - pseudo.curvature * f
 
         def height(f: np.ndarray, a: np.ndarray) -> float:
             return self.likelihood(self.values, f)[0] - 0.5 * a @ (f - mean)
@@ -175,16 +201,19 @@ class Pilot:
         for _ in range(_NEWTON_STEPS):
             self._set(self._linearise([f], _PROBES))
             target = self.draw()
-            f_way, a_way = target - f, self.guide.pull - self.guide.stiffness * target - a
+            f_way, a_way = (
+                target - f,
+                self.pseudo.weighted_mean - self.pseudo.curvature * target - a,
+            )
             shares = (2.0**-k for k in range(30))
             tries = ((height(f + s * f_way, a + s * a_way), s) for s in shares)
             found, share = next(((h, s) for h, s in tries if h > best), (best, 0.0))
             f, a, gain, best = f + share * f_way, a + share * a_way, found - best, found
             if gain < 0.05:
                 break
-        # Whatever Newton's last step was, the guide's mean is now f.
-        stiffness = self._linearise([f], _PROBES).stiffness
-        self._set(Guide(stiffness, a + stiffness * f))
+        # Whatever Newton's last step was, the pseudo-observations are now centred on f.
+        curvature = self._linearise([f], _PROBES).curvature
+        self._set(PseudoObservations(curvature, a + curvature * f))
         return f
 
     def _bound(self, theta: np.ndarray, normals: np.ndarray) -> tuple[float, np.ndarray]:
@@ -195,7 +224,7 @@ class Pilot:
         return float(np.mean(values)), np.mean(slopes, axis=0)
 
     def _fit_unknowns(self) -> float:
-        """Returns what the bound gained."""
+        """Maximise the variational bound in θ, and return what it gained."""
         count = self.normals.ends[-1]
         # A long path averages by itself.
         normals = self.rng.standard_normal((np.clip(200 // count, 1, 4), count))
@@ -232,13 +261,15 @@ class Pilot:
             points = [self.draw(sign * own) for own in normals for sign in (1, -1)]
             if not all(self.likelihood(self.values, f)[0] > -np.inf for f in points):
                 break
-            self._set(Guide(*(0.5 * (np.array(self.guide) + self._linearise(points, 1)))))
+            self._set(
+                PseudoObservations(*(0.5 * (np.array(self.pseudo) + self._linearise(points, 1))))
+            )
         end = self._logp(self.unknowns.split(self.theta), np.zeros(self.normals.ends[-1]))[0]
-        if not (np.isfinite(self.guide).all() and end > -np.inf):
+        if not (np.isfinite(self.pseudo).all() and end > -np.inf):
             raise FloatingPointError("it ended where the model's logp is not finite")
 
 
-def _initial_values(model: Any) -> dict[str, np.ndarray]:
-    """Of the value variables, by the names of their random variables."""
+def _initial_values(model: Model) -> dict[str, np.ndarray]:
+    """Return the initial values of the value variables, by the names of their random variables."""
     point = model.initial_point(random_seed=0)
     return {rv.name: np.asarray(point[model.rvs_to_values[rv].name]) for rv in model.free_RVs}

@@ -12,7 +12,7 @@ from pymc_gaussmarkov._sweeps.sweep import Port, Sweep
 from pymc_gaussmarkov._terms.order import previous_x, sort_order
 from pymc_gaussmarkov._terms.ports import copy_ports
 from pymc_gaussmarkov._terms.state_space import StateSpace
-from pymc_gaussmarkov._terms.terms import Term, Traced
+from pymc_gaussmarkov._terms.terms import Term, TermSum
 from pymc_gaussmarkov._terms.values import Inputs
 
 _EPSILON = np.finfo(float).eps
@@ -30,14 +30,17 @@ def _transition_sweep(space: StateSpace) -> Sweep:
 def transitions(
     term: Term, inputs: Inputs, x_previous: np.ndarray, x: np.ndarray, series: np.ndarray
 ) -> np.ndarray:
-    """A and Q, stacked, as the kernels compute them: ``(2, draws × copies, steps, size, size)``."""
+    """Return A and Q as the kernels compute them: ``(2, draws × copies, steps, size, size)``."""
     ports, size = copy_ports([term], inputs, x_previous, x, series), term.space.size
     table = run(_transition_sweep(term.space), ports)["step"]
     return table.reshape(len(table), 2, size, size, -1).transpose(1, 0, 4, 2, 3)
 
 
 def _triples(x: np.ndarray, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Sorted triples within series, at every spacing: close ones pass for any smooth kernel."""
+    """Return sorted triples of x within a series, and each one's series.
+
+    They are taken at every spacing, because close ones would pass for any smooth kernel.
+    """
     chosen, spacing = [np.empty((3, 0), dtype=int)], 1
     while 2 * spacing < len(x):
         room = len(x) - 2 * spacing
@@ -53,8 +56,8 @@ def _triples(x: np.ndarray, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.hstack([x[index], ends]), np.concatenate([group[index[0]], group[starts]])
 
 
-def check_markov(process: Traced, inputs: Inputs, x: np.ndarray, group: np.ndarray) -> None:
-    """Of each term that a user defined. The noise must be variances."""
+def check_markov(process: TermSum, inputs: Inputs, x: np.ndarray, group: np.ndarray) -> None:
+    """Raise if a term that a user defined is not Markov. The noise must be given as variances."""
     for term in process.terms:
         if term.user_defined:
             order = sort_order(x, series := term.series(group))
@@ -64,7 +67,10 @@ def check_markov(process: Traced, inputs: Inputs, x: np.ndarray, group: np.ndarr
 
 
 def _check_steps(term: Term, inputs: Inputs, x: np.ndarray, group: np.ndarray) -> None:
-    """Two steps must compose into one: for a scalar state, C(a,b) C(b,c) = C(a,c) V(b)."""
+    """Raise unless two steps compose into one.
+
+    For a scalar state, that is C(a,b) C(b,c) = C(a,c) V(b).
+    """
     (a, b, c), within = _triples(x, group)
     if term.stepping is not None:
         b = a + term.stepping.step * np.round((b - a) / term.stepping.step)
@@ -74,18 +80,18 @@ def _check_steps(term: Term, inputs: Inputs, x: np.ndarray, group: np.ndarray) -
         for low, high in ((a, b), (b, c), (a, c), (start, a), (start, c))
     )
 
-    def spread(matrix: np.ndarray) -> np.ndarray:
+    def sds(matrix: np.ndarray) -> np.ndarray:
         return np.sqrt(np.abs(np.diagonal(matrix, axis1=-2, axis2=-1)))
 
     def differs(found: np.ndarray, expected: np.ndarray) -> np.ndarray:
-        own, whole = spread(expected), spread(Vc)
+        own, whole = sds(expected), sds(Vc)
         room = 1e-7 * own[..., :, None] * own[..., None, :]
         room += 256 * _EPSILON * whole[..., :, None] * whole[..., None, :]
         return (np.abs(found - expected) > room).any(axis=(-2, -1))
 
     with np.errstate(all="ignore"):
-        drift = np.abs(A2 @ A1 - A) * spread(Va)[..., None, :]
-        bad = (drift > 1e-7 * spread(Vc)[..., :, None]).any(axis=(-2, -1))
+        drift = np.abs(A2 @ A1 - A) * sds(Va)[..., None, :]
+        bad = (drift > 1e-7 * sds(Vc)[..., :, None]).any(axis=(-2, -1))
         bad |= differs(A2 @ Q1 @ A2.swapaxes(-1, -2) + Q2, Q)
         bad |= differs(A @ Va @ A.swapaxes(-1, -2) + Q, Vc)
     if bad.any():
@@ -101,7 +107,10 @@ def _check_steps(term: Term, inputs: Inputs, x: np.ndarray, group: np.ndarray) -
 
 
 def _check_differences(term: Term, inputs: Inputs, x: np.ndarray, group: np.ndarray) -> None:
-    """A CustomProcess gets q as V(x') − a C(x, x'), which is wrong by about ε V(x')."""
+    """Raise if a CustomProcess has a negative variance, and warn if it has lost digits.
+
+    It gets a step's variance q as V(x') − a C(x, x'), which is wrong by about ε V(x').
+    """
     before, noise = previous_x(x, group), inputs.noise.min()
     q, variance = (
         transitions(term, inputs, low, x, group)[1][..., 0, :1]

@@ -3,25 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._inputs.axis import Axis
 from pymc_gaussmarkov._processes.base import END, START
 from pymc_gaussmarkov._support.graphs import current_shape
 from pymc_gaussmarkov._terms.state_space import GROUPED
-from pymc_gaussmarkov._terms.terms import Traced
+from pymc_gaussmarkov._terms.terms import TermSum
 
 
 def check_parameters(
-    process: Traced,
+    process: TermSum,
     axis: Axis,
     parameters: Sequence[np.ndarray | None],
     x: np.ndarray,
     group: np.ndarray,
 ) -> None:
-    """The parameters' own rules, and that x is in the domain. None is a value not yet known.
+    """Raise if a parameter breaks its rule, or x is outside the domain.
+
+    A value of None is not known yet.
 
     x may have a leading axis of draws.
     """
@@ -55,12 +57,12 @@ def check_parameters(
 
 
 def count_groups(
-    process: Traced,
-    parameters: Sequence[Any],
+    process: TermSum,
+    parameters: Sequence[TensorVariable],
     labels: Sequence[object] | None,
     group: np.ndarray | None,
 ) -> int | None:
-    """The number of groups, which the length of each per-group tensor must match."""
+    """Return the number of groups, raising if a parameter has another number of entries."""
     known = [
         (term, slot, length)
         for term, slot in process.slots()

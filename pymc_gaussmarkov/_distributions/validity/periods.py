@@ -30,7 +30,7 @@ class Grid(NamedTuple):
 
 
 def grid_of(x: np.ndarray) -> Grid | None:
-    """The one that x lies on, perhaps with gaps."""
+    """Return the regular grid that x lies on, perhaps with gaps, or None if there is none."""
     steps = np.diff(np.unique(x))
     steps = steps[steps > 1e-9 * steps.sum() / max(len(steps), 1)]
     if len(steps) < 2:
@@ -47,7 +47,7 @@ def grid_of(x: np.ndarray) -> Grid | None:
 
 
 def _counted_in_steps(period: float, grid: Grid, axis: Axis) -> str | None:
-    """The evidence, as advice."""
+    """Return advice if the period looks as if it were counted in steps of x, and otherwise None."""
     days, (step, usual, _) = axis.unit / _DAY, grid
     if any(
         abs(period * days / length - 1) < _NEAR for length in (*_CYCLES.values(), *_OTHER_CYCLES)
@@ -64,7 +64,7 @@ def _counted_in_steps(period: float, grid: Grid, axis: Axis) -> str | None:
 
 
 def _periods(process: Process) -> Iterator[tuple[Any, float]]:
-    """Each part that has a period, with a typical one."""
+    """Yield each part of the process that has a period, with a typical value of that."""
     for leaf in process._leaves:
         if isinstance(leaf, Repeating | DampedOscillator):
             periods = typical_values([leaf.period])
@@ -103,7 +103,10 @@ def _warn_of_aliasing(leaf: Repeating, steps: float, slack: float) -> None:
 
 
 def half_seen_harmonics(process: Process, x: np.ndarray | None) -> dict[str | None, int]:
-    """On a grid, a harmonic at half the sampling rate has a sine that no row shows."""
+    """Return, by the season's name, any harmonic at half the rate of a regular x.
+
+    No row shows such a harmonic's sine.
+    """
     seasons = [(t.name, *found) for t in process._terms for found in _periods(t)]
     if not seasons or x is None or (grid := grid_of(x)) is None:
         return {}
@@ -116,7 +119,7 @@ def half_seen_harmonics(process: Process, x: np.ndarray | None) -> dict[str | No
 
 
 def warn_between_steps(spec: Spec, names: Collection[Any], x: np.ndarray, new: np.ndarray) -> None:
-    """Of new points at which the terms with these names show such a sine."""
+    """Warn of new points at which one of the named seasons has a sine that no row shows."""
     orders = [order for name, order in spec.half_seen.items() if name in names]
     if not orders or (grid := grid_of(x)) is None:
         return

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymc_gaussmarkov._methods.choice import situation
+from pymc_gaussmarkov._methods.choice import data_facts
 from pymc_gaussmarkov._methods.conditioner import Draws, Rows
 from pymc_gaussmarkov._methods.routes import choose_route, own_terms
 from pymc_gaussmarkov._methods.sequential import whitener
@@ -18,20 +18,23 @@ SHIFT = 0.0625
 
 
 def known_rows(inputs: Inputs) -> Rows | None:
-    """x and each row's group as they now stand, unless they are random."""
+    """Return x and each row's group as they now stand, or None if they are random."""
     x, group = current_value(inputs.x), current_value(inputs.group)
     return None if x is None or group is None else Rows(x, np.broadcast_to(group, x.shape).copy())
 
 
 def typical_draw(spec: Spec, inputs: Inputs, shift: float = SHIFT) -> Inputs | None:
-    """With the noise as one variance, or one for each row."""
+    """Return the inputs at typical values, as one draw whose noise is variances, or None."""
     if (values := typical_values(inputs.flat(), shift)) is None:
         return None
     return spec.with_own_variance(inputs.filled(value[None] for value in values))
 
 
 def is_separable(spec: Spec, inputs: Inputs, y: np.ndarray | None) -> bool | None:
-    """Whether the groups' own terms and noise leave every row free, apart from plain repeats."""
+    """Return whether the group-specific terms and the noise give every row variance of its own.
+
+    Plain repeats do not count. The result is None if that cannot be told.
+    """
     members, rows = own_terms(spec.process), known_rows(inputs)
     if rows is None or (draw := typical_draw(spec, inputs)) is None:
         return None
@@ -44,7 +47,7 @@ def is_separable(spec: Spec, inputs: Inputs, y: np.ndarray | None) -> bool | Non
 
 
 def refuse_degenerate(spec: Spec, inputs: Inputs) -> None:
-    """A sampler cannot move a centred path whose density is a spike in some direction."""
+    """Raise if a centred path's density is a spike in some direction, which stops any sampler."""
     if (rows := known_rows(inputs)) is None:
         return
     if not spec.process.loaded and len(ties := rows.x[repeats(*rows)]):
@@ -56,7 +59,9 @@ def refuse_degenerate(spec: Spec, inputs: Inputs) -> None:
     free = spec.process.is_shared and spec.separable and own_terms(spec.process)
     if free or (draw := typical_draw(spec, inputs)) is None:
         return
-    choose_route(spec.process, situation(spec, inputs, spec.obstacle))  # which refuses a huge state
+    choose_route(
+        spec.process, data_facts(spec, inputs, spec.obstacle)
+    )  # which refuses a huge state
     whole = whitener(spec.process)(spec.process, rows, None)
     if len(fixed := np.flatnonzero(whole.determined(Draws.blank(draw, None, rows.size)))):
         raise ValueError(

@@ -9,20 +9,22 @@ from pymc_gaussmarkov._inputs.points import AWARE, NAIVE
 from pymc_gaussmarkov._kernels.gaps import ROUNDING_OF_X, SLACK
 from pymc_gaussmarkov._methods.conditioner import Rows
 from pymc_gaussmarkov._support.notices import warn
-from pymc_gaussmarkov._terms.terms import Traced
+from pymc_gaussmarkov._terms.terms import TermSum
 
 _MONTHS = "for calendar months, quarters or years, pass time_unit='M', 'Q' or 'Y'"
 
 
 def between_steps(x: np.ndarray, series: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
-    """The rows that are, and for each row the x of its series that was given first."""
+    """Return the rows that lie between whole steps, and for each row the x at which its series
+    began.
+    """
     _, firsts, of_row = np.unique(series, return_index=True, return_inverse=True)
     counts = (x - (start := x[firsts[of_row]])) / step
     slack = SLACK + ROUNDING_OF_X * abs(x) / step
     return np.flatnonzero(abs(counts - np.round(counts)) > slack), start
 
 
-def require_whole_steps(process: Traced, axis: Axis, rows: Rows) -> None:
+def require_whole_steps(process: TermSum, axis: Axis, rows: Rows) -> None:
     for term in process.terms:
         if term.stepping is None:
             continue
@@ -38,8 +40,10 @@ def require_whole_steps(process: Traced, axis: Axis, rows: Rows) -> None:
             )
 
 
-def warn_of_short_steps(process: Traced, axis: Axis, x: np.ndarray) -> None:
-    """On monthly dates, a step of 1 is a day, and fits them all the same."""
+def warn_of_short_steps(process: TermSum, axis: Axis, x: np.ndarray) -> None:
+    """Warn where the rows are all further apart than a step, as monthly dates are with a step of a
+    day.
+    """
     gaps = np.diff(np.unique(x))
     for term in process.terms:
         if term.stepping and len(gaps) > 3 and (least := gaps.min()) > 1.5 * term.stepping.step:

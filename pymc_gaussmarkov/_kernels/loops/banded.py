@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from pymc_gaussmarkov._kernels.entries import LAYER, read_entry
-from pymc_gaussmarkov._kernels.loops.plan import MOVES, REACH, SHIFTING, SIZE, section
+from pymc_gaussmarkov._kernels.loops.plan import A_ENTRIES, REACH, SHIFTING, SIZE, section
 from pymc_gaussmarkov._kernels.numba_internals import inlined, inner
 from pymc_gaussmarkov._kernels.vectors import item, lanes, load, store, zeros_for
 
@@ -27,7 +27,7 @@ def scatter(
     places: np.ndarray,
     span: tuple[int, int, int],
 ) -> None:
-    """Some columns of a line, to one entry of each of so many matrices.
+    """Copy some columns of a line of the table to one entry in each of a run of matrices.
 
     ``steps`` are the first one's flat position, and how far that moves with the matrix and with the
     place. ``span`` is the layer, or −1 if all places are 0; the first column; and their number.
@@ -56,7 +56,9 @@ def read_bands(
     start: int,
     count: int,
 ) -> None:
-    """For ``count`` columns. ``bands`` is ``(columns, 2 reach + 1, padded size + padded reach)``.
+    """Fill in A's bands for ``count`` columns of the table.
+
+    ``bands`` has the shape ``(columns, 2 reach + 1, padded size + padded reach)``.
 
     It starts as zeros. Unless the places shift, each call overwrites all that the last one wrote.
     """
@@ -65,7 +67,7 @@ def read_bands(
     for t in range(count * plan[0, SHIFTING]):
         for i in range(plan[0, SIZE]):
             store(bands, (t, reach, i), 1.0)
-    for e in section(plan, MOVES):
+    for e in section(plan, A_ENTRIES):
         (_, i, j, line), span = read_entry(plan, e), (layer_of(plan, e), start, count)
         steps = (reach + j - i) * width + i, height * width, np.int64(1)
         scatter(bands, steps, table, line, places, span)
@@ -80,8 +82,8 @@ def write_bands(
     start: int,
     count: int,
 ) -> None:
-    """The adjoint of :func:`read_bands`."""
-    for e in section(plan, MOVES):
+    """Add the bands' adjoints to the table's, which is the adjoint of :func:`read_bands`."""
+    for e in section(plan, A_ENTRIES):
         (_, i, j, line), layer = read_entry(plan, e), layer_of(plan, e)
         band = plan[0, REACH] + j - i
         for t in range(start, start + count):
@@ -95,7 +97,10 @@ def write_bands(
 def from_left(
     slots: np.ndarray, target: int, source: int, bands: np.ndarray, size: int, rows: int, flip: int
 ) -> None:
-    """target = A source, or Aᵀ source if ``flip`` is 1. Rows below the matrix are copied."""
+    """Set target to A source, or to Aᵀ source if ``flip`` is 1.
+
+    The rows below the matrix are copied.
+    """
     reach = bands.shape[0] // 2
     for j in range(0, slots.shape[2], lanes(slots)):
         for i in range(size):
@@ -114,7 +119,7 @@ def from_left(
 def from_right(
     slots: np.ndarray, target: int, source: int, base: int, bands: np.ndarray, rows: int, flip: int
 ) -> None:
-    """target = base + source Aᵀ, or base + source A if ``flip`` is 1."""
+    """Set target to base + source Aᵀ, or to base + source A if ``flip`` is 1."""
     reach = bands.shape[0] // 2
     for j in range(0, slots.shape[2], lanes(slots)):
         middle = load(bands, (reach, j))
@@ -132,7 +137,10 @@ def from_right(
 def band_products(
     bands: np.ndarray, slots: np.ndarray, left: int, right: int, size: int, rows: int
 ) -> None:
-    """Adds the bands of leftᵀ right. The matrices count twice, and the rows below them once."""
+    """Add the bands of leftᵀ right to ``bands``.
+
+    The matrices count twice, and the rows below them once.
+    """
     reach = bands.shape[0] // 2
     for j in range(0, slots.shape[2], lanes(slots)):
         for s in range(1, reach + 1):  # three sums at once, since each waits for itself
@@ -150,7 +158,10 @@ def band_products(
 
 @inner
 def symmetrise(matrix: np.ndarray, size: int) -> None:
-    """Rounding leaves a skew part, which the filter would never damp."""
+    """Average a matrix with its transpose.
+
+    Rounding leaves a skew part, which the filter would never damp.
+    """
     for i in range(size):
         for j in range(i):
             entry = 0.5 * (item(matrix, (i, j)) + item(matrix, (j, i)))

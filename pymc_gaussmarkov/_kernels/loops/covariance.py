@@ -32,6 +32,7 @@ from pymc_gaussmarkov._kernels.loops.segment import ADJOINT, EMPTY, GAINED, SCRA
 from pymc_gaussmarkov._kernels.numba_internals import by_size, inlined, inner
 from pymc_gaussmarkov._kernels.tolerances import FILTER_RATIO
 from pymc_gaussmarkov._kernels.vectors import (
+    Vector,
     add,
     clear,
     combine,
@@ -57,15 +58,17 @@ def largest_ratio(plan: np.ndarray) -> float:
 
 
 @inner
-def _read_spreads(work: Work, plan: np.ndarray) -> None:
-    """Each step's Q. Unless the places shift, it overwrites all that the last segment wrote."""
+def _read_q(work: Work, plan: np.ndarray) -> None:
+    """Fill in each step's Q. Unless the places shift, this overwrites all that the last segment
+    wrote.
+    """
     slots, (table, _, places, _, steps, _) = work.slots, work.table
     count, offset = steps[SPAN, 0], steps[SPAN, 1]
     for j in range(0, count * plan[0, p.SHIFTING] * slots.shape[1] * slots.shape[2], lanes(slots)):
         store(slots, (GAINED, 0, j), zeros_for(slots))
-    first, (_, height, width) = plan[1, p.SPREADS], slots.shape
-    for q in range(len(work.spreads)):
-        last, layer, at = work.spreads[q, 0], work.spreads[q, 1], work.spreads[q, 2]
+    first, (_, height, width) = plan[1, p.Q_ENTRIES], slots.shape
+    for q in range(len(work.q_entries)):
+        last, layer, at = work.q_entries[q, 0], work.q_entries[q, 1], work.q_entries[q, 2]
         for k in range(0, count, lanes(slots)):
             sums = zeros_for(slots)
             for e in range(first, last + 1):
@@ -84,15 +87,15 @@ def _read_spreads(work: Work, plan: np.ndarray) -> None:
 
 
 @inlined
-def _mixed(slots: np.ndarray, slot: int, i: int, j: int, bands: tuple[Any, ...]) -> Any:
-    """A vector of row i, times a matrix of three bands."""
+def _mixed(slots: np.ndarray, slot: int, i: int, j: int, bands: tuple[Any, ...]) -> Vector:
+    """Return one SIMD vector of a slot's row i, times a matrix of three bands."""
     sums = bands[1] * load(slots, (slot, i, j)) + bands[0] * load(slots, (slot, i, j - 1))
     return sums + bands[2] * load(slots, (slot, i, j + 1))
 
 
 @inlined
 def _predict(work: Work, t: int, size: int) -> None:
-    """A P Aᵀ + Q and the means. It leaves P h in SPARE."""
+    """Predict row t's covariance A P Aᵀ + Q and its means, and leave P h in SPARE."""
     slots = work.slots
     bands = work.bands
     here = work.first + t + 1
@@ -120,8 +123,8 @@ def _predict(work: Work, t: int, size: int) -> None:
 
 @inner
 def forward(work: Work, plan: np.ndarray, count: int) -> bool:
-    """From the segment's first slot. False if it would lose digits."""
-    _read_spreads(work, plan)
+    """Filter a segment from its first slot. Return False if that would lose digits."""
+    _read_q(work, plan)
     return _forward(work, plan, count, s.sizes_of(work, plan))
 
 
@@ -156,37 +159,39 @@ def _forward(given: Work, plan: np.ndarray, count: int, sizes: tuple[int, ...]) 
 
 
 @inlined
-def _observed(work: Work, t: int, i: int, j: int, h: Any, g: Any) -> Any:
-    """A vector of B + g hᵀ + h gᵀ, in place."""
-    row = load(work.slots, (ADJOINT, i, j)) + item(work.vectors, (s.PULL, i)) * h
+def _observed(work: Work, t: int, i: int, j: int, h: Vector, g: Vector) -> Vector:
+    """Add g hᵀ + h gᵀ to one SIMD vector of the adjoint B, and return it."""
+    row = load(work.slots, (ADJOINT, i, j)) + item(work.vectors, (s.RESIDUAL, i)) * h
     row = row + item(work.h, (t, i)) * g
     store(work.slots, (ADJOINT, i, j), row)
     return row
 
 
 @inlined
-def _products(sums: Any, row: Any, slots: np.ndarray, slot: int, i: int, j: int) -> Any:
+def _products(sums: Any, row: Vector, slots: np.ndarray, slot: int, i: int, j: int) -> Any:
     behind, ahead = load(slots, (slot, i, j - 1)), load(slots, (slot, i, j + 1))
     return sums[0] + row * behind, sums[1] + row * load(slots, (slot, i, j)), sums[2] + row * ahead
 
 
 @inlined
-def _pull_left(work: Work, t: int, size: int, moves_vary: bool) -> None:
-    """Back through the observation, with g in PULL. SCRATCH gets Aᵀ B, and A gets its adjoint."""
+def _pull_left(work: Work, t: int, size: int, a_varies: bool) -> None:
+    """Go back through row t's observation, with g in RESIDUAL. SCRATCH gets Aᵀ B, and A gets its
+    adjoint.
+    """
     slots = work.slots
     bands = work.bands
     before = work.first + t
     step = item(work.table.steps, (OF_ROW, t))
     is_narrow, rows = bands.shape[1] == 3, slots.shape[1] - 1
     for j in range(0, slots.shape[2], lanes(slots)):
-        h, g, above = load(work.h, (t, j)), load(work.vectors, (s.PULL, j)), zeros_for(slots)
+        h, g, above = load(work.h, (t, j)), load(work.vectors, (s.RESIDUAL, j)), zeros_for(slots)
         sums, own = (above, above, above), _observed(work, t, np.int64(0), j, h, g)
         for i in range(size):
             below = _observed(work, t, i + 1, j, h, g) if i + 1 < size else zeros_for(slots)
             row = item(bands, (step, 1, i)) * own + item(bands, (step, 2, i - 1)) * above
             row = row + item(bands, (step, 0, i + 1)) * below
             store(slots, (SCRATCH, i, j), row)
-            if moves_vary:
+            if a_varies:
                 sums = _products(sums, row, slots, before, i, j)
             above, own = own, below
         sums = 2.0 * sums[0], 2.0 * sums[1], 2.0 * sums[2]
@@ -195,19 +200,19 @@ def _pull_left(work: Work, t: int, size: int, moves_vary: bool) -> None:
             store(slots, (ADJOINT, i, j), row)
             store(slots, (SCRATCH, i, j), row)
             sums = _products(sums, row, slots, before, i, j)
-        if is_narrow and moves_vary:
+        if is_narrow and a_varies:
             store(work.band_bars, (step, 0, j), load(work.band_bars, (step, 0, j)) + sums[0])
             store(work.band_bars, (step, 1, j), load(work.band_bars, (step, 1, j)) + sums[1])
             store(work.band_bars, (step, 2, j), load(work.band_bars, (step, 2, j)) + sums[2])
     if not is_narrow:
         from_left(slots, SCRATCH, ADJOINT, bands[step], size, rows, FLIPPED)
-        if moves_vary:
+        if a_varies:
             band_products(work.band_bars[step], slots, SCRATCH, before, size, rows)
 
 
 @inlined
 def _pull_right(work: Work, t: int, size: int) -> None:
-    """B is SCRATCH times A. BK gets its product with the gain of the row before."""
+    """Set B to SCRATCH times A, and BK to its product with the gain of the row before."""
     slots = work.slots
     bands = work.bands
     step = item(work.table.steps, (OF_ROW, t))
@@ -233,17 +238,20 @@ def _pull_right(work: Work, t: int, size: int) -> None:
 
 
 @inner
-def backward(work: Work, plan: np.ndarray, count: int, moves_vary: bool) -> bool:
-    """False if a smoother's lines have lost digits."""
-    is_accurate = _backward(work, plan, count, moves_vary, s.sizes_of(work, plan))
+def backward(work: Work, plan: np.ndarray, count: int, a_varies: bool) -> bool:
+    """Run the adjoint, or the smoother, back over a segment.
+
+    Return False if the smoother has lost digits.
+    """
+    is_accurate = _backward(work, plan, count, a_varies, s.sizes_of(work, plan))
     if not plan[0, p.SMOOTHING]:
-        _write_spreads(work, plan)
+        _write_q(work, plan)
     return is_accurate
 
 
 @by_size(*_SMALL)
 def _backward(
-    given: Work, plan: np.ndarray, count: int, moves_vary: bool, sizes: tuple[int, ...]
+    given: Work, plan: np.ndarray, count: int, a_varies: bool, sizes: tuple[int, ...]
 ) -> bool:
     work, size, smoothing = s.sized(given, sizes), sizes[0], sizes[3]
     slots, width = work.slots, work.h.shape[1]
@@ -256,48 +264,51 @@ def _backward(
             if not _smooth(work, plan, t):
                 return False
         elif item(plan, (0, p.LOADINGS_VARY)):
-            for e in section(plan, p.SENSORS):
+            for e in section(plan, p.H_ENTRIES):
                 if plan[e, A] != p.ONE:
                     i = state_of(plan, e, places, t)
-                    moved = dot(slots[work.first + t + 1, i], vectors[s.PULL], width)
+                    moved = dot(slots[work.first + t + 1, i], vectors[s.RESIDUAL], width)
                     bar[plan[e, A], t] += moved + s.loading_bar(work, plan, t, i, zk)
 
         noise_bar = item(work.scalars, (s.NOISE_BAR, t))
         for j in range(0, width, lanes(slots)):
-            g = load(vectors, (s.PULL, j)) + noise_bar * load(work.h, (t, j))
-            store(vectors, (s.PULL, j), 0.5 * g)
-        _pull_left(work, t, size, moves_vary)
+            g = load(vectors, (s.RESIDUAL, j)) + noise_bar * load(work.h, (t, j))
+            store(vectors, (s.RESIDUAL, j), 0.5 * g)
+        _pull_left(work, t, size, a_varies)
         step = item(steps, (OF_ROW, t))
-        for q in range(0 if smoothing else len(work.spreads)):
-            layer, at = item(work.spreads, (3 * q + 1,)), item(work.spreads, (3 * q + 2,))
+        for q in range(0 if smoothing else len(work.q_entries)):
+            layer, at = item(work.q_entries, (3 * q + 1,)), item(work.q_entries, (3 * q + 2,))
             at += 0 if layer < 0 else item(places, (layer, t)) * (width + 1)
             entry = item(slots, (ADJOINT, 0, at))
-            store(work.spread_bars, (q, step), item(work.spread_bars, (q, step)) + entry)
+            store(work.q_bars, (q, step), item(work.q_bars, (q, step)) + entry)
         _pull_right(work, t, size)
     symmetrise(slots[ADJOINT], size)
     return True
 
 
 @inner
-def _write_spreads(work: Work, plan: np.ndarray) -> None:
+def _write_q(work: Work, plan: np.ndarray) -> None:
     (table, bar, _, _, steps, _), q = work.table, 0
-    for e in section(plan, p.SPREADS):
-        twice, is_last = 1.0 + (plan[e, I] != plan[e, J]), e == work.spreads[q, 0]
+    for e in section(plan, p.Q_ENTRIES):
+        twice, is_last = 1.0 + (plan[e, I] != plan[e, J]), e == work.q_entries[q, 0]
         a, b, c = plan[e, A], plan[e, B], plan[e, C]
         for k in range(0, steps[SPAN, 0], lanes(bar)):
-            at, seed = steps[SPAN, 1] + k, twice * load(work.spread_bars, (q, k))
+            at, seed = steps[SPAN, 1] + k, twice * load(work.q_bars, (q, k))
             one, other, weight = load(table, (a, at)), load(table, (b, at)), load(table, (c, at))
             store(bar, (a, at), load(bar, (a, at)) + seed * other * weight)
             store(bar, (b, at), load(bar, (b, at)) + seed * one * weight)
             store(bar, (c, at), load(bar, (c, at)) + seed * one * other)
             if is_last:
-                store(work.spread_bars, (q, k), zeros_for(bar))
+                store(work.q_bars, (q, k), zeros_for(bar))
         q += is_last
 
 
 @inner
 def _smooth(work: Work, plan: np.ndarray, t: int) -> bool:
-    """The smoothed covariance is P − P N P."""
+    """Report row t's smoothed moments, and return whether they keep their digits.
+
+    Their covariance is P − P N P.
+    """
     size, width, state = plan[0, p.SIZE], work.h.shape[1], work.slots[work.first + t + 1]
     readout = work.vectors[s.READOUT]
     moved = work.vectors[s.P_READOUT]

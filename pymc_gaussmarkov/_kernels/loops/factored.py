@@ -9,7 +9,6 @@ of a wide direction are small without being differences.
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -48,8 +47,11 @@ _REPEATED = 1e-20
 
 @inner
 def _predict(work: Work, plan: np.ndarray, t: int, span: int) -> None:
-    """The predicted L and D, and the means. With twice the width as ``span``, the second halves
-    of the rows say how the previous u depends on this one, and what is left of it."""
+    """Predict row t's L and D, and its means.
+
+    If ``span`` is twice the width, the second halves of the rows say how the previous u depends on
+    this one, and what is left of it.
+    """
     size, width, slots = plan[0, p.SIZE], work.h.shape[1], work.slots
     x, weights, floors = work.factors[RESIDUALS], work.weights, work.vectors[s.PARTS]
     (table, _, places, _, steps, _), step = work.table, work.table.steps[OF_ROW, t]
@@ -92,7 +94,7 @@ def _predict(work: Work, plan: np.ndarray, t: int, span: int) -> None:
 
 @inner
 def _project(target: np.ndarray, transposed: np.ndarray, vector: np.ndarray, size: int) -> None:
-    """target = Lᵀ vector, with exact zeros where a value without noise has fixed it."""
+    """Set target to Lᵀ vector, with exact zeros where a value without noise has fixed it."""
     for j in range(size):
         result, parts = 0.0 * vector[j], 0.0
         for i in range(j, size):
@@ -130,8 +132,11 @@ def _drop_rounding(work: Work, size: int, t: int) -> None:
 
 
 @inner
-def _observe(work: Work, plan: np.ndarray, t: int) -> Any:
-    """g = Lᵀ h, D g, the partial sums α of S from the last entry up, and κ = D g / α. Returns S."""
+def _observe(work: Work, plan: np.ndarray, t: int) -> float:
+    """Return S, the variance of row t's y given the past, and leave its parts in the vectors.
+
+    Those are g = Lᵀ h, D g, the partial sums α of S from the last entry up, and κ = D g / α.
+    """
     g = work.vectors[s.G]
     dg = work.vectors[s.DG]
     alpha = work.vectors[s.ALPHA]
@@ -152,8 +157,8 @@ def _observe(work: Work, plan: np.ndarray, t: int) -> Any:
 
 @inner
 def _update(work: Work, size: int, span: int) -> None:
-    """Turns the predicted Lᵀ into the filtered one, and leaves P h in SPARE."""
-    sums, column, alpha = work.vectors[s.SPARE], work.vectors[s.PULL], work.vectors[s.ALPHA]
+    """Turn the predicted Lᵀ into the filtered one, and leave P h in SPARE."""
+    sums, column, alpha = work.vectors[s.SPARE], work.vectors[s.RESIDUAL], work.vectors[s.ALPHA]
     clear(sums, span)
     for j in range(size - 1, -1, -1):
         assign(column, work.vectors[s.DG, j], work.factors[PREDICTED, j], span)
@@ -182,7 +187,7 @@ def forward(work: Work, plan: np.ndarray, count: int) -> None:
 
 @inner
 def _shrink(vector: np.ndarray, work: Work, size: int) -> None:
-    """From an adjoint of the filtered u to one of the predicted u, were y to stay as it is."""
+    """Turn an adjoint of the filtered u into one of the predicted u, with y held fixed."""
     alpha, so_far = work.vectors[s.ALPHA], 0.0 * vector[0]
     for i in range(size):
         entry, kept = vector[i], alpha[i + 1] / alpha[i] if alpha[i] != 0 else 1.0
@@ -199,7 +204,7 @@ def transpose(matrix: np.ndarray, size: int) -> None:
 
 @inner
 def solve(vector: np.ndarray, transposed: np.ndarray, size: int) -> None:
-    """vector ← L⁻ᵀ vector: an adjoint of u as one of the state."""
+    """Multiply the vector by L⁻ᵀ in place, which turns an adjoint of u into one of the state."""
     for j in range(size - 2, -1, -1):
         entry, vector[j] = vector[j], 0.0
         vector[j] = entry - dot(transposed[j], vector, padded(size))
@@ -207,7 +212,7 @@ def solve(vector: np.ndarray, transposed: np.ndarray, size: int) -> None:
 
 @inner
 def multiply(vector: np.ndarray, transposed: np.ndarray, size: int) -> None:
-    """vector ← Lᵀ vector, the inverse of :func:`solve`."""
+    """Multiply the vector by Lᵀ in place, which undoes :func:`solve`."""
     for j in range(size):
         vector[j] = dot(transposed[j], vector, padded(size))
 
@@ -228,11 +233,11 @@ def backward(work: Work, plan: np.ndarray, count: int) -> None:
         if smoothing:
             _smooth(work, plan, t)
         elif plan[0, p.LOADINGS_VARY]:
-            for e in section(plan, p.SENSORS):
+            for e in section(plan, p.H_ENTRIES):
                 i = state_of(plan, e, work.table.places, t)
                 bar = s.loading_bar(work, plan, t, i, zk)
                 for j in range(i + 1):
-                    bar += state[j, i] * state[-1, j] * work.vectors[s.PULL, j]
+                    bar += state[j, i] * state[-1, j] * work.vectors[s.RESIDUAL, j]
                 work.table.bar[plan[e, A], t] += bar
 
         # Back through the observation. Then B += g zᵀ + z gᵀ, with z = (E z / S + S̄ g) / 2.
@@ -265,7 +270,9 @@ def backward(work: Work, plan: np.ndarray, count: int) -> None:
 
 @inner
 def _pull_step(work: Work, plan: np.ndarray, t: int) -> None:
-    """The adjoints of A, G and w, from the residuals times B, and from a in SCRATCH."""
+    """Add to the adjoints of A, G and w, from the residuals times B and the mean's adjoint in
+    SCRATCH.
+    """
     size, width, rows = plan[0, p.SIZE], work.h.shape[1], work.slots.shape[1] - 1
     product, scratch, weights = work.factors[PRODUCT], work.slots[SCRATCH], work.weights
     (_, table_bar, places, _, steps, _), step = work.table, work.table.steps[OF_ROW, t]
@@ -296,7 +303,7 @@ def _pull_step(work: Work, plan: np.ndarray, t: int) -> None:
 
 @inner
 def _smooth(work: Work, plan: np.ndarray, t: int) -> None:
-    """Reports on this row from the smoothed moments of its u, then moves those one row back."""
+    """Report on row t from the smoothed moments of its u, and then move those one row back."""
     size, width, state = plan[0, p.SIZE], work.h.shape[1], work.slots[work.first + t + 1]
     smoothed, on_u, moved = work.slots[SMOOTHED], work.vectors[s.SPARE], work.vectors[s.P_READOUT]
     out, readout = work.out, work.vectors[s.READOUT]
@@ -341,7 +348,10 @@ def _smooth(work: Work, plan: np.ndarray, t: int) -> None:
 
 @inner
 def to_covariance(state: np.ndarray, scratch: np.ndarray, size: int, ratio: float) -> bool:
-    """In place, unless adding up L D Lᵀ would lose one of its parts."""
+    """Replace L and D by L D Lᵀ in place.
+
+    Return False, and leave them, if that would lose one of its parts.
+    """
     width = state.shape[1]
     for i in range(size):
         clear(scratch[i], width)
@@ -355,7 +365,7 @@ def to_covariance(state: np.ndarray, scratch: np.ndarray, size: int, ratio: floa
 
 @inner
 def from_covariance(state: np.ndarray, size: int, ratio: float) -> bool:
-    """In place. False if P has lost the digits that L D Lᵀ needs."""
+    """Factor a covariance P as L D Lᵀ in place. Return False if P has lost the digits for that."""
     for j in range(size):
         state[-1, j] = state[j, j]
     for j in range(size):

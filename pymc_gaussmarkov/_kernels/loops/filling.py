@@ -6,7 +6,7 @@ also has one for each of those, after the rows'. A and Q are then worked out for
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +17,8 @@ from pymc_gaussmarkov._kernels.loops.plan import A, B, section
 from pymc_gaussmarkov._kernels.numba_internals import inner
 from pymc_gaussmarkov._kernels.vectors import LANES, item, lanes, load, store, zeros_for
 
-# The arrays of a job's sweep, and then their adjoints, in the order that ``_run`` describes them.
-_PORTS = ("lines", "shared", "grouped", "x_previous", "x", "features")
+# The arrays of a writer's sweep, and then their adjoints, in the order that ``_run`` describes.
+_PORTS = ("lines", "uniform", "grouped", "x_previous", "x", "features")
 ARRAYS = (*_PORTS, *(f"d_{name}" for name in _PORTS), "group")
 _COUNT = len(_PORTS)
 
@@ -33,14 +33,16 @@ OF_ROW, ROW_OF, SPAN = range(3)
 class Source(NamedTuple):
     """The kernel's arguments, for one member of the batch, with their adjoints."""
 
-    parameters: np.ndarray  # the jobs' shared ones, then their grouped ones, then the given ones
+    parameters: (
+        np.ndarray
+    )  # the writers' uniform ones, then their grouped ones, then the given ones
     varying: np.ndarray
     xs: np.ndarray
     fixed: np.ndarray
     places: np.ndarray
     series: np.ndarray  # each layer's path at each row; the last line has the family
-    lengths: np.ndarray  # of each job's grouped parameters
-    control: np.ndarray  # what is asked for; then each job's sweep, and its adjoint or 0
+    lengths: np.ndarray  # of each writer's grouped parameters
+    control: np.ndarray  # what is asked for; then each writer's sweep, and its adjoint or 0
     parameters_bar: np.ndarray
     varying_bar: np.ndarray
     xs_bar: np.ndarray
@@ -57,12 +59,16 @@ class Table(NamedTuple):
 
 @inner
 def columns_for(rows: int) -> int:
-    """Sweeps take whole vectors, and ``rows`` is a number of those."""
+    """Return how many columns a segment's table needs: whole vectors for its rows, and for its
+    steps.
+    """
     return rows + (rows // _SHARE + LANES - 1) // LANES * LANES
 
 
 @inner
-def copy_in(target: Any, line: int, source: Any, own: int, start: int, count: int) -> None:
+def copy_in(
+    target: np.ndarray, line: int, source: np.ndarray, own: int, start: int, count: int
+) -> None:
     whole = count // lanes(target) * lanes(target)
     for t in range(0, whole, lanes(target)):
         store(target, (line, t), load(source, (own, start + t)))
@@ -71,7 +77,9 @@ def copy_in(target: Any, line: int, source: Any, own: int, start: int, count: in
 
 
 @inner
-def add_out(target: Any, own: int, start: int, source: Any, line: int, count: int) -> None:
+def add_out(
+    target: np.ndarray, own: int, start: int, source: np.ndarray, line: int, count: int
+) -> None:
     whole = count // lanes(target) * lanes(target)
     for t in range(0, whole, lanes(target)):
         store(target, (own, start + t), load(target, (own, start + t)) + load(source, (line, t)))
@@ -86,7 +94,10 @@ def _x_line(table: Table) -> int:
 
 @inner
 def _count_steps(table: Table, count: int) -> int:
-    """0 if there are too many. A start's step is NaN, and so is like no other."""
+    """Find a segment's distinct steps and return their number, or 0 if there are too many.
+
+    The step to a start is NaN, and so is like no other.
+    """
     lines, steps, x, found = table.lines, table.steps, _x_line(table), 0
     for t in range(count):
         for k in range(found + 1):
@@ -107,51 +118,66 @@ def _count_steps(table: Table, count: int) -> int:
 
 @inner
 def _run(
-    table: Table, source: Source, plan: np.ndarray, count: int, by_step: bool, pull: int
+    table: Table, source: Source, plan: np.ndarray, count: int, by_step: bool, adjoint: int
 ) -> None:
-    """The jobs that go by steps, or the others; with ``pull``, their adjoints."""
-    jobs, arrays, stride = section(plan, p.JOBS), table.arrays, table.lines.shape[1]
-    offset, shared, grouped = table.steps[SPAN, 1], 0, 0
+    """Call the writers that go ``by_step``, or else the others.
+
+    With ``adjoint``, call their adjoints.
+    """
+    writers, arrays, stride = section(plan, p.WRITERS), table.arrays, table.lines.shape[1]
+    offset, uniform, grouped = table.steps[SPAN, 1], 0, 0
     column, count = (offset, table.steps[SPAN, 0]) if by_step else (0, count)
-    for e in jobs:
-        grouped += plan[e, p.COUNT] * plan[e, p.SHARED]
-    for e in jobs:
-        job, k = plan[e], e - plan[1, p.JOBS]
-        copies, length, function = job[p.COUNT], source.lengths[k], source.control[1 + 2 * k + pull]
-        if function and by_step == (offset > 0 and job[p.MEAN_LINE] >= 0):
+    for e in writers:
+        grouped += plan[e, p.COUNT] * plan[e, p.UNIFORM]
+    for e in writers:
+        writer, k = plan[e], e - plan[1, p.WRITERS]
+        copies, length, function = (
+            writer[p.COUNT],
+            source.lengths[k],
+            source.control[1 + 2 * k + adjoint],
+        )
+        if function and by_step == (offset > 0 and writer[p.MEAN_LINE] >= 0):
             x = _x_line(table)
-            for bar in range(1 + pull):
+            for bar in range(1 + adjoint):
                 lines = np.int64((table.bar if bar else table.lines).ctypes.data) + 8 * column
                 values = np.int64((source.parameters_bar if bar else source.parameters).ctypes.data)
                 described = (
-                    (lines + 8 * stride * job[p.FIRST_LINE], copies, job[p.WIDTH], stride),
-                    (values + 8 * shared, copies, job[p.SHARED], np.int64(1)),
-                    (values + 8 * grouped, copies, job[p.GROUPED], length),
-                    (lines + 8 * stride * (x + 1 + job[LAYER]), np.int64(1), np.int64(1), stride),
+                    (lines + 8 * stride * writer[p.FIRST_LINE], copies, writer[p.WIDTH], stride),
+                    (values + 8 * uniform, copies, writer[p.UNIFORM], np.int64(1)),
+                    (values + 8 * grouped, copies, writer[p.GROUPED], length),
+                    (
+                        lines + 8 * stride * (x + 1 + writer[LAYER]),
+                        np.int64(1),
+                        np.int64(1),
+                        stride,
+                    ),
                     (lines + 8 * stride * x, np.int64(1), np.int64(1), stride),
                     (
-                        lines + 8 * stride * job[p.FEATURE_LINE],
+                        lines + 8 * stride * writer[p.FEATURE_LINE],
                         np.int64(1),
-                        job[p.FEATURES],
+                        writer[p.FEATURES],
                         stride,
                     ),
                 )
                 for i in range(_COUNT):
                     for j in range(4):
                         store(arrays, (bar * _COUNT + i, j), described[i][j])
-            arrays[-1, 0] = np.int64(table.series[job[LAYER], column:].ctypes.data)
+            arrays[-1, 0] = np.int64(table.series[writer[LAYER], column:].ctypes.data)
             arrays[-1, -1] = stride
             if not call_back(function, np.int64(arrays.ctypes.data), count):
                 raise IndexError("a sweep went outside its arrays")
-        shared += copies * job[p.SHARED]
-        grouped += copies * job[p.GROUPED] * length
+        uniform += copies * writer[p.UNIFORM]
+        grouped += copies * writer[p.GROUPED] * length
 
 
 @inner
 def fill(
     table: Table, source: Source, plan: np.ndarray, start: int, count: int, is_kept: bool
 ) -> None:
-    """The lines of a table that ``is_kept`` are still there from the forward pass."""
+    """Write the table for a segment's rows.
+
+    One that ``is_kept`` has its lines from the forward pass.
+    """
     lines, steps, layers = table.lines, table.steps, len(table.places)
     for layer in range(layers * plan[0, p.BY_GROUP]):
         for t in range(count):
@@ -188,30 +214,33 @@ def fill(
             for k in range(found, lines.shape[1] - offset):
                 store(lines, (line, offset + k), 0.0)
         _run(table, source, plan, count, np.True_, np.int64(0))
-        _spread_means(table, plan, count, np.False_)
+        _means_to_rows(table, plan, count, np.False_)
 
 
 @inner
-def _spread_means(table: Table, plan: np.ndarray, count: int, pull: bool) -> None:
-    """From the steps to the rows, for the jobs that went by steps; or their adjoints, back."""
-    lines, offset = table.bar if pull else table.lines, table.steps[SPAN, 1]
-    for e in section(plan, p.JOBS):
+def _means_to_rows(table: Table, plan: np.ndarray, count: int, adjoint: bool) -> None:
+    """Copy the means from the steps to the rows, for the writers that went by steps.
+
+    With ``adjoint``, add their adjoints back.
+    """
+    lines, offset = table.bar if adjoint else table.lines, table.steps[SPAN, 1]
+    for e in section(plan, p.WRITERS):
         for copy in range(plan[e, p.COUNT] * (plan[e, p.MEAN_LINE] >= 0)):
             line = plan[e, p.FIRST_LINE] + copy * plan[e, p.WIDTH] + plan[e, p.MEAN_LINE]
             for t in range(count):
                 at = line, offset + item(table.steps, (OF_ROW, t))
-                if pull:
+                if adjoint:
                     store(lines, at, item(lines, at) + item(lines, (line, t)))
                 else:
                     store(lines, (line, t), item(lines, at))
 
 
 @inner
-def pull(table: Table, source: Source, plan: np.ndarray, start: int, count: int) -> None:
-    """The adjoint of :func:`fill`. It leaves the table's own at zero."""
+def pullback(table: Table, source: Source, plan: np.ndarray, start: int, count: int) -> None:
+    """Run the adjoint of :func:`fill`, and leave the table's own adjoint at zero."""
     bar, (found, offset) = table.bar, (table.steps[SPAN, 0], table.steps[SPAN, 1])
     if offset:
-        _spread_means(table, plan, count, np.True_)
+        _means_to_rows(table, plan, count, np.True_)
         _run(table, source, plan, count, np.True_, np.int64(1))
         for k in range(found):
             for line in range(len(bar)):

@@ -8,7 +8,7 @@ only the state between segments is kept, and the backward pass runs each again f
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -43,8 +43,8 @@ _STRETCH, _MOST_KEPT = 2**15, 2**21
 _IS_FACTORED, _LOG_DENSITY = range(2)
 
 
-class Rows(NamedTuple):
-    """Of one member of the batch."""
+class RowArrays(NamedTuple):
+    """The arrays with a column for each row, for one member of the batch."""
 
     data: np.ndarray
     seed: np.ndarray
@@ -67,7 +67,9 @@ def filter_rows(
     lengths: np.ndarray,
     control: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
-    """The result, a tape, and the first four arguments' adjoints, given the result's as ``seed``.
+    """Run the Kalman filter. Return the result, the first four arguments' adjoints, and a tape.
+
+    ``seed`` is the adjoint of the result.
 
     ``varying`` is ``(batch or 1, lines, rows)``, and ``data`` is ``(batch, columns, rows)``. The
     columns share one covariance, and a row is missing where the first is NaN. The result has v for
@@ -107,13 +109,13 @@ def filter_rows(
         source = Source(
             parameters, varying[own], xs, fixed, places, series, lengths, control, *bars
         )
-        rows = Rows(data[b], seed[b % len(seed)], result[b], out[b])
-        wary = int(tape[b % len(tape), 0, 0].real) if tape.size else 0
+        rows = RowArrays(data[b], seed[b % len(seed)], result[b], out[b])
+        factored_rows = int(tape[b % len(tape), 0, 0].real) if tape.size else 0
         result[b, 0, 0] = 0.0
         while start < n:
             stop = _stretch_end(series, start, least)
             states = saved[: -((start - stop) // length)]
-            _forward(work, source, rows, plan, states, start, stop, wary)
+            _forward(work, source, rows, plan, states, start, stop, factored_rows)
             if pulls and (has_rows or result[b, 0, 0].real > -np.inf):
                 more = _backward(work, source, rows, plan, states, start, stop)
                 needed[b, 0, 0] = max(needed[b, 0, 0].real, more)
@@ -136,15 +138,18 @@ def _check(
     fits &= varying.shape[2] == n or not varying.shape[1]
     if not (fits and (xs.shape[1] == n or not len(xs)) and (fixed.shape[1] == n or not len(fixed))):
         raise ValueError(_WRONG_SHAPE)
-    for e in section(plan, p.JOBS):
+    for e in section(plan, p.WRITERS):
         for t in range(n * (plan[e, p.GROUPED] > 0)):
-            if not 0 <= item(series, (plan[e, LAYER], t)) < lengths[e - plan[1, p.JOBS]]:
+            if not 0 <= item(series, (plan[e, LAYER], t)) < lengths[e - plan[1, p.WRITERS]]:
                 raise ValueError(_WRONG_INDEX)
 
 
 @inner
 def _segment_length(rows: int, slot: int) -> int:
-    """Each costs a few microseconds. Short ones stay in the cache, and suit a wide start."""
+    """Return the rows in a segment.
+
+    Each costs a few microseconds, but short ones stay in the cache, and suit a wide start.
+    """
     length = max(16, min(rows // 12, 128 if slot < 100 else 32) // 16 * 16)
     if rows // length * slot > _MOST_KEPT:
         length = max(16, int(math.sqrt(rows) / 2) // LANES * LANES)
@@ -161,7 +166,13 @@ def _stretch_end(series: np.ndarray, start: int, least: int) -> int:
 
 @inner
 def _load(
-    work: Work, source: Source, rows: Rows, plan: np.ndarray, start: int, count: int, is_kept: bool
+    work: Work,
+    source: Source,
+    rows: RowArrays,
+    plan: np.ndarray,
+    start: int,
+    count: int,
+    is_kept: bool,
 ) -> None:
     filling.fill(work.table, source, plan, start, count, is_kept)
     s.read_segment(work, plan, count, is_kept)
@@ -173,14 +184,17 @@ def _load(
 def _forward(
     pool: Work,
     source: Source,
-    rows: Rows,
+    rows: RowArrays,
     plan: np.ndarray,
     states: np.ndarray,
     start: int,
     stop: int,
-    wary: int,
+    factored_rows: int,
 ) -> None:
-    """``states`` gets the one before each segment, in that segment's form."""
+    """Filter a stretch of rows.
+
+    ``states`` gets the state before each segment, in that segment's form.
+    """
     size, ratio, (_, height, _) = plan[0, p.SIZE], covariance.largest_ratio(plan), pool.slots.shape
     length, unkept = len(pool.h), max(len(states) - len(pool.K) // len(pool.h), 0)
     index, is_factored = int(np.int64(0)), False
@@ -192,7 +206,7 @@ def _forward(
         count, state = min(length, stop - first), work.slots[work.first]
         copy_rows(state, saved, height)
         _load(work, source, rows, plan, first, count, np.False_)
-        plain = index * length >= wary
+        plain = index * length >= factored_rows
         if plain and is_factored:
             plain = factored.to_covariance(state, work.slots[SCRATCH], size, ratio)
         if plain and covariance.forward(work, plan, count):
@@ -201,7 +215,7 @@ def _forward(
             copy_rows(state, saved, height)
             if not (is_factored or factored.from_covariance(state, size, ratio)):
                 # The damage was done earlier: go back to the last state that was factored.
-                wary, index = (index + 1) * length, index - 1
+                factored_rows, index = (index + 1) * length, index - 1
                 while index > 0 and states[index, -1, _IS_FACTORED] == 0:
                     index -= 1
                 is_factored = states[index, -1, _IS_FACTORED] != 0
@@ -221,15 +235,18 @@ def _forward(
 
 
 @inner
-def _variance(scalars: np.ndarray, table: np.ndarray, t: int) -> Any:
+def _variance(scalars: np.ndarray, table: np.ndarray, t: int) -> float:
     r, S = item(table, (p.NOISE, t)).real, item(scalars, (s.S, t))
     is_valid = r >= 0 and math.isfinite(r + item(scalars, (s.LEVEL, t)).real + S.real)
     return S if is_valid else math.nan
 
 
 @inner
-def _log_density(work: Work, count: int) -> Any:
-    """A row with S = 0 is missing or determined: it adds 0 if it agrees, and −inf if not."""
+def _log_density(work: Work, count: int) -> float:
+    """Return a segment's log density.
+
+    A row with S = 0 is missing or determined, and adds 0 if it agrees and −inf if not.
+    """
     total, product = 0.0, 1.0
     for t in range(count):
         v, S = item(work.columns, (s.V, 0, t)), _variance(work.scalars, work.table.lines, t)
@@ -267,7 +284,7 @@ def _write_result(work: Work, result: np.ndarray, plan: np.ndarray, start: int, 
 
 @inner
 def _read_seed(work: Work, seed: np.ndarray, plan: np.ndarray, start: int, count: int) -> None:
-    """The adjoint of :func:`_write_result`; or of :func:`_log_density`, if there is no seed."""
+    """Run the adjoint of :func:`_write_result`, or of :func:`_log_density` if there is no seed."""
     _, bar, _, _, steps, _ = work.table
     for t in range(count * (len(seed) == 0)):
         precision = item(work.scalars, (s.PRECISION, t))
@@ -289,17 +306,20 @@ def _read_seed(work: Work, seed: np.ndarray, plan: np.ndarray, start: int, count
 def _backward(
     pool: Work,
     source: Source,
-    rows: Rows,
+    rows: RowArrays,
     plan: np.ndarray,
     states: np.ndarray,
     start: int,
     stop: int,
 ) -> int:
-    """How many rows a smoother needs in the factored form, or 0."""
+    """Go back over a stretch of rows.
+
+    Return how many a smoother needs in the factored form, or 0.
+    """
     size, smoothing, (_, height, _) = plan[0, p.SIZE], plan[0, p.SMOOTHING], pool.slots.shape
     length, unkept = len(pool.h), max(len(states) - len(pool.K) // len(pool.h), 0)
     adjoint, on_u = pool.slots[ADJOINT], False
-    moves_vary = plan[0, p.MOVES_VARY] + (source.control[0] & p.X_ADJOINTS) > 0 and not smoothing
+    a_varies = plan[0, p.A_VARIES] + (source.control[0] & p.X_ADJOINTS) > 0 and not smoothing
     copy_rows(adjoint, pool.slots[EMPTY], height)
     for index in range(len(states) - 1, -1, -1):
         work, first = s.block(pool, max(index - unkept, 0)), start + index * length
@@ -322,7 +342,7 @@ def _backward(
                 if smoothing and not _start_smoothing(work, end, size):
                     return (index + 2) * length
             factored.backward(work, plan, count)
-        elif not covariance.backward(work, plan, count, moves_vary):
+        elif not covariance.backward(work, plan, count, a_varies):
             return (index + 1) * length
         on_u = is_factored
         for line in range(len(rows.out)):
@@ -330,8 +350,8 @@ def _backward(
                 rows.out, line, first, work.out if smoothing else work.columns[s.V_BAR], line, count
             )
         if not smoothing:
-            s.write_segment(work, plan, count, moves_vary)
-            filling.pull(work.table, source, plan, first, count)
+            s.write_segment(work, plan, count, a_varies)
+            filling.pullback(work.table, source, plan, first, count)
     return 0
 
 
@@ -350,7 +370,7 @@ def _change_coordinates(
 
 @inner
 def _start_smoothing(work: Work, state: np.ndarray, size: int) -> bool:
-    """u has the smoothed mean D ρ and covariance D − D N D. False if that loses digits."""
+    """Set u's smoothed mean D ρ and covariance D − D N D. Return False if that loses digits."""
     smoothed, kept = work.slots[SMOOTHED], True
     for i in range(size):
         clear(smoothed[i], state.shape[1])

@@ -10,7 +10,7 @@ A slot holds P, then one row of m for each column of the data, then a row for th
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -46,7 +46,7 @@ from pymc_gaussmarkov._kernels.vectors import (
 EMPTY, SCRATCH, ADJOINT, SMOOTHED, GAINED = np.arange(5)
 
 # Rows of ``Work.vectors``.
-PULL, BK, Z, READOUT, P_READOUT, G, DG, ALPHA, KAPPA, VARIANCES, PARTS, SPARE = range(12)
+RESIDUAL, BK, Z, READOUT, P_READOUT, G, DG, ALPHA, KAPPA, VARIANCES, PARTS, SPARE = range(12)
 
 # Rows of ``Work.scalars``. The last three are adjoints.
 LEVEL, S, PRECISION, LEVEL_BAR, NOISE_BAR, S_BAR = range(6)
@@ -62,7 +62,10 @@ _ARRAYS = len(ARRAYS)
 
 
 class Work(NamedTuple):
-    """The table's lines, the states and the next three have room for each segment that is kept."""
+    """The working arrays.
+
+    The table's lines, the slots and the next three have room for each segment that is kept.
+    """
 
     first: int
     table: Table
@@ -76,8 +79,8 @@ class Work(NamedTuple):
     bands: np.ndarray  # (steps, bands, padded size and reach)
     band_bars: np.ndarray
     h: np.ndarray
-    spread_bars: np.ndarray  # (entries of Q, steps)
-    spreads: np.ndarray  # for each entry of Q: the last row of the plan, the layer, the position
+    q_bars: np.ndarray  # (entries of Q, steps)
+    q_entries: np.ndarray  # for each entry of Q: the last row of the plan, the layer, the position
     vectors: np.ndarray  # (kinds, twice the padded size)
     factors: np.ndarray  # (3, size + shocks, twice the padded size), for the factored form
     weights: np.ndarray  # (size + shocks)
@@ -90,8 +93,8 @@ def matrix(rows: int, width: int, like: np.ndarray) -> np.ndarray:
 
 @inner
 def adds_to_the_last(plan: np.ndarray, e: int) -> bool:
-    """Whether this row of the plan has the same entry of Q as the one before."""
-    same = e < plan[1, p.SPREADS + 1]
+    """Return whether this row of the plan has the same entry of Q as the one before."""
+    same = e < plan[1, p.Q_ENTRIES + 1]
     for column in range((J + 1) * same):
         same &= plan[e, column] == plan[e - 1, column]
     return same
@@ -101,7 +104,10 @@ def adds_to_the_last(plan: np.ndarray, e: int) -> bool:
 def allocate(
     like: np.ndarray, plan: np.ndarray, layers: int, rows: int, kept: int, lines: tuple[int, ...]
 ) -> Work:
-    """For segments of so many rows. ``lines`` are those of the data, the seed and the output."""
+    """Allocate for segments of so many rows.
+
+    ``lines`` counts those of the data, the seed and the output.
+    """
     size, reach, (columns, seeds, outputs) = plan[0, p.SIZE], plan[0, p.REACH], lines
     width, stride, sources = padded(size), columns_for(rows), size + plan[0, p.SHOCK_COUNT]
     first, bands = int(GAINED) + rows + 1, (rows, 2 * reach + 1, width + padded(reach))
@@ -110,10 +116,10 @@ def allocate(
     for i in range((len(slots) if reach > 1 else first) * slots.shape[1]):
         for j in range(0, width, lanes(slots)):
             store(slots, (0, i, j), zeros_for(slots))
-    spreads, found = np.zeros((plan[1, p.SHOCKS], 3), np.int64), 0
-    for e in section(plan, p.SPREADS):
-        spreads[found, 0], spreads[found, 1] = e, layer_of(plan, e)
-        spreads[found, 2] = plan[e, I] * width + plan[e, J]
+    q_entries, found = np.zeros((plan[1, p.SHOCKS], 3), np.int64), 0
+    for e in section(plan, p.Q_ENTRIES):
+        q_entries[found, 0], q_entries[found, 1] = e, layer_of(plan, e)
+        q_entries[found, 2] = plan[e, I] * width + plan[e, J]
         found += not adds_to_the_last(plan, e + 1)
     return Work(
         first,
@@ -136,7 +142,7 @@ def allocate(
         aligned_zeros(bands, like),
         matrix(rows, width, like),
         matrix(plan[1, p.SHOCKS], rows, like),
-        spreads[:found],
+        q_entries[:found],
         matrix(np.int64(SPARE + 1), 2 * width, like),
         aligned_zeros((3, sources, 2 * width), like),
         matrix(np.int64(1), sources, like)[0],
@@ -145,7 +151,7 @@ def allocate(
 
 @inlined
 def block(work: Work, k: int) -> Work:
-    """With the room of the kept segment k."""
+    """Return the working arrays as views of the room for the kept segment k."""
     (lines, bar, places, series, steps, arrays), rows = work.table, len(work.h)
     table = Table(lines[k * len(bar) : (k + 1) * len(bar)], bar, places, series, steps, arrays)
     return Work(
@@ -161,8 +167,8 @@ def block(work: Work, k: int) -> Work:
         work.bands,
         work.band_bars,
         work.h,
-        work.spread_bars,
-        work.spreads,
+        work.q_bars,
+        work.q_entries,
         work.vectors,
         work.factors,
         work.weights,
@@ -171,7 +177,7 @@ def block(work: Work, k: int) -> Work:
 
 @inlined
 def sized(work: Work, sizes: tuple[int, ...]) -> Work:
-    """The same, with the shapes that :func:`sizes_of` gave, which may be constants."""
+    """Return the working arrays with the shapes from :func:`sizes_of`, which may be constants."""
     size, columns, reach, _ = sizes
     width, rows = padded(size), len(work.h)
     bands = rows, 2 * reach + 1, width + padded(reach)
@@ -188,8 +194,8 @@ def sized(work: Work, sizes: tuple[int, ...]) -> Work:
         with_shape(work.bands, bands),
         with_shape(work.band_bars, bands),
         with_shape(work.h, (rows, width)),
-        work.spread_bars,
-        work.spreads,
+        work.q_bars,
+        work.q_entries,
         with_shape(work.vectors, (len(work.vectors), 2 * width)),
         work.factors,
         work.weights,
@@ -208,12 +214,12 @@ def size_of(work: Work) -> int:
 
 @inner
 def read_segment(work: Work, plan: np.ndarray, count: int, is_kept: bool) -> None:
-    """A, h and the mean of y."""
+    """Fill in a segment's A, h and the mean of y from its table."""
     (table, _, places, _, steps, _), h, level = work.table, work.h, work.scalars[LEVEL]
     read_bands(work.bands, table, plan, places, steps[SPAN, 1], steps[SPAN, 0])
     for t in range(count * plan[0, p.SHIFTING]):
         clear(h[t], h.shape[1])
-    for e in section(plan, p.SENSORS):
+    for e in section(plan, p.H_ENTRIES):
         i, line, layer = plan[e, I], plan[e, A], layer_of(plan, e)
         if not (line == p.ONE and layer < 0 and h[count - 1, i] == 1):  # it stays from before
             scatter(
@@ -234,10 +240,10 @@ def read_segment(work: Work, plan: np.ndarray, count: int, is_kept: bool) -> Non
 
 
 @inner
-def write_segment(work: Work, plan: np.ndarray, count: int, moves_vary: bool) -> None:
-    """The adjoints of A, the noise and the mean of y."""
+def write_segment(work: Work, plan: np.ndarray, count: int, a_varies: bool) -> None:
+    """Add the adjoints of a segment's A, noise and mean of y to that of its table."""
     table, bar, places, _, steps, _ = work.table
-    if moves_vary:
+    if a_varies:
         write_bands(work.band_bars, bar, plan, places, steps[SPAN, 1], steps[SPAN, 0])
         clear_bands(work.band_bars, steps[SPAN, 0])
     add(bar[p.NOISE], 1.0 + 0.0 * table[p.ONE, 0], work.scalars[NOISE_BAR], count)
@@ -249,8 +255,10 @@ def write_segment(work: Work, plan: np.ndarray, count: int, moves_vary: bool) ->
 
 
 @inlined
-def innovate(work: Work, plan: np.ndarray, t: int, variance: Any) -> None:
-    """Given K and S, move each predicted mean. A missing row has K = 0 and S = 0."""
+def innovate(work: Work, plan: np.ndarray, t: int, variance: float) -> None:
+    """Compute row t's innovations, and update each predicted mean by K. A missing row has K = 0 and
+    S = 0.
+    """
     slots = work.slots
     size = size_of(work)
     width = work.h.shape[1]
@@ -278,11 +286,13 @@ def innovate(work: Work, plan: np.ndarray, t: int, variance: Any) -> None:
 
 
 @inlined
-def pull_innovation(work: Work, plan: np.ndarray, t: int, gain: np.ndarray, smoothing: int) -> Any:
-    """The adjoint of :func:`innovate`, in whichever coordinates ``gain`` and the adjoints are.
+def pull_innovation(
+    work: Work, plan: np.ndarray, t: int, gain: np.ndarray, smoothing: int
+) -> float:
+    """Run the adjoint of :func:`innovate`, in whichever coordinates ``gain`` and the adjoints are.
 
     It takes the adjoint of K in the vector Z, and B K in BK. It adds Σ a v to Z, and leaves
-    z / S − 2 B K in PULL. It returns K · z.
+    z / S − 2 B K in RESIDUAL. It returns K · z.
     """
     slots, vectors, columns, size = work.slots, work.vectors, work.columns, size_of(work)
     width, precision = work.h.shape[1], item(work.scalars, (PRECISION, t))
@@ -310,7 +320,7 @@ def pull_innovation(work: Work, plan: np.ndarray, t: int, gain: np.ndarray, smoo
     for j in range(0, width, lanes(slots)):
         z, bk = load(vectors, (Z, j)), load(vectors, (BK, j))
         zk, kbk = zk + z * load(gain, (j,)), kbk + bk * load(gain, (j,))
-        store(vectors, (PULL, j), precision * z - 2.0 * bk)
+        store(vectors, (RESIDUAL, j), precision * z - 2.0 * bk)
     store(work.scalars, (S_BAR, t), s_bar)
     store(work.scalars, (LEVEL_BAR, t), level_bar)
     store(work.scalars, (NOISE_BAR, t), s_bar + total(kbk - precision * zk))
@@ -326,8 +336,8 @@ def read_gain_seed(work: Work, plan: np.ndarray, t: int) -> None:
 
 
 @inlined
-def loading_bar(work: Work, plan: np.ndarray, t: int, i: int, zk: Any) -> Any:
-    """The adjoint of h[i], less entry i of the filtered P times PULL."""
+def loading_bar(work: Work, plan: np.ndarray, t: int, i: int, zk: float) -> float:
+    """Return the adjoint of h[i], less entry i of the filtered P times RESIDUAL."""
     gain, columns = item(work.K, (t, i)), work.columns
     result = gain * (2.0 * item(work.scalars, (S_BAR, t)) * item(work.scalars, (S, t)) - zk)
     for c in range(len(work.data)):
@@ -350,12 +360,13 @@ def report(
     work: Work,
     plan: np.ndarray,
     t: int,
-    filtered: Any,
-    variance: Any,
+    filtered: float,
+    variance: float,
     weights: np.ndarray,
     shifts: np.ndarray,
 ) -> None:
-    """What a smoother says of c · state, given the filtered P c in P_READOUT.
+    """Write the smoother's lines for the readout c · state at row t, given the filtered P c in
+    P_READOUT.
 
     The later rows move its mean by ``weights`` times the rows below the matrix in ``shifts``.
     """

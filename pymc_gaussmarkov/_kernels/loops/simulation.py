@@ -16,20 +16,23 @@ from pymc_gaussmarkov._kernels.loops.plan import A, B, section
 def simulate(
     table: np.ndarray, normals: np.ndarray, plan: np.ndarray, places: np.ndarray
 ) -> np.ndarray:
-    """c · state along a draw from the prior. ``normals`` is ``(batch, shocks, rows)``."""
+    """Return the readout c · state along a draw from the prior.
+
+    ``normals`` is ``(batch, shocks, rows)``.
+    """
     result = np.zeros((len(normals), table.shape[2]))
     for b in range(len(normals)):
         own = table[b % len(table)]
         state = np.zeros(plan[0, p.SIZE])
         moved = np.zeros(plan[0, p.SIZE])
         for row in range(table.shape[2]):
-            for e in section(plan, p.MOVES):
+            for e in section(plan, p.A_ENTRIES):
                 i, j = locate(read_entry(plan, e), places, row)
                 moved[i] += own[plan[e, A], row] * state[j]
-            for e in section(plan, p.MOVES):
+            for e in section(plan, p.A_ENTRIES):
                 i = state_of(plan, e, places, row)
                 state[i] = moved[i]
-            for e in section(plan, p.MOVES):
+            for e in section(plan, p.A_ENTRIES):
                 moved[state_of(plan, e, places, row)] = 0.0
             for e in section(plan, p.SHOCKS):
                 shock = math.sqrt(own[plan[e, B], row]) * normals[b, plan[e, J], row]

@@ -3,9 +3,9 @@
 Here each k is a column of the row's own G, times its shock's standard deviation, and a row has an e
 for each. So no filter without noise is needed. A shock without variance is skipped.
 
-The data's lines are the stiffness λ, the pull η, and a normal w for each shock. The result's lines
-are the path less its mean, and each row's Σ (w² − e²) / 2 and Σ log de/dw. If the plan is
-unsteering, the data have e, and the result has w.
+The data's lines are the curvature λ, the weighted mean η, and a normal w for each shock. The
+result's lines are the path less its mean, and each row's Σ (w² − e²) / 2 and Σ log de/dw. If the
+plan is unsteering, the data have e, and the result has w.
 """
 
 from __future__ import annotations
@@ -38,7 +38,7 @@ from pymc_gaussmarkov._kernels.vectors import (
     padded,
 )
 
-STIFFNESS, PULL, GIVEN = range(3)
+CURVATURE, WEIGHTED_MEAN, GIVEN = range(3)
 PATH, GAINED, LOG_JACOBIAN = range(3)
 
 _EMPTY, _SCRATCH, _CARRY, _SAVED, _SPARE = np.arange(5)  # slots
@@ -58,9 +58,11 @@ def _read_row(
     places: np.ndarray,
     row: int,
 ) -> None:
-    """K gets a k for each shock whose scale is not zero."""
+    """Fill in a row's h and its shocks' scales, and in K a column k for each scale that is not
+    zero.
+    """
     clear(h, len(h))
-    for e in section(plan, p.SENSORS):
+    for e in section(plan, p.H_ENTRIES):
         h[state_of(plan, e, places, row)] = table[plan[e, A], row]
     for e in section(plan, p.SHOCKS):
         variance, j = table[plan[e, B], row], plan[e, J]
@@ -116,7 +118,10 @@ def steer_rows(
     lengths: np.ndarray,
     control: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
-    """As ``filter_rows``, for a whole table. The adjoints take the tapes, or make them again."""
+    """Map normals to a path, with the arguments and results of ``filter_rows``, for a whole table.
+
+    The adjoints take the tapes of the forward pass, or make them again.
+    """
     result = own = table_bar = data_bar = np.zeros((0, 0, 0), data.dtype)
     if control[0] & ROWS or not tapes.size:
         result, own = _forward(table, data, plan, places)
@@ -146,10 +151,10 @@ def _forward(
         omega, xi = slots[_CARRY], slots[_CARRY, size + _XI]
         for row in range(n - 1, -1, -1):
             _read_row(h, K, scales, own, plan, places, row)
-            add(xi, data[b, PULL, row], h, width)
+            add(xi, data[b, WEIGHTED_MEAN, row], h, width)
             for i in range(size):
                 if h[i] != 0:
-                    add(omega[i], data[b, STIFFNESS, row] * h[i], h, width)
+                    add(omega[i], data[b, CURVATURE, row] * h[i], h, width)
             for j in range(shocks - 1, -1, -1):
                 if scales[j] == 0:
                     continue
@@ -206,7 +211,7 @@ def _backward(
     plan: np.ndarray,
     places: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The adjoints of the table and the data."""
+    """Return the adjoints of the table and the data."""
     if plan[0, p.UNSTEERING]:
         raise ValueError("the map from a path to its fitted coordinates has no gradient")
     (batch, _, n), size, reach = data.shape, plan[0, p.SIZE], plan[0, p.REACH]
@@ -224,7 +229,7 @@ def _backward(
             _read_row(h, K, scales, own, plan, places, row)
             copy_rows(slots[_SAVED], tape[row * rows + size + _STATE :], 1)
             add(bar, seed[b, PATH, row], h, width)
-            for entry in section(plan, p.SENSORS):
+            for entry in section(plan, p.H_ENTRIES):
                 i = state_of(plan, entry, places, row)
                 own_bar[plan[entry, A], row] += seed[b, PATH, row] * state[i]
             for j in range(shocks - 1, -1, -1):
@@ -290,12 +295,12 @@ def _backward(
                     if k[i] != 0:
                         add(omega_bar[i], 0.5 * k[i], q_bar, width)
             _write_shocks(K_bar, scales, own, own_bar, plan, places, row)
-            for entry in section(plan, p.SENSORS):
+            for entry in section(plan, p.H_ENTRIES):
                 i = state_of(plan, entry, places, row)
                 moved = dot(omega_bar[i], h, width)
-                data_bar[b, STIFFNESS, row] += h[i] * moved
-                data_bar[b, PULL, row] += h[i] * xi_bar[i]
+                data_bar[b, CURVATURE, row] += h[i] * moved
+                data_bar[b, WEIGHTED_MEAN, row] += h[i] * xi_bar[i]
                 own_bar[plan[entry, A], row] += (
-                    2.0 * data[b, STIFFNESS, row] * moved + data[b, PULL, row] * xi_bar[i]
+                    2.0 * data[b, CURVATURE, row] * moved + data[b, WEIGHTED_MEAN, row] * xi_bar[i]
                 )
     return table_bar, data_bar

@@ -114,7 +114,7 @@ def sized_pairs(pairs: Pairs, d: int) -> Pairs:
 
 @inlined
 def _walk(steps: Steps, pairs: Pairs, b: int, first: int, stop: int, d: int) -> None:
-    """W through one block, and cᵀ W."""
+    """Run W through the rows of block b, and compute cᵀ W at each."""
     W, units = pairs.W, pairs.units
     if d == 1:  # the same, with W in registers
         for j in range(0, LANES, lanes(W)):
@@ -148,7 +148,7 @@ def _walk(steps: Steps, pairs: Pairs, b: int, first: int, stop: int, d: int) -> 
 
 @inlined
 def move(system: System, steps: Steps, pairs: Pairs, start: int, count: int, d: int) -> int:
-    """Cuts the rows into blocks, and runs W and M through them. It returns how many there are."""
+    """Cut the rows into blocks, run W and M through them, and return how many blocks there are."""
     M, W, reads, sets = pairs.M, pairs.W, system.reads, len(system.values)
     low = high = b = first = 0
     flush, halvings = _FLUSH + zeros_for(M), 0.0
@@ -190,7 +190,9 @@ def move(system: System, steps: Steps, pairs: Pairs, start: int, count: int, d: 
 
 @inlined
 def _widen(M: np.ndarray, b: int, low: int, high: int, first: int) -> tuple[int, int]:
-    """To take in the vector of columns from ``first``."""
+    """Widen the range of M's live columns to take in the vector from ``first``, and return the
+    range.
+    """
     if low == high:
         low = high = first
     for i in range(M.shape[1]):
@@ -203,7 +205,7 @@ def _widen(M: np.ndarray, b: int, low: int, high: int, first: int) -> tuple[int,
 
 @inlined
 def _in_a_row(system: System, pairs: Pairs, start: int, b: int) -> int:
-    """If a full block's entries are neighbours, and so make one vector, the first. Otherwise −1."""
+    """Return the first unknown of a full block whose rows read consecutive ones, or else −1."""
     row = start + pairs.blocks[b, _FIRST]
     count = pairs.blocks[b + 1, _FIRST] - pairs.blocks[b, _FIRST]
     if len(system.values) > 1 or len(system.values_bar) or count < LANES:
@@ -216,7 +218,7 @@ def _in_a_row(system: System, pairs: Pairs, start: int, b: int) -> int:
 
 @inlined
 def _shares(system: System, pairs: Pairs, row: int, t: int, i: int) -> tuple[Any, ...]:
-    """For four rows, what multiplies line i of M."""
+    """Return the factors by which four rows multiply line i of M."""
     z, cW, far = system.values, pairs.cW, LANES + i
     return (
         item(z, (0, row)) * item(cW, (t, far)),
@@ -228,7 +230,7 @@ def _shares(system: System, pairs: Pairs, row: int, t: int, i: int) -> tuple[Any
 
 @inlined
 def _add_tile(system: System, pairs: Pairs, row: int, b: int, top: int, d: int) -> None:
-    """:func:`add_block` for neighbours, four rows at a time."""
+    """Do :func:`add_block` for a block that reads consecutive unknowns, four rows at a time."""
     local, first = pairs.local, pairs.blocks[b, _FIRST]
     for r in range(0, LANES, 4):
         for i in range(d):
@@ -246,7 +248,10 @@ def _add_tile(system: System, pairs: Pairs, row: int, b: int, top: int, d: int) 
 
 @inlined
 def _pull_tile(system: System, pairs: Pairs, row: int, b: int, top: int, d: int) -> None:
-    """The adjoint of :func:`_add_tile`. In cW's, the later rows' columns meet only zeros of W."""
+    """Run the adjoint of :func:`_add_tile`.
+
+    In the adjoint of cW, the later rows' columns meet only zeros of W.
+    """
     E, B, bar, z, first = pairs.local, pairs.B, pairs.cW_bar, system.values, pairs.blocks[b, _FIRST]
     for r in range(0, LANES, 4):
         for i in range(d):
@@ -272,7 +277,7 @@ def _pull_tile(system: System, pairs: Pairs, row: int, b: int, top: int, d: int)
 
 @inlined
 def add_block(system: System, pairs: Pairs, start: int, b: int, d: int) -> None:
-    """Half of the sum: each row with those before it, and half of its own entry."""
+    """Add a block's half of the sum: each row with those before it, and half of its own entry."""
     local, reads, values, blocks = pairs.local, system.reads, system.values, pairs.blocks
     first, low, high = blocks[b, _FIRST], blocks[b, _LOW], blocks[b, _HIGH]
     top = _in_a_row(system, pairs, start, b)
@@ -298,7 +303,9 @@ def add_block(system: System, pairs: Pairs, start: int, b: int, d: int) -> None:
 
 @inlined
 def pull_move(system: System, pairs: Pairs, start: int, count: int, b: int, d: int) -> None:
-    """From the adjoint of M after a block to that before it, and to that of the block's last W."""
+    """Take the adjoint of M from after a block to before it, and to the adjoint of the block's last
+    W.
+    """
     M = pairs.M
     B = pairs.B
     W = pairs.W
@@ -339,7 +346,7 @@ def pull_move(system: System, pairs: Pairs, start: int, count: int, b: int, d: i
 
 @inlined
 def pull_block(system: System, pairs: Pairs, start: int, b: int, d: int) -> None:
-    """The adjoint of :func:`add_block`."""
+    """Run the adjoint of :func:`add_block`."""
     E = pairs.local
     reads = system.reads
     values = system.values
@@ -382,7 +389,7 @@ def pull_block(system: System, pairs: Pairs, start: int, b: int, d: int) -> None
 
 @inlined
 def pull_walk(steps: Steps, pairs: Pairs, b: int, d: int) -> None:
-    """The adjoints of c, D and K. That of F goes where A's will be."""
+    """Compute a block's adjoints of c, D and K. The adjoint of F goes where that of A will be."""
     W, W_bar, bar, first = pairs.W, pairs.W_bar, pairs.cW_bar, pairs.blocks[b, _FIRST]
     if d == 1 and lanes(W) == LANES:  # likewise
         stop = pairs.blocks[b + 1, _FIRST]

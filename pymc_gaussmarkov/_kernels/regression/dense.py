@@ -6,8 +6,6 @@ triangular and sparse matrices need no routines of their own.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from pymc_gaussmarkov._kernels.compiling import kernel
@@ -20,7 +18,15 @@ from pymc_gaussmarkov._kernels.regression.vectors import (
     dot,
     padded,
 )
-from pymc_gaussmarkov._kernels.vectors import aligned_zeros, item, lanes, load, store, zeros_for
+from pymc_gaussmarkov._kernels.vectors import (
+    Vector,
+    aligned_zeros,
+    item,
+    lanes,
+    load,
+    store,
+    zeros_for,
+)
 
 PRODUCT, CHOLESKY, SOLVE = range(3)  # the routines of `linear_algebra`
 
@@ -39,7 +45,7 @@ def matrix(rows: int, columns: int, like: np.ndarray) -> np.ndarray:
 
 
 @inner
-def _add_two(C: np.ndarray, i: int, j: int, far: int, a: Any, b: Any) -> None:
+def _add_two(C: np.ndarray, i: int, j: int, far: int, a: Vector, b: Vector) -> None:
     a, b = a + load(C, (i, j)), b + load(C, (i, far))
     store(C, (i, j), a)
     store(C, (i, far), b)
@@ -81,7 +87,7 @@ def tiles(
 
 @inner
 def _is_zero(X: np.ndarray, start: int, stop: int, first: int) -> bool:
-    """In these rows, and one vector of columns."""
+    """Return whether X is zero in these rows, over one SIMD vector of columns from ``first``."""
     for k in range(start, stop):
         count = 0
         for j in range(first, first + LANES):
@@ -93,7 +99,7 @@ def _is_zero(X: np.ndarray, start: int, stop: int, first: int) -> bool:
 
 @inner
 def _extent(X: np.ndarray, start: int, stop: int) -> tuple[int, int]:
-    """The range of columns in which these rows are not zero."""
+    """Return the range of columns in which these rows are not zero."""
     low, high = 0, X.shape[1]
     while low < high and _is_zero(X, start, stop, low):
         low += LANES
@@ -106,7 +112,9 @@ def _extent(X: np.ndarray, start: int, stop: int) -> tuple[int, int]:
 def _add_panel(
     C: np.ndarray, factor: float, X: np.ndarray, Y: np.ndarray, start: int, first: int, upper: bool
 ) -> None:
-    """C += factor Xᵀ Y over one panel, in C's rows from ``first``; perhaps only the upper half."""
+    """Add factor Xᵀ Y over one panel to C's rows from ``first``, and if ``upper`` only to the upper
+    half.
+    """
     stop = min(start + PANEL, len(X))
     (top, bottom), (left, right), count = _extent(X, start, stop), _extent(Y, start, stop), 0
     for j in range(top, bottom):  # two rows stand for the panel
@@ -127,7 +135,7 @@ def _add_panel(
 
 @inner
 def mirror(C: np.ndarray) -> None:
-    """The upper half into the lower."""
+    """Copy the upper half of a matrix into its lower half."""
     for left in range(0, len(C), LANES):
         for i in range(left, len(C)):
             for j in range(left, min(left + LANES, i)):
@@ -136,7 +144,7 @@ def mirror(C: np.ndarray) -> None:
 
 @allocating
 def product(X: np.ndarray, Y: np.ndarray, symmetric: bool) -> np.ndarray:
-    """Xᵀ Y. Of one that is known to be ``symmetric``, only half is computed."""
+    """Return Xᵀ Y. If that is known to be ``symmetric``, only half of it is computed."""
     C = matrix(X.shape[1], Y.shape[1], X)
     for start in range(0, len(X), PANEL):
         _add_panel(C, 1.0, X, Y, start, np.int64(0), symmetric)
@@ -157,7 +165,10 @@ def transposed(X: np.ndarray) -> np.ndarray:
 
 @inner
 def cholesky(A: np.ndarray) -> bool:
-    """In place, A = Rᵀ R with R upper. A row of zeros stays one. False for a negative pivot."""
+    """Replace A by the upper R with Rᵀ R = A, and return False at a negative pivot.
+
+    A row of zeros stays zero.
+    """
     size = len(A)
     for start in range(0, size, PANEL):
         stop = min(start + PANEL, size)
@@ -177,7 +188,7 @@ def cholesky(A: np.ndarray) -> bool:
 
 @inner
 def solve_transposed(R: np.ndarray, Y: np.ndarray) -> None:
-    """In place, Y ← R⁻ᵀ Y for an upper R. Where R's diagonal is zero, so is Y's row."""
+    """Replace Y by R⁻ᵀ Y, for an upper R. Where R's diagonal is zero, so is Y's row."""
     for start in range(0, len(R), PANEL):
         stop = min(start + PANEL, len(R))
         left, right = _extent(Y, start, stop)
@@ -191,7 +202,7 @@ def solve_transposed(R: np.ndarray, Y: np.ndarray) -> None:
 
 @allocating
 def times(X: np.ndarray, vector: np.ndarray) -> np.ndarray:
-    """X vector."""
+    """Return the product of X and a vector."""
     result = np.zeros(len(X), X.dtype)
     for i in range(len(X)):
         result[i] = dot(X[i], vector, X.shape[1])
@@ -200,7 +211,7 @@ def times(X: np.ndarray, vector: np.ndarray) -> np.ndarray:
 
 @allocating
 def times_transposed(X: np.ndarray, vector: np.ndarray) -> np.ndarray:
-    """Xᵀ vector."""
+    """Return the product of Xᵀ and a vector."""
     result = np.zeros(X.shape[1], X.dtype)
     for i in range(len(X)):
         add(result, vector[i], X[i], X.shape[1])
@@ -209,7 +220,9 @@ def times_transposed(X: np.ndarray, vector: np.ndarray) -> np.ndarray:
 
 @allocating
 def pivoted_root(A: np.ndarray, size: int, gross: np.ndarray) -> np.ndarray:
-    """R with Rᵀ R = A, but for the block beyond ``size``. It may be singular.
+    """Return a pivoted factor R with Rᵀ R = A, but for the block beyond ``size``.
+
+    A may be singular.
 
     A pivot counts as zero once it is no more than the rounding of a sum of size ``gross``.
     """
@@ -242,7 +255,11 @@ def _resized(source: np.ndarray, target: np.ndarray) -> np.ndarray:
 
 @kernel(reals=(2, 2), integers=(1,))
 def linear_algebra(X: np.ndarray, Y: np.ndarray, routine: np.ndarray) -> np.ndarray:
-    """Xᵀ Y; or an upper R with Rᵀ R = X, which is NaN if there is none; or X⁻ᵀ Y for an upper X."""
+    """Run one of the routines of this file on matrices that are not padded.
+
+    PRODUCT gives Xᵀ Y. CHOLESKY gives an upper R with Rᵀ R = X, or NaN if there is none. SOLVE
+    gives X⁻ᵀ Y for an upper X.
+    """
     if len(X) != len(Y):
         raise ValueError("x or group has changed since this function was compiled")
     result = np.empty((X.shape[1], Y.shape[1]))

@@ -14,27 +14,34 @@ from pymc_gaussmarkov._kernels.regression.system import START, STOP, WEIGHT, Sys
 SIZES, FAMILIES, ROOT_INDEX, ROWS, PRIOR = np.array([0, 1, 2, 3, 7])
 
 # The columns of SIZES. A family is a run of segments with a regression of its own.
-STATES, PRIOR_STATES, SPARSE, SITES, SHOCKS, STARTS, COLUMNS_VARY, VALUES_VARY = range(8)
+STATES, PRIOR_STATES, SPARSE, KNOTS, SHOCKS, STARTS, COLUMNS_VARY, VALUES_VARY = range(8)
 
 _WRONG_SHAPE = "x, the observed values, group, noise, offset and loadings need one entry per row"
 
 
 def pack(matrices: Sequence[Any]) -> np.ndarray:
-    """Where each starts, and its shape; and then all of them."""
+    """Pack integer matrices into one vector: each one's start and shape, and then all their
+    entries.
+    """
     arrays = [np.atleast_2d(np.asarray(matrix, dtype=np.int64)) for matrix in matrices]
     starts = np.cumsum([3 * len(arrays), *(array.size for array in arrays)])
     header = [(start, *array.shape) for start, array in zip(starts, arrays, strict=False)]
     return np.concatenate([np.ravel(header), *(array.ravel() for array in arrays)])
 
 
-def pack_rows(size: int, entries: Any, sparse: int = 0, segments: Sequence[Any] = ()) -> np.ndarray:
-    """For a kernel that reads no prior. The ``segments`` are as a design gives them."""
+def pack_rows(
+    size: int, entries: np.ndarray, sparse: int = 0, segments: Sequence[Any] = ()
+) -> np.ndarray:
+    """Pack the layout for a kernel that reads no prior.
+
+    The ``segments`` are as a design gives them.
+    """
     families, *rows = segments or ([], [], np.zeros((0, 4)), [])
     return pack([[size, 0, sparse, 0, 0, 0, 0, 0], families, [], entries, *rows])
 
 
 def matrices(layout: np.ndarray) -> list[np.ndarray]:
-    """The inverse of :func:`pack`."""
+    """Return the matrices that :func:`pack` packed."""
     header = layout[: layout[0]].reshape(-1, 3)
     return [layout[start : start + a * b].reshape(a, b) for start, a, b in header]
 
@@ -54,7 +61,10 @@ def make_system(
     layout: np.ndarray,
     first: int,
 ) -> System:
-    """Without segments, the rows are cut into equal ones, however many there now are."""
+    """Build a system from the layout's matrices, starting at ``first``.
+
+    Without segments, the rows are cut into equal ones, however many there now are.
+    """
     entries = unpack(layout, first)
     index = unpack(layout, first + 1)
     segments = unpack(layout, first + 2).copy()

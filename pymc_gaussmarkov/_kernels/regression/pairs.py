@@ -33,7 +33,7 @@ from pymc_gaussmarkov._kernels.vectors import item
 
 @inlined
 def _weigh(system: System, steps: Steps, pairs: Pairs, start: int, count: int, d: int) -> None:
-    """F, N, c and D."""
+    """Compute F, N, c and D, which this file's docstring defines, for each row of a segment."""
     F, N, a, K = pairs.F, pairs.N, steps.a, steps.K
     if d == 1:  # the same, with N in a register: through memory each row waits twice as long
         n = 0.0 * system.weights[0]
@@ -80,7 +80,10 @@ def add_pairs(
     which: int,
     d: int,
 ) -> None:
-    """Of one segment, whose steps have been read. ``gross`` gets the diagonal's largest term."""
+    """Add one segment's share of the sum, once its steps have been read.
+
+    ``gross`` gets the largest term of each diagonal entry.
+    """
     segment, local = system.segments[which], pairs.local
     start, count = segment[START], segment[STOP] - segment[START]
     pattern = system.patterns[segment[FROM] : segment[TO]]
@@ -109,7 +112,7 @@ def add_pairs(
 def _pull_weights(
     system: System, steps: Steps, pairs: Pairs, start: int, count: int, d: int
 ) -> None:
-    """The adjoint of :func:`_weigh`."""
+    """Run the adjoint of :func:`_weigh`."""
     F, N, a, K, c_bar = pairs.F, pairs.N, steps.a, steps.K, pairs.c_bar
     if d == 1:  # likewise
         n_bar = 0.0 * system.weights[0]
@@ -169,8 +172,10 @@ def pull_pairs(
     which: int,
     d: int,
 ) -> None:
-    """The adjoint of :func:`add_pairs`, for ``factor × bar``. It takes the segments last first,
-    and must be the first to add to the steps' adjoints."""
+    """Run the adjoint of :func:`add_pairs`, with ``factor × bar`` as the seed.
+
+    It takes the segments last first, and must be the first to add to the steps' adjoints.
+    """
     segment = system.segments[which]
     start, count = segment[START], segment[STOP] - segment[START]
     if which + 1 == len(system.segments) or system.segments[which + 1, FROM] != segment[FROM]:

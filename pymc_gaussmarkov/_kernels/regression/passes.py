@@ -1,8 +1,6 @@
-"""The kernels' entry points. Each takes the quickest way that keeps its digits."""
+"""The kernels' entry points. Each uses the normal equations, or QR where they would lose digits."""
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 
@@ -12,30 +10,32 @@ from pymc_gaussmarkov._kernels.regression.dense import pivoted_root
 from pymc_gaussmarkov._kernels.regression.layout import (
     COLUMNS_VARY,
     FAMILIES,
+    KNOTS,
     PRIOR,
     PRIOR_STATES,
     ROOT_INDEX,
     SHOCKS,
-    SITES,
     SPARSE,
     STARTS,
     make_system,
     row_system,
     unpack,
 )
-from pymc_gaussmarkov._kernels.regression.posterior import Prior, by_covariance, by_rotations
+from pymc_gaussmarkov._kernels.regression.posterior import Prior, by_covariance, by_qr
 from pymc_gaussmarkov._kernels.regression.rotations import (
     new_rotations,
     pull_rotations,
     rotate,
 )
-from pymc_gaussmarkov._kernels.regression.sums import Work, add_up, new_work, pull_sums
+from pymc_gaussmarkov._kernels.regression.sums import SumsWork, add_up, new_work, pull_sums
 from pymc_gaussmarkov._kernels.regression.system import START, STOP, WEIGHT, System
 
 
 @inner
-def _log_scale(system: System) -> Any:
-    """The filter's own share of the log density. It turns the weights' adjoint into that of S."""
+def _log_scale(system: System) -> float:
+    """Return the filter's own share of the log density, and turn the weights' adjoint into that of
+    S.
+    """
     logs, product, bar = 0.0, 1.0, system.table_bar[WEIGHT]
     for t in range(len(bar)):
         w = system.weights[t]
@@ -70,12 +70,12 @@ def _family(
     system: System,
     X: np.ndarray,
     X_bar: np.ndarray,
-    work: Work,
+    work: SumsWork,
     prior: Prior,
     first: int,
     last: int,
     sparse: int,
-) -> Any:
+) -> float:
     size, nothing = sparse + X.shape[1], np.zeros(0, X.dtype)
     if not _has_exact_rows(system, first, last):
         information, gross = add_up(system, X, work, first, last, sparse)
@@ -84,14 +84,14 @@ def _family(
         found = by_covariance(information, gross, prior)
         if not found.is_accurate:
             root, exact = pivoted_root(information, size, gross), np.zeros(size + 1, X.dtype)
-            found = by_rotations(root, exact, size, gross, prior)[0]
+            found = by_qr(root, exact, size, gross, prior)[0]
         if found.is_accurate:
             mean, covariance = found.mean, found.covariance
             squares = pull_sums(mean, covariance, system, X, X_bar, work, first, last, sparse)
             return found.log_density - 0.5 * squares
     rotations = new_rotations(system, X, first, last, sparse)
     R = rotate(system, X, rotations)
-    found, squares, R_bar = by_rotations(R[:-1], R[-1], size, nothing, prior)
+    found, squares, R_bar = by_qr(R[:-1], R[-1], size, nothing, prior)
     pull_rotations(R_bar, system, X, X_bar, rotations)
     return found.log_density - 0.5 * squares
 
@@ -107,9 +107,9 @@ def log_density(
     prior_places: np.ndarray,
     layout: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
-    """The log density, and the adjoint of each real argument.
+    """Return the log density, and the adjoint of each real argument.
 
-    X has the dense columns, and ``roots`` the still entries of T: for each family, or for all.
+    X has the dense columns, and ``roots`` the static entries of T: for each family, or for all.
     The first line of ``prior_table`` is 1.
     The adjoints of X and the values are empty unless they vary.
     """
@@ -128,7 +128,7 @@ def log_density(
     for family in range((len(bounds) - 1) * (result[0] == 0)):
         own = family % len(roots)
         prior = Prior(
-            moving, sizes[SITES], sizes[SHOCKS], sizes[STARTS], index, roots[own], roots_bar[own]
+            moving, sizes[KNOTS], sizes[SHOCKS], sizes[STARTS], index, roots[own], roots_bar[own]
         )
         first, last = bounds[family], bounds[family + 1]
         result[0] += _family(system, X, X_bar, work, prior, first, last, sizes[SPARSE])
@@ -145,12 +145,16 @@ def information_root(
     values: np.ndarray,
     places: np.ndarray,
     layout: np.ndarray,
-    careful: np.ndarray,
+    use_qr: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A root of Λ, for one family without exact rows; and what to judge its digits by."""
+    """Return a root of the information Λ, for one family without exact rows.
+
+    The second result is the size of what was added up for each diagonal entry, to judge its digits
+    by.
+    """
     system, sparse = row_system(table, X, values, places, layout), layout[layout[0] + SPARSE]
     first, last = np.int64(0), len(system.segments)
-    if careful[0]:
+    if use_qr[0]:
         R = rotate(system, X, new_rotations(system, X, first, last, sparse))
         return R[:-1], np.zeros(sparse + X.shape[1])
     total, gross = add_up(system, X, new_work(system, X), first, last, sparse)

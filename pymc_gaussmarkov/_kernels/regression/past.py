@@ -13,7 +13,7 @@ from pymc_gaussmarkov._kernels.regression.vectors import LANES, add, clear
 
 @inner
 def _moments(R: np.ndarray, weights: np.ndarray, spare: np.ndarray) -> tuple[float, float]:
-    """Of z · weights."""
+    """Return the posterior mean and variance of z · weights, given the rows that are in R."""
     size, mean, variance = len(weights), 0.0, 0.0
     clear(spare, len(spare))
     for j in range(size):
@@ -33,7 +33,7 @@ def regress_on_the_past(
     order: np.ndarray,
     so_far: np.ndarray,
 ) -> np.ndarray:
-    """For response = design z + N(0, 1), where z's precision is Rᵀ R.
+    """Take the rows of response = design z + N(0, 1) in turn, keeping z's precision as Rᵀ R.
 
     Given the rows before it in ``order``, each row gets the mean and variance of slopes · z, and
     its response's error and variance. With ``so_far[0]``, the first two know the row too.
@@ -59,7 +59,9 @@ def regress_on_the_past(
 
 @kernel(reals=(2,))
 def add_to_prior(rows: np.ndarray) -> np.ndarray:
-    """The same R, after all these rows of the design with the response beside them."""
+    """Return the root R of z's precision given all these rows of the design, with the response
+    last.
+    """
     size = rows.shape[1] - 1
     R, spare = matrix(size + 1 + LANES, size + 1, rows), matrix(1, size + 1, rows)[0]
     turns = np.zeros((size, 4))

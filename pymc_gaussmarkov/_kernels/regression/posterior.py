@@ -1,8 +1,8 @@
 """From what the rows say of the unknowns u to their posterior, and to the prior's adjoints.
 
-A priori u = T z, with z standard normal. The first unknowns are the sites: the values that moving
+A priori u = T z, with z standard normal. The first unknowns are the knots: the values that moving
 terms have gained since their start. Their covariance K is Σ w Vᵀ V for a system that runs their
-transitions backwards and has a row for each shock. The rest are still, and T lists their entries.
+transitions backwards and has a row for each shock. The rest are static, and T lists their entries.
 """
 
 from __future__ import annotations
@@ -48,17 +48,17 @@ MOST_INFLATION = 1e6
 
 class Prior(NamedTuple):
     moving: System
-    sites: int
+    knots: int
     shocks: int  # of the moving terms
-    starts: int  # the normals of the still ones
-    where: np.ndarray  # (2, entries): the unknown and the normal of each still entry of T
+    starts: int  # the normals of the static ones
+    where: np.ndarray  # (2, entries): the unknown and the normal of each static entry of T
     entries: np.ndarray
     entries_bar: np.ndarray
 
 
 class Posterior(NamedTuple):
     is_accurate: Any  # otherwise the rest means nothing, and no adjoint has been written
-    log_density: Any  # without the rows' squared residuals
+    log_density: float  # without the rows' squared residuals
     mean: np.ndarray
     covariance: np.ndarray
 
@@ -73,15 +73,17 @@ def keeps_digits(covariance: np.ndarray, gross: np.ndarray) -> bool:
 
 @allocating
 def by_covariance(information: np.ndarray, gross: np.ndarray, prior: Prior) -> Posterior:
-    """The quick way, through K and the Cholesky factor C of I + Tᵀ Λ T."""
-    size, m, like, moving = len(gross), prior.sites, information, prior.moving
+    """Return the posterior by the normal equations: through K, and the Cholesky factor C of I + Tᵀ
+    Λ T.
+    """
+    size, m, like, moving = len(gross), prior.knots, information, prior.moving
     failed = Posterior(np.False_, like[0, 0], like[0], like)
     steps, pairs, variances = new_steps(moving), new_pairs(moving), np.zeros(m, like.dtype)
     K = matrix(m, m, like)
     for which, segment in enumerate(moving.segments):
         read_steps(moving, steps, segment[START], segment[STOP] - segment[START], moving.size)
         add_pairs(K, variances, moving, steps, pairs, which, moving.size)
-    # Factored from the last site back, so that all the triangles below keep their zeros.
+    # Factored from the last knot back, so that all the triangles below keep their zeros.
     reverse = matrix(m, m, like)
     for i in range(m):
         for j in range(m):
@@ -103,7 +105,7 @@ def by_covariance(information: np.ndarray, gross: np.ndarray, prior: Prior) -> P
         diagonal[i] = C[i, i] = C[i, i] + 1
     if not cholesky(C):
         return failed
-    inverse = matrix(len(C), prior.starts, like)  # the still columns of C⁻ᵀ
+    inverse = matrix(len(C), prior.starts, like)  # the static columns of C⁻ᵀ
     for i in range(prior.starts):
         inverse[m + i, i] = 1.0
     solve_transposed(C, inverse)
@@ -153,7 +155,11 @@ def by_covariance(information: np.ndarray, gross: np.ndarray, prior: Prior) -> P
 def _explained(
     information: np.ndarray, covariance: np.ndarray, root: np.ndarray, variances: np.ndarray
 ) -> np.ndarray:
-    """Λ V Λ. Through V it gains from Λ's zeros, but a wide direction of V cancels twice there."""
+    """Return Λ V Λ, where V is the covariance.
+
+    Going through V gains from Λ's zeros, but a wide direction of V cancels twice there, so then it
+    takes V's root.
+    """
     spreads, is_safe = np.zeros(len(covariance)), True
     for j in range(len(spreads)):
         spreads[j] = np.sqrt(covariance[j, j].real)
@@ -168,7 +174,7 @@ def _explained(
 
 @inner
 def _solve_normal(C: np.ndarray, vector: np.ndarray) -> None:
-    """vector ← (Cᵀ C)⁻¹ vector."""
+    """Multiply the vector by (Cᵀ C)⁻¹ in place."""
     for i in range(len(C)):
         entry = vector[i] / C[i, i]
         add(vector, -entry, C[i], len(C))
@@ -178,7 +184,7 @@ def _solve_normal(C: np.ndarray, vector: np.ndarray) -> None:
 
 @inner
 def _solve(C: np.ndarray, vector: np.ndarray, size: int) -> None:
-    """vector ← C⁻¹ vector, in its first entries."""
+    """Multiply the first ``size`` entries of the vector by C⁻¹ in place."""
     for i in range(size - 1, -1, -1):
         entry, vector[i] = vector[i], 0.0
         vector[i] = (entry - dot(C[i], vector, len(vector))) / C[i, i]
@@ -186,7 +192,9 @@ def _solve(C: np.ndarray, vector: np.ndarray, size: int) -> None:
 
 @allocating
 def _shocks(moving: System, S: np.ndarray, pulling: bool) -> None:
-    """Writes the rows of Tᵀ that belong to shocks; or else takes their adjoints from S."""
+    """Write the rows of S = Tᵀ that belong to shocks, or if ``pulling``, take their adjoints from
+    S.
+    """
     steps, columns, d = new_steps(moving), new_columns(moving, S.shape[1]), moving.size
     V, bar, shock, width = columns.V, columns.bar, 0, S.shape[1]
     for segment in moving.segments:
@@ -211,10 +219,10 @@ def _shocks(moving: System, S: np.ndarray, pulling: bool) -> None:
 
 
 @allocating
-def by_rotations(
+def by_qr(
     R: np.ndarray, exact: np.ndarray, size: int, gross: np.ndarray, prior: Prior
 ) -> tuple[Posterior, Any, np.ndarray]:
-    """The careful way, from a root R of Λ. With the rows' squared residuals, and R's adjoint.
+    """Return the posterior by QR from a root R of Λ, the rows' squared residuals, and R's adjoint.
 
     ``gross`` is empty unless R has come from normal equations.
     """

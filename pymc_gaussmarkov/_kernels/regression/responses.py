@@ -36,7 +36,9 @@ def _combine(
     start: int,
     count: int,
 ) -> None:
-    """Each row's values times the basis' rows: those that it names, and then the last ones."""
+    """Set each row of V to its values times the basis' rows: those that it names, and then the last
+    ones.
+    """
     sets, shift = unknowns.shape[1], len(basis) - values.shape[1]
     for t in range(count):
         for j in range(0, V.shape[1], lanes(V)):
@@ -58,7 +60,10 @@ def _reduce(
     start: int,
     count: int,
 ) -> None:
-    """``columns.bar`` has the readout's own response. B is de Jong's ρ, negated."""
+    """Smooth a segment's columns, and write each row's three sums.
+
+    ``columns.bar`` has the readout's own response, and B is de Jong's ρ, negated.
+    """
     V, M, B, d = columns.V, columns.M, columns.B, steps.K.shape[1]
     for t in range(count - 1, -1, -1):
         row, here, there = start + t, (start + t) & 1, (start + t + 1) & 1
@@ -93,7 +98,8 @@ def responses(
     places: np.ndarray,
     layout: np.ndarray,
 ) -> np.ndarray:
-    """For each row: Σ D², Σ D U and Σ U² over the columns of the bases, which are whole vectors.
+    """Return Σ D², Σ D U and Σ U² for each row, over the columns of the bases, which are whole
+    vectors.
 
     D is the readout's regressed part less the smoothed readout of the rows' column, and U is that
     column's score. ``gains`` has the readout c, and then the filtered P c.

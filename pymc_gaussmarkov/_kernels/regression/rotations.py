@@ -1,4 +1,4 @@
-"""The careful way through the rows: each is rotated into a triangular root of Λ.
+"""The rows reduced by QR: each is rotated into a triangular root of Λ.
 
 No sum of squares is formed, so a wide prior or a very precise row costs no digits, and a row may be
 exact: a constraint, with no variance at all. A row costs the square of all the unknowns.
@@ -6,7 +6,7 @@ exact: a constraint, with no variance at all. A row costs the square of all the 
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,13 +36,13 @@ from pymc_gaussmarkov._kernels.regression.vectors import (
     lanes,
     load,
 )
-from pymc_gaussmarkov._kernels.tolerances import CANCELLED, FADED, SOLVED_ROUNDING
+from pymc_gaussmarkov._kernels.tolerances import CANCELLED, CONSTRAINT_ROUNDING, FADED
 from pymc_gaussmarkov._kernels.vectors import aligned_zeros, store
 
 
 @inner
-def _mix(p: np.ndarray, n: np.ndarray, a: Any, b: Any, c: Any, d: Any, first: int) -> None:
-    """(p, n) ← (a p + b n, c p + d n)."""
+def _mix(p: np.ndarray, n: np.ndarray, a: float, b: float, c: float, d: float, first: int) -> None:
+    """Replace the rows p and n by a p + b n and c p + d n, from the entry ``first`` on."""
     for j in range(first, len(p), lanes(p)):
         one, other = load(p, (j,)), load(n, (j,))
         store(p, (j,), a * one + b * other)
@@ -51,7 +51,9 @@ def _mix(p: np.ndarray, n: np.ndarray, a: Any, b: Any, c: Any, d: Any, first: in
 
 @inner
 def fold(R: np.ndarray, row: np.ndarray, is_exact: bool, turns: np.ndarray) -> None:
-    """Takes ``row`` into R, whose last row marks the exact ones. ``turns`` gets each 2 × 2 step.
+    """Rotate a row into the triangular R, whose last row marks the exact ones.
+
+    ``turns`` gets each 2 × 2 step.
 
     An exact row takes the place of one that is not, and is only ever subtracted from others. One
     that earlier exact rows determine vanishes, as it adds nothing to the log density.
@@ -75,13 +77,16 @@ def fold(R: np.ndarray, row: np.ndarray, is_exact: bool, turns: np.ndarray) -> N
         _mix(R[j], row, turn[0], turn[1], turn[2], turn[3], j // LANES * LANES)
         row[j] = 0.0
         for k in range(j + 1, len(turns) * is_exact):
-            if abs(row[k].real) <= SOLVED_ROUNDING * abs((turn[2] * R[j, k]).real):
+            if abs(row[k].real) <= CONSTRAINT_ROUNDING * abs((turn[2] * R[j, k]).real):
                 row[k] -= row[k].real
 
 
 @inner
 def unfold(R_bar: np.ndarray, row_bar: np.ndarray, turns: np.ndarray) -> None:
-    """The adjoint, with the steps held fixed: the log density is the same for any such steps."""
+    """Run the adjoint of :func:`fold` with its steps held fixed.
+
+    The log density is the same for any such steps.
+    """
     clear(row_bar, len(row_bar))
     for j in range(len(turns) - 1, -1, -1):
         turn = turns[j]
@@ -91,7 +96,7 @@ def unfold(R_bar: np.ndarray, row_bar: np.ndarray, turns: np.ndarray) -> None:
 
 @inner
 def read_sparse(system: System, V: np.ndarray, segment: np.ndarray) -> None:
-    """A segment's sparse columns, written out."""
+    """Write a segment's sparse columns out in V."""
     for row in range(segment[START], segment[STOP]):
         own = V[row - segment[START]]
         clear(own, len(own))
@@ -101,7 +106,10 @@ def read_sparse(system: System, V: np.ndarray, segment: np.ndarray) -> None:
 
 
 class Rotations(NamedTuple):
-    """The steps of all the rows would be too many to keep, so they are made a stretch at a time."""
+    """The working arrays of the QR factorisation.
+
+    The rotations of all the rows would be too many to keep, so they are made a stretch at a time.
+    """
 
     steps: Steps
     columns: Columns
@@ -139,18 +147,22 @@ def new_rotations(system: System, X: np.ndarray, first: int, last: int, sparse: 
 
 @inner
 def _is_rounding(columns: Columns, t: int, j: int, count: int, a: np.ndarray) -> bool:
-    """Whether that is all of row t's innovation in column j, beside what the column has held."""
+    """Return whether row t's innovation in column j is only rounding, beside what the column has
+    held.
+    """
     largest = 0.0
     for i in range(len(a)):
         largest += abs((a[i] * columns.M[t, i, j]).real)
     for row in range(count * (columns.V[t, j].real != 0)):
         largest = max(largest, abs(columns.bar[row, j].real), abs(columns.V[row, j].real))
-    return abs(columns.V[t, j].real) <= SOLVED_ROUNDING * largest
+    return abs(columns.V[t, j].real) <= CONSTRAINT_ROUNDING * largest
 
 
 @inner
 def _whiten_segment(system: System, X: np.ndarray, work: Rotations, which: int) -> None:
-    """V, in which what rounding leaves of a repeated row is zero."""
+    """Compute a segment's whitened columns V, with zeros for what rounding leaves of a repeated
+    row.
+    """
     segment, V, H, d = system.segments[which], work.columns.V, work.columns.bar, system.size
     start, count, size = segment[START], segment[STOP] - segment[START], work.turns.shape[1]
     read_steps(system, work.steps, start, count, d)
@@ -172,7 +184,7 @@ def _whiten_segment(system: System, X: np.ndarray, work: Rotations, which: int) 
 
 
 @inner
-def _root_of(weight: Any) -> Any:
+def _root_of(weight: float) -> float:
     return np.sqrt(weight) if weight.real < np.inf else 1.0
 
 
@@ -192,7 +204,7 @@ def _fold_stretch(system: System, X: np.ndarray, work: Rotations, stretch: int) 
 
 @allocating
 def rotate(system: System, X: np.ndarray, work: Rotations) -> np.ndarray:
-    """R, as :func:`fold` keeps it."""
+    """Return the triangular root R of all the rows, as :func:`fold` keeps it."""
     for stretch in range(len(work.stretches) - 1):
         _fold_stretch(system, X, work, stretch)
     return work.roots[-1]
@@ -202,7 +214,7 @@ def rotate(system: System, X: np.ndarray, work: Rotations) -> np.ndarray:
 def pull_rotations(
     R_bar: np.ndarray, system: System, X: np.ndarray, X_bar: np.ndarray, work: Rotations
 ) -> None:
-    """The adjoint of :func:`rotate`."""
+    """Run the adjoint of :func:`rotate`."""
     V, bar, d, last = work.columns.V, work.columns.bar, system.size, work.turns.shape[1] - 1
     for stretch in range(len(work.stretches) - 2, -1, -1):
         _fold_stretch(system, X, work, stretch)

@@ -1,4 +1,4 @@
-"""The quick way through the rows: the normal equations, Λ = Σ w Vᵀ V.
+"""The rows reduced by the normal equations, Λ = Σ w Vᵀ V. They are quick, but may lose digits.
 
 The unknowns are those of the sparse columns, and then one for each dense column. Λ has a last row
 and column for the response.
@@ -52,7 +52,7 @@ from pymc_gaussmarkov._kernels.vectors import aligned_zeros, item, prefetch, sto
 _COMMON = ((1, 0, 0), (3, 0, 0), (1, 1, 1), (2, 1, 1))
 
 
-class Work(NamedTuple):
+class SumsWork(NamedTuple):
     steps: Steps
     pairs: Pairs
     columns: Columns  # the dense ones, and the response
@@ -61,13 +61,13 @@ class Work(NamedTuple):
 
 
 @allocating
-def new_work(system: System, X: np.ndarray) -> Work:
+def new_work(system: System, X: np.ndarray) -> SumsWork:
     columns, like = new_columns(system, X.shape[1] + 1), system.table_bar
     saved = aligned_zeros((len(system.segments) + 1, system.size, columns.V.shape[1]), like)
     is_column = np.zeros(columns.V.shape[1], like.dtype)
     for j in range(X.shape[1]):
         is_column[j] = 1.0
-    return Work(new_steps(system), new_pairs(system), columns, saved, is_column)
+    return SumsWork(new_steps(system), new_pairs(system), columns, saved, is_column)
 
 
 @inlined
@@ -78,15 +78,19 @@ def _sizes(system: System, X: np.ndarray) -> tuple[int, int, int]:
 
 @inner
 def _fetch(lines: np.ndarray, start: int, count: int) -> None:
-    """A segment's stretch of each line is too short for the processor to see it coming."""
+    """Prefetch a segment's stretch of each line, which is too short for the processor to see
+    coming.
+    """
     for line in range(len(lines)):
         for t in range(0, count, LANES):
             prefetch(lines, line * lines.shape[1] + start + t)
 
 
 @inlined
-def _read_dense(V: np.ndarray, X: np.ndarray, work: Work, start: int, count: int) -> None:
-    """In whole vectors, which run over into the next rows, as far as there are any."""
+def _read_dense(V: np.ndarray, X: np.ndarray, work: SumsWork, start: int, count: int) -> None:
+    """Copy rows of X to V in whole vectors, which run over into the next rows as far as there are
+    any.
+    """
     k, width = X.shape[1], V.shape[1]
     for t in range(count):
         if (start + t) * k + width <= X.size:
@@ -105,7 +109,7 @@ def _add_segment(
     cross: np.ndarray,
     system: System,
     X: np.ndarray,
-    work: Work,
+    work: SumsWork,
     which: int,
     sizes: tuple[int, int, int],
 ) -> None:
@@ -146,9 +150,11 @@ def _add_segment(
 
 @allocating
 def add_up(
-    system: System, X: np.ndarray, work: Work, first: int, last: int, sparse: int
+    system: System, X: np.ndarray, work: SumsWork, first: int, last: int, sparse: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Λ from these segments; and the size of what was added up for each entry of its diagonal."""
+    """Return Λ from these segments, and the size of what was added up for each entry of its
+    diagonal.
+    """
     k, like = X.shape[1], system.table_bar
     result, gross = matrix(sparse + k + 1, sparse + k + 1, like), np.zeros(sparse + k, like.dtype)
     gram, cross = matrix(k + 1, k + 1, like), matrix(sparse, k + 1, like)
@@ -171,7 +177,7 @@ def _pull_segment(
     system: System,
     X: np.ndarray,
     X_bar: np.ndarray,
-    work: Work,
+    work: SumsWork,
     which: int,
     sizes: tuple[int, int, int],
 ) -> float:
@@ -236,12 +242,13 @@ def pull_sums(
     system: System,
     X: np.ndarray,
     X_bar: np.ndarray,
-    work: Work,
+    work: SumsWork,
     first: int,
     last: int,
     sparse: int,
 ) -> float:
-    """Given the unknowns' posterior: the rows' adjoints, and their weighted squared residuals.
+    """Write the rows' adjoints given the unknowns' posterior, and return their weighted squared
+    residuals.
 
     The gradient of the log density is the posterior mean of that of −½ Σ w (v − V u)². There u is
     its mean, plus slopes times one normal for each dense column, plus a rest in the sparse ones.

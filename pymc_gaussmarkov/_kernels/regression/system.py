@@ -48,7 +48,7 @@ class System(NamedTuple):
 
 
 class Steps(NamedTuple):
-    """Of a segment. Each has the shape ``(rows, size, size or 1)``."""
+    """A segment's matrices and their adjoints. Each has the shape ``(rows, size, size or 1)``."""
 
     A: np.ndarray
     h: np.ndarray
@@ -68,7 +68,7 @@ class Columns(NamedTuple):
 
 @inner
 def longest(system: System) -> tuple[int, int]:
-    """The most rows, and the most sparse unknowns, of any segment."""
+    """Return the most rows, and the most sparse unknowns, of any segment."""
     rows = width = 0
     for segment in system.segments:
         rows = max(rows, segment[STOP] - segment[START])
@@ -134,7 +134,7 @@ def sized_columns(columns: Columns, d: int, width: int) -> Columns:
 
 @inlined
 def read_steps(system: System, steps: Steps, start: int, count: int, d: int) -> None:
-    """With their adjoints cleared."""
+    """Fill in a segment's A, h, a and K from the table, and clear their adjoints."""
     A, h, table = steps.A, steps.h, system.table
     for t in range(count):
         for i in range(d):
@@ -163,7 +163,7 @@ def read_steps(system: System, steps: Steps, start: int, count: int, d: int) -> 
 
 @inlined
 def write_steps(system: System, steps: Steps, start: int, count: int, d: int) -> None:
-    """The adjoint of :func:`read_steps`."""
+    """Run the adjoint of :func:`read_steps`."""
     for i in range(d):
         bar = system.table_bar[GAINS + i, start:]
         for t in range(count):
@@ -183,7 +183,7 @@ def write_steps(system: System, steps: Steps, start: int, count: int, d: int) ->
 
 @inlined
 def whiten(steps: Steps, columns: Columns, before: np.ndarray, count: int, d: int) -> None:
-    """From H to V, starting from the means ``before``."""
+    """Replace a segment's columns H by their innovations V, starting from the means ``before``."""
     V, M = columns.V, columns.M
     if d == 1:  # the same, with the mean in a register: through memory each row waits twice as long
         for c in range(0, V.shape[1], lanes(V)):
@@ -223,7 +223,7 @@ def _along(B: np.ndarray, M: np.ndarray, t: int, i: int, j: int) -> float:
 def pull_columns(
     system: System, steps: Steps, columns: Columns, start: int, count: int, fully: bool, d: int
 ) -> None:
-    """From the adjoint of V to that of H; and to those of the steps, if ``fully``."""
+    """Turn the adjoint of V into that of H. If ``fully``, add to the adjoints of the steps too."""
     bar, M, B, width = columns.bar, columns.M, columns.B, columns.V.shape[1]
     if d == 1 and width == LANES:  # likewise
         for c in range(0, width, lanes(bar)):
@@ -271,5 +271,5 @@ def pull_columns(
 
 @inlined
 def unknown(system: System, segment: np.ndarray, which: int, row: int) -> int:
-    """Which one a row's entry in a set of sparse columns belongs to."""
+    """Return the unknown that a row's entry in a set of sparse columns belongs to."""
     return item(system.patterns, (segment[FROM] + item(system.reads, (which, row)),))

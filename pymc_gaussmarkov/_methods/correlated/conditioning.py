@@ -31,13 +31,16 @@ from pymc_gaussmarkov._methods.conditioner import (
     per_point,
 )
 from pymc_gaussmarkov._methods.gains import Windows
-from pymc_gaussmarkov._terms.terms import Traced
+from pymc_gaussmarkov._terms.terms import TermSum
 
 _BLOCK = 2**21  # entries in a block of right-hand sides
 
 
 class _OneDraw:
-    """Matrices are in the order of x across all groups, which is what ``"past"`` refers to."""
+    """The dense matrices for one draw.
+
+    They are in the order of x across all groups, which is what ``"past"`` refers to.
+    """
 
     def __init__(self, base: Whitener, draws: Draws, floor: float = 0.0) -> None:
         self.base, covariance = base, draws.inputs.noise[0]
@@ -68,22 +71,24 @@ class _OneDraw:
         return self.draws.linear(np.where(self.missing, np.nan, y))
 
     def _response(self, by: Conditioner, function: Callable[[Draws], np.ndarray]) -> np.ndarray:
-        """A linear function of y at each unit vector, one to a row."""
+        """Evaluate a linear function of y at each unit vector, and return the results as rows."""
         n, step = len(self.order), max(1, 4 * _BLOCK // by.numbers_per_draw)
         blocks = (self.order[i : i + step, None] == np.arange(n) for i in range(0, n, step))
         return np.concatenate([function(self._linear(block.astype(float))) for block in blocks])
 
     def moments(self, at: Conditioner, readout: Readout) -> tuple[Moments, np.ndarray]:
-        """With W."""
+        """Return the readout's moments, and y's weights W under independent errors."""
         weights = self._response(at, lambda units: at.moments(units, readout).mean)
         (mean,), (variance,) = at.moments(self.draws, readout)
-        spread = self.E @ weights
-        explained = self.U @ spread
-        variance = variance + (weights * spread).sum(axis=0) - (explained**2).sum(axis=0)
+        EW = self.E @ weights
+        explained = self.U @ EW
+        variance = variance + (weights * EW).sum(axis=0) - (explained**2).sum(axis=0)
         return Moments(mean - self.z @ explained, np.maximum(variance, 0.0)), weights
 
     def held_out(self, readout: Readout, given: str) -> np.ndarray:
-        """Undo the weight of the row itself, or of every innovation from it on."""
+        """Condition each row on fewer rows, by undoing its own weight or that of every later
+        innovation.
+        """
         U, ((mean, variance), weights) = self.U, self.moments(self.base, readout)
         mean, variance, weights = mean[self.order], variance[self.order], weights[:, self.order]
         weights -= U.T @ (U @ (self.E @ weights))
@@ -108,7 +113,10 @@ class _OneDraw:
         return np.where(is_told, [self.z @ steps, variance], [[0.0], [1.0]])[:, self.rank]
 
     def ahead(self, windows: Windows) -> list[np.ndarray]:
-        """A forecast lacks the innovations after its cutoff, which U⁻¹ spreads over the rows."""
+        """Forecast the windows.
+
+        A forecast lacks the innovations after its cutoff, which U⁻¹ spreads over the rows.
+        """
         scale = np.diagonal(self.U)
         root = solve_triangular(
             self.U + np.diag(scale == 0), np.diag(1.0 * (scale != 0)), lower=True
@@ -120,20 +128,28 @@ class _OneDraw:
         return [lacking @ self.z, (lacking**2).sum(axis=1), windows.later(by_row[None])[0]]
 
     def equivalent(self, miss: np.ndarray) -> Draws:
-        """The y that gives, under independent errors, the mean that ``miss`` gives under ours."""
+        """Return the y that gives, under independent errors, the mean that ``miss`` gives under
+        correlated ones.
+        """
         alpha = self.U.T @ (self.U @ np.where(self.missing, 0.0, miss)[self.order])
         return self._linear((miss - (self.E @ alpha)[self.rank])[None])
 
 
 class Correlated(Conditioner):
-    """``kind`` is the conditioner that would serve under independent errors."""
+    """The conditioner for a ``noise_cov``.
+
+    ``kind`` is the one that would serve under independent errors.
+    """
 
     threaded = False  # BLAS has threads of its own
 
-    def __init__(self, process: Traced, rows: Rows, new: Rows | None, kind: type[Whitener]) -> None:
+    def __init__(
+        self, process: TermSum, rows: Rows, new: Rows | None, kind: type[Whitener]
+    ) -> None:
         require_dense_size(rows.size)
         super().__init__(process, rows, new)
         self.kind, self.base = kind, kind(process, rows, None)
+        self.takes_any_readout = kind.takes_any_readout
         self.numbers_per_draw = rows.size**2 + 2 * self.points.size
 
     @property
@@ -149,7 +165,9 @@ class Correlated(Conditioner):
 
     @cached_property
     def _stretches(self) -> list[tuple[slice, Conditioner]]:
-        """Of the points, since W has a column for each."""
+        """Return the points in stretches, each with a conditioner, since W has a column for every
+        point.
+        """
         step = 8 * _BLOCK // self.rows.size
         parts = (slice(i, i + step) for i in range(0, self.points.size, step))
         return [(i, self.kind(self.process, self.rows, self.points.pick(i))) for i in parts]
@@ -188,7 +206,9 @@ class Correlated(Conditioner):
     def paths(
         self, draws: Draws, readouts: Sequence[Readout], normals: np.ndarray
     ) -> list[np.ndarray]:
-        """Matheron's rule: a draw from the prior, moved by the mean given what it misses y by."""
+        """Draw paths by Matheron's rule: one from the prior, moved by the mean given what it misses
+        y by.
+        """
 
         def everywhere(readout: Readout, before: int, after: int) -> Readout:
             loadings = {k: padded(v, before, after) for k, v in readout.loadings.items()}

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pytensor
@@ -16,7 +15,10 @@ from pymc_gaussmarkov._methods.filter import Sequential, as_batch, totals_like
 
 
 def correlated_logp(rows: Sequential, noise: TensorVariable, y: TensorVariable) -> TensorVariable:
-    """``rows`` is the filter for the diagonal of the covariance ``noise``."""
+    """Return the log density of y under the noise covariance.
+
+    ``rows`` is the filter for its diagonal.
+    """
     if y.ndim == 1:
         return _of_one_vector(rows, noise, y)
     # Each has its own missing rows, and so its own factor.
@@ -24,8 +26,10 @@ def correlated_logp(rows: Sequential, noise: TensorVariable, y: TensorVariable) 
     return totals_like(totals, y)
 
 
-def correlated_errors(noise: TensorVariable, white: TensorVariable) -> tuple[Any, Any]:
-    """Errors from standard normals, and whether ``noise`` is a covariance."""
+def correlated_errors(
+    noise: TensorVariable, white: TensorVariable
+) -> tuple[TensorVariable, TensorVariable]:
+    """Return correlated errors made from standard normals, and whether ``noise`` is valid."""
     scale, correlation = _correlation(noise)
     values, vectors = pt.linalg.eigh(correlation)
     errors = ((white * pt.sqrt(pt.maximum(values, 0))) @ vectors.T) * scale
@@ -33,7 +37,7 @@ def correlated_errors(noise: TensorVariable, white: TensorVariable) -> tuple[Any
 
 
 def _of_one_vector(rows: Sequential, noise: TensorVariable, y: TensorVariable) -> TensorVariable:
-    """Lemma 1, after the filter has whitened the path and the diagonal of the noise.
+    """Apply Lemma 1 to one y, after the filter has whitened the path and the diagonal of the noise.
 
     With T that whitening and E the rest of the noise covariance, T y has covariance I + T E Tᵀ.
     That matrix is well scaled however wide the prior is, whereas C + noise_cov is not.

@@ -6,8 +6,6 @@ places, as the series of a plain panel do, so the state is as large as its large
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
@@ -15,16 +13,18 @@ from pytensor.graph import Variable
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from pymc_gaussmarkov._support.graphs import current_value
-from pymc_gaussmarkov._terms.terms import Traced
+from pymc_gaussmarkov._support.graphs import Values, current_value
+from pymc_gaussmarkov._terms.terms import TermSum
 
 _SPARE_GROUPS = 8
 
 
 class Arrangement:
-    """Of a process with shared terms, for the groups that ``group`` has or, if a tensor, gets."""
+    """The layout of one joint state, for the groups that ``group`` has, or may get if it is a
+    tensor.
+    """
 
-    def __init__(self, process: Traced, group: Any) -> None:
+    def __init__(self, process: TermSum, group: Values) -> None:
         present = np.unique(group) if isinstance(group, np.ndarray) else _possible(process, group)
         firsts = [process.terms[layer[0]] for layer in process.layers]
         series = [term.series(present) for term in firsts]
@@ -45,8 +45,11 @@ class Arrangement:
             self.size += width * int(rank.max())
 
 
-def _possible(process: Traced, group: Variable) -> np.ndarray:
-    """Labels without rows keep their room for ``pm.set_data``, unless they would be most of it."""
+def _possible(process: TermSum, group: Variable) -> np.ndarray:
+    """Return the groups to make room for.
+
+    Labels without rows keep theirs for ``pm.set_data``, unless they would be most of it.
+    """
     if (known := current_value(group)) is None:
         return np.arange(process.groups)
     present = np.unique(known[known >= 0])
@@ -54,6 +57,6 @@ def _possible(process: Traced, group: Variable) -> np.ndarray:
     return np.arange(count) if count <= len(present) + max(len(present), _SPARE_GROUPS) else present
 
 
-def look_up(table: np.ndarray, index: Any) -> Any:
-    """Along the last axis, by an array or a tensor."""
+def look_up(table: np.ndarray, index: Values) -> Values:
+    """Index the last axis of a table by an array or a tensor."""
     return (pt.as_tensor(table) if isinstance(index, Variable) else table)[..., index]

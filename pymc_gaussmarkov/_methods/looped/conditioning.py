@@ -30,12 +30,12 @@ from pymc_gaussmarkov._methods.leaving_out import mend
 from pymc_gaussmarkov._methods.looped.slopes import slopes
 from pymc_gaussmarkov._methods.looped.tables import Tables
 from pymc_gaussmarkov._terms.ports import coefficient_mean, join, state_loadings
-from pymc_gaussmarkov._terms.terms import Traced
+from pymc_gaussmarkov._terms.terms import TermSum
 
 # A smoother that has lost digits starts again with more rows in factored form: as many as it
 # asks for, and then at least these shares of them. It sees only one segment ahead, so a wide term
 # whose loading begins late would otherwise take a pass for each.
-_WARY_SHARES = (0, 1 / 16, 1 / 4, 1, 1)
+_FACTORED_SHARES = (0, 1 / 16, 1 / 4, 1, 1)
 
 # Tied rows with different loadings pin terms down, and a later row can overrule them. A precision
 # given the others then has the rounding of that row's, which may be at most so many times larger.
@@ -61,11 +61,14 @@ class _Reading(NamedTuple):
 
 
 class Simulating(Conditioner):
-    """Draws paths by Matheron's rule: one from the prior, moved by the mean given its miss."""
+    """A conditioner that draws paths by Matheron's rule.
+
+    It draws one from the prior, and moves that by the mean given what it misses y by.
+    """
 
     @cached_property
     def _layers(self) -> list[tuple[list[int], Looped]]:
-        """A priori, the terms that the same groups share are a panel of their own."""
+        """Return a conditioner for each layer, whose terms are a priori a panel of their own."""
         layers = []
         for members in self.process.layers:
             series = self.process.terms[members[0]].series
@@ -98,9 +101,9 @@ class Simulating(Conditioner):
 
 
 class Looped(Simulating, Whitener):
-    """New points join the rows, as rows without y."""
+    """The conditioner that runs the loops. New points join the rows, as rows without y."""
 
-    def __init__(self, process: Traced, rows: Rows, new: Rows | None) -> None:
+    def __init__(self, process: TermSum, rows: Rows, new: Rows | None) -> None:
         super().__init__(process, rows, new)
         everything = rows.extended(new)
         self.tables, self.length = Tables(process, *everything), everything.size
@@ -115,14 +118,14 @@ class Looped(Simulating, Whitener):
 
     @cached_property
     def families(self) -> np.ndarray:
-        """Of the rows, and then of any new points."""
+        """Return the family of each row, and then of each new point."""
         return self.order.unsort(self.order.series)
 
     def _table(self, draws: Draws) -> np.ndarray:
         return self.tables.table(with_missing_rows(draws, self.length - self.rows.size).inputs)
 
     def _read(self, table: np.ndarray, draws: Draws, readout: Readout, where: slice) -> _Reading:
-        """Each term's weight is zero away from ``where``."""
+        """Add a readout's lines to the table. Each term's weight is zero away from ``where``."""
         tables, terms, lines, count = self.tables, self.process.terms, [table], table.shape[1]
 
         def add(values: np.ndarray) -> int:
@@ -163,7 +166,7 @@ class Looped(Simulating, Whitener):
         return _Reading(join(lines, -2), entries, prior_mean * draws.with_mean)
 
     def _data(self, draws: Draws, columns: np.ndarray | None, members: int) -> np.ndarray:
-        """``(draws, 1 + columns, rows)``, in the loops' order."""
+        """Return y and the columns as ``(draws, 1 + columns, rows)``, in the loops' order."""
         data = draws.y[:, None] if columns is None else join([draws.y[:, None], columns], -2)
         full = np.full((max(members, len(data)), data.shape[1], self.length), np.nan)
         full[..., self.at_rows] = data
@@ -177,7 +180,7 @@ class Looped(Simulating, Whitener):
     def filter(
         self, draws: Draws, columns: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """v for y and for each of the further ``columns``, in which it is linear; and S."""
+        """Return the innovations of y and of any further ``columns``, and their variances S."""
         result = self.order.unsort(self._result(draws, columns, gains=False))
         return result[:, :-1], result[:, -1]
 
@@ -200,20 +203,27 @@ class Looped(Simulating, Whitener):
         gains: bool = False,
         so_far: bool = False,
     ) -> Smoothed:
-        """At the points. With ``so_far``, a row's past includes it."""
+        """Run the smoother, and return its results at the points.
+
+        With ``so_far``, a row's past includes it.
+        """
         table, entries, prior_mean = self._read(self._table(draws), draws, readout, self.at_points)
         data, header = self._data(draws, columns, len(table)), {p.SMOOTHING: 1 + gains}
         header |= {p.CENTRED: draws.with_mean, p.SO_FAR: so_far}
         given = self.tables.whole(table, data, header, entries)
-        wary = np.zeros((len(data), 1, 1))
-        for share in _WARY_SHARES:
-            result, *_, out, more = filter_rows(*given._replace(tape=wary), [ROWS | ADJOINTS])
+        factored_rows = np.zeros((len(data), 1, 1))
+        for share in _FACTORED_SHARES:
+            result, *_, out, more = filter_rows(
+                *given._replace(tape=factored_rows), [ROWS | ADJOINTS]
+            )
             v, S = result[:, :-1], result[:, -1]
             determined = (S == 0) & ~np.isnan(data[:, 0])
             refuse_faults(draws, ~np.isfinite(S), determined & (v[:, 0] != 0))
-            if not np.any(more > wary):
+            if not np.any(more > factored_rows):
                 break
-            wary = np.where(more > wary, np.maximum(more, share * self.length), wary)
+            factored_rows = np.where(
+                more > factored_rows, np.maximum(more, share * self.length), factored_rows
+            )
 
         rank = self.order.rank
         out, of_state = np.split(out, [s.MEAN + 3 * data.shape[1]], axis=1)
@@ -241,13 +251,17 @@ class Looped(Simulating, Whitener):
         return Moments(mean[:, 0], variance)
 
     def _fix_one_another(self, draws: Draws) -> bool:
-        """Whether other rows fix a row that is no plain repeat, and that the prior leaves free."""
+        """Return whether other rows fix a row that is no plain repeat, and that the prior leaves
+        free.
+        """
         if not (fixed := self.solved_rows(draws)).any():
             return False
         return bool((self.filter(draws._replace(y=np.where(fixed, draws.y, np.nan)))[1] > 0).any())
 
-    def drowned(self, smoothed: Smoothed) -> np.ndarray:
-        """The rows whose precision given the others is, in some draw, another row's rounding."""
+    def lost_to_rounding(self, smoothed: Smoothed) -> np.ndarray:
+        """Return whether each row's precision given the others is, in some draw, lost in another's
+        rounding.
+        """
         if not self.process.loaded:
             return np.zeros(self.rows.size, dtype=bool)
         order, precision = self.order, reciprocal(smoothed.others.error_variance)
@@ -258,25 +272,28 @@ class Looped(Simulating, Whitener):
         )
         most = np.maximum.reduceat(reciprocal(S), np.flatnonzero(is_first), axis=1)
         is_small = _MOST_PRECISE * order.sort(precision) < most[:, np.cumsum(is_first) - 1]
-        is_drowned = (is_tied | np.roll(is_tied, -1)) & (is_small & (S > 0)).any(axis=0)
-        return order.unsort(is_drowned)
+        is_lost = (is_tied | np.roll(is_tied, -1)) & (is_small & (S > 0)).any(axis=0)
+        return order.unsort(is_lost)
 
     def held_out(
         self, draws: Draws, readout: Readout, given: str, helper: Conditioner | None = None
     ) -> HeldOut:
-        """A ``helper`` with the same rows does the passes that leave some out."""
+        """Condition each row on some others.
+
+        A ``helper`` with the same rows does any passes that hide rows.
+        """
         smoothed = self.smooth(draws, readout, so_far=given == "so_far")
         held = smoothed.others if given == "others" else smoothed.past
         held = held._replace(mean=held.mean[:, 0], error=held.error[:, 0])
         if given != "others":
             return held
-        lost, exact = self.drowned(smoothed), draws.exact()
+        lost, exact = self.lost_to_rounding(smoothed), draws.exact()
         if (exact & (smoothed.past.error_variance == 0)).any() and self._fix_one_another(draws):
             lost |= exact.any(axis=0)
         return mend(helper or self, draws, readout, held, lost)
 
     def _errors(self, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
-        """The innovations at the rows, and their variances."""
+        """Return the innovations at the rows, and their variances."""
         v, S = self.filter(draws)
         refuse_faults(draws, ~np.isfinite(S), (S == 0) & (v[:, 0] != 0))
         return v[:, 0, self.at_rows], S[:, self.at_rows]
@@ -296,8 +313,10 @@ class Looped(Simulating, Whitener):
     def simulate(
         self, draws: Draws, readouts: Sequence[Readout], normals: np.ndarray
     ) -> list[np.ndarray]:
-        """One path from the prior, less its mean: the first readout at the rows, the rest at the
-        points."""
+        """Draw a path from the prior, less its mean.
+
+        The first readout is at the rows, and the rest are at the points.
+        """
         base, results = self._table(draws), []
         normals = normals.reshape(len(normals), self.tables.shocks, self.length)
         for i, readout in enumerate(readouts):
@@ -310,5 +329,5 @@ class Looped(Simulating, Whitener):
 
 
 def reciprocal(values: np.ndarray) -> np.ndarray:
-    """0 where a value is not positive."""
+    """Return 1 / values, and 0 where a value is not positive."""
     return np.divide(1.0, values, out=np.zeros_like(values), where=values > 0)

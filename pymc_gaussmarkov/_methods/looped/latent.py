@@ -17,16 +17,16 @@ from pymc_gaussmarkov._kernels.loops.steering import steer_rows
 from pymc_gaussmarkov._methods.filter import as_batch, as_port, batch_like, rows_like, totals_like
 from pymc_gaussmarkov._methods.looped.op import Loop
 from pymc_gaussmarkov._methods.looped.tables import Tables, has_room, kinds_of
-from pymc_gaussmarkov._methods.root import Coloured, Guide, Root, standard_log_density
+from pymc_gaussmarkov._methods.root import Coloured, PseudoObservations, Root, standard_log_density
 from pymc_gaussmarkov._support.graphs import current_value, is_finite, unwrapped
 from pymc_gaussmarkov._sweeps.expr import sqrt, where
 from pymc_gaussmarkov._sweeps.op import apply_sweep
-from pymc_gaussmarkov._sweeps.sweep import SHARED, Port, Sweep, carried
+from pymc_gaussmarkov._sweeps.sweep import UNIFORM, Port, Sweep, carried
 from pymc_gaussmarkov._terms import linalg
 from pymc_gaussmarkov._terms.order import Order
 from pymc_gaussmarkov._terms.ports import coefficient_mean, copy_ports, join, state_loadings
 from pymc_gaussmarkov._terms.state_space import GROUPED, StateSpace
-from pymc_gaussmarkov._terms.terms import Term, Traced
+from pymc_gaussmarkov._terms.terms import Term, TermSum
 from pymc_gaussmarkov._terms.values import Inputs
 
 
@@ -40,13 +40,13 @@ def _walk_sweep(space: StateSpace) -> Sweep:
     return Sweep.record({Port("path"): [where(valid, step.mean + state[0], np.nan)]}, list(state))
 
 
-def shock_count(process: Traced) -> int:
-    """Of one row."""
+def shock_count(process: TermSum) -> int:
+    """Return how many shocks the process has at one row."""
     return sum(term.copies * term.space.shapes[0][1] for term in process.terms)
 
 
-def walk(process: Traced, inputs: Inputs, shocks: TensorVariable) -> TensorVariable:
-    """The path, ``(batch, rows)``, from standard normals ``(batch, shocks, rows)``.
+def walk(process: TermSum, inputs: Inputs, shocks: TensorVariable) -> TensorVariable:
+    """Return the path, ``(batch, rows)``, from standard normals ``(batch, shocks, rows)``.
 
     It is NaN where the parameters are invalid. A shock without variance is ignored.
     """
@@ -58,7 +58,7 @@ def walk(process: Traced, inputs: Inputs, shocks: TensorVariable) -> TensorVaria
         ports = copy_ports(terms, inputs, order.x_previous, order.x, order.series)
         width = space.shapes[0][1]
         if shocks.type.shape[0] != 1 and copies > 1:
-            ports |= {k: pt.tile(ports[k], (batch, 1, 1)) for k in (SHARED, GROUPED) if k in ports}
+            ports |= {k: pt.tile(ports[k], (batch, 1, 1)) for k in (UNIFORM, GROUPED) if k in ports}
         own, first = order.sort(shocks[:, first : first + copies * width]), first + copies * width
         ports["normals"] = own.reshape((batch * copies, width, own.shape[2]))
         (values,) = apply_sweep(_walk_sweep(space), ports, "path")
@@ -77,30 +77,32 @@ def walk(process: Traced, inputs: Inputs, shocks: TensorVariable) -> TensorVaria
 
 
 class _Share(NamedTuple):
-    """Of the normals, for one kind of term."""
+    """Where one kind of term has its normals."""
 
     lines: int
-    first: int  # the first line of those that move, or the first normal of those that are still
-    paths: int = 0  # if it is still, it has this many normals in each line
-    of_row: Any = None  # and each row reads this one
+    first: int  # the first line of those that move, or the first normal of those that are static
+    paths: int = 0  # if it is static, it has this many normals in each line
+    of_row: TensorVariable = None  # and each row reads this one
 
 
 class ShockRoot(Root):
-    """The normals are the still terms' starts, and then a line of rows for each other shock."""
+    """A root whose normals are the static terms' starts, and then a line of rows for each other
+    shock.
+    """
 
-    def __init__(self, process: Traced, inputs: Inputs) -> None:
+    def __init__(self, process: TermSum, inputs: Inputs) -> None:
         self.process, self.inputs, self.shares = process, inputs, []
         self.starts = self.lines = 0
         for kind in kinds_of(process):
             term = kind.terms[0]
             lines = kind.copies * term.space.shapes[0][1]
-            if term.space.is_still:
+            if term.space.is_static:
                 self.shares.append(_Share(lines, self.starts, *self._paths(term)))
                 self.starts += lines * self.shares[-1].paths
             else:
                 self.shares.append(_Share(lines, self.lines))
                 self.lines += lines
-        rows = inputs.x.type.shape[0] or inputs.x.shape[0]
+        rows = inputs.rows
         self.count = self.starts + self.lines * rows if self.lines else self.starts
 
     def _paths(self, term: Term) -> tuple[int, Any]:
@@ -118,7 +120,10 @@ class ShockRoot(Root):
         return count, zeros + term.series(has_room(group, pt.all(group < groups)))
 
     def _shocks(self, normals: TensorVariable) -> TensorVariable:
-        """``(batch, shocks, rows)``. A start is at all its path's rows, and acts at the first."""
+        """Arrange the normals as ``(batch, shocks, rows)``.
+
+        A start is at all its path's rows, and acts at the first.
+        """
         flat, pieces = as_batch(normals), []
         batch = flat.type.shape[0] or flat.shape[0]
         moving = flat[:, self.starts :].reshape((batch, self.lines, self.inputs.x.shape[0]))
@@ -131,17 +136,23 @@ class ShockRoot(Root):
         return join(pieces, -2)
 
     def _normals(self, shocks: TensorVariable) -> TensorVariable:
-        """The transpose of :meth:`_shocks`."""
-        batch, still, moving, start = shocks.shape[0], [], [], 0
+        """Apply the transpose of :meth:`_shocks`."""
+        batch, static, moving, start = shocks.shape[0], [], [], 0
         for lines, _, paths, of_row in self.shares:
             own, start = shocks[:, start : start + lines], start + lines
             if paths:
-                still.append(pt.zeros((batch, lines, paths))[..., of_row].inc(own))
+                static.append(pt.zeros((batch, lines, paths))[..., of_row].inc(own))
             else:
                 moving.append(own)
-        return join([piece.reshape((batch, -1)) for piece in (*still, *moving)], -1)
+        return join([piece.reshape((batch, -1)) for piece in (*static, *moving)], -1)
 
-    def _checked(self, path: Any, log_jacobian: Any, gained: Any, normals: Any) -> Coloured:
+    def _checked(
+        self,
+        path: TensorVariable,
+        log_jacobian: TensorVariable,
+        gained: TensorVariable | float,
+        normals: TensorVariable,
+    ) -> Coloured:
         density = standard_log_density(normals) + gained + log_jacobian
         is_valid = pt.all(is_finite(path), axis=-1) & is_finite(density)
         if not isinstance(self.inputs.group, Constant):  # JAX drops the check of the groups
@@ -155,22 +166,26 @@ class ShockRoot(Root):
 
     @cached_property
     def _tables(self) -> tuple[Tables, TensorVariable, TensorVariable]:
-        """With the table, and the path's mean."""
+        """Return the layout of the table, the table itself, and the path's mean."""
         tables = Tables(self.process, self.inputs.x, self.inputs.group)
         table, (a, b) = tables.table(self.inputs), np.transpose(tables.entries[p.MEANS])[p.A :]
         return tables, table, (table[:, a] * table[:, b]).sum(axis=1, keepdims=True)
 
-    def _steer(self, shocks: TensorVariable, guide: Guide, *, inverse: bool) -> TensorVariable:
+    def _steer(
+        self, shocks: TensorVariable, pseudo: PseudoObservations, *, inverse: bool
+    ) -> TensorVariable:
         tables, table, level = self._tables
-        stiffness, pull = (as_port(tables.order, values) for values in guide)
-        data = pt.concatenate([stiffness, pull - stiffness * level, tables.order.sort(shocks)], 1)
+        curvature, weighted_mean = (as_port(tables.order, values) for values in pseudo)
+        data = pt.concatenate(
+            [curvature, weighted_mean - curvature * level, tables.order.sort(shocks)], 1
+        )
         data = pt.specify_shape(data, (shocks.type.shape[0], None, None))
         loop = Loop(steer_rows, ROWS, tables.shocks if inverse else 3, ())
         return loop(*tables.whole(table, data, {p.UNSTEERING: inverse}))[0]
 
-    def steer(self, normals: TensorVariable, guide: Guide) -> Coloured:
+    def steer(self, normals: TensorVariable, pseudo: PseudoObservations) -> Coloured:
         tables, _, level = self._tables
-        result = self._steer(self._shocks(normals), guide, inverse=False)
+        result = self._steer(self._shocks(normals), pseudo, inverse=False)
         path = rows_like(tables.order, level + result[:, steering.PATH, None], normals)
         log_jacobian, gained = (
             totals_like(result[:, line].sum(axis=-1), normals)
@@ -178,7 +193,7 @@ class ShockRoot(Root):
         )
         return self._checked(path, log_jacobian, gained, normals)
 
-    def unsteer(self, white: TensorVariable, guide: Guide) -> TensorVariable:
+    def unsteer(self, white: TensorVariable, pseudo: PseudoObservations) -> TensorVariable:
         shocks = self._shocks(white)
-        normals = self._tables[0].order.unsort(self._steer(shocks, guide, inverse=True))
+        normals = self._tables[0].order.unsort(self._steer(shocks, pseudo, inverse=True))
         return white + batch_like(self._normals(normals - shocks), white)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from pytensor.graph import Apply, Constant, FunctionGraph, node_rewriter
@@ -12,38 +12,41 @@ from pytensor.tensor.rewriting.basic import register_specialize
 
 from pymc_gaussmarkov._kernels.compiling import ADJOINTS, TOTAL, Callback, Kernel
 from pymc_gaussmarkov._kernels.loops.plan import X_ADJOINTS
-from pymc_gaussmarkov._methods.looped.jobs import DIFFERENTIABLE, Arguments, Job, control
 from pymc_gaussmarkov._methods.looped.tangents import tangents
+from pymc_gaussmarkov._methods.looped.writers import DIFFERENTIABLE, LoopArguments, Writer, control
 from pymc_gaussmarkov._support.jax_derivatives import JaxForm
 from pymc_gaussmarkov._support.kernel_op import AdjointOp, Shape
 
-_XS = Arguments._fields.index("xs")
+if TYPE_CHECKING:
+    from jax import Array
+
+_XS = LoopArguments._fields.index("xs")
 
 
 class Loop(AdjointOp):
-    """Runs ``filter_rows`` or ``steer_rows``. The result has so many ``lines``, if known."""
+    """The Op for ``filter_rows`` and ``steer_rows``. The result has so many ``lines``, if known."""
 
-    __props__ = ("kernel", "asked", "lines", "jobs")
+    __props__ = ("kernel", "asked", "lines", "writers")
     differentiable, tapes = DIFFERENTIABLE, 1
 
     def __init__(
-        self, kernel: Kernel, asked: int, lines: int | None, jobs: tuple[Job, ...]
+        self, kernel: Kernel, asked: int, lines: int | None, writers: tuple[Writer, ...]
     ) -> None:
-        self.kernel, self.asked, self.lines, self.jobs = kernel, asked, lines, jobs
+        self.kernel, self.asked, self.lines, self.writers = kernel, asked, lines, writers
 
     def __str__(self) -> str:
         return f"Loop{{{self.kernel.function.__name__}, {self.asked}}}"
 
     @property
     def control(self) -> tuple[int | Callback, ...]:
-        return control(self.asked, self.jobs)
+        return control(self.asked, self.writers)
 
     def has_adjoint(self, position: int) -> bool:
         wanted = ADJOINTS | (X_ADJOINTS if position == _XS else 0)
         return self.asked & wanted == wanted
 
     def result_shape(self, shapes: Sequence[Shape]) -> Shape:
-        batch, columns, rows = Arguments(*shapes).data
+        batch, columns, rows = LoopArguments(*shapes).data
         lines = self.lines or (None if columns is None else columns + 1)
         return (1, 1, 1) if self.asked & TOTAL else (batch, lines, rows)
 
@@ -61,12 +64,14 @@ class Loop(AdjointOp):
     def tangents(
         self, ways: Sequence[np.ndarray], arrays: Sequence[np.ndarray]
     ) -> list[np.ndarray]:
-        return tangents(self.kernel, self.asked, self.jobs, Arguments(*ways), Arguments(*arrays))
+        return tangents(
+            self.kernel, self.asked, self.writers, LoopArguments(*ways), LoopArguments(*arrays)
+        )
 
-    def traced(self, *arrays: Any) -> Any:
+    def traced(self, *arrays: Array) -> Array:
         from pymc_gaussmarkov._methods.looped.traceable import result  # which imports JAX
 
-        return result(self.kernel, self.asked, self.jobs, Arguments(*arrays))
+        return result(self.kernel, self.asked, self.writers, LoopArguments(*arrays))
 
     def for_jax(self, inputs: Sequence[TensorVariable]) -> JaxForm:
         """Ask for the adjoint of x unless it is a constant, since JAX may differentiate it."""

@@ -27,34 +27,36 @@ class Row(NamedTuple):
 
 
 def _entries(plan: np.ndarray, places: np.ndarray) -> Iterator[tuple[str, Any, list[int]]]:
-    """A row's numbers: the name, the index, and the table's lines whose product is added there."""
+    """Yield each of a row's numbers as its name, its index, and the table's lines that multiply to
+    it.
+    """
 
     def section(which: int) -> Iterator[tuple[int, ...]]:
         for layer, i, j, a, b, c in plan[plan[1, which] : plan[1, which + 1], : p.C + 1]:
             yield places[layer] + i, places[layer] + j, a, b, c
 
-    yield from (("A", (i, j), [a]) for i, j, a, _, _ in section(p.MOVES))
-    for i, j, a, b, c in section(p.SPREADS):
+    yield from (("A", (i, j), [a]) for i, j, a, _, _ in section(p.A_ENTRIES))
+    for i, j, a, b, c in section(p.Q_ENTRIES):
         yield from (("Q", index, [a, b, c]) for index in {(i, j), (j, i)})
-    yield from (("h", i, [a]) for i, _, a, _, _ in section(p.SENSORS))
+    yield from (("h", i, [a]) for i, _, a, _, _ in section(p.H_ENTRIES))
     yield from (("level", (), [a, b]) for _, _, a, b, _ in section(p.MEANS))
     yield "r", (), [p.NOISE]
 
 
 def read_row(column: np.ndarray, plan: np.ndarray, places: np.ndarray) -> Row:
-    """From one column of the table, and one of the places."""
+    """Return a row's matrices, from one column of the table and one of the places."""
     d = plan[0, p.SIZE]
     row = Row(np.zeros((d, d)), np.zeros((d, d)), np.zeros(d), np.zeros(()), np.zeros(()))
-    still = np.ones(d)  # the blocks that this row does not step
+    static = np.ones(d)  # the blocks that this row does not step
     for name, index, lines in _entries(plan, places):
         getattr(row, name)[index] += column[lines].prod()
         if name == "A":
-            still[index[0]] = 0.0
-    return row._replace(A=row.A + np.diag(still))
+            static[index[0]] = 0.0
+    return row._replace(A=row.A + np.diag(static))
 
 
-def pull_row(bar: Row, column: np.ndarray, plan: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """The adjoint of :func:`read_row`."""
+def row_pullback(bar: Row, column: np.ndarray, plan: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Return the adjoint of a column of the table, given those of :func:`read_row`'s matrices."""
     column_bar = np.zeros_like(column)
     for name, index, lines in _entries(plan, places):
         for k, line in enumerate(lines):
@@ -63,7 +65,7 @@ def pull_row(bar: Row, column: np.ndarray, plan: np.ndarray, places: np.ndarray)
 
 
 def forward(rows: list[Row], y: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[Any]]:
-    """v and S, which are 0 where y is missing; and m and P before each row."""
+    """Return v and S, which are 0 where y is missing, and m and P before each row."""
     d = len(rows[0].h)
     m, P = np.zeros(d), np.zeros((d, d))
     v, S, states = np.zeros(len(y)), np.zeros(len(y)), []
@@ -80,7 +82,7 @@ def forward(rows: list[Row], y: np.ndarray) -> tuple[np.ndarray, np.ndarray, lis
 def backward(
     rows: list[Row], y: np.ndarray, v_seed: np.ndarray, S_seed: np.ndarray
 ) -> tuple[list[Row], np.ndarray]:
-    """The adjoints of the rows and of y, for the objective ``v_seed · v + S_seed · S``."""
+    """Return the adjoints of the rows and of y, for the objective ``v_seed · v + S_seed · S``."""
     v, S, states = forward(rows, y)
     d = len(rows[0].h)
     m_bar, P_bar, bars, y_bar = np.zeros(d), np.zeros((d, d)), [], np.zeros(len(y))

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from pymc_gaussmarkov._methods.looped.jobs import steps_in
+from pymc_gaussmarkov._methods.looped.writers import steps_in
 from pymc_gaussmarkov._sweeps.expr import Program, Scalar, symbol
 from pymc_gaussmarkov._sweeps.kernel import run
-from pymc_gaussmarkov._sweeps.sweep import SHARED, Port, Sweep
+from pymc_gaussmarkov._sweeps.sweep import UNIFORM, Port, Sweep
 from pymc_gaussmarkov._terms.ports import copy_ports, features, for_each_copy
 from pymc_gaussmarkov._terms.state_space import FEATURES, StateSpace
 from pymc_gaussmarkov._terms.terms import Term
@@ -19,12 +19,14 @@ from pymc_gaussmarkov._terms.values import Inputs
 
 @lru_cache(maxsize=128)
 def _slope_sweep(space: StateSpace) -> Sweep:
-    """The derivatives in x of the mean and of A's first row, and of the variance that f gains."""
+    """Return a sweep for the derivatives in x of the mean, of A's first row, and of the variance
+    that f gains.
+    """
     (x_previous,), (x,) = Port("x_previous").read(), Port("x").read()
     (step,), _ = space.steps(x_previous, x, continues=1.0)
     program = Program.record([step.mean, *step.A[0], (step.G[0] * step.G[0]) @ step.w])
     # Where a formula takes the step itself, that can be far less than x's last place.
-    (tiny,) = Port("step", 1, SHARED).read()
+    (tiny,) = Port("step", 1, UNIFORM).read()
     steps = {i: tiny if sign > 0 else -tiny for i, sign in steps_in(program).items()}
     values, count = program.trace(symbol, steps), len(program.outputs)
     inner = Port("feature_slopes", space.features).read()
@@ -33,12 +35,15 @@ def _slope_sweep(space: StateSpace) -> Sweep:
     for output in range(count):
         gradient = program.pull_back(values, [float(output == i) for i in range(count)])
         slopes.append(sum(gradient.get(key, 0.0) * slope for key, slope in by_x.items()))
-    outputs = {Port("slopes", count - 1): slopes[:-1], Port("spread"): slopes[-1:]}
+    outputs = {Port("slopes", count - 1): slopes[:-1], Port("variance"): slopes[-1:]}
     return Sweep.record(outputs, inputs=space.sizing_ports)
 
 
 def slopes(term: Term, inputs: Inputs, x: np.ndarray, group: np.ndarray) -> np.ndarray:
-    """``(draws, copies, 1 + states, points)``: the mean's slope, then the state's weights."""
+    """Return the slope of a term's mean, and then its weights on the state.
+
+    The shape is ``(draws, copies, 1 + states, points)``. A term without a slope is refused.
+    """
 
     def after(units: int) -> dict[str, Any]:
         # A step of a few units in x's last place, since formulas may treat zero as a special case.
@@ -51,7 +56,7 @@ def slopes(term: Term, inputs: Inputs, x: np.ndarray, group: np.ndarray) -> np.n
 
     # A rough path gains variance at a steady rate. A smooth one starts to gain it from zero.
     near, far = ({}, {}) if term.jumps or term.subtracts else (after(4), after(64))
-    if not near or np.any((near["spread"] > 0) & (far["spread"] < 4 * near["spread"])):
+    if not near or np.any((near["variance"] > 0) & (far["variance"] < 4 * near["variance"])):
         name = term.label if term.name is None else f"{term.name!r} ({term.label})"
         raise ValueError(
             f"derivative is 1, but the term {name} is rough, and has no slope; choose smooth terms "

@@ -19,13 +19,13 @@ from pytensor.raise_op import CheckAndRaise
 from pymc_gaussmarkov._kernels.entries import GAINS, OF_H, I, J
 from pymc_gaussmarkov._kernels.loops import plan as p
 from pymc_gaussmarkov._methods.looped.arrangement import Arrangement, look_up
-from pymc_gaussmarkov._methods.looped.jobs import ONE, ZERO, Arguments, Lines, lines_of
-from pymc_gaussmarkov._support.graphs import unwrapped
+from pymc_gaussmarkov._methods.looped.writers import ONE, ZERO, Lines, LoopArguments, lines_of
+from pymc_gaussmarkov._support.graphs import Values, unwrapped
 from pymc_gaussmarkov._sweeps.kernel import run
 from pymc_gaussmarkov._sweeps.op import apply_sweep
 from pymc_gaussmarkov._terms.order import Order
 from pymc_gaussmarkov._terms.ports import coefficient_mean, copy_ports, join, state_loadings
-from pymc_gaussmarkov._terms.terms import Term, Traced
+from pymc_gaussmarkov._terms.terms import Term, TermSum
 from pymc_gaussmarkov._terms.values import Inputs
 
 has_room = CheckAndRaise(
@@ -56,8 +56,8 @@ class Kind(NamedTuple):
         return sum(term.copies for term in self.terms)
 
 
-def kinds_of(process: Traced) -> list[Kind]:
-    """In the order of the plan."""
+def kinds_of(process: TermSum) -> list[Kind]:
+    """Return the kinds of term in the process, in the order of the plan."""
     return [
         Kind(layer, own, [process.terms[i] for i in own])
         for layer, members in enumerate(process.layers)
@@ -66,9 +66,12 @@ def kinds_of(process: Traced) -> list[Kind]:
 
 
 class Tables:
-    """The rows in the loops' order: by family of groups, then by x, ties as they were given."""
+    """The layout of the loops' table and plan.
 
-    def __init__(self, process: Traced, x: Any, group: Any) -> None:
+    The rows are in the loops' order: by family of groups, then by x, with ties as they were given.
+    """
+
+    def __init__(self, process: TermSum, x: Values, group: Values) -> None:
         self.process = process
         x, group = unwrapped(x, group)
         if process.is_shared:
@@ -88,7 +91,7 @@ class Tables:
         self.lines, self.shocks = lines, 0
         self._lay_out()
 
-    def _arrange(self, x: Any, group: Any) -> None:
+    def _arrange(self, x: Values, group: Values) -> None:
         arrangement = Arrangement(self.process, group)
         if isinstance(group, Variable):
             inside = pt.clip(group, 0, arrangement.count - 1)
@@ -121,30 +124,33 @@ class Tables:
 
         _, layer, start, mean = block
         loading = self.loaded.get(term.name, p.ONE) + (copy if term.coefficients else 0)
-        self.entries[p.SENSORS].append((layer, start, OF_H, loading))
+        self.entries[p.H_ENTRIES].append((layer, start, OF_H, loading))
         self.entries[p.MEANS].append((0, 0, 0, mean, loading))
         for i, j in np.argwhere(lines.A != ZERO):
-            self.entries[p.MOVES].append((layer, start + i, start + j, line(lines.A[i, j])))
-        spreads = []
+            self.entries[p.A_ENTRIES].append((layer, start + i, start + j, line(lines.A[i, j])))
+        of_Q = []
         for i, k in np.argwhere((lines.G != ZERO) & (lines.w != ZERO)):
             g, w = line(lines.G[i, k]), line(lines.w[k])
             self.entries[p.SHOCKS].append((layer, start + i, self.shocks + k, g, w))
             for j in np.flatnonzero(lines.G[: i + 1, k] != ZERO):
-                spreads.append((layer, start + i, start + j, g, line(lines.G[j, k]), w))
-        self.entries[p.SPREADS] += sorted(spreads)
+                of_Q.append((layer, start + i, start + j, g, line(lines.G[j, k]), w))
+        self.entries[p.Q_ENTRIES] += sorted(of_Q)
 
     @cached_property
-    def series(self) -> Any:
-        """Each layer's path at each row, and then the family. Without shared terms they are one."""
+    def series(self) -> Values:
+        """Return each layer's path at each row, and then the family.
+
+        Without shared terms that is one line.
+        """
         firsts = (self.process.terms[layer[0]] for layer in self.process.layers)
         lines = [term.series(self.group) for term in firsts] if self.process.is_shared else []
         return join([line[None] for line in (*lines, self.order.series)], -2)
 
     def plan(self, header: Mapping[int, int], more: Mapping[int, Sequence[Any]]) -> np.ndarray:
-        """With ``more`` sections."""
+        """Return the plan, with these numbers in its header and ``more`` sections."""
         sizes = {
             p.SIZE: self.size,
-            p.REACH: max(1, *(abs(entry[I] - entry[J]) for entry in self.entries[p.MOVES])),
+            p.REACH: max(1, *(abs(entry[I] - entry[J]) for entry in self.entries[p.A_ENTRIES])),
             p.SHOCK_COUNT: self.shocks,
             p.SHIFTING: self.process.is_shared,
             p.BY_GROUP: self.process.is_shared or self.process.varies_by_group,
@@ -153,26 +159,30 @@ class Tables:
         return p.make_plan({**self.entries, **copies, **more}, {**sizes, **header})
 
     def whole(
-        self, table: Any, data: Any, header: Mapping[int, int], readouts: Sequence[Any] = ()
-    ) -> Arguments:
-        """For a table that has been written beforehand."""
+        self, table: Values, data: Values, header: Mapping[int, int], readouts: Sequence[Any] = ()
+    ) -> LoopArguments:
+        """Return the loops' arguments for a table that has been written beforehand."""
         lines = self.lines if isinstance(table, Variable) else table.shape[1]
         plan = p.for_whole_table(self.plan(header, {p.READOUTS: readouts}), lines)
-        return Arguments(
+        return LoopArguments(
             varying=table, data=data, plan=plan, places=self.places, series=self.series
         )
 
     @cached_property
     def motion(self) -> tuple[list[tuple[int, ...]], np.ndarray]:
-        """The copies of lines that A and h need, and the entries that ``Innovations`` has."""
-        entries = np.array([*self.entries[p.MOVES], *self.entries[p.SENSORS]])
-        of_steps = {entry[p.A] for entry in self.entries[p.MOVES]}
+        """Return the plan's entries that copy the lines of A and h to the result, and where they
+        are then.
+        """
+        entries = np.array([*self.entries[p.A_ENTRIES], *self.entries[p.H_ENTRIES]])
+        of_steps = {entry[p.A] for entry in self.entries[p.A_ENTRIES]}
         lines, entries[:, -1] = np.unique(entries[:, -1], return_inverse=True)
         entries[:, -1] += GAINS + self.size
         return [(0, line in of_steps, 0, line) for line in lines.tolist()], entries
 
-    def _lines(self, values: Any) -> Any:
-        """One of :meth:`given` as ``(draws, lines, rows)``."""
+    def _lines(self, values: Values) -> Values:
+        """Return one of the values of :meth:`given` as ``(draws, lines, rows)``, in the loops'
+        order.
+        """
         if isinstance(values, Variable):
             full = (
                 self.order.sort(values)
@@ -188,8 +198,11 @@ class Tables:
         series = kind.terms[0].series(self.group)
         return copy_ports(kind.terms, inputs, self.x_previous[kind.layer], self.order.x, series)
 
-    def given(self, inputs: Inputs) -> list[Any]:
-        """The table's first lines, in the user's order. Each is a scalar, a line, or several."""
+    def given(self, inputs: Inputs) -> list[Values]:
+        """Return the table's first lines, in the user's order.
+
+        Each is a scalar, a line, or several.
+        """
         one = pt.constant(1.0, dtype="float64") if inputs.is_symbolic else np.ones(1)
         offset, loadings = inputs.offset, []
         for name in self.loaded:
@@ -206,8 +219,8 @@ class Tables:
             loadings.append(values)
         return [one, inputs.noise, offset, *loadings]
 
-    def table(self, inputs: Inputs) -> Any:
-        """``(draws, lines, rows)``, from inputs whose noise is a variance."""
+    def table(self, inputs: Inputs) -> Values:
+        """Return the whole table, ``(draws, lines, rows)``, given the noise as a variance."""
         pieces = [self._lines(values) for values in self.given(inputs)]
         for kind in self.kinds:
             lines, ports = lines_of(kind.terms[0].space), self.ports(kind, inputs)

@@ -1,7 +1,7 @@
 """Second derivatives: how the loops' adjoints and result change along a direction.
 
 The loops run on a whole table of complex numbers, whose imaginary parts are a tiny step in that
-direction. Nothing is subtracted, so these derivatives are exact to rounding. The jobs' sweeps,
+direction. Nothing is subtracted, so these derivatives are exact to rounding. The writers' sweeps,
 before and after the loops, are differentiated as any sweep is.
 """
 
@@ -15,28 +15,32 @@ import numpy as np
 from pymc_gaussmarkov._kernels.compiling import ADJOINTS, ROWS, TINY_STEP, TOTAL, Kernel
 from pymc_gaussmarkov._kernels.entries import LAYER, I
 from pymc_gaussmarkov._kernels.loops import plan as p
-from pymc_gaussmarkov._methods.looped.jobs import DIFFERENTIABLE, Arguments, Job
+from pymc_gaussmarkov._methods.looped.writers import DIFFERENTIABLE, LoopArguments, Writer
 from pymc_gaussmarkov._sweeps.kernel import run
 from pymc_gaussmarkov._sweeps.sweep import adjoint, with_tape
 
 
-def _ports(given: Arguments, parameters: np.ndarray, table: np.ndarray) -> Iterator[dict[str, Any]]:
-    """For each job, views of what it reads and writes."""
-    entries, x = p.entries_of(given.plan, p.JOBS), len(table) - 1 - len(given.places)
-    sizes = entries[:, p.COUNT] * [entries[:, p.SHARED], entries[:, p.GROUPED] * given.lengths]
+def _ports(
+    given: LoopArguments, parameters: np.ndarray, table: np.ndarray
+) -> Iterator[dict[str, Any]]:
+    """Yield, for each writer, views of the arrays that it reads and writes."""
+    entries, x = p.entries_of(given.plan, p.WRITERS), len(table) - 1 - len(given.places)
+    sizes = entries[:, p.COUNT] * [entries[:, p.UNIFORM], entries[:, p.GROUPED] * given.lengths]
     pieces = np.split(parameters, np.cumsum(sizes))
-    for job, shared, grouped, length in zip(
+    for writer, uniform, grouped, length in zip(
         entries, pieces, pieces[len(entries) :], given.lengths, strict=False
     ):
-        copies, first, features = job[[p.COUNT, p.FIRST_LINE, p.FEATURE_LINE]]
+        copies, first, features = writer[[p.COUNT, p.FIRST_LINE, p.FEATURE_LINE]]
         yield {
-            "lines": table[first : first + copies * job[p.WIDTH]].reshape(copies, job[p.WIDTH], -1),
-            "shared": shared.reshape(copies, job[p.SHARED], 1),
-            "grouped": grouped.reshape(copies, job[p.GROUPED], length),
-            "x_previous": table[None, None, x + 1 + job[LAYER]],
+            "lines": table[first : first + copies * writer[p.WIDTH]].reshape(
+                copies, writer[p.WIDTH], -1
+            ),
+            "uniform": uniform.reshape(copies, writer[p.UNIFORM], 1),
+            "grouped": grouped.reshape(copies, writer[p.GROUPED], length),
+            "x_previous": table[None, None, x + 1 + writer[LAYER]],
             "x": table[None, None, x],
-            "features": table[None, features : features + job[p.FEATURES]],
-            "group": given.series[job[LAYER]],
+            "features": table[None, features : features + writer[p.FEATURES]],
+            "group": given.series[writer[LAYER]],
         }
 
 
@@ -48,10 +52,13 @@ def _given_lines(plan: np.ndarray, sources: Sequence[np.ndarray], n: int) -> np.
 
 
 def _bent(
-    job: Job, ports: dict[str, Any], ways: dict[str, Any], seed: np.ndarray
+    writer: Writer, ports: dict[str, Any], ways: dict[str, Any], seed: np.ndarray
 ) -> dict[str, Any]:
-    """``d_d_lines`` is how the lines change, and the rest how the adjoints do for a fixed seed."""
-    pulling: Any = job.pulling(with_x=True)
+    """Differentiate a writer's adjoint along ``ways``.
+
+    ``d_d_lines`` is how the lines change, and the rest how the adjoints do for a fixed seed.
+    """
+    pulling: Any = writer.pulling(with_x=True)
     sweep = adjoint(with_tape(pulling), tuple(port.name for port in pulling.outputs))
     tape, *seeds = sweep.inputs[len(pulling.inputs) :]
     arrays = {own.name: ways[port.like] for own, port in zip(seeds, pulling.outputs, strict=True)}
@@ -59,23 +66,23 @@ def _bent(
 
 
 def tangents(
-    kernel: Kernel, asked: int, jobs: Sequence[Job], way: Arguments, given: Arguments
+    kernel: Kernel, asked: int, writers: Sequence[Writer], way: LoopArguments, given: LoopArguments
 ) -> list[np.ndarray]:
     """Return how the result and the adjoints change along ``way``, whose empty parts are zero."""
     pairs = zip(way[:DIFFERENTIABLE], given, strict=False)
-    way = Arguments(*(own if own.size else np.zeros(like.shape) for own, like in pairs))
+    way = LoopArguments(*(own if own.size else np.zeros(like.shape) for own, like in pairs))
     plan, n = given.plan, given.data.shape[2]
     table, table_way = (
         _given_lines(plan, (own.parameters, own.varying[0], own.xs, fixed), n)
         for own, fixed in ((given, given.fixed), (way, np.zeros(given.fixed.shape)))
     )
     views = _ports(given, given.parameters, table), _ports(given, way.parameters, table_way)
-    every = list(zip(jobs, *views, strict=True))
-    for job, ports, ways in every:
-        ports["lines"][:] = run(job.sweep, ports)["lines"]
-        ways["lines"][:] = _bent(job, ports, ways, ports["lines"])["d_d_lines"]
+    every = list(zip(writers, *views, strict=True))
+    for writer, ports, ways in every:
+        ports["lines"][:] = run(writer.sweep, ports)["lines"]
+        ways["lines"][:] = _bent(writer, ports, ways, ports["lines"])["d_d_lines"]
 
-    whole = Arguments(
+    whole = LoopArguments(
         varying=(table + 1j * TINY_STEP * table_way)[None],
         data=given.data + 1j * TINY_STEP * way.data,
         seed=given.seed,
@@ -89,10 +96,10 @@ def tangents(
     if asked & ADJOINTS:
         change = bar[0].imag / TINY_STEP
         views = _ports(given, changes[0], bar[0].real.copy()), _ports(given, changes[0], change)
-        for (job, ports, ways), seeds, totals in zip(every, *views, strict=True):
-            pulling: Any = job.pulling(with_x=True)
+        for (writer, ports, ways), seeds, totals in zip(every, *views, strict=True):
+            pulling: Any = writer.pulling(with_x=True)
             pulled = run(pulling, ports | {"d_lines": totals["lines"]})
-            bent = _bent(job, ports, ways, seeds["lines"])
+            bent = _bent(writer, ports, ways, seeds["lines"])
             for port in pulling.outputs:
                 both = pulled[port.name] + bent[port.name]
                 totals[port.like] += both if len(totals[port.like]) > 1 else both.sum(axis=0)

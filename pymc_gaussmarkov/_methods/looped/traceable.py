@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from pymc_gaussmarkov._kernels.compiling import TOTAL, Kernel
 from pymc_gaussmarkov._kernels.entries import LAYER, I, locate_all
@@ -16,14 +17,14 @@ from pymc_gaussmarkov._kernels.loops import steering
 from pymc_gaussmarkov._kernels.loops.factored import DETERMINED
 from pymc_gaussmarkov._kernels.loops.passes import filter_rows
 from pymc_gaussmarkov._kernels.tolerances import CANCELLED
-from pymc_gaussmarkov._methods.looped.jobs import Arguments, Job
+from pymc_gaussmarkov._methods.looped.writers import LoopArguments, Writer
 from pymc_gaussmarkov._sweeps.jax_backend import ratio, root, sweep_in_jax
 from pymc_gaussmarkov._sweeps.kernel import argument_names
 
 
-def result(kernel: Kernel, asked: int, jobs: Sequence[Job], given: Arguments) -> Any:
-    """The plan must be a NumPy array."""
-    member, table = _filter if kernel is filter_rows else _steer, _table(jobs, given)
+def result(kernel: Kernel, asked: int, writers: Sequence[Writer], given: LoopArguments) -> Array:
+    """Return the kernel's result, computed in plain JAX. The plan must be a NumPy array."""
+    member, table = _filter if kernel is filter_rows else _steer, _table(writers, given)
     rows = jax.vmap(lambda data: member(given.plan, (table.T, given.places.T), data))(given.data)
     if not asked & TOTAL:
         return rows
@@ -32,35 +33,35 @@ def result(kernel: Kernel, asked: int, jobs: Sequence[Job], given: Arguments) ->
     return jnp.full((1, 1, 1), -0.5 * terms.sum())
 
 
-def _table(jobs: Sequence[Job], given: Arguments) -> Any:
+def _table(writers: Sequence[Writer], given: LoopArguments) -> Array:
     plan, n = given.plan, given.data.shape[2]
     table = jnp.zeros((plan[0, p.LINES], n))
     sources = given.parameters, given.varying[0], given.xs, given.fixed
     for source, j, line in p.entries_of(plan, p.GIVEN)[:, I : p.B]:
         table = table.at[line].set(sources[source][j])
-    entries, x = p.entries_of(plan, p.JOBS), len(table) - 1 - len(given.places)
-    shared, grouped = 0, entries[:, p.COUNT] @ entries[:, p.SHARED]
-    for job, entry, length in zip(jobs, entries, given.lengths, strict=True):
+    entries, x = p.entries_of(plan, p.WRITERS), len(table) - 1 - len(given.places)
+    uniform, grouped = 0, entries[:, p.COUNT] @ entries[:, p.UNIFORM]
+    for writer, entry, length in zip(writers, entries, given.lengths, strict=True):
         copies, first, features = entry[[p.COUNT, p.FIRST_LINE, p.FEATURE_LINE]]
-        own, each = (np.arange(copies * entry[k]) for k in (p.SHARED, p.GROUPED))
+        own, each = (np.arange(copies * entry[k]) for k in (p.UNIFORM, p.GROUPED))
         of_row = grouped + each[:, None] * length + given.series[entry[LAYER]]
         ports = {
-            "shared": given.parameters[shared + own].reshape(copies, entry[p.SHARED], 1),
+            "uniform": given.parameters[uniform + own].reshape(copies, entry[p.UNIFORM], 1),
             "grouped": given.parameters[of_row].reshape(copies, entry[p.GROUPED], n),
             "group": np.arange(n),
             "x_previous": table[None, None, x + 1 + entry[LAYER]],
             "x": table[None, None, x],
             "features": table[None, features : features + entry[p.FEATURES]],
         }
-        lines = sweep_in_jax(job.sweep)(*(ports[name] for name in argument_names(job.sweep)))
+        lines = sweep_in_jax(writer.sweep)(*(ports[name] for name in argument_names(writer.sweep)))
         lines = jnp.broadcast_to(lines, (copies, *lines.shape[1:])).reshape(-1, n)
         table = table.at[first : first + len(lines)].set(lines)
-        shared, grouped = shared + len(own), grouped + len(each) * length
+        uniform, grouped = uniform + len(own), grouped + len(each) * length
     return table
 
 
-def _matrices(plan: np.ndarray, column: Any, places: Any) -> tuple[Any, ...]:
-    """A, G, w, h and the mean of y at one row."""
+def _matrices(plan: np.ndarray, column: Array, places: Array) -> tuple[Array, ...]:
+    """Return A, G, w, h and the mean of y at one row."""
     size, shocks = plan[0, p.SIZE], plan[0, p.SHOCK_COUNT]
 
     def entries(section: int) -> Any:
@@ -68,7 +69,7 @@ def _matrices(plan: np.ndarray, column: Any, places: Any) -> tuple[Any, ...]:
         return places[layer], i, j, column[a], column[b]
 
     (in_A, of_A), (in_h, of_h) = locate_all(
-        plan[plan[1, p.MOVES] : plan[1, p.SENSORS + 1]], places, column
+        plan[plan[1, p.A_ENTRIES] : plan[1, p.H_ENTRIES + 1]], places, column
     )
     A, h = jnp.eye(size).at[in_A].set(of_A), jnp.zeros(size).at[in_h].set(of_h)
     start, i, j, a, b = entries(p.SHOCKS)
@@ -78,12 +79,14 @@ def _matrices(plan: np.ndarray, column: Any, places: Any) -> tuple[Any, ...]:
     return A, G, w, h, means @ loadings
 
 
-def _factored(L: Any, D: Any, A: Any, G: Any, w: Any, h: Any, r: Any) -> tuple[Any, ...]:
-    """A row of ``factored.py``: the next L and D, and then P h and S."""
+def _factored(
+    L: Array, D: Array, A: Array, G: Array, w: Array, h: Array, r: Array
+) -> tuple[Array, ...]:
+    """Take one row as ``factored.py`` does, and return the next L and D, P h and S."""
     rows, weights, order = jnp.hstack([A @ L, G]), jnp.concatenate([D, w]), jnp.arange(len(D))
     floors = DETERMINED * (rows * rows) @ weights
 
-    def take_out(rows: Any, j: Any) -> Any:
+    def take_out(rows: Array, j: Array) -> Any:
         products = rows @ (rows[j] * weights)
         norm = jnp.where(abs(products[j]) <= floors[j], 0.0, products[j])
         column = jnp.where(order > j, ratio(products, norm), 0.0)
@@ -100,7 +103,7 @@ def _factored(L: Any, D: Any, A: Any, G: Any, w: Any, h: Any, r: Any) -> tuple[A
     return transposed.T, D, sums[0], alpha[0]
 
 
-def _filter(plan: np.ndarray, rows: Any, data: Any) -> Any:
+def _filter(plan: np.ndarray, rows: Any, data: Array) -> Array:
     size, gains = plan[0, p.SIZE], plan[0, p.GAINS]
     centred, copies = np.arange(len(data)) < plan[0, p.CENTRED], p.entries_of(plan, p.COPIES)
 
@@ -118,8 +121,8 @@ def _filter(plan: np.ndarray, rows: Any, data: Any) -> Any:
     return jax.lax.scan(step, start, (*rows, data.T))[1].T
 
 
-def _steer(plan: np.ndarray, rows: Any, data: Any) -> Any:
-    def take_in(carry: Any, k: Any) -> Any:
+def _steer(plan: np.ndarray, rows: Any, data: Array) -> Array:
+    def take_in(carry: Any, k: Array) -> Any:
         (omega, xi), q = carry, carry[0] @ k
         precision, pulled = 1 + q @ k, xi @ k
         less = omega - jnp.outer(q, q) / precision, xi - q * pulled / precision
@@ -127,16 +130,19 @@ def _steer(plan: np.ndarray, rows: Any, data: Any) -> Any:
 
     def inform(carry: Any, row: Any) -> Any:
         (omega, xi), (A, G, w, h, _), own = carry, _matrices(plan, *row[:2]), row[2]
-        omega, xi = omega + own[steering.STIFFNESS] * jnp.outer(h, h), xi + own[steering.PULL] * h
+        omega, xi = (
+            omega + own[steering.CURVATURE] * jnp.outer(h, h),
+            xi + own[steering.WEIGHTED_MEAN] * h,
+        )
         (omega, xi), shocks = jax.lax.scan(take_in, (omega, xi), (G * root(w)).T, reverse=True)
         return (A.T @ omega @ A, xi @ A), (A, h, (*shocks, own[steering.GIVEN :]))
 
-    def shock(state: Any, own: Any) -> Any:
+    def shock(state: Array, own: Any) -> Any:
         k, q, precision, pulled, normal = own
         e = (pulled - q @ state) / precision + normal / jnp.sqrt(precision)
         return state + k * e, 0.5 * jnp.stack([normal**2 - e**2, -jnp.log(precision)])
 
-    def move(state: Any, row: Any) -> Any:
+    def move(state: Array, row: Any) -> Any:
         A, h, shocks = row
         state, totals = jax.lax.scan(shock, A @ state, shocks)
         return state, jnp.append(h @ state, totals.sum(axis=0))

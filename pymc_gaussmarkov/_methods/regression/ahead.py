@@ -15,7 +15,9 @@ _ROWS = 4096  # rotated in at once
 def given_earlier_rows(
     V: np.ndarray, S: np.ndarray, passed: np.ndarray, forecasts: np.ndarray, windows: Windows
 ) -> Ahead:
-    """Of one draw. V has the filter's innovations of y and of the standard normals' columns.
+    """Forecast the windows for one draw.
+
+    V has the filter's innovations of y, and of the standard normals' columns.
 
     ``forecasts`` has the filter's errors for those, and then y's variance given the normals.
     """

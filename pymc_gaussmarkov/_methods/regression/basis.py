@@ -1,12 +1,12 @@
 """A term as its start carried along x: columns, times coefficients that do not move.
 
-That is all of a still term. A moving one adds what it has gained since, at its sites. Everything
+That is all of a static term. A moving one adds what it has gained since, at its knots. Everything
 here takes tensors, or arrays with a leading axis of draws.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -17,14 +17,14 @@ from pytensor.graph import Constant, Variable, ancestors
 from pymc_gaussmarkov._methods.looped.slopes import slopes
 from pymc_gaussmarkov._methods.regression.split import has_one_path
 from pymc_gaussmarkov._processes.base import END
-from pymc_gaussmarkov._support.graphs import current_shape, current_value, is_zero
+from pymc_gaussmarkov._support.graphs import Values, current_shape, current_value, is_zero
 from pymc_gaussmarkov._sweeps.expr import Scalar, is_constant, sqrt, where
 from pymc_gaussmarkov._sweeps.kernel import run
 from pymc_gaussmarkov._sweeps.op import apply_sweep
-from pymc_gaussmarkov._sweeps.sweep import SHARED, Port, Sweep
+from pymc_gaussmarkov._sweeps.sweep import UNIFORM, Port, Sweep
 from pymc_gaussmarkov._terms.ports import coefficient_mean, copy_ports, join
 from pymc_gaussmarkov._terms.state_space import GROUPED, StateSpace
-from pymc_gaussmarkov._terms.terms import Traced
+from pymc_gaussmarkov._terms.terms import TermSum
 from pymc_gaussmarkov._terms.values import Inputs
 
 
@@ -47,7 +47,7 @@ def _whole_step(space: StateSpace) -> list[Scalar]:
 
 
 def _root_pattern(space: StateSpace) -> np.ndarray:
-    """The (state, shock) of each entry of the start's root that may differ from zero."""
+    """Return the (state, shock) of each entry of the start's root that may differ from zero."""
     step, _ = _step(space, 0.0)
     live = [[not is_constant(g * w, 0) for g, w in zip(row, step.w, strict=True)] for row in step.G]
     live[0][0] = True  # so that some entry can say that the parameters are invalid
@@ -65,8 +65,8 @@ def _sweep(space: StateSpace, lines: Callable[[StateSpace], list[Scalar]]) -> Sw
     return Sweep.record({Port("lines", len(values)): values}, inputs=space.sizing_ports)
 
 
-def folded(tensor: Any) -> Any:
-    """A constant, if that is all that it depends on."""
+def folded(tensor: Values) -> Values:
+    """Return the tensor as a constant if it depends only on constants, and otherwise as it is."""
     if not isinstance(tensor, Variable) or tensor.owner is None:
         return tensor
     is_fixed = all(node.owner or isinstance(node, Constant) for node in ancestors([tensor]))
@@ -74,12 +74,14 @@ def folded(tensor: Any) -> Any:
 
 
 class Basis:
-    """Of terms of one kind. Its unknowns are their states at each path's first row.
+    """The regression's columns for terms of one kind.
+
+    The unknowns are their states at each path's first row.
 
     ``x`` and ``group`` are the rows. They may be tensors only if there is one path.
     """
 
-    def __init__(self, process: Traced, members: Sequence[int], x: Any, group: Any) -> None:
+    def __init__(self, process: TermSum, members: Sequence[int], x: Values, group: Values) -> None:
         self.members, self.terms = list(members), [process.terms[i] for i in members]
         term, self.loaded = self.terms[0], process.loaded
         self.space, self.copies = term.space, sum(term.copies for term in self.terms)
@@ -92,26 +94,35 @@ class Basis:
             np.minimum.at(self.first, of_row, x)
             np.maximum.at(self.last, of_row, x)
 
-    def path_of(self, group: Any) -> Any:
-        """The position among ``paths``."""
+    def path_of(self, group: Values) -> Values:
+        """Return the position among ``paths`` of the path that each group follows."""
         if self.is_dense:
             return 0 * group
         return np.searchsorted(self.paths, self.terms[0].series(group))
 
     def _only_read(self, sweep: Sweep, inputs: Inputs) -> Inputs:
-        """With zeros for the parameters that the sweep ignores, which may leave it a constant."""
+        """Replace the parameters that the sweep ignores by zeros, which may leave its result a
+        constant.
+        """
         read = {args[0] for op, *args in sweep.program.instructions if op == "input"}
         read, parameters = {(port.name, column) for port, column in read}, list(inputs.parameters)
         for term in self.terms:
-            for kind in (SHARED, GROUPED):
+            for kind in (UNIFORM, GROUPED):
                 for column, slot in enumerate(slot for slot in term.slots if slot.kind == kind):
                     value = parameters[slot.position]
                     if (kind, column) not in read and None not in (shape := current_shape(value)):
                         parameters[slot.position] = pt.constant(np.zeros(shape), dtype="float64")  # type: ignore[type-var]
         return inputs.but(parameters=parameters)
 
-    def _lines(self, lines: Any, inputs: Inputs, x_from: Any, x: Any, path: Any) -> Any:
-        """``(copies, lines, rows)``."""
+    def _lines(
+        self,
+        lines: Callable[[StateSpace], list[Scalar]],
+        inputs: Inputs,
+        x_from: Values,
+        x: Values,
+        path: Values,
+    ) -> Values:
+        """Evaluate some numbers of the step from ``x_from`` to x, as ``(copies, lines, rows)``."""
         sweep = _sweep(self.space, lines)
         series = path if self.is_dense else self.paths[path]
         if not inputs.is_symbolic:
@@ -122,18 +133,22 @@ class Basis:
         ports = copy_ports(self.terms, inputs, x_from, x, series)
         return folded(apply_sweep(sweep, ports, "lines")[0])
 
-    def _from_start(self, lines: Any, inputs: Inputs, x: Any, group: Any) -> Any:
+    def _from_start(
+        self, lines: Callable[[StateSpace], list[Scalar]], inputs: Inputs, x: Values, group: Values
+    ) -> Values:
         path = self.path_of(group)
         first = self.first[0] + 0 * x if self.is_dense else self.first[path]
         return self._lines(lines, inputs, first, x, path)
 
-    def _weights(self, inputs: Inputs, loadings: Any, x: Any, counts: Sequence[bool]) -> Any:
-        """``(copies, rows)``, or None if all are 1."""
+    def _weights(
+        self, inputs: Inputs, loadings: Mapping[str, Values], x: Values, counts: Sequence[bool]
+    ) -> Values | None:
+        """Return each copy's multiplier at each row, ``(copies, rows)``, or None if all are 1."""
         if all(counts) and not any(term.name in loadings for term in self.terms):
             return None
         zeros, lines = 0 * (pt.as_tensor(x) if inputs.is_symbolic else x[None]), []
         for term, is_counted in zip(self.terms, counts, strict=True):
-            values = loadings.get(term.name, zeros + 1) if is_counted else zeros
+            values = loadings.get(term.name or "", zeros + 1) if is_counted else zeros
             values = values if inputs.is_symbolic else values.reshape(len(values), -1)
             lines += [(values + zeros)[..., None, :]] * term.copies
         return folded(join(lines, -2))
@@ -141,19 +156,23 @@ class Basis:
     def columns(
         self,
         inputs: Inputs,
-        loadings: Any,
-        x: Any,
-        group: Any,
+        loadings: Mapping[str, Values],
+        x: Values,
+        group: Values,
         counted: Collection[int] | None = None,
         *,
         derivative: bool = False,
-    ) -> tuple[Any, Any]:
-        """The columns, ``(rows, width)``; and the terms' mean. Both are times the loadings."""
+    ) -> tuple[Values, Values]:
+        """Return the columns, ``(rows, width)``, and the terms' mean.
+
+        Both are times the loadings.
+        """
         counts, term = [counted is None or i in counted for i in self.members], self.terms[0]
         if not any(counts) or (derivative and term.coefficients):
             return np.zeros((1, len(x), self.width)), 0.0
         if term.coefficients:
-            return loadings[term.name], coefficient_mean(term, inputs, loadings[term.name])
+            columns = loadings[term.name or ""]
+            return columns, coefficient_mean(term, inputs, columns)
         if derivative:
             found = join([slopes(term, inputs, x, group) for term in self.terms], -3)
             steps = self._from_start(_whole_step, inputs, x, group)
@@ -170,7 +189,10 @@ class Basis:
         return folded(columns), 0.0 if is_zero(means) else folded(means.sum(axis=-2))
 
     def root(self, inputs: Inputs) -> tuple[np.ndarray, Any]:
-        """Of each path's start: the (unknown, normal) of its entries, and ``(paths, entries)``."""
+        """Return a root of the covariance of each path's start.
+
+        It is given as the (unknown, normal) of each entry, and their values, ``(paths, entries)``.
+        """
         count, path = len(self.paths), np.arange(len(self.paths))
         if (positions := self.terms[0].coefficients) is not None:
             root = inputs.parameters[positions[0]]

@@ -30,24 +30,29 @@ from pymc_gaussmarkov._methods.looped.conditioning import Looped, Simulating, re
 from pymc_gaussmarkov._methods.regression.ahead import given_earlier_rows
 from pymc_gaussmarkov._methods.regression.fit import Fit, Fitter
 from pymc_gaussmarkov._methods.regression.groups import SMALLEST_SHARE, left_out
-from pymc_gaussmarkov._methods.regression.split import Split, find_sites
-from pymc_gaussmarkov._methods.regression.spread import Chunk, Spread, carefully, quickly
+from pymc_gaussmarkov._methods.regression.split import Split, find_knots
+from pymc_gaussmarkov._methods.regression.variance import (
+    AddedVariance,
+    Chunk,
+    added_by_smoothing,
+    added_by_sums,
+)
 from pymc_gaussmarkov._methods.routes import TooLargeError
 from pymc_gaussmarkov._processes.seasonal import MOST_STATES
 from pymc_gaussmarkov._terms.spec import WITHOUT_VARIANCE
-from pymc_gaussmarkov._terms.terms import Traced
+from pymc_gaussmarkov._terms.terms import TermSum
 
 _MOST_NUMBERS = 2**18  # in an array of unknowns × rows, unless one series is longer
-_NEW_PLACES = 256  # taken at once, or as many as there are sites
+_NEW_KNOTS = 256  # taken at once, or as many as there are knots
 
 
 class Regressed(Simulating):
-    def __init__(self, process: Traced, rows: Rows, new: Rows | None, split: Split) -> None:
+    def __init__(self, process: TermSum, rows: Rows, new: Rows | None, split: Split) -> None:
         super().__init__(process, rows, new)
         self.split, self.own_process = split, process.without(split.regressed)
-        self.sites = [sites.x for sites in find_sites(process, split, *rows)]
-        length, sites = rows.extended(new).size, sum(map(len, self.sites))
-        self.numbers_per_draw = length * (20 + 12 * process.size) + sites**2
+        self.knots = [knots.x for knots in find_knots(process, split, *rows)]
+        length, knots = rows.extended(new).size, sum(map(len, self.knots))
+        self.numbers_per_draw = length * (20 + 12 * process.size) + knots**2
 
     @cached_property
     def _fitter(self) -> Fitter:
@@ -66,7 +71,7 @@ class Regressed(Simulating):
         return readout._replace(terms=terms if len(terms) else np.zeros(1, dtype=bool))
 
     def _cut(self, most_rows: int) -> list[Chunk]:
-        """Only families with points are smoothed, and few enough at a time to stay in the cache."""
+        """Cut the families that have points into chunks, each small enough to stay in the cache."""
         family, own = self._own.families, self._own
         sizes = np.bincount(family) * np.isin(range(family.max() + 1), family[own.at_points])
         chunk = np.where(sizes > 0, (np.cumsum(sizes) - sizes) // most_rows, -1)[family]
@@ -81,27 +86,29 @@ class Regressed(Simulating):
 
     @cached_property
     def _chunks(self) -> list[Chunk]:
-        """For work that holds unknowns × rows."""
+        """Return chunks that are short enough for an array of unknowns × rows."""
         return self._cut(max(1, _MOST_NUMBERS // self._fitter.design.size))
 
     @cached_property
     def _long_chunks(self) -> list[Chunk]:
         return self._cut(_MOST_NUMBERS // 16)
 
-    def _spreads(self, fit: Fit, readout: Readout) -> list[tuple[Chunk, Spread]]:
+    def _added_variances(self, fit: Fit, readout: Readout) -> list[tuple[Chunk, AddedVariance]]:
         asked, found = self._of_own(readout), []
         for chunk in self._long_chunks:
-            if (spread := quickly(fit, asked.pick(chunk.points), chunk)) is None:
-                return [(c, carefully(fit, asked.pick(c.points), c)) for c in self._chunks]
-            found.append((chunk, spread))
+            if (added := added_by_sums(fit, asked.pick(chunk.points), chunk)) is None:
+                return [(c, added_by_smoothing(fit, asked.pick(c.points), c)) for c in self._chunks]
+            found.append((chunk, added))
         return found
 
     @cached_property
     def _stretches(self) -> list[tuple[np.ndarray, Regressed]]:
-        """Of the points, if they would add too many places to the sites."""
-        x = np.setdiff1d(self.points.x, np.concatenate([[], *self.sites]))
-        step = max([_NEW_PLACES, *map(len, self.sites)])
-        if not self.sites or len(x) <= step:
+        """Return the points in stretches with a conditioner each, if they would add too many knots
+        at once.
+        """
+        x = np.setdiff1d(self.points.x, np.concatenate([[], *self.knots]))
+        step = max([_NEW_KNOTS, *map(len, self.knots)])
+        if not self.knots or len(x) <= step:
             return []
         stretch = np.searchsorted(x[step::step], self.points.x, side="right")
         parts = (np.flatnonzero(stretch == i) for i in range(stretch.max() + 1))
@@ -110,7 +117,9 @@ class Regressed(Simulating):
         ]
 
     def _joint(self, draws: Draws) -> Looped | None:
-        """One state for all the terms, if some row without noise fixes a regressed one."""
+        """Return one state for all the terms if a noise-free row fixes a regressed one, and
+        otherwise None.
+        """
         if not self._fitter.own.solved_rows(draws).any():
             return None
         if (joint := self._whole).tables.size > MOST_STATES:
@@ -162,9 +171,9 @@ class Regressed(Simulating):
     def _moments(self, fit: Fit, readout: Readout) -> Moments:
         mean, variance = fit.readout(fit.z), fit.rest
         if self._of_own(readout).terms.any():
-            for (_, points, _), spread in self._spreads(fit, readout):
-                mean[points] += spread.smoothed.given_all.mean[0, 0]
-                variance[points] += spread.smoothed.given_all.variance[0] + spread.DD
+            for (_, points, _), added in self._added_variances(fit, readout):
+                mean[points] += added.smoothed.given_all.mean[0, 0]
+                variance[points] += added.smoothed.given_all.variance[0] + added.DD
         else:
             step = max(1, _MOST_NUMBERS // len(fit.z))
             for part in (slice(j, j + step) for j in range(0, len(mean), step)):
@@ -182,23 +191,24 @@ class Regressed(Simulating):
         return mend(self, draws, readout, HeldOut(*held), alone.any(axis=0))
 
     def _others(self, fit: Fit, readout: Readout) -> np.ndarray:
-        """Given z, a row's error from the others is independent of them: take that one out of z.
+        """Condition each row on the others, for one draw.
 
-        The last line marks the rows that say nearly all that is known of some direction of z. For
-        those the difference is lost.
+        Given z, a row's error from the others is independent of them, so that error is taken out of
+        z. The last line marks the rows that say nearly all that is known of some direction of z.
+        For those the difference is lost to rounding.
         """
         result, shared = np.empty((5, self.rows.size)), fit.readout(fit.z)
-        for (rows, _, own), (smoothed, DD, DE, EE) in self._spreads(fit, readout):
-            (mean,), (variance,), (error,), (spread,) = smoothed.others
-            (weight,), room = smoothed.weight, reciprocal(spread - EE)
+        for (rows, _, own), (smoothed, DD, DE, EE) in self._added_variances(fit, readout):
+            (mean,), (variance,), (error,), (S,) = smoothed.others
+            (weight,), room = smoothed.weight, reciprocal(S - EE)
             both = DE + weight * EE  # given the others, the readout has the slopes D + weight E
-            alone = (spread > 0) & ~((room > 0) & (spread * room * SMALLEST_SHARE < 1))
-            alone |= own.drowned(smoothed)
+            alone = (S > 0) & ~((room > 0) & (S * room * SMALLEST_SHARE < 1))
+            alone |= own.lost_to_rounding(smoothed)
             result[:, rows] = (
                 shared[rows] + mean[0] - both * error[0] * room,
                 fit.rest[rows] + variance + DD + weight * (DE + both) + both**2 * room,
-                error[0] * spread * room,
-                spread**2 * room,
+                error[0] * S * room,
+                S**2 * room,
                 alone,
             )
         return result
@@ -215,22 +225,24 @@ class Regressed(Simulating):
                 fit.rows.times(fit.T, rows).T[None],
                 so_far=so_far,
             )
-            (own,), (spread,), (v,), (S[rows],) = smoothed.past
+            (own,), (filtered,), (v,), (S[rows],) = smoothed.past
             v = v * np.sqrt(reciprocal(S[rows]))
-            mean[rows], variance[rows] = mean[rows] + own[0], variance[rows] + spread
+            mean[rows], variance[rows] = mean[rows] + own[0], variance[rows] + filtered
             white[rows], design[rows], slopes[rows] = v[0], v[1:].T, slopes[rows] - own[1:].T
         order = np.argsort(self.rows.x, kind="stable")
         arrays = design, white, slopes, order, np.array([int(so_far)])
-        shift, spread, error, growth = regress_on_the_past(*arrays)
-        return np.array([mean + shift, variance + spread, error * np.sqrt(S), growth * S])
+        shift, added, error, growth = regress_on_the_past(*arrays)
+        return np.array([mean + shift, variance + added, error * np.sqrt(S), growth * S])
 
     def _fits(self, draws: Draws) -> Iterator[Fit]:
-        """With nothing to read out."""
+        """Yield each draw's fit, with nothing to read out."""
         return self._fitter.fits(draws, Readout(np.zeros(len(self.process.terms), dtype=bool)))
 
     @staticmethod
     def _system(draw: Draws, fit: Fit, T: np.ndarray, chunk: Chunk) -> tuple[Innovations, Any]:
-        """With the innovations of y and of T's columns, in the order of the chunk's filter."""
+        """Return a chunk's gains, and the innovations of y and of T's columns, in its filter's
+        order.
+        """
         own, draw = chunk.own, draw.pick(chunk.rows)
         system = own.innovations(draw)
         (v,), _ = own.filter(draw, fit.rows.times(T, chunk.rows).T[None])
@@ -262,12 +274,14 @@ class Regressed(Simulating):
     def _whitened(
         self, draw: Draws, fit: Fit, T: np.ndarray, chunk: Chunk
     ) -> tuple[np.ndarray, np.ndarray]:
-        """``(rows, 1 + normals)``, for the residuals and T's columns; and each row's log scale."""
+        """Return the whitened residuals and columns of T, ``(rows, 1 + normals)``, and each row's
+        log scale.
+        """
         (v,), (S,) = chunk.own.filter(draw.pick(chunk.rows), fit.rows.times(T, chunk.rows).T[None])
         return (v * np.sqrt(reciprocal(S))).T, HeldOut(S, S, 0 * S, S).log_density()
 
     def _total(self, draw: Draws) -> float:
-        """The log density of all the rows."""
+        """Return the log density of all the rows."""
         (fit,) = self._fits(draw)
         rows = self._fitter.own.log_density(fit.centred).sum()
         return rows - 0.5 * fit.z @ fit.z - np.log(np.abs(np.diagonal(fit.C))).sum()

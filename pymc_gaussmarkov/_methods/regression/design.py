@@ -1,6 +1,6 @@
 """The regression's unknowns, and which of them each row reads.
 
-They are the sites, then the starts of terms with several paths, and then those of terms with one.
+They are the knots, then the starts of terms with several paths, and then those of terms with one.
 A row reads all of the last, as dense columns, and one entry in each set of the others.
 """
 
@@ -12,25 +12,26 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
+from pymc_gaussmarkov._methods.conditioner import Rows
 from pymc_gaussmarkov._methods.regression.basis import Basis, folded
-from pymc_gaussmarkov._methods.regression.split import Split, find_sites
-from pymc_gaussmarkov._support.graphs import unwrapped
+from pymc_gaussmarkov._methods.regression.split import Split, find_knots
+from pymc_gaussmarkov._support.graphs import Values, unwrapped
 from pymc_gaussmarkov._terms.order import Order
 from pymc_gaussmarkov._terms.ports import join
-from pymc_gaussmarkov._terms.terms import Traced
+from pymc_gaussmarkov._terms.terms import TermSum
 from pymc_gaussmarkov._terms.values import Inputs
 
 _SEGMENT_ROWS = 64  # short series are taken together, and a family's long one in pieces
 
 
-class Columns(NamedTuple):
-    dense: Any  # (rows, columns)
-    values: Any  # (sets, rows)
-    mean: Any  # of the terms that have a basis
+class DesignMatrix(NamedTuple):
+    dense: Values  # (rows, columns)
+    values: Values  # (sets, rows)
+    mean: Values | float  # of the terms that have a basis
 
 
-def rows_of(inputs: Inputs) -> tuple[Any, Any]:
-    """x and each row's group, as arrays if they are constant."""
+def rows_of(inputs: Inputs) -> tuple[Values, Values]:
+    """Return x and each row's group, as arrays if they are constant."""
     x, group = unwrapped(inputs.x, inputs.group)
     if group.ndim:
         return x, group
@@ -38,29 +39,42 @@ def rows_of(inputs: Inputs) -> tuple[Any, Any]:
 
 
 class Design:
-    """With ``starts``, a moving term's start has columns, and its sites are what it gains later.
-    Otherwise its sites are all of it. The unknowns cover the ``points`` too."""
+    """The regression's unknowns and its design matrix. The unknowns cover the ``points`` too.
+
+    With ``starts``, a moving term's start has columns, and its knots hold what it gains later.
+    Otherwise its knots hold all of it.
+    """
 
     def __init__(
-        self, process: Traced, split: Split, x: Any, group: Any, *, starts: bool, points: Any = None
+        self,
+        process: TermSum,
+        split: Split,
+        x: Values,
+        group: Values,
+        *,
+        starts: bool,
+        points: Rows | None = None,
     ) -> None:
         self.process, self.apart, self.x, self.group = process, split.apart, x, group
-        self.sites = list(find_sites(process, split, x, group))
-        self.site_count = sum(len(sites.x) for sites in self.sites)
-        based = [i for i in split.regressed if starts or process.terms[i].space.is_still]
+        self.knots = list(find_knots(process, split, x, group))
+        self.knot_count = sum(len(knots.x) for knots in self.knots)
+        based = [i for i in split.regressed if starts or process.terms[i].space.is_static]
         if points is not None:
             x, group = np.append(x, points.x), np.append(group, points.group)
         bases = [Basis(process, members, x, group) for members in process.kinds(based)]
         self.dense = [basis for basis in bases if basis.is_dense or split.apart]
         self.sparse = [basis for basis in bases if basis not in self.dense]
-        self.sparse_count = self.site_count + sum(b.width * len(b.paths) for b in self.sparse)
+        self.sparse_count = self.knot_count + sum(b.width * len(b.paths) for b in self.sparse)
         self.size = self.sparse_count + sum(basis.width for basis in self.dense)
 
-    def unknowns(self, group: Any, *, sites: bool = True) -> list[np.ndarray]:
-        """For each set, the one that each row reads. Only the rows themselves have ``sites``."""
+    def unknowns(self, group: Values, *, knots: bool = True) -> list[np.ndarray]:
+        """Return the unknown that each row reads, for each set of sparse columns.
+
+        Only the rows themselves read ``knots``.
+        """
         result, first = [], 0
-        for own in self.sites:
-            result += [first + own.of_row] * sites
+        for own in self.knots:
+            result += [first + own.of_row] * knots
             first += len(own.x)
         for basis in self.sparse:
             result += [first + basis.path_of(group) * basis.width + j for j in range(basis.width)]
@@ -68,7 +82,7 @@ class Design:
         return result
 
     def segments(self, order: Order) -> tuple[np.ndarray, ...]:
-        """The families, and then what a system has for each row, its segments and its patterns."""
+        """Return the families' bounds, and then a system's index, segments and patterns."""
         families, reads, segments = np.zeros(2), np.zeros((1, 0)), np.zeros((0, 4))
         if self.sparse_count:
             unknowns = [order.sort(own) for own in self.unknowns(self.group)]
@@ -81,17 +95,21 @@ class Design:
         self,
         inputs: Inputs,
         loadings: Mapping[str, Any],
-        points: Any = None,
+        points: Rows | None = None,
         counted: Collection[int] | None = None,
         *,
         derivative: bool = False,
-    ) -> Columns:
-        """At the rows; or of the ``counted`` terms at other points, without the sites' sets."""
+    ) -> DesignMatrix:
+        """Return the design matrix at the rows, or that of the ``counted`` terms at other points.
+
+        At other points it leaves out the knots' sets of columns.
+        """
         x, group = points or (self.x, self.group)
         zeros = pt.as_tensor(0 * x)[None] if inputs.is_symbolic else 0 * x[None, None]
-        dense, values, mean = [zeros[..., :0, :].swapaxes(-1, -2)], [zeros[..., :0, :]], 0.0
-        for sites in self.sites if points is None else ():
-            loading = loadings.get(sites.loading or "", 1.0)
+        dense, values = [zeros[..., :0, :].swapaxes(-1, -2)], [zeros[..., :0, :]]
+        mean: Values | float = 0.0
+        for knots in self.knots if points is None else ():
+            loading = loadings.get(knots.loading or "", 1.0)
             is_block = not inputs.is_symbolic and np.ndim(loading)
             values.append(zeros + (loading.reshape(len(loading), 1, -1) if is_block else loading))
         for basis in (*self.sparse, *self.dense):
@@ -102,11 +120,13 @@ class Design:
             else:
                 values.append(found.swapaxes(-1, -2))
         every, sets = join(dense[1:] or dense, -1), join(values[1:] or values, -2)
-        return Columns(folded(every), folded(sets), mean)
+        return DesignMatrix(folded(every), folded(sets), mean)
 
     def roots(self, inputs: Inputs) -> tuple[np.ndarray, Any]:
-        """The (unknown, normal) of each still entry of T; and ``(families or 1, entries)``."""
-        indices, values, first = [], [], np.array([self.site_count, 0])
+        """Return the (unknown, normal) of each static entry of T, and their values, ``(families or
+        1, entries)``.
+        """
+        indices, values, first = [], [], np.array([self.knot_count, 0])
         for basis in (*self.sparse, *self.dense):
             index, entries = basis.root(inputs)
             size = np.array([basis.width, index[:, 1].max() + 1])
@@ -121,7 +141,7 @@ class Design:
 
 
 def _cut_families(is_first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Segments that lie within one series each, and where each series' own begin."""
+    """Return segments that lie within one series each, and each series' first segment."""
     firsts = np.flatnonzero(is_first)
     within = np.arange(len(is_first)) - firsts[np.cumsum(is_first) - 1]
     starts = np.flatnonzero(within % _SEGMENT_ROWS == 0)
@@ -134,7 +154,7 @@ def _cut_families(is_first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _localise(
     unknowns: Sequence[np.ndarray], is_first: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A system's index, segments and patterns, for rows in the filter's order.
+    """Return a system's index, segments and patterns, for rows in the filter's order.
 
     A series works among the unknowns that it reads, or among those of the series before, if they
     will do and are not too many more: to change from one pattern to the next costs its square.

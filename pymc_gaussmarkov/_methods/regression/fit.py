@@ -25,14 +25,14 @@ from pymc_gaussmarkov._methods.conditioner import (
 )
 from pymc_gaussmarkov._methods.looped.conditioning import Looped
 from pymc_gaussmarkov._methods.regression.design import Design
-from pymc_gaussmarkov._methods.regression.sites import SiteRoots
+from pymc_gaussmarkov._methods.regression.knots import KnotRoots
 from pymc_gaussmarkov._methods.regression.split import Split
 from pymc_gaussmarkov._terms.ports import join
-from pymc_gaussmarkov._terms.terms import Traced
+from pymc_gaussmarkov._terms.terms import TermSum
 
 
 class Linear(NamedTuple):
-    """At some rows: a mean, plus dense and sparse columns times the rows of a matrix."""
+    """A linear function at some rows: a mean, plus dense and sparse columns times the unknowns."""
 
     mean: np.ndarray
     dense: np.ndarray  # (rows, columns), for the matrix's last rows
@@ -40,7 +40,7 @@ class Linear(NamedTuple):
     unknowns: Sequence[np.ndarray]
 
     def times(self, matrix: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """Without the mean."""
+        """Multiply the columns by a matrix with a row for each unknown. The mean is left out."""
         result = self.dense[rows] @ matrix[len(matrix) - self.dense.shape[1] :]
         for values, unknowns in zip(self.values, self.unknowns, strict=True):
             result += values[rows, None] * matrix[unknowns[rows]]
@@ -49,7 +49,10 @@ class Linear(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The regressed terms are linear in standard normals z, whose posterior precision is Cᵀ C."""
+    """One draw's posterior of the regressed terms.
+
+    They are linear in standard normals z, whose posterior precision is Cᵀ C.
+    """
 
     draw: Draws
     rows: Linear  # their sum, on T z
@@ -61,7 +64,7 @@ class Fit:
     z: np.ndarray  # the posterior mean
 
     def shifted(self, z: np.ndarray) -> Draws:
-        """For the filter's own terms, with the others fixed by z."""
+        """Return the draw that the filter's terms see once z has fixed the regressed ones."""
         fixed = self.rows.mean + self.rows.times(self.T @ z[:, None])[:, 0]
         return self.draw._replace(y=self.draw.y - fixed)
 
@@ -74,7 +77,7 @@ class Fit:
 
     @cached_property
     def slopes(self) -> list[np.ndarray]:
-        """T and ``asked``, for normals that are standard given the data."""
+        """Return T and ``asked`` for normals that are standard given the data."""
         both = solve_triangular(
             self.C, np.vstack([self.T, self.asked]).T, trans="T", check_finite=False
         )
@@ -82,32 +85,32 @@ class Fit:
 
 
 def without_repeats(lines: np.ndarray) -> np.ndarray:
-    """In place. A row whose S is 0 is missing or a plain repeat, and gets no weight."""
+    """Give no weight, in place, to the rows whose S is 0: missing rows and plain repeats."""
     lines[:, 1] = np.where(lines[:, 1] > 0, lines[:, 1], np.inf)
     return lines
 
 
 class Fitter:
-    def __init__(self, process: Traced, split: Split, rows: Rows, points: Rows) -> None:
+    def __init__(self, process: TermSum, split: Split, rows: Rows, points: Rows) -> None:
         self.process, self.rows, self.points = process, rows, points
         self.design = design = Design(process, split, *rows, starts=False, points=points)
         self.own = Looped(process.without(split.regressed), rows, None)
-        self.roots = [SiteRoots(process, sites, points) for sites in design.sites]
+        self.roots = [KnotRoots(process, knots, points) for knots in design.knots]
         self.at_rows = design.unknowns(rows.group)
-        # A readout has all the places of each set, where the rows have the sites.
+        # A readout has its own points in each set, where the rows have the knots.
         firsts = np.cumsum([0, *(roots.prior.length for roots in self.roots)])
         self.at_points = [
             first + own.of_point for first, own in zip(firsts, self.roots, strict=False)
         ]
-        later = design.unknowns(points.group, sites=False)
-        self.at_points += [own + firsts[-1] - design.site_count for own in later]
+        later = design.unknowns(points.group, knots=False)
+        self.at_points += [own + firsts[-1] - design.knot_count for own in later]
         tables, segments = self.own.tables, design.segments(self.own.order)
         self.layout = pack_rows(tables.size, tables.motion[1], design.sparse_count, segments)
 
     def _at_rows(self, draws: Draws) -> tuple[np.ndarray, ...]:
         dense, values, mean = self.design.columns(draws.inputs, draws.inputs.loadings)
         for own in self.roots:
-            loading = draws.inputs.loadings.get(own.sites.loading or "", np.ones(1))
+            loading = draws.inputs.loadings.get(own.knots.loading or "", np.ones(1))
             mean = mean + per_point(loading) * own.mean_at_rows(draws)
         return (mean + np.zeros((1, self.rows.size))) * draws.with_mean, dense, values
 
@@ -119,17 +122,20 @@ class Fitter:
         )
         loadings = []
         for own in self.roots:
-            loading = readout.loadings.get(terms[own.sites.members[0]].name or "", np.ones(1))
+            loading = readout.loadings.get(terms[own.knots.members[0]].name or "", np.ones(1))
             loadings.append((zeros + per_point(loading))[:, None])
             mean = mean + loadings[-1][:, 0] * own.mean_at_points(draws, readout)
         return (mean + zeros) * draws.with_mean, dense, join([*loadings, values], -2)
 
     def fits(self, draws: Draws, readout: Readout) -> Iterator[Fit]:
-        """One for each draw."""
+        """Yield the fit of each draw."""
         return (fit for (fit,) in self.several(draws, [readout]))
 
     def several(self, draws: Draws, readouts: Sequence[Readout]) -> Iterator[list[Fit]]:
-        """For each draw, one for each readout. The regression is solved once for them all."""
+        """Yield, for each draw, a fit for each readout.
+
+        The regression is solved once for them all.
+        """
         design, order = self.design, self.own.tables.order
         at_rows, at_points = self._at_rows(draws), [self._at_points(draws, r) for r in readouts]
         index, entries = design.roots(draws.inputs)
@@ -137,16 +143,16 @@ class Fitter:
         refuse_faults(draws, not all(np.isfinite(v).all() for v in numbers))
         lines, _, places, _ = self.own.innovations(draws._replace(y=draws.y - at_rows[0]))
         lines = without_repeats(lines)
-        still = np.zeros((design.size - design.site_count, index[:, 1].max(initial=-1) + 1))
+        static = np.zeros((design.size - design.knot_count, index[:, 1].max(initial=-1) + 1))
         for i in range(max(draws.size, *map(len, numbers))):
             draw, (mean, dense, values) = draws.one(i), (one(v, i)[0] for v in at_rows)
-            still[index[:, 0] - design.site_count, index[:, 1]] = one(entries, i)[0, 0]
+            static[index[:, 0] - design.knot_count, index[:, 1]] = one(entries, i)[0, 0]
             system = one(lines, i)[0], order.sort(dense.T).T, order.sort(values), places
             fits: list[Fit] = []
             for readout, (level, weights, loadings) in zip(readouts, at_points, strict=True):
                 parts = one(level, i)[0], one(weights, i)[0], one(loadings, i)[0]
                 points = Linear(*parts, self.at_points)
-                T, asked, rest = self._roots(draw, readout, points, still)
+                T, asked, rest = self._roots(draw, readout, points, static)
                 if fits and np.array_equal(T, fits[0].T):
                     fits.append(replace(fits[0], points=points, asked=asked, rest=rest))
                 else:
@@ -157,20 +163,23 @@ class Fitter:
             yield fits
 
     def _roots(
-        self, draw: Draws, readout: Readout, points: Linear, still: np.ndarray
+        self, draw: Draws, readout: Readout, points: Linear, static: np.ndarray
     ) -> tuple[np.ndarray, ...]:
-        """T, ``asked`` and ``rest``. The first seldom depends on the readout."""
+        """Return the T, ``asked`` and ``rest`` of a :class:`Fit`.
+
+        T seldom depends on the readout.
+        """
         roots, rest = [own.root(draw, readout) for own in self.roots], np.zeros(self.points.size)
         for root, own, loading in zip(roots, self.roots, points.values, strict=False):
             rest += root.rest[own.of_point] * loading**2
-        T = block_diag(*(root.sites for root in roots), still)
-        return T, block_diag(*(root.readout for root in roots), still), rest
+        T = block_diag(*(root.knots for root in roots), static)
+        return T, block_diag(*(root.readout for root in roots), static), rest
 
     def _solve(
         self, system: Sequence[np.ndarray], T: np.ndarray, fit_of: Callable[..., Fit]
     ) -> Fit:
-        for careful in (0, 1):
-            R, gross = information_root(*system, self.layout, np.array([careful]))
+        for use_qr in (0, 1):
+            R, gross = information_root(*system, self.layout, np.array([use_qr]))
             R = R[: self.design.size + 1, : self.design.size + 1]
             C = add_to_prior(np.column_stack([R[:, :-1] @ T, R[:, -1]]))
             fit = fit_of(C[:, :-1], solve_triangular(C[:, :-1], C[:, -1], check_finite=False))

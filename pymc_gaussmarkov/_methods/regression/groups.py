@@ -2,7 +2,7 @@
 
 Let z be standard normal given all the data, and let a family's whitened rows be e = Q z + noise.
 Without one group they are e′ = Q′ z + noise. Then z has the precision G = I − Qᵀ Q + Q′ᵀ Q′ and the
-pull b = Q′ᵀ e′ − Qᵀ e, and the group has the log density of e at z = 0, less that of e′, plus
+weighted mean b = Q′ᵀ e′ − Qᵀ e. The group has the log density of e at z = 0, less that of e′, plus
 ½ log |G| − ½ bᵀ G⁻¹ b.
 """
 
@@ -18,7 +18,7 @@ Whitened = tuple[np.ndarray, np.ndarray]  # e and Q side by side, and each row's
 
 
 def _factors(matrices: np.ndarray) -> np.ndarray:
-    """Cholesky's, and NaN for a matrix that rounding has left without one."""
+    """Return the Cholesky factors, with NaN for a matrix that rounding has left without one."""
     try:
         return np.linalg.cholesky(matrices)
     except np.linalg.LinAlgError:
@@ -29,7 +29,10 @@ def _factors(matrices: np.ndarray) -> np.ndarray:
 def left_out(
     family: np.ndarray, whole: Whitened, rest: Whitened | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The families, and that density for each; NaN where it is lost."""
+    """Return the families, and the log density of each one's left-out group.
+
+    It is NaN where rounding has lost it.
+    """
     order = np.argsort(family, kind="stable")
     families, firsts, sizes = np.unique(family[order], return_index=True, return_counts=True)
     result, parts = np.empty(len(families)), [whole] if rest is None else [whole, rest]

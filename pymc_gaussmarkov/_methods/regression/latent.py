@@ -1,11 +1,12 @@
-"""A latent path in two stages: the regressed terms, and then the groups' own given those.
+"""A latent path in two stages: the regressed terms, and then the filtered terms given those.
 
-The unknowns are u = m + Sᵀ z, with z standard normal. Once the own terms are integrated out, the
-guide adds b · u − uᵀ Λ u / 2 to their log density. So z has the precision Rᵀ R = I + S Λ Sᵀ, and
-the first normals map to it by R⁻¹. The own terms' root then steers by what is left of the guide.
+The unknowns are u = m + Sᵀ z, with z standard normal. Once the filtered terms are integrated out,
+the pseudo-observations add b · u − uᵀ Λ u / 2 to the log density of u. So z has the precision
+Rᵀ R = I + S Λ Sᵀ, and the first normals map to it by R⁻¹. The filtered terms' root then steers by
+the pseudo-observations less the regressed terms.
 
-Λ is kept as the pilot found it. It costs several times all the rest, and with many groups the own
-terms' parameters are too well known to move it much. S and b follow the parameters.
+Λ is kept as the pilot found it. It costs several times all the rest, and with many groups the
+filtered terms' parameters are too well known to move it much. S and b follow the parameters.
 """
 
 from __future__ import annotations
@@ -22,20 +23,22 @@ from pymc_gaussmarkov._kernels.regression.passes import information_root
 from pymc_gaussmarkov._methods.regression.design import Design, rows_of
 from pymc_gaussmarkov._methods.regression.op import cholesky, product, solve, solve_transposed
 from pymc_gaussmarkov._methods.regression.split import Split
-from pymc_gaussmarkov._methods.root import Coloured, Guide, Root, standard_log_density
+from pymc_gaussmarkov._methods.root import Coloured, PseudoObservations, Root, standard_log_density
 from pymc_gaussmarkov._methods.sequential import sequential_filter, sequential_root
-from pymc_gaussmarkov._support.graphs import is_finite
-from pymc_gaussmarkov._terms.terms import Traced
+from pymc_gaussmarkov._support.graphs import Values, is_finite
+from pymc_gaussmarkov._terms.terms import TermSum
 from pymc_gaussmarkov._terms.values import Inputs
 
-_LEAST_STIFFNESS = 1e-100  # a row with less is missing
+_LEAST_CURVATURE = 1e-100  # a row with less is missing
 
 
 class Summary(NamedTuple):
-    """What the guide says of the unknowns: Λ, and a u near their mean, at which b is found."""
+    """What the pseudo-observations say of the unknowns: their information Λ, and a u near their
+    mean, at which b is found.
+    """
 
-    information: Any
-    centre: Any
+    information: Values
+    centre: Values
 
 
 class _Nothing(Root):
@@ -44,18 +47,21 @@ class _Nothing(Root):
     def colour(self, normals: TensorVariable) -> Coloured:
         return Coloured(*pt.zeros(3))
 
-    def steer(self, normals: TensorVariable, guide: Guide) -> Coloured:
+    def steer(self, normals: TensorVariable, pseudo: PseudoObservations) -> Coloured:
         return self.colour(normals)
 
-    def unsteer(self, white: TensorVariable, guide: Guide) -> TensorVariable:
+    def unsteer(self, white: TensorVariable, pseudo: PseudoObservations) -> TensorVariable:
         return white
 
 
 class StagedRoot(Root):
-    """Of one vector. Its normals are the sites', the still terms', and then the own terms'."""
+    """A root of one path in two stages.
+
+    Its normals are the knots', the static terms', and then the group-specific terms'.
+    """
 
     def __init__(
-        self, process: Traced, split: Split, inputs: Inputs, summary: Summary | None = None
+        self, process: TermSum, split: Split, inputs: Inputs, summary: Summary | None = None
     ) -> None:
         self.process, self.inputs = process.without(split.regressed), inputs
         self.design = design = Design(process, split, *rows_of(inputs), starts=False)
@@ -64,32 +70,34 @@ class StagedRoot(Root):
         self.index, self.entries = design.roots(inputs)
         self.walks = [
             sequential_root(
-                process.part(sites.members, loaded=False),
-                inputs.but(x=pt.constant(sites.x), group=pt.constant(sites.series)),
+                process.part(knots.members, loaded=False),
+                inputs.but(x=pt.constant(knots.x), group=pt.constant(knots.series)),
             )
-            for sites in design.sites
+            for knots in design.knots
         ]
         self.ends = np.cumsum([0, *(walk.count for walk in self.walks)]).tolist()
         self.first = self.ends[-1] + int(self.index[:, 1].max(initial=-1)) + 1
         has_own = len(split.regressed) < len(process.terms)
         self.own = sequential_root(self.process, inputs) if has_own else _Nothing()
-        self.count = self.first + self.own.count
+        self.count, self.summary_size = self.first + self.own.count, design.size
         # Once pm.set_data has changed the unknowns, they are left non-centred.
         is_apt = summary is not None and pt.as_tensor(summary.centre).type.shape == (design.size,)
         self.summary: Any = summary if is_apt else None
 
     def _unknowns(self, z: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
-        """u, along the last axis; and whether the parameters are valid."""
+        """Return the unknowns u for these normals, along the last axis, and whether the parameters
+        are valid.
+        """
         spans = zip(self.walks, self.ends, self.ends[1:], strict=False)
         found = [walk.colour(z[..., start:end]) for walk, start, end in spans]
-        still = pt.zeros((*z.type.shape[:-1], self.design.size - self.design.site_count))
+        static = pt.zeros((*z.type.shape[:-1], self.design.size - self.design.knot_count))
         if len(self.index):
             values = self.entries[0] * z[..., self.ends[-1] + self.index[:, 1]]
-            still = still[..., self.index[:, 0] - self.design.site_count].inc(values)
-        unknowns = pt.concatenate([*(own.y for own in found), still], axis=-1)
+            static = static[..., self.index[:, 0] - self.design.knot_count].inc(values)
+        unknowns = pt.concatenate([*(own.y for own in found), static], axis=-1)
         return unknowns, is_finite(sum(own.log_density.sum() for own in found) + unknowns.sum())
 
-    def _at_rows(self, unknowns: Any) -> TensorVariable:
+    def _at_rows(self, unknowns: Values) -> TensorVariable:
         dense, values, path = self.columns
         unknowns = pt.as_tensor(unknowns)
         for i, read in enumerate(self.reads):
@@ -99,14 +107,19 @@ class StagedRoot(Root):
         return path
 
     def _gathered(self, rows: TensorVariable) -> TensorVariable:
-        """The transpose of the linear part of :meth:`_at_rows`."""
+        """Apply the transpose of the linear part of :meth:`_at_rows`."""
         sparse = pt.zeros(self.design.sparse_count)
         for i, read in enumerate(self.reads):
             sparse = sparse[read].inc(self.columns.values[i] * rows)
         return pt.concatenate([sparse, (self.columns.dense * rows[:, None]).sum(axis=0)])
 
     def _joined(
-        self, shared: Any, own: Coloured, z: Any, log_jacobian: Any, valid: Any
+        self,
+        shared: TensorVariable,
+        own: Coloured,
+        z: TensorVariable,
+        log_jacobian: TensorVariable,
+        valid: TensorVariable,
     ) -> Coloured:
         # The offset is zero, or NaN if the rows have changed.
         path = shared + own.y + self.inputs.offset
@@ -121,54 +134,58 @@ class StagedRoot(Root):
 
     @cached_property
     def _prior(self) -> tuple[TensorVariable, ...]:
-        """m, S, R, and whether they are valid."""
+        """Return m, S and R, which this file's docstring defines, and whether they are valid."""
         found, valid = self._unknowns(pt.constant(np.eye(self.first + 1, self.first)))
         found = pt.specify_shape(found, (self.first + 1, self.design.size))
         mean, S = found[-1], found[:-1] - found[-1]
         precision = np.eye(self.first) + product(S.T, product(self.summary.information, S.T))
         return mean, S, cholesky(precision), valid
 
-    def _pulled(self, guide: Guide) -> TensorVariable:
-        """R times the mean of z, as a column."""
+    def _pulled(self, pseudo: PseudoObservations) -> TensorVariable:
+        """Return R times the mean of z, as a column."""
         (mean, S, R, _), (information, centre) = self._prior, self.summary
-        left = _less(guide, self._at_rows(centre))
+        left = _less(pseudo, self._at_rows(centre))
         own = self.own.steer(pt.zeros(self.own.count), left).y
-        b = self._gathered(_less(left, own).pull) + (information * (centre - mean)).sum(axis=1)
+        b = self._gathered(_less(left, own).weighted_mean) + (information * (centre - mean)).sum(
+            axis=1
+        )
         return solve_transposed(R, (S * b).sum(axis=1)[:, None])
 
     def _from_z(self, z: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
-        """As :meth:`_unknowns`, from S if that is needed anyway."""
+        """Return what :meth:`_unknowns` does, but through S where that is needed anyway."""
         if self.summary is None:
             return self._unknowns(pt.specify_shape(z, self.first))
         mean, S, _, valid = self._prior
         return mean + (z[:, None] * S).sum(axis=0), valid
 
-    def steer(self, normals: TensorVariable, guide: Guide) -> Coloured:
+    def steer(self, normals: TensorVariable, pseudo: PseudoObservations) -> Coloured:
         z, log_jacobian = normals[: self.first], 0.0
         if self.summary is not None:
             R = self._prior[2]
-            z = solve(R, self._pulled(guide) + z[:, None])[:, 0]
+            z = solve(R, self._pulled(pseudo) + z[:, None])[:, 0]
             log_jacobian = -pt.log(pt.diagonal(R)).sum()
         unknowns, valid = self._from_z(z)
         shared = self._at_rows(unknowns)
-        own = self.own.steer(normals[self.first :], _less(guide, shared))
+        own = self.own.steer(normals[self.first :], _less(pseudo, shared))
         return self._joined(shared, own, z, log_jacobian, valid)
 
-    def unsteer(self, white: TensorVariable, guide: Guide) -> TensorVariable:
+    def unsteer(self, white: TensorVariable, pseudo: PseudoObservations) -> TensorVariable:
         first = z = white[: self.first]
         if self.summary is not None:
-            first = (self._prior[2] * z).sum(axis=1) - self._pulled(guide)[:, 0]
-        left = _less(guide, self._at_rows(self._from_z(z)[0]))
+            first = (self._prior[2] * z).sum(axis=1) - self._pulled(pseudo)[:, 0]
+        left = _less(pseudo, self._at_rows(self._from_z(z)[0]))
         return pt.concatenate([first, self.own.unsteer(white[self.first :], left)])
 
-    def mean_of_unknowns(self, guide: Guide) -> TensorVariable:
-        """The next centre."""
-        return self._from_z(solve(self._prior[2], self._pulled(guide))[:, 0])[0]
+    def mean_of_unknowns(self, pseudo: PseudoObservations) -> TensorVariable:
+        """Return the unknowns' mean given the pseudo-observations, which is the summary's next
+        centre.
+        """
+        return self._from_z(solve(self._prior[2], self._pulled(pseudo))[:, 0])[0]
 
-    def system(self, stiffness: TensorVariable) -> list[TensorVariable]:
-        """The arguments of :func:`information`, with the guide as noisy observations."""
-        is_seen = stiffness > _LEAST_STIFFNESS
-        noise = 1 / pt.switch(is_seen, stiffness, 1.0)
+    def system(self, curvature: TensorVariable) -> list[TensorVariable]:
+        """Return the arguments of :func:`information`, with pseudo-observations as rows."""
+        is_seen = curvature > _LEAST_CURVATURE
+        noise = 1 / pt.switch(is_seen, curvature, 1.0)
         own = sequential_filter(self.process, self.inputs.but(noise=noise))
         table, entries, places, size = own.innovations(pt.switch(is_seen, 0.0, np.nan))
         dense, values = own.order.sort(self.columns.dense.T).T, own.order.sort(self.columns.values)
@@ -177,12 +194,12 @@ class StagedRoot(Root):
 
 
 def information(*system: np.ndarray) -> np.ndarray:
-    """Λ."""
+    """Return Λ, the information that the rows of a system have on the unknowns."""
     root, gross = information_root(*system, np.zeros(1, np.int64))
     root = root[: len(gross), : len(gross)]
     return root.T @ root
 
 
-def _less(guide: Guide, known: TensorVariable) -> Guide:
-    """For the rest of the path, once this part of it is known."""
-    return Guide(guide.stiffness, guide.pull - guide.stiffness * known)
+def _less(pseudo: PseudoObservations, known: TensorVariable) -> PseudoObservations:
+    """Return the pseudo-observations of the rest of the path, once this part of it is ``known``."""
+    return PseudoObservations(pseudo.curvature, pseudo.weighted_mean - pseudo.curvature * known)

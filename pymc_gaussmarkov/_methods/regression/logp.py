@@ -15,14 +15,17 @@ from pymc_gaussmarkov._methods.regression.op import Regress
 from pymc_gaussmarkov._methods.regression.shocks import shock_system
 from pymc_gaussmarkov._methods.regression.split import Split
 from pymc_gaussmarkov._methods.sequential import sequential_filter
-from pymc_gaussmarkov._terms.terms import Traced
+from pymc_gaussmarkov._terms.terms import TermSum
 from pymc_gaussmarkov._terms.values import Inputs
 
 
 class RegressedFilter(Filter):
-    """Of one vector y. x and group are constants, unless each regressed term is one still path."""
+    """The filter that regresses some terms, for one vector y.
 
-    def __init__(self, process: Traced, split: Split, inputs: Inputs) -> None:
+    x and group must be constants, unless each regressed term is one static path.
+    """
+
+    def __init__(self, process: TermSum, split: Split, inputs: Inputs) -> None:
         self.process, self.split, self.inputs = process, split, inputs
 
     def logp(self, y: TensorVariable) -> TensorVariable:
@@ -40,9 +43,9 @@ class RegressedFilter(Filter):
         vary = not isinstance(dense, Constant), not isinstance(values, Constant)
 
         root_index, roots = design.roots(inputs)
-        prior = shock_system(self.process, design.sites, inputs)
+        prior = shock_system(self.process, design.knots, inputs)
         families, *segments = design.segments(own.order)
-        sizes = [size, prior.size, design.sparse_count, design.site_count, prior.shocks]
+        sizes = [size, prior.size, design.sparse_count, design.knot_count, prior.shocks]
         sizes += [root_index[:, 1].max() + 1, *vary]
         layout = pack([sizes, families, root_index.T, entries, *segments, *prior.matrices])
         prior_places = np.zeros((1, prior.matrices[1].shape[1]), dtype=np.int64)

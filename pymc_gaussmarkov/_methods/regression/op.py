@@ -6,7 +6,7 @@ PyTensor's own products and solves would wake BLAS's threads, which compete with
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -20,9 +20,12 @@ from pymc_gaussmarkov._kernels.regression.passes import log_density
 from pymc_gaussmarkov._support import compat
 from pymc_gaussmarkov._support.kernel_op import AdjointOp, KernelOp, Shape
 
+if TYPE_CHECKING:
+    from jax import Array
+
 
 class Regress(AdjointOp):
-    """Gives the regression's log density together with its gradient.
+    """The Op that gives the regression's log density together with its gradient.
 
     The dense columns and the sparse ones get an adjoint only if they ``vary``.
     """
@@ -39,34 +42,34 @@ class Regress(AdjointOp):
     def result_shape(self, shapes: Sequence[Shape]) -> Shape:
         return (1,)
 
-    def traced(self, *arrays: Any) -> Any:
+    def traced(self, *arrays: Array) -> Array:
         from pymc_gaussmarkov._methods.regression import traceable  # which imports JAX
 
         return traceable.log_density(arrays[-1], *arrays[:-1])[None]
 
 
-def product(X: Any, Y: Any) -> TensorVariable:
-    """Xᵀ Y."""
+def product(X: TensorVariable, Y: TensorVariable) -> TensorVariable:
+    """Return Xᵀ Y."""
     return LinearAlgebra()(X, Y, np.array([PRODUCT]))
 
 
-def cholesky(A: Any) -> TensorVariable:
-    """The upper R with Rᵀ R = A."""
+def cholesky(A: TensorVariable) -> TensorVariable:
+    """Return the upper R with Rᵀ R = A."""
     return LinearAlgebra()(A, A, np.array([CHOLESKY]))
 
 
-def solve_transposed(R: Any, Y: Any) -> TensorVariable:
-    """R⁻ᵀ Y."""
+def solve_transposed(R: TensorVariable, Y: TensorVariable) -> TensorVariable:
+    """Return R⁻ᵀ Y."""
     return LinearAlgebra()(R, Y, np.array([SOLVE]))
 
 
-def solve(R: Any, Y: Any) -> TensorVariable:
-    """R⁻¹ Y."""
+def solve(R: TensorVariable, Y: TensorVariable) -> TensorVariable:
+    """Return R⁻¹ Y."""
     return solve_transposed(R.T[::-1, ::-1], Y[::-1])[::-1]
 
 
 class LinearAlgebra(KernelOp):
-    """Runs one of the routines of ``linear_algebra``. JAX uses its own."""
+    """The Op that runs one of the routines of ``linear_algebra``. JAX uses its own."""
 
     __props__ = ()
     kernel = linear_algebra
@@ -90,7 +93,12 @@ class LinearAlgebra(KernelOp):
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[True], [node.inputs[2].data[0] != CHOLESKY], [False]]
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def pullback(
+        self,
+        inputs: Sequence[TensorVariable],
+        outputs: Sequence[TensorVariable],
+        cotangents: Sequence[TensorVariable],
+    ) -> list[TensorVariable]:
         (X, Y, routine), (result,), (bar,) = inputs, outputs, cotangents
         if routine.data[0] == PRODUCT:
             return [product(Y.T, bar.T), product(X.T, bar), DisconnectedType()()]

@@ -1,47 +1,51 @@
-"""The sites' prior, as a system that the kernels can run.
+"""The knots' prior, as a system that the kernels can run.
 
-It goes through each block of each moving term from its last place to its first. At a place it takes
-in the site, by M ← Aᵀ M + e₀ H with the A of the next step, and then has a row for each shock of
-the step to that place, with G's column as h and the shock's variance as the weight. So the shocks'
-innovations are a root of the sites' covariance, and no filter without noise has to find one.
+It goes through each block of each moving term from its last knot to its first. It takes in a knot
+by M ← Aᵀ M + e₀ H, with the A of the next step. It then has a row for each shock of the step to
+that knot, with G's column as h and the shock's variance as the weight. So the shocks' innovations
+are a root of the knots' covariance, and no filter without noise has to find one.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._kernels.entries import GAINS, INNOVATION, OF_H, I
 from pymc_gaussmarkov._kernels.loops import plan as p
 from pymc_gaussmarkov._kernels.regression.system import WEIGHT
 from pymc_gaussmarkov._methods.looped.tables import Block, Tables
-from pymc_gaussmarkov._methods.regression.split import Sites
-from pymc_gaussmarkov._terms.terms import Traced
+from pymc_gaussmarkov._methods.regression.split import Knots
+from pymc_gaussmarkov._terms.terms import TermSum
 from pymc_gaussmarkov._terms.values import Inputs
 
 _ZERO, _ONE = 0, 1  # the first of the numbers that the table is gathered from
 
 
 class Shocks(NamedTuple):
-    table: Any
+    table: TensorVariable
     size: int
     shocks: int
     matrices: list[np.ndarray]  # the entries, index, segments and patterns
-    check: Any  # 0, or NaN where the parameters are invalid at some place
+    check: TensorVariable  # 0, or NaN where the parameters are invalid at some place
 
 
 def _block_rows(tables: Tables, block: Block, size: int, at: np.ndarray) -> np.ndarray:
-    """``(lines, places, 1 + shocks)``, as the positions that ``at`` gives the table's numbers."""
+    """Return one block's rows of the system, ``(lines, knots, 1 + shocks)``.
+
+    Each entry is the position that ``at`` gives to a number of the table.
+    """
     own = range(block.start, block.start + tables.process.terms[block.term].space.size)
     entries = [entry[1:] for entry in tables.entries[p.SHOCKS] if entry[I] in own]
     shocks = list(dict.fromkeys(shock for _, shock, _, _ in entries))
     rows = np.full((GAINS + size * (size + 2), at.shape[1], 1 + len(shocks)), _ZERO)
     h, A = rows[GAINS + size :], rows[GAINS + 2 * size :].reshape(size, size, *rows.shape[1:])
     rows[INNOVATION] = rows[GAINS, :, 0] = A[range(size), range(size), :, 1:] = _ONE
-    for _, i, j, line in (entry for entry in tables.entries[p.MOVES] if entry[I] in own):
+    for _, i, j, line in (entry for entry in tables.entries[p.A_ENTRIES] if entry[I] in own):
         A[j - block.start, i - block.start, :-1, 0] = at[line, 1:]
     for i, shock, g, w in entries:
         k = 1 + shocks.index(shock)
@@ -49,37 +53,39 @@ def _block_rows(tables: Tables, block: Block, size: int, at: np.ndarray) -> np.n
     return rows
 
 
-def shock_system(process: Traced, every: Sequence[Sites], inputs: Inputs) -> Shocks:
+def shock_system(process: TermSum, every: Sequence[Knots], inputs: Inputs) -> Shocks:
     size = max((process.terms[i].space.size for s in every for i in s.members), default=0)
     zero = check = pt.constant(0.0, dtype="float64")
-    numbers, taken, first_site = [pt.constant(np.array([0.0, 1.0]))], 2, 0
+    numbers, taken, first_knot = [pt.constant(np.array([0.0, 1.0]))], 2, 0
     rows, index = [np.zeros((GAINS + size * (size + 2), 0), np.int64)], [np.zeros((2, 0))]
     segments, start = [], 0
     patterns: list[np.ndarray] = [np.zeros(0)]
-    for sites in every:
-        tables = Tables(process.part(sites.members, loaded=False), sites.x, sites.series)
+    for knots in every:
+        tables = Tables(process.part(knots.members, loaded=False), knots.x, knots.series)
         table = tables.table(inputs.but(noise=zero, offset=zero))[0]
-        at = taken + np.arange(tables.lines * len(sites.x)).reshape(tables.lines, -1)
+        at = taken + np.arange(tables.lines * len(knots.x)).reshape(tables.lines, -1)
         numbers.append(table.ravel())
         taken, check = taken + at.size, check + 0 * table.sum()
-        for places in np.split(np.arange(len(sites.x)), np.flatnonzero(np.diff(sites.series)) + 1):
-            span = first_site, first_site + len(places)
+        for own_knots in np.split(
+            np.arange(len(knots.x)), np.flatnonzero(np.diff(knots.series)) + 1
+        ):
+            span = first_knot, first_knot + len(own_knots)
             patterns.append(np.arange(*span)[::-1])
             for block in tables.blocks:
-                own = _block_rows(tables, block, size, at[:, places])[:, ::-1]
+                own = _block_rows(tables, block, size, at[:, own_knots])[:, ::-1]
                 local = np.full(own.shape[1:], -1)
-                local[:, 0] = range(len(places))
+                local[:, 0] = range(len(own_knots))
                 count = local.size - own.shape[2] + 1  # the first place's shocks are the start
                 rows.append(own.reshape(len(own), -1)[:, :count])
                 index.append(np.stack([local.ravel()[:count], np.arange(count) == 0]))
                 segments.append([start, start + count, *span])
                 start += count
-            first_site = span[1]
-    gather, places = np.hstack(rows), np.hstack(index)
+            first_knot = span[1]
+    gather, reads = np.hstack(rows), np.hstack(index)
     entries = [(0, i, OF_H, GAINS + size + i) for i in range(size)]
     entries += [(0, i, j, GAINS + size * (2 + i) + j) for i, j in np.ndindex(size, size)]
     table = pt.concatenate(numbers)[gather.ravel()].reshape(gather.shape)
-    matrices = [np.reshape(entries, (-1, 4)), places, np.reshape(segments, (-1, 4))]
-    count = int((places[0] < 0).sum())
+    matrices = [np.reshape(entries, (-1, 4)), reads, np.reshape(segments, (-1, 4))]
+    count = int((reads[0] < 0).sum())
     table = table if every else pt.constant(np.zeros(gather.shape))
     return Shocks(table, size, count, [*matrices, np.concatenate(patterns)], check)

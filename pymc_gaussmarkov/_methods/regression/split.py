@@ -8,18 +8,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_gaussmarkov._inputs.terms import ALL_GROUPS
-from pymc_gaussmarkov._terms.terms import Term, Traced
+from pymc_gaussmarkov._terms.terms import Term, TermSum
 
 
 class Split(NamedTuple):
-    """The regressed terms. Those that move are shared. With none, the filter has them all."""
+    """Which terms are regressed.
+
+    Those of them that move are shared, and the filter keeps all the others.
+    """
 
     regressed: tuple[int, ...] = ()
     apart: bool = False  # they are each group's own, and each group has a regression to itself
 
 
-class Sites(NamedTuple):
-    """Moving terms with the same levels and loading, and the distinct places of their sum."""
+class Knots(NamedTuple):
+    """Moving terms with the same levels and loading, and the knots of their sum: its distinct x."""
 
     members: list[int]  # their positions in the process
     loading: str | None
@@ -28,22 +31,24 @@ class Sites(NamedTuple):
     of_row: np.ndarray
 
 
-def distinct_places(x: np.ndarray, series: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The x and the series of each distinct pair, in order; and each row's position among them."""
-    places, of_row = np.unique(series + 1j * x, return_inverse=True)
-    return places.imag + 0.0, places.real.astype(np.int64), of_row
+def distinct_knots(x: np.ndarray, series: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the x and the series of each distinct pair, in order; and each row's position among
+    them.
+    """
+    pairs, of_row = np.unique(series + 1j * x, return_inverse=True)
+    return pairs.imag + 0.0, pairs.real.astype(np.int64), of_row
 
 
-def find_sites(process: Traced, split: Split, x: np.ndarray, group: np.ndarray) -> Iterator[Sites]:
+def find_knots(process: TermSum, split: Split, x: np.ndarray, group: np.ndarray) -> Iterator[Knots]:
     alike: dict[Any, list[int]] = {}
     for i in split.regressed:
-        if not (term := process.terms[i]).space.is_still:
+        if not (term := process.terms[i]).space.is_static:
             loading = term.name if term.name in process.loaded else None
             alike.setdefault((term.levels, loading), []).append(i)
     for (_, loading), members in alike.items():
-        yield Sites(members, loading, *distinct_places(x, process.terms[members[0]].series(group)))
+        yield Knots(members, loading, *distinct_knots(x, process.terms[members[0]].series(group)))
 
 
-def has_one_path(process: Traced, term: Term) -> bool:
-    """Whatever the rows are."""
+def has_one_path(process: TermSum, term: Term) -> bool:
+    """Return whether the term has a single path, whatever the rows are."""
     return term.levels == ALL_GROUPS or not process.is_panel

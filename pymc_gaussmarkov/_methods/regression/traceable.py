@@ -10,15 +10,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from pymc_gaussmarkov._kernels.entries import GAINS, INNOVATION, locate_all
 from pymc_gaussmarkov._kernels.regression import layout as lay
 from pymc_gaussmarkov._kernels.regression.system import FROM, START, STOP, WEIGHT
-from pymc_gaussmarkov._kernels.tolerances import SOLVED_ROUNDING
+from pymc_gaussmarkov._kernels.tolerances import CONSTRAINT_ROUNDING
 from pymc_gaussmarkov._sweeps.jax_backend import ratio
 
 
-def _sparse(width: int, values: Any, reads: Any, segments: Any, patterns: Any) -> Any:
+def _sparse(
+    width: int, values: Array, reads: np.ndarray, segments: np.ndarray, patterns: np.ndarray
+) -> Array:
     H = jnp.zeros((values.shape[1], width))
     first = np.repeat(segments[:, FROM], segments[:, STOP] - segments[:, START])
     for line, read in zip(values, reads, strict=False):
@@ -26,8 +29,8 @@ def _sparse(width: int, values: Any, reads: Any, segments: Any, patterns: Any) -
     return H
 
 
-def _whitened(size: int, entries: np.ndarray, table: Any, places: Any, H: Any) -> Any:
-    def step(M: Any, row: Any) -> Any:
+def _whitened(size: int, entries: np.ndarray, table: Array, places: Array, H: Array) -> Array:
+    def step(M: Array, row: Any) -> Any:
         column, place, own = row
         (in_A, of_A), (in_h, of_h) = locate_all(entries, place, column)
         M = jnp.eye(size).at[in_A].set(of_A) @ M
@@ -37,8 +40,11 @@ def _whitened(size: int, entries: np.ndarray, table: Any, places: Any, H: Any) -
     return jax.lax.scan(step, jnp.zeros((size, H.shape[1])), (table.T, places.T, H))[1]
 
 
-def log_density(layout: np.ndarray, *arrays: Any) -> Any:
-    """Of the kernel's other arguments. It is NaN if a row without variance is a constraint."""
+def log_density(layout: np.ndarray, *arrays: Array) -> Array:
+    """Return the log density for the kernel's other arguments.
+
+    It is NaN if a row without variance is a constraint.
+    """
     table, H, values, roots, prior, places, prior_places = arrays
     (sizes,), (families,), index, entries, *rows = lay.matrices(layout)[: lay.PRIOR]
     if sizes[lay.SPARSE]:
@@ -49,7 +55,7 @@ def log_density(layout: np.ndarray, *arrays: Any) -> Any:
 
     T = jnp.zeros((len(roots), width, sizes[lay.STARTS])).at[:, index[0], index[1]].set(roots)
     K = T @ T.mT
-    if sizes[lay.SITES]:
+    if sizes[lay.KNOTS]:
         entries, *own = lay.matrices(layout)[lay.PRIOR :]
         shocks = _sparse(width, prior[:1], *own)
         shocks = _whitened(sizes[lay.PRIOR_STATES], entries, prior, prior_places, shocks)
@@ -58,8 +64,8 @@ def log_density(layout: np.ndarray, *arrays: Any) -> Any:
     firsts = rows[1][families[1:-1], START]
     member = np.searchsorted(firsts, np.arange(len(V)), "right") == np.c_[: len(firsts) + 1]
     weighted = (V.T * w) * member[:, None]
-    spread, b = jnp.eye(width) + K @ weighted @ V, weighted @ v[:, None]
-    total = jnp.linalg.slogdet(spread)[1].sum() - jnp.vdot(b, jnp.linalg.solve(spread, K @ b))
+    precision, b = jnp.eye(width) + K @ weighted @ V, weighted @ v[:, None]
+    total = jnp.linalg.slogdet(precision)[1].sum() - jnp.vdot(b, jnp.linalg.solve(precision, K @ b))
     total += (w * v * v + jnp.log(jnp.where(w > 0, 2 * np.pi * S, 1.0))).sum()
-    constrains = (S[:, None] == 0) & (abs(V) > SOLVED_ROUNDING * abs(H).max(axis=0))
+    constrains = (S[:, None] == 0) & (abs(V) > CONSTRAINT_ROUNDING * abs(H).max(axis=0))
     return -0.5 * total * jnp.where(constrains.any(), np.nan, 1.0)

@@ -32,11 +32,11 @@ from pymc_gaussmarkov._sweeps.sweep import select
 from pymc_gaussmarkov._terms.order import Order
 from pymc_gaussmarkov._terms.ports import features
 from pymc_gaussmarkov._terms.state_space import GROUP
-from pymc_gaussmarkov._terms.terms import Traced
+from pymc_gaussmarkov._terms.terms import TermSum
 
 
 class _WithSpareRow(Order):
-    """After the last row comes one that starts a new series, for the smoothers to start from."""
+    """An order with a spare last row that starts a new series, for the smoothers to start from."""
 
     def __init__(self, rows: Rows) -> None:
         super().__init__(*rows)
@@ -47,14 +47,16 @@ class _WithSpareRow(Order):
 
 
 class Unrolled(Whitener):
-    def __init__(self, process: Traced, rows: Rows, new: Rows | None) -> None:
+    takes_any_readout = False
+
+    def __init__(self, process: TermSum, rows: Rows, new: Rows | None) -> None:
         super().__init__(process, rows, new)
         self.order, length = _WithSpareRow(rows), rows.extended(new).size
         self.numbers_per_draw = rows.size * (4 + 3 * process.size**2) + 2 * self.points.size
         self.normals = process.size * (length + 1)
 
     def _run(self, draws: Draws, order: Order, *names: str) -> dict[str, Any]:
-        """The filter's ports, with its outputs among them."""
+        """Run the filter, and return its ports with the named outputs among them."""
         layout, ports = filter_ports(self.process, draws.inputs, order, with_mean=draws.with_mean)
         ports["y"] = order.sort(draws.y)[:, None]
         ports["y"][..., -1] = np.nan
@@ -84,7 +86,9 @@ class Unrolled(Whitener):
 
     @cached_property
     def _neighbours(self) -> dict[str, np.ndarray]:
-        """For each point, the last row at or before it and the first after it, and their x."""
+        """Find each point's neighbours: the last row at or before it, the first after it, and their
+        x.
+        """
         order, (x, group) = self.order, self.points
         # Complex numbers sort by their real part first.
         keys = order.series[:-1] + 1j * order.x[:-1]
@@ -96,7 +100,7 @@ class Unrolled(Whitener):
         return {"left": left, "right": right, "x_left": x_left, "x_right": x_right}
 
     def moments(self, draws: Draws, readout: Readout) -> Moments:
-        """Theorem 1."""
+        """Apply Theorem 1 at each point."""
         ports, near, (x, group) = self._smooth(draws, readout), self._neighbours, self.points
         x_after = np.where(np.isnan(near["x_right"]), x, near["x_right"])
         ports |= {

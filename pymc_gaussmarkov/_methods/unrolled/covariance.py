@@ -24,10 +24,10 @@ from pymc_gaussmarkov._support.graphs import current_value
 from pymc_gaussmarkov._sweeps import expr
 from pymc_gaussmarkov._sweeps.expr import less, ratio, where
 from pymc_gaussmarkov._sweeps.op import apply_sweep
-from pymc_gaussmarkov._sweeps.sweep import SHARED, Port, Sweep, carried
+from pymc_gaussmarkov._sweeps.sweep import UNIFORM, Port, Sweep, carried
 from pymc_gaussmarkov._terms import linalg
 from pymc_gaussmarkov._terms.state_space import StateSpace
-from pymc_gaussmarkov._terms.terms import Traced
+from pymc_gaussmarkov._terms.terms import TermSum
 from pymc_gaussmarkov._terms.values import Inputs
 
 
@@ -48,28 +48,37 @@ def _covariance_sweep(space: StateSpace, layout: Layout) -> Sweep:
     precision, v = ratio(seen, S), where(seen, y, level) - level - mean[heads].sum()
     logp = where(seen, -0.5 * (expr.apply("log", S) + math.log(2 * math.pi) + v * v * precision), 0)
     outputs = {
-        Port("logp", 1, SHARED): [expr.log_density(valid, logp)],
-        Port("unsafe", 1, SHARED): [seen * (1.0 - is_safe)],
+        Port("logp", 1, UNIFORM): [expr.log_density(valid, logp)],
+        Port("unsafe", 1, UNIFORM): [seen * (1.0 - is_safe)],
     }
     P, mean = P - linalg.scale(np.outer(k, k), precision), mean + linalg.scale(k, v * precision)
     return Sweep.record(outputs, [*linalg.pack_symmetric(P), *mean])
 
 
-def is_worth_trying(process: Traced, inputs: Inputs) -> bool:
-    """Fewer states gain nothing. A start may be wide, and then both forms would always run."""
+def is_worth_trying(process: TermSum, inputs: Inputs) -> bool:
+    """Return whether the covariance form is likely to save time.
+
+    It gains nothing for under three states. A start may be wide, and then both forms would always
+    run.
+    """
     noise, has_start = current_value(inputs.noise), any(s.name == START for _, s in process.slots())
     return process.size > 2 and not has_start and (noise is None or bool(noise.all()))
 
 
-def logp_by_covariance(space: StateSpace, layout: Layout, ports: Mapping[str, Any]) -> Any:
-    """Of one y. JAX's shapes cannot depend on values, so there only the factored form runs."""
+def logp_by_covariance(
+    space: StateSpace, layout: Layout, ports: Mapping[str, Any]
+) -> TensorVariable:
+    """Return the log density of one y.
+
+    JAX's shapes cannot depend on values, so there only the factored form runs.
+    """
 
     def only_if(condition: TensorVariable) -> dict[str, Any]:
         batch = condition[None].sum()  # a cast would let PyTensor fix it in the type, before JAX
         return {**ports, "with_mean": pt.ones((batch, 1, 1), "float64")}
 
     tried = only_if(unless_jax(pt.constant(True), False))
-    quick, unsafe = apply_sweep(_covariance_sweep(space, layout), tried, "logp", "unsafe")
+    plain, unsafe = apply_sweep(_covariance_sweep(space, layout), tried, "logp", "unsafe")
     failed = unless_jax(unsafe.sum() > 0, True)
-    (careful,) = apply_sweep(filter_sweep(space, layout), only_if(failed), "logp")
-    return pt.switch(failed, careful.sum(), quick.sum())
+    (factored,) = apply_sweep(filter_sweep(space, layout), only_if(failed), "logp")
+    return pt.switch(failed, factored.sum(), plain.sum())

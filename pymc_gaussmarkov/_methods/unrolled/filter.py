@@ -21,33 +21,36 @@ from pymc_gaussmarkov._kernels.entries import OF_H
 from pymc_gaussmarkov._kernels.tolerances import FADED, ROUNDING
 from pymc_gaussmarkov._sweeps import expr
 from pymc_gaussmarkov._sweeps.expr import Scalar, absolute, all_of, at_most, less, ratio, where
-from pymc_gaussmarkov._sweeps.sweep import ROW, SHARED, Port, Sweep, carried
+from pymc_gaussmarkov._sweeps.sweep import ROW, UNIFORM, Port, Sweep, carried
 from pymc_gaussmarkov._terms import linalg
 from pymc_gaussmarkov._terms.order import Order
 from pymc_gaussmarkov._terms.ports import sum_ports
 from pymc_gaussmarkov._terms.state_space import StateSpace, Step
-from pymc_gaussmarkov._terms.terms import Traced
+from pymc_gaussmarkov._terms.terms import TermSum
 from pymc_gaussmarkov._terms.values import Inputs
 
 
 class Layout(NamedTuple):
     """What a filter is specialised for, besides its process."""
 
-    noise: str  # SHARED or ROW
+    noise: str  # UNIFORM or ROW
     offset: str
     complete: bool = False  # no y is missing
 
 
 def filter_ports(
-    process: Traced, inputs: Inputs, order: Order, *, with_mean: bool = True
+    process: TermSum, inputs: Inputs, order: Order, *, with_mean: bool = True
 ) -> tuple[Layout, dict[str, Any]]:
-    """All but y, from tensors or from arrays of draws. The noise must be a variance."""
+    """Return the filter's layout, and all its ports but y, from tensors or from arrays of draws.
+
+    The noise must be a variance.
+    """
     ports = sum_ports(process.terms, inputs, order.x_previous, order.x, order.series)
     ports["with_mean"] = np.full((1, 1, 1), float(with_mean))
     layouts = {}
     for name, values in (("noise", inputs.noise), ("offset", inputs.offset)):
         values = values[None] if inputs.is_symbolic else values
-        layouts[name] = ROW if values.ndim > 1 else SHARED
+        layouts[name] = ROW if values.ndim > 1 else UNIFORM
         ports[name] = order.sort(values)[:, None] if values.ndim > 1 else values[:, None, None]
     return Layout(layouts["noise"], layouts["offset"]), ports
 
@@ -73,7 +76,10 @@ class State(NamedTuple):
 
 
 class Link(NamedTuple):
-    """The previous row's u is ``G (u + shift e₀) + L e``, with e independent of variances D."""
+    """The backward link between two rows.
+
+    The previous row's u is ``G (u + shift e₀) + L e``, where e is independent, with variances D.
+    """
 
     shift: Scalar
     G: np.ndarray
@@ -98,12 +104,12 @@ class Link(NamedTuple):
 
 
 def read_row(space: StateSpace, layout: Layout) -> tuple[list[Step], Scalar, Scalar, Scalar]:
-    """The terms' steps to this row, its noise variance, y's prior mean, and their validity."""
+    """Return the terms' steps to this row, its noise, y's prior mean, and their validity."""
     (x_previous,), (x,) = Port("x_previous").read(), Port("x").read()
     steps, valid = space.steps(x_previous, x)
     (r,), (offset,) = Port("noise", 1, layout.noise).read(), Port("offset", 1, layout.offset).read()
     # 0 makes the filter linear in y, as a noise covariance needs.
-    (with_mean,) = Port("with_mean", 1, SHARED).read()
+    (with_mean,) = Port("with_mean", 1, UNIFORM).read()
     level = with_mean * (sum(step.mean for step in steps) + offset)
     return steps, r, level, all_of([valid, at_most(0.0, r), expr.is_finite(level + r)])
 
@@ -142,7 +148,9 @@ class _Prediction:
 
 @lru_cache(maxsize=128)
 def filter_sweep(space: StateSpace, layout: Layout) -> Sweep:
-    """Reads ``y``, where NaN is missing. Choose among its outputs with ``select``.
+    """Return the filter as a sweep over ``y``, where NaN is missing.
+
+    Choose among its outputs with ``select``.
 
     ``logp`` is the log density and ``log_scale`` is that without its quadratic form. ``white``
     has the standardised innovations. ``state``, ``link`` and ``innovation`` feed the smoothers,
@@ -178,10 +186,10 @@ def filter_sweep(space: StateSpace, layout: Layout) -> Sweep:
     ]
     outputs = {
         Port("system", len(system)): system,
-        Port("logp", 1, SHARED): [expr.log_density(possible, logp)],
-        Port("log_scale", 1, SHARED): [expr.log_density(possible, log_scale)],
-        Port("invalid", 1, SHARED): [1.0 - now.valid],
-        Port("impossible", 1, SHARED): [1.0 - agrees],
+        Port("logp", 1, UNIFORM): [expr.log_density(possible, logp)],
+        Port("log_scale", 1, UNIFORM): [expr.log_density(possible, log_scale)],
+        Port("invalid", 1, UNIFORM): [1.0 - now.valid],
+        Port("impossible", 1, UNIFORM): [1.0 - agrees],
         Port("precision"): [precision],
         Port("white"): [v * expr.sqrt(precision)],
         Port("state", State.width(space.size)): state.pack(),
@@ -192,14 +200,15 @@ def filter_sweep(space: StateSpace, layout: Layout) -> Sweep:
 
 
 def system_entries(size: int) -> np.ndarray:
-    """Those of ``Innovations``, for the output ``system``."""
+    """Return the entries of A and h among the lines of the filter's output ``system``."""
     moves = [(0, i, j, 2 + size + i * size + j) for i, j in np.ndindex(size, size)]
     return np.array([*moves, (0, 0, OF_H, 2 + size + size * size)])
 
 
 @lru_cache(maxsize=128)
 def colour_sweep(space: StateSpace, layout: Layout) -> Sweep:
-    """The filter run the other way: from standard normal ``white`` to ``y``, with its log Jacobian.
+    """Return the filter run the other way: from standard normal ``white`` to ``y``, with its log
+    Jacobian.
 
     ``check`` is 0, or −inf where the parameters are invalid. ``level`` and ``motion`` do not
     depend on ``white``: they have the mean of y, and the A and k of ``steering.py``.
@@ -215,7 +224,7 @@ def colour_sweep(space: StateSpace, layout: Layout) -> Sweep:
         Port("y"): [y],
         Port("level"): [now.level],
         Port("motion", space.size * (space.size + 1)): [*now.A.flat, *gain],
-        Port("log_jacobian", 1, SHARED): [where(less(0.0, S), 0.5 * expr.apply("log", S), 0.0)],
-        Port("check", 1, SHARED): [where(all_of([now.valid, expr.is_finite(y)]), 0.0, -math.inf)],
+        Port("log_jacobian", 1, UNIFORM): [where(less(0.0, S), 0.5 * expr.apply("log", S), 0.0)],
+        Port("check", 1, UNIFORM): [where(all_of([now.valid, expr.is_finite(y)]), 0.0, -math.inf)],
     }
     return Sweep.record(outputs, state.pack())

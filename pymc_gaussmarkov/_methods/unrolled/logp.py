@@ -21,19 +21,21 @@ from pymc_gaussmarkov._methods.unrolled.covariance import is_worth_trying, logp_
 from pymc_gaussmarkov._methods.unrolled.filter import filter_ports, filter_sweep, system_entries
 from pymc_gaussmarkov._sweeps.op import apply_sweep
 from pymc_gaussmarkov._terms.order import Order
-from pymc_gaussmarkov._terms.terms import Traced
+from pymc_gaussmarkov._terms.terms import TermSum
 from pymc_gaussmarkov._terms.values import Inputs
 
 _LINEAR = {"with_mean": np.zeros((1, 1, 1))}
 
 
 class UnrolledFilter(Sequential):
-    def __init__(self, process: Traced, inputs: Inputs) -> None:
+    def __init__(self, process: TermSum, inputs: Inputs) -> None:
         self.space, self.order = process.space, Order(inputs.x, inputs.group)
         self.layout, self.ports = filter_ports(process, inputs, self.order)
         self.tries_covariance = is_worth_trying(process, inputs)
 
-    def _filter(self, y: Any, *names: str, complete: bool, **ports: Any) -> list[TensorVariable]:
+    def _filter(
+        self, y: TensorVariable, *names: str, complete: bool, **ports: Any
+    ) -> list[TensorVariable]:
         sweep = filter_sweep(self.space, self.layout._replace(complete=complete))
         return apply_sweep(sweep, {**self.ports, "y": as_port(self.order, y), **ports}, *names)
 

@@ -14,19 +14,19 @@ import numpy as np
 
 from pymc_gaussmarkov._methods.unrolled.filter import Link, State
 from pymc_gaussmarkov._sweeps.expr import Scalar, positive_part, ratio, sqrt, where
-from pymc_gaussmarkov._sweeps.sweep import SHARED, Port, Sweep, carried
+from pymc_gaussmarkov._sweeps.sweep import UNIFORM, Port, Sweep, carried
 from pymc_gaussmarkov._terms import linalg
 from pymc_gaussmarkov._terms.state_space import StateSpace
 
 
-class Smoothed(NamedTuple):
+class StateMoments(NamedTuple):
     """The mean and covariance of a row's u, given all the data."""
 
     mean: np.ndarray
     V: np.ndarray
 
     @classmethod
-    def unpack(cls, values: Sequence[Scalar], size: int) -> Smoothed:
+    def unpack(cls, values: Sequence[Scalar], size: int) -> StateMoments:
         rest = iter(values)
         return cls(linalg.take(rest, size), linalg.take_symmetric(rest, size))
 
@@ -35,13 +35,15 @@ class Smoothed(NamedTuple):
 
 
 def chosen_terms(space: StateSpace) -> list[Scalar]:
-    """1 for each term of the sum that is asked for, and 0 for the others."""
+    """Return 1 for each term of the sum that is asked for, and 0 for the others."""
     count = len(space.shapes)
-    return Port("terms", count, SHARED).read() if count > 1 else [1.0]
+    return Port("terms", count, UNIFORM).read() if count > 1 else [1.0]
 
 
 def _readout(space: StateSpace, terms: Sequence[Scalar]) -> tuple[Scalar, np.ndarray]:
-    """At this row, the chosen terms add up to ``level + c · u``."""
+    """Return the level and the vector c for which the chosen terms add up to ``level + c · u`` at a
+    row.
+    """
     (x_previous,), (x,) = Port("x_previous").read(), Port("x").read()
     steps, _ = space.steps(x_previous, x)
     state = State.unpack(Port("state", State.width(space.size)).read(), space.size)
@@ -54,18 +56,20 @@ def _readout(space: StateSpace, terms: Sequence[Scalar]) -> tuple[Scalar, np.nda
 
 @lru_cache(maxsize=32)
 def smoother_sweep(size: int) -> Sweep:
-    """From ``link`` to ``smoothed``: the moments at the data that Theorem 1 starts from."""
+    """Return the sweep from ``link`` to ``smoothed``, the moments at the data that Theorem 1 starts
+    from.
+    """
     link = Link.unpack(Port("link", Link.width(size)).read(), size)
-    here = Smoothed.unpack(carried(State.width(size)), size)
-    spread = (link.G * link.G * here.V) if size == 1 else link.G @ here.V @ link.G.T
-    previous = Smoothed(link.back(here.mean), spread + (link.L * link.D) @ link.L.T)
+    here = StateMoments.unpack(carried(State.width(size)), size)
+    carried_back = (link.G * link.G * here.V) if size == 1 else link.G @ here.V @ link.G.T
+    previous = StateMoments(link.back(here.mean), carried_back + (link.L * link.D) @ link.L.T)
     outputs = {Port("smoothed", State.width(size)): here.pack()}
     return Sweep.record(outputs, previous.pack(), reverse=True)
 
 
 @lru_cache(maxsize=128)
 def sampler_sweep(space: StateSpace) -> Sweep:
-    """From standard ``normals`` to a joint draw of the chosen terms' ``path``."""
+    """Return the sweep from standard ``normals`` to a joint draw of the chosen terms' ``path``."""
     size = space.size
     link = Link.unpack(Port("link", Link.width(size)).read(), size)
     u = linalg.array(carried(size))
@@ -78,7 +82,8 @@ def sampler_sweep(space: StateSpace) -> Sweep:
 
 @lru_cache(maxsize=128)
 def held_out_sweep(space: StateSpace, given: str) -> Sweep:
-    """Each row given the ``"others"``, the ``"past"``, or all ``"so_far"``.
+    """Return the sweep that conditions each row on the ``"others"``, the ``"past"``, or all
+    ``"so_far"``.
 
     The outputs are the ``mean`` and ``variance`` of the chosen terms, the ``error`` of y's
     prediction and the ``error_variance`` (both 0 for a missing row).
@@ -91,8 +96,8 @@ def held_out_sweep(space: StateSpace, given: str) -> Sweep:
     v, precision, K, kept, P = linalg.take(rest, 5)
     M = linalg.take(rest, size, size)
     state = State.unpack(Port("state", State.width(size)).read(), size)
-    smoothed = Smoothed.unpack(Port("smoothed", State.width(size)).read(), size)
-    rho, N = Smoothed.unpack(carried(State.width(size)), size)
+    smoothed = StateMoments.unpack(Port("smoothed", State.width(size)).read(), size)
+    rho, N = StateMoments.unpack(carried(State.width(size)), size)
     level, c = _readout(space, chosen_terms(space))
 
     S_others = ratio(1.0, precision + K * K * N[0, 0])
@@ -118,4 +123,4 @@ def held_out_sweep(space: StateSpace, given: str) -> Sweep:
     )
     names = ("mean", "variance", "error", "error_variance")
     outputs = {Port(name): [value] for name, value in zip(names, values, strict=True)}
-    return Sweep.record(outputs, Smoothed(M.T @ rho, M.T @ N @ M).pack(), reverse=True)
+    return Sweep.record(outputs, StateMoments(M.T @ rho, M.T @ N @ M).pack(), reverse=True)

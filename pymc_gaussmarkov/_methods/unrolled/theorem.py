@@ -12,9 +12,9 @@ from functools import lru_cache
 import numpy as np
 
 from pymc_gaussmarkov._methods.unrolled.filter import Link, State
-from pymc_gaussmarkov._methods.unrolled.smoother import Smoothed, chosen_terms
+from pymc_gaussmarkov._methods.unrolled.smoother import StateMoments, chosen_terms
 from pymc_gaussmarkov._sweeps.expr import Scalar, is_number, positive_part, where
-from pymc_gaussmarkov._sweeps.sweep import SHARED, Port, Sweep
+from pymc_gaussmarkov._sweeps.sweep import UNIFORM, Port, Sweep
 from pymc_gaussmarkov._terms import linalg
 from pymc_gaussmarkov._terms.state_space import StateSpace, Step
 
@@ -22,7 +22,8 @@ from pymc_gaussmarkov._terms.state_space import StateSpace, Step
 def neighbour_weights(
     to_x: Step, from_x: Step, has_right: Scalar
 ) -> tuple[np.ndarray, np.ndarray, Scalar]:
-    """Lemma 2: the weights of f(x) on its neighbours' states, and its variance given them.
+    """Return the weights of f(x) on its neighbours' states, and its variance given them, by Lemma
+    2.
 
     For a scalar state these are a₁q₂/S, a₂q₁/S and q₁q₂/S, with S = a₂²q₁ + q₂.
     """
@@ -42,7 +43,8 @@ def neighbour_weights(
 
 @lru_cache(maxsize=128)
 def theorem_sweep(space: StateSpace) -> Sweep:
-    """The ``mean`` and ``variance`` at each ``x``, from consecutive rows ``left`` and ``right``.
+    """Return the sweep for the ``mean`` and ``variance`` at each ``x``, from its neighbours
+    ``left`` and ``right``.
 
     ``x_left`` or ``x_right`` is NaN where that row is not in x's series.
     """
@@ -51,7 +53,7 @@ def theorem_sweep(space: StateSpace) -> Sweep:
     has_right = is_number(x_right)
     to_x, valid = space.steps(x_left, x, "features_left")
     from_x, _ = space.steps(x, where(has_right, x_right, x), "features_right")
-    (with_mean,) = Port("with_mean", 1, SHARED).read()
+    (with_mean,) = Port("with_mean", 1, UNIFORM).read()
 
     mean: Scalar = 0.0
     variance: Scalar = 0.0
@@ -73,7 +75,7 @@ def theorem_sweep(space: StateSpace) -> Sweep:
     # The left u is G times the right one plus independent noise, so the neighbours' covariance
     # enters as two squares and not as a cross term that could cancel.
     link = Link.unpack(Port("link", Link.width(size), "right").read(), size)
-    smoothed = Smoothed.unpack(Port("smoothed", State.width(size), "right").read(), size)
+    smoothed = StateMoments.unpack(Port("smoothed", State.width(size), "right").read(), size)
     mean += on_u[0] @ link.back(smoothed.mean) + on_u[1] @ smoothed.mean
     total = on_u[1] + on_u[0] @ link.G
     variance += positive_part(total @ smoothed.V @ total) + linalg.variance(
@@ -82,6 +84,6 @@ def theorem_sweep(space: StateSpace) -> Sweep:
     outputs = {
         Port("mean"): [mean],
         Port("variance"): [variance],
-        Port("invalid", 1, SHARED): [1.0 - valid],
+        Port("invalid", 1, UNIFORM): [1.0 - valid],
     }
     return Sweep.record(outputs)

@@ -17,7 +17,7 @@ _TOUCHING = 1e-9  # as a share of the horizon; nearer than this, x is at a cutof
 
 
 def _ruler(fitted: Fitted, horizon: Any) -> tuple[Axis, np.ndarray, float]:
-    """A scale on which the horizon has one length everywhere, with x on it, and that length."""
+    """Return a scale on which every horizon has one length, x on it, and that length."""
     axis, x = fitted.spec.axis, fitted.rows.x
     if not isinstance(horizon, str | dt.timedelta | np.timedelta64):
         if isinstance(horizon, bool) or not (
@@ -35,7 +35,7 @@ def _ruler(fitted: Fitted, horizon: Any) -> tuple[Axis, np.ndarray, float]:
 
 
 def choose_windows(fitted: Fitted, horizon: Any, cutoffs: Any) -> tuple[Points, Windows]:
-    """Only cutoffs with some y to forecast are kept."""
+    """Return the cutoffs and their windows. Only cutoffs with some y to forecast are kept."""
     ruler, x, length = _ruler(fitted, horizon)
     seen = np.sort(x[~np.isnan(fitted.require_observed("backtest"))])
     if cutoffs is not None:

@@ -18,15 +18,17 @@ from pymc_gaussmarkov._posterior.read.fitted import Fitted
 from pymc_gaussmarkov._support.graphs import current_value
 
 
-class Places(NamedTuple):
+class Targets(NamedTuple):
     rows: Rows  # flattened
     sizes: dict[str, int]
     coords: dict[str, xr.Variable]
     own: bool  # whether they are the variable's rows
 
 
-def own_rows(fitted: Fitted) -> Places:
-    """On the variable's dim, with each row's x and group beside it."""
+def own_rows(fitted: Fitted) -> Targets:
+    """Return the variable's own rows as targets, on its dim and with each row's x and group beside
+    it.
+    """
     model, rows, panel, lacking = fitted.model, fitted.rows, fitted.panel, fitted.spec.lacking
     dim = model.named_vars_to_dims.get(fitted.name, (None,))[0] or f"{fitted.name}_dim_0"
     labels = model.coords.get(dim)
@@ -38,11 +40,14 @@ def own_rows(fitted: Fitted) -> Places:
         coords[panel.dim] = labelled(dim, groups)
     if labels is not None or dim not in coords:
         coords[dim] = labelled(dim, np.arange(rows.size) if labels is None else labels)
-    return Places(rows, {dim: rows.size}, coords, own=True)
+    return Targets(rows, {dim: rows.size}, coords, own=True)
 
 
-def new_points(fitted: Fitted, x: Any, group: Any, *, crossed: bool) -> Places:
-    """If ``crossed``, x goes with every group of a panel, unless ``group`` pairs one with each."""
+def new_points(fitted: Fitted, x: Any, group: Any, *, crossed: bool) -> Targets:
+    """Return new points as targets.
+
+    If ``crossed``, x goes with every group of a panel, unless ``group`` pairs one with each.
+    """
     x, group, panel = _known(x, "x"), _known(group, "group"), fitted.panel
     points = read_points(x, "x")
     own_dim = isinstance(x, xr.DataArray) and x.ndim == 1
@@ -73,10 +78,10 @@ def new_points(fitted: Fitted, x: Any, group: Any, *, crossed: bool) -> Places:
         count = len(panel.labels)
         coords[panel.dim], sizes = labelled(panel.dim, panel.labels), {panel.dim: count, **sizes}
         numbers, positions = np.tile(numbers, count), np.repeat(np.arange(count), len(numbers))
-    return Places(Rows(numbers, positions), sizes, coords, own=False)
+    return Targets(Rows(numbers, positions), sizes, coords, own=False)
 
 
-def choose_points(fitted: Fitted, x: Any, group: Any, *, crossed: bool = True) -> Places:
+def choose_points(fitted: Fitted, x: Any, group: Any, *, crossed: bool = True) -> Targets:
     if group is not None and (x is None or fitted.panel is None):
         single = f"{fitted.name!r} is a single series"
         cause = "there is no x to pair it with" if fitted.panel else single
@@ -94,8 +99,8 @@ def _known(value: Any, argument: str) -> Any:
     return known
 
 
-def coefficient_points(fitted: Fitted, name: str, group: Any, *, crossed: bool) -> Places:
-    """A point for each coefficient of a Regression. Its x is any in the process's domain."""
+def coefficient_points(fitted: Fitted, name: str, group: Any, *, crossed: bool) -> Targets:
+    """Return a target for each coefficient of a Regression, at any x in the process's domain."""
     labels, panel, rows = fitted.spec.coefficients[name], fitted.panel, fitted.rows
     if group is not None:
         raise ValueError(
@@ -111,4 +116,4 @@ def coefficient_points(fitted: Fitted, name: str, group: Any, *, crossed: bool) 
     x = np.full(max(rows.group.max(), groups.max()) + 1, rows.x.max())
     x[rows.group] = rows.x
     groups = groups.repeat(len(labels))
-    return Places(Rows(x[groups], groups), sizes, coords, own=False)
+    return Targets(Rows(x[groups], groups), sizes, coords, own=False)

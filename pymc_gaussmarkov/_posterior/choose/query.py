@@ -14,7 +14,7 @@ from pymc_gaussmarkov._distributions.validity.periods import warn_between_steps
 from pymc_gaussmarkov._distributions.validity.steps import require_whole_steps
 from pymc_gaussmarkov._inputs.noise import require_non_negative
 from pymc_gaussmarkov._inputs.terms import read_derivative, read_loadings
-from pymc_gaussmarkov._posterior.choose.points import Places, choose_points, coefficient_points
+from pymc_gaussmarkov._posterior.choose.points import Targets, choose_points, coefficient_points
 from pymc_gaussmarkov._posterior.choose.values import ValueReader
 from pymc_gaussmarkov._posterior.read.fitted import Fitted
 from pymc_gaussmarkov._terms.values import loading_name
@@ -23,7 +23,10 @@ GIVEN = ("all", "others", "past", "so_far")
 
 
 class Observation(NamedTuple):
-    """What a new observation adds to f: as the user gave it, or as tensors once it is read."""
+    """What a new observation adds to f.
+
+    It holds the user's values, or tensors once they are read.
+    """
 
     offset: Any = None
     noise_sigma: Any = None
@@ -32,7 +35,7 @@ class Observation(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Query:
     fitted: Fitted
-    places: Places
+    targets: Targets
     given: str
     component: Component
     is_common: bool  # it is the same for all groups
@@ -48,10 +51,10 @@ class Query:
 
     @property
     def size(self) -> int:
-        return self.places.rows.size if self.chosen is None else len(self.chosen)
+        return self.targets.rows.size if self.chosen is None else len(self.chosen)
 
     def only(self, index: np.ndarray) -> Query:
-        """At some of its points."""
+        """Return the query for only some of its points."""
         return replace(self, chosen=index if self.chosen is None else self.chosen[index])
 
     def without_observation(self) -> Query:
@@ -72,7 +75,10 @@ def ask(
     random_seed: Any = 0,
     always_crossed: bool = False,
 ) -> Query:
-    """The one door to the posterior. ``x`` may also be ``Places`` that are chosen already."""
+    """Check a helper's arguments, and return them as a query.
+
+    ``x`` may also be ``Targets`` that are chosen already.
+    """
     if given not in GIVEN:
         raise ValueError(f"given is {given!r}; pass one of {GIVEN}")
     if given != "all" and (x is not None or loadings is not None):
@@ -90,21 +96,21 @@ def ask(
         loadings, spec.process.names, None if needs_all or asked.loaded else component
     )
     common = is_common(
-        asked, spec, fitted.panel, new, x.rows.size if isinstance(x, Places) else np.size(x)
+        asked, spec, fitted.panel, new, x.rows.size if isinstance(x, Targets) else np.size(x)
     )
     if asked.coefficients is not None:
-        places = coefficient_points(fitted, asked.coefficients, group, crossed=not common)
+        targets = coefficient_points(fitted, asked.coefficients, group, crossed=not common)
         new = {asked.coefficients: np.eye(len(spec.coefficients[asked.coefficients]))}
-    elif isinstance(x, Places):
-        places = x
+    elif isinstance(x, Targets):
+        targets = x
     else:
-        places = choose_points(fitted, x, group, crossed=always_crossed or not common)
-    if not places.own:
-        require_whole_steps(spec.process, spec.axis, fitted.rows.extended(places.rows))
+        targets = choose_points(fitted, x, group, crossed=always_crossed or not common)
+    if not targets.own:
+        require_whole_steps(spec.process, spec.axis, fitted.rows.extended(targets.rows))
         names = spec.process.names if needs_all else asked.names
-        warn_between_steps(spec, names, fitted.rows.x, places.rows.x)
+        warn_between_steps(spec, names, fitted.rows.x, targets.rows.x)
 
-    reader, inherited, at_points = ValueReader(fitted, places), [], {}
+    reader, inherited, at_points = ValueReader(fitted, targets), [], {}
     for name in {**own.loadings, **new}:
         if not (needs_all or (name in asked.names and (asked.loaded or name in new))):
             continue
@@ -133,7 +139,7 @@ def ask(
         observation = Observation(offset, noise_sigma)
     return Query(
         fitted=fitted,
-        places=places,
+        targets=targets,
         given=given,
         component=asked,
         is_common=common,

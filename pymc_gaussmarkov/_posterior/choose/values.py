@@ -8,6 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph import ancestors
+from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._distributions.conditional_op import ConditionalRV
 from pymc_gaussmarkov._inputs.arrays import to_tensor
@@ -17,20 +18,28 @@ from pymc_gaussmarkov._inputs.at_points import (
     in_fitted_order,
     missing_at_points,
 )
-from pymc_gaussmarkov._posterior.choose.points import Places
+from pymc_gaussmarkov._posterior.choose.points import Targets
 from pymc_gaussmarkov._posterior.read.fitted import Fitted
 
 
 class ValueReader:
-    """A DataArray of draws becomes a tensor without a value, whose draws are kept in ``drawn``."""
+    """Reads values that a user gives at the targets.
 
-    def __init__(self, fitted: Fitted, places: Places) -> None:
-        self.fitted, self.places = fitted, places
+    A DataArray of draws becomes a tensor without a value, whose draws are kept in ``drawn``.
+    """
+
+    def __init__(self, fitted: Fitted, targets: Targets) -> None:
+        self.fitted, self.targets = fitted, targets
         self.drawn: dict[Any, xr.DataArray] = {}
 
-    def read(self, value: Any, argument: str, columns: tuple[Any, ...] | None = None) -> Any:
-        """With ``columns``, it is a Regression's loading, and has a last axis of those."""
-        sizes, sample_dims = list(self.places.sizes), self.fitted.trace.dims
+    def read(
+        self, value: Any, argument: str, columns: tuple[Any, ...] | None = None
+    ) -> TensorVariable:
+        """Return the value as a tensor.
+
+        With ``columns``, it is a Regression's loading, and has a last axis of those.
+        """
+        sizes, sample_dims = list(self.targets.sizes), self.fitted.trace.dims
         if columns is not None:
             value = in_fitted_order(value, columns, argument)
             sizes += [str(dim) for dim in getattr(value, "dims", ())[-1:]]
@@ -50,23 +59,23 @@ class ValueReader:
                     f"{argument} depends on {node.name!r}, a conditional of this same path, which "
                     "would be drawn apart from it; compute it from the result's own draws"
                 )
-        shape = tuple(self.places.sizes.values())
+        shape = tuple(self.targets.sizes.values())
         if columns is None:
             return fit_to_points(tensor, argument, shape)
         return fit_matrix_to_points(tensor, argument, shape, len(columns))
 
-    def inherit(self, own: Any, what: str, argument: str) -> Any:
-        """The variable's own value, which serves new points only if it is a scalar."""
-        if own.ndim and not self.places.own:
+    def inherit(self, own: TensorVariable, what: str, argument: str) -> TensorVariable:
+        """Return the variable's own value, which serves new points only if it is a scalar."""
+        if own.ndim and not self.targets.own:
             raise missing_at_points(self.fitted.name, what, argument)
         return own
 
     def _by_label(self, array: xr.DataArray, argument: str) -> xr.DataArray:
-        """Groups in the panel's order, if the array labels them."""
+        """Put the array's groups in the panel's order, if it labels them."""
         panel = self.fitted.panel
-        if panel is None or panel.dim not in array.indexes or panel.dim not in self.places.coords:
+        if panel is None or panel.dim not in array.indexes or panel.dim not in self.targets.coords:
             return array
-        wanted = self.places.coords[panel.dim]
+        wanted = self.targets.coords[panel.dim]
         try:
             return array.sel({panel.dim: xr.DataArray(wanted.values, dims=wanted.dims)})
         except KeyError as error:
@@ -75,7 +84,10 @@ class ValueReader:
             ) from error
 
     def _as_draws(self, array: xr.DataArray, argument: str, sizes: list[str]) -> xr.DataArray:
-        """With the trace's sample dims first. Dims that the points lack go by their position."""
+        """Return an array of draws with the trace's sample dims first.
+
+        Dims that the points lack go by their position.
+        """
         trace = self.fitted.trace
         found = {
             d: array.sizes.get(d) for d in {*trace.dims, *({"chain", "draw"} & set(array.dims))}

@@ -30,7 +30,10 @@ _WAY_OUT = (
 
 
 def run_tasks(tasks: Iterable[Callable[[], int]], bar: Progress, *, threaded: bool = True) -> None:
-    """Each task returns the work that it did. No thread outlives the call, so a fork is safe."""
+    """Run tasks, each of which returns the work that it did.
+
+    No thread outlives the call, so a fork is safe.
+    """
     cores = (
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     )
@@ -62,7 +65,7 @@ def fill(
     arrays: Sequence[np.ndarray],
     first: int = 0,
 ) -> Iterable[Callable[[], int]]:
-    """The tasks that fill ``result``, of shape ``(outputs, draws, points)``."""
+    """Return the tasks that fill ``result``, of shape ``(outputs, draws, points)``."""
 
     def task(start: int, stop: int) -> int:
         block = predictor(first + start, stop - start, [array[start:stop] for array in arrays])
@@ -85,7 +88,11 @@ def over_all_draws(
     chunks: Any = None,
     way_out: str = _WAY_OUT,
 ) -> Any:
-    """An array of shape ``(outputs, *sample dims, points)``: Dask's if ``chunks`` is given."""
+    """Run a predictor on every draw.
+
+    The result has the shape ``(outputs, *sample dims, points)``, and is lazy if ``chunks`` is
+    given.
+    """
     if chunks is not None:
         return _lazily(predictor, trace, arrays, chunks)
     require_memory(predictor.outputs * trace.size * predictor.points, way_out)

@@ -13,7 +13,7 @@ from pymc_gaussmarkov._distributions.validity.markov import check_markov
 from pymc_gaussmarkov._distributions.validity.parameters import check_parameters
 from pymc_gaussmarkov._methods.choice import as_draws
 from pymc_gaussmarkov._methods.conditioner import Draws, Rows, per_point
-from pymc_gaussmarkov._posterior.choose.points import Places
+from pymc_gaussmarkov._posterior.choose.points import Targets
 from pymc_gaussmarkov._posterior.choose.query import Query
 from pymc_gaussmarkov._posterior.read.expressions import bind
 from pymc_gaussmarkov._support.blockwise import Blockwise
@@ -21,8 +21,10 @@ from pymc_gaussmarkov._terms.spec import Spec
 from pymc_gaussmarkov._terms.values import loading_name
 
 
-class Values(NamedTuple):
-    """The fitted model, and what holds at the points: ``(draws, points or 1)``."""
+class BlockValues(NamedTuple):
+    """The fitted model's values for a block of draws, and those at the points: ``(draws, points or
+    1)``.
+    """
 
     draws: Draws
     loadings: dict[str, np.ndarray]
@@ -33,21 +35,24 @@ class Values(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class DrawReader:
-    """It holds no model and no trace, so it can go to another process."""
+    """Evaluates the model for a block of draws.
+
+    It holds no model and no trace, so it can go to another process.
+    """
 
     spec: Spec
     function: Blockwise
-    places: Places
+    targets: Targets
     names: tuple[str, ...]  # of the values at the points, which follow y and the inputs
     loaded: tuple[str, ...]
     is_latent: bool
 
-    def __call__(self, arrays: Sequence[np.ndarray]) -> Values:
+    def __call__(self, arrays: Sequence[np.ndarray]) -> BlockValues:
         spec, (y, *rest) = self.spec, self.function(arrays)
         first_new = len(rest) - len(self.names)
         draws = as_draws(spec, spec.inputs(rest), y, stored=self.is_latent)
-        rows = self.places.rows
-        x = draws.inputs.x if self.places.own else rows.x
+        rows = self.targets.rows
+        x = draws.inputs.x if self.targets.own else rows.x
         check_parameters(spec.process, spec.axis, draws.inputs.parameters, x, rows.group)
         new = {k: self._flat(v, k) for k, v in zip(self.names, rest[first_new:], strict=True)}
 
@@ -62,7 +67,9 @@ class DrawReader:
         else:
             variance = per_point(draws.inputs.noise)
         loadings = {name: new[loading_name(name)] for name in self.loaded}
-        return Values(draws, loadings, new.get("offset", np.zeros((1, 1))), variance, covariance)
+        return BlockValues(
+            draws, loadings, new.get("offset", np.zeros((1, 1))), variance, covariance
+        )
 
     def _flat(self, values: np.ndarray, argument: str) -> np.ndarray:
         if not np.isfinite(values).all() or (argument == "noise_sigma" and np.any(values < 0)):
@@ -72,7 +79,7 @@ class DrawReader:
             )
         widths = {loading_name(k): (len(v),) for k, v in self.spec.coefficients.items()}
         columns = widths.get(argument, ())
-        shape = (*self.places.sizes.values(), *columns)
+        shape = (*self.targets.sizes.values(), *columns)
         aligned = values.reshape(
             len(values), *(1,) * (len(shape) + 1 - values.ndim), *values.shape[1:]
         )
@@ -80,7 +87,7 @@ class DrawReader:
 
 
 def draw_reader(query: Query) -> tuple[DrawReader, list[xr.DataArray]]:
-    """With the variables of the trace that it takes a block of."""
+    """Return a reader for the query, and the variables of the trace that it takes a block of."""
     fitted = query.fitted
     new = {loading_name(name): value for name, value in query.loadings.items()}
     if query.observation is not None:
@@ -88,12 +95,14 @@ def draw_reader(query: Query) -> tuple[DrawReader, list[xr.DataArray]]:
     expressions = [fitted.rv, *fitted.inputs.flat(), *new.values()]
     function, arrays = bind(fitted.model, fitted.trace, expressions, query.drawn, query.seed)
     is_latent = fitted.observed is None
-    reader = DrawReader(fitted.spec, function, query.places, (*new,), (*query.loadings,), is_latent)
+    reader = DrawReader(
+        fitted.spec, function, query.targets, (*new,), (*query.loadings,), is_latent
+    )
     if fitted.spec.process.user_defined:
         # Again, because the new points and the posterior were unknown when the model was built.
-        inputs = reader(fitted.trace.spread(arrays, min(4, fitted.trace.size))).draws.inputs
+        inputs = reader(fitted.trace.thinned(arrays, min(4, fitted.trace.size))).draws.inputs
         both = Rows(inputs.x[0], fitted.rows.group).extended(
-            None if query.places.own else query.places.rows
+            None if query.targets.own else query.targets.rows
         )
         if fitted.spec.correlated:
             inputs = fitted.spec.with_own_variance(inputs)

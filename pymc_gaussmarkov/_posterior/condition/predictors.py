@@ -12,27 +12,30 @@ from pymc_gaussmarkov._inputs.noise import covariance_root
 from pymc_gaussmarkov._methods.choice import conditioner
 from pymc_gaussmarkov._methods.conditioner import HeldOut, Moments, Readout, per_point
 from pymc_gaussmarkov._posterior.choose.query import Query
-from pymc_gaussmarkov._posterior.condition.draws import DrawReader, Values
+from pymc_gaussmarkov._posterior.condition.draws import BlockValues, DrawReader
 from pymc_gaussmarkov._terms.values import loading_name
 
 
 class Predictor:
-    """It holds no model and no trace, so it can go to another process."""
+    """Computes a helper's outputs for a block of draws.
+
+    It holds no model and no trace, so it can go to another process.
+    """
 
     outputs: int
     by_group = False
 
     def __init__(self, query: Query, reader: DrawReader) -> None:
-        fitted, places = query.fitted, query.places
+        fitted, targets = query.fitted, query.targets
         self.reader, self.given, self.points = reader, query.given, query.size
         self.terms, self.is_whole = query.component.terms, query.component.is_whole
         self.is_loaded = query.component.loaded or query.component.coefficients is not None
         self.derivative, self.is_noisy = query.derivative, query.observation is not None
         # New points are chosen before conditioning, and the variable's own rows after it.
         chosen = slice(None) if query.chosen is None else query.chosen
-        self.before: slice | np.ndarray = slice(None) if places.own else chosen
-        self.after: slice | np.ndarray = chosen if places.own else slice(None)
-        new = None if places.own else places.rows.pick(chosen)
+        self.before: slice | np.ndarray = slice(None) if targets.own else chosen
+        self.after: slice | np.ndarray = chosen if targets.own else slice(None)
+        new = None if targets.own else targets.rows.pick(chosen)
         self.is_plain = not (query.derivative or query.loadings)
         self.method = conditioner(
             fitted.spec,
@@ -46,20 +49,22 @@ class Predictor:
         self.numbers_per_draw, self.threaded = self.method.numbers_per_draw, self.method.threaded
 
         def lacking(*names: str) -> np.ndarray | None:
-            return fitted.spec.rows_lacking("x", "group", *names) if places.own else None
+            return fitted.spec.rows_lacking("x", "group", *names) if targets.own else None
 
         loadings = {loading_name(name) for name in query.component.names if self.is_loaded}
         self.path_gaps = lacking(*loadings.intersection(query.inherited))
         self.observation_gaps = lacking(*query.inherited)
 
     def __call__(self, first: int, count: int, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """For the ``count`` draws whose positions in the trace start at ``first``."""
+        """Return the outputs for the ``count`` draws whose positions in the trace start at
+        ``first``.
+        """
         raise NotImplementedError
 
-    def _whole(self, values: Values) -> Readout:
+    def _whole(self, values: BlockValues) -> Readout:
         return Readout(np.ones_like(self.terms), values.loadings).pick(self.before)
 
-    def _asked(self, values: Values) -> Readout:
+    def _asked(self, values: BlockValues) -> Readout:
         loadings = values.loadings if self.is_loaded else {}
         return Readout(self.terms, loadings, self.derivative).pick(self.before)
 
@@ -69,8 +74,11 @@ class Predictor:
     def _finish(self, values: np.ndarray, gaps: np.ndarray | None) -> np.ndarray:
         return (values if gaps is None else np.where(gaps, np.nan, values))[:, self.after]
 
-    def _observation(self, values: Values, f: Moments | HeldOut) -> Moments:
-        """Of each y. Under a noise_cov, the rows given say something of its own error too."""
+    def _observation(self, values: BlockValues, f: Moments | HeldOut) -> Moments:
+        """Return the moments of each y from those of f.
+
+        Under a ``noise_cov``, the rows given say something of its own error too.
+        """
         mean = f.mean + self._pick(values.offset)
         variance = f.variance + self._pick(values.variance)
         if values.covariance is None or not isinstance(f, HeldOut) or self.given == "so_far":
@@ -84,7 +92,7 @@ class Predictor:
 
 
 class PathMoments(Predictor):
-    """The mean and variance of the path, or of a new observation if the query has one."""
+    """Computes the mean and variance of the path, or of a new observation if the query has one."""
 
     outputs = 2
 
@@ -93,20 +101,22 @@ class PathMoments(Predictor):
         return self._result(values, *self._condition(values, [self._asked(values)]))
 
     def _condition(
-        self, values: Values, readouts: Sequence[Readout]
+        self, values: BlockValues, readouts: Sequence[Readout]
     ) -> Sequence[Moments | HeldOut]:
         if self.given == "all":
             return self.method.several(values.draws, readouts)
         return [self.method.held_out(values.draws, readout, self.given) for readout in readouts]
 
-    def _result(self, values: Values, f: Moments | HeldOut) -> list[np.ndarray]:
+    def _result(self, values: BlockValues, f: Moments | HeldOut) -> list[np.ndarray]:
         if self.is_noisy:
             return [self._finish(v, self.observation_gaps) for v in self._observation(values, f)]
         return [self._finish(v, self.path_gaps) for v in (f.mean, f.variance)]
 
 
 class SideBySide:
-    """The moments of several queries of one variable. Those at the same points condition together.
+    """Computes the moments of several queries of one variable.
+
+    Those at the same points are conditioned together.
 
     It takes the arrays of each in turn, and ``counts`` says how many each has.
     """
@@ -124,7 +134,7 @@ class SideBySide:
         self.alike: dict[Any, dict[Any, list[int]]] = {}
         for i, (query, part) in enumerate(zip(queries, self.parts, strict=True)):
             points = part.method.new and tuple(v.tobytes() for v in part.method.new)
-            key = part.is_plain and query.fitted.spec.process.unrolls, part.given, points
+            key = part.is_plain and not part.method.takes_any_readout, part.given, points
             readout = id(query.component), id(query.loadings), query.derivative
             self.alike.setdefault(key, {}).setdefault(readout, []).append(i)
 
@@ -167,7 +177,7 @@ class GroupDensities(Predictor):
 
 
 class PathDraws(Predictor):
-    """A draw of the path and, if the query has an observation, a noisy replicate of all of f."""
+    """Draws the path and, if the query has an observation, a noisy replicate of all of f."""
 
     def __init__(self, query: Query, reader: DrawReader) -> None:
         super().__init__(query, reader)
@@ -177,7 +187,10 @@ class PathDraws(Predictor):
         self.numbers_per_draw += 4 * self.for_path * query.fitted.spec.process.size
 
     def _normals(self, first: int, count: int) -> list[np.ndarray]:
-        """One number of the stream each, so that a draw's are the same in any block."""
+        """Return normals for the path and the noise.
+
+        Each takes one number of the stream, so a draw's are the same in any block.
+        """
         width = self.for_path + self.for_noise
         stream = np.random.PCG64(self.seed).advance(first * width)
         uniform = np.random.Generator(stream).random((count, width))

@@ -23,7 +23,7 @@ _FILES = (
 
 
 def _folders() -> Iterator[Path]:
-    """Those of this process's control groups, and of all above them."""
+    """Yield the folders of this process's control groups, and of all the groups above them."""
     with contextlib.suppress(OSError):
         for line in _MEMBERSHIPS.read_text().splitlines():
             _, controllers, name = line.split(":", 2)
@@ -33,15 +33,15 @@ def _folders() -> Iterator[Path]:
 
 
 def free_memory() -> int:
-    """In bytes."""
+    """Return the bytes of memory that are free, within any limit that a container sets."""
     free = psutil.virtual_memory().available
     for folder in _folders():
-        for limit, usage, cache in _FILES:
+        for limit, usage, cached in _FILES:
             with contextlib.suppress(OSError, ValueError):  # no such file, or a limit of "max"
                 room = int((folder / limit).read_text()) - int((folder / usage).read_text())
                 words = (folder / "memory.stat").read_text().split()
                 counts = dict(zip(words[::2], words[1::2], strict=True))
-                free = min(free, room + int(counts.get(cache, 0)))
+                free = min(free, room + int(counts.get(cached, 0)))
     return free
 
 
@@ -61,7 +61,10 @@ _limits: list[Any] = []
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The setting is the process's, so limits are undone newest first, whichever call ends."""
+    """Keep BLAS to one thread while ours run, since on small matrices the two kinds only compete.
+
+    The setting is the process's, so limits are undone newest first, whichever call ends.
+    """
     with _lock:
         _limits.append(_libraries().limit(limits=1, user_api="blas"))
     try:

@@ -20,7 +20,7 @@ from pymc_gaussmarkov._posterior.condition.progress import Progress
 _SUMMARY_NUMBERS = 2**24  # draws × points held at once, for two moments: 268 MB
 
 
-class Summary(NamedTuple):
+class Bands(NamedTuple):
     mean: np.ndarray
     within: np.ndarray  # the variance within draws
     between: np.ndarray  # and that of their means
@@ -44,12 +44,14 @@ def check_most_draws(most: Any) -> None:
 
 def summarise(
     queries: Sequence[Query], probs: Sequence[float], progressbar: bool, most: int | None = None
-) -> list[Summary]:
-    """With an equal-tailed band for each probability. It takes one pass over ``most`` draws."""
+) -> list[Bands]:
+    """Summarise each query over at ``most`` so many draws, with an equal-tailed band for each
+    probability.
+    """
     trace, (readers, arrays) = queries[0].fitted.trace, zip(*map(draw_reader, queries), strict=True)
     draws, longest = min(trace.size, most or trace.size), max(query.size for query in queries)
     flat = [
-        trace.flatten(own) if draws == trace.size else trace.spread(own, draws) for own in arrays
+        trace.flatten(own) if draws == trace.size else trace.thinned(own, draws) for own in arrays
     ]
     levels, weights = (1 - np.array(probs, dtype=float)) / 2, np.full(draws, 1 / draws)
     results = [np.empty((3 + 2 * len(probs), query.size)) for query in queries]
@@ -80,4 +82,4 @@ def summarise(
             run_tasks((partial(reduce, moments, part, i, min(i + step, size)) for i in starts), bar)
             for i, span in spans.items():
                 results[i][:, span], part = np.hsplit(part, [len(span)])
-    return [Summary(r[0], r[1], r[2], lower=r[3::2], upper=r[4::2]) for r in results]
+    return [Bands(r[0], r[1], r[2], lower=r[3::2], upper=r[4::2]) for r in results]

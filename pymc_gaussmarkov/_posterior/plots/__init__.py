@@ -1,1 +1,1 @@
-"""``plot_path``."""
+"""The plots of a path, of its residuals and of a backtest."""

@@ -1,8 +1,8 @@
-"""``plot_backtest``."""
+"""``plot_backtest``, which shows forecasts, their errors and their coverage."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,9 @@ from pymc_gaussmarkov._inputs.points import NUMBERS, Points
 from pymc_gaussmarkov._posterior.backtest import DIM, LARGEST_K
 from pymc_gaussmarkov._posterior.plots import drawing
 from pymc_gaussmarkov._posterior.plots.ruler import Ruler, counting
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _NEEDED = ("observed", "y_mean", "y_sd", "lower", "upper", "pareto_k", "cutoff", "x", "lead")
 _GROUPS = 3  # shown by default
@@ -66,7 +69,7 @@ def plot_backtest(result: xr.Dataset, *, groups: Any = None, ax: Any = None) -> 
 
 
 def _on_ruler(result: xr.Dataset) -> tuple[Ruler, np.ndarray, np.ndarray]:
-    """With x and the cutoffs as its numbers."""
+    """Return a ruler for the result, with x and the cutoffs as numbers on it."""
     x, cutoffs = (
         Points(result[k].values, result[k].attrs.get("time_zone")) for k in ("x", "cutoff")
     )
@@ -80,7 +83,7 @@ def _on_ruler(result: xr.Dataset) -> tuple[Ruler, np.ndarray, np.ndarray]:
     return ruler, axis.to_numbers(x, "x"), axis.to_numbers(cutoffs, "cutoff")
 
 
-def _forecasts(ax: Any, ruler: Ruler, table: pd.DataFrame, prob: float) -> None:
+def _forecasts(ax: Axes, ruler: Ruler, table: pd.DataFrame, prob: float) -> None:
     labels = "forecast", f"forecast, with k over {LARGEST_K}"
     for is_poor, kind in table.sort_values(["cutoff", "x"]).groupby(table["pareto_k"] > LARGEST_K):
         x, colour = ruler.place(kind["x"].to_numpy()), f"C{3 * is_poor}"
@@ -104,10 +107,10 @@ def _forecasts(ax: Any, ruler: Ruler, table: pd.DataFrame, prob: float) -> None:
     ax.plot(x, data["observed"], ".", color=ink, label="data", **style)
     cutoffs = table["cutoff"].unique()
     for i, cutoff in enumerate(ruler.place(cutoffs) if len(cutoffs) <= _MOST_LEADS else ()):
-        ax.axvline(cutoff, label="" if i else "cutoff", **drawing.GUIDE)
+        ax.axvline(cutoff, label="" if i else "cutoff", **drawing.REFERENCE_LINE)
 
 
-def _by_lead(for_error: Any, for_coverage: Any, table: pd.DataFrame, prob: float) -> None:
+def _by_lead(for_error: Axes, for_coverage: Axes, table: pd.DataFrame, prob: float) -> None:
     lead = table["lead"]
     scores = {
         "lead": lead,
@@ -123,12 +126,16 @@ def _by_lead(for_error: Any, for_coverage: Any, table: pd.DataFrame, prob: float
     means = pd.DataFrame(scores).groupby(bins.to_numpy()).mean()
     for_error.plot(means["lead"], np.sqrt(means["found"]), ".-", label="found")
     for_error.plot(
-        means["lead"], np.sqrt(means["expected"]), marker="_", label="expected", **drawing.GUIDE
+        means["lead"],
+        np.sqrt(means["expected"]),
+        marker="_",
+        label="expected",
+        **drawing.REFERENCE_LINE,
     )
     for_error.set(xlabel="lead", ylabel="RMSE")
     for_error.set_ylim(0, 1.1 * for_error.dataLim.y1 or None)
     for_error.legend(fontsize="small", frameon=False, loc="lower right")
     for_coverage.plot(means["lead"], means["inside"], ".-")
-    for_coverage.axhline(prob, label=f"claimed, {100 * prob:g}%", **drawing.GUIDE)
+    for_coverage.axhline(prob, label=f"claimed, {100 * prob:g}%", **drawing.REFERENCE_LINE)
     for_coverage.legend(fontsize="small", frameon=False, loc="lower right")
     for_coverage.set(xlabel="lead", ylabel="coverage", ylim=(0, 1.05))

@@ -10,11 +10,11 @@ from pytensor.graph import Variable
 
 from pymc_gaussmarkov._distributions.component import choose_component
 from pymc_gaussmarkov._methods.conditioner import Rows
-from pymc_gaussmarkov._posterior.choose.points import Places
+from pymc_gaussmarkov._posterior.choose.points import Targets
 from pymc_gaussmarkov._posterior.choose.query import Observation, Query, ask
 from pymc_gaussmarkov._posterior.condition.draws import draw_reader
 from pymc_gaussmarkov._posterior.condition.predictors import PathDraws
-from pymc_gaussmarkov._posterior.condition.summary import Summary, summarise
+from pymc_gaussmarkov._posterior.condition.summary import Bands, summarise
 from pymc_gaussmarkov._posterior.plots.grid import Fold, choose_fold, choose_grid
 from pymc_gaussmarkov._posterior.plots.observed import Data, observed_through
 from pymc_gaussmarkov._posterior.plots.ruler import Ruler
@@ -24,7 +24,7 @@ from pymc_gaussmarkov._support.graphs import current_value, is_zero
 from pymc_gaussmarkov._support.notices import warn
 
 
-class Wishes(NamedTuple):
+class PlotOptions(NamedTuple):
     """The arguments of ``plot_path`` that hold for every panel."""
 
     loaded: bool
@@ -59,7 +59,10 @@ class Wishes(NamedTuple):
 
 
 class Curves(NamedTuple):
-    """Arrays have the points on their last axis. The rows have their series in place of a group."""
+    """What one panel shows.
+
+    Arrays have the points on their last axis, and the rows have their series in place of a group.
+    """
 
     rows: Rows
     centre: np.ndarray
@@ -76,14 +79,14 @@ class Curves(NamedTuple):
         return self._replace(rows=self.rows.pick(index), **lines)
 
     def of_series(self, number: int) -> Curves:
-        """In the order of x."""
+        """Return the curves of one series, in the order of x."""
         here = np.flatnonzero((self.rows.group == number) & np.isfinite(self.centre))
         data = self.data and self.data.pick(self.data.rows.group == number)
         return self.pick(here[np.argsort(self.rows.x[here], kind="stable")])._replace(data=data)
 
 
 class Sketch(NamedTuple):
-    """One component, before any draw is conditioned."""
+    """The plan for plotting one component, before any draw is conditioned."""
 
     component: Any
     series: Series
@@ -95,19 +98,19 @@ class Sketch(NamedTuple):
 def sketch(
     fitted: Fitted,
     ruler: Ruler,
-    places: Places,
+    targets: Targets,
     shown: np.ndarray,
     component: Any,
     series: Series,
-    wishes: Wishes,
+    options: PlotOptions,
 ) -> Sketch:
     own = fitted.inputs
-    asked = choose_component(fitted.spec, fitted.inputs, component, wishes.loaded)
-    knows_offset = places.own or wishes.offset is not None or not own.offset.ndim or wishes.noisy
+    asked = choose_component(fitted.spec, fitted.inputs, component, options.loaded)
+    knows_offset = targets.own or options.offset is not None or not own.offset.ndim or options.noisy
     observation, fold = None, None
-    if component is None and not wishes.derivative and knows_offset:
-        observation = Observation(wishes.offset, wishes.noise_sigma if wishes.noisy else 0.0)
-    loadings = wishes.loadings if asked.loaded else None
+    if component is None and not options.derivative and knows_offset:
+        observation = Observation(options.offset, options.noise_sigma if options.noisy else 0.0)
+    loadings = options.loadings if asked.loaded else None
 
     every = {**own.loadings, **({} if loadings is None else loadings)} if asked.loaded else {}
     needed = [value for name, value in every.items() if name in asked.names]
@@ -118,23 +121,23 @@ def sketch(
     at_rows = (
         fitted.moving or asked.coefficients or any(_varies_by_point(v, fitted) for v in needed)
     )
-    if places.own and not at_rows:
+    if targets.own and not at_rows:
         terms = [fitted.spec.process.terms[i] for i in np.flatnonzero(asked.terms)]
-        fold = None if asked.is_whole or wishes.show_data else choose_fold(fitted, ruler, terms)
+        fold = None if asked.is_whole or options.show_data else choose_fold(fitted, ruler, terms)
         grid = choose_grid(fitted, ruler, terms, series.firsts(shown), fold)
         if fitted.panel or not np.array_equal(grid.x, np.sort(fitted.rows.x)):
-            places = Places(grid, {"x": grid.size}, {}, own=False)
+            targets = Targets(grid, {"x": grid.size}, {}, own=False)
     query = ask(
         fitted,
-        places,
+        targets,
         component=component,
-        loaded=wishes.loaded,
-        derivative=wishes.derivative,
+        loaded=options.loaded,
+        derivative=options.derivative,
         loadings=loadings,
         observation=observation,
-        random_seed=wishes.random_seed,
+        random_seed=options.random_seed,
     )
-    x, number = query.places.rows.x, series.of_group[query.places.rows.group]
+    x, number = query.targets.rows.x, series.of_group[query.targets.rows.group]
     if asked.coefficients is not None:
         x = np.arange(len(x)) % len(fitted.spec.coefficients[asked.coefficients])
     chosen = np.flatnonzero(np.isin(number, series.of_group[shown]))
@@ -144,22 +147,29 @@ def sketch(
     return Sketch(component, series, query.only(chosen), Rows(x[chosen], number[chosen]), fold)
 
 
-def compute_curves(sketches: Sequence[Sketch], wishes: Wishes, *, clipped: bool) -> list[Curves]:
-    """If ``clipped``, the data are cut to the curves' range."""
+def compute_curves(
+    sketches: Sequence[Sketch], options: PlotOptions, *, clipped: bool
+) -> list[Curves]:
+    """Condition the draws, and return each sketch's curves.
+
+    If ``clipped``, the data are cut to the curves' range.
+    """
     # The band of probability 0 is the median, which a transform keeps, as it does not the mean.
-    probs, queries = [*wishes.probs, *[0.0] * bool(wishes.transform)], [s.query for s in sketches]
-    summaries = summarise(queries, probs, wishes.progressbar, wishes.max_draws)
-    return [_curves(*own, wishes, clipped) for own in zip(sketches, summaries, strict=True)]
+    probs, queries = [*options.probs, *[0.0] * bool(options.transform)], [s.query for s in sketches]
+    summaries = summarise(queries, probs, options.progressbar, options.max_draws)
+    return [_curves(*own, options, clipped) for own in zip(sketches, summaries, strict=True)]
 
 
-def _curves(sketch: Sketch, summary: Summary, wishes: Wishes, clipped: bool) -> Curves:
+def _curves(sketch: Sketch, summary: Bands, options: PlotOptions, clipped: bool) -> Curves:
     component, series, query, rows, fold = sketch
-    fitted, is_level = query.fitted, component is None and not wishes.derivative
+    fitted, is_level = query.fitted, component is None and not options.derivative
     names = fitted.spec.coefficients.get(query.component.coefficients or "")
-    centre = summary.mean if wishes.transform is None else wishes.apply(summary.lower[-1])
-    ends = [wishes.apply(values[: len(wishes.probs)]) for values in (summary.lower, summary.upper)]
-    samples = wishes.apply(_sample_paths(query, wishes.num_samples))
-    data = _data(fitted, wishes, is_level=is_level, with_offset=query.observation is not None)
+    centre = summary.mean if options.transform is None else options.apply(summary.lower[-1])
+    ends = [
+        options.apply(values[: len(options.probs)]) for values in (summary.lower, summary.upper)
+    ]
+    samples = options.apply(_sample_paths(query, options.num_samples))
+    data = _data(fitted, options, is_level=is_level, with_offset=query.observation is not None)
     data = data if names is None else None
     if data is not None:
         data = data._replace(rows=Rows(data.rows.x, series.of_group[data.rows.group]))
@@ -168,9 +178,9 @@ def _curves(sketch: Sketch, summary: Summary, wishes: Wishes, clipped: bool) -> 
     label = fitted.name if component is None else " + ".join(np.atleast_1d(component))
     if is_level and query.observation is None and not is_zero(fitted.inputs.offset):
         label += " − offset"
-    label = f"slope of {label}" if wishes.derivative else label
-    if wishes.transform is not None:
-        name = getattr(wishes.transform, "__name__", "")
+    label = f"slope of {label}" if options.derivative else label
+    if options.transform is not None:
+        name = getattr(options.transform, "__name__", "")
         label = f"{name}({label})" if name.isidentifier() else f"{label}, transformed"
     lower, upper = np.minimum(*ends), np.maximum(*ends)
     return Curves(rows, centre, lower, upper, samples, data, label, names, fold)
@@ -186,24 +196,26 @@ def _sample_paths(query: Query, count: int) -> np.ndarray:
     if not count or not query.size:
         return np.empty((0, query.size))
     reader, arrays = draw_reader(query)
-    return PathDraws(query, reader)(0, count, query.fitted.trace.spread(arrays, count))[-1]
+    return PathDraws(query, reader)(0, count, query.fitted.trace.thinned(arrays, count))[-1]
 
 
-def _data(fitted: Fitted, wishes: Wishes, *, is_level: bool, with_offset: bool) -> Data | None:
-    show, y = wishes.show_data, fitted.observed
+def _data(
+    fitted: Fitted, options: PlotOptions, *, is_level: bool, with_offset: bool
+) -> Data | None:
+    show, y = options.show_data, fitted.observed
     if not (is_level and y is not None if show is None else show):
         return None
     if y is None:
-        rate = wishes.apply if wishes.transform and wishes.offset is None else None
+        rate = options.apply if options.transform and options.offset is None else None
         return observed_through(fitted, show if isinstance(show, str) else None, rate)
     if isinstance(show, str) and show != fitted.name:
         raise ValueError(
             f"show_data is {show!r}, but {fitted.name!r} has data of its own; pass True"
         )
     if with_offset or is_zero(fitted.inputs.offset):
-        return Data(fitted.rows, wishes.apply(y), "data")
+        return Data(fitted.rows, options.apply(y), "data")
     if (offset := current_value(fitted.inputs.offset)) is not None:
-        return Data(fitted.rows, wishes.apply(y - offset), "data − offset")
+        return Data(fitted.rows, options.apply(y - offset), "data − offset")
     if show:
         warn(
             "show_data is ignored: the curve leaves out the offset, which is uncertain, so the "

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pymc_gaussmarkov._posterior.plots.curves import Curves, Wishes
+from pymc_gaussmarkov._posterior.plots.curves import Curves, PlotOptions
 from pymc_gaussmarkov._posterior.plots.grid import Fold
 from pymc_gaussmarkov._posterior.plots.ruler import Ruler
 
-PLAIN = {"parse_math": False, "usetex": False}
-GUIDE = {"color": "grey", "linestyle": ":", "linewidth": 1}
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+REFERENCE_LINE: dict[str, Any] = {"color": "grey", "linestyle": ":", "linewidth": 1}
 _MANY = 500  # points
 _FEW = 31  # whole steps of a period, which get markers
 _LEAST_SHARE = 0.2  # of a common y axis; a panel that fills less of it cannot be read
@@ -37,7 +40,10 @@ def check_axes(ax: Any, count: int) -> None:
 
 
 def mosaic(plt: Any, layout: Sequence[Sequence[Any]], height: float) -> np.ndarray:
-    """In the order of their first mention. ``height`` is that of a row."""
+    """Return new axes for a layout, in the order of their first mention.
+
+    ``height`` is that of a row.
+    """
     width, least = plt.rcParams["figure.figsize"]
     size = max(width, 8.0), max(least, height * len(layout))
     _, axes = plt.subplot_mosaic([list(row) for row in layout], figsize=size, layout="constrained")
@@ -45,7 +51,7 @@ def mosaic(plt: Any, layout: Sequence[Sequence[Any]], height: float) -> np.ndarr
 
 
 def dots(count: int) -> dict[str, Any]:
-    """The style of that many points."""
+    """Return the style of that many points."""
     return (
         {"markersize": 3, "markeredgewidth": 0, "alpha": 0.5}
         if count >= _MANY
@@ -54,7 +60,7 @@ def dots(count: int) -> dict[str, Any]:
 
 
 def palette(plt: Any, count: int) -> list[Any]:
-    """The style's colours, unless they would repeat."""
+    """Return so many colours. They are the style's own, unless those would repeat."""
     if count <= len(own := plt.rcParams["axes.prop_cycle"].by_key().get("color", [])):
         return list(own[:count])
     if count <= 20:  # the dark ones first
@@ -63,7 +69,11 @@ def palette(plt: Any, count: int) -> list[Any]:
 
 
 def new_axes(plt: Any, groups: int, has_x: list[bool], lines: int) -> np.ndarray:
-    """``has_x`` is False for one period, and for intervals: at most ``lines`` of them."""
+    """Return axes for each group's components.
+
+    ``has_x`` is False for a component that shows one period, or intervals: at most ``lines`` of
+    them.
+    """
     components = len(has_x)
     count = groups * components
     columns = (
@@ -91,10 +101,13 @@ def new_axes(plt: Any, groups: int, has_x: list[bool], lines: int) -> np.ndarray
 
 
 def draw_curves(
-    ax: Any, ruler: Ruler, curves: Curves, wishes: Wishes, name: str | None, colour: Any
+    ax: Axes, ruler: Ruler, curves: Curves, options: PlotOptions, name: str | None, colour: Any
 ) -> None:
-    """With a ``name``, the panel has other groups too, and the legend tells them by colour."""
-    centre = name or ("mean" if wishes.transform is None else "median")
+    """Draw a line, its bands and the data.
+
+    With a ``name``, the panel has other groups too, and the legend tells them by colour.
+    """
+    centre = name or ("mean" if options.transform is None else "median")
     crowded = (curves.data or curves).rows.size >= _MANY
     style = {"color": colour, "linewidth": 0.9 if crowded else 1.5}
     x, first = ruler.place(curves.rows.x), None
@@ -108,10 +121,10 @@ def draw_curves(
     (line,) = ax.plot(x, curves.centre, label=label, zorder=3, **style)
     colour, labelled = line.get_color(), name is None
     for i, (prob, lower, upper) in enumerate(
-        zip(wishes.probs, curves.lower, curves.upper, strict=True)
+        zip(options.probs, curves.lower, curves.upper, strict=True)
     ):
-        label = f"{100 * prob:g}% " + ("of new data" if wishes.noisy else "band")
-        alpha = 0.2 + 0.15 * i / max(len(wishes.probs) - 1, 1)
+        label = f"{100 * prob:g}% " + ("of new data" if options.noisy else "band")
+        alpha = 0.2 + 0.15 * i / max(len(options.probs) - 1, 1)
         shade = {"color": colour, "alpha": alpha if labelled else 0.7 * alpha, "linewidth": 0}
         ax.fill_between(x, lower, upper, label=label if labelled else None, **shade)
     if first is not None:
@@ -136,20 +149,22 @@ def draw_curves(
 
 
 def draw_intervals(
-    ax: Any, curves: Curves, wishes: Wishes, name: str | None, colour: Any, shift: float
+    ax: Axes, curves: Curves, options: PlotOptions, name: str | None, colour: Any, shift: float
 ) -> None:
-    """A line for each coefficient, moved by ``shift`` to make room for other groups'."""
-    y, centre = curves.rows.x + shift, name or ("mean" if wishes.transform is None else "median")
+    """Draw an interval for each coefficient, moved by ``shift`` to make room for other groups'."""
+    y, centre = curves.rows.x + shift, name or ("mean" if options.transform is None else "median")
     (points,) = ax.plot(curves.centre, y, "o", color=colour, markersize=4, label=centre, zorder=3)
-    colour, bands = points.get_color(), zip(wishes.probs, curves.lower, curves.upper, strict=True)
+    colour, bands = points.get_color(), zip(options.probs, curves.lower, curves.upper, strict=True)
     for i, (prob, lower, upper) in enumerate(bands):
         label = None if name else f"{100 * prob:g}% band"
-        ax.hlines(y, lower, upper, color=colour, alpha=0.5, linewidth=1.5 + 2.5 * i, label=label)
+        ax.hlines(
+            y, lower, upper, color=colour, alpha=0.5, linewidth=1.5 + 2.5 * i, label=label or ""
+        )
     for sample in curves.samples:
         ax.plot(sample, y, "|", color=colour, alpha=0.5)
 
 
-def label_intervals(ax: Any, title: str | None, curves: Curves) -> None:
+def label_intervals(ax: Axes, title: str | None, curves: Curves) -> None:
     names = [str(name) for name in curves.names or ()]
     ax.set_yticks(range(len(names)), names, fontsize="small", **PLAIN)
     ax.set_ylim(len(names) - 0.5, -0.5)
@@ -158,7 +173,9 @@ def label_intervals(ax: Any, title: str | None, curves: Curves) -> None:
         ax.set_title(title, fontsize="medium", **PLAIN)
 
 
-def label(ax: Any, ruler: Ruler, title: str | None, y_label: str, fold: Fold | None = None) -> None:
+def label(
+    ax: Axes, ruler: Ruler, title: str | None, y_label: str, fold: Fold | None = None
+) -> None:
     axis = ruler.axis
     ax.set_xlabel(ruler.name if fold is None else fold.name, **PLAIN)
     ax.set_ylabel(y_label, **PLAIN)
@@ -177,7 +194,10 @@ def label(ax: Any, ruler: Ruler, title: str | None, y_label: str, fold: Fold | N
 
 
 def share_y(axes: np.ndarray, wish: bool | None) -> None:
-    """Without a wish, only if every panel stays readable."""
+    """Give the panels one y axis if that is wished.
+
+    Without a wish, do so only if every panel stays readable.
+    """
     ends = np.array([ax.dataLim.intervaly for ax in axes])
     ends = ends[np.isfinite(ends).all(axis=1)]
     if wish is None:
@@ -199,7 +219,9 @@ def keep_outer_labels(axes: np.ndarray, has_x: list[bool]) -> None:
 
 
 def add_legend(axes: np.ndarray, *, own_figure: bool) -> None:
-    """Beside the first row of panels; or, in the user's figure, in room made above the curves."""
+    """Add a legend beside the first row of panels, or in the user's own figure, in room made above
+    the curves.
+    """
     entries = {k: v for ax in axes for v, k in zip(*ax.get_legend_handles_labels(), strict=True)}
     if own_figure:
         ax = [ax for ax in axes if ax.get_subplotspec().is_first_row()][-1]

@@ -38,7 +38,7 @@ class Fold(NamedTuple):
     ticks: dict[float, str]  # from a start
 
     def points(self, steps: np.ndarray | None) -> np.ndarray:
-        """At these values of x, or evenly."""
+        """Return the points within the fold: those among ``steps``, or an even grid."""
         if steps is None:
             return np.add.outer(
                 self.starts, np.linspace(0, self.period, _GRID_POINTS, False)
@@ -46,13 +46,15 @@ class Fold(NamedTuple):
         return steps[self.place(steps)[1] < self.period * (1 - 1e-3)]
 
     def place(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Which start each x follows, and by how far."""
+        """Return which start each x follows, and how far past it that x lies."""
         turn = np.searchsorted(self.starts, x + 1e-9 * self.period, side="right") - 1
         return turn, np.where(turn < 0, np.inf, x - self.starts[turn])
 
 
 def choose_fold(fitted: Fitted, ruler: Ruler, terms: Sequence[Term]) -> Fold | None:
-    """None unless the terms are seasons within one period, of which there are too many to see."""
+    """Return the period to show if the terms are seasons with too many periods to see, and
+    otherwise None.
+    """
     x, periods = fitted.rows.x[known_rows(fitted)], [np.empty(0)]
     for term in terms:
         if not _SEASONS.intersection(slot.owner for slot in term.slots):
@@ -77,7 +79,7 @@ def choose_fold(fitted: Fitted, ruler: Ruler, terms: Sequence[Term]) -> Fold | N
                 starts, name = ruler.from_clock(dates)[:-1], label
                 marks = pd.date_range(dates[0], dates[1], freq=tick, inclusive="left")
                 ticks = dict(zip(ruler.from_clock(marks) - starts[0], _names(marks), strict=True))
-    drifts = not all(term.space.is_still for term in terms)
+    drifts = not all(term.space.is_static for term in terms)
     return Fold(starts[[0, -1] if drifts else [-1]], period, name, ticks)
 
 
@@ -87,7 +89,7 @@ def _names(marks: pd.DatetimeIndex) -> list[str]:
 
 
 def _whole_steps(x: np.ndarray, step: float) -> np.ndarray:
-    """x, with its gaps filled: by every step, or by every few where they would swamp it."""
+    """Return x with its gaps filled by every step, or by every few if there are too many."""
     x = np.unique(x)
     counts = np.cumsum(np.r_[0, np.round(np.diff(x) / step)])
     stride = max(1, counts[-1] // max(4 * len(x), _GRID_POINTS))
@@ -103,7 +105,9 @@ def _regular_step(x: np.ndarray, *, may_be_uneven: bool) -> float | None:
 def choose_grid(
     fitted: Fitted, ruler: Ruler, terms: Sequence[Term], groups: np.ndarray, fold: Fold | None
 ) -> Rows:
-    """For each of these groups, over the rows that bear directly on the terms."""
+    """Return the points to draw for each of these groups, over the rows that bear directly on the
+    terms.
+    """
     rows, parts = fitted.rows.pick(known_rows(fitted)), []
     stepped = [(t, t.stepping.step) for t in fitted.spec.process.terms if t.stepping]
     is_many = len(np.unique(rows.x)) > _FEW_ROWS

@@ -9,6 +9,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import ancestors
 from pytensor.graph.traversal import toposort
+from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._methods.conditioner import Rows
 from pymc_gaussmarkov._posterior.read.expressions import posterior_mean
@@ -29,7 +30,7 @@ class Data(NamedTuple):
 
 
 def observed_through(fitted: Fitted, name: str | None, rate: Callable[..., Any] | None) -> Data:
-    """The observed variable that reads the path, with each value at the row that it reads.
+    """Return the observed variable that reads the path, with each value at the row that it reads.
 
     Counts whose mean is an exposure times ``rate(path)`` are divided by that exposure.
     """
@@ -50,8 +51,13 @@ def observed_through(fitted: Fitted, name: str | None, rate: Callable[..., Any] 
     return Data(fitted.rows.pick(index.ravel()), values.ravel(), label)
 
 
-def _exposure(fitted: Fitted, reader: Any, rate: Callable[..., Any]) -> np.ndarray | None:
-    """Its posterior mean, if it is uncertain. None if there is none, or it cannot be told."""
+def _exposure(
+    fitted: Fitted, reader: TensorVariable, rate: Callable[..., Any]
+) -> np.ndarray | None:
+    """Return the exposure of counts, or its posterior mean.
+
+    It is None if there is none, or it cannot be told.
+    """
     if np.dtype(reader.dtype).kind != "i":
         return None
     ratios, stops = [], fitted.model.basic_RVs
@@ -69,12 +75,12 @@ def _exposure(fitted: Fitted, reader: Any, rate: Callable[..., Any]) -> np.ndarr
     return ratios[0] if is_factor and not np.allclose(ratios[0], 1) else None
 
 
-def _rows_read(fitted: Fitted, reader: Any, shape: tuple[int, ...]) -> np.ndarray:
-    """Follows the rows' numbers from the path to the reader, through any indexing on the way."""
+def _rows_read(fitted: Fitted, reader: TensorVariable, shape: tuple[int, ...]) -> np.ndarray:
+    """Return the path's row behind each of the reader's values, through any indexing on the way."""
     stops, n = fitted.model.basic_RVs, fitted.rows.size
     found: dict[Any, np.ndarray | None] = {fitted.rv: np.arange(n)}
 
-    def merge(inputs: Any) -> np.ndarray | None:
+    def merge(inputs: TensorVariable) -> np.ndarray | None:
         parts: list[Any] = [found[i] for i in inputs if i in found]
         if any(part is None for part in parts):
             return None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral, Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pymc as pm
@@ -13,10 +13,13 @@ from pymc_gaussmarkov._distributions.component import choose_component
 from pymc_gaussmarkov._posterior.choose.points import choose_points
 from pymc_gaussmarkov._posterior.condition.summary import check_most_draws, check_probability
 from pymc_gaussmarkov._posterior.plots import drawing
-from pymc_gaussmarkov._posterior.plots.curves import Curves, Wishes, compute_curves, sketch
+from pymc_gaussmarkov._posterior.plots.curves import Curves, PlotOptions, compute_curves, sketch
 from pymc_gaussmarkov._posterior.plots.ruler import Ruler, ruler_of
 from pymc_gaussmarkov._posterior.plots.series import MOST_GROUPS, Series, choose_groups, series_of
 from pymc_gaussmarkov._posterior.read.fitted import read_fitted
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def plot_path(
@@ -107,7 +110,7 @@ def plot_path(
     if transform is not None and not callable(transform):
         raise TypeError(f"transform is {transform!r}; pass a function of arrays, such as np.exp")
     components = [component] if component is None or isinstance(component, str) else list(component)
-    wishes = Wishes(
+    options = PlotOptions(
         loaded=loaded,
         derivative=derivative,
         loadings=loadings,
@@ -123,14 +126,14 @@ def plot_path(
         max_draws=max_draws,
         progressbar=progressbar,
     )
-    wishes.check(has_whole=any(name is None for name in components))
+    options.check(has_whole=any(name is None for name in components))
 
     fitted = read_fitted(idata, model, var_name)
-    places, ruler = choose_points(fitted, x, group), ruler_of(fitted)
+    targets, ruler = choose_points(fitted, x, group), ruler_of(fitted)
     asked = [choose_component(fitted.spec, fitted.inputs, name, loaded) for name in components]
     given = dict({} if loadings is None else loadings)
     series = [series_of(fitted, own, given, np.size(x)) for own in asked]
-    offered = np.arange(len(series[0].of_group)) if group is None else np.unique(places.rows.group)
+    offered = np.arange(len(series[0].of_group)) if group is None else np.unique(targets.rows.group)
     shown = choose_groups(fitted, series, offered, groups, levels)
     if groups is None and levels is None and not overlay and ax is not None:
         # Axes for each group, and not for each level, are filled by group.
@@ -141,8 +144,8 @@ def plot_path(
     count = len(panels) * len(components)
     drawing.check_axes(ax, count)
     pairs = zip(components, series, strict=True)
-    sketches = [sketch(fitted, ruler, places, shown, *pair, wishes) for pair in pairs]
-    curves = compute_curves(sketches, wishes, clipped=not places.own)
+    sketches = [sketch(fitted, ruler, targets, shown, *pair, options) for pair in pairs]
+    curves = compute_curves(sketches, options, clipped=not targets.own)
 
     has_x = [own.names is None and own.fold is None for own in curves]
     lines = max(len(own.names or ()) for own in curves)
@@ -150,7 +153,7 @@ def plot_path(
     colours = _colours(plt, series, shown if overlay else shown[:1])
     contents = ((members, *own) for members in panels for own in zip(curves, series, strict=True))
     for panel, (members, own, numbering) in zip(axes, contents, strict=True):
-        _fill(panel, ruler, own, numbering, members, wishes, colours)
+        _fill(panel, ruler, own, numbering, members, options, colours)
     if ax is None and count > 1:
         drawing.keep_outer_labels(axes, has_x)
         for i, own in enumerate(curves):
@@ -168,7 +171,10 @@ def _one_seed(random_seed: Any) -> Any:
 
 
 def _colours(plt: Any, series: Sequence[Series], members: np.ndarray) -> dict[str | None, Any]:
-    """By the names of curves that share a panel, and for None, that of a curve alone in its own."""
+    """Return a colour for the name of each curve that shares a panel.
+
+    None has that of a curve alone in its own.
+    """
     each = ([own.names[i] for i in own.of_group[own.firsts(members)]] for own in series)
     names = list(dict.fromkeys(name for own in each if len(own) > 1 for name in own))
     colours = dict(zip(names, drawing.palette(plt, len(names)), strict=True))
@@ -176,22 +182,22 @@ def _colours(plt: Any, series: Sequence[Series], members: np.ndarray) -> dict[st
 
 
 def _fill(
-    ax: Any,
+    ax: Axes,
     ruler: Ruler,
     curves: Curves,
     series: Series,
     members: np.ndarray,
-    wishes: Wishes,
+    options: PlotOptions,
     colours: Mapping[str | None, Any],
 ) -> None:
     numbers = series.of_group[series.firsts(members)]
     for i, number in enumerate(numbers):
         own, name = curves.of_series(number), series.names[number] if len(numbers) > 1 else None
         if curves.names is None:
-            drawing.draw_curves(ax, ruler, own, wishes, name, colours[name])
+            drawing.draw_curves(ax, ruler, own, options, name, colours[name])
         else:
             shift = 0.6 * ((i + 0.5) / len(numbers) - 0.5)
-            drawing.draw_intervals(ax, own, wishes, name, colours[name], shift)
+            drawing.draw_intervals(ax, own, options, name, colours[name], shift)
     title = series.names[numbers[0]] if len(numbers) == 1 else None
     if curves.names is None:
         drawing.label(ax, ruler, title, curves.label, curves.fold)

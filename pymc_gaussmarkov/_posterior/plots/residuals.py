@@ -1,8 +1,8 @@
-"""``plot_residuals``."""
+"""``plot_residuals``, which shows residuals over x, their correlations and their quantiles."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,9 @@ from pymc_gaussmarkov._posterior.plots import drawing
 from pymc_gaussmarkov._posterior.plots.ruler import Ruler, ruler_of
 from pymc_gaussmarkov._posterior.read.fitted import read_fitted
 from pymc_gaussmarkov._posterior.residuals import mean_residuals
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MOST_LAGS = 40
 _LABELLED = 3  # extremes in a panel
@@ -85,18 +88,20 @@ def plot_residuals(
     return axes
 
 
-def _along_x(ax: Any, ruler: Ruler, x: np.ndarray, z: np.ndarray) -> None:
+def _along_x(ax: Axes, ruler: Ruler, x: np.ndarray, z: np.ndarray) -> None:
     x, z = x[~np.isnan(z)], z[~np.isnan(z)]
     (points,) = ax.plot(ruler.place(x), z, ".", **drawing.dots(len(z)))
     ax.plot(ruler.place(x[abs(z) > 3]), z[abs(z) > 3], ".", color=points.get_color(), markersize=5)
     ax.axhspan(-1.96, 1.96, color=points.get_color(), alpha=0.12, linewidth=0)
     for sign in (-1, 1):
-        ax.axhline(sign * ndtri(0.025 / max(len(z), 1)), **drawing.GUIDE)
+        ax.axhline(sign * ndtri(0.025 / max(len(z), 1)), **drawing.REFERENCE_LINE)
     ax.margins(y=0.12)
 
 
 def _extremes(x: np.ndarray, z: np.ndarray) -> list[int]:
-    """The largest, and the next largest beyond the shade that are not beside one of those."""
+    """Return the rows to label: the largest, and the next largest beyond the shade that are not
+    beside one of those.
+    """
     size, rows = np.nan_to_num(abs(z)), list[int]()
     reach = _APART * np.ptp(x[size > 0]) if size.any() else 0.0
     while len(rows) < _LABELLED and size.max() > 1.96 * bool(rows):
@@ -105,16 +110,20 @@ def _extremes(x: np.ndarray, z: np.ndarray) -> list[int]:
     return rows
 
 
-def _point_out(ax: Any, ruler: Ruler, every: np.ndarray, x: float, z: float, prefix: str) -> None:
+def _point_out(ax: Axes, ruler: Ruler, every: np.ndarray, x: float, z: float, prefix: str) -> None:
     place, side = ruler.place(np.array([x])), 1 if x < every.min() + 0.85 * np.ptp(every) else -1
     ax.plot(place, [z], "o", color=ax.xaxis.label.get_color(), fillstyle="none", markersize=6)
-    style = {"ha": "left" if side > 0 else "right", "va": "center", "fontsize": "small"}
-    where = {"xytext": (6 * side, 0), "textcoords": "offset points"}
-    ax.annotate(prefix + ruler.show(x), (place[0], z), **where, **style, **drawing.PLAIN)
+    style: dict[str, Any] = {
+        "ha": "left" if side > 0 else "right",
+        "va": "center",
+        "fontsize": "small",
+    }
+    style |= {"xytext": (6 * side, 0), "textcoords": "offset points"}
+    ax.annotate(prefix + ruler.show(x), (place[0], z), **style, **drawing.PLAIN)
 
 
-def _correlations(ax: Any, rows: Rows, z: np.ndarray) -> None:
-    """About zero, which is the errors' mean under the model."""
+def _correlations(ax: Axes, rows: Rows, z: np.ndarray) -> None:
+    """Plot the errors' autocorrelations about zero, which is their mean under the model."""
     order = np.lexsort((rows.x, rows.group))
     series = pd.Series(z[order]).groupby(rows.group[order])
     longest = int(series.count().max())
@@ -124,15 +133,15 @@ def _correlations(ax: Any, rows: Rows, z: np.ndarray) -> None:
     values = np.array([np.nansum(own) for own in products]) / pairs / (np.nanmean(z**2) or 1.0)
     (points,) = ax.plot(lags, values, ".")
     ax.vlines(lags, 0, values, color=points.get_color(), linewidth=1)
-    shade = {"color": points.get_color(), "alpha": 0.12, "linewidth": 0}
+    shade: dict[str, Any] = {"color": points.get_color(), "alpha": 0.12, "linewidth": 0}
     ax.bar(lags, 3.92 / np.sqrt(pairs), 1.0, -1.96 / np.sqrt(pairs), **shade)
     ax.use_sticky_edges = False
     ax.locator_params(axis="x", integer=True)
     ax.set(xlabel="lag, in rows", ylabel="autocorrelation")
 
 
-def _quantiles(ax: Any, z: np.ndarray) -> None:
+def _quantiles(ax: Axes, z: np.ndarray) -> None:
     z = np.sort(z[~np.isnan(z)])
     ax.plot(ndtri((np.arange(len(z)) + 0.5) / len(z)), z, ".", **drawing.dots(len(z)))
-    ax.axline((0, 0), slope=1, **drawing.GUIDE)
+    ax.axline((0, 0), slope=1, **drawing.REFERENCE_LINE)
     ax.set(xlabel="normal quantile", ylabel="one-step error")

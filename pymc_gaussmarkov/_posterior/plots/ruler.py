@@ -14,7 +14,9 @@ from pymc_gaussmarkov._posterior.read.fitted import Fitted
 
 
 def _carried(values: np.ndarray, source: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """Linear between the knots, and at their mean rate beyond them."""
+    """Map values linearly from the source's knots to the target's, and at their mean rate beyond
+    them.
+    """
     beyond = values - np.clip(values, source[0], source[-1])
     return np.interp(values, source, target) + beyond * np.ptp(target) / np.ptp(source)
 
@@ -29,12 +31,12 @@ class Ruler(NamedTuple):
         return self.axis.kind in (NAIVE, AWARE)
 
     def place(self, x: np.ndarray) -> np.ndarray:
-        """Where Matplotlib is to put it. Dates with a zone are in UTC."""
+        """Return x as Matplotlib is to place it. Dates with a zone are in UTC."""
         x = x if self.knots is None else _carried(x, *self.knots)
         return self.axis.to_points(x).values if self.is_dated else x
 
     def clock(self, x: float) -> pd.Timestamp:
-        """The date in its own zone, without that zone."""
+        """Return the date at x as the clock of its own zone shows it, without that zone."""
         date, zone = pd.Timestamp(self.place(np.array([x], dtype=float))[0]), self.axis.zone
         return date if zone is None else date.tz_localize("UTC").tz_convert(zone).tz_localize(None)
 
@@ -54,7 +56,7 @@ class Ruler(NamedTuple):
 
 
 def counting(x: np.ndarray, dates: Points, name: str) -> Ruler | None:
-    """If x holds whole numbers that count these dates."""
+    """Return a ruler of dates if x holds whole numbers that count these dates, or else None."""
     x, firsts, of_row = np.unique(x, return_index=True, return_inverse=True)
     distinct = dates.values[firsts]
     is_count = np.array_equal(distinct[of_row], dates.values) and np.all(
@@ -70,7 +72,10 @@ def counting(x: np.ndarray, dates: Points, name: str) -> Ruler | None:
 
 
 def ruler_of(fitted: Fitted) -> Ruler:
-    """It has the name of the variable's dim if those labels are shown, or else that of x."""
+    """Return the variable's ruler.
+
+    It is named after the variable's dim if those labels are shown, and else after x.
+    """
     own, axis = own_rows(fitted), fitted.spec.axis
     (dim,), name = own.sizes, fitted.spec.x_name
     labels, known = own.coords[dim].values, known_rows(fitted)
@@ -85,6 +90,6 @@ def ruler_of(fitted: Fitted) -> Ruler:
 
 
 def known_rows(fitted: Fitted) -> np.ndarray:
-    """Whether each has an x and a group of its own, and no stand-ins."""
+    """Return whether each row has an x and a group of its own, and none that were filled in."""
     lacking = fitted.spec.rows_lacking("x", "group")
     return np.ones(fitted.rows.size, dtype=bool) if lacking is None else ~lacking

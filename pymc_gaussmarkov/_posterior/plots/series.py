@@ -18,14 +18,14 @@ MOST_GROUPS = 12
 
 
 class Series(NamedTuple):
-    """Of one component. Groups with the same number have the same curve."""
+    """The distinct curves of one component. Groups with the same number have the same curve."""
 
     of_group: np.ndarray
     names: Sequence[str | None]  # by that number; None if all the groups share the curve
     levels: Levels | None = None  # if the numbers are these
 
     def firsts(self, groups: Any) -> np.ndarray:
-        """Those of ``groups`` that bring a new curve."""
+        """Return the first of ``groups`` to have each curve."""
         groups = np.asarray(groups)
         return groups[np.sort(np.unique(self.of_group[groups], return_index=True)[1])]
 
@@ -52,7 +52,7 @@ def series_of(fitted: Fitted, asked: Component, loadings: Mapping[str, Any], poi
 def choose_groups(
     fitted: Fitted, series: Sequence[Series], offered: np.ndarray, groups: Any, levels: Any
 ) -> np.ndarray:
-    """Where a curve is the same for several groups, one of them stands for it."""
+    """Return the groups to show. Where several have the same curve, one of them stands for it."""
     if fitted.panel is None:
         for argument in (k for k, v in (("groups", groups), ("levels", levels)) if v is not None):
             raise ValueError(

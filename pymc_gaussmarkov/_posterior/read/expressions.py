@@ -9,7 +9,9 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
+from pymc import Model
 from pytensor.graph import Constant, ancestors
+from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._distributions import held
 from pymc_gaussmarkov._distributions.conditional_op import ConditionalRV
@@ -28,13 +30,13 @@ from pymc_gaussmarkov._support.pymc_internals import is_random
 
 
 def bind(
-    model: Any,
+    model: Model,
     trace: Trace,
-    expressions: Sequence[Any],
+    expressions: Sequence[TensorVariable],
     given: Mapping[Any, xr.DataArray] | None = None,
     seed: np.random.SeedSequence | None = None,
 ) -> tuple[Blockwise, list[xr.DataArray]]:
-    """A function for the expressions, and the arrays of draws that it takes a block of.
+    """Return a function for the expressions, and the arrays of draws that it takes a block of.
 
     The function holds no model, and ``pm.Data`` as it was, so it can run later or elsewhere.
     ``given`` has draws for tensors that are no variables of the model. A ``gm.conditional`` that
@@ -81,11 +83,13 @@ def bind(
     return Blockwise(inputs, outputs), arrays
 
 
-def _has_value(node: Any) -> bool:
+def _has_value(node: TensorVariable) -> bool:
     return isinstance(node, Constant) or hasattr(node, "get_value")
 
 
-def _draw_conditional(model: Any, trace: Trace, rv: Any, seed: np.random.SeedSequence) -> Any:
+def _draw_conditional(
+    model: Model, trace: Trace, rv: TensorVariable, seed: np.random.SeedSequence
+) -> Any:
     function, arrays = bind(model, trace, held.release(rv.owner.inputs[2:]), seed=seed)
     key = (*seed.spawn_key, *rv.name.encode())
     rng = np.random.default_rng(np.random.SeedSequence(seed.entropy, spawn_key=key))
@@ -100,7 +104,7 @@ def _draw_conditional(model: Any, trace: Trace, rv: Any, seed: np.random.SeedSeq
     return xr.DataArray(np.reshape(paths, (*trace.shape, *shape[:-1], -1)), dims=dims)
 
 
-def posterior_mean(model: Any, trace: Trace, expression: Any) -> np.ndarray:
+def posterior_mean(model: Model, trace: Trace, expression: TensorVariable) -> np.ndarray:
     function, arrays = bind(model, trace, [expression])
     totals = (function(block)[0].mean(axis=0) * count for count, block in trace.blocks(arrays))
     return np.asarray(sum(totals) / trace.size)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc import Model
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._distributions.panel import Panel, read_panel
@@ -23,7 +24,7 @@ from pymc_gaussmarkov._terms.values import Inputs
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    model: Any  # the whole of it, if the user's is nested
+    model: Model  # the whole of it, if the user's is nested
     trace: Trace
     rv: TensorVariable
     spec: Spec
@@ -47,7 +48,7 @@ class Fitted:
         return self.observed
 
 
-def read_fitted(idata: Any, model: Any, var_name: str | None) -> Fitted:
+def read_fitted(idata: Any, model: Model, var_name: str | None) -> Fitted:
     require_float64()
     if model is None and (model := pm.Model.get_context(error_if_none=False)) is None:
         raise TypeError("there is no model; pass model=, or call this inside `with model:`")

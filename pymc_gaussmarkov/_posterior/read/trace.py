@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pymc import Model
+from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._inputs.groups import as_index, dim_length
 from pymc_gaussmarkov._posterior.coordinates import LIBRARY, labelled
@@ -53,24 +55,26 @@ class Trace:
 
     @property
     def coords(self) -> xr.Coordinates:
-        """Those along the sample dims."""
+        """Return the coordinates along the sample dims."""
         labels = self.draws.coords.to_dataset()
         return labels.drop_dims(set(labels.dims) - set(self.dims)).coords
 
     def flatten(self, arrays: Sequence[xr.DataArray]) -> list[np.ndarray]:
-        """With one axis for all the draws."""
+        """Return the arrays with one axis for all the draws."""
         return [np.asarray(a.values).reshape(self.size, *a.shape[len(self.dims) :]) for a in arrays]
 
     def blocks(self, arrays: Sequence[xr.DataArray]) -> Iterator[tuple[int, list[np.ndarray]]]:
-        """A few draws at a time, with how many they are."""
+        """Yield the arrays a few draws at a time, with the number of draws."""
         flat, step = self.flatten(arrays), 64
         for start in range(0, self.size, step):
             yield min(step, self.size - start), [values[start : start + step] for values in flat]
 
-    def spread(self, arrays: Sequence[xr.DataArray], count: int) -> list[np.ndarray]:
-        """This many draws, evenly spaced. A lazy trace loads no others."""
-        places = np.unravel_index(np.linspace(0, self.size - 1, count).astype(int), self.shape or 1)
-        index = {dim: xr.Variable("pick", i) for dim, i in zip(self.dims, places, strict=False)}
+    def thinned(self, arrays: Sequence[xr.DataArray], count: int) -> list[np.ndarray]:
+        """Return this many draws of the arrays, evenly spaced. A lazy trace loads no others."""
+        positions = np.unravel_index(
+            np.linspace(0, self.size - 1, count).astype(int), self.shape or 1
+        )
+        index = {dim: xr.Variable("pick", i) for dim, i in zip(self.dims, positions, strict=False)}
         if not index:
             return [a.values[None].repeat(count, axis=0) for a in arrays]
         return [a.variable.isel(index).transpose("pick", ...).values for a in arrays]
@@ -79,7 +83,10 @@ class Trace:
         return self.groups[group].data_vars.get(name) if group in self.groups else None
 
     def _as_fitted(self, group: str) -> bool:
-        """PyMC 6 rewrites a trace's data groups when it extends it with predictive draws."""
+        """Return whether a group of data is still as it was at the fit.
+
+        PyMC 6 rewrites those groups when it adds predictive draws.
+        """
         written = self.groups[group].attrs.get("created_at", "")
         return not any(
             later.attrs.get("creation_library") != LIBRARY
@@ -88,8 +95,10 @@ class Trace:
             if name in ("posterior_predictive", "prior", "prior_predictive")
         )
 
-    def variable(self, model: Any, variable: Any) -> xr.DataArray:
-        """Its draws, with the sample dims first and then the model's, which they must match."""
+    def variable(self, model: Model, variable: TensorVariable) -> xr.DataArray:
+        """Return a variable's draws, with the sample dims first and then the model's, which they
+        must match.
+        """
         name, draws = variable.name, self.draws[variable.name]
         draws = draws.expand_dims(
             {d: self.draws.sizes[d] for d in self.dims if d not in draws.dims}
@@ -115,9 +124,16 @@ class Trace:
         return draws
 
     def require_same_data(
-        self, model: Any, rv: Any, inputs: Sequence[Any], built_with: Mapping[str, str]
+        self,
+        model: Model,
+        rv: TensorVariable,
+        inputs: Sequence[TensorVariable],
+        built_with: Mapping[str, str],
     ) -> None:
-        """The model's data must be what the trace was fitted to. Warns if it cannot tell."""
+        """Raise unless the model's data are what the trace was fitted to.
+
+        Warn if that cannot be told.
+        """
         fix = "restore the fitted data with pm.set_data, and pass new points to this function as x"
         verified = []
         observed = self.recorded("observed_data", rv.name)
@@ -153,12 +169,15 @@ def _same(recorded: np.ndarray, value: Any) -> bool:
 
 
 def _same_labels(labels: Any, ours: xr.Variable, theirs: xr.Variable) -> bool:
-    """A missing label equals nothing, and samplers spell it in several ways."""
+    """Return whether two coordinates agree.
+
+    Missing labels are skipped, since samplers spell them in several ways.
+    """
     present = ~as_index(labels).isna()
     return ours.shape == theirs.shape and np.array_equal(ours[present], theirs[present])
 
 
-def require_same_labels(model: Any, array: xr.DataArray) -> None:
+def require_same_labels(model: Model, array: xr.DataArray) -> None:
     for dim, index in array.indexes.items():
         labels = model.coords.get(dim) if dim in array.dims else None
         if labels is None or isinstance(index, pd.MultiIndex):

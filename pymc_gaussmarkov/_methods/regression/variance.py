@@ -14,8 +14,8 @@ from pymc_gaussmarkov._methods.conditioner import Readout
 from pymc_gaussmarkov._methods.looped.conditioning import Looped, Smoothed
 from pymc_gaussmarkov._methods.regression.fit import Fit, Linear, without_repeats
 
-# The quick kernel works in the state's own coordinates. Where the readout's filtered variance is
-# over this many times the most precise row's, its product with the later rows' pull loses digits.
+# `responses` works in the state's own coordinates. Where the readout's filtered variance is over
+# this many times the most precise row's, its product with the later rows' adjoint loses digits.
 _WIDEST = 1e9
 
 
@@ -27,8 +27,9 @@ class Chunk(NamedTuple):
     own: Looped
 
 
-class Spread(NamedTuple):
-    """At a chunk's points. The sums are over normals that are standard given the data.
+class AddedVariance(NamedTuple):
+    """What the regressed terms add at a chunk's points, as sums over normals that are standard
+    given the data.
 
     D is the readout's slope in one, and E that of a row's error from the others.
     """
@@ -40,7 +41,7 @@ class Spread(NamedTuple):
 
 
 def _placed(linear: Linear, index: np.ndarray, rank: np.ndarray, n: int) -> list[np.ndarray]:
-    """Its values and its unknowns at these of the loops' rows, and zeros at the rest."""
+    """Return a function's values and unknowns at these of the loops' rows, and zeros elsewhere."""
     sets = len(linear.unknowns)
     values, unknowns = np.zeros((n, sets + linear.dense.shape[1])), np.zeros((n, sets), np.int64)
     values[rank, sets:] = linear.dense[index]
@@ -49,8 +50,10 @@ def _placed(linear: Linear, index: np.ndarray, rank: np.ndarray, n: int) -> list
     return [values, unknowns]
 
 
-def quickly(fit: Fit, readout: Readout, chunk: Chunk) -> Spread | None:
-    """None if that would lose digits."""
+def added_by_sums(fit: Fit, readout: Readout, chunk: Chunk) -> AddedVariance | None:
+    """Return the added variance by a kernel that sums as it goes, or None if that would lose
+    digits.
+    """
     own, draw = chunk.own, fit.centred.pick(chunk.rows)
     smoothed = own.smooth(draw, readout, gains=True)
     lines, entries, places, size = own.innovations(draw)
@@ -66,13 +69,15 @@ def quickly(fit: Fit, readout: Readout, chunk: Chunk) -> Spread | None:
     reals = table, gains, values, basis, asked, asked_basis
     sums = responses(*reals, unknowns, asked_unknowns, places, layout)
     (DD, DU, UU), (left_out,) = sums[:, rank[own.at_points]], smoothed.others.error_variance
-    return Spread(smoothed, DD, DU * left_out, UU * left_out**2)
+    return AddedVariance(smoothed, DD, DU * left_out, UU * left_out**2)
 
 
-def carefully(fit: Fit, readout: Readout, chunk: Chunk) -> Spread:
-    """Every column goes through the smoother itself."""
+def added_by_smoothing(fit: Fit, readout: Readout, chunk: Chunk) -> AddedVariance:
+    """Return the added variance by taking every column through the smoother itself."""
     columns = fit.rows.times(fit.slopes[0], chunk.rows).T[None]
     smoothed = chunk.own.smooth(fit.centred.pick(chunk.rows), readout, columns)
     D = fit.points.times(fit.slopes[1], chunk.points).T - smoothed.given_all.mean[0, 1:]
     E = smoothed.others.error[0, 1:]
-    return Spread(smoothed, *(np.einsum("ij,ij->j", a, b) for a, b in ((D, D), (D, E), (E, E))))
+    return AddedVariance(
+        smoothed, *(np.einsum("ij,ij->j", a, b) for a, b in ((D, D), (D, E), (E, E)))
+    )

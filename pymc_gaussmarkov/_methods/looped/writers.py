@@ -1,4 +1,4 @@
-"""The sweeps that write a kind of term's lines of the table, and pull their adjoints back."""
+"""The sweeps that write a kind of term's lines of the table, and their adjoints."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import numpy as np
 from pymc_gaussmarkov._kernels.compiling import ADJOINTS, Callback
 from pymc_gaussmarkov._kernels.loops import plan as p
 from pymc_gaussmarkov._kernels.loops.filling import ARRAYS
+from pymc_gaussmarkov._support.graphs import Values
 from pymc_gaussmarkov._sweeps.expr import Program, Scalar, is_constant, symbol, where
 from pymc_gaussmarkov._sweeps.kernel import callback
 from pymc_gaussmarkov._sweeps.sweep import Port, Sweep
@@ -18,25 +19,28 @@ from pymc_gaussmarkov._terms.state_space import StateSpace
 
 ZERO, ONE = -2, -1  # for a number that needs no line
 XS = frozenset({("x", 0), ("x_previous", 0)})
-Columns = frozenset[tuple[str, int]]  # of ports, by their names
+PortColumns = frozenset[tuple[str, int]]  # of ports, by their names
 
 DIFFERENTIABLE = 4  # the first of the loops' arguments, which get an adjoint each
 
 
-class Arguments(NamedTuple):
-    """Those of ``filter_rows`` but the last, as arrays or tensors. By default they are empty."""
+class LoopArguments(NamedTuple):
+    """The arguments of ``filter_rows`` but the last, as arrays or tensors.
 
-    parameters: Any = np.zeros(0)
-    varying: Any = np.zeros((1, 0, 0))
-    xs: Any = np.zeros((0, 0))
+    By default they are empty.
+    """
+
+    parameters: Values = np.zeros(0)
+    varying: Values = np.zeros((1, 0, 0))
+    xs: Values = np.zeros((0, 0))
     data: Any = None
-    seed: Any = np.zeros((1, 0, 0))
-    tape: Any = np.zeros((0, 0, 0))
-    fixed: Any = np.zeros((0, 0))
+    seed: Values = np.zeros((1, 0, 0))
+    tape: Values = np.zeros((0, 0, 0))
+    fixed: Values = np.zeros((0, 0))
     plan: Any = None
     places: Any = None
     series: Any = None
-    lengths: Any = np.zeros(0, dtype=np.int64)
+    lengths: Values = np.zeros(0, dtype=np.int64)
 
 
 class Lines(NamedTuple):
@@ -47,7 +51,7 @@ class Lines(NamedTuple):
     A: np.ndarray
     G: np.ndarray
     w: np.ndarray
-    moved_by: Columns  # what A depends on
+    moved_by: PortColumns  # what A depends on
     by_step: tuple[bool, bool]  # whether the mean, and all the rest, depend on x only by the step
 
     @property
@@ -55,7 +59,7 @@ class Lines(NamedTuple):
         return self.sweep.outputs[0].width
 
 
-def _read(values: Iterable[Scalar]) -> Columns:
+def _read(values: Iterable[Scalar]) -> PortColumns:
     keys = (args[0] for op, *args in Program.record([*values]).instructions if op == "input")
     return frozenset((port.name, column) for port, column in keys)
 
@@ -68,7 +72,7 @@ def _is_by_step(values: Sequence[Scalar]) -> bool:
 
 
 def steps_in(program: Program) -> dict[int, float]:
-    """The positions of x − x_previous and of its negative, with those signs."""
+    """Return where the program computes x − x_previous or its negative, with the sign of each."""
     ends, signs = [("input", (Port(name), 0)) for name in ("x", "x_previous")], {}
     for i, (op, *_) in enumerate(program.instructions):
         arguments = [program.instructions[j] for j in program.arguments(i)]
@@ -101,16 +105,16 @@ def lines_of(space: StateSpace) -> Lines:
     return Lines(sweep, lines[0], *shaped, w, _read(step.A.flat), by_step)
 
 
-class Job(NamedTuple):
+class Writer(NamedTuple):
     sweep: Sweep
-    wanted: Columns  # those that are not constants, and so need an adjoint
+    wanted: PortColumns  # those that are not constants, and so need an adjoint
 
     def pulling(self, with_x: bool) -> Sweep | None:
         return _pulling(self.sweep, self.wanted | XS if with_x else self.wanted)
 
 
 @lru_cache(maxsize=256)
-def _pulling(sweep: Sweep, wanted: Columns) -> Sweep | None:
+def _pulling(sweep: Sweep, wanted: PortColumns) -> Sweep | None:
     seeds = Port("d_lines", sweep.outputs[0].width)
     gradient = sweep.program.pull_back(sweep.program.trace(symbol), seeds.read())
     outputs = {
@@ -125,11 +129,11 @@ def _pulling(sweep: Sweep, wanted: Columns) -> Sweep | None:
 
 
 @lru_cache(maxsize=256)
-def control(asked: int, jobs: tuple[Job, ...]) -> tuple[int | Callback, ...]:
-    """The last argument of the loops, with callbacks for their addresses."""
+def control(asked: int, writers: tuple[Writer, ...]) -> tuple[int | Callback, ...]:
+    """Return the last argument of the loops, with callbacks for their addresses."""
     numbers: list[int | Callback] = [asked]
-    for job in jobs:
-        pulling = job.pulling(bool(asked & p.X_ADJOINTS)) if asked & ADJOINTS else None
-        numbers.append(callback(job.sweep, ARRAYS, adds=False))
+    for writer in writers:
+        pulling = writer.pulling(bool(asked & p.X_ADJOINTS)) if asked & ADJOINTS else None
+        numbers.append(callback(writer.sweep, ARRAYS, adds=False))
         numbers.append(0 if pulling is None else callback(pulling, ARRAYS, adds=True))
     return tuple(numbers)
