@@ -9,7 +9,7 @@ import xarray as xr
 
 from pymc_gaussmarkov._support.compat import new_trace, trace_groups
 from tests.promises import program as program_69435c0
-from tests.promises import program_7dd9193
+from tests.promises import program_7dd9193, program_be778cb
 
 STORED = Path(__file__).parent / "stored"
 
@@ -19,12 +19,14 @@ def opened(path, **kwargs):
         return trace_groups(tree.load())
 
 
-@pytest.fixture(params=["69435c0", "7dd9193"])
+@pytest.fixture(params=["69435c0", "7dd9193", "be778cb"])
 def release(request):
     """Its program, the folder of what that stored, and how many of its y are there."""
-    if request.param == "69435c0":
-        return program_69435c0, STORED, 7
-    return program_7dd9193, STORED / "7dd9193", 11
+    return {
+        "69435c0": (program_69435c0, STORED, 7),
+        "7dd9193": (program_7dd9193, STORED / "7dd9193", 11),
+        "be778cb": (program_be778cb, STORED / "be778cb", 15),
+    }[request.param]
 
 
 @pytest.fixture(params=["netcdf", "zarr"])
@@ -35,7 +37,9 @@ def groups(request, release, tmp_path):
     return opened(tmp_path / "trace.zarr", engine="zarr")
 
 
-@pytest.mark.filterwarnings("error::UserWarning:pymc_gaussmarkov", "error::UserWarning:tests")
+@pytest.mark.filterwarnings(
+    "error::UserWarning:pymc_gaussmarkov", "error::UserWarning:tests", "ignore:Pareto k"
+)
 def test_a_stored_trace_gives_the_stored_results(groups, release):
     program, folder, _ = release
     expected = opened(folder / "results.nc")
