@@ -15,6 +15,7 @@ from numba.core.base import BaseContext as Context
 from numba.core.compiler import Compiler
 from numba.core.typing import Signature
 from numba.extending import intrinsic
+from numba.np.arrayobj import _empty_nd_impl
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
 
 __all__ = ["Context", "Signature", "cgutils"]
@@ -150,6 +151,20 @@ def emit_call(
 def array_fields(context: Context, builder: ir.IRBuilder, kind: types.Type, value: ir.Value) -> Any:
     """Return an array's ``data``, ``shape`` and ``nitems``, as LLVM values."""
     return context.make_array(kind)(context, builder, value)
+
+
+def new_array(
+    context: Context, builder: ir.IRBuilder, kind: types.Type, shape: Sequence[ir.Value]
+) -> tuple[ir.Value, Any]:
+    """Emit ``np.empty``, and return the array with its :func:`array_fields`."""
+    fields = _empty_nd_impl(context, builder, kind, shape)
+    return fields._getvalue(), fields
+
+
+def raise_if(context: Context, builder: ir.IRBuilder, condition: ir.Value, message: str) -> None:
+    """Emit code that raises a ValueError if the condition holds."""
+    with cgutils.if_unlikely(builder, condition):
+        context.call_conv.return_user_exc(builder, ValueError, (message,))
 
 
 def check_bounds(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,26 +13,6 @@ from pymc_gaussmarkov._sweeps.arithmetic import VECTOR
 from pymc_gaussmarkov._sweeps.sweep import ROW, Port
 
 _INT32 = ir.IntType(32)
-_HUGE_PAGE, _MADV_HUGEPAGE = 2**21, 14
-
-
-def ask_for_huge_pages(builder: ir.IRBuilder, array: Any) -> None:
-    """Ask Linux for huge pages, as NumPy does and Numba does not.
-
-    Faulting in a long tape costs more than filling it.
-    """
-    if sys.platform != "linux":
-        return
-    start = builder.ptrtoint(array.data, INTEGER)
-    end = builder.add(start, builder.mul(array.nitems, INTEGER(8)))
-    start = builder.and_(builder.add(start, INTEGER(_HUGE_PAGE - 1)), INTEGER(-_HUGE_PAGE))
-    length = builder.sub(end, start)
-    with builder.if_then(builder.icmp_signed(">=", length, INTEGER(2 * _HUGE_PAGE)), likely=False):
-        signature = ir.FunctionType(_INT32, [cgutils.voidptr_t, INTEGER, _INT32])
-        madvise = cgutils.get_or_insert_function(builder.module, signature, "madvise")
-        builder.call(
-            madvise, [builder.inttoptr(start, cgutils.voidptr_t), length, _INT32(_MADV_HUGEPAGE)]
-        )
 
 
 class Memory:

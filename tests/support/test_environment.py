@@ -102,9 +102,9 @@ OUT_OF_BOUNDS = """
 import numpy as np, pytest
 from pymc_gaussmarkov._sweeps import kernel
 from pymc_gaussmarkov._sweeps.sweep import Port, Sweep
-import numba, pytensor
+import pytensor
 pytensor.config.numba__cache = False
-kernel._out_of_range = numba.njit(lambda index, size: False)
+kernel.check_indices = lambda *_: None
 sweep = Sweep.record({Port("out"): Port("a", 1, "index").read()})
 with pytest.raises(IndexError):
     kernel.run(sweep, {"a": np.ones((1, 1, 2)), "index": np.array([0, 2])})

@@ -69,6 +69,7 @@ def objects():
         "context.call_conv.call_function",
         "context.call_conv.get_function_type",
         "context.call_conv.return_status_propagate",
+        "context.call_conv.return_user_exc",
         "context.enable_boundscheck",
         "context.get_executable",
         "context.make_array",
