@@ -3,15 +3,23 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-arm lint examples docs bench calibration
+# Packages are installed without bytecode, so Python must be allowed to keep what it compiles.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo kernels test test-slow test-arm lint examples docs bench calibration
 
 demo: $(VENV)/.has-plot
 	$(BIN)/python examples/quickstart.py
 
-test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 -m "not slow" $(ARGS)
+kernels: $(VENV)/.has-test
+	$(BIN)/python -m tests.compile_kernels
 
-test-slow: $(VENV)/.has-test
+# Without a C compiler PyTensor runs small graphs in Python, which is quicker than compiling each Op.
+# The slow tests use its C back end too.
+test: kernels
+	PYTENSOR_FLAGS="cxx=,$$PYTENSOR_FLAGS" $(BIN)/python -m pytest -n auto --maxprocesses 4 -m "not slow" $(ARGS)
+
+test-slow: kernels
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 -m slow $(ARGS)
 
 test-arm:

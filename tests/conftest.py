@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -8,6 +9,8 @@ os.environ.setdefault("JAX_ENABLE_X64", "1")
 # The tests run in several processes, which threads would only crowd.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 threadpool_limits(1, "blas")  # some of pytest's plugins have imported NumPy already
+# Compiling makes millions of small objects, and each full collection walks all the libraries too.
+gc.set_threshold(200_000)
 
 
 def pytest_collection_modifyitems(items):

@@ -35,7 +35,7 @@ SOME = ["columns beside a joint state", "all that is shared", "only still terms"
 TIGHT = {"rtol": 1e-9, "atol": 1e-9}
 
 
-@pytest.fixture(params=mostly_slow(STAGES, "all that is shared", "one state"))
+@pytest.fixture(params=mostly_slow(STAGES, "all that is shared"))
 def h(request, monkeypatch):
     names, regressed = STAGES[request.param]
     h = panel(*names, n=24, groups=7, places=5)
@@ -89,6 +89,7 @@ def test_non_centred(h):
     assert_prior(h, model_of(h))
 
 
+@pytest.mark.slow
 def test_reparametrized(h):
     assert_prior(h, gm.reparametrize(model_of(h)))
 
@@ -133,6 +134,7 @@ def test_jax_and_second_derivatives(h, form):
     assert_jax_and_second_derivatives(form(model_of(h)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copy", [freeze_dims_and_data, clone_model, lambda m: loads(dumps(m))])
 @pytest.mark.parametrize("wrap", [pm.Data, lambda name, values: values])
 def test_a_copy_keeps_the_density_of_its_normals(copy, wrap):
@@ -140,6 +142,7 @@ def test_a_copy_keeps_the_density_of_its_normals(copy, wrap):
     assert_prior(h, copy(model_of(h, wrap=wrap)))
 
 
+@pytest.mark.slow
 def test_the_order_of_the_terms_does_not_matter():
     h = panel(*reversed(TERMS), n=24, places=5)
     assert_prior(h, model_of(h))

@@ -176,6 +176,7 @@ def test_debug_prints_the_parameters(capsys):
     assert "-1.25" in evaluated
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("way")
 @pytest.mark.parametrize("name", ["matern32", "matern52"])
 def test_a_stored_path_on_x_that_differ_by_rounding(name):

@@ -72,6 +72,7 @@ def steered(model, curvature, pull):
 PROCESSES = ["matern32", "brownian", "matern52", "loose_bridge", "custom", "sum", "fading", "large"]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("way")
 @pytest.mark.parametrize("name", mostly_slow(PROCESSES, "matern32"))
 def test_deliberately_bad_pseudo_observations_are_exact_too(name):
@@ -143,7 +144,8 @@ LIKELIHOODS = {
 }
 
 
-@pytest.mark.parametrize("name", mostly_slow(LIKELIHOODS, "two paths"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", LIKELIHOODS)
 def test_any_likelihood(name):
     with pm.Model() as model:
         LIKELIHOODS[name](
@@ -153,6 +155,7 @@ def test_any_likelihood(name):
     assert_exact(model, fitted, [name for name in "fg" if name in model.named_vars])
 
 
+@pytest.mark.slow
 def test_for_a_gaussian_likelihood_the_normals_are_standard_whatever_a_coefficient_is():
     with pm.Model() as model:
         f = gm.GaussMarkov("f", gm.Matern32(eta=1, ls=2), X, initval=Y)
@@ -252,6 +255,7 @@ def test_the_pilot_does_not_collapse_a_noise_scale():
     assert curvature.mean() == pytest.approx(information, rel=0.5)
 
 
+@pytest.mark.slow
 def test_after_set_data_it_stays_exact():
     with pm.Model() as model:
         x, y = pm.Data("x", X), pm.Data("data", COUNTS)

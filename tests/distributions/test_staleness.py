@@ -24,6 +24,7 @@ def around_a_known_start():
     return gm.Matern12(eta=1, ls=2, name="all") + gm.BrownianMotion(sigma=1, mu0=0, sigma0=0)
 
 
+@pytest.mark.slow
 def test_a_latent_panel_that_is_moved_onto_its_start():
     with pm.Model() as model:
         rows = {"x": pm.Data("x", PLACES + 1), "group": GROUP, "shared": "all"}

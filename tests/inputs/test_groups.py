@@ -153,6 +153,7 @@ def test_logp_has_the_shape_of_the_batch(shape):
     assert_allclose(evaluate(pm.logp(dist, np.broadcast_to(Y, shape))), expected, strict=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shared", [None, "all"])
 def test_jax_gives_no_finite_logp_for_a_group_that_the_kernel_refuses(shared):
     group = pt.tensor(dtype="int64", shape=(4,))

@@ -100,6 +100,7 @@ def test_paths_and_replicates(panel):
         gm.sample_conditional(trace, NEW, model=panel.model, offset=0)
 
 
+@pytest.mark.slow
 def test_the_covariance_may_have_hyperparameters():
     case, seen = oracle.CASES["brownian"], ~np.isnan(Y)
 

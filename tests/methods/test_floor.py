@@ -315,6 +315,7 @@ def test_rows_with_noise_or_with_variance_of_their_own_get_no_floor(noise, x):
     assert_allclose((found.f_mean - beta / size) / np.sqrt(found.f_var), 0, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("period", "harmonics"), [(365.25, 1), (365.25, 2), (52.18, 4)])
 def test_a_season_that_is_seen_without_noise(period, harmonics):
     x, new = np.arange(800.0), np.array([0.5, 900])

@@ -115,6 +115,7 @@ def test_transitions_by_distinct_step(steps):
     assert_allclose([logp, *map(gradient.get, slopes)], [expected, *slopes.values()], rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("groups", [1, 500], ids=["too long to keep", "many stretches"])
 def test_long_data_against_the_unrolled_filter(groups, monkeypatch):
     rng, n = np.random.default_rng(1), 100_000

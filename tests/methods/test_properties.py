@@ -62,6 +62,7 @@ def problems(draw):
     )
 
 
+@pytest.mark.slow
 @given(problems())
 def test_agreement_with_lemma_1(p):
     logp, moments = p.solve()

@@ -180,13 +180,14 @@ def check_latent(h, rng, monkeypatch):
         assert_allclose(slopes, changes, rtol=1e-4, atol=1e-8 + 1e-13 * abs(up[1]))
 
 
-@pytest.mark.parametrize("seed", mostly_slow(SEEDS, 0, 2))
+@pytest.mark.parametrize("seed", mostly_slow(SEEDS, 2))
 @pytest.mark.parametrize("check", [check_density, check_moments, check_latent])
 def test_against_dense_matrices(check, seed, monkeypatch):
     rng = np.random.default_rng(seed)
     check(random_hierarchy(rng), rng, monkeypatch)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_the_two_oracles_agree_where_both_serve(seed):
     rng = np.random.default_rng(seed)
@@ -200,7 +201,8 @@ def test_the_two_oracles_agree_where_both_serve(seed):
     assert_allclose(square_root.moments(h, at), [mean, cov.diagonal()], rtol=1e-6, atol=1e-8)
 
 
-@pytest.mark.parametrize("seed", mostly_slow([96, 138, 619], 96))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [96, 138, 619])
 def test_long_chains_of_rows_that_solve_for_loaded_terms(seed):
     """Without noise, the path is the limit of that with a little."""
     h = random_hierarchy(np.random.default_rng(seed))
@@ -249,6 +251,7 @@ def test_a_row_given_the_others_where_ties_pin_down_a_season(noise):
         assert_allclose(found.f_var[..., row].item(), cov.item(), rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("check", "seed"),
     [

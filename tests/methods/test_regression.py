@@ -183,7 +183,8 @@ class Fading(gm.Process):
         return (self.size / pt.cosh(x / 4)) ** 2
 
 
-@pytest.mark.parametrize("apart", mostly_slow([False, True], False))
+@pytest.mark.slow
+@pytest.mark.parametrize("apart", [False, True])
 def test_still_terms_of_every_kind_with_values_for_each_group(apart, regress):
     h, sizes = panel("own", n=60, groups=4), np.array([0.5, 1.0, 2.0, 3.0])
     (x, group, _, _), periodic = h.rows, gm.Periodic(eta=0.8, period=3, ls=2, harmonics=2)
@@ -206,6 +207,7 @@ def test_still_terms_of_every_kind_with_values_for_each_group(apart, regress):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("own", ["matern12", "matern32"])
 def test_long_series_with_a_short_memory(own, regress):
     """Whole blocks of neighbouring sites, and columns that fade until they are dropped."""
@@ -251,7 +253,8 @@ HARD = {
 }
 
 
-@pytest.mark.parametrize("name", mostly_slow(HARD, "tiny noise", "a huge shared path"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", HARD)
 def test_hard_numbers_against_mpmath(name, regress):
     names, changes, values = HARD[name]
     h = replace(panel(*names, n=24, places=24), changes=changes)

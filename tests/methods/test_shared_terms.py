@@ -155,6 +155,7 @@ def test_leaving_out_whole_groups(kind):
     assert_allclose(model_logp(model), whole, **TIGHT)
 
 
+@pytest.mark.slow
 def test_paths_are_joint_across_groups_and_components(h):
     asked = {"model": h.model(), "random_seed": 1, "noisy": False}
     trace = draws_of(draws=2000)

@@ -88,7 +88,8 @@ def test_rows_that_follow_from_others_by_their_loadings(seed):
     assert_allclose(found.f_mean[0], enough.posterior(at)[0], rtol=1e-6, atol=1e-6)
 
 
-@pytest.mark.parametrize("mode", mostly_slow([INTERPRETED, "NUMBA", "JAX"], INTERPRETED))
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", [INTERPRETED, "NUMBA", "JAX"])
 def test_their_gradient_is_that_of_the_free_rows(mode):
     """Here the rows and the loading can change, and y is a batch."""
     rng, x = np.random.default_rng(0), np.tile(np.arange(6.0), 3)

@@ -8,12 +8,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_gaussmarkov as gm
-from tests.helpers import INTERPRETED, mostly_slow
+from tests.helpers import INTERPRETED
 
 
-@pytest.mark.parametrize(
-    "mode", mostly_slow([INTERPRETED, None, "JAX"], INTERPRETED), ids=["NumPy", "default", "JAX"]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", [INTERPRETED, None, "JAX"], ids=["NumPy", "default", "JAX"])
 def test_one_function_changes_form_as_the_noise_shrinks(mode):
     """Close x and a tiny noise would cost the covariance form all its digits."""
     x, y = np.array([0, 1e-7, 1, 2, 2.5]), np.array([0.3, 0.3, np.nan, -1, 0.5])

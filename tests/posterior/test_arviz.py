@@ -138,6 +138,7 @@ def test_loo_pit_is_uniform_and_bands_cover():
     assert np.mean((band.lower < f) & (f < band.upper)) == pytest.approx(0.9, abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("truth", ["matern12", "matern52"])
 def test_compare_prefers_the_process_that_made_the_data(truth):
     x, _, y = simulate(truth, 400, seed=8)

@@ -189,6 +189,7 @@ def test_quantiles_of_awkward_mixtures(widest):
         assert_allclose(summary[name], optimize.bisect(excess, -1e5, 1e5, xtol=1e-13), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_noise_free_twins_pin_each_other_down_when_one_is_left_out():
     x, y = np.array([1.0, 3.0, 3.0, 6.0]), np.array([0.2, 0.7, 0.7, -0.4])
     for case in (CASE, oracle.CASES["sum"]):
@@ -282,6 +283,7 @@ def test_draws_for_groups_in_another_order_are_refused():
             gm.conditional_moments(trace)
 
 
+@pytest.mark.slow
 def test_replaced_data_is_never_conditioned_on_in_silence():
     with pm.Model():
         x = pm.Data("x", X)

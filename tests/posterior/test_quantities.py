@@ -61,6 +61,7 @@ def differences(function, x, step=1e-5):
     return (function(x + step) - function(x - step)) / (2 * step)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("route")
 def test_slopes_in_a_hierarchy_hold_the_loadings_fixed():
     h = example()
@@ -94,6 +95,7 @@ class Curved(gm.Process):
         return self.transition(-2.0, x)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [{"noise_sigma": NOISE}, {"noise_cov": np.diag(NOISE**2) + 0.1}])
 def test_the_slope_of_a_subclass_includes_that_of_its_mean(noise):
     with fixed_model(Curved(height=3.0), X, Y, **noise):
@@ -125,6 +127,7 @@ def test_a_rough_term_has_no_slope_and_is_named(name):
             gm.conditional_moments({}, NEW, derivative=2)
 
 
+@pytest.mark.slow
 def test_noise_that_varies_is_forecast_through_a_conditional():
     x, level = np.arange(5.0), gm.Matern12(eta=0.5, ls=4, mu=-1)
     trace = draws_of(log_sd=(("chain", "draw", "row"), np.full((2, 1000, 5), 1.0)))

@@ -139,6 +139,7 @@ def test_the_dense_covariance():
     assert_allclose(found, arma_cov(np, X[:, None], X, [0.9, -0.4], [0.3], 0.8), atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by_lag", [False, True])
 def test_coefficients_for_each_group(by_lag):
     ar, group = np.array([[0.9, -0.4], [-0.2, 0.1]]), np.arange(len(X)) % 2

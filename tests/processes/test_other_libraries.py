@@ -68,6 +68,7 @@ def test_from_gp_refuses_the_rest_by_name(arguments, message):
         gm.from_gp(*arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quality", [0.1, 0.45, 0.7, 25.0])
 def test_the_oscillator_is_celerite2s_sho_term(quality):
     gp = celerite2.GaussianProcess(

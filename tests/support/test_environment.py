@@ -33,7 +33,7 @@ def python(*arguments, cwd=ROOT, **environment):
         env=os.environ | environment,
         capture_output=True,
         text=True,
-        timeout=900,
+        timeout=1800,
     )
     assert result.returncode == 0, result.stdout + result.stderr
     return result.stdout
@@ -108,18 +108,43 @@ kernel.check_indices = lambda *_: None
 sweep = Sweep.record({Port("out"): Port("a", 1, "index").read()})
 with pytest.raises(IndexError):
     kernel.run(sweep, {"a": np.ones((1, 1, 2)), "index": np.array([0, 2])})
+
+from pymc_gaussmarkov._kernels.gaps import transitions
+lags, xs, too_few_entries = np.full((1, 1, 2), 0.1), np.array([[np.nan], [0.0]]), [2, 3, 1]
+with pytest.raises(IndexError):
+    transitions(lags, lags[..., :1], np.zeros((0, 0)), xs, [1.0], [], too_few_entries)
 """
+
+
+EVERY_KERNEL = """
+import sys, pytest
+from pymc_gaussmarkov._kernels.compiling import Kernel
+assert pytest.main(["-p", "no:cacheprovider", *sys.argv[1:]]) == 0
+unused = [kernel.name for kernel in Kernel.every if not kernel.loaded]
+assert not unused, unused
+"""
+UNDER_BOUNDS_CHECKS = {
+    "sweeps/test_sweeps.py": "plain_loop",
+    "methods/test_properties.py": "lemma_1 or modifies",
+    "methods/test_shared_terms.py": "(noisy and (gradient or own_rows))",
+    "methods/test_regression.py": "test_moments_and_leaving_out or long_series",
+    "distributions/test_latent_sums.py": "standard_normals_map or batch_dims",
+    "distributions/test_staleness.py": "moved_onto_its_start",
+    "processes/test_discrete.py": "across_gaps and NumPy",
+    "posterior/test_residuals.py": "test_shared_and_loaded_terms",
+    "posterior/test_backtest.py": "calendar_horizons",
+    "promises/test_promises.py": "stored_results and netcdf-be778cb",
+}
 
 
 @pytest.mark.slow
 def test_no_kernel_reads_out_of_bounds():
     python("-c", OUT_OF_BOUNDS, NUMBA_BOUNDSCHECK="1")  # the check does reach our loops
-    files = ["methods/test_properties.py", "sweeps", "methods/test_shared_terms.py"]
-    names = "lemma_1 or modifies or plain_loop or (joint-noisy and (gradient or own_rows))"
-    chosen = [*(f"tests/{file}" for file in files), "-k", names]
-    assert "8 passed" in python(
-        "-m", "pytest", "-p", "no:cacheprovider", *chosen, NUMBA_BOUNDSCHECK="1"
+    files = [f"tests/{file}" for file in UNDER_BOUNDS_CHECKS]
+    names = " or ".join(
+        f"({Path(file).name} and ({words}))" for file, words in UNDER_BOUNDS_CHECKS.items()
     )
+    python("-c", EVERY_KERNEL, *files, "-k", names, NUMBA_BOUNDSCHECK="1")
 
 
 UPGRADED = """
@@ -166,6 +191,7 @@ print(*double(2.0))
 """
 
 
+@pytest.mark.slow
 def test_pymc_dims_can_be_imported_after_a_helper_has_run():
     assert python("-c", BEFORE_DIMS).split() == ["4.0"]
 

@@ -61,9 +61,7 @@ def subclass(formula):
 
 
 @pytest.mark.parametrize("kind", ["custom", pytest.param("subclass", marks=pytest.mark.slow)])
-@pytest.mark.parametrize(
-    "name", mostly_slow(FORMULAS, "logistic", "log of a sum", "branch", "booleans")
-)
+@pytest.mark.parametrize("name", mostly_slow(FORMULAS, "logistic", "branch"))
 def test_a_mean_and_its_gradient(name, kind):
     formula, value, slope = FORMULAS[name]
 
