@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -30,8 +30,14 @@ from pymc_gaussmarkov._distributions.validity.steps import (
 from pymc_gaussmarkov._inputs.arrays import as_column, require_float64, to_tensor
 from pymc_gaussmarkov._inputs.axis import Axis
 from pymc_gaussmarkov._inputs.groups import group_labels, read_group, warn_of_ids
+from pymc_gaussmarkov._inputs.labels import in_label_order
 from pymc_gaussmarkov._inputs.lacking import MissingValues
-from pymc_gaussmarkov._inputs.matrices import coefficient_labels, read_matrix, table_values
+from pymc_gaussmarkov._inputs.matrices import (
+    coefficient_labels,
+    read_matrix,
+    refuse_categories,
+    table_values,
+)
 from pymc_gaussmarkov._inputs.noise import read_noise, read_per_row, require_length
 from pymc_gaussmarkov._inputs.points import NUMBERS, read_points
 from pymc_gaussmarkov._inputs.terms import read_loadings, read_shared, while_levels_stand
@@ -48,6 +54,7 @@ from pymc_gaussmarkov._support.graphs import (
 )
 from pymc_gaussmarkov._support.pymc_internals import current_model
 from pymc_gaussmarkov._terms.spec import Spec, fingerprint
+from pymc_gaussmarkov._terms.state_space import GROUPED
 from pymc_gaussmarkov._terms.terms import TermSum
 from pymc_gaussmarkov._terms.tracing import trace_process
 from pymc_gaussmarkov._terms.values import Inputs, loading_name
@@ -103,9 +110,17 @@ def build(
     (rows,) = current_shape(x)
     if group.ndim:
         require_length(group, "group", rows)
-    process = given.process._on_axis(axis)
+    count, names = _count(labels, group), [term.name for term in given.process._terms]
+    shared = _read_shared(given, names, labels or range(count))
 
-    loadings = read_loadings(given.loadings, [term.name for term in process._terms])
+    def paths(name: Any) -> Sequence[Any]:
+        return getattr(shared[name], "labels", ()) if name in shared else labels or range(count)
+
+    process = given.process._on_axis(axis)._in_order(paths)
+
+    loadings = read_loadings(given.loadings, names)
+    for name, values in loadings.items():
+        refuse_categories(values, loading_name(name))
     tables = {name: loadings[name] for name in _regressions(process, loadings)}
     loadings |= {name: table_values(table, loading_name(name)) for name, table in tables.items()}
     per_row = {
@@ -128,10 +143,12 @@ def build(
         else:
             loadings[name] = read_per_row(per_row[argument], argument, rows)
     traced, parameters = trace_process(process, coefficients, partial(_fits, x, positions))
+    for term, slot in traced.slots():
+        if slot.kind == GROUPED and not slot.name:  # a vector that a process's function closes over
+            found, argument = parameters[slot.position], f"a vector in a function of {slot.owner}"
+            parameters[slot.position] = in_label_order(found, paths(term.name), argument)
     offset = read_per_row(per_row["offset"], "offset", rows)
     inputs = Inputs(parameters, x, group, noise, offset, loadings)
-    count = _count(labels, group)
-    shared = _read_shared(given, traced.names, labels or range(count))
     traced = traced.with_rows(loadings, shared, count if group.ndim else None)
     count_groups(traced, parameters, labels, positions)
     if points is not None and positions is not None and missing.found.keys() & {"x", "group"}:

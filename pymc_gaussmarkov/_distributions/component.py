@@ -12,12 +12,14 @@ from pytensor.graph.basic import equal_computations
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._distributions.panel import Panel
+from pymc_gaussmarkov._inputs.at_points import find_group_axis
+from pymc_gaussmarkov._inputs.labels import as_labelled
 from pymc_gaussmarkov._inputs.matrices import column_names
 from pymc_gaussmarkov._inputs.terms import read_component
 from pymc_gaussmarkov._support.graphs import current_shape
 from pymc_gaussmarkov._support.notices import warn
 from pymc_gaussmarkov._terms.spec import Spec
-from pymc_gaussmarkov._terms.values import Inputs
+from pymc_gaussmarkov._terms.values import Inputs, loading_name
 
 
 class Component(NamedTuple):
@@ -56,7 +58,12 @@ def _are_same(one: TensorVariable, other: TensorVariable) -> bool:
 
 
 def is_common(
-    asked: Component, spec: Spec, panel: Panel | None, loadings: Mapping[str, Any], points: int
+    asked: Component,
+    spec: Spec,
+    panel: Panel | None,
+    loadings: Mapping[str, Any],
+    points: int,
+    model: Any = None,
 ) -> bool:
     """Return whether the component, times these loadings, is the same for every group."""
     if panel is None or not asked.is_shared:
@@ -64,6 +71,10 @@ def is_common(
     for name, value in loadings.items() if asked.loaded else ():
         if name not in asked.names:
             continue
+        value = value if name in spec.coefficients else as_labelled(value)
+        found = find_group_axis(value, panel, points, loading_name(name), model)
+        if found is not None and not (name in spec.coefficients and found.axis):
+            return False
         if isinstance(value, xr.DataArray) and {panel.dim, "draw"} & set(value.dims):
             if panel.dim in value.dims:
                 return False

@@ -27,10 +27,8 @@ from pymc_gaussmarkov._distributions.random_variable import find_variable, spec_
 from pymc_gaussmarkov._distributions.validity.periods import warn_between_steps
 from pymc_gaussmarkov._inputs.arrays import as_column, refuse_beyond_32_bits, to_tensor
 from pymc_gaussmarkov._inputs.at_points import (
-    fit_matrix_to_points,
-    fit_to_points,
-    in_fitted_order,
     missing_at_points,
+    read_at_points,
 )
 from pymc_gaussmarkov._inputs.groups import read_group
 from pymc_gaussmarkov._inputs.noise import require_length
@@ -153,6 +151,7 @@ def conditional(
         given = {asked.coefficients: np.eye(len(spec.coefficients[asked.coefficients]))}
         x = pt.full(len(given[asked.coefficients]), fitted.x.max())
     crossed = not is_common(asked, spec, panel, given, current_shape(x)[0] or 0)
+    is_paired = group is not None
     x, group, core = _points(x, group, panel, crossed)
 
     new, shape = {}, tuple(core.values())
@@ -163,14 +162,9 @@ def conditional(
             raise missing_at_points(
                 rv.name, f"per-row loading of {key!r}", f"loadings={{{key!r}: ...}}"
             )
-        argument, labels = loading_name(key), spec.coefficients.get(key)
-        if labels is None:
-            tensor = fit_to_points(to_tensor(value, argument), argument, shape)
-            new[key] = pt.broadcast_to(tensor, x.shape)
-        else:
-            tensor = to_tensor(in_fitted_order(value, labels, argument), argument)
-            tensor = fit_matrix_to_points(tensor, argument, shape, len(labels))
-            new[key] = pt.broadcast_to(tensor, (*x.shape, len(labels)))
+        labels, of_groups = spec.coefficients.get(key), panel if crossed or is_paired else None
+        tensor = read_at_points(value, loading_name(key), shape, of_groups, group, labels)
+        new[key] = pt.broadcast_to(tensor, x.shape if labels is None else (*x.shape, len(labels)))
     inputs = ConditionalInputs(rv, x, group, new, fitted)
     check_process(spec, inputs.with_points(spec))
     check_registration(name, dims, core)

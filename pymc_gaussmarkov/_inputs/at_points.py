@@ -2,16 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 import xarray as xr
+from pytensor.graph import Constant, Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._inputs.arrays import to_floats
-from pymc_gaussmarkov._inputs.matrices import by_column_name, column_names, table_values
+from pymc_gaussmarkov._inputs.arrays import to_floats, to_tensor
+from pymc_gaussmarkov._inputs.labels import (
+    as_labelled,
+    find_labels,
+    labels_of,
+    may_be_row_numbers,
+    order_by_label,
+    reordered,
+)
+from pymc_gaussmarkov._inputs.matrices import by_column_name, table_values
 from pymc_gaussmarkov._support.graphs import current_shape
 
 
@@ -48,21 +58,95 @@ def missing_at_points(name: str, what: str, argument: str) -> ValueError:
     )
 
 
-def in_fitted_order(values: Any, fitted: Sequence[Any], argument: str) -> Any:
+class GroupAxis(NamedTuple):
+    """The axis along which some values have the groups, and where each group is along it."""
+
+    axis: int
+    order: np.ndarray
+
+
+def find_group_axis(
+    values: Any, panel: Any, points: int | None, argument: str, model: Any = None, group: Any = None
+) -> GroupAxis | None:
+    """Return the axis that is labelled by the panel's groups, if there is one.
+
+    If ``group`` has each point's group, only those labels are needed. Numbers or dates that are as
+    many as the points may label the points, so they count only under the name of the groups' dim.
+    """
+    for axis, found in enumerate(labels_of(values, model) if panel is not None else ()):
+        if found is None or found.name in ("chain", "draw"):
+            continue
+        is_text = any(isinstance(label, str) for label in found[:1])
+        if not (is_text or found.name == panel.dim or len(found) != points):
+            continue
+        order = np.zeros(len(panel.labels), dtype=np.int64)
+        used = np.unique(group) if isinstance(group, np.ndarray) else np.arange(len(order))
+        if (own := order_by_label(found, [panel.labels[i] for i in used], argument)) is not None:
+            order[used] = own
+            return GroupAxis(axis, order)
+    return None
+
+
+def read_at_points(
+    values: Any,
+    argument: str,
+    shape: tuple[Any, ...],
+    panel: Any,
+    group: Any,
+    columns: Sequence[Any] | None = None,
+    model: Any = None,
+) -> TensorVariable:
+    """Return values in a shape that broadcasts to the points': (groups, points) if crossed.
+
+    ``group`` has each point's group. With ``columns``, the values are a Regression's loading.
+    """
+    values = as_labelled(values) if columns is None else _as_table(values)
+    group = group.data if isinstance(group, Constant) else group
+    by_group = find_group_axis(values, panel, shape[-1], argument, model, group)
+    if columns is not None and by_group and by_group.axis == len(labels_of(values, model)) - 1:
+        by_group = None  # the columns may be named after the groups, as their dummies are
+    values = values if columns is None else in_fitted_order(values, columns, argument, model)
+    tensor = to_tensor(values, argument)
+    if by_group is not None:
+        tensor = pt.moveaxis(tensor, by_group.axis, 0)
+        tensor = tensor[by_group.order if len(shape) == 2 else pt.as_tensor(by_group.order)[group]]
+        tensor = tensor[:, None] if len(shape) == 2 == tensor.ndim + (columns is None) else tensor
+    if columns is None:
+        return fit_to_points(tensor, argument, shape)
+    return fit_matrix_to_points(tensor, argument, shape, len(columns))
+
+
+def _as_table(values: Any) -> Any:
+    """Return a dict of columns, among which may be scalars, as a table."""
+    if not isinstance(values, Mapping):
+        return values
+    columns = {key: np.atleast_1d(column) for key, column in values.items()}
+    rows = max(map(len, columns.values()), default=0)
+    return pd.DataFrame({k: v.repeat(rows) if len(v) == 1 else v for k, v in columns.items()})
+
+
+def in_fitted_order(values: Any, fitted: Sequence[Any], argument: str, model: Any = None) -> Any:
     """Return a Regression's loading at new points, with its columns in the fitted order.
 
-    A table may have further columns, and a dict counts as a table.
+    A table may have further columns. A vector that is labelled by the columns is one row.
     """
-    if isinstance(values, dict):
-        values = pd.DataFrame({key: np.atleast_1d(column) for key, column in values.items()})
-    if isinstance(values, pd.Series) and set(fitted) <= set(values.index) and fitted[0] != 0:
-        values = values.to_frame().T  # one row for all the points
-    names = column_names(values)
-    if names is None or (order := by_column_name(names, fitted, argument)) is None:
+    *rows, names = labels_of(values, model) or (None,)
+    if names is None:
+        return values
+    if not rows:
+        if may_be_row_numbers(names) and fitted[0] == 0:
+            return values
+        found = find_labels(names, fitted)
+        return values if found.min() < 0 else to_tensor(values, argument)[found][None]
+    order = by_column_name(names, fitted, argument, strict=not isinstance(values, Variable))
+    if order is None:
         return table_values(values, argument)
+    if isinstance(values, Variable):
+        return reordered(to_tensor(values, argument), order, -1)
     if isinstance(values, xr.DataArray):
         return values[..., order]
-    return np.column_stack([to_floats(values[k], f"{argument}, column {k!r},") for k in fitted])
+    chosen = (names[i] for i in order)
+    return np.column_stack([to_floats(values[k], f"{argument}, column {k!r},") for k in chosen])
 
 
 def fit_matrix_to_points(

@@ -6,23 +6,38 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._inputs.arrays import to_floats, to_tensor
-from pymc_gaussmarkov._inputs.groups import as_index
+from pymc_gaussmarkov._inputs.arrays import to_floats, to_numpy, to_tensor
+from pymc_gaussmarkov._inputs.groups import as_index, is_categorical
+from pymc_gaussmarkov._inputs.labels import find_labels, labels_of, order_by_label
 from pymc_gaussmarkov._support.graphs import current_shape
 from pymc_gaussmarkov._support.pymc_internals import current_model
 
 
 def column_names(values: Any) -> list[Any] | None:
     """Return the column names of a table, or the labels of a DataArray's last dim, or None."""
-    if isinstance(values, xr.DataArray):
-        has_labels = values.ndim > 1 and values.dims[-1] in values.indexes
-        return list(values.indexes[values.dims[-1]]) if has_labels else None
-    names = getattr(values, "column_names", getattr(values, "columns", None))
-    return None if names is None else list(names)
+    labels = () if isinstance(values, Variable) else labels_of(values)
+    return list(labels[-1]) if len(labels) > 1 and labels[-1] is not None else None
+
+
+def refuse_categories(values: Any, argument: str) -> None:
+    """Raise if a loading, or a column of it, has categories that would be fitted as one slope."""
+    names = None if isinstance(values, xr.DataArray) else column_names(values)
+    columns = {f"{argument}, column {k!r},": values[k] for k in names or ()} or {argument: values}
+    for name, column in columns.items():
+        if isinstance(column, Variable) or not is_categorical(column):
+            continue
+        array = to_numpy(column, name)
+        if not set(array[~pd.isna(array)].tolist()) <= {0, 1}:  # which is a dummy already
+            raise ValueError(
+                f"{name} is categorical, and a loading is a number that multiplies a term; for a "
+                "coefficient in each category, give a Regression the table from pd.get_dummies, "
+                "or for one slope convert it with .astype(float)"
+            )
 
 
 def table_values(values: Any, argument: str) -> Any:
@@ -67,15 +82,19 @@ def coefficient_labels(values: Any, name: str, count: int) -> tuple[Any, ...]:
 
 
 def by_column_name(
-    names: Sequence[Any] | None, fitted: Sequence[Any], argument: str
-) -> list[int] | None:
-    """Return where each fitted column is among ``names``, or None if either has no names."""
-    if names is None or list(fitted) == list(range(len(fitted))) != sorted(names, key=str):
+    names: pd.Index | None, fitted: Sequence[Any], argument: str, *, strict: bool
+) -> np.ndarray | None:
+    """Return where each fitted column is among ``names``, or None to go by position.
+
+    If ``strict``, as for a table, it raises unless it finds every column that has a name.
+    """
+    if names is None:
         return None
-    order = as_index(names).get_indexer(as_index(fitted)) if as_index(names).is_unique else [-1]
-    if min(order) < 0:
+    if (order := find_labels(names, fitted)).min() >= 0:
+        return order
+    if strict and list(fitted) != list(range(len(fitted))):
         raise ValueError(
             f"{argument} does not have {fitted[int(np.argmin(order))]!r} once; label it with the "
             f"fitted columns, {list(fitted)}, or pass an array in that order"
         )
-    return list(map(int, order))
+    return order_by_label(names.rename("columns"), fitted, argument)

@@ -16,7 +16,8 @@ from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._inputs.arrays import as_column, refuse_rows, to_numpy
 from pymc_gaussmarkov._inputs.groups import as_index, categories_of, look_up
-from pymc_gaussmarkov._support.graphs import current_value, equals
+from pymc_gaussmarkov._inputs.labels import find_labels, in_label_order, may_be_row_numbers
+from pymc_gaussmarkov._support.graphs import as_plain_tensor, current_value, equals
 from pymc_gaussmarkov._support.notices import warn
 
 ALL_GROUPS: tuple[int, ...] = ()  # the levels of a term that every group shares
@@ -83,8 +84,10 @@ def _read_levels(levels: Any, argument: str, labels: Sequence[Any], labelled: bo
 
     A parameter with a value for each level has its entries in that order.
     """
-    if isinstance(levels, Variable) and (levels := current_value(levels)) is None:
-        raise ValueError(f"{argument} depends on random variables; pass one level per group")
+    if isinstance(levels, Variable):
+        levels = current_value(in_label_order(as_plain_tensor(levels), labels, argument))
+        if levels is None:
+            raise ValueError(f"{argument} depends on random variables; pass one level per group")
     categories, name = categories_of(levels), getattr(levels, "name", None)
     if isinstance(levels, xr.DataArray) and levels.ndim == 1:
         levels = levels.to_series() if levels.indexes else levels.to_series().array
@@ -96,7 +99,7 @@ def _read_levels(levels: Any, argument: str, labels: Sequence[Any], labelled: bo
         index = levels.index if _is_by_label(levels.index, labels, labelled, argument) else None
     array = as_column(to_numpy(levels, argument), argument)
     if index is not None:
-        positions = index.get_indexer(as_index(labels)) if index.is_unique else np.array([-1])
+        positions = find_labels(index, labels)
         if positions.min() < 0:
             raise ValueError(
                 f"{argument} does not list each group once "
@@ -144,8 +147,8 @@ def _is_by_label(index: pd.Index, labels: Sequence[Any], labelled: bool, argumen
                 ".to_dict(); for positions without this warning, its .array"
             )
         return False
-    may_be_rows = index.name is None and pd.api.types.is_integer_dtype(index)
-    return (labelled and not may_be_rows) or bool(as_index(labels).isin(index).all())
+    is_complete = bool(as_index(labels).isin(index).all())
+    return is_complete or (labelled and not may_be_row_numbers(index))
 
 
 def read_component(component: Any, names: Sequence[str | None]) -> np.ndarray:

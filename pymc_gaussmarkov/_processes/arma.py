@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Constant, Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._inputs.arrays import to_tensor
+from pymc_gaussmarkov._inputs.labels import in_label_order, labels_of, to_labelled_tensor
 from pymc_gaussmarkov._processes.base import (
     NON_NEGATIVE,
     Element,
@@ -97,14 +97,17 @@ class ARMA(Process):
 def _read_lags(value: Any, argument: str) -> TensorVariable:
     """Return coefficients as a vector or a groups × lags matrix, with a fixed number of lags."""
     if isinstance(value, list | tuple) and any(isinstance(entry, Variable) for entry in value):
-        lags = [to_tensor(entry, argument) for entry in value]
+        lags = [to_labelled_tensor(entry, argument) for entry in value]
+        groups = next((own[0] for own in map(labels_of, lags) if own), None)
+        lags = [lag if groups is None else in_label_order(lag, groups, argument) for lag in lags]
         tensor = pt.stack(pt.broadcast_arrays(*lags), axis=-1)
+        tensor.tag.labels = (groups, None) if tensor.ndim == 2 else ()
     else:
-        tensor = to_tensor(value, argument)
+        tensor = to_labelled_tensor(value, argument)
     if tensor.ndim == 0:
         tensor = pt.constant(tensor.data[None]) if isinstance(tensor, Constant) else tensor[None]
-    *groups, count = shape = current_shape(tensor)
-    if len(groups) > 1 or count is None:
+    *batch, count = shape = current_shape(tensor)
+    if len(batch) > 1 or count is None:
         raise ValueError(
             f"{argument} has shape {shape}; pass an entry for each of a fixed number of lags, or a "
             "matrix of groups × lags"

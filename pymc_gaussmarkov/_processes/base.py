@@ -19,6 +19,13 @@ from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._inputs.arrays import as_column, refuse_rows, to_tensor
 from pymc_gaussmarkov._inputs.axis import Axis
+from pymc_gaussmarkov._inputs.labels import (
+    Labels,
+    as_labelled,
+    in_label_order,
+    labels_of,
+    to_labelled_tensor,
+)
 from pymc_gaussmarkov._inputs.points import NUMBERS, Points, read_points
 from pymc_gaussmarkov._processes.discrete import Discrete, fixed_step, from_single_step
 from pymc_gaussmarkov._support.graphs import current_value, is_zero, rewritten
@@ -65,6 +72,7 @@ class Dated(NamedTuple):
 
     points: Points
     scalar: bool
+    labels: Labels = ()
 
 
 class Factor(NamedTuple):
@@ -123,10 +131,10 @@ class Process:
         if isinstance(value, Dated):
             return value
         if name in (START, END) and not isinstance(value, Variable):
-            points = read_points(value, argument)
+            points = read_points(value := as_labelled(value), argument)
             if points.kind != NUMBERS:
-                return Dated(points, scalar=np.ndim(value) == 0)
-        tensor = to_tensor(value, argument)
+                return Dated(points, np.ndim(value) == 0, labels_of(value)[:1])
+        tensor = to_labelled_tensor(value, argument)
         if tensor.ndim > 1:
             raise ValueError(f"{argument} has {tensor.ndim} dims; pass a scalar, or one per group")
         if name in self._rules and (known := current_value(tensor)) is not None:
@@ -284,8 +292,9 @@ class Process:
         for name in (START, END):
             value, argument = getattr(self, name, None), f"{name} of {type(self).__name__}"
             if isinstance(value, Dated):
-                numbers = axis.to_numbers(value.points, argument)
+                numbers, labels = axis.to_numbers(value.points, argument), value.labels
                 value = to_tensor(numbers[0] if value.scalar else numbers, argument)
+                value.tag.labels = labels
             elif value is not None:
                 axis.require(NUMBERS, argument)
             elif name == START and self._starts_at_origin:
@@ -294,6 +303,19 @@ class Process:
                 continue
             object.__setattr__(placed, name, value)
         return placed
+
+    def _in_order(self, paths: Callable[[str | None], Sequence[Any]]) -> Process:
+        """Return a copy whose labelled parameters are in the order of their term's paths.
+
+        ``paths`` gives the labels of those from a term's name: the groups, or the shared levels.
+        """
+        ordered = copy.copy(self)
+        for name in (name for name, value in self._per_group.items() if getattr(value, "ndim", 0)):
+            value = in_label_order(
+                getattr(self, name), paths(self.name), f"{name} of {self._label}"
+            )
+            object.__setattr__(ordered, name, value)
+        return ordered
 
     def _on_numbers(self) -> Process:
         parameters = self._parameters
@@ -353,6 +375,9 @@ class Sum(Process):
     def _on_axis(self, axis: Axis) -> Process:
         return Sum(tuple(term._on_axis(axis) for term in self._terms))
 
+    def _in_order(self, paths: Callable[[str | None], Sequence[Any]]) -> Process:
+        return Sum(tuple(term._in_order(paths) for term in self._terms))
+
     def _on_numbers(self) -> Process:
         return Sum(tuple(term._on_numbers() for term in self._terms))
 
@@ -386,6 +411,10 @@ class Product(Process):
 
     def _on_axis(self, axis: Axis) -> Process:
         return Product(tuple(factor._on_axis(axis) for factor in self._leaves), checked=True)
+
+    def _in_order(self, paths: Callable[[str | None], Sequence[Any]]) -> Process:
+        factors = (factor._in_order(lambda _: paths(self.name)) for factor in self._leaves)
+        return Product(tuple(factors), checked=True)
 
     def _on_numbers(self) -> Process:
         return Product(tuple(factor._on_numbers() for factor in self._leaves), checked=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._inputs.axis import Axis
+from pymc_gaussmarkov._inputs.labels import labels_of
 from pymc_gaussmarkov._processes.base import (
     NON_NEGATIVE,
     Element,
@@ -142,11 +144,20 @@ class BrownianBridge(Process):
 
     def _on_axis(self, axis: Axis) -> Process:
         placed: Any = super()._on_axis(axis)
-        start, end = current_value(placed.x0), current_value(placed.x1)
+        # Ends with labels may not line up until they are in the order of the groups.
+        is_labelled = labels_of(placed.x0) or labels_of(placed.x1)
+        return placed if is_labelled else placed._with_ordered_ends()
+
+    def _in_order(self, paths: Callable[[str | None], Sequence[Any]]) -> Process:
+        ordered: Any = super()._in_order(paths)
+        return ordered._with_ordered_ends()
+
+    def _with_ordered_ends(self) -> Process:
+        start, end = current_value(self.x0), current_value(self.x1)
         comparable = start is not None and end is not None and len({start.size, end.size} - {1}) < 2
         if comparable and np.any(np.less_equal(end, start)):  # type: ignore[arg-type]
             raise ValueError("x1 of BrownianBridge is not after x0; pass an interval with x0 < x1")
-        return placed
+        return self
 
     @property
     def _known_end(self) -> bool:

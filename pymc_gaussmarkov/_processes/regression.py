@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,8 @@ import pytensor.tensor as pt
 from pytensor.graph import Constant
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._inputs.arrays import refuse_rows, to_tensor
+from pymc_gaussmarkov._inputs.arrays import refuse_rows
+from pymc_gaussmarkov._inputs.labels import labels_of, reordered, to_labelled_tensor
 from pymc_gaussmarkov._inputs.matrices import by_column_name
 from pymc_gaussmarkov._inputs.noise import covariance_root, require_non_negative
 from pymc_gaussmarkov._processes.base import (
@@ -80,27 +81,27 @@ class Regression(Process):
             raise ValueError(f"pass exactly one of sigma, cov and chol to Regression (got {found})")
         given = {kinds[0]: given[kinds[0]], "mu": mu}
         tensors = {key: _read(key, value) for key, value in given.items()}
-        labels = {
-            k: _labels(v, k) for k, v in given.items() if isinstance(v, pd.Series | pd.DataFrame)
-        }
-        vars(self).update(name=name, _tensors=tensors, _labels=labels)
+        strict = {k for k, v in given.items() if isinstance(v, pd.Series | pd.DataFrame | Mapping)}
+        vars(self).update(name=name, _tensors=tensors, _strict=strict)
         self.__post_init__()
 
     def _prior(self, columns: Sequence[Any]) -> tuple[TensorVariable, TensorVariable]:
         """Return a root of Σ, which is a vector if Σ is diagonal, and the mean."""
         tensors, k = {}, len(columns)
         for key, tensor in vars(self)["_tensors"].items():
-            argument, shape = f"{key} of Regression {self.name!r}", current_shape(tensor)
+            argument = f"{key} of Regression {self.name!r}"
+            for axis, names in enumerate(_labels(tensor, key)):
+                order = by_column_name(
+                    names, columns, argument, strict=key in vars(self)["_strict"]
+                )
+                is_same = names is None or np.array_equal(order, np.arange(len(names)))  # type: ignore[arg-type]
+                tensor = tensor if is_same else reordered(tensor, order, axis)
+            shape = current_shape(tensor)
             if set(shape) - {None, k}:
                 raise ValueError(
                     f"{argument} has shape {shape}, but its loading has {k} columns; give it an "
                     "entry for each coefficient, not for each group"
                 )
-            order = by_column_name(vars(self)["_labels"].get(key), columns, argument)
-            if order is not None and key == "chol" and order != sorted(order):
-                raise ValueError(f"{argument} is in another order than the columns; pass cov")
-            if order is not None:
-                tensor = pt.constant(tensor.data[np.ix_(*[order] * tensor.ndim)])
             if tensor.ndim:
                 tensors[key] = pt.specify_shape(tensor, (k,) * tensor.ndim)
             else:
@@ -135,19 +136,25 @@ class Regression(Process):
         return f"Regression({', '.join(shown)})"
 
 
-def _labels(values: Any, key: str) -> list[Any] | None:
-    if isinstance(values, pd.DataFrame) and not values.index.equals(values.columns):
-        if not isinstance(values.index, pd.RangeIndex):
-            raise ValueError(f"{key} of Regression has other rows than columns; label them alike")
-        return list(values.columns)
-    return None if isinstance(values.index, pd.RangeIndex) else list(values.index)
+def _labels(tensor: TensorVariable, key: str) -> list[pd.Index | None]:
+    """Return the coefficients' labels along each axis of a prior that has to follow their order.
+
+    One labelled axis of a matrix serves for both. A factor stays one if only its rows are moved.
+    """
+    labels = [None if isinstance(own, pd.RangeIndex) else own for own in labels_of(tensor)]
+    known = next((own for own in labels if own is not None), None)
+    return [known if own is None else own for own in labels][: 1 if key == "chol" else None]
 
 
 def _read(key: str, value: Any) -> TensorVariable:
     argument = f"{key} of Regression"
     if isinstance(value, tuple) and value and getattr(value[0], "ndim", 0) == 2:
         raise ValueError(f"{argument} is a tuple; pass the first result of pm.LKJCholeskyCov")
-    tensor = to_tensor(value, argument)
+    if isinstance(value, pd.DataFrame) and not isinstance(value.index, pd.RangeIndex):
+        if set(value.index) != set(value.columns):
+            raise ValueError(f"{argument} has other rows than columns; label them alike")
+        value = value.loc[value.columns]
+    tensor = to_labelled_tensor(value, argument)
     shape, known = current_shape(tensor), current_value(tensor)
     if key in ("sigma", "mu") and tensor.ndim > 1:
         raise ValueError(f"{argument} has shape {shape}; pass a scalar, or one per coefficient")

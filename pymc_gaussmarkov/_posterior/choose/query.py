@@ -95,9 +95,8 @@ def ask(
     new = read_loadings(
         loadings, spec.process.names, None if needs_all or asked.loaded else component
     )
-    common = is_common(
-        asked, spec, fitted.panel, new, x.rows.size if isinstance(x, Targets) else np.size(x)
-    )
+    count = x.rows.size if isinstance(x, Targets) else np.size(x)
+    common = is_common(asked, spec, fitted.panel, new, count, fitted.model)
     if asked.coefficients is not None:
         targets = coefficient_points(fitted, asked.coefficients, group, crossed=not common)
         new = {asked.coefficients: np.eye(len(spec.coefficients[asked.coefficients]))}

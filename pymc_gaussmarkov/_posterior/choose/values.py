@@ -11,14 +11,14 @@ from pytensor.graph import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._distributions.conditional_op import ConditionalRV
-from pymc_gaussmarkov._inputs.arrays import to_tensor
 from pymc_gaussmarkov._inputs.at_points import (
-    fit_matrix_to_points,
-    fit_to_points,
+    find_group_axis,
     in_fitted_order,
     missing_at_points,
+    read_at_points,
 )
 from pymc_gaussmarkov._posterior.choose.points import Targets
+from pymc_gaussmarkov._posterior.coordinates import labelled
 from pymc_gaussmarkov._posterior.read.fitted import Fitted
 
 
@@ -39,19 +39,12 @@ class ValueReader:
 
         With ``columns``, it is a Regression's loading, and has a last axis of those.
         """
-        sizes, sample_dims = list(self.targets.sizes), self.fitted.trace.dims
-        if columns is not None:
-            value = in_fitted_order(value, columns, argument)
-            sizes += [str(dim) for dim in getattr(value, "dims", ())[-1:]]
+        fitted, shape = self.fitted, tuple(self.targets.sizes.values())
         if isinstance(value, xr.DataArray):
-            value = self._by_label(value, argument)
-        if isinstance(value, xr.DataArray) and {*sample_dims, "chain", "draw"} & set(value.dims):
-            draws = self._as_draws(value, argument, sizes)
-            value = pt.tensor(dtype="float64", shape=draws.shape[len(sample_dims) :])
-            self.drawn[value] = draws
-        elif isinstance(value, xr.DataArray) and set(value.dims) <= set(sizes):
-            value = value.variable.set_dims(list(sizes)).values
-        tensor = to_tensor(value, argument)
+            value = self._along_the_targets(value, argument, columns)
+        panel = fitted.panel if fitted.panel and fitted.panel.dim in self.targets.coords else None
+        group = self.targets.rows.group
+        tensor = read_at_points(value, argument, shape, panel, group, columns, fitted.model)
         for node in ancestors([tensor]):
             op = node.owner.op if node.owner else None
             if isinstance(op, ConditionalRV) and op.spec.fitted is self.fitted.spec:
@@ -59,10 +52,25 @@ class ValueReader:
                     f"{argument} depends on {node.name!r}, a conditional of this same path, which "
                     "would be drawn apart from it; compute it from the result's own draws"
                 )
-        shape = tuple(self.targets.sizes.values())
-        if columns is None:
-            return fit_to_points(tensor, argument, shape)
-        return fit_matrix_to_points(tensor, argument, shape, len(columns))
+        return tensor
+
+    def _along_the_targets(
+        self, array: xr.DataArray, argument: str, columns: tuple[Any, ...] | None
+    ) -> Any:
+        """Return a DataArray's values along the targets' dims, if its own dims say how."""
+        sizes, sample_dims = list(self.targets.sizes), self.fitted.trace.dims
+        if columns is not None:
+            array = in_fitted_order(array, columns, argument)
+            if not isinstance(array, xr.DataArray):
+                return array
+            sizes += [str(dim) for dim in array.dims[-1:]]
+        array = self._by_label(array, argument, has_columns=columns is not None)
+        if {*sample_dims, "chain", "draw"} & set(array.dims):
+            draws = self._as_draws(array, argument, sizes)
+            tensor = pt.tensor(dtype="float64", shape=draws.shape[len(sample_dims) :])
+            self.drawn[tensor] = draws
+            return tensor
+        return (array.variable.set_dims(sizes) if set(array.dims) <= set(sizes) else array).values
 
     def inherit(self, own: TensorVariable, what: str, argument: str) -> TensorVariable:
         """Return the variable's own value, which serves new points only if it is a scalar."""
@@ -70,12 +78,19 @@ class ValueReader:
             raise missing_at_points(self.fitted.name, what, argument)
         return own
 
-    def _by_label(self, array: xr.DataArray, argument: str) -> xr.DataArray:
+    def _by_label(self, array: xr.DataArray, argument: str, *, has_columns: bool) -> xr.DataArray:
         """Put the array's groups in the panel's order, if it labels them."""
         panel = self.fitted.panel
-        if panel is None or panel.dim not in array.indexes or panel.dim not in self.targets.coords:
+        if panel is None or panel.dim not in self.targets.coords:
             return array
-        wanted = self.targets.coords[panel.dim]
+        wanted, points = self.targets.coords[panel.dim], [*self.targets.sizes.values()][-1]
+        if panel.dim not in array.indexes:
+            found = find_group_axis(array, panel, points, argument, group=self.targets.rows.group)
+            if found is None or panel.dim in array.dims or found.axis == array.ndim - has_columns:
+                return array
+            dim = array.dims[found.axis]
+            array = array.isel({dim: found.order}).rename({dim: panel.dim})
+            array = array.assign_coords({panel.dim: labelled(panel.dim, panel.labels)})
         try:
             return array.sel({panel.dim: xr.DataArray(wanted.values, dims=wanted.dims)})
         except KeyError as error:

@@ -12,6 +12,7 @@ from pymc import Model
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._inputs.groups import as_index, dim_length
+from pymc_gaussmarkov._inputs.labels import labels_of, order_by_label
 from pymc_gaussmarkov._posterior.coordinates import LIBRARY, labelled
 from pymc_gaussmarkov._support.compat import trace_groups
 from pymc_gaussmarkov._support.graphs import current_shape, current_value, data_behind
@@ -34,12 +35,7 @@ class Trace:
         elif isinstance(idata, xr.DataTree | xr.Dataset):
             self.draws = idata.to_dataset() if isinstance(idata, xr.DataTree) else idata
         elif isinstance(idata, Mapping):
-            self.draws = xr.Dataset(
-                {
-                    name: ([f"{name}_dim_{i}" for i in range(np.ndim(value))], np.asarray(value))
-                    for name, value in idata.items()
-                }
-            )
+            self.draws = xr.Dataset({k: _one_draw(k, value) for k, value in idata.items()})
         else:
             raise TypeError(
                 f"idata is a {type(idata).__name__}; pass what pm.sample returned, a Dataset of "
@@ -107,6 +103,11 @@ class Trace:
         named = list(model.named_vars_to_dims.get(name, ()))
         core = named if set(named) == set(core) else core
         draws = draws.transpose(*self.dims, *core)
+        for dim, own in zip(core, named, strict=False):  # one point, whose values may have labels
+            if not self.dims and dim != own and dim in draws.indexes and model.coords.get(own):
+                labels = draws.indexes[dim].rename(own)
+                order = order_by_label(labels, model.coords[own], f"idata[{name!r}]")
+                draws = draws if order is None else draws.isel({dim: order})
         found = draws.shape[len(self.dims) :]
         expected = (
             tuple(dim_length(model, dim) for dim in named)
@@ -161,6 +162,14 @@ class Trace:
                     f"pm.Data {shared.name!r} has changed since {rv.name!r} was built, and idata "
                     f"does not show what it was fitted to. Unless it was these values, {fix}"
                 )
+
+
+def _one_draw(name: str, value: Any) -> xr.DataArray:
+    """Return a variable's value at one point, with any labels that are not just a count."""
+    dims = [f"{name}_dim_{i}" for i in range(np.ndim(value))]
+    labels = {dim: own for dim, own in zip(dims, labels_of(value), strict=False) if own is not None}
+    kept = {dim: list(own) for dim, own in labels.items() if not isinstance(own, pd.RangeIndex)}
+    return xr.DataArray(np.asarray(value), dims=dims, coords=kept)
 
 
 def _same(recorded: np.ndarray, value: Any) -> bool:
