@@ -12,6 +12,11 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
+from pymc_gaussmarkov._distributions.validity.calendar import (
+    warn_of_date_codes,
+    warn_of_uneven_months,
+    warn_of_weekends,
+)
 from pymc_gaussmarkov._distributions.validity.markov import check_markov
 from pymc_gaussmarkov._distributions.validity.parameters import check_parameters, count_groups
 from pymc_gaussmarkov._distributions.validity.periods import half_seen_harmonics, warn_of_periods
@@ -180,10 +185,9 @@ def build(
         spec = replace(spec, separable=is_separable(spec, inputs, y))
     if filtered:
         facts = data_facts(spec, inputs)
-        warn_if_slow(
-            spec, facts, choose_route(spec.process, facts)
-        )  # which refuses what is too large
-    _check_rows(spec, inputs, process, y)
+        route = choose_route(spec.process, facts)  # which refuses what is too large
+        warn_if_slow(spec, facts, route)
+    _check_rows(spec, inputs, process, y, given.time_unit)
     return spec, inputs
 
 
@@ -248,11 +252,16 @@ def _read_shared(given: UserArguments, names: Any, labels: Any) -> dict[str, tup
     return shared
 
 
-def _check_rows(spec: Spec, inputs: Inputs, process: Process, y: np.ndarray | None) -> None:
+def _check_rows(
+    spec: Spec, inputs: Inputs, process: Process, y: np.ndarray | None, time_unit: Any
+) -> None:
     if (rows := known_rows(inputs)) is not None:
         refuse_contradictions(spec, inputs, y, rows)
         warn_of_periods(process, spec.axis, rows.x)
         warn_of_short_steps(spec.process, spec.axis, rows.x)
+        warn_of_date_codes(rows.x, spec.axis, time_unit)
+        warn_of_uneven_months(spec.axis)
+        warn_of_weekends(spec.process, spec.axis, spec.points)
         if inputs.group.ndim and spec.labels is None:
             warn_of_ids(rows.group)
 

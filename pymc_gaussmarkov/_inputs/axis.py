@@ -2,30 +2,17 @@
 
 from __future__ import annotations
 
-import contextlib
 import datetime as dt
-import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from pymc_gaussmarkov._inputs.months import MEAN_MONTH, Months
+from pymc_gaussmarkov._inputs.durations import NANOSECONDS_IN, find_duration, not_a_duration
+from pymc_gaussmarkov._inputs.months import MEAN_MONTH, Months, Stamps
 from pymc_gaussmarkov._inputs.points import AWARE, DURATIONS, MOST_TICKS, NAIVE, NUMBERS, Points
 
 _NANOSECOND = np.timedelta64(1, "ns")
-_NANOSECONDS_IN = {
-    "W": 604_800e9,
-    "D": 86_400e9,
-    "h": 3_600e9,
-    "min": 60e9,
-    "s": 1e9,
-    "ms": 1e6,
-    "us": 1e3,
-    "ns": 1.0,
-}
-_MONTHS_IN = {"M": 1, "Q": 3, "Y": 12}
 
 
 def _split_seconds(values: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -37,30 +24,9 @@ def _split_seconds(values: Any) -> tuple[np.ndarray, np.ndarray]:
     return whole.astype(np.int64), (values - whole) / _NANOSECOND
 
 
-def _months_in(time_unit: Any) -> int:
-    """Return the number of months in a unit of the calendar, and 0 for any other unit."""
-    found = isinstance(time_unit, str) and re.fullmatch(r"(\d*)([MQY])", time_unit)
-    return int(found[1] or 1) * _MONTHS_IN[found[2]] if found else 0
-
-
-def _nanoseconds_in(time_unit: Any, argument: str) -> float:
-    length = _months_in(time_unit) * MEAN_MONTH
-    if isinstance(time_unit, str):
-        unit = time_unit.lstrip("0123456789.")
-        count = time_unit.removesuffix(unit) or "1"
-        if unit in _NANOSECONDS_IN and count.replace(".", "", 1).isdigit():
-            length = float(count) * _NANOSECONDS_IN[unit]
-    elif isinstance(time_unit, dt.timedelta | np.timedelta64):
-        with contextlib.suppress(ValueError):  # months and years
-            seconds, rest = _split_seconds(pd.Timedelta(time_unit).asm8)
-            length = float(seconds * 1e9 + rest)
-    if not length > 0:
-        raise ValueError(
-            f"{argument} is {time_unit!r}, which is not a positive length of time; pass a "
-            f"timedelta, a multiple of {', '.join(_NANOSECONDS_IN)}, such as '365.25D', or 'M', "
-            "'Q' or 'Y' for calendar months, quarters or years"
-        )
-    return length
+def _on_own_clocks(points: Points, zone: Any) -> Points:
+    """Return the moments at which the zone's clock shows what the points' own clocks do."""
+    return Points(points.values, zone).at_clock_times(points.on_the_clock())
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,10 +41,14 @@ class Axis:
     unit: float = 1.0  # in nanoseconds; on average, if it is of the calendar
     zone: dt.tzinfo | str | None = None
     months: Months | None = None  # for a unit of the calendar
+    stamps: Stamps | None = None  # for a monthly, quarterly or yearly series
+    by_own_clocks: bool = False  # the zone is unknown, so months are counted on each date's clock
 
     @classmethod
     def fit(cls, points: Points | None, time_unit: Any, argument: str = "time_unit") -> Axis:
-        unit, is_calendar = _nanoseconds_in(time_unit, argument), _months_in(time_unit) > 0
+        if (duration := find_duration(time_unit)) is None:
+            raise not_a_duration(time_unit, argument)
+        unit, is_calendar = duration.nanoseconds, duration.months > 0
         if points is None or points.kind == NUMBERS:
             return cls()
         if is_calendar and points.kind == DURATIONS:
@@ -86,9 +56,14 @@ class Axis:
                 f"{argument} is {time_unit!r}, a unit of the calendar, but x holds durations; pass "
                 "dates, or a fixed length such as '30D'"
             )
-        origin = np.timedelta64(0, "s") if points.kind == DURATIONS else points.values.min()
+        if points.kind == DURATIONS:
+            return cls(DURATIONS, np.timedelta64(0, "s"), unit)
+        stamps, by_own_clocks = Stamps.find(points), is_calendar and points.offsets is not None
+        points = _on_own_clocks(points, points.zone) if by_own_clocks else points
         months = Months.fit(points) if is_calendar else None
-        return cls(points.kind, origin, unit, points.zone, months)
+        return cls(
+            points.kind, points.values.min(), unit, points.zone, months, stamps, by_own_clocks
+        )
 
     @property
     def _months_in_unit(self) -> int:
@@ -102,12 +77,17 @@ class Axis:
             fix += ", for example with tz_localize"
         raise ValueError(f"{argument} holds {kind}, but the variable's x holds {self.kind}; {fix}")
 
+    def own_dates(self, points: Points) -> Points:
+        """Return the points with each named month, quarter or year as the series' date in it."""
+        return points if self.stamps is None else self.stamps.own_dates(points)
+
     def to_numbers(self, points: Points, argument: str) -> np.ndarray:
         if points.values.size == 0:
             return np.empty(0)
-        self.require(points.kind, argument)
+        self.require((points := self.own_dates(points)).kind, argument)
         if self.kind == NUMBERS:
             return points.values
+        points = _on_own_clocks(points, self.zone) if self.by_own_clocks else points
         whole, fraction = _split_seconds(points.values)
         origin, origin_fraction = _split_seconds(self.origin)
         since = (whole - origin) * 1e9 + (fraction - origin_fraction)
@@ -131,7 +111,7 @@ class Axis:
             since = np.nan_to_num(numbers) * unit
             reach = np.abs([since, since + self.origin.astype(np.int64)])
             tick = "ns" if np.all(reach < MOST_TICKS) else tick
-        ticks = np.round(numbers * (unit / _NANOSECONDS_IN[tick])).astype(f"m8[{tick}]")
+        ticks = np.round(numbers * (unit / NANOSECONDS_IN[tick])).astype(f"m8[{tick}]")
         return Points(self.origin.astype(f"{self.origin.dtype.kind}8[{tick}]") + ticks, self.zone)
 
     def show(self, number: float) -> str:

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import pandas as pd
 
 from pymc_gaussmarkov._inputs.arrays import not_a_number
+from pymc_gaussmarkov._support.notices import warn
 
 _MONTHS = "january february march april may june july august september october november december"
 _WEEKDAYS = "monday tuesday wednesday thursday friday saturday sunday"
@@ -53,7 +55,16 @@ _FORMATS = [
 _PARSE = "parse it with pd.to_datetime(..., format=...)"
 
 # What other text may be, and the advice that fits it.
+_FISCAL = (
+    "which looks like a fiscal year; pass the day on which each begins, as from "
+    "pd.to_datetime(years.str[:4] + '-04-01')"
+)
 _REFUSALS = {
+    r"(FY ?)?\d{4}[-/\u2013]\d{4}|FY ?\d\d.*": _FISCAL,
+    r"(1[89]|2[01])\d\d(0[1-9]|1[0-2])([0-3]\d(T?\d{4,6})?)?": (
+        "which may be a date without separators; if so, use pd.to_datetime(..., format='%Y%m%d') "
+        "or the like, and otherwise pd.to_numeric"
+    ),
     r"\d{4}[- ]?W\d\d?(-?\d)?|(W|week) ?\d\d?\D+\d{4}": (
         "which is a week, and calendars number those differently; for ISO weeks such as "
         "'2021-W05', use pd.to_datetime(weeks + '-1', format='%G-W%V-%u')"
@@ -101,23 +112,39 @@ def _refusal(text: str, argument: str, row: int) -> Exception:
     return not_a_number(argument, text, row)
 
 
-def _parse_date(text: str, argument: str, row: int) -> pd.Timestamp:
+class Written(NamedTuple):
+    """A date from text. A month or a quarter is its first day, with the number of its months."""
+
+    date: pd.Timestamp
+    months: int
+
+
+def _is_fiscal(text: str) -> bool:
+    """Return whether the text is a year and the next one's last digits, such as 2003/04."""
+    match = re.fullmatch(r"\d\d(\d\d)[-/](\d\d)", text.strip())
+    return match is not None and (int(match[1]) + 1) % 100 == int(match[2])
+
+
+def _parse_date(text: str, argument: str, row: int) -> Written:
     """Read one cell by whichever of the formats fits it."""
     if not (match := next(filter(None, (form.fullmatch(text.strip()) for form in _FORMATS)), None)):
         raise _refusal(text.strip(), argument, row)
+    parts = {part: value for part, value in match.groupdict().items() if value}
     try:
-        return _stamp({part: value for part, value in match.groupdict().items() if value})
+        return Written(_stamp(parts), 0 if "day" in parts else 3 if "quarter" in parts else 1)
     except ValueError as error:
-        raise ValueError(
-            f"{argument} has {text!r} in row {row}, which is not a valid date; correct it, or "
-            f"{_PARSE}"
-        ) from error
+        advice = (
+            _FISCAL if _is_fiscal(text) else f"which is not a valid date; correct it, or {_PARSE}"
+        )
+        raise ValueError(f"{argument} has {text!r} in row {row}, {advice}") from error
 
 
-def parse_dates(texts: Mapping[int, str], argument: str) -> dict[int, pd.Timestamp]:
+def parse_dates(texts: Mapping[int, str], argument: str) -> dict[int, Written]:
     """Return the date in each row of text. A text that repeats is parsed only once."""
-    known: dict[str, pd.Timestamp] = {}
+    known: dict[str, Written] = {}
     for row, text in texts.items():
         if text not in known:
             known[text] = _parse_date(text, argument, row)
+    if len(known) > 1 and all(map(_is_fiscal, known)):
+        warn(f"{argument} is read as months, but each is like {next(iter(known))!r}, {_FISCAL}")
     return {row: known[text] for row, text in texts.items()}

@@ -14,7 +14,7 @@ from pymc_gaussmarkov._inputs.points import Points
 from pymc_gaussmarkov._kernels.mixture import summarise_mixtures
 from pymc_gaussmarkov._methods.conditioner import HeldOut
 from pymc_gaussmarkov._methods.gains import Windows
-from pymc_gaussmarkov._posterior.choose.cutoffs import choose_windows
+from pymc_gaussmarkov._posterior.choose.cutoffs import choose_windows, leads
 from pymc_gaussmarkov._posterior.choose.query import Query, ask
 from pymc_gaussmarkov._posterior.condition.blocks import over_all_draws
 from pymc_gaussmarkov._posterior.condition.draws import DrawReader, draw_reader
@@ -22,14 +22,12 @@ from pymc_gaussmarkov._posterior.condition.predictors import Predictor
 from pymc_gaussmarkov._posterior.condition.summary import check_probability
 from pymc_gaussmarkov._posterior.coordinates import attributes, coordinate
 from pymc_gaussmarkov._posterior.read.fitted import Fitted, read_fitted
-from pymc_gaussmarkov._support.compat import smoothed_weights
+from pymc_gaussmarkov._posterior.weights import FEWEST_DRAWS, LARGEST_K, Weights, limit_on_k, weigh
 from pymc_gaussmarkov._support.notices import warn
 
 DIM = "forecast"
 _MIXED = ("y_mean", "y_sd", "lower", "upper", "log_density")
 _NAMES = (*_MIXED, "observed", "pareto_k", "cutoff", "x", "lead", DIM)
-LARGEST_K = 0.7
-_FEWEST_DRAWS = 30  # PSIS fits a tail to a fifth of them
 
 
 class Forecasts(Predictor):
@@ -63,14 +61,16 @@ def backtest(
     From each cutoff, it forecasts the observed rows with cutoff < x ≤ cutoff + horizon, given only
     the rows up to the cutoff. So that the hyperparameters do not see the future either, each draw
     is weighted by 1 / p(later rows | earlier rows, draw), smoothed by PSIS. It warns where Pareto's
-    k is over 0.7. The model's other observed variables keep all their data.
+    k is over ArviZ's limit, which is 0.7 for many draws, or where under 30 distinct draws are
+    effective. The model's other observed variables keep all their data.
 
     Parameters
     ----------
     idata, var_name, model, progressbar
         As for :func:`conditional_moments`. The variable must be observed, at an x that is fixed.
-    horizon : float, timedelta or str
-        In units of x, or a duration in any form that ``time_unit`` takes, such as ``"14D"``.
+    horizon : float, timedelta, DateOffset or str
+        In units of x, or a duration such as ``"14D"``, ``"365 days"``, ``"3M"`` or ``"5B"``. Days
+        and months are added to the local date, as pandas adds a ``DateOffset``.
     cutoffs : array_like, optional
         Of the same kind as x. By default, they step by the horizon through the last third of the
         data, and the last forecast ends with the data.
@@ -83,7 +83,7 @@ def backtest(
         ``observed``, ``y_mean``, ``y_sd``, ``lower``, ``upper``, ``log_density`` and ``pareto_k``
         along ``forecast``, by cutoff and then by row. Its coordinates are ``cutoff``, ``x``,
         ``lead`` (in units of x), any group, and the row's label.
-        k is NaN where the draws do not differ.
+        k is NaN if nothing is unknown, and infinite if it cannot be estimated.
     """
     check_probability(prob)
     fitted = read_fitted(idata, model, var_name)
@@ -102,31 +102,22 @@ def backtest(
 
     seen = np.flatnonzero(~np.isnan(y[windows.rows]))
     rows, cutoff, parts = windows.rows[seen], windows.cutoff[seen], []
-    weights, ks = zip(*(_weights(own, is_fixed=not arrays) for own in later.T), strict=True)
-    for own, log_weights in zip(
-        np.split(seen, np.flatnonzero(np.diff(cutoff)) + 1), weights, strict=True
-    ):
+    weights = [weigh(-own) for own in later.T]
+    windowed = np.split(seen, np.flatnonzero(np.diff(cutoff)) + 1)
+    for own, weight in zip(windowed, weights, strict=True):
         parts.append(
-            _mix(y[windows.rows[own]], errors[:, own], variances[:, own], log_weights, prob)
+            _mix(y[windows.rows[own]], errors[:, own], variances[:, own], weight.logs, prob)
         )
-    _warn_of_weights(starts, np.array(ks), fitted.trace.size)
+    if arrays:  # otherwise nothing is unknown
+        _warn_of_weights(starts, weights, fitted.trace.size)
 
     variables = {"observed": y[rows], **dict(zip(_MIXED, np.hstack(parts), strict=True))}
-    variables["pareto_k"] = np.array(ks)[cutoff]
-    coords = _coordinates(fitted, query, rows, Points(starts.values[cutoff], starts.zone))
+    variables["pareto_k"] = np.array([w.pareto_k if arrays else np.nan for w in weights])[cutoff]
+    coords = _coordinates(fitted, query, rows, starts.take(cutoff))
     attrs = attributes() | {"prob": float(prob), "var_name": fitted.name}
+    attrs["largest_k"] = float(_exceeded(weights))
     attrs |= {"group_dim": _group_name(fitted.panel.dim)} if fitted.panel else {}
     return xr.Dataset({name: (DIM, values) for name, values in variables.items()}, coords, attrs)
-
-
-def _weights(later: np.ndarray, *, is_fixed: bool) -> tuple[np.ndarray, float]:
-    """Return the draws' log weights at a cutoff, and Pareto's k, which is infinite if there are too
-    few draws to tell.
-    """
-    raw = -later - logsumexp(-later)
-    if is_fixed or (len(later) > 1 and np.ptp(later) == 0):
-        return raw, np.nan
-    return (raw, np.inf) if len(np.unique(later)) < _FEWEST_DRAWS else smoothed_weights(raw)
 
 
 def _mix(
@@ -143,24 +134,32 @@ def _mix(
     return np.array([mean, np.sqrt(within + between), lower, upper, logsumexp(densities, axis=0)])
 
 
-def _warn_of_weights(starts: Points, ks: np.ndarray, draws: int) -> None:
-    if len(poor := np.flatnonzero(ks > LARGEST_K)):
-        listed = ", ".join(starts.show(i) for i in poor[-3:])
-        cause = (
-            "there are too few draws" if draws < _FEWEST_DRAWS else "the later rows say too much"
-        )
-        warn(
-            f"Pareto k is over {LARGEST_K} at {len(poor)} of {len(ks)} cutoffs (the last: "
-            f"{listed}): {cause} for weights to take the future out of those forecasts. To refit "
-            "at one, set y to NaN after it, sample again, and call "
-            "gm.conditional_summary(idata, noisy=True)"
-        )
+def _warn_of_weights(starts: Points, weights: Sequence[Weights], draws: int) -> None:
+    if not (poor := {i: own for i, own in enumerate(weights) if own.are_poor}):
+        return
+    distinct = min(own.distinct for own in poor.values())
+    effective = min(own.effective for own in poor.values())
+    cause = "the later rows say too much"
+    if distinct < max(FEWEST_DRAWS, 0.75 * draws):
+        cause = "there are too few draws" + f" that differ ({distinct})" * (distinct < draws)
+    listed = ", ".join(starts.show(i) for i in list(poor)[-3:])
+    warn(
+        f"Pareto k is over {_exceeded(weights):.2g} at {len(poor)} of {len(weights)} cutoffs (the "
+        f"last: {listed}), or under {FEWEST_DRAWS} draws are effective there (at worst "
+        f"{effective:.0f}): {cause} for weights to take the future out of those forecasts. To "
+        "refit at one, set y to NaN after it, sample again, and call "
+        "gm.conditional_summary(idata, noisy=True)"
+    )
+
+
+def _exceeded(weights: Sequence[Weights]) -> float:
+    """Return the limit on k to quote: the usual 0.7, unless a k is over only its lower limit."""
+    limits = ((limit_on_k(own.distinct), own.pareto_k) for own in weights)
+    return min((limit for limit, k in limits if limit < k <= LARGEST_K), default=LARGEST_K)
 
 
 def _coordinates(fitted: Fitted, query: Query, rows: np.ndarray, starts: Points) -> dict[str, Any]:
-    lead = fitted.rows.x[rows] - fitted.spec.axis.to_numbers(starts, "cutoffs")
-    # Rounding would part leads that are the same.
-    lead = np.round(lead, 9 - int(np.log10(lead.max())))
+    lead = leads(fitted, rows, starts)
     coords = {"cutoff": coordinate(DIM, starts), "lead": xr.Variable(DIM, lead)}
     for name, own in query.targets.coords.items():
         name = _group_name(name) if fitted.panel and name == fitted.panel.dim else name

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from pymc_gaussmarkov._distributions.validity.calendar import REGULAR_MONTHS
 from pymc_gaussmarkov._inputs.axis import Axis
 from pymc_gaussmarkov._inputs.points import AWARE, NAIVE
 from pymc_gaussmarkov._kernels.gaps import ROUNDING_OF_X, SLACK
@@ -32,6 +33,7 @@ def require_whole_steps(process: TermSum, axis: Axis, rows: Rows) -> None:
         if len(found):
             fix = "pass points that lie whole steps apart, or a step that divides their gaps"
             fix += f"; {_MONTHS}" * (axis.kind in (NAIVE, AWARE) and axis.months is None)
+            fix += f"; {REGULAR_MONTHS}" * bool(axis.stamps and not axis.stamps.are_regular)
             fix += "; if the clocks change, drop the zone" * (axis.kind == AWARE)
             raise ValueError(
                 f"x has {axis.show(rows.x[found[0]])}, which lies between the steps of "

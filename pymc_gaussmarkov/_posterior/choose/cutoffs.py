@@ -2,65 +2,145 @@
 
 from __future__ import annotations
 
+import contextlib
 import datetime as dt
+from itertools import count, takewhile
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pymc_gaussmarkov._inputs.axis import Axis
-from pymc_gaussmarkov._inputs.points import NUMBERS, Points, read_points
+from pymc_gaussmarkov._inputs.durations import DAY, Duration, find_duration, not_a_duration
+from pymc_gaussmarkov._inputs.months import MEAN_MONTH
+from pymc_gaussmarkov._inputs.points import AWARE, NAIVE, NUMBERS, Points, read_points
 from pymc_gaussmarkov._methods.gains import Windows
 from pymc_gaussmarkov._posterior.read.fitted import Fitted
 
 _TOUCHING = 1e-9  # as a share of the horizon; nearer than this, x is at a cutoff and not after it
 
 
-def _ruler(fitted: Fitted, horizon: Any) -> tuple[Axis, np.ndarray, float]:
-    """Return a scale on which every horizon has one length, x on it, and that length."""
-    axis, x = fitted.spec.axis, fitted.rows.x
-    if not isinstance(horizon, str | dt.timedelta | np.timedelta64):
-        if isinstance(horizon, bool) or not (
-            isinstance(horizon, Real) and 0 < float(horizon) < np.inf
-        ):
+class _FixedLength(NamedTuple):
+    """A horizon that has one length everywhere on some scale."""
+
+    scale: Axis
+    length: float
+
+    def defaults(self, seen: np.ndarray) -> Points:
+        """Return the cutoffs that have rows after them, given the sorted x of the observed rows."""
+        most = (seen[-1] - seen[0]) / self.length
+        counts = np.floor((seen[-1] - seen) / self.length + _TOUCHING) + 1
+        counts = np.unique(counts[counts <= max(most / 3 + _TOUCHING, most >= 1)])
+        return self.scale.to_points(seen[-1] - self.length * counts)
+
+    def ends(self, cutoffs: Points) -> np.ndarray:
+        return self.scale.to_numbers(cutoffs, "cutoffs") + self.length
+
+
+class _OnTheCalendar(NamedTuple):
+    """A horizon that is a date offset, which pandas adds to what the local clock shows."""
+
+    scale: Axis
+    offset: pd.DateOffset
+    dates: Points  # of the rows
+
+    def _clock(self, points: Points) -> pd.DatetimeIndex:
+        is_own = self.dates.offsets is not None
+        return (points if is_own else Points(points.values, self.dates.zone)).on_the_clock()
+
+    def defaults(self, seen: np.ndarray) -> Points:
+        numbers = self.scale.to_numbers(self.dates, "x")
+        first, last = self._clock(
+            self.dates.take(abs(numbers - seen[[0, -1], None]).argmin(axis=1))
+        )
+        earliest = max(first, min(last - (last - first) / 3, last - self.offset))
+        times = takewhile(earliest.__le__, (last - k * self.offset for k in count(1)))
+        return self.dates.at_clock_times(list(times))
+
+    def ends(self, cutoffs: Points) -> np.ndarray:
+        times = [time + self.offset for time in self._clock(cutoffs)]
+        return self.scale.to_numbers(self.dates.at_clock_times(times), "cutoffs")
+
+
+def _as_duration(axis: Axis, horizon: Any) -> Duration | None:
+    """Return the horizon's length of time, which a number has if it is whole days or months."""
+    if isinstance(horizon, str | dt.timedelta | np.timedelta64 | pd.offsets.BaseOffset):
+        if axis.kind == NUMBERS:
             raise ValueError(
-                f"horizon is {horizon!r}; pass a positive number in units of x, or for dates a "
-                "duration such as '14D' or '3M'"
+                f"horizon is {horizon!r}, but x holds numbers; pass a number in its units"
             )
-        return axis, x, float(horizon)
-    if axis.kind == NUMBERS or fitted.spec.points is None:
-        raise ValueError(f"horizon is {horizon!r}, but x holds numbers; pass a number in its units")
-    ruler = Axis.fit(fitted.spec.points, horizon, "horizon")
-    return ruler, ruler.to_numbers(axis.to_points(x), "x"), 1.0
+        return find_duration(horizon)
+    if isinstance(horizon, bool) or not (isinstance(horizon, Real) and 0 < float(horizon) < np.inf):
+        raise ValueError(
+            f"horizon is {horizon!r}; pass a positive number in units of x, or for dates a "
+            "duration such as '14D' or '3M'"
+        )
+    length = float(horizon) * axis.unit
+    if axis.months is not None:
+        months = round(length / MEAN_MONTH, 9)
+        return Duration(length, int(months) * months.is_integer())
+    return Duration(length, in_days=axis.unit % DAY == length % DAY == 0)
+
+
+def _read_horizon(fitted: Fitted, horizon: Any) -> _FixedLength | _OnTheCalendar:
+    axis, dates = fitted.spec.axis, fitted.spec.points
+    duration, offset = _as_duration(axis, horizon), None
+    if duration is None:
+        with contextlib.suppress(ValueError):  # such as business days
+            offset = pd.tseries.frequencies.to_offset(horizon)
+        some_day = pd.Timestamp("2000-01-03")
+        if offset is None or isinstance(offset, pd.offsets.Tick) or some_day + offset <= some_day:
+            raise not_a_duration(horizon, "horizon")
+    elif duration.months and not (axis.stamps and axis.stamps.are_regular):
+        # A regular monthly series keeps its own scale, on which month ends are a month apart.
+        offset = pd.DateOffset(months=duration.months)
+    elif duration.in_days and axis.kind == AWARE:
+        offset = pd.DateOffset(days=round(duration.nanoseconds / DAY))
+    if offset is not None and dates is not None and axis.kind in (NAIVE, AWARE):
+        return _OnTheCalendar(axis, offset, dates)
+    if isinstance(horizon, Real) and not isinstance(horizon, np.timedelta64):
+        return _FixedLength(axis, float(horizon))
+    return _FixedLength(Axis.fit(dates, horizon, "horizon"), 1.0)
 
 
 def choose_windows(fitted: Fitted, horizon: Any, cutoffs: Any) -> tuple[Points, Windows]:
     """Return the cutoffs and their windows. Only cutoffs with some y to forecast are kept."""
-    ruler, x, length = _ruler(fitted, horizon)
+    ahead, axis, x = _read_horizon(fitted, horizon), fitted.spec.axis, fitted.rows.x
+    if ahead.scale is not axis and fitted.spec.points is not None:
+        is_filled = fitted.spec.rows_lacking("x", "group") is not None
+        x = ahead.scale.to_numbers(axis.to_points(x) if is_filled else fitted.spec.points, "x")
     seen = np.sort(x[~np.isnan(fitted.require_observed("backtest"))])
     if cutoffs is not None:
-        starts = np.unique(ruler.to_numbers(read_points(cutoffs, "cutoffs"), "cutoffs"))
-    elif not len(seen) or (span := seen[-1] - seen[0]) < length:
+        points = axis.own_dates(read_points(cutoffs, "cutoffs"))
+    elif not len(seen) or not len((points := ahead.defaults(seen)).values):
         raise ValueError(
             f"horizon is {horizon!r}, which is longer than the data; pass a shorter one, or cutoffs"
         )
-    else:
-        counts = np.floor((seen[-1] - seen) / length + _TOUCHING) + 1
-        counts = np.unique(counts[counts <= max(span / 3 / length + _TOUCHING, 1)])
-        starts = seen[-1] - length * counts[::-1]
-
-    def after(ordered: np.ndarray, ends: np.ndarray) -> np.ndarray:
-        return np.searchsorted(ordered, ends + _TOUCHING * length, side="right")
-
-    starts = starts[after(seen, starts + length) > after(seen, starts)]
-    if not len(starts):
+    starts, firsts = np.unique(ahead.scale.to_numbers(points, "cutoffs"), return_index=True)
+    ends = ahead.ends(points := points.take(firsts)) if len(starts) else starts
+    starts, ends = (edge + _TOUCHING * (ends - starts) for edge in (starts, ends))
+    kept = np.searchsorted(seen, ends, "right") > np.searchsorted(seen, starts, "right")
+    if not kept.any():
         raise ValueError(
             f"no observed row lies within horizon={horizon!r} after any of the cutoffs; pass "
             "cutoffs inside the data, or a longer horizon"
         )
-    order = np.argsort(x, kind="stable")
-    spans = zip(after(x[order], starts), after(x[order], starts + length), strict=True)
+    order, starts = np.argsort(x, kind="stable"), starts[kept]
+    spans = np.searchsorted(x[order], [starts, ends[kept]], "right").T
     rows = [np.sort(order[first:last]) for first, last in spans]
-    passed = np.searchsorted(starts + _TOUCHING * length, x, side="left")
+    passed = np.searchsorted(starts, x, side="left")
     cutoff = np.arange(len(starts)).repeat([len(own) for own in rows])
-    return ruler.to_points(starts), Windows(passed, np.concatenate(rows), cutoff, len(starts))
+    return points.take(kept), Windows(passed, np.concatenate(rows), cutoff, len(starts))
+
+
+def leads(fitted: Fitted, rows: np.ndarray, cutoffs: Points) -> np.ndarray:
+    """Return how far each row is after its cutoff, in units of x. Days are counted on the clock."""
+    axis, dates = fitted.spec.axis, fitted.spec.points
+    found = fitted.rows.x[rows] - axis.to_numbers(cutoffs, "cutoffs")
+    if axis.kind == AWARE and axis.unit % DAY == 0 and dates is not None:
+        own = cutoffs if dates.offsets is not None else Points(cutoffs.values, dates.zone)
+        since = dates.take(rows).on_the_clock() - own.on_the_clock()
+        found = np.asarray(since.total_seconds()) * 1e9 / axis.unit
+    # Rounding would part leads that are the same.
+    return np.round(found, 9 - int(np.log10(found.max())))

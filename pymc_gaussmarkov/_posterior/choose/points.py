@@ -49,7 +49,7 @@ def new_points(fitted: Fitted, x: Any, group: Any, *, crossed: bool) -> Targets:
     If ``crossed``, x goes with every group of a panel, unless ``group`` pairs one with each.
     """
     x, group, panel = _known(x, "x"), _known(group, "group"), fitted.panel
-    points = read_points(x, "x")
+    points = fitted.spec.axis.own_dates(read_points(x, "x"))
     own_dim = isinstance(x, xr.DataArray) and x.ndim == 1
     dim = str(x.dims[0]) if own_dim else "x"
     if dim in fitted.trace.dims or (panel is not None and dim == panel.dim):
@@ -59,7 +59,7 @@ def new_points(fitted: Fitted, x: Any, group: Any, *, crossed: bool) -> Targets:
     if panel is not None and group is not None:
         positions = read_positions(group, panel.labels)
     if len(points.values) == 1 and not own_dim:
-        points = Points(points.values.repeat(len(positions)), points.zone)
+        points = points.take(np.zeros(len(positions), dtype=int))
     numbers = fitted.spec.axis.to_numbers(points, "x")
     refuse_beyond_32_bits(numbers, fitted.inputs.x)
     if len(positions) not in (1, len(numbers)):

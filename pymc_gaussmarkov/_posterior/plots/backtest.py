@@ -11,9 +11,10 @@ import xarray as xr
 from pymc_gaussmarkov._inputs.axis import Axis
 from pymc_gaussmarkov._inputs.groups import read_positions
 from pymc_gaussmarkov._inputs.points import NUMBERS, Points
-from pymc_gaussmarkov._posterior.backtest import DIM, LARGEST_K
+from pymc_gaussmarkov._posterior.backtest import DIM
 from pymc_gaussmarkov._posterior.plots import drawing
 from pymc_gaussmarkov._posterior.plots.ruler import Ruler, counting
+from pymc_gaussmarkov._posterior.weights import LARGEST_K
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -59,8 +60,9 @@ def plot_backtest(result: xr.Dataset, *, groups: Any = None, ax: Any = None) -> 
     layout = [[i, i] for i in range(len(shown))] + [["error", "coverage"]]
     axes = np.ravel(ax) if ax is not None else drawing.mosaic(plt, layout, 2.3)
     prob, name = float(result.attrs["prob"]), result.attrs.get("var_name", "y")
+    largest_k = float(result.attrs.get("largest_k", LARGEST_K))
     for panel, group in zip(axes, shown, strict=False):
-        _forecasts(panel, ruler, table[table["group"] == group], prob)
+        _forecasts(panel, ruler, table[table["group"] == group], prob, largest_k)
         drawing.label(panel, ruler, dim and f"{dim} {labels[group]}", name)
     if len(shown):
         drawing.add_legend(axes[: len(shown)], own_figure=ax is None)
@@ -83,9 +85,9 @@ def _on_ruler(result: xr.Dataset) -> tuple[Ruler, np.ndarray, np.ndarray]:
     return ruler, axis.to_numbers(x, "x"), axis.to_numbers(cutoffs, "cutoff")
 
 
-def _forecasts(ax: Axes, ruler: Ruler, table: pd.DataFrame, prob: float) -> None:
-    labels = "forecast", f"forecast, with k over {LARGEST_K}"
-    for is_poor, kind in table.sort_values(["cutoff", "x"]).groupby(table["pareto_k"] > LARGEST_K):
+def _forecasts(ax: Axes, ruler: Ruler, table: pd.DataFrame, prob: float, largest_k: float) -> None:
+    labels = "forecast", f"forecast, with k over {largest_k:.2g}"
+    for is_poor, kind in table.sort_values(["cutoff", "x"]).groupby(table["pareto_k"] > largest_k):
         x, colour = ruler.place(kind["x"].to_numpy()), f"C{3 * is_poor}"
         # A missing value parts each forecast from the next.
         breaks = np.flatnonzero(np.diff(kind["cutoff"])) + 1
