@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 from pytensor.graph import Constant, Variable, ancestors, graph_replace
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._inputs.arrays import from_arrow, refuse_rows, to_numpy
-from pymc_gaussmarkov._support.graphs import as_plain_tensor, typical_values
+from pymc_gaussmarkov._support.graphs import as_plain_tensor, current_value, is_data, typical_values
 from pymc_gaussmarkov._support.pymc_internals import is_random
 
 
@@ -24,7 +25,7 @@ class MissingValues:
     """
 
     def __init__(self, y: np.ndarray | None) -> None:
-        self.excused = None if y is None else np.isnan(y).reshape(-1, y.shape[-1]).all(axis=0)
+        self.excused = None if y is None else np.isnan(y).all(axis=tuple(range(y.ndim - 1)))
         self.found: dict[str, np.ndarray] = {}
         self.donor_of_group = 0  # the row whose group stands in
 
@@ -91,14 +92,17 @@ class MissingValues:
 
 
 def _has_nan(node: Variable) -> bool:
-    data = node.data if isinstance(node, Constant) else None
+    data = node.get_value(borrow=True) if is_data(node) else None
+    data = node.data if isinstance(node, Constant) else data
     return isinstance(data, np.ndarray) and data.size > 1 and bool(pd.isna(data).any())
 
 
 def _without_nan(node: TensorVariable) -> TensorVariable:
-    data = np.asarray(node.data)
+    data = np.asarray(current_value(node))
     present = data[~np.isnan(data)]
     filler = np.median(present) if present.size else 1.0
+    if not isinstance(node, Constant):  # a shared variable, whose later values count too
+        return pt.switch(pt.isnan(node), np.array(filler, data.dtype), node)
     return node.type.filter_variable(np.where(np.isnan(data), filler, data).astype(data.dtype))
 
 

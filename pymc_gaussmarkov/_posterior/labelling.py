@@ -23,8 +23,15 @@ def as_dataset(
     trace = fitted.trace
     sizes = dict(zip(trace.dims, trace.shape, strict=True)) if per_draw else {}
     sizes |= targets.sizes
-    data = {name: (tuple(sizes), v.reshape(tuple(sizes.values()))) for name, v in variables.items()}
-    coords = {name: c for name, c in targets.coords.items() if name not in variables}
+    # A user's dim or coordinate gives way to a variable of the same name.
+    names = {k: f"{k}_dim" if k in variables else k for k in {**sizes, **targets.coords}}
+    dims, shape = tuple(names[dim] for dim in sizes), tuple(sizes.values())
+    data = {name: (dims, values.reshape(shape)) for name, values in variables.items()}
+    coords = {
+        names[name]: xr.Variable([names[str(dim)] for dim in own.dims], own.data, own.attrs)
+        for name, own in targets.coords.items()
+        if name in sizes or name not in variables or name != fitted.name
+    }
     result = xr.Dataset(data, coords, attributes())
     return result.assign_coords(trace.coords) if per_draw else result
 
@@ -75,10 +82,12 @@ def check_room(fitted: Fitted, group: str, names: Iterable[str], overwrite: bool
         )
 
 
-def as_in_trace(fitted: Fitted, targets: Targets, dataset: xr.Dataset) -> xr.Dataset:
+def as_in_trace(fitted: Fitted, dataset: xr.Dataset) -> xr.Dataset:
     """Label a result for the variable's own rows as the trace does, so that ArviZ lines them up."""
-    (dim,) = targets.sizes
-    dataset = dataset.drop_vars((set(targets.coords) & set(dataset.coords)) - {dim})
+    (dim,) = set(dataset.dims) - set(fitted.trace.dims)
+    dataset = dataset.drop_vars(
+        [k for k, v in dataset.coords.items() if dim in v.dims and k != dim]
+    )
     for group in ("observed_data", "posterior"):
         recorded = fitted.trace.recorded(group, fitted.name)
         if recorded is not None:

@@ -97,7 +97,7 @@ def compute_log_likelihood(
         fitted, targets, {name: np.broadcast_to(0.0, (*fitted.trace.shape, length))}
     )
     if extend_inferencedata and targets.own:
-        dataset = as_in_trace(fitted, targets, dataset)
+        dataset = as_in_trace(fitted, dataset)
     dim = dataset[name].dims[-1]
     dataset = dataset.isel({dim: seen}).copy(data={name: values})
     if not extend_inferencedata:
@@ -112,8 +112,9 @@ def compute_log_likelihood(
 def drop_missing(idata: Any) -> Any:
     """A new trace without the rows whose observed value is missing. ``idata`` is not changed.
 
-    ArviZ's LOO-PIT needs the observed data, the replicates and the log likelihood on the same rows,
-    and the log likelihood has none that are missing. Keep ``idata`` itself for the other helpers.
+    ArviZ's LOO-PIT, ``az.loo_r2`` and ``az.loo_score`` need the observed data, the replicates and
+    the log likelihood on the same rows, and the log likelihood has none that are missing.
+    Keep ``idata`` itself for the other helpers.
 
     Parameters
     ----------

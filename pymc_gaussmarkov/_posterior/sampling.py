@@ -122,7 +122,7 @@ def sample_conditional(
 
     is_replicate = targets.own and noisy and fitted.observed is not None
     if extend_inferencedata:
-        dataset = as_in_trace(fitted, targets, dataset) if targets.own else dataset
+        dataset = as_in_trace(fitted, dataset) if targets.own else dataset
         constants = fitted.trace.groups.get("constant_data")
         constants = x_for_arviz(fitted, dataset, constants) if is_replicate else None
         extend(idata, fitted, destination, dataset)

@@ -269,7 +269,21 @@ def trace_process(
             values += own
             if (size := sum(term.size for term in terms)) > MOST_STATES:
                 raise ValueError(
-                    f"process has {size} states or more, and the limit is {MOST_STATES}; take "
-                    "fewer harmonics or terms, or put a fixed pattern in offset="
+                    f"process has {size} states or more, and the limit is {MOST_STATES}; "
+                    + _how_to_shrink(terms)
                 )
     return TermSum(tuple(terms)), values
+
+
+def _how_to_shrink(terms: Sequence[Term]) -> str:
+    """Return advice that suits the largest term."""
+    largest = max(terms, key=lambda term: term.size)
+    if largest.coefficients:
+        return (
+            f"the Regression {largest.name!r} has {largest.size} coefficients, so give it fewer "
+            "columns, or sample the coefficients and pass their effect as offset=. For the dummies "
+            "of one factor, pass that factor as group=, with a gm.Constant for each group"
+        )
+    if largest.copies > 1:
+        return "take fewer harmonics or terms, or put a fixed pattern in offset="
+    return "take fewer terms or lags, or sample some terms and pass their sum as offset="

@@ -31,13 +31,20 @@ def own_rows(fitted: Fitted) -> Targets:
     """
     model, rows, panel, lacking = fitted.model, fitted.rows, fitted.panel, fitted.spec.lacking
     dim = model.named_vars_to_dims.get(fitted.name, (None,))[0] or f"{fitted.name}_dim_0"
-    labels = model.coords.get(dim)
-    coords = {"x": coordinate(dim, fitted.spec.points or Points(rows.x.copy()), lacking.get("x"))}
+    labels, points = model.coords.get(dim), fitted.spec.points or Points(rows.x.copy())
+    if (
+        dim == "x"
+        and labels is not None
+        and not labelled(dim, labels).equals(coordinate(dim, points))
+    ):
+        dim = "x_dim"  # its labels are not the x
+    coords = {"x": coordinate(dim, points, lacking.get("x"))}
     if panel is not None:
-        coords[panel.dim] = labelled(dim, panel.labels)[rows.group]
-    if panel is not None and "group" in lacking:
-        groups = pd.Series(as_index(panel.labels)[rows.group]).mask(lacking["group"])
-        coords[panel.dim] = labelled(dim, groups)
+        name = "x_group" if panel.dim == "x" else panel.dim
+        coords[name] = labelled(dim, panel.labels)[rows.group]
+        if "group" in lacking:
+            groups = pd.Series(as_index(panel.labels)[rows.group]).mask(lacking["group"])
+            coords[name] = labelled(dim, groups)
     if labels is not None or dim not in coords:
         coords[dim] = labelled(dim, np.arange(rows.size) if labels is None else labels)
     return Targets(rows, {dim: rows.size}, coords, own=True)
@@ -53,7 +60,10 @@ def new_points(fitted: Fitted, x: Any, group: Any, *, crossed: bool) -> Targets:
     own_dim = isinstance(x, xr.DataArray) and x.ndim == 1
     dim = str(x.dims[0]) if own_dim else "x"
     if dim in fitted.trace.dims or (panel is not None and dim == panel.dim):
-        raise ValueError(f"x has the dim {dim!r}, which the result already uses; rename it")
+        raise ValueError(
+            f"x has the dim {dim!r}, which the result already uses; pass it as "
+            "xr.DataArray(x, dims='point')"
+        )
 
     positions = fitted.rows.group[:1]
     if panel is not None and group is not None:

@@ -129,6 +129,8 @@ def plot_path(
     options.check(has_whole=any(name is None for name in components))
 
     fitted = read_fitted(idata, model, var_name)
+    if noisy:
+        fitted.warn_if_latent(noise_sigma)
     targets, ruler = choose_points(fitted, x, group), ruler_of(fitted)
     asked = [choose_component(fitted.spec, fitted.inputs, name, loaded) for name in components]
     given = dict({} if loadings is None else loadings)

@@ -18,6 +18,7 @@ from pymc_gaussmarkov._methods.conditioner import Rows
 from pymc_gaussmarkov._posterior.read.expressions import posterior_mean
 from pymc_gaussmarkov._posterior.read.trace import Trace
 from pymc_gaussmarkov._support.graphs import current_shape, current_value
+from pymc_gaussmarkov._support.notices import warn
 from pymc_gaussmarkov._terms.spec import Spec
 from pymc_gaussmarkov._terms.values import Inputs
 
@@ -46,6 +47,15 @@ class Fitted:
                 "through it with pm.sample_posterior_predictive, or refit on the earlier rows"
             )
         return self.observed
+
+    def warn_if_latent(self, noise_sigma: Any) -> None:
+        """Warn if the band of new data is asked of a path that has no noise to add."""
+        if self.spec.noise is None and self.observed is None and noise_sigma is None:
+            warn(
+                f"noisy=True adds nothing to {self.name!r}, a latent path: the band is of the path, "
+                "and not of the data that its likelihood gives. Draw those from the paths of "
+                "gm.sample_conditional, or pass noise_sigma= for a Gaussian likelihood"
+            )
 
 
 def read_fitted(idata: Any, model: Model, var_name: str | None) -> Fitted:
