@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
@@ -16,6 +17,7 @@ from pymc_gaussmarkov._methods.density import whitened
 from pymc_gaussmarkov._methods.regression.latent import Summary
 from pymc_gaussmarkov._methods.regression.split import Split
 from pymc_gaussmarkov._methods.root import Coloured, PseudoObservations, Root
+from pymc_gaussmarkov._support.graphs import is_finite
 from pymc_gaussmarkov._terms.spec import Spec
 
 
@@ -45,6 +47,16 @@ class Whitening(Transform):
 
     def _colour(self, value: TensorVariable, inputs: Sequence[TensorVariable]) -> Coloured:
         return self._root(value, inputs).colour(value)
+
+    def _finite(self, value: TensorVariable, inputs: Sequence[TensorVariable]) -> Coloured:
+        """Return zeros where the parameters are invalid, so that the logp is −inf and not NaN."""
+        y, log_jacobian, density = self._colour(value, inputs)
+        is_valid = is_finite(density)
+        return Coloured(
+            pt.switch(is_valid[..., None], y, 0.0),
+            pt.switch(is_valid, log_jacobian, 0.0),
+            pt.switch(is_valid, density, -np.inf),
+        )
 
     def _from_white(
         self,
@@ -78,10 +90,10 @@ class Whitening(Transform):
         if value.owner is None:  # logp looks for this, and a frozen model's value variables lack it
             value.tag.transform = self
         rows = pt.as_tensor(self.spec.inputs(inputs[2:]).x).type.shape
-        return pt.specify_shape(self._colour(value, inputs).y, (*value.type.shape[:-1], *rows))
+        return pt.specify_shape(self._finite(value, inputs).y, (*value.type.shape[:-1], *rows))
 
     def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        return self._colour(value, inputs).log_jacobian
+        return self._finite(value, inputs).log_jacobian
 
     def path_logp(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         """Return the path's log density from its normals.
@@ -90,7 +102,7 @@ class Whitening(Transform):
 
         A normal that the path ignores, at a repeated x or a known start, stays N(0, 1).
         """
-        coloured = self._colour(value, inputs)
+        coloured = self._finite(value, inputs)
         return coloured.log_density - coloured.log_jacobian
 
 

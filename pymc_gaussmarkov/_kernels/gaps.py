@@ -20,8 +20,6 @@ from pymc_gaussmarkov._kernels.numba_internals import allocating, inner
 from pymc_gaussmarkov._kernels.tape import (
     FIRST_LEAF,
     IDENTITY,
-    LEFT,
-    NEGATIVE,
     PLAIN,
     RIGHT,
     ZERO,
@@ -31,16 +29,16 @@ from pymc_gaussmarkov._kernels.tape import (
     product,
     pullback,
     restart,
-    root,
+    root_of_sum,
 )
 
 # As a share of a step, how far x may stray. Less would refuse x that were stored as float32.
 SLACK, ROUNDING_OF_X = 1e-4, 1e-15
 _START, _BETWEEN, _LONGEST = -1, -2, 2.0**50  # in place of a number of steps, and the most
 
-# One step's A and Q. For an ARMA they are u's; H and B are the upper Toeplitz matrices whose first
-# rows are 1, −ar and ar backwards; and J reverses the order of the states.
-_F, _Q, _H, _B, _M, _M_INVERSE, _J = FIRST_LEAF + np.arange(7)
+# One step's A and Q. For an ARMA they are u's; H is the upper Toeplitz matrix whose first row is
+# 1, −ar; R whitens u's stationary state; and K keeps the columns of the last few shocks.
+_F, _Q, _H, _R, _M, _M_INVERSE, _K = FIRST_LEAF + np.arange(7)
 _LEAVES = np.int64(7)
 
 
@@ -62,44 +60,104 @@ def _squaring(tape: Tape, count: int) -> tuple[Any, Any]:
 
 
 @inner
-def _arma(tape: Tape, ar: np.ndarray, ma: np.ndarray, count: int) -> tuple[int, int]:
+def _step_down(errors: np.ndarray, ar: np.ndarray) -> None:
+    """Write in row k the weights of u's standardised error given its last k values.
+
+    This is Levinson's recursion backwards, and gives NaN unless u is stationary. It takes the
+    symmetric and antisymmetric parts separately, which keeps the digits near a unit root.
+    """
+    errors[len(ar), 0] = 1.0
+    for lag in range(len(ar)):
+        errors[len(ar), lag + 1] = -ar[lag]
+    for k in range(len(ar), 0, -1):
+        r = errors[k]
+        is_stationary = abs(r[k].real) < r[0].real
+        q = np.sqrt((r[0] - r[k]) / (r[0] + r[k])) if is_stationary else np.nan * r[0]
+        for j in range(k):
+            errors[k - 1, j] = 0.5 * ((r[j] + r[k - j]) * q + (r[j] - r[k - j]) / q)
+
+
+@inner
+def _pull_step_down(errors: np.ndarray, bars: np.ndarray, ar_bar: np.ndarray) -> None:
+    for k in range(1, len(ar_bar) + 1):
+        r = errors[k]
+        q, log_bar = np.sqrt((r[0] - r[k]) / (r[0] + r[k])), 0.0 * r[0]  # the adjoint of 2 log q
+        for j in range(k):
+            bar = 0.5 * bars[k - 1, j]
+            log_bar += 0.5 * bar * ((r[j] + r[k - j]) * q - (r[j] - r[k - j]) / q)
+            bars[k, j] += bar * (q + 1 / q)
+            bars[k, k - j] += bar * (q - 1 / q)
+        bars[k, 0] += log_bar / (r[0] - r[k]) - log_bar / (r[0] + r[k])
+        bars[k, k] -= log_bar / (r[0] - r[k]) + log_bar / (r[0] + r[k])
+    for lag in range(len(ar_bar)):
+        ar_bar[lag] -= bars[len(ar_bar), lag + 1]
+
+
+@inner
+def _root_over(tape: Tape, count: int) -> int:
+    """Return a root of what u's state gains over more than d steps, by doubling the steps."""
+    d, shift, last = tape.values.shape[1], 0, inverse(tape, _H)
+    while count >> (shift + 1) >= d:
+        shift += 1
+    for i in range((count >> shift) - d):
+        tape.values[_K, i, i] = 1.0
+    earlier = product(tape, _squaring(tape, (count >> shift) - d)[0], last, PLAIN, ZERO)
+    G = root_of_sum(tape, earlier, product(tape, last, _K, PLAIN, ZERO))
+    power = _squaring(tape, count >> shift)[0]
+    for bit in range(shift - 1, -1, -1):
+        G = root_of_sum(tape, product(tape, power, G, PLAIN, ZERO), G)
+        power = product(tape, power, power, PLAIN, ZERO)
+        if (count >> bit) % 2:
+            G = root_of_sum(tape, product(tape, _F, G, PLAIN, ZERO), _Q)
+            power = product(tape, _F, power, PLAIN, ZERO)
+    return G
+
+
+@inner
+def _arma(
+    tape: Tape, ar: np.ndarray, ma: np.ndarray, count: int, errors: np.ndarray
+) -> tuple[int, int]:
     values, d = tape.values, tape.values.shape[1]
     values[_Q, 0, 0] = 1.0
     for i in range(d):
         values[_H, i, i] = values[_M, i, i] = values[_M_INVERSE, i, i] = 1.0
-        values[_J, i, d - 1 - i], values[_F, i, i - 1] = 1.0, i > 0
+        values[_F, i, i - 1] = i > 0
     for lag in range(1, len(ar) + 1):
         values[_F, 0, lag - 1] = ar[lag - 1]
         for i in range(d - lag):
             values[_H, i, i + lag] = -ar[lag - 1]
-        for i in range(lag):
-            values[_B, i, i + d - lag] = ar[lag - 1]
     for lag in range(1, len(ma) + 1):
         values[_M, 0, lag], values[_M_INVERSE, 0, lag] = ma[lag - 1], -ma[lag - 1]
 
-    power, total = _squaring(tape, count)
     if count == _START:
-        # Gohberg and Semencul's inverse of u's covariance. It has a root only if u is stationary.
-        precision = product(tape, _B, _B, LEFT | NEGATIVE, product(tape, _H, _H, LEFT, ZERO))
-        G = product(tape, _J, inverse(tape, root(tape, precision)), RIGHT, ZERO)
-        G = product(tape, G, _J, PLAIN, ZERO)
+        _step_down(errors, ar)
+        for i in range(d):
+            for j in range(min(len(ar), d - 1 - i) + 1):
+                values[_R, i, i + j] = errors[min(len(ar), d - 1 - i), j]
+        G = inverse(tape, _R)
     else:  # the columns of H⁻¹ are what the last d shocks have added
-        G = root(tape, total) if count > d else inverse(tape, _H)
-    A = product(tape, _M, product(tape, power, _M_INVERSE, PLAIN, ZERO), PLAIN, ZERO)
-    return A, product(tape, _M, G, PLAIN, ZERO)
+        G = _root_over(tape, count) if count > d else inverse(tape, _H)
+    power = product(tape, _squaring(tape, count)[0], _M_INVERSE, PLAIN, ZERO)
+    return product(tape, _M, power, PLAIN, ZERO), product(tape, _M, G, PLAIN, ZERO)
 
 
-@inner
-def _pull_arma(bars: np.ndarray, ar_bar: np.ndarray, ma_bar: np.ndarray) -> None:
-    d = bars.shape[1]
-    for lag in range(1, len(ar_bar) + 1):
+@allocating
+def _pull_arma(
+    bars: np.ndarray, ar_bar: np.ndarray, ma_bar: np.ndarray, count: int, errors: np.ndarray
+) -> None:
+    d, p = bars.shape[1], len(ar_bar)
+    for lag in range(1, p + 1):
         ar_bar[lag - 1] += bars[_F, 0, lag - 1]
         for i in range(d - lag):
             ar_bar[lag - 1] -= bars[_H, i, i + lag]
-        for i in range(lag):
-            ar_bar[lag - 1] += bars[_B, i, i + d - lag]
     for lag in range(1, len(ma_bar) + 1):
         ma_bar[lag - 1] += bars[_M, 0, lag] - bars[_M_INVERSE, 0, lag]
+    if count == _START:
+        errors_bar = np.zeros(errors.shape, errors.dtype)
+        for i in range(d):
+            for j in range(min(p, d - 1 - i) + 1):
+                errors_bar[min(p, d - 1 - i), j] += bars[_R, i, i + j]
+        _pull_step_down(errors, errors_bar, ar_bar)
 
 
 @allocating
@@ -173,7 +231,9 @@ def transitions(
             by_case[of_row[t], e] += seed[e, t]
     for k in range(len(cases)):
         longest = max(longest, cases[k, 0])
-    tape = new_tape(30 + 6 * int(np.log2(longest) + 1), d, a)
+    for_each_bit = 6 + 24 * is_arma * (longest > d)
+    tape = new_tape(30 + for_each_bit * int(np.log2(longest) + 1), d, a)
+    errors = np.zeros((d + 1, d + 1), a.dtype)
     for k in range(len(cases)):
         count, i, j = cases[k, 0], cases[k, 1] * (len(a) > 1), cases[k, 1] * (len(b) > 1)
         if count == _BETWEEN or not (0 <= i < len(a) and 0 <= j < len(b)):
@@ -184,7 +244,7 @@ def transitions(
         for m in range(d * d * (1 - is_arma)):
             tape.values[_F, m // d, m % d] = a[i, m // d, m % d]
             tape.values[_Q, m // d, m % d] = b[j, m // d, m % d]
-        A, G = _arma(tape, a[i, 0], b[j, 0], count) if is_arma else _squaring(tape, count)
+        A, G = _arma(tape, a[i, 0], b[j, 0], count, errors) if is_arma else _squaring(tape, count)
         matrices = tape.bars if pulls else tape.values
         _exchange(by_case[k], matrices[A], matrices[G], is_arma, pulls)
         for m in range(d * is_arma):
@@ -192,7 +252,7 @@ def transitions(
         if pulls:
             pullback(tape, _LEAVES)
             if is_arma:
-                _pull_arma(tape.bars, a_bar[i, 0], b_bar[j, 0])
+                _pull_arma(tape.bars, a_bar[i, 0], b_bar[j, 0], count, errors)
             for m in range(d * d * (1 - is_arma)):
                 a_bar[i, m // d, m % d] += tape.bars[_F, m // d, m % d]
                 b_bar[j, m // d, m % d] += tape.bars[_Q, m // d, m % d]

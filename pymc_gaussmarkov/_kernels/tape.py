@@ -78,16 +78,28 @@ def product(tape: Tape, a: int, b: int, bits: int, added: int) -> int:
 
 
 @inner
-def root(tape: Tape, a: int) -> int:
-    """Record the upper triangular G with G Gᵀ = A. It has NaN if A is not positive definite."""
-    k = _record(tape, (_ROOT, a, ZERO, PLAIN, ZERO))
-    A, G = tape.values[a], tape.values[k]
-    for j in range(len(A) - 1, -1, -1):
-        for i in range(j, -1, -1):
-            rest = A[i, j]
-            for m in range(j + 1, len(A)):
-                rest -= G[i, m] * G[j, m]
-            G[i, j] = rest / G[j, j] if i < j else np.sqrt(rest) if rest.real > 0 else np.nan
+def root_of_sum(tape: Tape, a: int, b: int) -> int:
+    """Record the upper triangular G with G Gᵀ = A Aᵀ + B Bᵀ, which must be positive definite.
+
+    G is found by Givens rotations. The sum itself is recorded only for the adjoint.
+    """
+    total = product(tape, a, a, RIGHT, product(tape, b, b, RIGHT, ZERO))
+    k, values = _record(tape, (_ROOT, total, ZERO, PLAIN, ZERO)), tape.values
+    G, rest = values[k], _clear(values[_SPARE])
+    _add_product(G, values[IDENTITY], values[a], PLAIN)
+    _add_product(rest, values[IDENTITY], values[b], PLAIN)
+    for i in range(len(G) - 1, -1, -1):
+        for j in range(len(G) + i):
+            other, column = (rest, j) if j < len(G) else (G, j - len(G))
+            size = np.sqrt(G[i, i] * G[i, i] + other[i, column] * other[i, column])
+            cosine, sine = G[i, i] / size, other[i, column] / size
+            for m in range((i + 1) * (size.real > 0)):
+                own, theirs = G[m, i], other[m, column]
+                G[m, i], other[m, column] = (
+                    cosine * own + sine * theirs,
+                    cosine * theirs - sine * own,
+                )
+            other[i, column] = 0.0
     return k
 
 

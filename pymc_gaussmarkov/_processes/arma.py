@@ -20,17 +20,21 @@ from pymc_gaussmarkov._processes.base import (
 )
 from pymc_gaussmarkov._processes.discrete import Discrete, Stepping, fixed_step
 from pymc_gaussmarkov._support.compat import arange
-from pymc_gaussmarkov._support.graphs import current_shape
+from pymc_gaussmarkov._support.graphs import current_shape, current_value
 
 # A gap fills A, so a row has 1.5 d² numbers of its own, and the time to compile grows with them.
 MOST_LAGS = 64
+
+# A partial autocorrelation this near to ±1 is a unit root that rounding has moved.
+_UNIT_ROOT = 1e-12
 
 
 class ARMA(Process):
     """The stationary ARMA process, in discrete time, with the signs of statsmodels and R.
 
     With g = f − mu, g(t) = Σ ar[i] g(t − 1 − i) + e(t) + Σ ma[j] e(t − 1 − j). Rows and new points
-    lie whole steps apart, with any gaps. Coefficients that are not stationary give a logp of −inf.
+    lie whole steps apart, with any gaps. Coefficients that are not stationary are refused if they
+    are fixed, and give a logp of −inf if they are drawn.
 
     Parameters
     ----------
@@ -57,7 +61,10 @@ class ARMA(Process):
 
     def _read(self, name: str, value: Any) -> Any:
         if name in ("ar", "ma"):
-            return _read_lags(value, f"{name} of ARMA")
+            tensor = _read_lags(value, f"{name} of ARMA")
+            if name == "ar" and (known := current_value(tensor)) is not None:
+                _require_stationary(known)
+            return tensor
         tensor = super()._read(name, value)
         if name == "step" and fixed_step(tensor) is None:
             raise ValueError(f"step of ARMA is {value}; pass one fixed number above zero")
@@ -120,3 +127,17 @@ def _read_lags(value: Any, argument: str) -> TensorVariable:
     if count == 0 or tensor.type.shape[-1] == count:
         return tensor if count else pt.constant(np.zeros(0))
     return pt.specify_shape(tensor, (*tensor.type.shape[:-1], count))
+
+
+def _require_stationary(ar: np.ndarray) -> None:
+    """Raise unless every partial autocorrelation lies between −1 and 1, by Levinson's recursion."""
+    for lags in np.atleast_2d(ar):
+        r = np.r_[1.0, -lags]
+        while len(r) > 1:
+            if not abs(r[-1]) < (1 - _UNIT_ROOT) * r[0]:
+                raise ValueError(
+                    f"ar of ARMA is {np.array2string(lags, threshold=6)}, which is not stationary; "
+                    "for a unit root, difference the data or use a gm.BrownianMotion"
+                )
+            q = np.sqrt((r[0] - r[-1]) / (r[0] + r[-1]))
+            r = ((r + r[::-1]) * q + (r - r[::-1]) / q)[:-1] / 2

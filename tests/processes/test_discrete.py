@@ -3,6 +3,7 @@
 import warnings
 
 import jax
+import mpmath as mp
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -124,9 +125,80 @@ def test_second_derivatives(by_jax):
     assert_allclose(found, [(slope(at + h) - slope(at - h)) / 2e-6 for h in 1e-6 * np.eye(2)], 1e-6)
 
 
-@pytest.mark.parametrize("ar", [[1.0], [-1.2], [0.5, 0.6], [2.0, -1.0]])
+@pytest.mark.parametrize("ar", [[1.0, 0], [-1.2, 0], [0.5, 0.6], [2.0, -1.0], [0.5, 0.5]])
 def test_coefficients_that_are_not_stationary(ar):
-    assert logp_of(gm.ARMA(ar=[*ar, 0][:2], ma=0.3, sigma=1), X, Y, noise_sigma=0.3) == -np.inf
+    for fixed in (ar, [[0.1, 0.1], ar]):
+        with pytest.raises(ValueError, match=r"ar of ARMA is .*not stationary"):
+            gm.ARMA(ar=fixed, sigma=1)
+
+    def logp_from(p):
+        process = gm.ARMA(ar=p["ar"], ma=0.3, sigma=1)
+        return pm.logp(gm.NoisyGaussMarkov.dist(process, X, noise_sigma=0.3), Y)
+
+    assert logp_and_gradient(logp_from, {"ar": np.array(ar)})[0] == -np.inf
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["centred", "non-centred", "reparametrized"])
+@pytest.mark.parametrize("lags", [1, 6], ids=["unrolled", "looped"])
+def test_a_latent_draw_that_is_not_stationary(form, lags):
+    with pm.Model() as model:
+        process = gm.ARMA(ar=[pm.Normal("a", 0.3, 0.2), *[0.01] * (lags - 1)], sigma=1)
+        f = gm.GaussMarkov("f", process, np.arange(20), centered=form != "non-centred")
+        pm.Poisson("y", pt.exp(f), observed=np.arange(20) % 3)
+    model = gm.reparametrize(model) if form == "reparametrized" else model
+    logp, point = model.compile_logp(mode=INTERPRETED), model.initial_point()
+    assert np.isfinite(logp(point))
+    assert logp(point | {"a": np.array(1.5)}) == -np.inf
+
+
+def exact_ar_logp(ar, x, y, noise):
+    """The autocovariances from the Yule–Walker equations, and a dense Cholesky factor."""
+    p, equations = len(ar), mp.eye(len(ar) + 1)
+    for k, i in np.ndindex(p + 1, p):
+        equations[k, abs(k - 1 - i)] -= ar[i]
+    gamma = list(mp.lu_solve(equations, mp.matrix([1] + [0] * p)))
+    while len(gamma) <= x[-1] - x[0]:
+        gamma.append(mp.fdot(ar, gamma[: -p - 1 : -1]))
+    cov = mp.matrix([[gamma[abs(a - b)] for a in x] for b in x]) + noise**2 * mp.eye(len(x))
+    root = mp.cholesky(cov)
+    squares = mp.fdot(y, mp.cholesky_solve(cov, mp.matrix(y)))
+    return (
+        -sum(mp.log(root[i, i]) for i in range(len(x))) - (squares + len(x) * mp.log(2 * mp.pi)) / 2
+    )
+
+
+NEAR_UNIT = {
+    "0.9999 twice": [0.9999] * 2,
+    "0.999 three times": [0.999] * 3,
+    "0.99 four times": [0.99] * 4,
+    "-0.99 four times": [-0.99] * 4,
+    "0.99 five times": [0.99] * 5,
+    "a cycle three times": [0.99 * np.exp(0.3j), 0.99 * np.exp(-0.3j)] * 3,
+}
+
+
+@pytest.mark.parametrize(
+    "gaps", [(1,), (1, 1, 1, 1, 1, 1, 9, 1, 2, 1, 1, 1, 1, 1, 50)], ids=["", "gaps"]
+)
+@pytest.mark.parametrize("name", mostly_slow(NEAR_UNIT, "0.9999 twice"))
+def test_near_unit_roots(name, gaps):
+    ar, x = -np.poly(NEAR_UNIT[name])[1:].real, np.resize(gaps, 24).cumsum()
+    y = np.random.default_rng(0).normal(size=24).cumsum()
+
+    def logp_from(p):
+        process = gm.ARMA(ar=p["ar"], ma=0.0, sigma=1)
+        return pm.logp(gm.NoisyGaussMarkov.dist(process, x, noise_sigma=0.3), y)
+
+    logp, gradient = logp_and_gradient(logp_from, {"ar": ar})
+    with mp.workdps(90):
+        at, h = [mp.mpf(a) for a in ar], mp.mpf(10) ** -35
+        here, moved = (
+            exact_ar_logp([at[0] + d, *at[1:]], x.tolist(), y.tolist(), mp.mpf(0.3)) for d in (0, h)
+        )
+        expected, slope = float(here), float((moved - here) / h)
+    assert_allclose(logp, expected, rtol=0, atol=1e-5)
+    assert_allclose(gradient["ar"][0], slope, rtol=1e-5)
 
 
 def test_a_gap_of_a_billion_steps():
