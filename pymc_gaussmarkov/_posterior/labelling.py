@@ -84,7 +84,7 @@ def check_room(fitted: Fitted, group: str, names: Iterable[str], overwrite: bool
 
 def as_in_trace(fitted: Fitted, dataset: xr.Dataset) -> xr.Dataset:
     """Label a result for the variable's own rows as the trace does, so that ArviZ lines them up."""
-    (dim,) = set(dataset.dims) - set(fitted.trace.dims)
+    (dim,) = set(map(str, dataset.dims)) - set(fitted.trace.dims)
     dataset = dataset.drop_vars(
         [k for k, v in dataset.coords.items() if dim in v.dims and k != dim]
     )

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import pymc_gaussmarkov as gm
+from pymc_gaussmarkov._posterior.weights import Weights
 from tests.helpers import draws_of, fixed_model
 
 X, NOISE = np.arange(1.0, 61), 0.5
@@ -131,3 +132,38 @@ def test_a_random_x_is_refused():
         gm.NoisyGaussMarkov("y", process, X + pm.Normal("shift"), noise_sigma=1, observed=X)
         with pytest.raises(ValueError, match="x depends on random variables"):
             gm.backtest({"shift": 0.0}, 5)
+
+
+@pytest.mark.parametrize(
+    ("sigmas", "cause"),
+    [
+        (
+            np.r_[np.full(500, 0.6), np.linspace(0.55, 0.65, 500)],
+            r"too few draws that differ \(501",
+        ),
+        (np.linspace(0.5, 0.7, 20).repeat(50), r"too few draws that differ \(20\)"),
+        (np.full(100, 0.6), r"too few draws that differ \(1\)"),
+        (np.r_[50.0, np.linspace(0.55, 0.65, 999)], "the later rows say too much"),
+    ],
+    ids=["a stuck chain", "resampled", "all stuck", "one heavy draw"],
+)
+def test_tied_and_heavy_draws_are_not_trusted(sigmas, cause):
+    y = simulate(np.random.default_rng(3))
+    with pytest.warns(UserWarning, match=f"Pareto k.*{cause}"):
+        result = gm.backtest(draws_of(sigma=sigmas[None]), 5, [40], model=model_of(y))
+    assert np.isfinite(result.y_mean).all()
+    assert not np.isnan(result.pareto_k).any()
+
+
+def test_repeating_every_draw_changes_nothing():
+    y = simulate(np.random.default_rng(3))
+    sigmas = np.linspace(0.5, 0.7, 200)[None]
+    once, thrice = (
+        gm.backtest(draws_of(sigma=sigmas.repeat(k, 0)), 5, [55], model=model_of(y)) for k in (1, 3)
+    )
+    xr.testing.assert_allclose(once, thrice)
+
+
+def test_the_limit_on_k_is_lower_for_few_draws():
+    assert Weights(np.zeros(100), 0.55, 100, 60.0).are_poor  # ArviZ's limit is 0.5 there
+    assert not Weights(np.zeros(4000), 0.55, 4000, 60.0).are_poor

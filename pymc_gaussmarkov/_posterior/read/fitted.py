@@ -52,8 +52,8 @@ class Fitted:
         """Warn if the band of new data is asked of a path that has no noise to add."""
         if self.spec.noise is None and self.observed is None and noise_sigma is None:
             warn(
-                f"noisy=True adds nothing to {self.name!r}, a latent path: the band is of the path, "
-                "and not of the data that its likelihood gives. Draw those from the paths of "
+                f"noisy=True adds nothing to {self.name!r}, a latent path: the band is of the "
+                "path, and not of the data that its likelihood gives. Draw those from the paths of "
                 "gm.sample_conditional, or pass noise_sigma= for a Gaussian likelihood"
             )
 
