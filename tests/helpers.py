@@ -1,5 +1,10 @@
 """Ways to put the package to work in a test."""
 
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -9,6 +14,8 @@ import xarray as xr
 
 import pymc_gaussmarkov as gm
 from pymc_gaussmarkov._support.compat import interpret
+
+ROOT = Path(__file__).parents[1]
 
 
 def evaluate(*tensors):
@@ -67,3 +74,17 @@ def prefer(monkeypatch, choose):
         return choose(costs, key=lambda route: len(route.split.regressed))
 
     monkeypatch.setattr("pymc_gaussmarkov._methods.routes._cheapest", cheapest)
+
+
+def python(*arguments, cwd=ROOT, **environment):
+    """Runs a new interpreter, and returns what it printed."""
+    result = subprocess.run(
+        [sys.executable, *arguments],
+        cwd=cwd,
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        timeout=1800,
+    )
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout

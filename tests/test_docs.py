@@ -16,7 +16,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), flags=re.M | re.S)
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), flags=re.M | re.S)
 
 
 @pytest.mark.slow
@@ -43,19 +43,23 @@ def test_ci_runs_every_shell_block():
         for block in blocks(page, "sh")
         for line in block.splitlines()
     ]
-    script = (ROOT / ".ci/run").read_text()
+    script = (ROOT / ".ci/run").read_text("utf-8")
     assert commands
     assert [command for command in commands if command not in script] == []
 
 
 def test_the_reference_lists_all_that_is_exported():
-    listed = re.findall(r"auto(?:class|function):: (\w+)", (ROOT / "docs/api.md").read_text())
+    listed = re.findall(
+        r"auto(?:class|function):: (\w+)", (ROOT / "docs/api.md").read_text("utf-8")
+    )
     assert sorted(listed) == sorted(gm.__all__)
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.ipynb")), ids=lambda path: path.name)
 def test_notebooks_are_stored_with_clean_outputs(path):
-    cells = [cell for cell in json.loads(path.read_text())["cells"] if cell["cell_type"] == "code"]
+    cells = [
+        cell for cell in json.loads(path.read_text("utf-8"))["cells"] if cell["cell_type"] == "code"
+    ]
     outputs = [output for cell in cells for output in cell["outputs"]]
     text = "".join(line for output in outputs for line in output.get("text", []))
     assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))

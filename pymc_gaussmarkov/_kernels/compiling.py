@@ -29,6 +29,7 @@ from pymc_gaussmarkov._kernels.numba_internals import (
     cache_under,
     cgutils,
     emit_call,
+    forget_cached,
     function_from_source,
 )
 from pymc_gaussmarkov._support.notices import waiting_for
@@ -84,18 +85,22 @@ def array_type(dtype: Any, ndim: int) -> types.Array:
     return types.Array(numba.from_dtype(np.dtype(dtype)), ndim, "C", readonly=True)
 
 
-def compile_kernel(function: Callable[..., Any], signature: Sequence[Any], key: str) -> Any:
-    """Compile a function, or load it from PyTensor's compile directory. It runs without the GIL."""
+def compile_or_load(function: Callable[..., Any], key: str, compiler: Callable[..., Any]) -> Any:
+    """Compile a function by a Numba decorator, or load it from PyTensor's compile directory."""
     with _COMPILING, waiting_for(_NOTICE):
         cache_under(function, key)
-        return numba.njit(
-            tuple(signature),
-            nogil=True,
-            cache=bool(config.numba__cache),
-            fastmath=False,
-            error_model="numpy",
-            no_cfunc_wrapper=True,
-        )(function)
+        decorate = compiler(cache=bool(config.numba__cache), error_model="numpy")
+        try:
+            return decorate(function)
+        except Exception:  # a damaged file can raise almost anything; any other fault comes again
+            forget_cached(function)
+            return decorate(function)
+
+
+def compile_kernel(function: Callable[..., Any], signature: Sequence[Any], key: str) -> Any:
+    """Compile or load a function of arrays, which runs without the GIL."""
+    options = {"nogil": True, "fastmath": False, "no_cfunc_wrapper": True}
+    return compile_or_load(function, key, partial(numba.njit, tuple(signature), **options))
 
 
 class Kernel:
@@ -171,10 +176,7 @@ class Callback(NamedTuple):
 
 def compile_callback(function: Callable[..., Any], key: str) -> Any:
     """Compile a C function that takes an address and a count, and that returns 0 if it raises."""
-    with _COMPILING, waiting_for(_NOTICE):
-        cache_under(function, key)
-        settings = {"cache": bool(config.numba__cache), "error_model": "numpy"}
-        return numba.cfunc("int64(int64, int64)", **settings)(function)
+    return compile_or_load(function, key, partial(numba.cfunc, "int64(int64, int64)"))
 
 
 @intrinsic

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -12,6 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.base import BaseContext as Context
+from numba.core.caching import FunctionCache
 from numba.core.compiler import Compiler
 from numba.core.typing import Signature
 from numba.extending import intrinsic
@@ -182,3 +184,10 @@ def function_from_source(source: str, name: str, scope: dict[str, Any]) -> Calla
 def cache_under(function: Callable[..., Any], key: str) -> None:
     """Have Numba keep the function in PyTensor's compile directory, under ``key``."""
     CACHED_SRC_FUNCTIONS[function] = key
+
+
+def forget_cached(function: Callable[..., Any]) -> None:
+    """Empty Numba's index of a function's cached code, and restore its folder if that is gone."""
+    cache = FunctionCache(function)
+    Path(cache.cache_path).mkdir(parents=True, exist_ok=True)
+    cache.flush()

@@ -1,11 +1,13 @@
 """A kernel as a target of XLA's foreign function interface, which JAX calls without Python.
 
-The offsets count 8-byte words in the structs of ``xla/ffi/api/c_api.h``, a stable C interface.
+The offsets count 8-byte words in the structs of ``xla/ffi/api/c_api.h``, as its version 0.1 has
+them. The handler states that version, so an XLA that no longer reads it will refuse the handler.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numba
@@ -13,13 +15,17 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
-from pytensor import config
 
-from pymc_gaussmarkov._kernels.compiling import Kernel, by_address, cache_key, source_digest
+from pymc_gaussmarkov._kernels.compiling import (
+    Kernel,
+    by_address,
+    cache_key,
+    compile_or_load,
+    source_digest,
+)
 from pymc_gaussmarkov._kernels.numba_internals import (
     Context,
     Signature,
-    cache_under,
     function_from_source,
 )
 
@@ -27,10 +33,11 @@ if TYPE_CHECKING:
     from jax import Array
 
 _SOURCES = source_digest(__name__)
-_EXTENSION, _API, _ARGUMENTS, _RESULTS = 1, 2, 9, 14  # in a call frame
+_EXTENSION, _ARGUMENTS, _RESULTS = 1, 9, 14  # in a call frame
 _DATA, _RANK, _DIMS = 3, 4, 5  # in a buffer
 _TYPE, _METADATA, _ASKS_FOR_METADATA = 1, 3, 1  # in an extension
-_VERSION_IN_API, _VERSION_IN_METADATA = 4, 3
+_VERSION_IN_METADATA = 3
+_VERSION = 0 | 1 << 32  # major and minor, as two 32-bit integers
 
 _handlers: dict[str, Any] = {}  # XLA keeps only their addresses
 
@@ -72,11 +79,11 @@ def _answers_metadata(frame: int) -> bool:
     """Return whether XLA is only asking which version of its interface the handler speaks, and
     answer it.
     """
-    extension, api = _words(frame, _API + 1)[_EXTENSION], _words(frame, _API + 1)[_API]
+    extension = _words(frame, _EXTENSION + 1)[_EXTENSION]
     if extension == 0 or _words(extension, _TYPE + 1)[_TYPE] & 0xFFFFFFFF != _ASKS_FOR_METADATA:
         return False
     metadata = _words(_words(extension, _METADATA + 1)[_METADATA], _VERSION_IN_METADATA + 1)
-    metadata[_VERSION_IN_METADATA] = _words(api, _VERSION_IN_API + 1)[_VERSION_IN_API]
+    metadata[_VERSION_IN_METADATA] = _VERSION
     return True
 
 
@@ -136,8 +143,8 @@ def _register(kernel: Kernel) -> str:
     scope |= {"work": numba.njit(work, no_cpython_wrapper=True, no_cfunc_wrapper=True)}
     scope |= {"answers_metadata": _answers_metadata, "fail": _fail}
     function = function_from_source(_HANDLER.format(name=name, outputs=outputs), name, scope)
-    cache_under(function, cache_key(_SOURCES, key))
-    _handlers[name] = numba.cfunc("int64(int64)", cache=bool(config.numba__cache))(function)
+    compiler = partial(numba.cfunc, "int64(int64)")
+    _handlers[name] = compile_or_load(function, cache_key(_SOURCES, key), compiler)
     jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(_handlers[name].ctypes), platform="cpu")
     return name
 
@@ -167,6 +174,12 @@ def call_kernel(kernel: Kernel, shapes: Sequence[Any], *arrays: Array) -> Any:
     """
     import jax
 
+    # The handler reads raw memory, so every array must have the kernel's own dtype.
+    if (found := [a.dtype for a in arrays]) != (wanted := list(map(np.dtype, kernel.dtypes()))):
+        raise TypeError(
+            f"{kernel.name} takes {wanted}, and JAX gave it {found}; pymc-gaussmarkov computes in "
+            "float64 only, so call jax.config.update('jax_enable_x64', True)"
+        )
     if jax.default_backend() != "cpu":
         return on_host(kernel.compiled(), shapes, *arrays)
     call = jax.ffi.ffi_call(_register(kernel), _floats(shapes), vmap_method="sequential")

@@ -12,7 +12,6 @@ import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.compile import optdb
-from pytensor.compile.ops import TypeCastingOp
 from pytensor.graph import Apply, FunctionGraph, Op, Variable, ancestors, node_rewriter
 from pytensor.graph.rewriting.basic import graph_rewriter, in2out
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
@@ -45,25 +44,45 @@ def arange(stop: TensorVariable | int) -> TensorVariable:
     return pt.arange(np.int64(0), stop, np.int64(1), dtype="int64")
 
 
-def register_jax(op_type: type[Op], convert: Callable[..., Any]) -> None:
-    """Register a JAX lowering in a graph for JAX, so that we never import JAX."""
+_JAX_FORMS: dict[type[Op], Callable[..., Any]] = {}
 
-    @graph_rewriter
-    def register(fgraph: FunctionGraph) -> None:
+
+def register_jax(op_type: type[Op], convert: Callable[..., Any]) -> None:
+    """Have JAX's linker convert an Op by this function. JAX is imported only once it is used."""
+    _JAX_FORMS[op_type] = convert
+
+
+class _JaxRegistration:
+    """Making one registers our Ops with JAX's linker, and so does unpickling one."""
+
+    def __init__(self) -> None:
         from pytensor.link.jax.dispatch import jax_funcify
 
-        jax_funcify.register(op_type)(convert)
+        for op_type, convert in _JAX_FORMS.items():
+            jax_funcify.register(op_type)(convert)
 
-    optdb.register(f"register_jax_{op_type.__name__}", register, "jax", position=100)
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return type(self), ()
 
 
-def rewrite_first(rewriter: Any) -> None:
+@graph_rewriter
+def _register_with_jax(fgraph: FunctionGraph) -> None:
+    # A function that is unpickled in a new process is linked again, but is not rewritten.
+    fgraph.gaussmarkov_registration = _JaxRegistration()
+
+
+optdb.register("gaussmarkov_register_with_jax", _register_with_jax, "jax", position=100)
+
+
+def rewrite_first(rewriter: Any, position: int = -100) -> None:
     """Register a rewrite to run before any other, in every mode that rewrites at all."""
     tags = ("fast_run", "fast_compile", "minimum_compile")
-    optdb.register(f"gaussmarkov{rewriter.__name__}", in2out(rewriter), *tags, position=-100)
+    optdb.register(f"gaussmarkov{rewriter.__name__}", in2out(rewriter), *tags, position=position)
 
 
-class _UnlessJax(TypeCastingOp):
+class _UnlessJax(Op):
+    """The identity. It has no C code, or any program that opens the C cache would import it."""
+
     __props__ = ("instead",)
 
     def __init__(self, instead: bool) -> None:
@@ -71,6 +90,9 @@ class _UnlessJax(TypeCastingOp):
 
     def make_node(self, condition: Variable) -> Apply:
         return Apply(self, [condition], [condition.type()])
+
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], output_storage: list) -> None:
+        output_storage[0][0] = inputs[0].copy()
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[False]]
@@ -86,6 +108,14 @@ def _fixed_for_jax(fgraph: FunctionGraph, node: Apply) -> TensorVariable:
 
 
 optdb.register("gaussmarkov_fixed_for_jax", in2out(_fixed_for_jax), "jax", position=-100)
+
+
+@node_rewriter([_UnlessJax])
+def _kept_elsewhere(fgraph: FunctionGraph, node: Apply) -> TensorVariable:
+    return node.inputs
+
+
+rewrite_first(_kept_elsewhere, position=-99)
 
 
 def unless_jax(condition: Variable, instead: bool) -> TensorVariable:

@@ -40,7 +40,7 @@ class JaxForm(NamedTuple):
             results, changes = self._along(arrays, directions)
             return results, (*changes, *map(jnp.zeros_like, results[len(changes) :]))
 
-        return lambda *arrays: function(*map(jnp.asarray, arrays))
+        return lambda *arrays: function(*map(jnp.asarray, arrays, self.op.kernel.dtypes()))
 
     def tangents(self, *arrays: Array) -> tuple[Array, ...]:
         """Return the Op's tangents. The arrays are the ways, and then the Op's own inputs.

@@ -122,6 +122,15 @@ class AdjointOp(KernelOp):
         pairs = zip(shapes, self._meaningful(), strict=True)
         return [pt.tensor(shape=shape if known else (None,) * len(shape)) for shape, known in pairs]
 
+    def infer_shape(self, *args: Any) -> list[Shape]:
+        """Return the outputs' shapes, which Numba needs if it is to vectorise the Op."""
+        shapes = args[-1]
+        pairs = enumerate(shapes[: self.differentiable])
+        return [
+            self.result_shape(shapes),
+            *(s if self.has_adjoint(i) else (0, *s[1:]) for i, s in pairs),
+        ]
+
     def _meaningful(self) -> list[bool]:
         """Return whether each output has been asked for. A tape does not count."""
         adjoints = map(self.has_adjoint, range(self.differentiable))

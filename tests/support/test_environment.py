@@ -1,8 +1,6 @@
 """Threads, forks, read-only folders, bounds checks, and what importing the package does."""
 
-import os
 import shutil
-import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -12,31 +10,14 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from threadpoolctl import threadpool_info, threadpool_limits
 
 import pymc_gaussmarkov as gm
 from pymc_gaussmarkov._kernels.loops.passes import filter_rows
-from pymc_gaussmarkov._posterior.condition.resources import one_blas_thread
 from pymc_gaussmarkov._sweeps.kernel import SWEEPS
 from pymc_gaussmarkov._sweeps.op import apply_sweep
 from pymc_gaussmarkov._sweeps.sweep import Port, Sweep
 from tests import oracle
-from tests.helpers import draws_of
-
-ROOT = Path(__file__).parents[2]
-
-
-def python(*arguments, cwd=ROOT, **environment):
-    result = subprocess.run(
-        [sys.executable, *arguments],
-        cwd=cwd,
-        env=os.environ | environment,
-        capture_output=True,
-        text=True,
-        timeout=1800,
-    )
-    assert result.returncode == 0, result.stdout + result.stderr
-    return result.stdout
+from tests.helpers import draws_of, python
 
 
 @pytest.mark.slow
@@ -54,18 +35,6 @@ def test_several_threads_at_once():
     with ThreadPoolExecutor(4) as pool:
         together = list(pool.map(work, range(8)))
     assert all(result.equals(work(seed)) for seed, result in enumerate(together))
-
-
-def test_overlapping_calls_give_blas_its_threads_back():
-    def threads():
-        return {info["num_threads"] for info in threadpool_info() if info["user_api"] == "blas"}
-
-    with threadpool_limits(2, user_api="blas"):
-        before, first, second = threads(), one_blas_thread(), one_blas_thread()
-        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
-        assert 1 in threads()
-        second.__exit__(None, None, None)
-        assert threads() == before
 
 
 SCRIPT = """
@@ -86,6 +55,7 @@ with pm.Model():
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no fork")
 def test_from_a_folder_that_cannot_be_written_to_and_across_a_fork(tmp_path):
     """Permissions do not stop root, so a file stands wherever a cache folder would go."""
     package = tmp_path / "pymc_gaussmarkov"

@@ -12,7 +12,7 @@ import pytest
 from llvmlite import ir
 
 PACKAGE = Path(__file__).parents[2] / "pymc_gaussmarkov"
-SOURCES = {path: path.read_text() for path in PACKAGE.rglob("*.py")}
+SOURCES = {path: path.read_text("utf-8") for path in PACKAGE.rglob("*.py")}
 HOMES = {
     "_support/pymc_internals.py": (
         r"pymc\.\S* import _|MODEL_MANAGER|link\.numba\.dispatch|_factor_list|\.transform_value"

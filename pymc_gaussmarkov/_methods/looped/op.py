@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pytensor.graph import Apply, Constant, FunctionGraph, node_rewriter
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.exceptions import ShapeError
 from pytensor.tensor.rewriting.basic import register_specialize
 
-from pymc_gaussmarkov._kernels.compiling import ADJOINTS, TOTAL, Callback, Kernel
+from pymc_gaussmarkov._kernels.compiling import ADJOINTS, ROWS, TOTAL, Callback, Kernel
+from pymc_gaussmarkov._kernels.loops.passes import filter_rows
 from pymc_gaussmarkov._kernels.loops.plan import X_ADJOINTS
 from pymc_gaussmarkov._methods.looped.tangents import tangents
 from pymc_gaussmarkov._methods.looped.writers import DIFFERENTIABLE, LoopArguments, Writer, control
@@ -49,6 +51,21 @@ class Loop(AdjointOp):
         batch, columns, rows = LoopArguments(*shapes).data
         lines = self.lines or (None if columns is None else columns + 1)
         return (1, 1, 1) if self.asked & TOTAL else (batch, lines, rows)
+
+    def infer_shape(self, *args: Any) -> list[Shape]:
+        given = LoopArguments(*args[-1])
+        if self.kernel is not filter_rows:  # steering's tape has a size that only the kernel knows
+            raise ShapeError("the shapes of steering's outputs are not known")
+        (batch, columns, rows), pulls = given.data, int(self.has_adjoint(0))
+        lines = (self.lines or columns + 1, rows) if self.asked & ROWS else (1, 1)
+        return [
+            (batch, *lines),
+            given.parameters,
+            (given.varying[0], given.varying[1] * pulls, rows),
+            (given.xs[0] * bool(self.asked & X_ADJOINTS), rows),
+            (batch, columns * pulls, rows),
+            (batch, 1, 1),
+        ]
 
     def adjoints(
         self,

@@ -37,16 +37,21 @@ def run_tasks(tasks: Iterable[Callable[[], int]], bar: Progress, *, threaded: bo
     cores = (
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     )
-    with one_blas_thread() if threaded else nullcontext():
-        _run_on(min(cores, _MOST_THREADS) if threaded else 1, iter(tasks), bar)
+    with one_blas_thread() if threaded else nullcontext() as start:
+        _run_on(min(cores, _MOST_THREADS) if threaded else 1, start, iter(tasks), bar)
 
 
-def _run_on(threads: int, remaining: Iterator[Callable[[], int]], bar: Progress) -> None:
+def _run_on(
+    threads: int,
+    start: Callable[[], None] | None,
+    remaining: Iterator[Callable[[], int]],
+    bar: Progress,
+) -> None:
     for task in islice(remaining, 1):
         bar.untimed(task)
     for task in remaining if threads == 1 else ():
         bar.advance(task())
-    pool = ThreadPoolExecutor(threads)
+    pool = ThreadPoolExecutor(threads, initializer=start)
     try:
         running: deque[Future[int]] = deque()
         for task in remaining:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import contextlib
+import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import psutil
 from threadpoolctl import ThreadpoolController
@@ -34,7 +34,9 @@ def _folders() -> Iterator[Path]:
 
 def free_memory() -> int:
     """Return the bytes of memory that are free, within any limit that a container sets."""
-    free = psutil.virtual_memory().available
+    memory = psutil.virtual_memory()
+    # macOS compresses and swaps what other programs hold, and counts little of that as available.
+    free = memory.total if sys.platform == "darwin" else memory.available
     for folder in _folders():
         for limit, usage, cached in _FILES:
             with contextlib.suppress(OSError, ValueError):  # no such file, or a limit of "max"
@@ -55,20 +57,28 @@ def require_memory(numbers: int, way_out: str) -> None:
 
 
 _libraries = cache(ThreadpoolController)
-_lock = threading.Lock()
-_limits: list[Any] = []
+_limiting = threading.Lock()
+
+
+def _limit_this_thread() -> None:
+    """Limit the libraries whose setting may belong to each thread: those on OpenMP, and MKL."""
+    _libraries().select(threading_layer=["openmp", "intel", "gnu", "tbb"]).limit(
+        limits=1, user_api="blas"
+    )
 
 
 @contextmanager
-def one_blas_thread() -> Iterator[None]:
+def one_blas_thread() -> Iterator[Callable[[], None] | None]:
     """Keep BLAS to one thread while ours run, since on small matrices the two kinds only compete.
 
-    The setting is the process's, so limits are undone newest first, whichever call ends.
+    It yields what each new thread should call first. Some libraries have one setting for the whole
+    process, so a call that overlaps another leaves the limit to that one.
     """
-    with _lock:
-        _limits.append(_libraries().limit(limits=1, user_api="blas"))
+    if not _limiting.acquire(blocking=False):
+        yield None
+        return
     try:
-        yield
+        with _libraries().limit(limits=1, user_api="blas"):
+            yield _limit_this_thread
     finally:
-        with _lock:
-            _limits.pop().restore_original_limits()
+        _limiting.release()
