@@ -5,7 +5,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pymc as pm
-import pymc_extras
 import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
@@ -138,6 +137,8 @@ def test_find_hessian():
 
 @pytest.mark.slow
 def test_the_laplace_fit_of_pymc_extras():
+    import pymc_extras  # which does not import beside our lowest PyMC
+
     with small_model():
         idata = pymc_extras.fit_laplace(
             optimize_method="trust-exact", use_hess=True, progressbar=False, random_seed=1

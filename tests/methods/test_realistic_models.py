@@ -219,8 +219,8 @@ def test_long_chains_of_rows_that_solve_for_loaded_terms(seed):
         )
         assert_allclose(exact.f_mean, near.f_mean, rtol=1e-6, atol=1e-6)
     ones = np.ones(len(h.terms))
-    exact, near = (our_logp(h, gm.NoisyGaussMarkov, noise_sigma=s)(ones) for s in (0, 1e-9))
-    assert_allclose(exact[1], near[1], rtol=1e-6)
+    gradient = our_logp(h, gm.NoisyGaussMarkov, noise_sigma=0)(ones)[1]
+    assert_allclose(gradient, square_root.logp_and_gradient(with_floor(h))[1], rtol=1e-6)
 
     wrong = replace(h, y=h.y + np.sin(np.arange(len(h.y))))
     assert our_logp(wrong, gm.NoisyGaussMarkov, noise_sigma=0)(ones)[0] < -1e12

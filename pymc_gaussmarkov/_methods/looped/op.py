@@ -60,7 +60,7 @@ class Loop(AdjointOp):
         lines = (self.lines or columns + 1, rows) if self.asked & ROWS else (1, 1)
         return [
             (batch, *lines),
-            given.parameters,
+            (given.parameters[0],),
             (given.varying[0], given.varying[1] * pulls, rows),
             (given.xs[0] * bool(self.asked & X_ADJOINTS), rows),
             (batch, columns * pulls, rows),
