@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 # Packages are installed without bytecode, so Python must be allowed to keep what it compiles.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo kernels test test-slow test-arm lint examples docs bench calibration
+.PHONY: demo kernels test test-slow test-arm test-windows test-lowest lint examples docs bench calibration
 
 demo: $(VENV)/.has-plot
 	$(BIN)/python examples/quickstart.py
@@ -24,6 +24,15 @@ test-slow: kernels
 
 test-arm:
 	tests/on_arm.sh -m "not slow" tests/sweeps tests/processes/test_contract.py tests/methods/test_nile.py $(ARGS)
+
+# All the tests are collected, and those run that touch the system or each kind of kernel.
+test-windows:
+	tests/on_windows.sh -k "test_platforms or (not slow and (test_nile or test_promises or test_dates or test_calendars))" $(ARGS)
+
+# The quick tests, with each dependency at the lowest version that pyproject.toml allows.
+test-lowest:
+	mkdir -p build && $(PYTHON) tests/lowest_versions.py > build/lowest.txt
+	PIP_CONSTRAINT=$(CURDIR)/build/lowest.txt $(MAKE) test VENV=.venv-lowest
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
