@@ -21,6 +21,7 @@ class Panel(NamedTuple):
     dim: str
     labels: tuple[Any, ...]
     group: TensorVariable  # each row's position among them, as a tensor
+    has_labels: bool  # and not only positions
 
 
 def read_panel(model: Model, spec: Spec, inputs: Inputs) -> Panel | None:
@@ -41,7 +42,7 @@ def read_panel(model: Model, spec: Spec, inputs: Inputs) -> Panel | None:
                 f"there are {len(labels)} groups, but shared[{term.name!r}] gave levels for "
                 f"{len(term.levels)}; build the variable with every group and its level"
             )
-    return Panel(spec.group_dim or "group", labels, group)
+    return Panel(spec.group_dim or "group", labels, group, spec.group_dim is not None)
 
 
 def _was_replaced(spec: Spec, group: TensorVariable) -> bool:

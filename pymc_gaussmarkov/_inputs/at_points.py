@@ -81,7 +81,10 @@ def find_group_axis(
             continue
         order = np.zeros(len(panel.labels), dtype=np.int64)
         used = np.unique(group) if isinstance(group, np.ndarray) else np.arange(len(order))
-        if (own := order_by_label(found, [panel.labels[i] for i in used], argument)) is not None:
+        wanted: Sequence[Any] = [panel.labels[i] for i in used]
+        if not (panel.has_labels or found.name == panel.dim):
+            wanted = range(len(order))
+        if (own := order_by_label(found, wanted, argument)) is not None:
             order[used] = own
             return GroupAxis(axis, order)
     return None

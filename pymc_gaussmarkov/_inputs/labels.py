@@ -54,11 +54,10 @@ def _labels_of_variable(variable: Variable, model: Any) -> Labels:
         if model is not None and any(model.coords.get(dim) is not None for dim in dims):
             coords = ((dim, model.coords.get(dim)) for dim in dims)
             return tuple(None if c is None else as_index(c).rename(dim) for dim, c in coords)
-        if node.owner is not None and (
-            isinstance(node.owner.op, Elemwise | SpecifyShape)
-            or any(hasattr(source.type, "dims") for source in node.owner.inputs)
-        ):
-            waiting += node.owner.inputs[::-1]
+        sources = node.owner.inputs if node.owner and not hasattr(node.type, "dims") else []
+        has_lost_dims = any(hasattr(source.type, "dims") for source in sources)
+        if has_lost_dims or (sources and isinstance(node.owner.op, Elemwise | SpecifyShape)):
+            waiting += sources[::-1]
     return ()
 
 
@@ -102,21 +101,23 @@ def order_by_label(
 ) -> np.ndarray | None:
     """Return where each wanted label is among those found, or None to go by position.
 
-    It warns where the labels suggest another order, and do not settle it.
+    A ``range`` stands for groups that have only positions. It warns where the labels suggest
+    another order, and do not settle it.
     """
     if found is None or not len(wanted):
         return None
     order = find_labels(found, wanted)
     is_count = may_be_row_numbers(found) and set(found) == set(range(len(found)))
-    if (order >= 0).all() and not is_count:
+    if (order >= 0).all() and not (is_count or isinstance(wanted, range)):
         return order
     moved = np.flatnonzero((order >= 0) & (order != np.arange(len(order))))
     if len(moved) and len(found) == len(wanted) and (is_count or not may_be_row_numbers(found)):
-        cause = "they may be row numbers" if order.min() >= 0 else "some are missing"
+        cause = "its labels may be row numbers" if is_count else "there is no group_dim"
+        cause = cause if order.min() >= 0 else "some labels are missing"
         warn(
             f"{argument} has the label {wanted[moved[0]]!r} in another place than expected, and is "
-            f"read by position, since of its labels {cause}. To match by label, give it every "
-            "label, in an index with a name; to go by position without this warning, pass an array"
+            f"read by position, since {cause}. To match by label, pass group_dim and every label, "
+            "in an index with a name; to go by position without this warning, pass an array"
         )
     return None
 

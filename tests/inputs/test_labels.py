@@ -87,11 +87,25 @@ def test_labels_of_something_else_go_by_position():
 
 
 def test_labels_that_leave_a_doubt_warn():
-    with pm.Model(coords={"shop": SHOPS}), pytest.warns(UserWarning, match="some are missing"):
+    with (
+        pm.Model(coords={"shop": SHOPS}),
+        pytest.warns(UserWarning, match="some labels are missing"),
+    ):
         panel(gm.Matern12(eta=1, ls=1, mu=SORTED.rename({"west": "w"})))
     process = gm.Matern12(eta=1, ls=1, mu=pd.Series(VALUES, [2, 0, 1]))
     with pytest.warns(UserWarning, match="may be row numbers"):
         gm.NoisyGaussMarkov.dist(process, [0, 0, 0], noise_sigma=1, group=[0, 1, 2])
+
+
+def test_without_group_dim_the_groups_are_only_positions():
+    codes, ids = pd.factorize(np.array([2, 0, 1]))
+    with pm.Model(coords={"id": ids}):
+        process = gm.Matern12(eta=1, ls=1, mu=pm.Data("mu", VALUES, dims="id"))
+        with pytest.warns(UserWarning, match="there is no group_dim"):
+            gm.NoisyGaussMarkov(
+                "y", process, [0, 0, 0], noise_sigma=1, group=codes, observed=VALUES
+            )
+        assert_allclose(gm.conditional_moments({}, [900.0]).f_mean[:, 0], VALUES)
 
 
 def test_an_offset_at_new_points(container):
