@@ -28,10 +28,10 @@ pytestmark = pytest.mark.filterwarnings("error:reparametrize leaves")
 STAGES = {name: split for name, split in SPLITS.items() if name != "a regression for each group"}
 STAGES |= {
     "one state": (["own", "slope", "trend", "year"], []),
-    "only still terms": (["slope", "year", "effect"], ["year", "effect"]),
-    "only still terms, in one state": (["slope", "year", "site"], []),
+    "only static terms": (["slope", "year", "effect"], ["year", "effect"]),
+    "only static terms, in one state": (["slope", "year", "site"], []),
 }
-SOME = ["columns beside a joint state", "all that is shared", "only still terms", "one state"]
+SOME = ["columns beside a joint state", "all that is shared", "only static terms", "one state"]
 TIGHT = {"rtol": 1e-9, "atol": 1e-9}
 
 

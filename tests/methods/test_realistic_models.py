@@ -255,7 +255,7 @@ def test_a_row_given_the_others_where_ties_pin_down_a_season(noise):
 @pytest.mark.parametrize(
     ("check", "seed"),
     [
-        pytest.param(check_density, 138, id="a chain of solved rows"),
+        pytest.param(check_density, 138, id="a chain of rows without noise"),
         pytest.param(check_density, 619, id="rounding passes for a solution"),
         pytest.param(check_density, 350, id="whitened columns underflow", marks=pytest.mark.slow),
         pytest.param(check_density, 415, id="a repeat leaves rounding", marks=pytest.mark.slow),

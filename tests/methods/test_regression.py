@@ -102,7 +102,7 @@ def values_of(h, **changes):
 SPLITS = {
     "columns beside a joint state": (list(TERMS), ["year", "effect"]),
     "levels beside a joint state": (list(TERMS), ["year", "effect", "site"]),
-    "sites beside levels in the filter": (list(TERMS), ["trend", "year", "effect"]),
+    "knots beside levels in the filter": (list(TERMS), ["trend", "year", "effect"]),
     "all that is shared": (list(TERMS), list(UNIFORM)),
     "and the groups' own coefficients": (list(TERMS), [*UNIFORM, "slope"]),
     "an unrolled filter": (["trend", "year", "own"], ["trend", "year"]),
@@ -169,7 +169,7 @@ def test_slopes_of_regressed_terms(regress):
 
 
 class Fading(gm.Process):
-    """It is still, has a mean, and needs an operation that the kernels lack."""
+    """It is static, has a mean, and needs an operation that the kernels lack."""
 
     size: float
 
@@ -185,13 +185,13 @@ class Fading(gm.Process):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("apart", [False, True])
-def test_still_terms_of_every_kind_with_values_for_each_group(apart, regress):
+def test_static_terms_of_every_kind_with_values_for_each_group(apart, regress):
     h, sizes = panel("own", n=60, groups=4), np.array([0.5, 1.0, 2.0, 3.0])
     (x, group, _, _), periodic = h.rows, gm.Periodic(eta=0.8, period=3, ls=2, harmonics=2)
     shape = sizes[group] / np.cosh(x / 4)
-    still = np.outer(shape, shape) + evaluate(periodic.cov(x)) + 0.25 * sizes[group] ** 2
+    static = np.outer(shape, shape) + evaluate(periodic.cov(x)) + 0.25 * sizes[group] ** 2
     mean, cov = h.of_y()
-    mean, cov = mean + np.tanh(x) + sizes[group], cov + np.equal.outer(group, group) * still
+    mean, cov = mean + np.tanh(x) + sizes[group], cov + np.equal.outer(group, group) * static
     # The constant of Periodic is a term of its own.
     regress(SimpleNamespace(terms=range(5)), range(1, 5), apart)
     with pm.Model(coords={"g": range(4)}) as model:
@@ -210,7 +210,7 @@ def test_still_terms_of_every_kind_with_values_for_each_group(apart, regress):
 @pytest.mark.slow
 @pytest.mark.parametrize("own", ["matern12", "matern32"])
 def test_long_series_with_a_short_memory(own, regress):
-    """Whole blocks of neighbouring sites, and columns that fade until they are dropped."""
+    """Whole blocks of neighbouring knots, and columns that fade until they are dropped."""
     rng, x, group = np.random.default_rng(0), np.tile(np.arange(75.0), 3), np.arange(3).repeat(75)
     y = np.where(rng.random(225) < 0.1, np.nan, rng.normal(size=225))
     terms = {"trend": CASES["brownian"], "year": FIXED_SEASON, "own": CASES[own]}
