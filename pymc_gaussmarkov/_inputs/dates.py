@@ -99,7 +99,9 @@ def _stamp(parts: Mapping[str, str]) -> pd.Timestamp:
     text += f".{parts['fraction']}" if "fraction" in parts else ""
     if "zone" in parts:
         text += parts["zone"].upper().lstrip("UTCGMZ") or "Z"
-    stamp = pd.to_datetime(text, format="ISO8601")
+    if not (1 <= month <= 12 and hour < 24):
+        raise ValueError("the month or the hour is out of range")  # pandas might swap the parts
+    stamp = pd.Timestamp(text)  # which reaches before 1678 in pandas 2, as to_datetime does not
     if "weekday" in parts and _position(parts["weekday"], _WEEKDAYS) != stamp.day_of_week:
         raise ValueError("the weekday is not that of the date")
     return stamp

@@ -81,6 +81,8 @@ def read_points(values: Any, argument: str) -> Points:
     values = from_arrow(values)
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
+    if isinstance(values, xr.DataArray) and values.ndim == 1 and values.dtype == object:
+        values = values.to_index()  # older xarray's .values gives zoned dates as integers
     dtype = getattr(values, "dtype", None)
     zone = getattr(dtype, "time_zone", None)  # polars, whose to_numpy() is in UTC
     offsets, months = None, 0

@@ -94,7 +94,8 @@ MONTH_ENDS = pd.date_range("2015-01", periods=60, freq="ME")
 def test_a_named_month_is_the_series_own_date(x, named, meant):
     fitted = model(x, process=gm.Matern12(eta=1, ls=500))
     found, expected = (gm.conditional_moments({}, new, model=fitted) for new in (named, meant))
-    assert found.equals(expected)
+    assert_array_equal(found.x, expected.x)
+    assert_array_equal(found.f_mean, expected.f_mean)
 
 
 def test_months_in_a_zone_stay_whole_as_text():

@@ -16,7 +16,8 @@ STORED = Path(__file__).parent / "stored"
 
 def opened(path, **kwargs):
     with xr.open_datatree(path, **kwargs) as tree:
-        return trace_groups(tree.load())
+        groups = trace_groups(tree.load())
+    return {name: group for name, group in groups.items() if group.variables}  # as ArviZ 0 does
 
 
 @pytest.fixture(params=["69435c0", "7dd9193", "be778cb"])

@@ -87,8 +87,9 @@ def _read_horizon(fitted: Fitted, horizon: Any) -> _FixedLength | _OnTheCalendar
     axis, dates = fitted.spec.axis, fitted.spec.points
     duration, offset = _as_duration(axis, horizon), None
     if duration is None:
-        with contextlib.suppress(ValueError):  # such as business days
-            offset = pd.tseries.frequencies.to_offset(horizon)
+        with contextlib.suppress(ValueError):  # such as business days; pandas 2 would take "5m" too
+            is_alias = not isinstance(horizon, str) or horizon.isupper()
+            offset = pd.tseries.frequencies.to_offset(horizon) if is_alias else None
         some_day = pd.Timestamp("2000-01-03")
         if offset is None or isinstance(offset, pd.offsets.Tick) or some_day + offset <= some_day:
             raise not_a_duration(horizon, "horizon")

@@ -235,6 +235,6 @@ def add_legend(axes: np.ndarray, *, own_figure: bool) -> None:
         text.set(**PLAIN)
     if not own_figure:
         share = min(0.5, 1.15 * legend.get_window_extent().height / ax.get_window_extent().height)
-        to_data = ax.transAxes + ax.transData.inverted()
         ax.get_ylim()  # which settles the limits
+        to_data = ax.transAxes + ax.transData.inverted()
         ax.set_ylim(top=to_data.transform((0, 1 / (1 - share)))[1], auto=None)
