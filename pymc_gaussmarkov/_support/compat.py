@@ -19,6 +19,8 @@ from pytensor.scalar.loop import ScalarLoop
 from pytensor.scan.op import Scan
 from pytensor.tensor import TensorVariable
 
+from pymc_gaussmarkov._support.pymc_internals import vectorize_dispatch
+
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 
 
@@ -102,6 +104,13 @@ class _UnlessJax(Op):
         return False
 
 
+@vectorize_dispatch.register(_UnlessJax)
+def _fixed_for_a_batch(op: _UnlessJax, node: Apply, condition: Variable) -> Apply:
+    """Give a batch the constant too, since its members must all have the same shapes."""
+    is_batched = condition.ndim > node.inputs[0].ndim
+    return op.make_node(pt.constant(op.instead) if is_batched else condition)
+
+
 @node_rewriter([_UnlessJax])
 def _fixed_for_jax(fgraph: FunctionGraph, node: Apply) -> TensorVariable:
     return [pt.constant(node.op.instead, dtype=node.outputs[0].dtype)]
@@ -119,7 +128,7 @@ rewrite_first(_kept_elsewhere, position=-99)
 
 
 def unless_jax(condition: Variable, instead: bool) -> TensorVariable:
-    """Return the condition, which becomes the constant ``instead`` in a graph for JAX."""
+    """Return the condition, which becomes the constant ``instead`` for JAX or in a batch."""
     return _UnlessJax(instead)(condition)
 
 

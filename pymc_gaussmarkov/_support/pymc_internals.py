@@ -22,6 +22,7 @@ from pymc.model.fgraph import clone_model
 from pymc.progress_bar import default_progress_theme as progress_theme
 from pymc.pytensorf import normalize_rng_param
 from pytensor.graph import Apply, FunctionGraph, Op, Variable
+from pytensor.graph.replace import _vectorize_node as vectorize_dispatch
 from pytensor.link.numba.dispatch.basic import generate_fallback_impl
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key as register_numba
 from pytensor.tensor.random.op import RNGConsumerOp
@@ -34,6 +35,7 @@ __all__ = [
     "resize_dispatch",
     "support_point",
     "support_point_dispatch",
+    "vectorize_dispatch",
 ]
 
 # PyMC 6 has frozen models too.

@@ -115,6 +115,6 @@ def sweep_in_jax(sweep: Sweep) -> Callable[..., Any]:
             outputs = jax.vmap(lambda member: one_member(fixed | member))(batched)
         else:
             outputs = [output[None] for output in one_member(fixed)]
-        return outputs[0] if len(outputs) == 1 else outputs
+        return outputs[0] if len(outputs) == 1 else tuple(outputs)
 
     return function

@@ -107,9 +107,11 @@ def _entries(slots: Sequence[Slot], kind: str, inputs: Inputs, by_copy: bool) ->
     """Return the slots' values side by side: ``(..., entries, groups)``, where scalars have one
     group.
     """
+    values = [inputs.parameters[slot.position] for slot in slots]
+    if inputs.is_symbolic and not any(value.ndim for value in values):
+        return pt.stack(values)[:, None]  # PyTensor cannot vectorise a join's gradient for JAX
     pieces = []
-    for slot in slots:
-        value = inputs.parameters[slot.position]
+    for slot, value in zip(slots, values, strict=True):
         if not slot.per_copy:
             value = value[..., None, :] if kind == GROUPED else value[..., None]
         elif not by_copy:  # the only copy

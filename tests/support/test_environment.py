@@ -99,7 +99,7 @@ UNDER_BOUNDS_CHECKS = {
     "methods/test_shared_terms.py": "(noisy and (gradient or own_rows))",
     "methods/test_regression.py": "test_moments_and_leaving_out or long_series",
     "distributions/test_latent_sums.py": "standard_normals_map or batch_dims",
-    "distributions/test_staleness.py": "moved_onto_its_start",
+    "terms/test_order.py": "sorted",
     "processes/test_discrete.py": "across_gaps and NumPy",
     "posterior/test_residuals.py": "test_shared_and_loaded_terms",
     "posterior/test_backtest.py": "calendar_horizons",

@@ -89,8 +89,8 @@ def filter_rows(
     needed = aligned_zeros((batch, one, one), data)
     out = aligned_zeros((batch, outputs * pulls, n), data)
     parameters_bar = aligned_zeros((one, one, len(parameters)), data)[0, 0]
-    varying_bar = aligned_zeros((len(varying), varying.shape[1] * has_bars, n), data)
-    xs_bar = aligned_zeros((one, len(xs) * with_x, n), data)[0]
+    varying_bar = aligned_zeros((len(varying), varying.shape[1] * has_bars, varying.shape[2]), data)
+    xs_bar = aligned_zeros((one, len(xs) * with_x, xs.shape[1]), data)[0]
 
     slot = (size + columns + 2) * padded(size)
     length = _segment_length(n, slot)

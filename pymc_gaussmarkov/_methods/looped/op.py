@@ -61,8 +61,8 @@ class Loop(AdjointOp):
         return [
             (batch, *lines),
             (given.parameters[0],),
-            (given.varying[0], given.varying[1] * pulls, rows),
-            (given.xs[0] * bool(self.asked & X_ADJOINTS), rows),
+            (given.varying[0], given.varying[1] * pulls, given.varying[2]),
+            (given.xs[0] if self.asked & X_ADJOINTS else 0, given.xs[1]),
             (batch, columns * pulls, rows),
             (batch, 1, 1),
         ]
