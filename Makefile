@@ -17,10 +17,10 @@ kernels: $(VENV)/.has-test
 # Without a C compiler PyTensor runs small graphs in Python, which is quicker than compiling each Op.
 # The slow tests use its C back end too.
 test: kernels
-	PYTENSOR_FLAGS="cxx=,$$PYTENSOR_FLAGS" $(BIN)/python -m pytest -n auto --maxprocesses 4 -m "not slow" $(ARGS)
+	PYTENSOR_FLAGS="cxx=,traceback__limit=0,$$PYTENSOR_FLAGS" $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m "not slow" $(ARGS)
 
 test-slow: kernels
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 -m slow $(ARGS)
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m slow $(ARGS)
 
 test-arm:
 	tests/on_arm.sh -m "not slow" tests/sweeps tests/processes/test_contract.py tests/methods/test_nile.py $(ARGS)

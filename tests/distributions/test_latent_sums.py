@@ -85,6 +85,7 @@ def assert_prior(h, model):
     assert_allclose(cov, h.cov(h.rows, h.rows), **TIGHT)
 
 
+@pytest.mark.slow
 def test_non_centred(h):
     assert_prior(h, model_of(h))
 
@@ -168,6 +169,7 @@ def test_a_yearly_season_on_days_is_its_coefficients():
     assert_allclose(root @ root.T, sum(np.cos(j * angles) for j in range(1, 7)) / 4, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_centred_panel_whose_own_term_comes_first(route):
     h = replace(panel("region", "own"), shared={"own": None}, groups=3)
     h = replace(h, rows=At(np.tile(np.arange(30.0), 3), np.arange(3).repeat(30), {}))

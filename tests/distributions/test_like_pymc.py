@@ -15,7 +15,7 @@ from pymc.model.transform.optimization import freeze_dims_and_data
 
 import pymc_gaussmarkov as gm
 from tests import oracle
-from tests.helpers import INTERPRETED, draws_of, evaluate
+from tests.helpers import INTERPRETED, draws_of, evaluate, mostly_slow
 
 CASE = oracle.CASES["brownian"]
 X, Y, _ = oracle.messy_data()
@@ -112,7 +112,7 @@ def test_set_data_reaches_a_compiled_function_at_any_length_and_order():
         logp(POINT)
 
 
-@pytest.mark.parametrize("name", ["brownian", "custom"])
+@pytest.mark.parametrize("name", mostly_slow(["brownian", "custom"], "brownian"))
 def test_do_observe_clone_and_pickle(name):
     case, scale = oracle.CASES[name], "scale" if name == "custom" else "sigma"
     with pm.Model() as model:
@@ -151,6 +151,7 @@ def test_advi_finds_the_posterior():
     assert fit.mean.eval()[0] == pytest.approx(np.average(np.log(grid), weights=weights), abs=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bad", [-1.0, np.nan, np.inf, -np.inf, 1e200])
 @pytest.mark.parametrize("name", ["brownian", "ou", "matern52", "underdamped", "loose_bridge"])
 def test_an_invalid_value_gives_minus_infinity(name, bad):

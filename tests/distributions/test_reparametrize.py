@@ -182,7 +182,8 @@ BOUNDED = {
 }
 
 
-@pytest.mark.parametrize("name", mostly_slow(BOUNDED, "a factor"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", BOUNDED)
 def test_a_bounded_variable_is_followed_on_the_scale_where_it_competes(name):
     likelihood, in_log = BOUNDED[name]
     model = coefficient_model(likelihood)
@@ -230,6 +231,7 @@ def test_an_initial_value_and_a_prior_draw_take_account_of_what_is_followed(foll
     oracle.assert_draws_match(np.array(paths(300, default_strategy="prior")), *prior)
 
 
+@pytest.mark.slow
 def test_two_paths_that_are_seen_as_a_sum_are_named():
     with pm.Model():
         f, g = (gm.GaussMarkov(name, gm.Matern12(eta=1, ls=2), X) for name in "fg")

@@ -52,7 +52,12 @@ class Panel:
 
 
 @pytest.fixture(
-    params=[("brownian", "full"), ("brownian", "singular"), ("sum", "full")], ids="-".join
+    params=[
+        ("brownian", "full"),
+        ("brownian", "singular"),
+        pytest.param(("sum", "full"), marks=pytest.mark.slow),
+    ],
+    ids="-".join,
 )
 def panel(request):
     return Panel(*request.param)
@@ -85,6 +90,7 @@ def test_held_out_rows(panel, given):
     assert_allclose(stats.norm(band.y_mean, band.y_sd).logpdf(Y)[seen], density[seen], **TIGHT)
 
 
+@pytest.mark.slow
 def test_paths_and_replicates(panel):
     trace = draws_of(draws=3000)
     new = gm.sample_conditional(

@@ -166,7 +166,8 @@ def assert_the_season_is_known(function):
     assert_allclose(further - logp, 3 / 8 * (WEIGHTS[:4] ** 2).sum() - 4 * np.log(2), rtol=1e-5)
 
 
-@pytest.mark.parametrize("way", mostly_slow(WAYS, "by_x", "by_starts", "random noise"))
+@pytest.mark.slow
+@pytest.mark.parametrize("way", WAYS)
 @pytest.mark.usefixtures("route")
 def test_a_small_model_is_right(way):
     assert_the_season_is_known(compiled(WAYS[way](pairs(8))))

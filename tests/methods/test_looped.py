@@ -93,6 +93,7 @@ def loops_in(graph):
 VALUES = {"wander": 0.3, "drift": 0.1, "period": 11.3}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [[1.0], [1.0, 1.0, 1.0, 3.0, 0.0]], ids=["one", "three"])
 def test_transitions_by_distinct_step(steps):
     rng = np.random.default_rng(0)

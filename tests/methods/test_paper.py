@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import pymc_gaussmarkov as gm
 from tests import oracle
-from tests.helpers import fixed_model, logp_of
+from tests.helpers import fixed_model, logp_of, mostly_slow
 
 X = np.array([1.0, 2.0, 4.0, 8.0])
 Y = np.array([0.3, -0.8, 1.1, 2.0])
@@ -35,7 +35,7 @@ def notation(case):
     return case.m, C, V, w
 
 
-@pytest.mark.parametrize("name", SCALAR)
+@pytest.mark.parametrize("name", mostly_slow(SCALAR, "brownian"))
 @pytest.mark.parametrize("x", [0.5, 3.0, 7.0])
 def test_lemma_2(name, x):
     case = oracle.CASES[name]
@@ -48,7 +48,7 @@ def test_lemma_2(name, x):
     )
 
 
-@pytest.mark.parametrize("name", SCALAR)
+@pytest.mark.parametrize("name", mostly_slow(SCALAR, "brownian"))
 @pytest.mark.parametrize(
     "errors", [np.diag(np.diag(ERRORS)), ERRORS], ids=["independent", "correlated"]
 )
@@ -76,7 +76,7 @@ def test_theorem_1(name, errors):
     assert_allclose(np.transpose(found), expected, rtol=1e-10)
 
 
-@pytest.mark.parametrize("name", SCALAR)
+@pytest.mark.parametrize("name", mostly_slow(SCALAR, "brownian"))
 def test_the_example_with_one_observation(name):
     case = oracle.CASES[name]
     (m, C, V, _), x1, y1, noise = notation(case), 3.0, 1.4, 0.3

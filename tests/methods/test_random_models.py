@@ -10,7 +10,7 @@ from scipy.special import expit
 
 import pymc_gaussmarkov as gm
 from tests import oracle
-from tests.helpers import INTERPRETED, evaluate, mostly_slow, prefer
+from tests.helpers import INTERPRETED, evaluate, prefer
 from tests.hierarchy import At, Hierarchy
 
 TERMS = ["brownian", "started_ou", "matern32", "integrated", "constant", "seasonal"]
@@ -70,7 +70,8 @@ def random_model(rng):
     return model, inner.name_for, point, h, y - expected, errors
 
 
-@pytest.mark.parametrize("seed", mostly_slow(range(30), 0, 1, 2))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(30))
 def test_logp_moments_and_conditional(seed, monkeypatch):
     if seed % 2:  # at these sizes no term would be regressed
         prefer(monkeypatch, max)

@@ -22,7 +22,7 @@ from pymc_gaussmarkov._methods.root import PseudoObservations
 from pymc_gaussmarkov._support.compat import interpret
 from tests import oracle, square_root
 from tests.generator import distinct, informative, pick, random_hierarchy, scale_of, season
-from tests.helpers import mostly_slow, prefer
+from tests.helpers import prefer
 from tests.hierarchy import At, Hierarchy
 
 SEEDS = range(*map(int, os.environ.get("SEEDS", "0:10").split(":")))
@@ -180,7 +180,8 @@ def check_latent(h, rng, monkeypatch):
         assert_allclose(slopes, changes, rtol=1e-4, atol=1e-8 + 1e-13 * abs(up[1]))
 
 
-@pytest.mark.parametrize("seed", mostly_slow(SEEDS, 2))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("check", [check_density, check_moments, check_latent])
 def test_against_dense_matrices(check, seed, monkeypatch):
     rng = np.random.default_rng(seed)

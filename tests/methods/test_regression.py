@@ -111,9 +111,7 @@ SPLITS = {
 }
 
 
-@pytest.fixture(
-    params=mostly_slow(SPLITS, "and the groups' own coefficients", "an unrolled filter")
-)
+@pytest.fixture(params=mostly_slow(SPLITS, "and the groups' own coefficients"))
 def h(request, regress):
     names, regressed = SPLITS[request.param]
     is_apart = request.param == "a regression for each group"
@@ -316,6 +314,7 @@ def test_noise_that_is_zero_only_in_a_draw():
     assert_allclose(gm.conditional_moments({"noise": 0.0}, model=model_of(y)).f_mean, y, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["trend", "year", "effect", "own", "noise"])
 @pytest.mark.parametrize("value", [-1.0, np.nan])
 def test_an_invalid_value_gives_minus_infinity(name, value, regress):

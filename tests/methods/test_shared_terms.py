@@ -140,6 +140,7 @@ def test_own_rows(h, given):
     assert_allclose(pointwise, density[~np.isnan(h.y)], **TIGHT)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["shared", "independent", "noise_cov"])
 def test_leaving_out_whole_groups(kind):
     h = example() if kind != "independent" else replace(example(), shared={})

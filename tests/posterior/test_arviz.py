@@ -190,6 +190,7 @@ def test_arviz_plots(plot, kind):
     plt.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("zone", [None, "Europe/Berlin"])
 @pytest.mark.parametrize("store", ["netcdf", "zarr"])
 def test_every_result_round_trips(store, zone, tmp_path):

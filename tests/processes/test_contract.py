@@ -151,6 +151,7 @@ def test_the_latent_path_has_the_prior_law_in_both_forms(case):
     assert_allclose(result.f_var, np.diag(cov), **TIGHT)
 
 
+@pytest.mark.slow
 def test_a_panel_is_its_series_side_by_side(case):
     """Interleaved, with a series of one row, one of a missing row, and one of none."""
     group = np.arange(len(X)) % 2 * 2

@@ -294,6 +294,7 @@ class RoundedCycle(Cycle):
         return A.tolist(), (P - A @ P @ A.T).tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [Cycle, pytest.param(RoundedCycle, marks=pytest.mark.slow)])
 def test_a_subclass_with_a_singular_step(kind):
     a, b = pt.dscalars("a", "b")

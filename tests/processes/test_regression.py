@@ -97,6 +97,7 @@ def test_each_groups_coefficients(route):
         )
 
 
+@pytest.mark.slow
 def test_draws_of_coefficients(route):
     model = model_with()
     drawn = gm.sample_conditional(draws_of(2, 500), component="effects", model=model, random_seed=1)
@@ -162,6 +163,7 @@ def test_a_conditional_has_its_density():
     assert_allclose(evaluate(pm.logp(f, NEW)), oracle.logp(NEW, *law), **TIGHT)
 
 
+@pytest.mark.slow
 def test_prior_draws():
     draws = pm.distributions.shape_utils.change_dist_size(model_with()["y"], 10_000)
     drawn = pm.draw(draws, random_seed=1, mode=INTERPRETED)

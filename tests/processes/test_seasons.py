@@ -17,7 +17,7 @@ import pymc_gaussmarkov as gm
 from pymc_gaussmarkov._kernels import compiling
 from pymc_gaussmarkov._support import notices
 from tests import oracle
-from tests.helpers import evaluate, fixed_model, logp_and_gradient, model_logp, mostly_slow
+from tests.helpers import evaluate, fixed_model, logp_and_gradient, model_logp
 
 X, Y, NOISE = oracle.messy_data()
 NEW = oracle.new_points(X)
@@ -50,7 +50,8 @@ KERNELS = {
 }
 
 
-@pytest.mark.parametrize("kernel", mostly_slow(KERNELS, "fading period"))
+@pytest.mark.slow
+@pytest.mark.parametrize("kernel", KERNELS)
 def test_from_gp_agrees_with_the_marginal_gp(kernel):
     x, y = X[~np.isnan(Y)] - 3, Y[~np.isnan(Y)]
     kernel, mean = KERNELS[kernel](), pm.gp.mean.Constant(0.4)

@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 from pymc_gaussmarkov._support.compat import new_trace, trace_groups
+from tests.helpers import mostly_slow
 from tests.promises import program as program_69435c0
 from tests.promises import program_7dd9193, program_be778cb
 
@@ -30,7 +31,7 @@ def release(request):
     }[request.param]
 
 
-@pytest.fixture(params=["netcdf", "zarr"])
+@pytest.fixture(params=mostly_slow(["netcdf", "zarr"], "netcdf"))
 def groups(request, release, tmp_path):
     if request.param == "netcdf":
         return opened(release[1] / "trace.nc")

@@ -9,7 +9,7 @@ from scipy.special import expit
 
 import pymc_gaussmarkov as gm
 from tests import oracle
-from tests.helpers import draws_of, logp_and_gradient, mostly_slow
+from tests.helpers import draws_of, logp_and_gradient
 from tests.small import X, Y, noisy, smoothed
 
 FAR = np.array([-900.0, -2.0, 0.5, 900.0])
@@ -60,8 +60,9 @@ def subclass(formula):
     return Shifted
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["custom", pytest.param("subclass", marks=pytest.mark.slow)])
-@pytest.mark.parametrize("name", mostly_slow(FORMULAS, "logistic", "branch"))
+@pytest.mark.parametrize("name", FORMULAS)
 def test_a_mean_and_its_gradient(name, kind):
     formula, value, slope = FORMULAS[name]
 
@@ -81,6 +82,7 @@ def test_a_mean_and_its_gradient(name, kind):
     assert_allclose(gradient["c"], -slope(FAR - 0.2) @ np.linalg.solve(COV, Y - mean))
 
 
+@pytest.mark.slow
 def test_a_formula_of_a_subclass_parameter_for_each_group():
     process = subclass(FORMULAS["softplus"][0])(c=np.array([-1000.0, 1000.0]))
     with pm.Model():
