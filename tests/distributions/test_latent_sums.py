@@ -18,7 +18,7 @@ from pymc_gaussmarkov._support import compat
 from tests import oracle
 from tests.distributions.test_reparametrize import assert_jax_and_second_derivatives
 from tests.generator import scale_of
-from tests.helpers import INTERPRETED, draws_of, mostly_slow
+from tests.helpers import INTERPRETED, draws_of
 from tests.hierarchy import At
 from tests.latent import assert_gradient, functions, implied_prior, linearised, random_point
 from tests.methods.test_regression import SPLITS, TERMS, panel
@@ -35,7 +35,7 @@ SOME = ["columns beside a joint state", "all that is shared", "only static terms
 TIGHT = {"rtol": 1e-9, "atol": 1e-9}
 
 
-@pytest.fixture(params=mostly_slow(STAGES, "all that is shared"))
+@pytest.fixture(params=STAGES)
 def h(request, monkeypatch):
     names, regressed = STAGES[request.param]
     h = panel(*names, n=24, groups=7, places=5)
@@ -95,6 +95,7 @@ def test_reparametrized(h):
     assert_prior(h, gm.reparametrize(model_of(h)))
 
 
+@pytest.mark.slow
 def test_under_a_gaussian_likelihood_standard_normals_map_to_the_posterior(h):
     fitted = gm.reparametrize(model_of(h, varying=False, gaussian=True))
     mean, root, _, _ = linearised(fitted, "f", random_point(fitted))

@@ -104,7 +104,7 @@ def test_gaussian_pseudo_observations_map_normals_to_the_posterior():
     "arguments",
     [
         {},
-        {"group": GROUP, "shared": "all"},
+        pytest.param({"group": GROUP, "shared": "all"}, marks=pytest.mark.slow),
         *(
             pytest.param(a, marks=pytest.mark.slow)
             for a in ({"group": GROUP}, {"size": 2}, {"name": "large", "size": 2})

@@ -111,7 +111,7 @@ SPLITS = {
 }
 
 
-@pytest.fixture(params=mostly_slow(SPLITS, "and the groups' own coefficients"))
+@pytest.fixture(params=mostly_slow(SPLITS, "an unrolled filter"))
 def h(request, regress):
     names, regressed = SPLITS[request.param]
     is_apart = request.param == "a regression for each group"

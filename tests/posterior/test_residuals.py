@@ -79,6 +79,7 @@ def check_against_dense(h, errors=None, tolerance=1e-8):
     assert_allclose(found[0], [by_row[x[kept] > cutoff].sum() for cutoff in cutoffs], **close)
 
 
+@pytest.mark.slow
 def test_independent_groups(way):
     check_against_dense(single("matern32", "brownian"))
 

@@ -241,6 +241,7 @@ def panel():
     return Hierarchy(terms, {"all": None, "day": None}, rows, y, np.full(n, 0.4), 3)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("route")
 def test_they_add_share_and_take_loadings():
     h, at = panel(), At(np.array([-3, 2, 8, 40.0]), np.array([0, 1, 2, 0]), {"own": np.ones(4)})

@@ -48,7 +48,7 @@ def assert_same(sweep, arrays):
     return found
 
 
-@pytest.mark.parametrize("seed", mostly_slow(range(16), 0, 1, 2))
+@pytest.mark.parametrize("seed", mostly_slow(range(16), 0))
 def test_a_random_program_and_its_adjoint(seed):
     rng = np.random.default_rng(seed)
     forward = with_tape(random_sweep(rng))
