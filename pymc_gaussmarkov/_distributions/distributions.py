@@ -130,7 +130,7 @@ class NoisyGaussMarkov(Continuous):
     shared : str, list or dict, optional
         The names of terms that are one path for all groups. A dict maps each name to None, for
         all groups, or to one level per group, for one path per level.
-    time_unit : str or timedelta, default "D"
+    time_unit : str, timedelta or DateOffset, default "D"
         The unit of x in the process's parameters, when x holds dates or durations.
     observed : array_like or tensor, optional
         y. Missing values are integrated out, not imputed, and their rows may lack other values.

@@ -141,3 +141,8 @@ def test_periods_before_the_reach_of_nanoseconds():
         {}, model=model(pd.period_range("1600", periods=3, freq="Y"), "Y")
     )
     assert_array_equal(found.x, np.arange("1600", "1603", dtype="M8[Y]"))
+
+
+def test_hours_are_elapsed_time():
+    hours = pd.date_range("2021-03-27", periods=48, freq="h", tz="Europe/Berlin")
+    assert_allclose(forecasts(hours, "6h", hours[[23]]).lead, np.arange(1, 7) / 24)

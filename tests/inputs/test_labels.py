@@ -1,5 +1,6 @@
 """What carries labels is matched by label, and gives what the array in the right order gives."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -9,6 +10,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import pymc_gaussmarkov as gm
+from pymc_gaussmarkov._support.compat import new_trace
 from tests.helpers import INTERPRETED, draws_of, fixed_model
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning:tests")
@@ -222,3 +224,13 @@ def test_a_noisy_band_of_a_latent_path_warns():
         gm.GaussMarkov("f", gm.Matern12(eta=1, ls=1), [0, 1])
     with pytest.warns(UserWarning, match="adds nothing to 'f', a latent path"):
         gm.conditional_summary({"f": np.zeros(2)}, [3], noisy=True, model=model)
+
+
+def test_dates_on_a_dim_called_x_serve_the_plot_the_backtest_and_the_trace():
+    x, dates = np.arange(9.0), pd.date_range("2021-03-01", periods=9)
+    idata = new_trace({"posterior": draws_of(draws=2)})
+    with fixed_model(gm.Matern12(eta=1, ls=1), x, x, noise_sigma=1, dims="x", coords={"x": dates}):
+        assert gm.plot_path({}).lines[0].get_xdata()[0] == dates[0]
+        assert_allclose(gm.backtest({}, 1).x, [7, 8])
+        assert gm.compute_log_likelihood(idata).log_likelihood.y.shape == (1, 2, 9)
+    plt.close("all")

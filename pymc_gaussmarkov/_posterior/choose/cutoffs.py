@@ -136,12 +136,13 @@ def choose_windows(fitted: Fitted, horizon: Any, cutoffs: Any) -> tuple[Points, 
 
 
 def leads(fitted: Fitted, rows: np.ndarray, cutoffs: Points) -> np.ndarray:
-    """Return how far each row is after its cutoff, in units of x. Days are counted on the clock."""
+    """Return how far each row is after its cutoff, in units of x. Whole days go by the clock."""
     axis, dates = fitted.spec.axis, fitted.spec.points
     found = fitted.rows.x[rows] - axis.to_numbers(cutoffs, "cutoffs")
     if axis.kind == AWARE and axis.unit % DAY == 0 and dates is not None:
         own = cutoffs if dates.offsets is not None else Points(cutoffs.values, dates.zone)
         since = dates.take(rows).on_the_clock() - own.on_the_clock()
-        found = np.asarray(since.total_seconds()) * 1e9 / axis.unit
+        nanoseconds = np.asarray(since.total_seconds()) * 1e9
+        found = found if np.any(nanoseconds % DAY) else nanoseconds / axis.unit
     # Rounding would part leads that are the same.
     return np.round(found, 9 - int(np.log10(found.max())))

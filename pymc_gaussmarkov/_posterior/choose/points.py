@@ -32,13 +32,10 @@ def own_rows(fitted: Fitted) -> Targets:
     model, rows, panel, lacking = fitted.model, fitted.rows, fitted.panel, fitted.spec.lacking
     dim = model.named_vars_to_dims.get(fitted.name, (None,))[0] or f"{fitted.name}_dim_0"
     labels, points = model.coords.get(dim), fitted.spec.points or Points(rows.x.copy())
-    if (
-        dim == "x"
-        and labels is not None
-        and not labelled(dim, labels).equals(coordinate(dim, points))
-    ):
+    x = coordinate(dim, points, lacking.get("x"))
+    if dim == "x" and labels is not None and not labelled(dim, labels).equals(x):
         dim = "x_dim"  # its labels are not the x
-    coords = {"x": coordinate(dim, points, lacking.get("x"))}
+    coords = {"x": xr.Variable(dim, x.data, x.attrs)}
     if panel is not None:
         name = "x_group" if panel.dim == "x" else panel.dim
         coords[name] = labelled(dim, panel.labels)[rows.group]

@@ -79,6 +79,7 @@ def ruler_of(fitted: Fitted) -> Ruler:
     own, axis = own_rows(fitted), fitted.spec.axis
     (dim,), name = own.sizes, fitted.spec.x_name
     labels, known = own.coords[dim].values, known_rows(fitted)
+    dim = fitted.model.named_vars_to_dims.get(fitted.name, (dim,))[0] or dim  # as the model has it
     if axis.kind == NUMBERS and labels.dtype.kind == "M" and not np.isnat(labels).any():
         dates = read_points(pd.Index(fitted.model.coords[dim])[known], dim)
         if ruler := counting(fitted.rows.x[known], dates, dim):
