@@ -228,7 +228,7 @@ def test_a_noisy_band_of_a_latent_path_warns():
 
 def test_dates_on_a_dim_called_x_serve_the_plot_the_backtest_and_the_trace():
     x, dates = np.arange(9.0), pd.date_range("2021-03-01", periods=9)
-    idata = new_trace({"posterior": draws_of(draws=2)})
+    idata = new_trace({"posterior": draws_of(unused=np.ones((1, 2)))})
     with fixed_model(gm.Matern12(eta=1, ls=1), x, x, noise_sigma=1, dims="x", coords={"x": dates}):
         assert gm.plot_path({}).lines[0].get_xdata()[0] == dates[0]
         assert_allclose(gm.backtest({}, 1).x, [7, 8])
