@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
-from pytensor.graph import Apply, Constant, Op
+from pytensor.graph import Apply, Constant, FunctionGraph, Op, node_rewriter
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.rewriting.basic import register_specialize
 
 from pymc_gaussmarkov._kernels.compiling import (
     ADJOINTS,
@@ -99,7 +100,7 @@ class AdjointOp(KernelOp):
         self, ways: Sequence[np.ndarray], arrays: Sequence[np.ndarray]
     ) -> list[np.ndarray]:
         """Return how the result and the adjoints change along ``ways``, at a fixed seed."""
-        return self.kernel.tangents(ways, arrays)
+        return self.kernel.tangents(ways, [*arrays, *self.backwards().last_arguments()])
 
     def traced(self, *arrays: Array) -> Array:
         """Return the result in plain JAX, for the derivatives that the kernel does not have."""
@@ -180,6 +181,16 @@ class AdjointOp(KernelOp):
         for i in (i for i in range(count) if isinstance(inputs[i], Constant)):
             totals[i] = pt.zeros_like(inputs[i])  # the kernel may have skipped its adjoint
         return totals
+
+
+@register_specialize
+@node_rewriter([AdjointOp])
+def drop_unused_adjoints(fgraph: FunctionGraph, node: Apply) -> dict | None:
+    """Skip the backward pass in a function that wants only the log density."""
+    op, is_used = node.op, any(fgraph.clients[output] for output in node.outputs[1:])
+    if op.asked & TOTAL and op.asked & ADJOINTS and not is_used:
+        return {node.outputs[0]: op.asking(TOTAL)(*node.inputs)[0]}
+    return None
 
 
 class Tangents(Op):

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymc_gaussmarkov._kernels.compiling import kernel
+from pymc_gaussmarkov._kernels.compiling import ADJOINTS, kernel
 from pymc_gaussmarkov._kernels.numba_internals import allocating, inner
-from pymc_gaussmarkov._kernels.regression.dense import pivoted_root
+from pymc_gaussmarkov._kernels.regression.dense import pivoted_root, times
 from pymc_gaussmarkov._kernels.regression.layout import (
     COLUMNS_VARY,
     FAMILIES,
@@ -29,6 +29,11 @@ from pymc_gaussmarkov._kernels.regression.rotations import (
 )
 from pymc_gaussmarkov._kernels.regression.sums import SumsWork, add_up, new_work, pull_sums
 from pymc_gaussmarkov._kernels.regression.system import START, STOP, WEIGHT, System
+from pymc_gaussmarkov._kernels.regression.vectors import dot
+
+# Without a second pass over the rows, the squared residuals are a difference. Above this ratio its
+# rounding would show in differences of logp, and far below it ordinary models would take that pass.
+_MOST_CANCELLATION = 1e4
 
 
 @inner
@@ -66,6 +71,17 @@ def _is_finite(values: np.ndarray) -> bool:
 
 
 @allocating
+def _squares(information: np.ndarray, gross: np.ndarray, mean: np.ndarray) -> tuple[float, bool]:
+    """Return the weighted squared residuals from Λ alone, and whether they are accurate."""
+    size, u = len(gross), mean.copy()
+    u[size], spread = -1.0, np.sqrt(information[size, size].real)
+    for i in range(size):
+        spread += abs(u[i].real) * np.sqrt(gross[i].real)
+    squares = dot(u, times(information, u), size + 1)
+    return squares, spread * spread <= _MOST_CANCELLATION * squares.real
+
+
+@allocating
 def _family(
     system: System,
     X: np.ndarray,
@@ -87,16 +103,19 @@ def _family(
             found = by_qr(root, exact, size, gross, prior)[0]
         if found.is_accurate:
             mean, covariance = found.mean, found.covariance
-            squares = pull_sums(mean, covariance, system, X, X_bar, work, first, last, sparse)
+            squares, is_accurate = _squares(information, gross, mean)
+            if prior.pulls or not is_accurate:
+                squares = pull_sums(mean, covariance, system, X, X_bar, work, first, last, sparse)
             return found.log_density - 0.5 * squares
     rotations = new_rotations(system, X, first, last, sparse)
     R = rotate(system, X, rotations)
     found, squares, R_bar = by_qr(R[:-1], R[-1], size, nothing, prior)
-    pull_rotations(R_bar, system, X, X_bar, rotations)
+    if prior.pulls:
+        pull_rotations(R_bar, system, X, X_bar, rotations)
     return found.log_density - 0.5 * squares
 
 
-@kernel(reals=(2, 2, 2, 2, 2), integers=(2, 2, 1))
+@kernel(reals=(2, 2, 2, 2, 2), integers=(2, 2, 1, 1))
 def log_density(
     table: np.ndarray,
     X: np.ndarray,
@@ -106,12 +125,14 @@ def log_density(
     places: np.ndarray,
     prior_places: np.ndarray,
     layout: np.ndarray,
+    asked: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
     """Return the log density, and the adjoint of each real argument.
 
     X has the dense columns, and ``roots`` the static entries of T: for each family, or for all.
     The first line of ``prior_table`` is 1.
-    The adjoints of X and the values are empty unless they vary.
+    The adjoints are empty unless they are ``asked`` for, and those of X and the values unless they
+    vary.
     """
     sizes, system = layout[layout[0] :], row_system(table, X, values, places, layout)
     moving = make_system(
@@ -122,19 +143,35 @@ def log_density(
     X_bar = np.zeros((len(X) * sizes[COLUMNS_VARY], X.shape[1]), X.dtype)
     roots_bar = np.zeros(roots.shape, X.dtype)
     result = np.zeros(1, X.dtype)
-    work = new_work(system, X)
+    work, pulls = new_work(system, X), asked[0] & ADJOINTS != 0
     for line in prior_table:
         result[0] -= 0.0 if _is_finite(line) else np.inf
     for family in range((len(bounds) - 1) * (result[0] == 0)):
         own = family % len(roots)
         prior = Prior(
-            moving, sizes[KNOTS], sizes[SHOCKS], sizes[STARTS], index, roots[own], roots_bar[own]
+            moving,
+            sizes[KNOTS],
+            sizes[SHOCKS],
+            sizes[STARTS],
+            index,
+            roots[own],
+            roots_bar[own],
+            pulls,
         )
         first, last = bounds[family], bounds[family + 1]
         result[0] += _family(system, X, X_bar, work, prior, first, last, sizes[SPARSE])
     result[0] += _log_scale(system)
     if not result[0].real > -np.inf:
         result[0] = -np.inf
+    if not pulls:
+        return (
+            result,
+            system.table_bar[:0],
+            X_bar[:0],
+            system.values_bar[:0],
+            roots_bar[:0],
+            moving.table_bar[:0],
+        )
     return result, system.table_bar, X_bar, system.values_bar, roots_bar, moving.table_bar
 
 

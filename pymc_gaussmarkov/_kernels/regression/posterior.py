@@ -54,6 +54,7 @@ class Prior(NamedTuple):
     where: np.ndarray  # (2, entries): the unknown and the normal of each static entry of T
     entries: np.ndarray
     entries_bar: np.ndarray
+    pulls: Any  # whether the adjoints are wanted
 
 
 class Posterior(NamedTuple):
@@ -125,6 +126,13 @@ def by_covariance(information: np.ndarray, gross: np.ndarray, prior: Prior) -> P
         add(z, 1.0, change, len(z))
         add(score, -1.0, times(information, times(T, change)), len(score))
 
+    log_density = -0.5 * dot(z, z, len(z))
+    for i in range(len(C)):
+        log_density -= np.log(C[i, i])
+    found = Posterior(np.True_, log_density, times(T, z), covariance)
+    if not prior.pulls:
+        return found
+
     # The adjoint of K is ½ (score scoreᵀ − W), where W = Λ − Λ V Λ, and V is the covariance.
     if m:
         explained = _explained(information, covariance, S, variances)
@@ -144,11 +152,7 @@ def by_covariance(information: np.ndarray, gross: np.ndarray, prior: Prior) -> P
     for e in range(len(prior.entries)):
         i, j = prior.where[0, e], prior.where[1, e]
         prior.entries_bar[e] += score[i] * z[m + j] - dot(with_u[j], information[i], len(score))
-
-    log_density = -0.5 * dot(z, z, len(z))
-    for i in range(len(C)):
-        log_density -= np.log(C[i, i])
-    return Posterior(np.True_, log_density, times(T, z), covariance)
+    return found
 
 
 @allocating

@@ -6,10 +6,9 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from pytensor.graph import Apply, Constant, FunctionGraph, node_rewriter
+from pytensor.graph import Constant
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.exceptions import ShapeError
-from pytensor.tensor.rewriting.basic import register_specialize
 
 from pymc_gaussmarkov._kernels.compiling import ADJOINTS, ROWS, TOTAL, Callback, Kernel
 from pymc_gaussmarkov._kernels.loops.passes import filter_rows
@@ -94,13 +93,3 @@ class Loop(AdjointOp):
         """Ask for the adjoint of x unless it is a constant, since JAX may differentiate it."""
         with_x = self.asking(self.asked | X_ADJOINTS * (not isinstance(inputs[_XS], Constant)))
         return super().for_jax(inputs)._replace(op=with_x)
-
-
-@register_specialize
-@node_rewriter([Loop])
-def drop_unused_adjoints(fgraph: FunctionGraph, node: Apply) -> dict | None:
-    """Skip the backward pass in a function that wants only the log density."""
-    op, is_used = node.op, any(fgraph.clients[output] for output in node.outputs[1:])
-    if op.asked & TOTAL and op.asked & ADJOINTS and not is_used:
-        return {node.outputs[0]: op.asking(TOTAL)(*node.inputs)[0]}
-    return None

@@ -30,14 +30,18 @@ class Regress(AdjointOp):
     The dense columns and the sparse ones get an adjoint only if they ``vary``.
     """
 
-    __props__ = ("vary",)
+    __props__ = ("vary", "asked")
     kernel, differentiable, asked = log_density, 5, TOTAL | ADJOINTS
 
     def __init__(self, dense_vary: bool, sparse_vary: bool) -> None:
         self.vary = True, dense_vary, sparse_vary, True, True
 
+    @property
+    def control(self) -> tuple[int, ...]:
+        return (self.asked,)
+
     def has_adjoint(self, position: int) -> bool:
-        return self.vary[position]
+        return self.vary[position] and super().has_adjoint(position)
 
     def result_shape(self, shapes: Sequence[Shape]) -> Shape:
         return (1,)
