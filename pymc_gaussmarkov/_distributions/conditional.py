@@ -61,7 +61,8 @@ def _while_data_stands(
         guard = CheckAndRaise(
             ValueError,
             f"pm.Data {shared.name!r} was replaced after gm.conditional, which conditions on it; "
-            "restore it, and give the new points a pm.Data of their own",
+            "restore it, and give the new points a pm.Data of their own, or set the data in "
+            "gm.predictive_model(model)",
         )
         y = guard(y, equals(shared, value))
     return y

@@ -122,7 +122,7 @@ class _DrawGivenData(Op):
 
     __props__ = ("spec",)
 
-    def __init__(self, spec: ConditionalSpec) -> None:
+    def __init__(self, spec: Any) -> None:
         self.spec = spec
 
     def make_node(self, *inputs: TensorVariable) -> Apply:
@@ -141,7 +141,7 @@ run_in_python_under_numba(_DrawGivenData)
 
 
 def _paths(
-    spec: ConditionalSpec,
+    spec: Any,
     seed: TensorVariable,
     count: TensorVariable | int,
     batch: tuple[Any, ...],
@@ -152,15 +152,13 @@ def _paths(
     return pt.specify_shape(flat.reshape((*batch, *x.shape)), (None,) * len(batch) + x.type.shape)
 
 
-class ConditionalRV(PathVariable):
-    name = "GaussMarkovConditional"
-    _print_name = ("GaussMarkovConditional", r"\operatorname{GaussMarkovConditional}")
-    spec: ConditionalSpec
+class DrawnGivenData(PathVariable):
+    """A variable whose spec draws it in NumPy, as :class:`ConditionalSpec` does."""
 
     @classmethod
     def draw(
         cls,
-        spec: ConditionalSpec,
+        spec: Any,
         rng: Variable,
         batch: tuple[Any, ...],
         inputs: Sequence[TensorVariable],
@@ -168,6 +166,12 @@ class ConditionalRV(PathVariable):
         # PyMC advances a generator only through a random variable, so one seeds the draw.
         next_rng, seed = compat.standard_normal(rng, (4,))
         return next_rng, _paths(spec, seed, pt.prod([1, *batch]), batch, inputs)
+
+
+class ConditionalRV(DrawnGivenData):
+    name = "GaussMarkovConditional"
+    _print_name = ("GaussMarkovConditional", r"\operatorname{GaussMarkovConditional}")
+    spec: ConditionalSpec
 
     def update(self, node: Apply) -> dict[Any, Any]:
         """Bring the conditional up to date.

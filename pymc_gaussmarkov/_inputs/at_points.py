@@ -54,7 +54,7 @@ def missing_at_points(name: str, what: str, argument: str) -> ValueError:
     return ValueError(
         f"{name!r} has a {what}, which says nothing about new points, and this result needs one; "
         f"pass {argument} (a number, one value per point, or an expression in the model's "
-        "variables; 0 leaves it out)"
+        "variables; 0 leaves it out), or have gm.predictive_model compute it from new pm.Data"
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 from pymc import Model
-from pytensor.graph import Variable
+from pytensor.graph import Variable, ancestors
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
@@ -18,6 +18,7 @@ from pymc_gaussmarkov._support.graphs import as_plain_tensor, current_value, typ
 from pymc_gaussmarkov._support.notices import warn
 
 _AS_LABELS = "numbers are positions from 0; to use them as labels, pass a pd.Categorical"
+_IDS = "the labels of the groups"  # a name, which survives when a graph is cloned
 
 
 def group_labels(model: Model, group_dim: str | None) -> tuple[Any, ...] | None:
@@ -71,7 +72,7 @@ def categories_of(values: Any) -> Any:
     return list(kind.categories) if kind is not None and is_ordered else None
 
 
-def look_up(array: np.ndarray, labels: Sequence[Any]) -> np.ndarray:
+def look_up(array: np.ndarray | Sequence[Any], labels: Sequence[Any]) -> np.ndarray:
     return as_index(labels).get_indexer(as_index(array)).astype(np.int64)
 
 
@@ -119,6 +120,7 @@ def read_positions(group: Any, labels: Sequence[Any] | None, argument: str = "gr
     positions = look_up(array, labels)
     known = ", ".join(map(str, labels[:5])) + (", ..." if len(labels) > 5 else "")
     fix = f"use one of the group_dim coordinate's labels ({known}), or add it there"
+    fix += "; gm.predictive_model and gm.update take groups that were not fitted"
     refuse_rows(positions < 0, array, argument, "an unknown label", fix)
     return positions
 
@@ -147,20 +149,22 @@ def read_group(group: Any, labels: Sequence[Any] | None) -> TensorVariable:
     tensor = pt.cast(tensor, "int64")
     if (known := current_value(tensor)) is None or np.all(read_positions(known, labels) == known):
         return tensor
-    ids = np.array(labels, dtype=float)
+    ids, tensor = np.array(labels, dtype=float), tensor.copy(name=_IDS)
     order = np.argsort(ids)
     place = pt.minimum(pt.searchsorted(ids[order], pt.cast(tensor, "float64")), len(ids) - 1)
     found = pt.as_tensor(order)[place]
-    return require_group(found, pt.eq(pt.as_tensor(ids)[found], tensor))
+    is_known = pt.eq(pt.as_tensor(ids)[found], tensor)
+    refuse = CheckAndRaise(
+        ValueError,
+        "group has a value that is none of the variable's groups; to predict a new group, set the "
+        "data in gm.predictive_model(model)",
+    )
+    return refuse(pt.switch(is_known, found, -1), pt.all(is_known))  # JAX drops the check
 
 
-def require_group(group: TensorVariable, known: TensorVariable) -> TensorVariable:
-    """Return ``group`` with a check that all its rows are ``known``.
-
-    JAX drops the check, and gets -1.
-    """
-    refuse = CheckAndRaise(ValueError, "group has a value that is none of the variable's groups")
-    return refuse(pt.switch(known, group, -1), pt.all(known))
+def ids_behind(group: TensorVariable) -> TensorVariable | None:
+    """Return the tensor that :func:`read_group` took for labels, or None if it held positions."""
+    return next((node for node in ancestors([group]) if node.name == _IDS), None)
 
 
 def warn_of_ids(group: np.ndarray) -> None:

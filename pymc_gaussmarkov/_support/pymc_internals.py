@@ -66,6 +66,15 @@ def current_model() -> Any:
     return next((model for model in models if not isinstance(model, BlockModelAccess)), None)
 
 
+def require_model(model: Any, argument: str = "model") -> Model:
+    """Return the model that was given, or else that of the ``with`` block."""
+    if model is None and (model := current_model()) is None:
+        raise TypeError("there is no model; pass model=, or call this inside `with model:`")
+    if not isinstance(model, ANY_MODEL):
+        raise TypeError(f"{argument} is a {type(model).__name__}; pass a pm.Model")
+    return model
+
+
 def new_rng(rng: Variable | None) -> Variable:
     if rng is None and hasattr(pt.random, "shared_rng"):
         return pt.random.shared_rng(seed=None)

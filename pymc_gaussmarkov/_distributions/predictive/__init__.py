@@ -1,0 +1,1 @@
+"""``predictive_model``: a copy of a model whose paths are conditioned on the fitted rows."""
