@@ -25,6 +25,7 @@ def conditional_moments(
     model: pm.Model | None = None,
     progressbar: bool = True,
     group: Any = None,
+    levels: Any = None,
     component: str | Sequence[str] | None = None,
     loaded: bool = False,
     derivative: int = 0,
@@ -50,9 +51,14 @@ def conditional_moments(
         Show a bar once the call has run for two seconds.
     group : array_like, optional
         In a panel, pairs a group with each point. By default x is crossed with every group.
+    levels : list or "all", optional
+        For a component that is shared by levels, such as the arms of a trial, the levels to give in
+        place of the groups. They get the dim ``<term>_level``. Without ``x``, the points are the
+        distinct x of the rows.
     component : str or list of str, optional
         The name of a term of a sum, for its own path without its loading. A list adds them, and
-        so do terms that share a name. Crossed with the groups, what all share has no group dim.
+        so do terms that share a name; for several apart, make a call for each. Crossed with the
+        groups, what all share has no group dim.
         A Regression gives its coefficients, along a dim of its name in place of x.
     loaded : bool, default False
         Give the components times their loadings: what they add to f.
@@ -78,6 +84,7 @@ def conditional_moments(
         fitted,
         x,
         group=group,
+        levels=levels,
         component=component,
         loaded=loaded,
         derivative=derivative,
@@ -104,6 +111,7 @@ def conditional_summary(
     model: pm.Model | None = None,
     progressbar: bool = True,
     group: Any = None,
+    levels: Any = None,
     component: str | Sequence[str] | None = None,
     loaded: bool = False,
     derivative: int = 0,
@@ -120,8 +128,10 @@ def conditional_summary(
 
     Parameters
     ----------
-    idata, x, var_name, model, progressbar, group, component, loaded, derivative, loadings, given
+    idata, x, var_name, model, progressbar, group, levels
         As for :func:`conditional_moments`.
+    component, loaded, derivative, loadings, given
+        Likewise.
     prob : float, default 0.9
         The band's probability.
     noisy : bool, default False
@@ -151,6 +161,7 @@ def conditional_summary(
         fitted,
         x,
         group=group,
+        levels=levels,
         component=component,
         loaded=loaded,
         derivative=derivative,

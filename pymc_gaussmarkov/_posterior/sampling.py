@@ -31,6 +31,7 @@ def sample_conditional(
     model: pm.Model | None = None,
     progressbar: bool = True,
     group: Any = None,
+    levels: Any = None,
     component: str | Sequence[str] | None = None,
     loaded: bool = False,
     derivative: int = 0,
@@ -46,15 +47,18 @@ def sample_conditional(
 ) -> Any:
     """One joint path through the data, and one noisy replicate of it, for every draw.
 
-    ``pm.sample_posterior_predictive`` differs: it draws a fresh path that ignores the data.
+    ``pm.sample_posterior_predictive`` gives such draws too, in a :func:`predictive_model`. In the
+    model itself it draws a fresh path that ignores the data.
 
     Parameters
     ----------
-    idata, x, var_name, model, progressbar, group, component, loaded, derivative, loadings, given
-        As for :func:`conditional_moments`. ``component`` and ``derivative`` apply to the path,
+    idata, x, var_name, model, progressbar, group, levels
+        As for :func:`conditional_moments`.
+    component, loaded, derivative, loadings, given
+        Likewise. ``component`` and ``derivative`` apply to the path,
         and the replicate is always of the whole f. Unless ``given="all"``, each row is drawn on its
         own, so a sum over rows has too narrow a band; for such a sum, fit with y missing there.
-        The coefficients of a Regression come without a replicate.
+        The coefficients of a Regression come without a replicate, and so do ``levels``.
     chunks : int or "auto", optional
         Return lazy Dask arrays, with this many draws in a chunk.
     noisy : bool, default True
@@ -85,6 +89,7 @@ def sample_conditional(
         fitted,
         x,
         group=group,
+        levels=levels,
         component=component,
         loaded=loaded,
         derivative=derivative,

@@ -53,7 +53,7 @@ def new_points(fitted: Fitted, x: Any, group: Any, *, crossed: bool) -> Targets:
     If ``crossed``, x goes with every group of a panel, unless ``group`` pairs one with each.
     """
     x, group, panel = _known(x, "x"), _known(group, "group"), fitted.panel
-    points = fitted.spec.axis.own_dates(read_points(x, "x"))
+    points = x if isinstance(x, Points) else fitted.spec.axis.own_dates(read_points(x, "x"))
     own_dim = isinstance(x, xr.DataArray) and x.ndim == 1
     dim = str(x.dims[0]) if own_dim else "x"
     if dim in fitted.trace.dims or (panel is not None and dim == panel.dim):
@@ -86,6 +86,13 @@ def new_points(fitted: Fitted, x: Any, group: Any, *, crossed: bool) -> Targets:
         coords[panel.dim], sizes = labelled(panel.dim, panel.labels), {panel.dim: count, **sizes}
         numbers, positions = np.tile(numbers, count), np.repeat(np.arange(count), len(numbers))
     return Targets(Rows(numbers, positions), sizes, coords, own=False)
+
+
+def distinct_points(fitted: Fitted) -> Points:
+    """Return each x of the variable's rows once, in order."""
+    known = np.flatnonzero(fitted.known_rows)
+    firsts = np.unique(fitted.rows.x[known], return_index=True)[1]
+    return (fitted.spec.points or Points(fitted.rows.x)).take(known[firsts])
 
 
 def choose_points(fitted: Fitted, x: Any, group: Any, *, crossed: bool = True) -> Targets:

@@ -13,8 +13,15 @@ from pymc_gaussmarkov._distributions.component import Component, choose_componen
 from pymc_gaussmarkov._distributions.validity.periods import warn_between_steps
 from pymc_gaussmarkov._distributions.validity.steps import require_whole_steps
 from pymc_gaussmarkov._inputs.noise import require_non_negative
+from pymc_gaussmarkov._inputs.points import Points
 from pymc_gaussmarkov._inputs.terms import read_derivative, read_loadings
-from pymc_gaussmarkov._posterior.choose.points import Targets, choose_points, coefficient_points
+from pymc_gaussmarkov._posterior.choose.points import (
+    Targets,
+    choose_points,
+    coefficient_points,
+    distinct_points,
+)
+from pymc_gaussmarkov._posterior.choose.series import by_level, series_of
 from pymc_gaussmarkov._posterior.choose.values import ValueReader
 from pymc_gaussmarkov._posterior.read.fitted import Fitted
 from pymc_gaussmarkov._terms.values import loading_name
@@ -66,6 +73,7 @@ def ask(
     x: Any = None,
     *,
     group: Any = None,
+    levels: Any = None,
     component: Any = None,
     loaded: Any = False,
     derivative: Any = 0,
@@ -89,13 +97,22 @@ def ask(
     spec, own = fitted.spec, fitted.inputs
     asked = choose_component(spec, own, component, loaded)
     if asked.coefficients is not None:
-        _refuse_beside_coefficients(asked.coefficients, given, observation)
+        cause = f"component={asked.coefficients!r} gives coefficients"
+        _refuse_beside(cause, given, observation, ", or pass loaded=True for what they add to f")
         observation = None
+    if levels is not None:
+        if group is not None:
+            raise ValueError("levels was given, but so was group; leave one out")
+        _refuse_beside("levels gives paths that several groups share", given, observation)
+        x, observation = distinct_points(fitted) if x is None else x, None
     needs_all = asked.is_whole or observation is not None
     new = read_loadings(
         loadings, spec.process.names, None if needs_all or asked.loaded else component
     )
-    count = x.rows.size if isinstance(x, Targets) else np.size(x)
+    count = (
+        x.rows.size if isinstance(x, Targets) else np.size(x.values if isinstance(x, Points) else x)
+    )
+    series = None if levels is None else series_of(fitted, asked, new, count)
     common = is_common(asked, spec, fitted.panel, new, count, fitted.model)
     if asked.coefficients is not None:
         targets = coefficient_points(fitted, asked.coefficients, group, crossed=not common)
@@ -104,6 +121,8 @@ def ask(
         targets = x
     else:
         targets = choose_points(fitted, x, group, crossed=always_crossed or not common)
+    if series is not None:
+        targets = by_level(fitted, targets, series, levels)
     if not targets.own:
         require_whole_steps(spec.process, spec.axis, fitted.rows.extended(targets.rows))
         names = spec.process.names if needs_all else asked.names
@@ -147,21 +166,18 @@ def ask(
         observation=observation,
         drawn=reader.drawn,
         inherited=tuple(inherited),
-        seed=_seed_sequence(random_seed, fitted.name),
+        seed=seed_sequence(random_seed, fitted.name),
     )
 
 
-def _refuse_beside_coefficients(name: str, given: str, observation: Observation | None) -> None:
+def _refuse_beside(cause: str, given: str, observation: Observation | None, fix: str = "") -> None:
     wanted = {"given": given != "all"}
     wanted |= {key: v is not None for key, v in (observation or Observation())._asdict().items()}
     for argument in (key for key, is_given in wanted.items() if is_given):
-        raise ValueError(
-            f"{argument} is about rows or points, and component={name!r} gives coefficients; leave "
-            "it out, or pass loaded=True for what they add to f"
-        )
+        raise ValueError(f"{argument} is about rows or points, and {cause}; leave it out{fix}")
 
 
-def _seed_sequence(random_seed: Any, name: str) -> np.random.SeedSequence:
+def seed_sequence(random_seed: Any, name: str) -> np.random.SeedSequence:
     if isinstance(random_seed, np.random.Generator | np.random.RandomState):
         random_seed = np.frombuffer(random_seed.bytes(16), dtype=np.uint32)
     try:

@@ -80,9 +80,14 @@ class ValueReader:
 
     def _by_label(self, array: xr.DataArray, argument: str, *, has_columns: bool) -> xr.DataArray:
         """Put the array's groups in the panel's order, if it labels them."""
-        panel = self.fitted.panel
+        panel, (first, *rest) = self.fitted.panel, self.targets.sizes
         if panel is None or panel.dim not in self.targets.coords:
-            return array
+            is_by_level = rest and first in array.indexes
+            return (
+                _selected(array, first, self.targets.coords[first], argument)
+                if is_by_level
+                else array
+            )
         wanted, points = self.targets.coords[panel.dim], [*self.targets.sizes.values()][-1]
         if panel.dim not in array.indexes:
             found = find_group_axis(array, panel, points, argument, group=self.targets.rows.group)
@@ -91,12 +96,7 @@ class ValueReader:
             dim = array.dims[found.axis]
             array = array.isel({dim: found.order}).rename({dim: panel.dim})
             array = array.assign_coords({panel.dim: labelled(panel.dim, panel.labels)})
-        try:
-            return array.sel({panel.dim: xr.DataArray(wanted.values, dims=wanted.dims)})
-        except KeyError as error:
-            raise ValueError(
-                f"{argument} lacks some of the {panel.dim!r} labels; give it a value for each group"
-            ) from error
+        return _selected(array, panel.dim, wanted, argument)
 
     def _as_draws(self, array: xr.DataArray, argument: str, sizes: list[str]) -> xr.DataArray:
         """Return an array of draws with the trace's sample dims first.
@@ -120,3 +120,12 @@ class ValueReader:
         if set(rest) <= set(sizes):
             array, rest = array.expand_dims([dim for dim in sizes if dim not in rest]), list(sizes)
         return array.transpose(*trace.dims, *rest).astype(np.float64)
+
+
+def _selected(array: xr.DataArray, dim: str, wanted: xr.Variable, argument: str) -> xr.DataArray:
+    try:
+        return array.sel({dim: xr.DataArray(wanted.values, dims=wanted.dims)})
+    except KeyError as error:
+        raise ValueError(
+            f"{argument} lacks some of the {dim!r} labels; give it a value for each one"
+        ) from error

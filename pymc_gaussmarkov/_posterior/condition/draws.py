@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pytensor.tensor as pt
 import xarray as xr
 
 from pymc_gaussmarkov._distributions.validity.markov import check_markov
@@ -92,9 +93,10 @@ def draw_reader(query: Query) -> tuple[DrawReader, list[xr.DataArray]]:
     new = {loading_name(name): value for name, value in query.loadings.items()}
     if query.observation is not None:
         new |= {name: v for name, v in query.observation._asdict().items() if v is not None}
-    expressions = [fitted.rv, *fitted.inputs.flat(), *new.values()]
+    y = pt.constant(np.full(fitted.rows.size, np.nan)) if fitted.is_prior else fitted.rv
+    expressions = [y, *fitted.inputs.flat(), *new.values()]
     function, arrays = bind(fitted.model, fitted.trace, expressions, query.drawn, query.seed)
-    is_latent = fitted.observed is None
+    is_latent = fitted.observed is None and not fitted.is_prior
     reader = DrawReader(
         fitted.spec, function, query.targets, (*new,), (*query.loadings,), is_latent
     )

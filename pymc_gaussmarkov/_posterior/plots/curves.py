@@ -12,13 +12,13 @@ from pymc_gaussmarkov._distributions.component import choose_component
 from pymc_gaussmarkov._methods.conditioner import Rows
 from pymc_gaussmarkov._posterior.choose.points import Targets
 from pymc_gaussmarkov._posterior.choose.query import Observation, Query, ask
+from pymc_gaussmarkov._posterior.choose.series import Series
 from pymc_gaussmarkov._posterior.condition.draws import draw_reader
 from pymc_gaussmarkov._posterior.condition.predictors import PathDraws
 from pymc_gaussmarkov._posterior.condition.summary import Bands, summarise
 from pymc_gaussmarkov._posterior.plots.grid import Fold, choose_fold, choose_grid
 from pymc_gaussmarkov._posterior.plots.observed import Data, observed_through
 from pymc_gaussmarkov._posterior.plots.ruler import Ruler
-from pymc_gaussmarkov._posterior.plots.series import Series
 from pymc_gaussmarkov._posterior.read.fitted import Fitted
 from pymc_gaussmarkov._support.graphs import current_value, is_zero
 from pymc_gaussmarkov._support.notices import warn
@@ -27,6 +27,7 @@ from pymc_gaussmarkov._support.notices import warn
 class PlotOptions(NamedTuple):
     """The arguments of ``plot_path`` that hold for every panel."""
 
+    prior: bool
     loaded: bool
     derivative: int
     loadings: Mapping[str, Any] | None
@@ -53,6 +54,11 @@ class PlotOptions(NamedTuple):
                 raise ValueError(f"{name} belongs to the whole path; leave out it, or {other}")
         if self.derivative and self.show_data:
             raise ValueError("show_data cannot go with derivative=1, which has another unit")
+
+    @property
+    def centre(self) -> str:
+        """Return what the legend calls the central line."""
+        return "prior " * self.prior + ("mean" if self.transform is None else "median")
 
     def apply(self, values: np.ndarray) -> np.ndarray:
         return values if self.transform is None else np.asarray(self.transform(values), dtype=float)

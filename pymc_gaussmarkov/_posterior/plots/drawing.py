@@ -107,7 +107,7 @@ def draw_curves(
 
     With a ``name``, the panel has other groups too, and the legend tells them by colour.
     """
-    centre = name or ("mean" if options.transform is None else "median")
+    centre = name or options.centre
     crowded = (curves.data or curves).rows.size >= _MANY
     style = {"color": colour, "linewidth": 0.9 if crowded else 1.5}
     x, first = ruler.place(curves.rows.x), None
@@ -152,7 +152,7 @@ def draw_intervals(
     ax: Axes, curves: Curves, options: PlotOptions, name: str | None, colour: Any, shift: float
 ) -> None:
     """Draw an interval for each coefficient, moved by ``shift`` to make room for other groups'."""
-    y, centre = curves.rows.x + shift, name or ("mean" if options.transform is None else "median")
+    y, centre = curves.rows.x + shift, name or options.centre
     (points,) = ax.plot(curves.centre, y, "o", color=colour, markersize=4, label=centre, zorder=3)
     colour, bands = points.get_color(), zip(options.probs, curves.lower, curves.upper, strict=True)
     for i, (prob, lower, upper) in enumerate(bands):

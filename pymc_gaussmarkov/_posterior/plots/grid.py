@@ -12,7 +12,7 @@ import pandas as pd
 from pymc_gaussmarkov._distributions.validity.periods import grid_of
 from pymc_gaussmarkov._distributions.validity.steps import between_steps
 from pymc_gaussmarkov._methods.conditioner import Rows
-from pymc_gaussmarkov._posterior.plots.ruler import Ruler, known_rows
+from pymc_gaussmarkov._posterior.plots.ruler import Ruler
 from pymc_gaussmarkov._posterior.read.expressions import posterior_mean
 from pymc_gaussmarkov._posterior.read.fitted import Fitted
 from pymc_gaussmarkov._terms.terms import Term
@@ -51,18 +51,22 @@ class Fold(NamedTuple):
         return turn, np.where(turn < 0, np.inf, x - self.starts[turn])
 
 
+def periods_of(fitted: Fitted, terms: Sequence[Term]) -> np.ndarray:
+    """Return the posterior mean of each period of the seasons among these terms."""
+    slots = (s for term in terms for s in term.slots if s.name == "period" and s.owner in _SEASONS)
+    values = (fitted.inputs.parameters[slot.position] for slot in slots)
+    means = (posterior_mean(fitted.model, fitted.trace, own).ravel() for own in values)
+    return np.concatenate([np.empty(0), *means])
+
+
 def choose_fold(fitted: Fitted, ruler: Ruler, terms: Sequence[Term]) -> Fold | None:
     """Return the period to show if the terms are seasons with too many periods to see, and
     otherwise None.
     """
-    x, periods = fitted.rows.x[known_rows(fitted)], [np.empty(0)]
-    for term in terms:
-        if not _SEASONS.intersection(slot.owner for slot in term.slots):
-            return None
-        for slot in (s for s in term.slots if s.name == "period" and s.owner in _SEASONS):
-            values = fitted.inputs.parameters[slot.position]
-            periods.append(posterior_mean(fitted.model, fitted.trace, values).ravel())
-    if not len(every := np.concatenate(periods)) or np.ptp(x) <= _MOST_PERIODS * every.max():
+    if not all(_SEASONS.intersection(slot.owner for slot in term.slots) for term in terms):
+        return None
+    x, every = fitted.rows.x[fitted.known_rows], periods_of(fitted, terms)
+    if not len(every) or np.ptp(x) <= _MOST_PERIODS * every.max():
         return None
     period, first, last = every.max(), x.min(), x.max()
     if not np.allclose(period / every, np.round(period / every), rtol=1e-9):
@@ -108,7 +112,7 @@ def choose_grid(
     """Return the points to draw for each of these groups, over the rows that bear directly on the
     terms.
     """
-    rows, parts = fitted.rows.pick(known_rows(fitted)), []
+    rows, parts = fitted.rows.pick(fitted.known_rows), []
     stepped = [(t, t.stepping.step) for t in fitted.spec.process.terms if t.stepping]
     is_many = len(np.unique(rows.x)) > _FEW_ROWS
     common = _regular_step(rows.x, may_be_uneven=is_many or ruler.is_dated)

@@ -11,12 +11,13 @@ import pymc as pm
 
 from pymc_gaussmarkov._distributions.component import choose_component
 from pymc_gaussmarkov._posterior.choose.points import choose_points
+from pymc_gaussmarkov._posterior.choose.series import MOST_GROUPS, Series, choose_groups, series_of
 from pymc_gaussmarkov._posterior.condition.summary import check_most_draws, check_probability
 from pymc_gaussmarkov._posterior.plots import drawing
 from pymc_gaussmarkov._posterior.plots.curves import Curves, PlotOptions, compute_curves, sketch
 from pymc_gaussmarkov._posterior.plots.ruler import Ruler, ruler_of
-from pymc_gaussmarkov._posterior.plots.series import MOST_GROUPS, Series, choose_groups, series_of
 from pymc_gaussmarkov._posterior.read.fitted import read_fitted
+from pymc_gaussmarkov._posterior.read.trace import is_of_prior
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,6 +30,7 @@ def plot_path(
     var_name: str | None = None,
     model: pm.Model | None = None,
     progressbar: bool = True,
+    prior: bool | None = None,
     group: Any = None,
     groups: Any = None,
     levels: Any = None,
@@ -63,15 +65,19 @@ def plot_path(
         and otherwise the rows with a grid between them. It is the rows alone if x is random, or if
         the offset, the noise or a loading is known only there. A season with over 24 periods is
         shown by its last whole one, and by its first too if it drifts.
+    prior : bool, optional
+        Draw the prior's bands and paths, which ignore the data that are shown, from the trace's
+        ``prior`` group. That is the default for a trace that has no posterior.
     groups : array_like, optional
         The groups to show, as labels or positions, one panel each. By default, the first 12.
-    levels : array_like, optional
+    levels : array_like or "all", optional
         For a component that is shared by levels, the labels of those to show in place of groups.
     overlay : bool, default False
         Put the groups in one panel, each with its own colour.
     component : str or sequence, optional
         A term of a sum, or several with a panel each. Among several, None is the whole path, and
-        a list of names is their sum. The coefficients of a Regression are drawn as intervals.
+        a list of names is their sum, so ``[["a", "b"]]`` is one panel. The coefficients of a
+        Regression are drawn as intervals.
     offset, noise_sigma : tensor_like, optional
         At the points, as for :func:`sample_conditional`.
     noisy : bool, default False
@@ -111,6 +117,7 @@ def plot_path(
         raise TypeError(f"transform is {transform!r}; pass a function of arrays, such as np.exp")
     components = [component] if component is None or isinstance(component, str) else list(component)
     options = PlotOptions(
+        prior=is_of_prior(idata) if prior is None else bool(prior),
         loaded=loaded,
         derivative=derivative,
         loadings=loadings,
@@ -128,7 +135,7 @@ def plot_path(
     )
     options.check(has_whole=any(name is None for name in components))
 
-    fitted = read_fitted(idata, model, var_name)
+    fitted = read_fitted(idata, model, var_name, prior=options.prior)
     if noisy:
         fitted.warn_if_latent(noise_sigma)
     targets, ruler = choose_points(fitted, x, group), ruler_of(fitted)

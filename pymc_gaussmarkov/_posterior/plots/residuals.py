@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
+from scipy.signal import correlate
 from scipy.special import ndtri
 
 from pymc_gaussmarkov._inputs.groups import read_positions
-from pymc_gaussmarkov._methods.conditioner import Rows
 from pymc_gaussmarkov._posterior.condition.summary import check_most_draws
 from pymc_gaussmarkov._posterior.plots import drawing
+from pymc_gaussmarkov._posterior.plots.grid import periods_of
 from pymc_gaussmarkov._posterior.plots.ruler import Ruler, ruler_of
-from pymc_gaussmarkov._posterior.read.fitted import read_fitted
+from pymc_gaussmarkov._posterior.read.fitted import Fitted, read_fitted
 from pymc_gaussmarkov._posterior.residuals import mean_residuals
 
 if TYPE_CHECKING:
@@ -32,6 +33,7 @@ def plot_residuals(
     model: pm.Model | None = None,
     progressbar: bool = True,
     groups: Any = None,
+    lags: int | None = None,
     max_draws: int | None = 50,
     ax: Any = None,
 ) -> Any:
@@ -46,8 +48,10 @@ def plot_residuals(
     idata, var_name, model, progressbar
         As for :func:`conditional_moments`. The variable must be observed.
     groups : array_like, optional
-        The groups to show, as labels or positions. By default, all of them together. Lags count a
-        group's rows.
+        The groups to show, as labels or positions. By default, all of them together.
+    lags : int, optional
+        The longest lag of the autocorrelation, counted in a group's rows. By default it is up to
+        40, or a little over the model's longest season. It stops at the longest group's length.
     max_draws : int or None, default 50
         Average at most this many draws, evenly spaced. None takes them all.
     ax : array of Axes, optional
@@ -59,6 +63,8 @@ def plot_residuals(
     """
     plt = drawing.pyplot("plot_residuals")
     check_most_draws(max_draws)
+    if lags is not None and (isinstance(lags, bool) or not isinstance(lags, Integral) or lags < 1):
+        raise ValueError(f"lags is {lags!r}; pass the longest lag to show, as a number of rows")
     drawing.check_axes(ax, 5)
     fitted = read_fitted(idata, model, var_name)
     shown, panel = ~np.isnan(fitted.require_observed("plot_residuals")), fitted.panel
@@ -83,7 +89,7 @@ def plot_residuals(
         for row in _extremes(rows.x, z) if i else ():
             group = f"{panel.labels[rows.group[row]]}, " if panel else ""
             _point_out(axes[i], ruler, rows.x[shown], rows.x[row], z[row], group)
-    _correlations(axes[1], rows, errors)
+    _correlations(axes[1], fitted, errors, lags)
     _quantiles(axes[2], errors)
     return axes
 
@@ -122,20 +128,36 @@ def _point_out(ax: Axes, ruler: Ruler, every: np.ndarray, x: float, z: float, pr
     ax.annotate(prefix + ruler.show(x), (place[0], z), **style, **drawing.PLAIN)
 
 
-def _correlations(ax: Axes, rows: Rows, z: np.ndarray) -> None:
+def _usual_lags(fitted: Fitted, order: np.ndarray, longest: int) -> int:
+    """Return the longest lag to show by default, for series of at most so many errors."""
+    x, group = fitted.rows.pick(order)
+    gaps = np.diff(x)[np.diff(group) == 0]
+    period = periods_of(fitted, fitted.spec.process.terms).max(initial=0)
+    season = period / min(np.median(gaps) or np.inf, gaps.mean()) if gaps.any() else 0.0
+    return max(min(_MOST_LAGS, max(longest // 3, 4)), int(np.ceil(1.05 * season)))
+
+
+def _correlations(ax: Axes, fitted: Fitted, z: np.ndarray, most: int | None) -> None:
     """Plot the errors' autocorrelations about zero, which is their mean under the model."""
-    order = np.lexsort((rows.x, rows.group))
-    series = pd.Series(z[order]).groupby(rows.group[order])
-    longest = int(series.count().max())
-    lags = np.arange(1, 1 + min(_MOST_LAGS, max(longest // 3, min(longest - 1, 4))))
-    products = [z[order] * series.shift(lag).to_numpy() for lag in lags]
-    pairs = np.maximum([np.isfinite(own).sum() for own in products], 1)
-    values = np.array([np.nansum(own) for own in products]) / pairs / (np.nanmean(z**2) or 1.0)
-    (points,) = ax.plot(lags, values, ".")
-    ax.vlines(lags, 0, values, color=points.get_color(), linewidth=1)
+    group = fitted.rows.group
+    order = np.lexsort((fitted.rows.x, group))
+    order = order[np.isin(group[order], group[~np.isnan(z)])]
+    group = np.unique(group[order], return_inverse=True)[1]
+    most = most or _usual_lags(fitted, order, int(np.bincount(group, ~np.isnan(z[order])).max()))
+    lags = np.arange(1, min(most + 1, int(np.bincount(group).max())))
+
+    def products(values: np.ndarray) -> np.ndarray:
+        line = np.zeros(len(order) + len(lags) * (group[-1] + 1))  # zeros keep the groups apart
+        line[np.arange(len(order)) + len(lags) * group] = values[order]
+        return np.asarray(correlate(line, line, method="fft")[len(line) - 1 + lags])
+
+    pairs = np.maximum(products(~np.isnan(z)).round(), 1)
+    values = products(np.nan_to_num(z)) / pairs / (np.nanmean(z**2) or 1.0)
+    (points,) = ax.plot(lags, values, ".", markersize=6 if len(lags) < 100 else 2)
+    ax.vlines(lags, 0, values, color=points.get_color(), linewidth=1 if len(lags) < 100 else 0.3)
     shade: dict[str, Any] = {"color": points.get_color(), "alpha": 0.12, "linewidth": 0}
-    ax.bar(lags, 3.92 / np.sqrt(pairs), 1.0, -1.96 / np.sqrt(pairs), **shade)
-    ax.use_sticky_edges = False
+    edges, limit = np.add.outer(lags, [-0.5, 0.5]).ravel(), 1.96 / np.sqrt(pairs).repeat(2)
+    ax.fill_between(edges, -limit, limit, **shade)
     ax.locator_params(axis="x", integer=True)
     ax.set(xlabel="lag, in rows", ylabel="autocorrelation")
 

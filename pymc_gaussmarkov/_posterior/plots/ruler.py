@@ -78,7 +78,7 @@ def ruler_of(fitted: Fitted) -> Ruler:
     """
     own, axis = own_rows(fitted), fitted.spec.axis
     (dim,), name = own.sizes, fitted.spec.x_name
-    labels, known = own.coords[dim].values, known_rows(fitted)
+    labels, known = own.coords[dim].values, fitted.known_rows
     dim = fitted.model.named_vars_to_dims.get(fitted.name, (dim,))[0] or dim  # as the model has it
     if axis.kind == NUMBERS and labels.dtype.kind == "M" and not np.isnat(labels).any():
         dates = read_points(pd.Index(fitted.model.coords[dim])[known], dim)
@@ -88,9 +88,3 @@ def ruler_of(fitted: Fitted) -> Ruler:
         name = dim
     name = name or ("date" if axis.kind in (NAIVE, AWARE) else "x")
     return Ruler(axis, name + f" (units of {axis.unit / 1e9:g} s)" * (axis.kind == DURATIONS))
-
-
-def known_rows(fitted: Fitted) -> np.ndarray:
-    """Return whether each row has an x and a group of its own, and none that were filled in."""
-    lacking = fitted.spec.rows_lacking("x", "group")
-    return np.ones(fitted.rows.size, dtype=bool) if lacking is None else ~lacking

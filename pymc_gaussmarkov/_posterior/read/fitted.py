@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pymc as pm
 from pymc import Model
 from pytensor.tensor import TensorVariable
 
@@ -16,9 +15,10 @@ from pymc_gaussmarkov._inputs.arrays import refuse_rows, require_float64
 from pymc_gaussmarkov._inputs.groups import check_positions
 from pymc_gaussmarkov._methods.conditioner import Rows
 from pymc_gaussmarkov._posterior.read.expressions import posterior_mean
-from pymc_gaussmarkov._posterior.read.trace import Trace
+from pymc_gaussmarkov._posterior.read.trace import RESTORE, Trace
 from pymc_gaussmarkov._support.graphs import current_shape, current_value
 from pymc_gaussmarkov._support.notices import warn
+from pymc_gaussmarkov._support.pymc_internals import require_model
 from pymc_gaussmarkov._terms.spec import Spec
 from pymc_gaussmarkov._terms.values import Inputs
 
@@ -34,10 +34,17 @@ class Fitted:
     panel: Panel | None
     rows: Rows
     moving: bool  # x depends on random variables, and `rows` has its posterior mean
+    is_prior: bool = False  # the draws are from the prior, and the paths ignore the data
 
     @property
     def name(self) -> str:
         return str(self.rv.name)
+
+    @property
+    def known_rows(self) -> np.ndarray:
+        """Return whether each row has an x and a group of its own, and none that were filled in."""
+        lacking = self.spec.rows_lacking("x", "group")
+        return np.ones(self.rows.size, dtype=bool) if lacking is None else ~lacking
 
     def require_observed(self, asked: str) -> np.ndarray:
         if self.observed is None:
@@ -53,18 +60,22 @@ class Fitted:
         if self.spec.noise is None and self.observed is None and noise_sigma is None:
             warn(
                 f"noisy=True adds nothing to {self.name!r}, a latent path: the band is of the "
-                "path, and not of the data that its likelihood gives. Draw those from the paths of "
-                "gm.sample_conditional, or pass noise_sigma= for a Gaussian likelihood"
+                "path, and not of the data that its likelihood gives. Draw those in "
+                "gm.predictive_model(model), or pass noise_sigma= for a Gaussian likelihood"
             )
 
 
-def read_fitted(idata: Any, model: Model, var_name: str | None) -> Fitted:
+def read_fitted(idata: Any, model: Model, var_name: str | None, *, prior: bool = False) -> Fitted:
     require_float64()
-    if model is None and (model := pm.Model.get_context(error_if_none=False)) is None:
-        raise TypeError("there is no model; pass model=, or call this inside `with model:`")
-    trace, rv, model = Trace(idata), find_variable(model, var_name, "var_name"), model.root
+    model = require_model(model)
+    trace, rv, model = (
+        Trace(idata, prior=prior),
+        find_variable(model, var_name, "var_name"),
+        model.root,
+    )
     spec, inputs = spec_and_inputs(rv)
-    trace.require_same_data(model, rv, inputs.flat(), spec.data)
+    if not prior:
+        trace.require_same_data(model, rv, inputs.flat(), spec.data)
     if (panel := read_panel(model, spec, inputs)) is not None:
         inputs = inputs.but(group=panel.group)
     if (group := current_value(inputs.group)) is None:
@@ -79,10 +90,11 @@ def read_fitted(idata: Any, model: Model, var_name: str | None) -> Fitted:
         shape = () if tensor is None else current_shape(tensor)
         if shape and shape[0] not in (None, len(x)):
             raise ValueError(
-                f"x of {rv.name!r} has {len(x)} rows, but its {name} has {shape[0]}; restore "
-                "the fitted data with pm.set_data, and pass new points to this function as x"
+                f"x of {rv.name!r} has {len(x)} rows, but its {name} has {shape[0]}; {RESTORE}"
             )
     refuse_rows(~np.isfinite(x), x, f"x of {rv.name!r}", "not finite", "drop that row")
     group = check_positions(np.broadcast_to(group, x.shape), len(panel.labels) if panel else 1)
     observed = None if y is None else np.asarray(current_value(y), dtype=float)
-    return Fitted(model, trace, rv, spec, inputs, observed, panel, Rows(x, group), known is None)
+    return Fitted(
+        model, trace, rv, spec, inputs, observed, panel, Rows(x, group), known is None, prior
+    )

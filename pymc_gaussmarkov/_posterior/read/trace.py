@@ -19,18 +19,29 @@ from pymc_gaussmarkov._support.graphs import current_shape, current_value, data_
 from pymc_gaussmarkov._support.notices import warn
 from pymc_gaussmarkov._terms.spec import fingerprint
 
+RESTORE = (
+    "restore the fitted data with pm.set_data. To forecast, pass new points to this function as x, "
+    "or set the data in gm.predictive_model(model). To take in new observations, use gm.update"
+)
+
 
 class Trace:
     """Whatever was passed as ``idata``: a whole trace, a Dataset of draws, or one point."""
 
-    def __init__(self, idata: Any) -> None:
+    def __init__(self, idata: Any, *, prior: bool = False) -> None:
         self.groups = trace_groups(idata) or {}
-        if "posterior" in self.groups:
-            self.draws = self.groups["posterior"]
+        if (wanted := "prior" if prior else "posterior") in self.groups:
+            self.draws = self.groups[wanted]
+        elif prior and "prior_predictive" in self.groups:  # nothing in the model is unknown
+            self.draws = xr.Dataset()
         elif self.groups:
+            fix = "pass what pm.sample returned"
+            if prior:
+                fix = "pass what pm.sample_prior_predictive returned"
+            elif is_of_prior(idata):
+                fix += ", or see the prior with gm.plot_path(idata, prior=True)"
             raise ValueError(
-                f"idata has no posterior group (it has {', '.join(self.groups)}); "
-                "pass what pm.sample returned, or the Dataset of draws itself"
+                f"idata has no {wanted} group (it has {', '.join(self.groups)}); {fix}"
             )
         elif isinstance(idata, xr.DataTree | xr.Dataset):
             self.draws = idata.to_dataset() if isinstance(idata, xr.DataTree) else idata
@@ -135,14 +146,13 @@ class Trace:
 
         Warn if that cannot be told.
         """
-        fix = "restore the fitted data with pm.set_data, and pass new points to this function as x"
-        verified = []
+        fix, verified = RESTORE, []
         observed = self.recorded("observed_data", rv.name)
         if rv in model.observed_RVs:
             y = model.rvs_to_values[rv]
             inputs = [*inputs, y]
             if observed is not None:
-                if not _same(observed.values, current_value(y)):
+                if not same_values(observed.values, current_value(y)):
                     raise ValueError(
                         f"idata was fitted to other observed values of {rv.name!r} than the model "
                         f"now has; pass this model's trace, or {fix}"
@@ -151,7 +161,7 @@ class Trace:
                 verified = data_behind([y]) if self._as_fitted("observed_data") else []
         for shared in data_behind(inputs, blockers=model.basic_RVs):
             value, fitted = shared.get_value(), self.recorded("constant_data", shared.name)
-            if fitted is not None and not _same(fitted.values, value):
+            if fitted is not None and not same_values(fitted.values, value):
                 raise ValueError(f"pm.Data {shared.name!r} is not what idata was fitted to; {fix}")
             changed = built_with.get(shared.name, fingerprint(value)) != fingerprint(value)
             vouched = shared in verified or (
@@ -164,6 +174,14 @@ class Trace:
                 )
 
 
+def is_of_prior(idata: Any) -> bool:
+    """Return whether a trace has only draws from the prior, or is the group that holds those."""
+    groups = trace_groups(idata) or {}
+    if isinstance(idata, xr.DataTree) and not groups:
+        return idata.name == "prior"
+    return "posterior" not in groups and not groups.keys().isdisjoint(("prior", "prior_predictive"))
+
+
 def _one_draw(name: str, value: Any) -> xr.DataArray:
     """Return a variable's value at one point, with any labels that are not just a count."""
     dims = [f"{name}_dim_{i}" for i in range(np.ndim(value))]
@@ -172,7 +190,7 @@ def _one_draw(name: str, value: Any) -> xr.DataArray:
     return xr.DataArray(np.asarray(value), dims=dims, coords=kept)
 
 
-def _same(recorded: np.ndarray, value: Any) -> bool:
+def same_values(recorded: np.ndarray, value: Any) -> bool:
     # ArviZ may store a scalar as a vector of one.
     return np.array_equal(np.atleast_1d(recorded), np.atleast_1d(value), equal_nan=True)
 

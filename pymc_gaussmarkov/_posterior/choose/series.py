@@ -11,6 +11,8 @@ from pymc_gaussmarkov._distributions.component import Component, is_common
 from pymc_gaussmarkov._inputs.arrays import as_column, to_numpy
 from pymc_gaussmarkov._inputs.groups import look_up, read_positions
 from pymc_gaussmarkov._inputs.terms import Levels
+from pymc_gaussmarkov._posterior.choose.points import Targets
+from pymc_gaussmarkov._posterior.coordinates import labelled
 from pymc_gaussmarkov._posterior.read.fitted import Fitted
 from pymc_gaussmarkov._support.notices import warn
 
@@ -23,11 +25,16 @@ class Series(NamedTuple):
     of_group: np.ndarray
     names: Sequence[str | None]  # by that number; None if all the groups share the curve
     levels: Levels | None = None  # if the numbers are these
+    term: str | None = None  # the first that is shared by those levels
 
     def firsts(self, groups: Any) -> np.ndarray:
         """Return the first of ``groups`` to have each curve."""
         groups = np.asarray(groups)
         return groups[np.sort(np.unique(self.of_group[groups], return_index=True)[1])]
+
+    def labels(self, groups: np.ndarray) -> list[Any]:
+        """Return the label of each group's level."""
+        return [self.levels.labels[i] for i in self.of_group[groups]]  # type: ignore[union-attr]
 
 
 def series_of(fitted: Fitted, asked: Component, loadings: Mapping[str, Any], points: int) -> Series:
@@ -38,7 +45,7 @@ def series_of(fitted: Fitted, asked: Component, loadings: Mapping[str, Any], poi
     terms = [fitted.spec.process.terms[i] for i in np.flatnonzero(asked.terms)]
     is_shared = not (by_row or asked.is_whole) and all(t.levels is not None for t in terms)
     is_shared &= is_common(asked._replace(is_shared=True), fitted.spec, panel, loadings, points)
-    kinds = {t.levels: t for t in terms if t.levels}
+    kinds = {t.levels: t for t in reversed(terms) if t.levels}
     if panel is None or (is_shared and not kinds):
         return Series(np.zeros(count, dtype=np.int64), [None])
     if not is_shared or len(kinds) > 1:
@@ -46,7 +53,7 @@ def series_of(fitted: Fitted, asked: Component, loadings: Mapping[str, Any], poi
     (term,) = kinds.values()
     levels: Any = term.levels
     names = [f"{levels.name or term.name} {label}" for label in levels.labels]
-    return Series(np.array(levels), names, levels)
+    return Series(np.array(levels), names, levels, term.name)
 
 
 def choose_groups(
@@ -88,7 +95,10 @@ def choose_groups(
 
 def _of_levels(series: Series, offered: np.ndarray, wanted: Any, argument: str) -> np.ndarray:
     firsts = series.firsts(offered)
-    known = [series.levels.labels[i] for i in series.of_group[firsts]]  # type: ignore[union-attr]
+    firsts = firsts[np.argsort(series.of_group[firsts])]
+    known = series.labels(firsts)
+    if isinstance(wanted, str) and wanted == "all" and argument == "levels":
+        return firsts
     wanted = as_column(to_numpy(wanted, argument), argument)
     if np.any((found := look_up(wanted, known)) < 0):
         raise ValueError(
@@ -96,3 +106,24 @@ def _of_levels(series: Series, offered: np.ndarray, wanted: Any, argument: str) 
             f"component; pass some of {known[:MOST_GROUPS]}"
         )
     return firsts[found]
+
+
+def by_level(fitted: Fitted, crossed: Targets, series: Series, levels: Any) -> Targets:
+    """Return targets that have a dim of levels, from those that are crossed with all the groups.
+
+    One group stands for each level.
+    """
+    if fitted.panel is None or series.levels is None:
+        shared = [term.name for term in fitted.spec.process.terms if term.levels]
+        fix = f"pass component= such as {shared[0]!r}" if shared else "leave it out"
+        raise ValueError(
+            f"levels was given, but component is not shared by one set of levels; {fix}"
+        )
+    groups = _of_levels(series, np.arange(len(series.of_group)), levels, "levels")
+    (_, count), (along, length) = crossed.sizes.items()
+    if (dim := f"{series.term}_level") == along:
+        raise ValueError(f"x has the dim {dim!r}, which the levels take; give it another")
+    rows = crossed.rows.pick(np.arange(count * length).reshape(count, length)[groups].ravel())
+    coords = {name: own for name, own in crossed.coords.items() if name != fitted.panel.dim}
+    coords[dim] = labelled(dim, series.labels(groups))
+    return Targets(rows, {dim: len(groups), along: length}, coords, own=False)
