@@ -2,6 +2,7 @@
 
 from pymc_gaussmarkov._distributions.conditional import conditional
 from pymc_gaussmarkov._distributions.distributions import GaussMarkov, NoisyGaussMarkov
+from pymc_gaussmarkov._distributions.predictive.model import predictive_model
 from pymc_gaussmarkov._distributions.reparametrize.model import reparametrize
 from pymc_gaussmarkov._posterior.backtest import backtest
 from pymc_gaussmarkov._posterior.likelihood import compute_log_likelihood, drop_missing
@@ -11,6 +12,7 @@ from pymc_gaussmarkov._posterior.plots.path import plot_path
 from pymc_gaussmarkov._posterior.plots.residuals import plot_residuals
 from pymc_gaussmarkov._posterior.residuals import residuals
 from pymc_gaussmarkov._posterior.sampling import sample_conditional
+from pymc_gaussmarkov._posterior.update.reweighting import update
 from pymc_gaussmarkov._processes.arma import ARMA
 from pymc_gaussmarkov._processes.base import Process
 from pymc_gaussmarkov._processes.brownian import (
@@ -62,7 +64,9 @@ __all__ = [
     "plot_backtest",
     "plot_path",
     "plot_residuals",
+    "predictive_model",
     "reparametrize",
     "residuals",
     "sample_conditional",
+    "update",
 ]

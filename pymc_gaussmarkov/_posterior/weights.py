@@ -11,6 +11,7 @@ from pymc_gaussmarkov._support.compat import smoothed_weights
 
 LARGEST_K = 0.7
 FEWEST_DRAWS = 30  # PSIS fits its tail to a fifth of them
+_FLAT = 1e-6  # log ratios that are closer than this differ only by rounding
 
 
 def limit_on_k(draws: int) -> float:
@@ -31,16 +32,22 @@ class Weights(NamedTuple):
         return self.pareto_k > limit_on_k(self.distinct) or self.effective < FEWEST_DRAWS
 
 
-def weigh(log_ratios: np.ndarray) -> Weights:
-    """Smooth log importance ratios by PSIS. Equal ratios are taken to be of the same draw."""
-    raw, of_draw, counts = np.unique(log_ratios, return_inverse=True, return_counts=True)
-    raw = raw - logsumexp(raw, b=counts)
+def weigh(log_ratios: np.ndarray, labels: np.ndarray | None = None) -> Weights:
+    """Smooth log importance ratios by PSIS.
+
+    Equal ``labels`` mark copies of one draw. Without them, equal ratios are taken to.
+    """
+    same = log_ratios if labels is None else labels
+    _, firsts, of_draw, counts = np.unique(same, True, True, True)
+    raw = log_ratios[firsts] - logsumexp(log_ratios[firsts], b=counts)
     shares, smoothed, k = counts * np.exp(raw), raw, np.inf
-    # Smoothing would hide a draw that has most of the weight.
-    if len(raw) >= FEWEST_DRAWS and shares.max() < 0.5:
+    if labels is not None and np.mean(raw > raw.max() - _FLAT) > 0.2:
+        k = 0.0  # they have no tail, as when nothing has changed, or a prior has been cut off
+    elif (is_possible := raw > -np.inf).sum() >= FEWEST_DRAWS and shares.max() < 0.5:
+        smoothed = raw.copy()  # smoothing would have hidden a draw that has most of the weight
         with np.errstate(all="ignore"):
-            smoothed, k = smoothed_weights(raw)
-        if not (np.isfinite(k) and np.isfinite(smoothed).all()):
+            smoothed[is_possible], k = smoothed_weights(raw[is_possible])
+        if not (np.isfinite(k) and np.isfinite(smoothed[is_possible]).all()):
             smoothed, k = raw, np.inf
     smoothed = smoothed - logsumexp(smoothed, b=counts)
     effective = 1 / max(shares @ shares, np.sum((counts * np.exp(smoothed)) ** 2))

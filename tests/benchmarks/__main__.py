@@ -13,7 +13,7 @@ SECTIONS = {
     for section in (
         *(speed.gradient, speed.scaling, speed.moments, speed.sampling),
         *(states.states, states.calendar, states.state_costs),
-        *(waiting.compiling, waiting.pictures, waiting.backtests),
+        *(waiting.compiling, waiting.pictures, waiting.backtests, waiting.updates),
         *(everyday.everyday, everyday.tenfold),
         *(sampling.hierarchies, sampling.growth, sampling.latent, counts.counts),
         *(resources.startup, resources.memory, resources.cluster),

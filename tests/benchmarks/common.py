@@ -1,5 +1,6 @@
 """Data, models and a timer that the benchmarks share."""
 
+import os
 import time
 
 import numpy as np
@@ -62,6 +63,13 @@ def best_times(functions, rounds=12, seconds=0.05):
                 function()
                 best[name] = min(best[name], time.perf_counter() - start)
     return best
+
+
+def cpu_timed(function, *arguments, **keywords):
+    """Its CPU seconds, in all threads and child processes, and its result."""
+    start = sum(os.times()[:4])
+    result = function(*arguments, **keywords)
+    return sum(os.times()[:4]) - start, result
 
 
 def show(seconds):

@@ -1,4 +1,4 @@
-"""What a user waits for besides sampling: compiling, pictures and backtests."""
+"""What a user waits for besides sampling: compiling, pictures, backtests and updates."""
 
 import time
 import warnings
@@ -9,7 +9,8 @@ import nutpie
 import pymc as pm
 
 import pymc_gaussmarkov as gm
-from tests.benchmarks.common import model_with, report, show
+from tests.benchmarks import real
+from tests.benchmarks.common import cpu_timed, model_with, report, show
 from tests.benchmarks.everyday import daily, model_of
 
 _QUIET = {"random_seed": 1, "progressbar": False, "compute_convergence_checks": False}
@@ -90,3 +91,19 @@ def backtests(options):
     misses = [abs(own / sd).max().item() for own in (result.y_mean - mean, result.y_sd - sd)]
     figure = f"{misses[0]:.1%} and {misses[1]:.1%}, with k up to {result.pareto_k.max():.2f}"
     report("the worst mean and sd, as a share of the refit's sd", figure)
+
+
+def updates(options):
+    """update of Chicago's rides with four more weeks, against a refit, in CPU seconds"""
+    before, now = real.built(real.chicago, -28), real.built(real.chicago)
+    trace = pm.sample(model=before, chains=4, cores=1, **_QUIET)
+    gm.update(trace, fitted=before, model=now, random_seed=1)
+    seconds, later = cpu_timed(gm.update, trace, fitted=before, model=now, random_seed=1)
+    pm.sample(1, tune=1, chains=1, model=now, **_QUIET)
+    refitting, refit = cpu_timed(pm.sample, model=now, chains=4, cores=1, **_QUIET)
+    figure = f"{refitting / seconds:.0f}× ({show(seconds)} against {show(refitting)})"
+    report("faster than the refit", figure, "20×")
+    pairs = [(later.posterior[rv.name], refit.posterior[rv.name]) for rv in now.free_RVs]
+    worst = max(abs(ours.mean() - theirs.mean()) / theirs.std() for ours, theirs in pairs).item()
+    figure = f"{worst:.1%}, with k = {later.posterior.attrs['pareto_k']:.2f}"
+    report("the worst mean, as a share of the refit's sd", figure)

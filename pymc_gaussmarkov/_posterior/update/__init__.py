@@ -1,0 +1,1 @@
+"""``update``: a posterior of one model turned into that of another, by importance sampling."""

@@ -1,0 +1,65 @@
+"""A model's log density at the draws of a trace."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc import Model
+from pymc.logprob import conditional_logp
+from pytensor.tensor import TensorVariable
+
+from pymc_gaussmarkov._distributions.random_variable import MarkovRV
+from pymc_gaussmarkov._posterior.condition.progress import Progress
+from pymc_gaussmarkov._posterior.read.expressions import bind
+from pymc_gaussmarkov._posterior.read.trace import Trace
+from pymc_gaussmarkov._support.compat import function_for_few_calls
+from pymc_gaussmarkov._support.graphs import as_plain_tensor, substitute
+
+_FEW_DRAWS = 200  # which take less time in NumPy than compiling would
+
+
+def log_densities(model: Model, draws: dict[str, np.ndarray]) -> np.ndarray:
+    """Return the model's log density at each draw, in the variables' own units."""
+    free = {rv: rv.type(name=rv.name) for rv in model.free_RVs}
+    values = free | {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    terms = [*conditional_logp(values).values(), *substitute(model.potentials, values, ())]
+    total = pt.sum([as_plain_tensor(term).sum() for term in terms])
+    inputs, arrays = list(free.values()), [draws[rv.name].astype(rv.dtype) for rv in free]
+    if (count := len(arrays[0])) <= _FEW_DRAWS:
+        function = function_for_few_calls(inputs, [total])
+    else:
+        function = pm.compile(inputs, [total], on_unused_input="ignore")
+    result = np.empty(count)
+    with Progress("Weighing ...", count, True) as bar, np.errstate(all="ignore"):
+        for i in range(count):
+            (result[i],) = function(*(array[i] for array in arrays))
+            bar.advance(1)
+    return result
+
+
+def evaluated(model: Model, trace: Trace, values: Sequence[TensorVariable]) -> list[np.ndarray]:
+    """Return expressions in the model's variables, each with a leading axis of all the draws."""
+    function, arrays = bind(model, trace, values)
+    blocks = [
+        [np.broadcast_to(own, (count, *own.shape[1:])) for own in function(block)]
+        for count, block in trace.blocks(arrays)
+    ]
+    return [np.concatenate(own) for own in zip(*blocks, strict=True)]
+
+
+def log_jacobians(model: Model, trace: Trace) -> np.ndarray | None:
+    """Return what the model's transforms add to the log density that a sampler records.
+
+    It is None if the model has a latent path, whose transforms are too dear to invert.
+    """
+    total = pt.constant(0.0, dtype="float64")
+    for rv in model.free_RVs:
+        if isinstance(rv.owner.op, MarkovRV):
+            return None
+        if (transform := model.rvs_to_transforms[rv]) is not None:
+            value = transform.forward(rv, *rv.owner.inputs)
+            total += as_plain_tensor(transform.log_jac_det(value, *rv.owner.inputs)).sum()
+    return evaluated(model, trace, [total])[0]
