@@ -32,6 +32,7 @@ from pymc_gaussmarkov._processes.oscillator import DampedOscillator
 from pymc_gaussmarkov._processes.regression import Regression
 from pymc_gaussmarkov._processes.seasonal import Periodic, Seasonal
 from pymc_gaussmarkov._processes.white_noise import WhiteNoise
+from pymc_gaussmarkov._sampler.sample import sample
 from pymc_gaussmarkov._support.version import __version__ as __version__
 
 __all__ = [
@@ -67,6 +68,7 @@ __all__ = [
     "predictive_model",
     "reparametrize",
     "residuals",
+    "sample",
     "sample_conditional",
     "update",
 ]

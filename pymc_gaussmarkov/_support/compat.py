@@ -164,7 +164,7 @@ def _in_pairs(fgraph: FunctionGraph, node: Apply) -> TensorVariable:
 
 
 def function_for_few_calls(
-    inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]
+    inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable], **options: Any
 ) -> Callable[..., Any]:
     """Return a function that is rewritten as PyMC would, but runs on NumPy, unless that would mean
     loops in Python.
@@ -179,7 +179,7 @@ def function_for_few_calls(
     query = RewriteDatabaseQuery(include=["fast_compile", *stages], exclude=["cxx_only"])
     query = query.register((in2out(_in_pairs), 100))
     mode = None if loops else pytensor.compile.Mode(linker="py", optimizer=query)
-    return pm.compile(list(inputs), list(outputs), mode=mode, on_unused_input="ignore")
+    return pm.compile(list(inputs), list(outputs), mode=mode, on_unused_input="ignore", **options)
 
 
 def smoothed_weights(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
@@ -214,6 +214,12 @@ def new_trace(groups: dict[str, xr.Dataset]) -> Any:
     import arviz
 
     return arviz.InferenceData(**groups)
+
+
+def posterior_groups(model: pm.Model, draws: dict[str, np.ndarray]) -> dict[str, xr.Dataset]:
+    """Return the groups of a trace with these draws: the posterior, and the model's data."""
+    groups = trace_groups(pm.to_inference_data(posterior_predictive=draws, model=model)) or {}
+    return {"posterior": groups.pop("posterior_predictive"), **groups}
 
 
 def set_group(trace: Any, name: str, dataset: xr.Dataset) -> None:

@@ -15,7 +15,7 @@ from pymc_gaussmarkov._posterior.read.trace import Trace
 from pymc_gaussmarkov._posterior.update.density import evaluated, log_densities, log_jacobians
 from pymc_gaussmarkov._posterior.update.earlier import as_fitted, require_same_variables
 from pymc_gaussmarkov._posterior.weights import Weights, limit_on_k, weigh
-from pymc_gaussmarkov._support.compat import new_trace, trace_groups
+from pymc_gaussmarkov._support.compat import new_trace, posterior_groups
 from pymc_gaussmarkov._support.notices import warn
 from pymc_gaussmarkov._support.pymc_internals import require_model
 
@@ -154,18 +154,14 @@ def _recorded(
     model: pm.Model, fitted: pm.Model, trace: Trace, draws: dict[str, np.ndarray]
 ) -> dict[str, xr.Dataset]:
     """Return the groups of a trace that has these draws, with the model's data and labels."""
-
-    def groups_of(values: dict[str, np.ndarray]) -> dict[str, xr.Dataset]:
-        groups = trace_groups(pm.to_inference_data(posterior_predictive=values, model=model)) or {}
-        posterior = groups.pop("posterior_predictive").assign_coords(trace.coords)
-        return {"posterior": posterior.assign_attrs(attributes()), **groups}
-
     # Those that the user left out of the old trace stay out.
     wanted = [d for d in model.deterministics if d.name in trace.draws or d.name not in fitted]
     if wanted:
-        found = evaluated(model, Trace(groups_of(draws)["posterior"]), wanted)
+        found = evaluated(model, Trace(posterior_groups(model, draws)["posterior"]), wanted)
         draws = draws | {
             d.name: own.reshape(*trace.shape, *own.shape[1:])
             for d, own in zip(wanted, found, strict=True)
         }
-    return groups_of(draws)
+    groups = posterior_groups(model, draws)
+    posterior = groups["posterior"].assign_coords(trace.coords).assign_attrs(attributes())
+    return groups | {"posterior": posterior}

@@ -1,0 +1,99 @@
+"""A model's posterior as a function of one unconstrained vector."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+import pymc as pm
+from pymc.initial_point import make_initial_point_expression
+from pymc.pytensorf import join_nonshared_inputs, replace_rng_nodes
+from pytensor.graph import ancestors
+
+from pymc_gaussmarkov._support.blockwise import Blockwise
+from pymc_gaussmarkov._support.compat import function_for_few_calls
+from pymc_gaussmarkov._support.graphs import current_shape, stabilised, without_named_dims
+from pymc_gaussmarkov._support.pymc_internals import is_random
+
+MOST_UNKNOWNS = 12  # beyond this a mixture fits too poorly to be quicker than NUTS
+
+LogDensity: TypeAlias = Callable[[np.ndarray], float]
+
+
+class UnsuitableError(Exception):
+    """The reason why the model must go to ``pm.sample``."""
+
+
+class Target:
+    """The log density of a model, with its Jacobians, which is −inf wherever it is not a number."""
+
+    def __init__(self, model: pm.Model, initvals: Any, seed: int, options: dict[str, Any]) -> None:
+        for rv in (
+            rv for rv in model.free_RVs if model.rvs_to_values[rv] in model.discrete_value_vars
+        ):
+            raise UnsuitableError(f"{rv.name!r} is discrete")
+        # A transform drops at most half of a variable's entries, and a large one is dear to start.
+        self._require_few(
+            sum(np.prod([n or 1 for n in current_shape(rv)]) for rv in model.free_RVs) // 3
+        )
+        self.model, self.values = model, [model.rvs_to_values[rv] for rv in model.free_RVs]
+        given = {model[k] if isinstance(k, str) else k: v for k, v in (initvals or {}).items()}
+        self._strategies = {**model.rvs_to_initial_values, **given}
+        self._point = dict(zip(self.values, self._starts("support_point", 1, seed)[0], strict=True))
+        self.start = np.concatenate([np.ravel(own) for own in self._point.values()]).astype(float)
+        self._require_few(len(self.start))
+
+        point = {value.name: own for value, own in self._point.items()}
+        (logp,), vector = join_nonshared_inputs(point, [model.logp()], self.values)
+        if any(map(is_random, ancestors([logp]))):
+            raise UnsuitableError("the log density is random")
+        with model:  # whose check_bounds decides how a bad parameter is treated
+            self._function = pm.compile([vector], logp, **options)
+        self._function.trust_input = True
+        self.evaluations = 0
+
+    @staticmethod
+    def _require_few(count: int) -> None:
+        if not 0 < count <= MOST_UNKNOWNS:
+            raise UnsuitableError(f"the model does not have between 1 and {MOST_UNKNOWNS} unknowns")
+
+    def __call__(self, point: np.ndarray) -> float:
+        self.evaluations += 1
+        try:
+            value = float(self._function(np.array(point)))
+        except (ArithmeticError, np.linalg.LinAlgError):
+            return -np.inf
+        return value if np.isfinite(value) else -np.inf
+
+    def _starts(self, strategy: str, count: int, seed: int) -> list[list[np.ndarray]]:
+        outputs = make_initial_point_expression(
+            free_rvs=self.model.free_RVs,
+            rvs_to_transforms=self.model.rvs_to_transforms,
+            initval_strategies=self._strategies if strategy != "prior" else {},
+            default_strategy=strategy,
+            return_transformed=True,
+        )
+        function = function_for_few_calls([], replace_rng_nodes(outputs), random_seed=seed)
+        return [function() for _ in range(count)]
+
+    def from_prior(self, count: int, seed: int) -> np.ndarray:
+        """Return draws from the prior, or none if it cannot be drawn from."""
+        try:
+            draws = self._starts("prior", count, seed)
+        except (NotImplementedError, ValueError):
+            return np.empty((0, len(self.start)))
+        return np.array([np.concatenate([np.ravel(own) for own in draw]) for draw in draws])
+
+    def variables(self, points: np.ndarray, names: Any) -> dict[str, np.ndarray]:
+        """Return the free variables and the Deterministics, with the leading axes of the points."""
+        wanted = [v for v in self.model.unobserved_RVs if names is None or v.name in names]
+        outputs = stabilised(without_named_dims(self.model.replace_rvs_by_values(wanted)))
+        function, flat = Blockwise(self.values, outputs), points.reshape(-1, points.shape[-1])
+        ends = np.cumsum([np.size(own) for own in self._point.values()])[:-1]
+        pairs = zip(np.hsplit(flat, ends), self._point.values(), strict=True)
+        found = function([part.reshape(len(flat), *np.shape(own)) for part, own in pairs])
+        return {
+            v.name: np.resize(own, (*points.shape[:-1], *own.shape[1:]))
+            for v, own in zip(wanted, found, strict=True)
+        }
