@@ -96,6 +96,18 @@ class PathMoments(Predictor):
 
     outputs = 2
 
+    def __init__(self, query: Query, reader: DrawReader) -> None:
+        super().__init__(query, reader)
+        fitted, self.shortcut = query.fitted, None
+        is_fitted_f = self.is_whole and not self.derivative and query.given == "all"
+        is_fitted_f &= all(
+            own is fitted.inputs.loadings.get(k) for k, own in query.loadings.items()
+        )
+        if is_fitted_f and query.targets.own:
+            self.shortcut = fitted.by_gradient
+        if self.shortcut is not None:  # which takes one draw at a time
+            self.numbers_per_draw = 8 * fitted.rows.size
+
     def __call__(self, first: int, count: int, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
         values = self.reader(arrays)
         return self._result(values, *self._condition(values, [self._asked(values)]))
@@ -103,6 +115,12 @@ class PathMoments(Predictor):
     def _condition(
         self, values: BlockValues, readouts: Sequence[Readout]
     ) -> Sequence[Moments | HeldOut]:
+        if self.shortcut is not None:
+            found = [
+                self.shortcut(draw) or self.method.moments(draw, readouts[0].one(i))
+                for i, draw in enumerate(map(values.draws.one, range(values.draws.size)))
+            ]
+            return [Moments(*np.concatenate(found, axis=1))] * len(readouts)
         if self.given == "all":
             return self.method.several(values.draws, readouts)
         return [self.method.held_out(values.draws, readout, self.given) for readout in readouts]
@@ -134,7 +152,12 @@ class SideBySide:
         self.alike: dict[Any, dict[Any, list[int]]] = {}
         for i, (query, part) in enumerate(zip(queries, self.parts, strict=True)):
             points = part.method.new and tuple(v.tobytes() for v in part.method.new)
-            key = part.is_plain and not part.method.takes_any_readout, part.given, points
+            key = (
+                part.is_plain and not part.method.takes_any_readout,
+                part.given,
+                points,
+                part.shortcut,
+            )
             readout = id(query.component), id(query.loadings), query.derivative
             self.alike.setdefault(key, {}).setdefault(readout, []).append(i)
 

@@ -16,6 +16,7 @@ from pymc_gaussmarkov._posterior.condition.blocks import fill, run_tasks
 from pymc_gaussmarkov._posterior.condition.draws import draw_reader
 from pymc_gaussmarkov._posterior.condition.predictors import SideBySide
 from pymc_gaussmarkov._posterior.condition.progress import Progress
+from pymc_gaussmarkov._posterior.condition.resources import free_memory
 
 _SUMMARY_NUMBERS = 2**24  # draws × points held at once, for two moments: 268 MB
 
@@ -55,7 +56,10 @@ def summarise(
     ]
     levels, weights = (1 - np.array(probs, dtype=float)) / 2, np.full(draws, 1 / draws)
     results = [np.empty((3 + 2 * len(probs), query.size)) for query in queries]
-    stretch = max(1, min(longest, _SUMMARY_NUMBERS // draws // len(queries)))
+    # Each stretch of the variable's own rows costs as much as all of them, so they get more room.
+    room = _SUMMARY_NUMBERS * (4 if all(query.targets.own for query in queries) else 1)
+    room = min(room, max(_SUMMARY_NUMBERS, free_memory() // 64))
+    stretch = max(1, min(longest, room // draws // len(queries)))
     storage = np.empty(2 * draws * stretch * len(queries))
 
     def reduce(moments: np.ndarray, part: np.ndarray, start: int, stop: int) -> int:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from pymc_gaussmarkov._distributions.panel import Panel, read_panel
 from pymc_gaussmarkov._distributions.random_variable import find_variable, spec_and_inputs
 from pymc_gaussmarkov._inputs.arrays import refuse_rows, require_float64
 from pymc_gaussmarkov._inputs.groups import check_positions
+from pymc_gaussmarkov._methods.by_gradient import MomentsByGradient
 from pymc_gaussmarkov._methods.conditioner import Rows
 from pymc_gaussmarkov._posterior.read.expressions import posterior_mean
 from pymc_gaussmarkov._posterior.read.trace import RESTORE, Trace
@@ -45,6 +47,13 @@ class Fitted:
         """Return whether each row has an x and a group of its own, and none that were filled in."""
         lacking = self.spec.rows_lacking("x", "group")
         return np.ones(self.rows.size, dtype=bool) if lacking is None else ~lacking
+
+    @cached_property
+    def by_gradient(self) -> MomentsByGradient | None:
+        """Return the quick way to the moments of f at the rows, if the variable has one."""
+        if self.observed is None or self.moving or self.is_prior:
+            return None
+        return MomentsByGradient.if_quicker(self.spec, self.inputs, self.rows, self.observed)
 
     def require_observed(self, asked: str) -> np.ndarray:
         if self.observed is None:
