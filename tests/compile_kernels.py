@@ -3,7 +3,6 @@
 Each worker would otherwise compile its own copy of every kernel, at the same time as the others.
 """
 
-import gc
 import os
 from concurrent.futures import ProcessPoolExecutor
 
@@ -12,7 +11,6 @@ from pymc_gaussmarkov._kernels.compiling import Kernel
 
 
 def compile_folder(folder):
-    gc.disable()  # Numba makes millions of small objects, and this process ends soon
     for kernel in Kernel.every:
         if ("regression" in kernel.name) == (folder == "regression"):
             kernel.compiled()

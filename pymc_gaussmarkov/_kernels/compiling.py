@@ -6,11 +6,13 @@ function's fast-math flags. PyTensor and nutpie wrap each Op in several such fun
 
 from __future__ import annotations
 
+import gc
 import hashlib
+import os
 import re
 import threading
 from collections.abc import Callable, Sequence
-from functools import cache, partial, update_wrapper
+from functools import cache, cached_property, partial, update_wrapper
 from importlib.resources import files
 from typing import Any, ClassVar, NamedTuple
 
@@ -22,6 +24,7 @@ from numba import types
 from numba.extending import intrinsic
 from pytensor import config
 
+from pymc_gaussmarkov._kernels.background import LateAddress, emit_late_address, start_compiling
 from pymc_gaussmarkov._kernels.numba_internals import (
     Context,
     Signature,
@@ -31,6 +34,7 @@ from pymc_gaussmarkov._kernels.numba_internals import (
     emit_call,
     forget_cached,
     function_from_source,
+    is_cached,
 )
 from pymc_gaussmarkov._support.notices import waiting_for
 
@@ -90,34 +94,47 @@ def compile_or_load(function: Callable[..., Any], key: str, compiler: Callable[.
     with _COMPILING, waiting_for(_NOTICE):
         cache_under(function, key)
         decorate = compiler(cache=bool(config.numba__cache), error_model="numpy")
+        collects = gc.isenabled()
+        gc.disable()  # Numba makes millions of small objects, and collecting takes a tenth longer
         try:
             return decorate(function)
         except Exception:  # a damaged file can raise almost anything; any other fault comes again
             forget_cached(function)
             return decorate(function)
+        finally:
+            if collects:
+                gc.enable()
 
 
-def compile_kernel(function: Callable[..., Any], signature: Sequence[Any], key: str) -> Any:
+def compile_kernel(function: Callable[..., Any], signature: Any, key: str) -> Any:
     """Compile or load a function of arrays, which runs without the GIL."""
     options = {"nogil": True, "fastmath": False, "no_cfunc_wrapper": True}
-    return compile_or_load(function, key, partial(numba.njit, tuple(signature), **options))
+    return compile_or_load(function, key, partial(numba.njit, signature, **options))
 
 
 class Kernel:
     """A function of arrays that is compiled at its first call, once for all models.
 
-    ``reals`` and ``integers`` give the dims of its arguments, and the real ones come first.
+    ``reals`` and ``integers`` give the dims of its arguments, and the real ones come first. A
+    kernel that is slow to compile also gives the dims of what it ``returns``, so that its callers
+    can be compiled while it is.
     """
 
     every: ClassVar[list[Kernel]] = []
 
     def __init__(
-        self, function: Callable[..., Any], reals: Sequence[int], integers: Sequence[int]
+        self,
+        function: Callable[..., Any],
+        reals: Sequence[int],
+        integers: Sequence[int],
+        returns: Sequence[int],
     ) -> None:
         update_wrapper(self, function)
         self.function, self.dims, self.reals = function, (*reals, *integers), len(reals)
         self.name = f"{function.__module__}.{function.__name__}"
+        self.returns = returns
         self.loaded: dict[type, Any] = {}
+        self._wait: Callable[[], object] | None = None  # for another process that compiles it
         self._sources = source_digest(function.__module__)
         self.every.append(self)
 
@@ -131,6 +148,32 @@ class Kernel:
     def key(self, real: type = float) -> str:
         return cache_key(self._sources, self.name, real)
 
+    def signature(self, real: type = float) -> Any:
+        arguments = tuple(map(array_type, self.dtypes(real), self.dims))
+        results = [array_type(real, ndim).copy(readonly=False) for ndim in self.returns]
+        return types.Tuple(results)(*arguments) if results else arguments
+
+    def prepare(self) -> None:
+        """Have another core start to compile the kernel, if it is slow and is not in the cache."""
+        if not self.returns or self.loaded or self._wait or not config.numba__cache:
+            return
+        with _COMPILING:
+            if (os.cpu_count() or 1) > 1 and not is_cached(self.function, self.key()):
+                self._wait = start_compiling(self.function.__module__, self.function.__name__)
+
+    @cached_property
+    def _address(self) -> LateAddress:
+        return LateAddress(_symbol(self.key()), lambda: address_and_signature(self.compiled())[0])
+
+    def publish(self) -> Any:
+        """Make the kernel known to machine code by its symbol, and return its signature."""
+        if not self.returns:
+            return _publish(self.compiled(), _symbol(self.key()))
+        address = self._address
+        if self.loaded or not self._wait:
+            address.set()
+        return self.signature()
+
     def compiled(self, real: type = float) -> Any:
         """Return Numba's function, for real numbers or for complex ones."""
         with _COMPILING:
@@ -138,8 +181,12 @@ class Kernel:
                 # Once glibc has seen so large a block freed, it keeps twice as much between calls.
                 # Otherwise a tenth of a gradient's time goes to clearing pages that it gave back.
                 np.empty(4_000_000)
-                signature = [*map(array_type, self.dtypes(real), self.dims)]
-                self.loaded[real] = compile_kernel(self.function, signature, self.key(real))
+                if self._wait and real is float:
+                    with waiting_for(_NOTICE):
+                        self._wait()
+                self.loaded[real] = compile_kernel(
+                    self.function, self.signature(real), self.key(real)
+                )
         return self.loaded[real]
 
     def __call__(self, *arrays: Any, real: type = float) -> Any:
@@ -158,9 +205,11 @@ class Kernel:
         return [part.imag / TINY_STEP for part in self(*moved, *arrays[len(ways) :], real=complex)]
 
 
-def kernel(*, reals: Sequence[int], integers: Sequence[int] = ()) -> Callable[..., Kernel]:
+def kernel(
+    *, reals: Sequence[int], integers: Sequence[int] = (), returns: Sequence[int] = ()
+) -> Callable[..., Kernel]:
     """Return a decorator that makes a function a :class:`Kernel`."""
-    return partial(Kernel, reals=reals, integers=integers)
+    return partial(Kernel, reals=reals, integers=integers, returns=returns)
 
 
 class Callback(NamedTuple):
@@ -233,24 +282,31 @@ def _integers(values: Sequence[int | Callback]) -> Any:
     return integers
 
 
-def by_address(load: Callable[[], Any], key: str, last: Sequence[int | Callback] = ()) -> Any:
-    """Return a Numba function that calls the kernel which ``load`` gives, on arrays of any layout.
+def by_address(
+    target: Kernel | Callable[[], Any], key: str, last: Sequence[int | Callback] = ()
+) -> Any:
+    """Return a Numba function that calls a kernel, or what ``target`` loads, on any arrays.
 
     It refers to the kernel by a name made from ``key``, so callers can be cached too. It makes the
     kernel's ``last`` argument itself, if that is given.
     """
-    symbol = _symbol(key)
-    count = len(_publish(load(), symbol).args) - bool(last)
+    symbol, is_late = _symbol(key), isinstance(target, Kernel) and bool(target.returns)
+
+    def publish() -> Any:
+        return target.publish() if isinstance(target, Kernel) else _publish(target(), symbol)
+
+    count = len(publish().args) - bool(last)
 
     @intrinsic
     def call(typing_context: Any, arrays: types.Type) -> Any:
-        wanted = _publish(load(), symbol)  # again, in case this function was pickled
+        wanted = publish()  # again, in case this function was pickled
 
         def emit(
             context: Context, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
         ) -> ir.Value:
             members = cgutils.unpack_tuple(builder, args[0])
-            return emit_call(context, builder, symbol, wanted, members)
+            where = emit_late_address(context, builder, symbol) if is_late else symbol
+            return emit_call(context, builder, where, wanted, members)
 
         return wanted.return_type(arrays), emit
 

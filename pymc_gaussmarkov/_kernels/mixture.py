@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 
-import numba
 import numpy as np
 
 from pymc_gaussmarkov._kernels.compiling import kernel
+from pymc_gaussmarkov._kernels.numba_internals import inner
 
 
 @kernel(reals=(3, 1, 1, 1))
@@ -20,36 +20,47 @@ def summarise_mixtures(
     lower and upper quantile for each tail probability in ``levels``. ``scores`` are the normal
     quantiles of those. The draws' ``weights`` add up to 1.
     """
-    result = np.empty((3 + 2 * len(levels), moments.shape[2]))
-    for point in range(moments.shape[2]):
-        mean, variance = moments[0, :, point].copy(), moments[1, :, point].copy()
-        centre = mean[0] + (weights * (mean - mean[0])).sum()
-        mean -= centre
-        within, between = (weights * variance).sum(), (weights * mean * mean).sum()
+    draws, points = moments.shape[1:]
+    result, mean, sd = (
+        np.empty((3 + 2 * len(levels), points)),
+        np.empty((2, draws)),
+        np.empty((1, draws)),
+    )
+    for point in range(points):
+        shift = within = between = 0.0
+        for k in range(draws):
+            shift += weights[k] * (moments[0, k, point] - moments[0, 0, point])
+        centre = moments[0, 0, point] + shift
+        for k in range(draws):
+            miss, variance = moments[0, k, point] - centre, moments[1, k, point]
+            mean[0, k], mean[1, k], sd[0, k] = miss, -miss, math.sqrt(variance)
+            within, between = within + weights[k] * variance, between + weights[k] * miss * miss
         result[0, point], result[1, point], result[2, point] = centre, within, between
-        sd, spread = np.sqrt(variance), math.sqrt(within + between)
-        for i in range(len(levels)):
-            result[3 + 2 * i, point] = centre + _lower_quantile(
-                mean, sd, weights, spread, levels[i], scores[i]
+        for i in range(2 * len(levels)):  # an upper quantile is a lower one of the mirror image
+            spread, side = math.sqrt(within + between), i % 2
+            found = _lower_quantile(
+                mean[side], sd[0], weights, spread, levels[i // 2], scores[i // 2]
             )
-            result[4 + 2 * i, point] = centre - _lower_quantile(
-                -mean, sd, weights, spread, levels[i], scores[i]
-            )
+            result[3 + i, point] = centre - found if side else centre + found
     return result
 
 
-@numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+@inner
 def _lower_quantile(
     mean: np.ndarray, sd: np.ndarray, weights: np.ndarray, spread: float, level: float, score: float
 ) -> float:
     """Return a mixture's quantile by Halley's method, halving a bracket wherever a step would leave
     it.
     """
-    own = mean + sd * score
-    low, high, narrowest = own.min(), own.max(), sd.min()
+    if math.isnan(spread):
+        return spread
+    low, high, narrowest = math.inf, -math.inf, math.inf
+    for k in range(len(mean)):
+        own = mean[k] + sd[k] * score
+        low, high, narrowest = min(low, own), max(high, own), min(narrowest, sd[k])
     guess = min(max(spread * score, low), high)
     for iteration in range(200):
-        if high - low <= 4e-16 * max(abs(low), abs(high), 1e-3 * spread):
+        if high - low <= 4e-16 * max(max(-low, high), 1e-3 * spread):
             break
         excess, density, slope = -level, 0.0, 0.0
         for k in range(len(mean)):

@@ -136,14 +136,17 @@ def address_and_signature(kernel: Any) -> tuple[int, Any]:
 def emit_call(
     context: Context,
     builder: ir.IRBuilder,
-    symbol: str,
+    where: str | ir.Value,
     signature: Signature,
     args: Sequence[ir.Value],
 ) -> ir.Value:
-    """Call a Numba function by its symbol, and pass on any exception that it raises."""
+    """Call a Numba function by its symbol or its address, and pass on any exception."""
     convention, result_type = context.call_conv, signature.return_type
     kind = convention.get_function_type(result_type, signature.args)
-    callee = cgutils.get_or_insert_function(builder.module, kind, symbol)
+    if isinstance(where, str):
+        callee = cgutils.get_or_insert_function(builder.module, kind, where)
+    else:
+        callee = builder.inttoptr(where, kind.as_pointer())
     status, result = convention.call_function(builder, callee, result_type, signature.args, args)
     with cgutils.if_unlikely(builder, status.is_error):
         convention.return_status_propagate(builder, status)
@@ -184,6 +187,11 @@ def function_from_source(source: str, name: str, scope: dict[str, Any]) -> Calla
 def cache_under(function: Callable[..., Any], key: str) -> None:
     """Have Numba keep the function in PyTensor's compile directory, under ``key``."""
     CACHED_SRC_FUNCTIONS[function] = key
+
+
+def is_cached(function: Callable[..., Any], key: str) -> bool:
+    cache_under(function, key)
+    return Path(FunctionCache(function)._cache_file._index_path).exists()
 
 
 def forget_cached(function: Callable[..., Any]) -> None:

@@ -136,7 +136,7 @@ def _register(kernel: Kernel) -> str:
         "buffer": _buffer,
         "result": _result,
         "copy": _copy,
-        "kernel": by_address(kernel.compiled, key),
+        "kernel": by_address(kernel, key),
     }
     scope |= {"np": np, "numba": numba, "__name__": __name__}
     work = function_from_source(source, f"{name}_work", scope)

@@ -56,6 +56,7 @@ class KernelOp(DifferentiableOp):
         raise NotImplementedError
 
     def make_node(self, *inputs: Any) -> Apply:
+        self.kernel.prepare()
         pairs = zip(inputs, self.kernel.dtypes(), strict=False)
         tensors = [pt.cast(pt.as_tensor(value), np.dtype(kind).name) for value, kind in pairs]
         return Apply(self, tensors, self.output_types(tensors))
@@ -219,7 +220,7 @@ class Tangents(Op):
 @register_numba(KernelOp)
 def _in_numba(op: KernelOp, **_: Any) -> tuple[Callable[..., Any], str]:
     key = op.kernel.key()
-    function = by_address(op.kernel.compiled, key, op.control)
+    function = by_address(op.kernel, key, op.control)
     return function, cache_key(key, *(getattr(number, "key", number) for number in op.control))
 
 

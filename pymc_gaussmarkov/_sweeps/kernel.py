@@ -77,7 +77,7 @@ def compiled(sweep: Sweep) -> Any:
     signature = [array_type(float, 3)] * len(sweep.inputs)
     signature += [array_type(np.int64, 1)] * len(sweep.indices)
     # Numba links cached functions by name, so different code must never share one.
-    return compile_kernel(_python_function(sweep, f"sweep_{key[:20]}"), signature, key)
+    return compile_kernel(_python_function(sweep, f"sweep_{key[:20]}"), tuple(signature), key)
 
 
 def run(sweep: Sweep, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

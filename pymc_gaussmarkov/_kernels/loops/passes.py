@@ -52,7 +52,7 @@ class RowArrays(NamedTuple):
     out: np.ndarray
 
 
-@kernel(reals=(1, 3, 2, 3, 3, 3, 2), integers=(2, 2, 2, 1, 1))
+@kernel(reals=(1, 3, 2, 3, 3, 3, 2), integers=(2, 2, 2, 1, 1), returns=(3, 1, 3, 2, 3, 3))
 def filter_rows(
     parameters: np.ndarray,
     varying: np.ndarray,

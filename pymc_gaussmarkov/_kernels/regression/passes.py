@@ -115,7 +115,7 @@ def _family(
     return found.log_density - 0.5 * squares
 
 
-@kernel(reals=(2, 2, 2, 2, 2), integers=(2, 2, 1, 1))
+@kernel(reals=(2, 2, 2, 2, 2), integers=(2, 2, 1, 1), returns=(1, 2, 2, 2, 2, 2))
 def log_density(
     table: np.ndarray,
     X: np.ndarray,
@@ -175,7 +175,7 @@ def log_density(
     return result, system.table_bar, X_bar, system.values_bar, roots_bar, moving.table_bar
 
 
-@kernel(reals=(2, 2, 2), integers=(2, 1, 1))
+@kernel(reals=(2, 2, 2), integers=(2, 1, 1), returns=(2, 1))
 def information_root(
     table: np.ndarray,
     X: np.ndarray,

@@ -221,6 +221,10 @@ class Tables:
 
     def table(self, inputs: Inputs) -> Values:
         """Return the whole table, ``(draws, lines, rows)``, given the noise as a variance."""
+        return join(self.pieces(inputs), -2)
+
+    def pieces(self, inputs: Inputs) -> list[Values]:
+        """Return the table in pieces: those of :meth:`given`, and one for each kind of term."""
         pieces = [self._lines(values) for values in self.given(inputs)]
         for kind in self.kinds:
             lines, ports = lines_of(kind.terms[0].space), self.ports(kind, inputs)
@@ -230,4 +234,4 @@ class Tables:
                 pieces.append(piece.reshape((1, count, piece.shape[2])))
             else:
                 pieces.append(run(lines.sweep, ports)["lines"].reshape(-1, count, len(self.group)))
-        return join(pieces, -2)
+        return pieces

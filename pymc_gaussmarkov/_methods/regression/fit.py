@@ -92,6 +92,7 @@ def without_repeats(lines: np.ndarray) -> np.ndarray:
 
 class Fitter:
     def __init__(self, process: TermSum, split: Split, rows: Rows, points: Rows) -> None:
+        information_root.prepare()
         self.process, self.rows, self.points = process, rows, points
         self.design = design = Design(process, split, *rows, starts=False, points=points)
         self.own = Looped(process.without(split.regressed), rows, None)

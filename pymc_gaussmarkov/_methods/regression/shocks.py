@@ -13,13 +13,16 @@ from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph import Constant
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._kernels.entries import GAINS, INNOVATION, OF_H, I
 from pymc_gaussmarkov._kernels.loops import plan as p
 from pymc_gaussmarkov._kernels.regression.system import WEIGHT
 from pymc_gaussmarkov._methods.looped.tables import Block, Tables
+from pymc_gaussmarkov._methods.regression.basis import folded
 from pymc_gaussmarkov._methods.regression.split import Knots
+from pymc_gaussmarkov._support.graphs import current_shape
 from pymc_gaussmarkov._terms.terms import TermSum
 from pymc_gaussmarkov._terms.values import Inputs
 
@@ -53,6 +56,24 @@ def _block_rows(tables: Tables, block: Block, size: int, at: np.ndarray) -> np.n
     return rows
 
 
+def _gathered(vectors: Sequence[TensorVariable], index: np.ndarray) -> TensorVariable:
+    """Index the vectors as if they were joined. A join and its gradient take seconds to compile."""
+    ends = np.cumsum([current_shape(vector)[0] for vector in vectors])
+    owner, fixed = np.searchsorted(ends, index.ravel(), side="right"), np.zeros(index.size)
+    places = [np.flatnonzero(owner == i) for i in range(len(vectors))]
+    sources = [index.flat[own] - start for own, start in zip(places, [0, *ends], strict=False)]
+    varying = []
+    for vector, place, source in zip(vectors, places, sources, strict=True):
+        if isinstance(vector, Constant):
+            fixed[place] = vector.data[source]
+        else:
+            varying.append((place, vector[source]))
+    result = pt.constant(fixed, dtype="float64")
+    for place, values in varying:
+        result = result[place].inc(values)
+    return result.reshape(index.shape)
+
+
 def shock_system(process: TermSum, every: Sequence[Knots], inputs: Inputs) -> Shocks:
     size = max((process.terms[i].space.size for s in every for i in s.members), default=0)
     zero = check = pt.constant(0.0, dtype="float64")
@@ -62,10 +83,10 @@ def shock_system(process: TermSum, every: Sequence[Knots], inputs: Inputs) -> Sh
     patterns: list[np.ndarray] = [np.zeros(0)]
     for knots in every:
         tables = Tables(process.part(knots.members, loaded=False), knots.x, knots.series)
-        table = tables.table(inputs.but(noise=zero, offset=zero))[0]
+        pieces = tables.pieces(inputs.but(noise=zero, offset=zero))
         at = taken + np.arange(tables.lines * len(knots.x)).reshape(tables.lines, -1)
-        numbers.append(table.ravel())
-        taken, check = taken + at.size, check + 0 * table.sum()
+        numbers += [folded(piece.ravel()) for piece in pieces]
+        taken, check = taken + at.size, check + 0 * sum(piece.sum() for piece in pieces)
         for own_knots in np.split(
             np.arange(len(knots.x)), np.flatnonzero(np.diff(knots.series)) + 1
         ):
@@ -84,8 +105,7 @@ def shock_system(process: TermSum, every: Sequence[Knots], inputs: Inputs) -> Sh
     gather, reads = np.hstack(rows), np.hstack(index)
     entries = [(0, i, OF_H, GAINS + size + i) for i in range(size)]
     entries += [(0, i, j, GAINS + size * (2 + i) + j) for i, j in np.ndindex(size, size)]
-    table = pt.concatenate(numbers)[gather.ravel()].reshape(gather.shape)
     matrices = [np.reshape(entries, (-1, 4)), reads, np.reshape(segments, (-1, 4))]
     count = int((reads[0] < 0).sum())
-    table = table if every else pt.constant(np.zeros(gather.shape))
+    table = _gathered(numbers, gather) if every else pt.constant(np.zeros(gather.shape))
     return Shocks(table, size, count, [*matrices, np.concatenate(patterns)], check)
