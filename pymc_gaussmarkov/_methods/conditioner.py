@@ -206,6 +206,10 @@ class Conditioner(ABC):
     ) -> list[np.ndarray]:
         """Return a joint draw of all the readouts for each row of standard ``normals``."""
 
+    def numbers_in_time_order(self, windows: Windows | None) -> int:
+        """Return the numbers that one draw takes given the past, or for a backtest's windows."""
+        return self.numbers_per_draw
+
     @property
     def family(self) -> np.ndarray:
         """Return a number for each row, which it has in common with all the rows that it may depend
@@ -276,6 +280,19 @@ class Whitener(Conditioner):
     @abstractmethod
     def white(self, draws: Draws) -> np.ndarray:
         """Return the standardised innovations, ``(draws, rows)``."""
+
+    @property
+    def numbers_per_column(self) -> int:
+        """Return roughly how many numbers each column takes in the next two methods."""
+        return self.numbers_per_draw
+
+    def white_columns(self, draw: Draws, columns: np.ndarray) -> np.ndarray:
+        """Return :meth:`white` with each row of ``columns`` as one draw's y, and with no mean."""
+        return self.white(draw.linear(columns))
+
+    def mean_of_columns(self, draw: Draws, readout: Readout, columns: np.ndarray) -> np.ndarray:
+        """Return :meth:`mean` for each row of ``columns``, likewise."""
+        return self.mean(draw.linear(columns), readout)
 
     @abstractmethod
     def determined(self, draws: Draws) -> np.ndarray:

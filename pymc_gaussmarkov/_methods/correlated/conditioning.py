@@ -9,7 +9,7 @@ the mean is Theorem 1's for y − E Σ⁻¹ (y − m), and the variance grows by
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
@@ -54,7 +54,7 @@ class _OneDraw:
         np.fill_diagonal(self.E, 0.0)
 
         white = base.white(self.draws)[0, order]
-        T = self._response(base, lambda units: base.white(units)[:, order]).T
+        T = self._response(base, partial(base.white_columns, self.draws))[:, order].T
         try:
             factor = cholesky(np.eye(len(order)) + T @ self.E @ T.T, lower=True)
             if np.diagonal(factor).min() ** 2 <= SMALLEST_PIVOT:
@@ -70,15 +70,15 @@ class _OneDraw:
     def _linear(self, y: np.ndarray) -> Draws:
         return self.draws.linear(np.where(self.missing, np.nan, y))
 
-    def _response(self, by: Conditioner, function: Callable[[Draws], np.ndarray]) -> np.ndarray:
+    def _response(self, by: Whitener, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Evaluate a linear function of y at each unit vector, and return the results as rows."""
-        n, step = len(self.order), max(1, 4 * _BLOCK // by.numbers_per_draw)
+        n, step = len(self.order), max(1, 4 * _BLOCK // by.numbers_per_column)
         blocks = (self.order[i : i + step, None] == np.arange(n) for i in range(0, n, step))
-        return np.concatenate([function(self._linear(block.astype(float))) for block in blocks])
+        return np.concatenate([function(np.where(self.missing, np.nan, block)) for block in blocks])
 
-    def moments(self, at: Conditioner, readout: Readout) -> tuple[Moments, np.ndarray]:
+    def moments(self, at: Whitener, readout: Readout) -> tuple[Moments, np.ndarray]:
         """Return the readout's moments, and y's weights W under independent errors."""
-        weights = self._response(at, lambda units: at.moments(units, readout).mean)
+        weights = self._response(at, partial(at.mean_of_columns, self.draws, readout))
         (mean,), (variance,) = at.moments(self.draws, readout)
         EW = self.E @ weights
         explained = self.U @ EW
@@ -164,7 +164,7 @@ class Correlated(Conditioner):
             yield draw
 
     @cached_property
-    def _stretches(self) -> list[tuple[slice, Conditioner]]:
+    def _stretches(self) -> list[tuple[slice, Whitener]]:
         """Return the points in stretches, each with a conditioner, since W has a column for every
         point.
         """

@@ -306,6 +306,18 @@ class Looped(Simulating, Whitener):
         v, S = self._errors(draws)
         return v * np.sqrt(reciprocal(S))
 
+    @property
+    def numbers_per_column(self) -> int:
+        return 20 * self.length
+
+    def white_columns(self, draw: Draws, columns: np.ndarray) -> np.ndarray:
+        (v,), (S,) = self.filter(draw.linear(draw.y), np.nan_to_num(columns)[None])
+        return (v[1:] * np.sqrt(reciprocal(S)))[:, self.at_rows]
+
+    def mean_of_columns(self, draw: Draws, readout: Readout, columns: np.ndarray) -> np.ndarray:
+        found = self.smooth(draw.linear(draw.y), readout, np.nan_to_num(columns)[None])
+        return found.given_all.mean[0, 1:]
+
     def determined(self, draws: Draws) -> np.ndarray:
         S = self.filter(draws)[1][:, self.at_rows]
         return ((S == 0) & ~np.isnan(draws.y))[np.isfinite(S).all(axis=1)].any(axis=0)
