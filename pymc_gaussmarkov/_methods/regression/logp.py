@@ -11,6 +11,7 @@ from pymc_gaussmarkov._kernels.regression.layout import pack
 from pymc_gaussmarkov._methods.filter import Filter
 from pymc_gaussmarkov._methods.regression.basis import folded
 from pymc_gaussmarkov._methods.regression.design import Design, rows_of
+from pymc_gaussmarkov._methods.regression.intercepts import merge_intercepts
 from pymc_gaussmarkov._methods.regression.op import Regress
 from pymc_gaussmarkov._methods.regression.shocks import shock_system
 from pymc_gaussmarkov._methods.regression.split import Split
@@ -43,6 +44,7 @@ class RegressedFilter(Filter):
         vary = not isinstance(dense, Constant), not isinstance(values, Constant)
 
         root_index, roots = design.roots(inputs)
+        roots = merge_intercepts(pt.as_tensor(dense), root_index - [design.sparse_count, 0], roots)
         prior = shock_system(self.process, design.knots, inputs)
         families, *segments = design.segments(own.order)
         sizes = [size, prior.size, design.sparse_count, design.knot_count, prior.shocks]
