@@ -173,9 +173,12 @@ def forecast_errors(
         _move_both(P, spare, lines, entries, places, t, np.False_)
         _move(m, spare, lines, entries, places, t, np.False_)
         for c in range(columns):
-            result[k, c] = V[t, c] + _along(h, m, c)
-            for i in range(d):
-                m[i, c] += K[i] * V[t, c]
+            result[k, c] = V[t, c]
+        for i in range(d):
+            own, errors, innovations, weight, gain = m[i], result[k], V[t], h[i], K[i]
+            for c in range(columns):
+                errors[c] += weight * own[c]
+                own[c] += gain * innovations[c]
         result[k, columns] = S
         for i in range(d):
             result[k, columns] += h[i] * _along(h, P, i)

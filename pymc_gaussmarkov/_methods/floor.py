@@ -235,6 +235,9 @@ class Floored(Conditioner):
     def normals(self) -> int:  # type: ignore[override]
         return self.method.normals
 
+    def numbers_in_time_order(self, windows: Windows | None) -> int:
+        return self.method.numbers_in_time_order(windows)
+
     def _raised(self, draws: Draws) -> Draws:
         """Return the draws with the floor applied, or the same object if they need none."""
         if not (

@@ -60,3 +60,8 @@ class Gains:
         runs = self.rows[0, positions] * windows.cutoffs + windows.cutoff
         rows, back = np.stack([positions, runs])[:, order], np.argsort(order)
         return lambda system, V: _run(forecast_errors, system, V, rows)[back]
+
+    def one_window(self, system: Innovations, V: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """Forecast one window, given its sorted positions and the innovations at only those."""
+        own = system._replace(lines=system.lines[:, positions], places=system.places[:, positions])
+        return _run(forecast_errors, own, V, np.stack([np.arange(len(V)), self.rows[0, positions]]))

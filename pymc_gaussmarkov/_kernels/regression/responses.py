@@ -19,6 +19,7 @@ from pymc_gaussmarkov._kernels.regression.system import (
 )
 from pymc_gaussmarkov._kernels.regression.vectors import (
     LANES,
+    clear,
     copy_rows,
     lanes,
     load,
@@ -121,3 +122,42 @@ def responses(
             _combine(columns.bar, asked_values, asked_unknowns, asked_basis, start, rows)
             _reduce(sums, system.weights, gains, steps, columns, start, rows)
     return sums
+
+
+@kernel(reals=(2, 2), integers=(2, 2, 1, 1, 1))
+def column_innovations(
+    table: np.ndarray,
+    values: np.ndarray,
+    unknowns: np.ndarray,
+    places: np.ndarray,
+    layout: np.ndarray,
+    wanted: np.ndarray,
+    sizes: np.ndarray,
+) -> np.ndarray:
+    """Return the innovations of each unknown's column, at the ``wanted`` rows, which are sorted.
+
+    ``values`` and ``unknowns`` are as for :func:`responses`, and there are ``sizes[0]`` unknowns.
+    """
+    system, size, sets = (
+        row_system(table, values, values[:0], places, layout),
+        sizes[0],
+        unknowns.shape[1],
+    )
+    steps, columns, d = new_steps(system), new_columns(system, size), system.size
+    V, result, found = columns.V, np.empty((len(wanted), size)), 0
+    before = aligned_zeros((np.int64(1), d, V.shape[1]), system.table_bar)[0]
+    for segment in system.segments:
+        start, rows = segment[START], segment[STOP] - segment[START]
+        read_steps(system, steps, start, rows, d)
+        for t in range(rows):
+            clear(V[t], V.shape[1])
+            for q in range(values.shape[1]):
+                at = unknowns[start + t, q] if q < sets else size - values.shape[1] + q
+                V[t, at] += values[start + t, q]
+        whiten(steps, columns, before, rows, d)
+        copy_rows(before, columns.M[rows], d)
+        while found < len(wanted) and wanted[found] < start + rows:
+            for j in range(size):
+                store(result, (found, j), item(V, (wanted[found] - start, j)))
+            found += 1
+    return result

@@ -5,9 +5,12 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from pymc_gaussmarkov._methods.conditioner import Ahead, HeldOut
+from pymc_gaussmarkov._kernels.regression.layout import pack_rows
+from pymc_gaussmarkov._kernels.regression.responses import column_innovations
+from pymc_gaussmarkov._methods.conditioner import Ahead, HeldOut, refuse_faults
 from pymc_gaussmarkov._methods.gains import Windows
 from pymc_gaussmarkov._methods.looped.conditioning import reciprocal
+from pymc_gaussmarkov._methods.regression.fit import Fit, Fitter, without_repeats
 
 _ROWS = 4096  # rotated in at once
 
@@ -41,3 +44,40 @@ def given_earlier_rows(
         error[own] -= R[:k, k] @ slopes
         variance[own] += (slopes**2).sum(axis=0)
     return Ahead(error, variance, totals[-1] - totals[:-1])
+
+
+def by_refitting(fitter: Fitter, fit: Fit, windows: Windows) -> Ahead:
+    """Forecast the windows for one draw, by solving the regression again at each cutoff.
+
+    With many sparse unknowns that is far quicker than taking each row in, if the cutoffs are few.
+    """
+    own, n, draw = fitter.own, fitter.rows.size, fit.shifted(0 * fit.z)
+    system = own.innovations(draw)
+    system = system._replace(lines=without_repeats(system.lines)[0])
+    wanted, of_row = np.unique(own.order.rank[windows.rows], return_inverse=True)
+    values, unknowns = fit.rows.placed(np.arange(n), own.order.rank, n)
+    layout = pack_rows(system.size, system.entries)
+    V = column_innovations(
+        system.lines, values, unknowns, system.places, layout, wanted, [len(fit.T)]
+    )
+
+    (error, variance), means, totals = np.empty((2, len(windows.rows))), [], []
+    for c in range(windows.cutoffs + 1):
+        earlier = fitter.given_only(fit, windows.passed <= c) if c < windows.cutoffs else fit
+        means.append(fit.T @ earlier.z)
+        totals.append(-0.5 * earlier.z @ earlier.z - np.log(abs(earlier.C.diagonal())).sum())
+        if len(members := np.flatnonzero(windows.cutoff == c)):
+            members = members[np.argsort(of_row[members])]
+            at = wanted[of_row[members]]
+            both = np.column_stack([system.lines[0, at], V[of_row[members]]])
+            found = own.gains.one_window(system, both, at)
+            slopes = found[:, 1:-1] @ earlier.slopes[0]
+            error[members] = found[:, 0] - found[:, 1:-1] @ means[-1]
+            variance[members] = found[:, -1] + np.einsum("ij,ij->i", slopes, slopes)
+
+    (v,), (S,) = own.filter(draw, fit.rows.times(np.transpose(means)).T[None])
+    refuse_faults(draw, False, (S == 0) & (v[0] != 0))
+    scales, weights = HeldOut(S, S, 0 * S, S).log_density(), reciprocal(S)
+    for c, explained in enumerate(v[1:]):
+        totals[c] += (scales - 0.5 * weights * (v[0] - explained) ** 2) @ (windows.passed <= c)
+    return Ahead(error, variance, totals[-1] - np.array(totals[:-1]))

@@ -27,7 +27,7 @@ from pymc_gaussmarkov._methods.filter import Innovations
 from pymc_gaussmarkov._methods.gains import Windows
 from pymc_gaussmarkov._methods.leaving_out import mend
 from pymc_gaussmarkov._methods.looped.conditioning import Looped, Simulating, reciprocal
-from pymc_gaussmarkov._methods.regression.ahead import given_earlier_rows
+from pymc_gaussmarkov._methods.regression.ahead import by_refitting, given_earlier_rows
 from pymc_gaussmarkov._methods.regression.fit import Fit, Fitter
 from pymc_gaussmarkov._methods.regression.groups import SMALLEST_SHARE, left_out
 from pymc_gaussmarkov._methods.regression.split import Split, find_knots
@@ -258,9 +258,28 @@ class Regressed(Simulating):
                 result[:, i, chunk.rows] = chunk.own.gains.jumps(*system)
         return result
 
+    def _refits(self, windows: Windows) -> bool:
+        """Return whether a regression for each cutoff is quicker than one pass in time order."""
+        n, m = self.rows.size, self._fitter.design.size
+        each = 2e6 + n * (150 + 0.1 * (m - self._fitter.design.sparse_count) ** 2) + m**3  # ns
+        return windows.cutoffs * each < n * m * (40 + 0.2 * m)
+
+    def numbers_in_time_order(self, windows: Windows | None) -> int:
+        m = self._fitter.design.size
+        if windows is not None and self._refits(windows):
+            return (
+                self.numbers_per_draw
+                + 4 * m * len(windows.rows)
+                + 4 * windows.cutoffs * self.rows.size
+            )
+        return self.numbers_per_draw + (3 if windows is None else 6) * m * self.rows.size
+
     def ahead(self, draws: Draws, windows: Windows) -> Ahead:
         if joint := self._joint(draws):
             return joint.ahead(draws, windows)
+        if self._refits(windows):
+            refits = (by_refitting(self._fitter, fit, windows) for fit in self._fits(draws))
+            return Ahead(*map(np.array, zip(*refits, strict=True)))
         own, every, found = self._own, np.arange(self.rows.size), []
         forecast, passed = own.gains.ahead(windows), own.order.sort(windows.passed)
         for fit in self._fits(draws):

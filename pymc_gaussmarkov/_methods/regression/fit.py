@@ -30,6 +30,8 @@ from pymc_gaussmarkov._methods.regression.split import Split
 from pymc_gaussmarkov._terms.ports import join
 from pymc_gaussmarkov._terms.terms import TermSum
 
+_MOST_COLLINEAR = 16  # directions, beyond which checking each would take much memory
+
 
 class Linear(NamedTuple):
     """A linear function at some rows: a mean, plus dense and sparse columns times the unknowns."""
@@ -46,6 +48,15 @@ class Linear(NamedTuple):
             result += values[rows, None] * matrix[unknowns[rows]]
         return result
 
+    def placed(self, index: np.ndarray, rank: np.ndarray, n: int) -> list[np.ndarray]:
+        """Return the values and unknowns of some rows at these of n places, and zeros elsewhere."""
+        sets = len(self.unknowns)
+        values, unknowns = np.zeros((n, sets + self.dense.shape[1])), np.zeros((n, sets), np.int64)
+        values[rank, sets:] = self.dense[index]
+        for q in range(sets):
+            values[rank, q], unknowns[rank, q] = self.values[q, index], self.unknowns[q][index]
+        return [values, unknowns]
+
 
 @dataclass(frozen=True, eq=False)
 class Fit:
@@ -55,6 +66,7 @@ class Fit:
     """
 
     draw: Draws
+    system: Sequence[np.ndarray]  # the filter's lines, the dense and sparse columns, and the places
     rows: Linear  # their sum, on T z
     T: np.ndarray
     points: Linear  # their share of the readout, on ``asked`` z
@@ -159,7 +171,9 @@ class Fitter:
                 else:
                     rows = Linear(mean, dense, values, self.at_rows)
                     fits.append(
-                        self._solve(system, T, partial(Fit, draw, rows, T, points, asked, rest))
+                        self._solve(
+                            system, T, partial(Fit, draw, system, rows, T, points, asked, rest)
+                        )
                     )
             yield fits
 
@@ -179,11 +193,42 @@ class Fitter:
     def _solve(
         self, system: Sequence[np.ndarray], T: np.ndarray, fit_of: Callable[..., Fit]
     ) -> Fit:
+        def solved(R: np.ndarray) -> Fit:
+            C = add_to_prior(np.column_stack([R[:, :-1] @ T, R[:, -1]]))
+            return fit_of(C[:, :-1], solve_triangular(C[:, :-1], C[:, -1], check_finite=False))
+
         for use_qr in (0, 1):
             R, gross = information_root(*system, self.layout, np.array([use_qr]))
-            R = R[: self.design.size + 1, : self.design.size + 1]
-            C = add_to_prior(np.column_stack([R[:, :-1] @ T, R[:, -1]]))
-            fit = fit_of(C[:, :-1], solve_triangular(C[:, :-1], C[:, -1], check_finite=False))
-            if np.all(gross * (fit.slopes[0] ** 2).sum(axis=1) <= MOST_INFLATION):
+            fit = solved(R := R[: self.design.size + 1, : self.design.size + 1])
+            inflation = np.max(gross * (fit.slopes[0] ** 2).sum(axis=1), initial=0)
+            if use_qr or inflation <= MOST_INFLATION:
                 break
+            if (R := self._without_null_rows(R, gross, fit, system[0][1], inflation)) is not None:
+                return solved(R)
         return fit
+
+    def _without_null_rows(
+        self, R: np.ndarray, gross: np.ndarray, fit: Fit, S: np.ndarray, inflation: float
+    ) -> np.ndarray | None:
+        """Return the rows of R that have kept their digits, if the data say nothing in any other.
+
+        That is so where columns are exactly collinear, as an intercept is with a level's knots.
+        """
+        scale = np.sqrt(np.where(gross > 0, gross, 1.0))
+        is_kept = np.max((R[:, :-1] / scale) ** 2, axis=1) * MOST_INFLATION > 1
+        is_seen, read = self.own.order.unsort(S) < np.inf, gross > 0
+        unseen = np.zeros((len(gross), max(read.sum() - is_kept.sum(), 0)))
+        if not (is_kept.any() and 0 < unseen.shape[1] <= _MOST_COLLINEAR):
+            return None
+        unseen[read] = np.linalg.qr((R[is_kept, :-1] / scale)[:, read].T, "complete").Q[
+            :, is_kept.sum() :
+        ]
+        left = fit.rows.times(unseen / scale[:, None], np.flatnonzero(is_seen))
+        return R[is_kept] if np.sum(left**2) / S.min() * inflation < 1e-10 else None
+
+    def given_only(self, fit: Fit, is_seen: np.ndarray) -> Fit:
+        """Return the fit to only some rows, which must be the first of each family."""
+        lines, *rest = fit.system
+        lines = lines.copy()
+        lines[1, ~self.own.order.sort(is_seen)] = np.inf
+        return self._solve((lines, *rest), fit.T, lambda C, z: replace(fit, C=C, z=z))

@@ -12,7 +12,7 @@ from pymc_gaussmarkov._kernels.regression.responses import responses
 from pymc_gaussmarkov._kernels.regression.vectors import LANES
 from pymc_gaussmarkov._methods.conditioner import Readout
 from pymc_gaussmarkov._methods.looped.conditioning import Looped, Smoothed
-from pymc_gaussmarkov._methods.regression.fit import Fit, Linear, without_repeats
+from pymc_gaussmarkov._methods.regression.fit import Fit, without_repeats
 
 # `responses` works in the state's own coordinates. Where the readout's filtered variance is over
 # this many times the most precise row's, its product with the later rows' adjoint loses digits.
@@ -40,16 +40,6 @@ class AddedVariance(NamedTuple):
     EE: np.ndarray
 
 
-def _placed(linear: Linear, index: np.ndarray, rank: np.ndarray, n: int) -> list[np.ndarray]:
-    """Return a function's values and unknowns at these of the loops' rows, and zeros elsewhere."""
-    sets = len(linear.unknowns)
-    values, unknowns = np.zeros((n, sets + linear.dense.shape[1])), np.zeros((n, sets), np.int64)
-    values[rank, sets:] = linear.dense[index]
-    for q in range(sets):
-        values[rank, q], unknowns[rank, q] = linear.values[q, index], linear.unknowns[q][index]
-    return [values, unknowns]
-
-
 def added_by_sums(fit: Fit, readout: Readout, chunk: Chunk) -> AddedVariance | None:
     """Return the added variance by a kernel that sums as it goes, or None if that would lose
     digits.
@@ -62,8 +52,8 @@ def added_by_sums(fit: Fit, readout: Readout, chunk: Chunk) -> AddedVariance | N
     allowed = MOST_INFLATION * smoothed.given_all.variance + 1e-12 * smoothed.past.variance
     if np.any(filtered > np.minimum(allowed, _WIDEST * table[1].min())):
         return None
-    values, unknowns = _placed(fit.rows, chunk.rows, rank[own.at_rows], own.length)
-    asked, asked_unknowns = _placed(fit.points, chunk.points, rank[own.at_points], own.length)
+    values, unknowns = fit.rows.placed(chunk.rows, rank[own.at_rows], own.length)
+    asked, asked_unknowns = fit.points.placed(chunk.points, rank[own.at_points], own.length)
     basis, asked_basis = (np.pad(b, [(0, 0), (0, -b.shape[1] % LANES)]) for b in fit.slopes)
     layout = pack_rows(size, entries)
     reals = table, gains, values, basis, asked, asked_basis
