@@ -41,6 +41,7 @@ class Forecasts(Predictor):
         super().__init__(query, reader)
         self.windows, self.points = windows, 2 * len(windows.rows) + windows.cutoffs
         self.numbers_per_draw += self.points
+        self.working = self.method.numbers_in_time_order(windows)
 
     def __call__(self, first: int, count: int, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
         return [np.hstack(self.method.ahead(self.reader(arrays).draws, self.windows))]

@@ -99,7 +99,7 @@ def _sample(
     target = Target(model, kwargs.get("initvals"), int(rng.integers(2**31)), options)
     basis = 0.1 * np.diag(np.maximum(1, 1e-3 * abs(target.start)))
     proposal = Proposal(target, _starts(target, rng), basis, rng, fewest=2 * chains)
-    with Progress("Sampling ...", chains * draws, progressbar) as bar:
+    with Progress("Sampling ...", chains * draws, progressbar, way_out=None) as bar:
         found = run_chains(proposal, chains, draws, bar.advance)
 
     groups = posterior_groups(model, target.variables(found.points, names))

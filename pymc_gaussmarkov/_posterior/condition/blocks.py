@@ -18,7 +18,11 @@ import xarray as xr
 
 from pymc_gaussmarkov._posterior.condition.predictors import Predictor, SideBySide
 from pymc_gaussmarkov._posterior.condition.progress import Progress
-from pymc_gaussmarkov._posterior.condition.resources import one_blas_thread, require_memory
+from pymc_gaussmarkov._posterior.condition.resources import (
+    free_memory,
+    one_blas_thread,
+    require_memory,
+)
 from pymc_gaussmarkov._posterior.read.trace import Trace
 
 _BLOCK_NUMBERS = 2**19  # in a block's working arrays: few enough for the cache and for Ctrl-C
@@ -27,18 +31,26 @@ _WAY_OUT = (
     "use gm.conditional_summary, which never holds draws × points, or chunks= for a lazy result, "
     "or thin the trace"
 )
+_FEWER_ROWS = (
+    "build the model on fewer groups or fewer distinct x for this, or ask for given='others' or a "
+    "backtest at a few cutoffs, which need no pass in time order"
+)
 
 
-def run_tasks(tasks: Iterable[Callable[[], int]], bar: Progress, *, threaded: bool = True) -> None:
+def run_tasks(
+    tasks: Iterable[Callable[[], int]], bar: Progress, *, threaded: bool = True, working: int = 0
+) -> None:
     """Run tasks, each of which returns the work that it did.
 
-    No thread outlives the call, so a fork is safe.
+    Each takes about ``working`` numbers of memory. No thread outlives the call, so a fork is safe.
     """
     cores = (
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     )
+    require_memory(working, _FEWER_ROWS, "the work on one draw")
+    threads = min(cores, _MOST_THREADS, max(free_memory() // (8 * working + 1), 1))
     with one_blas_thread() if threaded else nullcontext() as start:
-        _run_on(min(cores, _MOST_THREADS) if threaded else 1, start, iter(tasks), bar)
+        _run_on(threads if threaded else 1, start, iter(tasks), bar)
 
 
 def _run_on(
@@ -103,7 +115,12 @@ def over_all_draws(
     require_memory(predictor.outputs * trace.size * predictor.points, way_out)
     result = np.empty((predictor.outputs, trace.size, predictor.points))
     with Progress(description, trace.size * predictor.points, progressbar) as bar:
-        run_tasks(fill(predictor, result, trace.flatten(arrays)), bar, threaded=predictor.threaded)
+        run_tasks(
+            fill(predictor, result, trace.flatten(arrays)),
+            bar,
+            threaded=predictor.threaded,
+            working=predictor.working,
+        )
     return result.reshape(predictor.outputs, *trace.shape, predictor.points)
 
 

@@ -47,6 +47,9 @@ class Predictor:
             stored=reader.is_latent,
         )
         self.numbers_per_draw, self.threaded = self.method.numbers_per_draw, self.method.threaded
+        self.working = self.numbers_per_draw  # the most that one draw takes
+        if self.given in ("past", "so_far"):
+            self.working = self.method.numbers_in_time_order(None)
 
         def lacking(*names: str) -> np.ndarray | None:
             return fitted.spec.rows_lacking("x", "group", *names) if targets.own else None
@@ -147,6 +150,7 @@ class SideBySide:
         self.parts = list(map(PathMoments, queries, readers))
         self.ends, self.points = np.cumsum([0, *counts]), sum(part.points for part in self.parts)
         self.numbers_per_draw = max(part.numbers_per_draw for part in self.parts)
+        self.working = max(part.working for part in self.parts)
         self.threaded = all(part.threaded for part in self.parts)
         # By conditioner, and then by readout: f and a new observation have the same one.
         self.alike: dict[Any, dict[Any, list[int]]] = {}

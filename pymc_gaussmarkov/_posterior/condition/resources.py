@@ -47,11 +47,11 @@ def free_memory() -> int:
     return free
 
 
-def require_memory(numbers: int, way_out: str) -> None:
+def require_memory(numbers: int, way_out: str, what: str = "the result") -> None:
     needed, available = 8 * numbers, free_memory()
     if needed > available:
         raise MemoryError(
-            f"the result would take {needed / 1e9:,.1f} GB, and {available / 1e9:,.1f} GB of "
+            f"{what} would take {needed / 1e9:,.1f} GB, and {available / 1e9:,.1f} GB of "
             f"memory is free; {way_out}"
         )
 

@@ -19,6 +19,7 @@ from pymc_gaussmarkov._posterior.condition.progress import Progress
 from pymc_gaussmarkov._posterior.condition.resources import free_memory
 
 _SUMMARY_NUMBERS = 2**24  # draws × points held at once, for two moments: 268 MB
+_QUICKER = 4  # roughly, are the quantiles than the conditioning, for the progress bar
 
 
 class Bands(NamedTuple):
@@ -66,9 +67,10 @@ def summarise(
         part[:, start:stop] = summarise_mixtures(
             moments[..., start:stop], weights, levels, ndtri(levels)
         )
-        return draws * (stop - start)
+        return draws * (stop - start) // _QUICKER
 
-    with Progress("Summarising ...", 2 * draws * sum(q.size for q in queries), progressbar) as bar:
+    work = draws * sum(query.size for query in queries)
+    with Progress("Summarising ...", work + work // _QUICKER, progressbar) as bar:
         for first in range(0, longest, stretch):
             spans = {
                 i: np.arange(first, min(first + stretch, q.size)) for i, q in enumerate(queries)
@@ -80,7 +82,12 @@ def summarise(
             )
             size, taken = predictor.points, [array for i in spans for array in flat[i]]
             moments = storage[: 2 * draws * size].reshape(2, draws, size)
-            run_tasks(fill(predictor, moments, taken), bar, threaded=predictor.threaded)
+            run_tasks(
+                fill(predictor, moments, taken),
+                bar,
+                threaded=predictor.threaded,
+                working=predictor.working,
+            )
             part, step = np.empty((len(results[0]), size)), max(8, 2**18 // draws)
             starts = range(0, size, step)
             run_tasks((partial(reduce, moments, part, i, min(i + step, size)) for i in starts), bar)
