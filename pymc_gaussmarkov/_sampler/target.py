@@ -33,10 +33,9 @@ class Target:
             rv for rv in model.free_RVs if model.rvs_to_values[rv] in model.discrete_value_vars
         ):
             raise UnsuitableError(f"{rv.name!r} is discrete")
-        # A transform drops at most half of a variable's entries, and a large one is dear to start.
-        self._require_few(
-            sum(np.prod([n or 1 for n in current_shape(rv)]) for rv in model.free_RVs) // 3
-        )
+        # A transform keeps at least a quarter of the entries, and a large model is dear to start.
+        sizes = (np.prod([n or 1 for n in current_shape(rv)]) for rv in model.free_RVs)
+        self._require_few(int(np.ceil(sum(sizes) / 4)))
         self.model, self.values = model, [model.rvs_to_values[rv] for rv in model.free_RVs]
         given = {model[k] if isinstance(k, str) else k: v for k, v in (initvals or {}).items()}
         self._strategies = {**model.rvs_to_initial_values, **given}

@@ -1,7 +1,8 @@
 """Simulation-based calibration of the whole pipeline: ``make calibration``.
 
 Each replication draws hyperparameters from the prior and a path and data from dense covariance
-matrices, fits with NUTS, and ranks the truth among the draws. A right pipeline gives uniform ranks.
+matrices, fits with NUTS or with ``gm.sample``, and ranks the truth among the draws. A right
+pipeline gives uniform ranks.
 """
 
 import argparse
@@ -30,6 +31,7 @@ class Design(NamedTuple):
     build: Callable  # makes the variables, from the parameters and the observed data
     law: Callable  # the mean and covariance of f at x and then at NEW, from the parameters
     asked: dict  # of sample_conditional
+    uses_nuts: bool = True
 
 
 def noisy(case, x, group, priors):
@@ -127,7 +129,21 @@ def counts_by_group(rng):
     return Design(x, {"curve": (-0.5, 0.3, ()), "own": (-1.0, 0.3, ())}, build, law, asked)
 
 
-DESIGNS = (one_series, panel, shared_and_loaded, reparametrized_counts, counts_by_group)
+def by_gm_sample(rng):
+    """Wide priors on few rows, so that many of the posteriors are skewed or have arms."""
+    priors = {"eta": (0.0, 1.0, ()), "ls": (0.5, 1.2, ()), "noise": (-1.0, 1.0, ())}
+    design = noisy(oracle.CASES["matern32"], rng.uniform(0, 10, 30), None, priors)
+    return design._replace(uses_nuts=False)
+
+
+DESIGNS = (
+    one_series,
+    panel,
+    shared_and_loaded,
+    reparametrized_counts,
+    counts_by_group,
+    by_gm_sample,
+)
 
 
 def simulate(design, rng):
@@ -150,7 +166,7 @@ def ranks_for(design, replications, rng):
             p, pm.Data("data", simulate(design, rng)[2] if is_latent else np.zeros(len(x)))
         )
     model = gm.reparametrize(model) if is_latent else model
-    compiled = nutpie.compile_pymc_model(model)
+    compiled = nutpie.compile_pymc_model(model) if design.uses_nuts else None
 
     ranks, divergences = {}, 0
     for _ in range(replications):
@@ -163,11 +179,16 @@ def ranks_for(design, replications, rng):
             "target_accept": 0.9,
             "seed": seed,
         }
-        trace = nutpie.sample(compiled.with_data(data=observed), progress_bar=False, **settings)
+        pm.set_data({"data": observed}, model=model)
+        if design.uses_nuts:
+            trace = nutpie.sample(compiled.with_data(data=observed), progress_bar=False, **settings)
+        else:
+            trace = gm.sample(
+                KEPT * THIN, chains=1, model=model, random_seed=seed, progressbar=False
+            )
         divergences += int(trace.sample_stats.diverging.sum())
         trace = trace.sel(draw=slice(None, None, THIN))
         trace["observed_data"] = xr.Dataset({"y": ("y_dim_0", observed)})
-        pm.set_data({"data": observed}, model=model)
         paths = gm.sample_conditional(trace, NEW, model=model, random_seed=seed, **design.asked)
 
         found = {
@@ -191,11 +212,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=500)
     parser.add_argument("--plot", help="where to save the ranks' distributions")
+    parser.add_argument("--only", choices=[design.__name__ for design in DESIGNS])
     options = parser.parse_args()
     logging.getLogger("pymc").setLevel(logging.ERROR)
     figure, axes = plt.subplots(2, 3, figsize=(13, 7), sharey=True, layout="constrained")
     p_values, levels = [], np.arange(KEPT + 2) / (KEPT + 1)
-    for seed, (ax, design) in enumerate(zip(axes.flat, DESIGNS, strict=False)):
+    for seed, (ax, design) in enumerate(zip(axes.flat, DESIGNS, strict=True)):
+        if options.only not in (None, design.__name__):
+            continue
         rng = np.random.default_rng(seed)
         ranks, divergences = ranks_for(design(rng), options.replications, rng)
         print(f"{design.__name__}: {options.replications} replications, {divergences} divergences")
@@ -214,7 +238,6 @@ def main():
         ax.set(title=design.__name__.replace("_", " "), xlabel="rank of the truth")
         ax.set_ylim(-1.9 * spread.max(), 1.3 * spread.max())
         ax.legend(fontsize="x-small", ncols=4, loc="lower center")
-    axes.flat[-1].set_axis_off()
     figure.supylabel("ECDF − uniform", fontsize="medium")
     if options.plot:
         figure.savefig(options.plot, dpi=110)
