@@ -45,11 +45,14 @@ examples: $(VENV)/.has-examples
 docs: $(VENV)/.has-docs
 	$(BIN)/python -m sphinx -q -W --keep-going docs build/docs
 
-bench: $(VENV)/.has-bench
-	$(BIN)/python -m tests.benchmarks $(ARGS)
+# The peers' newest releases need Python 3.12 or later.
+bench:
+	$(MAKE) .venv-bench/.has-bench VENV=.venv-bench
+	.venv-bench/bin/python -m tests.benchmarks $(ARGS)
 
-calibration: $(VENV)/.has-bench
+calibration: $(VENV)/.has-test
 	$(BIN)/python -m tests.benchmarks.calibration $(ARGS)
+	$(BIN)/python -m tests.benchmarks.agreement
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -65,6 +65,6 @@ def test_notebooks_are_stored_with_clean_outputs(path):
     assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert not re.search(r"Warning|site-packages", text)
-    for rhat, divergences in re.findall(r"largest R-hat (\S+), (\d+) divergences", text):
+    for rhat, divergences in re.findall(r"largest R-hat (\S+), (?:(\d+) divergences)?", text):
         assert float(rhat) <= 1.01
-        assert divergences == "0"
+        assert divergences in ("0", "")  # gm.sample has none to count

@@ -6,15 +6,26 @@ import os
 import warnings
 from importlib.metadata import version
 
-from tests.benchmarks import counts, everyday, resources, sampling, speed, states, waiting
+from tests.benchmarks import (
+    cliffs,
+    counts,
+    everyday,
+    resources,
+    sampling,
+    speed,
+    states,
+    waiting,
+    whole,
+)
 
 SECTIONS = {
     section.__name__: section
     for section in (
+        *(whole.beside, whole.posteriors, whole.cold),
         *(speed.gradient, speed.scaling, speed.moments, speed.sampling),
         *(states.states, states.calendar, states.state_costs),
         *(waiting.compiling, waiting.pictures, waiting.backtests, waiting.updates),
-        *(everyday.everyday, everyday.tenfold),
+        *(everyday.everyday, everyday.tenfold, cliffs.cliffs),
         *(sampling.hierarchies, sampling.growth, sampling.latent, counts.counts),
         *(resources.startup, resources.memory, resources.cluster),
     )

@@ -79,19 +79,19 @@ def dense_brownian(x, y):
     return model_with(likelihood)
 
 
-def state_space_brownian(y):
+def state_space_brownian(y, kind):
     """On x = 0, 1, 2, ..., since it takes no other. The drift is a slope that never changes."""
     parts = structural.LevelTrend(
         order=2, innovations_order=[1, 0], name="f"
     ) + structural.MeasurementError(name="e")
-    space = parts.build(verbose=False)
+    space = parts.build(filter_type=kind, cov_jitter=0.0, verbose=False)
 
     def likelihood(a, b, noise):
         pm.Deterministic("initial_f", pt.stack([0.0, b]))
         pm.Deterministic("sigma_f", a[None])
         pm.Deterministic("sigma_e", noise)
         pm.Deterministic("P0", pt.as_tensor(np.diag([1.0, 0.0])))
-        space.build_statespace_graph(pd.DataFrame({"y": y}), cov_jitter=0.0)
+        space.build_statespace_graph(pd.DataFrame({"y": y}))
 
     return model_with(likelihood)
 

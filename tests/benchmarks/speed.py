@@ -54,7 +54,10 @@ def gradient(options):
     )
     models = {
         "ours": ours("Brownian", np.arange(1000), y),
-        "pymc-extras statespace": peers.state_space_brownian(y),
+        **{
+            f"statespace ({k})": peers.state_space_brownian(y, k)
+            for k in ("standard", "convergent")
+        },
     }
     compare(
         "Brownian, n = 1,000, regular x",

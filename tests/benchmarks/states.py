@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
+from itertools import product
 
 import celerite2.pymc
 import jax
@@ -95,10 +97,10 @@ def seasonal(harmonics, x, y, period=12):
     return model_with(likelihood)
 
 
-def state_space_seasonal(harmonics, y):
+def state_space_seasonal(harmonics, y, **options):
     parts = structural.LevelTrend(order=1, innovations_order=1, name="f")
     parts += structural.FrequencySeasonality(season_length=12, n=harmonics, name="s")
-    space = (parts + structural.MeasurementError(name="e")).build(verbose=False)
+    space = (parts + structural.MeasurementError(name="e")).build(**options)
 
     def likelihood(a, b, noise):
         pm.Deterministic("initial_f", pt.zeros(1))
@@ -107,7 +109,7 @@ def state_space_seasonal(harmonics, y):
         pm.Deterministic("sigma_s", 0.1 * b)
         pm.Deterministic("sigma_e", noise)
         pm.Deterministic("P0", pt.eye(1 + 2 * harmonics))
-        space.build_statespace_graph(pd.DataFrame({"y": y}), cov_jitter=0.0)
+        space.build_statespace_graph(pd.DataFrame({"y": y}))
 
     return model_with(likelihood)
 
@@ -152,14 +154,14 @@ def arma(y):
     return model_with(likelihood)
 
 
-def state_space_arma(y):
-    space = BayesianSARIMAX(order=(2, 0, 1), stationary_initialization=True, verbose=False)
+def state_space_arma(y, **options):
+    space = BayesianSARIMAX(order=(2, 0, 1), stationary_initialization=True, **options)
 
     def likelihood(a, b, noise):
         values = *arma_parameters(a, b), noise
         for name, value in zip(("ar_params", "ma_params", "sigma_state"), values, strict=True):
             pm.Deterministic(name, value)
-        space.build_statespace_graph(pd.DataFrame({"y": y}), cov_jitter=0.0)
+        space.build_statespace_graph(pd.DataFrame({"y": y}))
 
     return model_with(likelihood)
 
@@ -169,12 +171,13 @@ def calendar(options):
     _, y = data(2000)
     season = seasonal(5, np.arange(2000), y)
     for work, model, peer in (
-        ("a level and 5 drifting harmonics", season, state_space_seasonal(5, y)),
-        ("ARMA(2, 1)", arma(y), state_space_arma(y)),
+        ("a level and 5 drifting harmonics", season, partial(state_space_seasonal, 5, y)),
+        ("ARMA(2, 1)", arma(y), partial(state_space_arma, y)),
     ):
         functions = {"ours": logp_and_gradient(model)}
-        for mode in ("CVM", "NUMBA"):
-            functions[f"statespace ({mode})"] = logp_and_gradient(peer, mode=mode)
+        for mode, kind in product(("CVM", "NUMBA"), ("standard", "convergent")):
+            own = peer(filter_type=kind, cov_jitter=0.0, verbose=False)
+            functions[f"statespace ({mode}, {kind})"] = logp_and_gradient(own, mode=mode)
         compare(work, agree_and_time(functions, 1e-4), "30×")
     jitted, point = jax.jit(jax.value_and_grad(get_jaxified_logp(season))), list(jnp.asarray(POINT))
     functions = {
