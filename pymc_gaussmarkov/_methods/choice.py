@@ -95,7 +95,9 @@ def filter_for(spec: Spec, inputs: Inputs, obstacle: str | None = None) -> Filte
 def _filter(process: TermSum, inputs: Inputs, facts: DataFacts) -> Filter:
     if not (split := choose_route(process, facts).split).regressed:
         return sequential_filter(process, inputs)
-    return RegressedFilter(process, split, _held_rows(process, split, inputs, facts))
+    return RegressedFilter(
+        process, split, _held_rows(process, split, inputs, facts), noisy=facts.noisy
+    )
 
 
 def filtered_logp(

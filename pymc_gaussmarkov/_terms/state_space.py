@@ -20,7 +20,7 @@ from pymc_gaussmarkov._sweeps.expr import (
     where,
 )
 from pymc_gaussmarkov._sweeps.sweep import UNIFORM, Port
-from pymc_gaussmarkov._terms.linalg import take
+from pymc_gaussmarkov._terms.linalg import scale, take
 
 GROUP, GROUPED, FEATURES = "group", "grouped", "features"
 
@@ -127,19 +127,25 @@ class StateSpace:
         steps, _ = self.steps(symbol("x_from"), symbol("x"), continues=1.0)
         return all(is_constant(weight, 0) for step in steps for weight in step.w)
 
-    def to_terms(self, rows: np.ndarray) -> np.ndarray:
+    def to_terms(self, rows: np.ndarray, loadings: Sequence[Scalar] = ()) -> np.ndarray:
         """Change coordinates from the filter's state, whose first entry is f itself, to the terms'
-        stacked states.
+        stacked states. The last terms have these ``loadings``, and the first has none.
         """
         result = rows.copy()
-        result[0] = rows[0] - sum(rows[head] for head in self.heads[1:])
+        result[0] = rows[0] - self._others(rows, loadings)
         return result
 
-    def from_terms(self, rows: np.ndarray) -> np.ndarray:
+    def from_terms(self, rows: np.ndarray, loadings: Sequence[Scalar] = ()) -> np.ndarray:
         """Undo :meth:`to_terms`.
 
         Both add in the same order, so that a step of zero changes nothing.
         """
         result = rows.copy()
-        result[0] = rows[0] + sum(rows[head] for head in self.heads[1:])
+        result[0] = rows[0] + self._others(rows, loadings)
         return result
+
+    def _others(self, rows: np.ndarray, loadings: Sequence[Scalar]) -> Any:
+        """Return what the terms after the first add to f."""
+        plain = len(self.heads) - len(loadings)
+        loaded = map(scale, rows[self.heads[plain:]], loadings)
+        return sum(loaded, sum(rows[head] for head in self.heads[1:plain]))

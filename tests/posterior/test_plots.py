@@ -282,7 +282,7 @@ def test_shared_terms_are_drawn_once_and_named_by_their_levels():
         assert gm.plot_path({}, component="diet", groups=["b"]).get_title() == "feed b"
         assert gm.plot_path({}, component="diet", groups=["B"]).get_title() == "feed a"
         assert len(gm.plot_path({}, component="diet", ax=plt.subplots(12)[1])) == 12
-        with pytest.raises(ValueError, match=r"levels has 'd'.*\['c', 'a', 'b'\]"):
+        with pytest.raises(ValueError, match=r"levels has 'd'.*\['a', 'b', 'c'\]"):
             gm.plot_path({}, component="diet", levels=["d"])
         with pytest.raises(ValueError, match="not shared by one set of levels"):
             gm.plot_path({}, component="own", levels=["a"])

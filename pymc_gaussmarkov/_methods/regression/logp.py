@@ -16,6 +16,7 @@ from pymc_gaussmarkov._methods.regression.op import Regress
 from pymc_gaussmarkov._methods.regression.shocks import shock_system
 from pymc_gaussmarkov._methods.regression.split import Split
 from pymc_gaussmarkov._methods.sequential import sequential_filter
+from pymc_gaussmarkov._methods.unrolled.loaded import LoadedFilter, unrolls_with_loadings
 from pymc_gaussmarkov._terms.terms import TermSum
 from pymc_gaussmarkov._terms.values import Inputs
 
@@ -26,16 +27,16 @@ class RegressedFilter(Filter):
     x and group must be constants, unless each regressed term is one static path.
     """
 
-    def __init__(self, process: TermSum, split: Split, inputs: Inputs) -> None:
-        self.process, self.split, self.inputs = process, split, inputs
+    def __init__(self, process: TermSum, split: Split, inputs: Inputs, *, noisy: bool) -> None:
+        self.process, self.split, self.inputs, self.noisy = process, split, inputs, noisy
 
     def logp(self, y: TensorVariable) -> TensorVariable:
         inputs, process = self.inputs, self.process
         design = Design(process, self.split, *rows_of(inputs), starts=True)
         dense, values, mean = design.columns(inputs, inputs.loadings)
-        own = sequential_filter(
-            process.without(self.split.regressed), inputs.but(offset=inputs.offset + mean)
-        )
+        rest = process.without(self.split.regressed)
+        make = LoadedFilter if self.noisy and unrolls_with_loadings(rest) else sequential_filter
+        own = make(rest, inputs.but(offset=inputs.offset + mean))
         table, entries, places, size = own.innovations(y)
         dense = folded(own.order.sort(dense.T).T)
         values = (

@@ -36,6 +36,7 @@ class Layout(NamedTuple):
     noise: str  # UNIFORM or ROW
     offset: str
     complete: bool = False  # no y is missing
+    loaded: int = 0  # how many of the last terms have a line in the port "loadings"
 
 
 def filter_ports(
@@ -110,7 +111,10 @@ def read_row(space: StateSpace, layout: Layout) -> tuple[list[Step], Scalar, Sca
     (r,), (offset,) = Port("noise", 1, layout.noise).read(), Port("offset", 1, layout.offset).read()
     # 0 makes the filter linear in y, as a noise covariance needs.
     (with_mean,) = Port("with_mean", 1, UNIFORM).read()
-    level = with_mean * (sum(step.mean for step in steps) + offset)
+    weights = [*[1.0] * (len(steps) - layout.loaded), *Port("loadings", layout.loaded).read()]
+    level = with_mean * (
+        sum(h * step.mean for h, step in zip(weights, steps, strict=True)) + offset
+    )
     return steps, r, level, all_of([valid, at_most(0.0, r), expr.is_finite(level + r)])
 
 
@@ -119,16 +123,24 @@ class _Prediction:
 
     def __init__(self, space: StateSpace, layout: Layout) -> None:
         size = space.size
-        previous = State.unpack(carried(State.width(size)), size)
+        carry, self.loadings = (
+            carried(State.width(size) + layout.loaded),
+            Port("loadings", layout.loaded).read(),
+        )
+        previous, before = State.unpack(carry, size), carry[State.width(size) :]
         steps, self.r, self.level, self.valid = read_row(space, layout)
 
         forward = linalg.block_diagonal([step.A for step in steps])
-        self.A = space.from_terms(forward @ space.to_terms(linalg.identity(size)))
-        moved = forward @ space.to_terms(np.column_stack([previous.mean, previous.L]))
+        self.A = space.from_terms(
+            forward @ space.to_terms(linalg.identity(size), before), self.loadings
+        )
+        moved = forward @ space.to_terms(np.column_stack([previous.mean, previous.L]), before)
         self.magnitude = sum(absolute(moved[head, 0]) for head in space.heads) + absolute(
             self.level
         )
-        rows = space.from_terms(np.hstack([moved, linalg.block_diagonal([s.G for s in steps])]))
+        rows = space.from_terms(
+            np.hstack([moved, linalg.block_diagonal([s.G for s in steps])]), self.loadings
+        )
         weights = np.concatenate([previous.D, *(step.w for step in steps)])
         # Below the state go the entries of the previous u, for the smoother's sake.
         below = np.hstack([linalg.identity(size), linalg.zeros(size, len(weights) - size)])
@@ -196,7 +208,7 @@ def filter_sweep(space: StateSpace, layout: Layout) -> Sweep:
         Port("link", Link.width(space.size)): now.link._replace(shift=K * v).pack(),
         Port("innovation", len(innovation)): innovation,
     }
-    return Sweep.record(outputs, state.pack())
+    return Sweep.record(outputs, [*state.pack(), *now.loadings])
 
 
 def system_entries(size: int) -> np.ndarray:
