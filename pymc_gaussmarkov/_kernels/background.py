@@ -19,6 +19,8 @@ from pymc_gaussmarkov._kernels.numba_internals import Context, cgutils, raise_if
 # The package's own __init__ is not run, since it would import PyMC for nothing.
 _PROGRAM = """
 import importlib, importlib.util, os, sys
+if hasattr(os, "nice"):
+    os.nice(3)  # so that two of these share a core, and leave the other to PyMC
 package = importlib.util.module_from_spec(importlib.util.find_spec("pymc_gaussmarkov"))
 sys.modules["pymc_gaussmarkov"] = package
 getattr(importlib.import_module(sys.argv[1]), sys.argv[2]).compiled()
@@ -52,7 +54,9 @@ class LateAddress:
 
     def __init__(self, symbol: str, find: Callable[[], int]) -> None:
         self.find, self._callback = find, ctypes.CFUNCTYPE(None)(self._set_on_a_thread)
-        self.words = (ctypes.c_int64 * 2)(0, ctypes.cast(self._callback, ctypes.c_void_p).value)
+        self.words = (ctypes.c_int64 * 2)(
+            0, ctypes.cast(self._callback, ctypes.c_void_p).value or 0
+        )
         llvmlite.binding.add_symbol(symbol, ctypes.addressof(self.words))
 
     def set(self) -> None:

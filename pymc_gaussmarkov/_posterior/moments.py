@@ -124,7 +124,7 @@ def conditional_summary(
 ) -> xr.Dataset:
     """The posterior of f(x) over all draws: its mean, spread and exact equal-tailed band.
 
-    It never holds draws × points at once.
+    It holds the draws for only a stretch of the points at a time.
 
     Parameters
     ----------

@@ -27,7 +27,6 @@ class Chains(NamedTuple):
     points: np.ndarray  # (chain, draw, unknown)
     heights: np.ndarray
     has_moved: np.ndarray  # since the draw before
-    pareto_k: float
 
 
 def _metropolis(excess: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
@@ -75,7 +74,7 @@ def _run(
         index = np.arange(chains)[:, None], states[:, 1:]
         rhat, effective = _diagnosed(points[index].reshape(chains, draws, d))
         if rhat <= _LARGEST_RHAT and effective >= _EFFECTIVE_SHARE * chains * draws:
-            return Chains(points[index], heights[index], np.diff(states) > 0, k)
+            return Chains(points[index], heights[index], np.diff(states) > 0)
         if effective * _MOST_THINNING < thinning * _EFFECTIVE_SHARE * chains * draws:
             break
     return f"its chains mix poorly (R-hat is {rhat:.3f}, with {effective:.0f} effective draws)"
@@ -94,6 +93,6 @@ def run_chains(
     for _ in range(3):
         found = _run(proposal, chains, max(draws, -(-_FEWEST_STEPS // chains)), advance)
         if isinstance(found, Chains):
-            return Chains(*(own[:, :draws] for own in found[:3]), found.pareto_k)  # type: ignore[call-arg]
+            return Chains(*(own[:, :draws] for own in found))
         proposal.refit()
     raise UnsuitableError(found)

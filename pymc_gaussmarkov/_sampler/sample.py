@@ -125,7 +125,7 @@ def _starts(target: Target, rng: np.random.Generator) -> Iterator[np.ndarray]:
     yield target.start
     prior = iter(target.from_prior(2 * MOST_STARTS, int(rng.integers(2**31))))
     for _ in range(2 * MOST_STARTS):
-        near, far, other = target.start + [[1], [3], [2]] * rng.uniform(
+        near, far, other = target.start + np.c_[[1, 3, 2]] * rng.uniform(
             -1, 1, (3, len(target.start))
         )
         yield from (near, far, next(prior, other))

@@ -157,3 +157,25 @@ def test_chains_in_spawned_processes(name):
         pm.sample(20, cores=1, **options),
     )
     assert_allclose(spawned.posterior["s"], here.posterior["s"])
+
+
+BEFORE_ITS_KERNEL = """
+import numpy as np, pymc as pm, pymc_gaussmarkov as gm
+from scipy import stats
+from pymc_gaussmarkov._kernels.loops.passes import filter_rows
+x = np.arange(5.0)
+with pm.Model() as model:
+    path = gm.Matern12(eta=pm.Flat("eta"), ls=1, name="f")
+    gm.NoisyGaussMarkov("y", path, x, loadings={"f": x}, noise_sigma=1, observed=x)
+logp = model.compile_logp(mode="NUMBA")
+print(bool(filter_rows.loaded))
+covariance = 4 * np.outer(x, x) * np.exp(-abs(x[:, None] - x)) + np.eye(5)
+print(np.isclose(logp({"eta": 2.0}), stats.multivariate_normal(cov=covariance).logpdf(x)))
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(os.cpu_count() < 2, reason="there is no idle core")
+def test_a_graph_is_compiled_before_its_kernel_and_then_waits_for_it(tmp_path):
+    flags = {"PYTENSOR_FLAGS": f"cxx=,base_compiledir={tmp_path.as_posix()}"}
+    assert python("-c", BEFORE_ITS_KERNEL, **flags).split() == ["False", "True"]
