@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -33,10 +34,15 @@ def log_densities(model: Model, draws: dict[str, np.ndarray]) -> np.ndarray:
     else:
         function = pm.compile(inputs, [total], on_unused_input="ignore")
     result = np.empty(count)
+
+    def evaluate(i: int) -> int:
+        (result[i],) = function(*(array[i] for array in arrays))
+        return 1
+
     with Progress("Weighing ...", count, True) as bar, np.errstate(all="ignore"):
-        for i in range(count):
-            (result[i],) = function(*(array[i] for array in arrays))
-            bar.advance(1)
+        bar.untimed(partial(evaluate, 0))
+        for i in range(1, count):
+            bar.advance(evaluate(i))
     return result
 
 
