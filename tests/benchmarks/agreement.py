@@ -45,14 +45,18 @@ def quantile_error(ours, theirs, names):
 
 def compare(found, label, *_, model=None, **__):
     model, options = pm.modelcontext(model), {"chains": 4, "random_seed": 1, "progressbar": False}
-    if any(isinstance(rv.owner.op, gm.GaussMarkov.rv_type) for rv in model.free_RVs):
-        return NUTS(20, tune=50, model=model, cores=1, **options)
     names = [rv.name for rv in model.free_RVs]
-    with mock.patch.object(pm, "sample", partial(NUTS, tune=50)):
+
+    def briefly(*_, **__):
+        return NUTS(20, tune=30, model=model, cores=1, max_treedepth=5, **options)
+
+    if any(isinstance(rv.owner.op, gm.GaussMarkov.rv_type) for rv in model.free_RVs):
+        return briefly()
+    with mock.patch.object(pm, "sample", briefly):
         ours = SAMPLE(model=model, **options)
     if ours.posterior.attrs["sampler"] != "independence Metropolis":
         print(f"{label} {names}: handed over", flush=True)
-        return ours.isel(draw=slice(50))
+        return ours
     theirs = NUTS(2000, tune=500, model=model, cores=1, target_accept=0.9, **options)
     found.append(quantile_error(ours, theirs, names))
     divergences = int(theirs.sample_stats.diverging.sum())
@@ -80,6 +84,7 @@ def main():
     os.chdir(ROOT / "examples")
     plt.switch_backend("Agg")
     logging.getLogger("pymc").setLevel(logging.ERROR)
+    logging.getLogger("pymc.gaussmarkov").setLevel(logging.WARNING)  # which says why it hands over
     warnings.simplefilter("ignore")
     found = []
     for path in paths:
