@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import time
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import nbformat
 from nbclient import NotebookClient
 
 FOLDER = Path(__file__).parent
+WAITING = re.compile("compiling a kernel|this will take about")
 FEW_DRAWS = """
 import pymc
 def sample_briefly(*args, sample=pymc.sample, **kwargs):
@@ -26,8 +28,8 @@ def run(path: Path, quick: bool) -> None:
         notebook, timeout=1800, resources=resources, record_timing=False, store_widget_state=False
     ).execute()
     for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
-        # Whether a kernel has to be compiled depends on the cache, and not on the notebook.
-        cell.outputs = [o for o in cell.outputs if "compiling a kernel" not in o.get("text", "")]
+        # Word of a wait depends on the cache and the machine, and not on the notebook.
+        cell.outputs = [o for o in cell.outputs if not WAITING.search(o.get("text", ""))]
     if not quick:
         nbformat.write(notebook, path)
 

@@ -97,8 +97,10 @@ def updates(options):
     """update of Chicago's rides with four more weeks, against a refit, in CPU seconds"""
     before, now = real.built(real.chicago, -28), real.built(real.chicago)
     trace = pm.sample(model=before, chains=4, cores=1, **_QUIET)
-    gm.update(trace, fitted=before, model=now, random_seed=1)
-    seconds, later = cpu_timed(gm.update, trace, fitted=before, model=now, random_seed=1)
+    gm.update(trace, fitted=before, model=now, random_seed=1, progressbar=False)
+    seconds, later = cpu_timed(
+        gm.update, trace, fitted=before, model=now, random_seed=1, progressbar=False
+    )
     pm.sample(1, tune=1, chains=1, model=now, **_QUIET)
     refitting, refit = cpu_timed(pm.sample, model=now, chains=4, cores=1, **_QUIET)
     figure = f"{refitting / seconds:.0f}× ({show(seconds)} against {show(refitting)})"

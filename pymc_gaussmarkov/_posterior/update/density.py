@@ -22,7 +22,7 @@ from pymc_gaussmarkov._support.graphs import as_plain_tensor, substitute
 _FEW_DRAWS = 200  # which take less time in NumPy than compiling would
 
 
-def log_densities(model: Model, draws: dict[str, np.ndarray]) -> np.ndarray:
+def log_densities(model: Model, draws: dict[str, np.ndarray], progressbar: bool) -> np.ndarray:
     """Return the model's log density at each draw, in the variables' own units."""
     free = {rv: rv.type(name=rv.name) for rv in model.free_RVs}
     values = free | {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
@@ -39,7 +39,7 @@ def log_densities(model: Model, draws: dict[str, np.ndarray]) -> np.ndarray:
         (result[i],) = function(*(array[i] for array in arrays))
         return 1
 
-    with Progress("Weighing ...", count, True) as bar, np.errstate(all="ignore"):
+    with Progress("Weighing ...", count, progressbar) as bar, np.errstate(all="ignore"):
         bar.untimed(partial(evaluate, 0))
         for i in range(1, count):
             bar.advance(evaluate(i))

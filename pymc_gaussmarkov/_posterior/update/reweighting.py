@@ -29,6 +29,7 @@ def update(
     fitted: pm.Model | None = None,
     model: pm.Model | None = None,
     random_seed: Any = None,
+    progressbar: bool = True,
 ) -> Any:
     """Turn a posterior of the model ``fitted`` into one of ``model``, without a refit.
 
@@ -48,6 +49,8 @@ def update(
         The model as it is now. By default, that of the ``with`` block.
     random_seed : int or Generator, optional
         For the resampling.
+    progressbar : bool, default True
+        Show a bar once the call has run for two seconds.
 
     Returns
     -------
@@ -75,10 +78,13 @@ def update(
     every = np.column_stack([array.reshape(trace.size, -1) for array in arrays])
     _, firsts, of_draw = np.unique(every, axis=0, return_index=True, return_inverse=True)
     draws = {rv.name: array for rv, array in zip(model.free_RVs, arrays, strict=True)}
-    new = log_densities(model, {name: own[firsts] for name, own in draws.items()})[of_draw]
+    distinct = {name: own[firsts] for name, own in draws.items()}
+    new = log_densities(model, distinct, progressbar)[of_draw]
     jacobians = log_jacobians(model, trace)
+    if (old := _as_recorded(fitted, trace, draws)) is None:
+        old = log_densities(fitted, distinct, progressbar)[of_draw]
     with np.errstate(invalid="ignore"):
-        ratios = new - _old_densities(fitted, trace, draws, jacobians, firsts, of_draw)
+        ratios = new - old
     # A draw that a transform cannot reach is outside the model's support.
     is_possible = np.isfinite(ratios + (0 if jacobians is None else jacobians))
     if not is_possible.any():
@@ -101,34 +107,27 @@ def update(
     return new_trace(groups)
 
 
-def _old_densities(
-    fitted: pm.Model,
-    trace: Trace,
-    draws: dict[str, np.ndarray],
-    jacobians: np.ndarray | None,
-    firsts: np.ndarray,
-    of_draw: np.ndarray,
-) -> np.ndarray:
-    """Return the fitted model's log density at each draw, up to a constant.
+def _as_recorded(fitted: pm.Model, trace: Trace, draws: dict[str, np.ndarray]) -> np.ndarray | None:
+    """Return the fitted model's log density at each draw up to a constant, if the trace records it.
 
-    The sampler's own record of it saves half the work, and shows whether ``fitted`` is that model.
+    That saves half the work, and shows whether ``fitted`` is the model that was sampled.
     """
     found = (trace.recorded("sample_stats", name) for name in ("lp", "logp"))
     lp = next((own for own in found if own is not None and own.shape == trace.shape), None)
-    if lp is not None and jacobians is not None:
-        some = np.linspace(0, trace.size - 1, _CHECKED_DRAWS).astype(int)
-        old = log_jacobians(fitted, trace)
-        exact = log_densities(fitted, {name: own[some] for name, own in draws.items()})
-        for sign in (1, -1):  # some samplers record the potential energy
-            record = sign * lp.values.ravel() - old
-            if np.ptp(record[some] - exact) <= 1e-4 + 1e-9 * abs(exact).max():
-                return record
-        warn(
-            "the log density that idata records is not that of the model that it is taken to be "
-            "fitted to, so the update may be wrong. If more than pm.Data has changed, or the "
-            "trace's record of it has, pass the model that idata was fitted to as fitted="
-        )
-    return log_densities(fitted, {name: own[firsts] for name, own in draws.items()})[of_draw]
+    if lp is None or (jacobians := log_jacobians(fitted, trace)) is None:
+        return None
+    some = np.linspace(0, trace.size - 1, _CHECKED_DRAWS).astype(int)
+    exact = log_densities(fitted, {name: own[some] for name, own in draws.items()}, False)
+    for sign in (1, -1):  # some samplers record the potential energy
+        record = sign * lp.values.ravel() - jacobians
+        if np.ptp(record[some] - exact) <= 1e-4 + 1e-9 * abs(exact).max():
+            return record
+    warn(
+        "the log density that idata records is not that of the model that it is taken to be fitted "
+        "to, so the update may be wrong. If more than pm.Data has changed, or the trace's record "
+        "of it has, pass the model that idata was fitted to as fitted="
+    )
+    return None
 
 
 def _warn_if_poor(weights: Weights, count: int) -> None:
