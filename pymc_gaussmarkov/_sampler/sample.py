@@ -74,6 +74,8 @@ def sample(
     try:
         with one_blas_thread(), np.errstate(all="ignore"):
             return _sample(model, draws, chains, random_seed, bool(progressbar), kwargs)
+    except np.linalg.LinAlgError:
+        _log.warning("gm.sample hands over to pm.sample, because the posterior is degenerate")
     except UnsuitableError as error:
         _log.warning("gm.sample hands over to pm.sample, because %s", error)
     options = {"chains": chains, "random_seed": random_seed, "progressbar": progressbar}

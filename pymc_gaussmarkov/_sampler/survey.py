@@ -18,6 +18,8 @@ DEPTH = 9.0  # a place with less mass than the heaviest by this logarithm is neg
 _STEP = 0.05  # of a difference, in standard deviations
 _FLATTEST = 1e-2  # a lower curvature counts as this, so a scale grows at most tenfold in a step
 _BEYOND = 25.0  # standard deviations from the mode, where only an arm or another mode has mass
+_OVERLAP = 0.6  # a stop's spread along its walk, as a share of the step
+_LOG_ROOT_TAU = 0.5 * np.log(2 * np.pi)
 _MOST_STOPS = 40  # on one walk
 _FEWEST_STARTS, MOST_STARTS = 12, 48
 _PROBES, _PROBES_CLIMBED = 100, 6  # of each kind: further starts, and points far around a mode
@@ -35,7 +37,7 @@ class Peak(NamedTuple):
     def log_mass(self) -> float:
         """Return the logarithm of Laplace's approximation to the mass in the subspace."""
         scales = abs(np.linalg.qr(self.root, mode="r").diagonal()) if self.root.size else 1.0
-        return float(self.height + np.sum(np.log(scales)) + 0.919 * self.root.shape[1])
+        return float(self.height + np.sum(np.log(scales)) + _LOG_ROOT_TAU * self.root.shape[1])
 
     def is_near(self, point: np.ndarray) -> bool:
         return bool(np.linalg.norm(np.linalg.solve(self.root, point - self.centre)) < 1.5)
@@ -188,8 +190,10 @@ def _walk(f: LogDensity, mode: Peak, axis: int, sign: int, heaviest: float) -> l
             step, failures = step / 3, failures + 1
             continue
         way, mass = (there.centre - here.centre) / step, there.log_mass + np.log(step)
-        root = np.column_stack([0.6 * step * way, there.root])
-        stops.append(there._replace(root=root, height=there.height - np.log(0.6) - 0.919))
+        root = np.column_stack([_OVERLAP * step * way, there.root])
+        stops.append(
+            there._replace(root=root, height=there.height - np.log(_OVERLAP) - _LOG_ROOT_TAU)
+        )
         if mass < (heaviest := max(heaviest, mass)) - DEPTH and fall > 0:
             break
         if len(stops) == _MOST_STOPS:

@@ -29,10 +29,8 @@ class Target:
     """The log density of a model, with its Jacobians, which is −inf wherever it is not a number."""
 
     def __init__(self, model: pm.Model, initvals: Any, seed: int, options: dict[str, Any]) -> None:
-        for rv in (
-            rv for rv in model.free_RVs if model.rvs_to_values[rv] in model.discrete_value_vars
-        ):
-            raise UnsuitableError(f"{rv.name!r} is discrete")
+        for value in model.discrete_value_vars:
+            raise UnsuitableError(f"{value.name!r} is discrete")
         # A transform keeps at least a quarter of the entries, and a large model is dear to start.
         sizes = (np.prod([n or 1 for n in current_shape(rv)]) for rv in model.free_RVs)
         self._require_few(int(np.ceil(sum(sizes) / 4)))
@@ -49,6 +47,7 @@ class Target:
             raise UnsuitableError("the log density is random")
         with model:  # whose check_bounds decides how a bad parameter is treated
             self._function = pm.compile([vector], logp, **options)
+        self._function(self.start)  # so that a fault of the model's own is raised, and not hidden
         self._function.trust_input = True
         self.evaluations = 0
 
@@ -61,7 +60,7 @@ class Target:
         self.evaluations += 1
         try:
             value = float(self._function(np.array(point)))
-        except (ArithmeticError, np.linalg.LinAlgError):
+        except (ArithmeticError, ValueError):  # as a factorisation may raise, far from the mode
             return -np.inf
         return value if np.isfinite(value) else -np.inf
 
@@ -80,7 +79,7 @@ class Target:
         """Return draws from the prior, or none if it cannot be drawn from."""
         try:
             draws = self._starts("prior", count, seed)
-        except (NotImplementedError, ValueError):
+        except Exception:  # each distribution refuses in its own way
             return np.empty((0, len(self.start)))
         return np.array([np.concatenate([np.ravel(own) for own in draw]) for draw in draws])
 
