@@ -91,6 +91,7 @@ def run_chains(
             raise UnsuitableError("no proposal was possible")
         proposal.refit()
     for _ in range(3):
+        proposal.sift()
         found = _run(proposal, chains, max(draws, -(-_FEWEST_STEPS // chains)), advance)
         if isinstance(found, Chains):
             return Chains(*(own[:, :draws] for own in found))

@@ -8,13 +8,15 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from pymc_gaussmarkov._sampler.mixture import Mixture, StudentT, fit
+from pymc_gaussmarkov._sampler.sieve import Sieve
 from pymc_gaussmarkov._sampler.survey import DEPTH, Peak, climb, find_modes, survey
 from pymc_gaussmarkov._sampler.target import LogDensity
 
-# The shares of the fitted parts, of those at the survey's stops, and of one wide part. The last two
-# keep the proposal's tails heavier than the posterior's wherever the fit has had few points.
-_SHARES = 0.82, 0.15, 0.03
-_FREEDOM = 10.0, 5.0, 3.0
+# The rest of the proposal is its defence: parts at the survey's stops, and one wide part. They keep
+# its tails heavier than the posterior's wherever the fit has had few points.
+_FITTED_SHARE, _DEFENCE_SHARES = 0.85, (0.8, 0.2)
+_FREEDOM = 10.0, 5.0, 3.0  # of the fitted parts, those at the stops, and the wide one
+_HELD_OUT = 150  # points, which judge the sieve
 _MOST_PARTS = 6  # that are fitted, beside one for each mode
 
 
@@ -32,9 +34,9 @@ class Proposal:
         self.f, self.rng = f, rng
         self.modes = find_modes(f, starts, basis, fewest, rng)
         self.stops = survey(f, self.modes)
-        self.mixture = self._with_defence(self._at_stops(1.0))
+        self._use(self._at_stops(1.0))
         self.points, self.heights = np.empty((0, len(basis))), np.empty(0)
-        self._drawn: list[tuple[float, Mixture]] = []
+        self._drawn: list[tuple[float, Mixture | Sieve]] = []
         self._log_counts = np.empty(0)  # of the density with which all the proposals drew a point
 
     def _at_stops(self, power: float) -> Mixture:
@@ -44,7 +46,8 @@ class Proposal:
         parts = [StudentT.around(*self.stops[i][:2], _FREEDOM[1]) for i in kept]
         return Mixture(parts, softmax(power * masses[kept]))
 
-    def _with_defence(self, fitted: Mixture) -> Mixture:
+    def _use(self, fitted: Mixture) -> None:
+        """Propose from this mixture from now on, with a defence."""
         spread = self._at_stops(0.4)
         centre = spread.shares @ [part.centre for part in spread.parts]
         roots = [
@@ -52,7 +55,26 @@ class Proposal:
             for part, share in zip(*spread, strict=True)
         ]
         wide = Mixture([StudentT.around(centre, 1.5 * np.hstack(roots), _FREEDOM[2])], np.ones(1))
-        return Mixture.of(*zip(_SHARES, (fitted, spread, wide), strict=True))
+        defence = Mixture.of(*zip(_DEFENCE_SHARES, (spread, wide), strict=True))
+        self._parts = fitted, defence
+        self.mixture: Mixture | Sieve = Mixture.of(
+            (_FITTED_SHARE, fitted), (1 - _FITTED_SHARE, defence)
+        )
+
+    def sift(self) -> None:
+        """Sift the proposal, if that evens out the weights of points that the sieve never saw."""
+        weights, d = self.weights, self.points.shape[1]
+        useful = np.flatnonzero(weights > 1e-4 / len(weights))
+        rest, held = useful[:-_HELD_OUT], useful[-_HELD_OUT:]
+        if len(rest) < 2 * (d + 1) * (d + 2):  # four times the terms of a quadratic
+            return
+        sieve = Sieve(*self._parts, _FITTED_SHARE, self.points[rest], self.heights[rest], self.rng)
+
+        def unevenness(own: Mixture | Sieve) -> float:
+            logs = self.heights[held] - own.log_density(self.points[held])
+            return float(np.cov(logs, aweights=weights[held], ddof=0))
+
+        self.mixture = min((self.mixture, sieve), key=unevenness)
 
     def draw(self, count: int, advance: Callable[[int], None]) -> tuple[np.ndarray, ...]:
         """Return new points, the log density at each, and its excess over the proposal's."""
@@ -98,7 +120,7 @@ class Proposal:
             for own in zip(seeds, (p.root for p in self._nearest(seeds)), strict=True)
         ]
         kept = weights > 1e-3 / len(weights)
-        self.mixture = self._with_defence(fit(parts, self.points[kept], effective * weights[kept]))
+        self._use(fit(parts, self.points[kept], effective * weights[kept]))
 
     def heavy_modes(self, heaviest: float) -> list[Peak]:
         return [own for own in self.modes if own.is_smooth and own.log_mass > heaviest - DEPTH]

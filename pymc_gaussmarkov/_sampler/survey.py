@@ -170,7 +170,7 @@ def find_modes(
             climb_from(point)
     for axis, sign in product(range(len(basis)), (-1, 1)):
         move, section = best.across(axis)
-        beyond = climb(f, best.centre + sign * _BEYOND * move, section.root, 4.0, steps=3)
+        beyond = climb(f, best.centre + sign * _BEYOND * move, section.root, 4.0, steps=2)
         if beyond is not None and beyond.log_mass > section.log_mass - 2 * DEPTH:
             climb_from(beyond.centre)
     return modes
