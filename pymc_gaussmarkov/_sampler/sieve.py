@@ -7,8 +7,8 @@ from scipy.interpolate import RBFInterpolator
 
 from pymc_gaussmarkov._sampler.mixture import Mixture
 
-# The most that the log density may fall or rise. The first bounds the harm of a wrong surrogate, and
-# the second the draws that are thrown away.
+# The most that the log density may fall or rise. The first bounds the harm of a wrong surrogate,
+# and the second the draws that are thrown away.
 _DEEPEST_CUT, _HIGHEST_LIFT = 1.5, 2.0
 _MOST_POINTS, _TRIAL_POINTS = 700, 1000  # that the surrogate goes through, and that set its level
 

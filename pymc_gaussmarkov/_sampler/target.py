@@ -14,6 +14,7 @@ from pytensor.graph import ancestors
 from pymc_gaussmarkov._support.blockwise import Blockwise
 from pymc_gaussmarkov._support.compat import function_for_few_calls
 from pymc_gaussmarkov._support.graphs import current_shape, stabilised, without_named_dims
+from pymc_gaussmarkov._support.kernel_op import with_large_constants_shared
 from pymc_gaussmarkov._support.pymc_internals import is_random
 
 MOST_UNKNOWNS = 12  # beyond this a mixture fits too poorly to be quicker than NUTS
@@ -46,7 +47,7 @@ class Target:
         if any(map(is_random, ancestors([logp]))):
             raise UnsuitableError("the log density is random")
         with model:  # whose check_bounds decides how a bad parameter is treated
-            self._function = pm.compile([vector], logp, **options)
+            self._function = pm.compile([vector], with_large_constants_shared(logp), **options)
         self._function(self.start)  # so that a fault of the model's own is raised, and not hidden
         self._function.trust_input = True
         self.evaluations = 0

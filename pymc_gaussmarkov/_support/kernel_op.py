@@ -7,9 +7,18 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
-from pytensor.graph import Apply, Constant, FunctionGraph, Op, node_rewriter
+from pytensor.graph import (
+    Apply,
+    Constant,
+    FunctionGraph,
+    Op,
+    ancestors,
+    graph_replace,
+    node_rewriter,
+)
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.rewriting.basic import register_specialize
 
@@ -192,6 +201,18 @@ def drop_unused_adjoints(fgraph: FunctionGraph, node: Apply) -> dict | None:
     if op.asked & TOTAL and op.asked & ADJOINTS and not is_used:
         return {node.outputs[0]: op.asking(TOTAL)(*node.inputs)[0]}
     return None
+
+
+def with_large_constants_shared(output: TensorVariable) -> TensorVariable:
+    """Return the graph with the kernels' large constant inputs as shared variables.
+
+    Numba does not cache a function that holds a constant of over a megabyte.
+    """
+    nodes = (v.owner for v in ancestors([output]) if v.owner and isinstance(v.owner.op, KernelOp))
+    constants = {v for node in nodes for v in node.inputs if isinstance(v, Constant)}
+    large = [own for own in constants if own.data.nbytes > 10**6]
+    swaps = {own: pytensor.shared(own.data, shape=own.type.shape, borrow=True) for own in large}
+    return graph_replace(output, swaps) if swaps else output
 
 
 class Tangents(Op):

@@ -18,6 +18,7 @@ from pymc_gaussmarkov._posterior.read.expressions import bind
 from pymc_gaussmarkov._posterior.read.trace import Trace
 from pymc_gaussmarkov._support.compat import function_for_few_calls
 from pymc_gaussmarkov._support.graphs import as_plain_tensor, substitute
+from pymc_gaussmarkov._support.kernel_op import with_large_constants_shared
 
 _FEW_DRAWS = 200  # which take less time in NumPy than compiling would
 
@@ -26,13 +27,17 @@ def log_densities(model: Model, draws: dict[str, np.ndarray], progressbar: bool)
     """Return the model's log density at each draw, in the variables' own units."""
     free = {rv: rv.type(name=rv.name) for rv in model.free_RVs}
     values = free | {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-    terms = [*conditional_logp(values).values(), *substitute(model.potentials, values, ())]
+    # In the model's order, so that the same model finds its compiled code in the cache.
+    terms = [*map(conditional_logp(values).get, values.values())]
+    terms += substitute(model.potentials, values, ())
     total = pt.sum([as_plain_tensor(term).sum() for term in terms])
     inputs, arrays = list(free.values()), [draws[rv.name].astype(rv.dtype) for rv in free]
     if (count := len(arrays[0])) <= _FEW_DRAWS:
         function = function_for_few_calls(inputs, [total])
     else:
-        function = pm.compile(inputs, [total], on_unused_input="ignore")
+        function = pm.compile(
+            inputs, [with_large_constants_shared(total)], on_unused_input="ignore"
+        )
     result = np.empty(count)
 
     def evaluate(i: int) -> int:
