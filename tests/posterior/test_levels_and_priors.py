@@ -11,7 +11,7 @@ from scipy import stats
 
 import pymc_gaussmarkov as gm
 from pymc_gaussmarkov._support.compat import new_trace
-from tests.helpers import draws_of, fixed_model
+from tests.helpers import draws_of, fixed_model, mostly_slow
 from tests.small import PATH, X, Y, noisy
 
 COW, DIET = np.arange(4).repeat(2), ["oats", "hay", "oats", "corn"]
@@ -84,7 +84,9 @@ def test_what_levels_cannot_go_with(asked, message):
         gm.sample_conditional({}, **{"component": "diet", "levels": "all"} | asked)
 
 
-@pytest.mark.parametrize("kind", ["noisy", "exact", "latent", "shared"])
+@pytest.mark.parametrize(
+    "kind", mostly_slow(["noisy", "exact", "latent", "shared"], "noisy", "latent")
+)
 def test_the_priors_plot_ignores_the_data(kind):
     with pm.Model():
         path = gm.Matern12(eta=1, ls=2, mu=pm.Normal("mu", 100), name="all")

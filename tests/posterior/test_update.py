@@ -10,7 +10,7 @@ from scipy import stats
 
 import pymc_gaussmarkov as gm
 from pymc_gaussmarkov._support.compat import new_trace, trace_groups
-from tests.helpers import draws_of
+from tests.helpers import draws_of, mostly_slow
 from tests.small import PATH
 
 X = np.arange(40.0)
@@ -58,7 +58,7 @@ def assert_posterior(idata, law, tolerance=0.08):
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize("lp", [None, 1, -1])
+@pytest.mark.parametrize("lp", mostly_slow([None, 1, -1], 1))
 def test_new_rows_in_pm_data(lp):
     model, idata = build(20, data=pm.Data), fit(20, lp=lp)
     assert abs(exact(30).mean() - exact(20).mean()) > 0.3 * exact(30).std()

@@ -71,7 +71,9 @@ def chains_for(density, size, seed):
 
 
 @pytest.mark.parametrize("seed", mostly_slow(range(5), 0))
-@pytest.mark.parametrize("shape", [arm, two_modes, spike, scales, funnel, wall])
+@pytest.mark.parametrize(
+    "shape", mostly_slow([arm, two_modes, spike, scales, funnel, wall], two_modes, wall)
+)
 def test_hard_posteriors(shape, seed):
     density, exact = shape(np.random.default_rng(1))
     found = chains_for(density, exact.shape[1], seed).points.reshape(4000, -1)
@@ -79,6 +81,7 @@ def test_hard_posteriors(shape, seed):
         assert stats.ks_2samp(ours, theirs).statistic < 0.055  # 1 in 700, at 1,200 effective draws
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("density", "reason"),
     [
@@ -125,6 +128,7 @@ def test_the_trace_is_like_that_of_pm_sample_and_has_the_exact_posterior():
     assert az.summary(idata).ess_bulk.min() > 1200
 
 
+@pytest.mark.slow
 def test_a_simplex():
     with pm.Model():
         shares = pm.Dirichlet("shares", np.ones(3))
