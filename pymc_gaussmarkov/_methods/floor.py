@@ -253,7 +253,7 @@ class Floored(Conditioner):
         found = self.method.several(raised := self._raised(draws), readouts)
         if raised is draws or self.process.loaded:  # a loading may put a term in any other unit
             return found
-        least = 2 * floor_variance(draws.y) * draws.exact().any(axis=1)[:, None]
+        least = 2 * floor_variance(draws.y) * draws.exact().any(axis=1, keepdims=True)
         return [
             Moments(
                 mean, variance if readout.derivative else np.where(variance < least, 0.0, variance)

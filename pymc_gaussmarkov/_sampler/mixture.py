@@ -18,7 +18,7 @@ class StudentT(NamedTuple):
     @classmethod
     def around(cls, centre: np.ndarray, root: np.ndarray, freedom: float) -> StudentT:
         """Return one whose scale matrix has this root, of any shape."""
-        return cls(centre, np.linalg.qr(root.T, mode="r").T, freedom)
+        return cls(centre, np.asarray(np.linalg.qr(root.T, mode="r")).T, freedom)
 
     def whitened(self, points: np.ndarray) -> np.ndarray:
         return solve_triangular(

@@ -36,7 +36,9 @@ class Peak(NamedTuple):
     @property
     def log_mass(self) -> float:
         """Return the logarithm of Laplace's approximation to the mass in the subspace."""
-        scales = abs(np.linalg.qr(self.root, mode="r").diagonal()) if self.root.size else 1.0
+        scales = np.ones(1)
+        if self.root.size:
+            scales = abs(np.asarray(np.linalg.qr(self.root, mode="r")).diagonal())
         return float(self.height + np.sum(np.log(scales)) + _LOG_ROOT_TAU * self.root.shape[1])
 
     def is_near(self, point: np.ndarray) -> bool:
