@@ -21,7 +21,6 @@ from pymc_gaussmarkov._distributions.validity.markov import check_markov
 from pymc_gaussmarkov._distributions.validity.parameters import check_parameters, count_groups
 from pymc_gaussmarkov._distributions.validity.periods import half_seen_harmonics, warn_of_periods
 from pymc_gaussmarkov._distributions.validity.rows import (
-    SHIFT,
     is_separable,
     known_rows,
     refuse_contradictions,
@@ -52,6 +51,7 @@ from pymc_gaussmarkov._methods.routes import choose_route, warn_if_slow
 from pymc_gaussmarkov._processes.base import END, START, Process
 from pymc_gaussmarkov._processes.regression import Regression
 from pymc_gaussmarkov._support.graphs import (
+    SHIFT,
     current_shape,
     current_value,
     data_behind,

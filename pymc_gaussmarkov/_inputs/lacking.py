@@ -15,7 +15,13 @@ from pytensor.graph import Constant, Variable, ancestors, graph_replace
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._inputs.arrays import from_arrow, refuse_rows, to_numpy
-from pymc_gaussmarkov._support.graphs import as_plain_tensor, current_value, is_data, typical_values
+from pymc_gaussmarkov._support.graphs import (
+    SHIFT,
+    as_plain_tensor,
+    current_value,
+    is_data,
+    typical_values,
+)
 from pymc_gaussmarkov._support.pymc_internals import is_random
 
 
@@ -71,7 +77,7 @@ class MissingValues:
         """Fill the gaps in the data behind an expression, where a NaN would spoil the gradient."""
         random = [node for node in ancestors([tensor]) if is_random(node)]
         spoilt = [node for node in ancestors([tensor], random) if _has_nan(node)]
-        if not spoilt or (before := typical_values([tensor], shift=0.0625)) is None:
+        if not spoilt or (before := typical_values([tensor], SHIFT)) is None:
             return tensor
         if before[0].shape[:1] != excused.shape or not np.isnan(before[0]).any():
             return tensor
@@ -81,7 +87,7 @@ class MissingValues:
         refuse_rows(gaps & ~excused, total, argument, "missing", fix)
         mended = {node: _without_nan(node) for node in spoilt}
         filled = mended[tensor] if tensor in mended else graph_replace(tensor, mended)
-        (after,) = typical_values([filled], shift=0.0625) or before
+        (after,) = typical_values([filled], SHIFT) or before
         if not np.allclose(after[~gaps], before[0][~gaps], rtol=1e-12, atol=0):
             raise ValueError(
                 f"{argument} is missing in some rows, and its other rows depend on those gaps; "

@@ -90,6 +90,6 @@ def mean_residuals(fitted: Fitted, most: int | None, progressbar: bool) -> np.nd
         for start in range(0, count, step):
             part = np.empty((len(NAMES), min(step, count - start), query.size))
             tasks = fill(predictor, part, [values[start : start + step] for values in flat])
-            run_tasks(tasks, bar, threaded=predictor.threaded, working=predictor.working)
+            run_tasks(tasks, bar, predictor)
             total += part.sum(axis=1)
     return total / count

@@ -29,6 +29,9 @@ from pymc_gaussmarkov._support.pymc_internals import is_random, support_point
 # Much code serves both a graph and a block of draws, and so takes a tensor or an array.
 Values: TypeAlias = TensorVariable | np.ndarray
 
+# How far a typical value is moved from a support point, where a term may be zero by chance.
+SHIFT = 0.0625
+
 
 def as_plain_tensor(variable: Variable) -> TensorVariable:
     """Return a ``pymc.dims`` variable without the names of its dims, and any other as it is."""

@@ -22,10 +22,11 @@ from tests.benchmarks.common import (
 )
 
 
-def agree_and_time(functions, tolerance):
+def agree_and_time(functions, tolerance, exceptions=None):
     expected = np.hstack(functions["ours"]())
     for name, function in functions.items():
-        assert_allclose(np.hstack(function()), expected, rtol=tolerance, err_msg=name)
+        rtol = (exceptions or {}).get(name, tolerance)
+        assert_allclose(np.hstack(function()), expected, rtol=rtol, err_msg=name)
     return best_times(functions)
 
 

@@ -178,7 +178,8 @@ def calendar(options):
             own = peer(filter_type=kind, cov_jitter=0.0, verbose=False)
             functions[f"statespace ({kind})"] = logp_and_gradient(own, mode="NUMBA")
         # The convergent filter's gradient of the ARMA is off by 4e-4.
-        compare(work, agree_and_time(functions, 1e-3), "30×")
+        tolerances = {"statespace (convergent)": 1e-3} if "ARMA" in work else {}
+        compare(work, agree_and_time(functions, 1e-4, tolerances), "30×")
     jitted, point = jax.jit(jax.value_and_grad(get_jaxified_logp(season))), list(jnp.asarray(POINT))
     functions = {
         "ours": logp_and_gradient(season, mode="NUMBA"),

@@ -8,13 +8,10 @@ from pymc_gaussmarkov._methods.choice import data_facts
 from pymc_gaussmarkov._methods.conditioner import Draws, Rows
 from pymc_gaussmarkov._methods.routes import choose_route, own_terms
 from pymc_gaussmarkov._methods.sequential import whitener
-from pymc_gaussmarkov._support.graphs import current_value, typical_values
+from pymc_gaussmarkov._support.graphs import SHIFT, current_value, typical_values
 from pymc_gaussmarkov._terms.order import repeats, sort_order
 from pymc_gaussmarkov._terms.spec import Spec
 from pymc_gaussmarkov._terms.values import Inputs
-
-# A support point of zero could switch off the very term that matters.
-SHIFT = 0.0625
 
 
 def known_rows(inputs: Inputs) -> Rows | None:

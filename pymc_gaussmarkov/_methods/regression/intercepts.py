@@ -13,9 +13,7 @@ from pytensor.graph import Constant
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._methods.regression.basis import folded
-from pymc_gaussmarkov._support.graphs import typical_values
-
-_SHIFT = 0.0625  # from the support points, at which a column may be level by chance
+from pymc_gaussmarkov._support.graphs import SHIFT, typical_values
 
 
 def merge_intercepts(
@@ -26,8 +24,10 @@ def merge_intercepts(
     ``index`` has each entry's dense column, which is negative for a sparse one, and its normal.
     """
     column, normal = index.T
-    typical = [dense.data] if isinstance(dense, Constant) else typical_values([dense], _SHIFT)
-    if typical is None or column.max(initial=0) < 1:
+    if column.max(initial=0) < 1:
+        return roots
+    typical = [dense.data] if isinstance(dense, Constant) else typical_values([dense], SHIFT)
+    if typical is None:
         return roots
     levels = np.where(np.ptp(typical[0], axis=0) == 0, typical[0][0], 0.0)
     is_private = np.bincount(normal)[normal] == 1  # no other unknown reads the entry's normal

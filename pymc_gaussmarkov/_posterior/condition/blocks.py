@@ -18,11 +18,7 @@ import xarray as xr
 
 from pymc_gaussmarkov._posterior.condition.predictors import Predictor, SideBySide
 from pymc_gaussmarkov._posterior.condition.progress import Progress
-from pymc_gaussmarkov._posterior.condition.resources import (
-    free_memory,
-    one_blas_thread,
-    require_memory,
-)
+from pymc_gaussmarkov._posterior.condition.resources import one_blas_thread, require_memory
 from pymc_gaussmarkov._posterior.read.trace import Trace
 
 _BLOCK_NUMBERS = 2**19  # in a block's working arrays: few enough for the cache and for Ctrl-C
@@ -32,23 +28,27 @@ _WAY_OUT = (
     "or thin the trace"
 )
 _FEWER_ROWS = (
-    "build the model on fewer groups or fewer distinct x for this, or ask for given='others' or a "
-    "backtest at a few cutoffs, which need no pass in time order"
+    "build the model on fewer groups or fewer distinct x for this. Residuals and given='past' take "
+    "the most; given='others' and a backtest at a few cutoffs take far less"
 )
 
 
 def run_tasks(
-    tasks: Iterable[Callable[[], int]], bar: Progress, *, threaded: bool = True, working: int = 0
+    tasks: Iterable[Callable[[], int]],
+    bar: Progress,
+    predictor: Predictor | SideBySide | None = None,
 ) -> None:
     """Run tasks, each of which returns the work that it did.
 
-    Each takes about ``working`` numbers of memory. No thread outlives the call, so a fork is safe.
+    If they call a predictor, it says whether threads may share it and how much memory each takes.
+    No thread outlives the call, so a fork is safe.
     """
+    threaded, working = (predictor.threaded, predictor.working) if predictor else (True, 0)
     cores = (
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     )
-    require_memory(working, _FEWER_ROWS, "the work on one draw")
-    threads = min(cores, _MOST_THREADS, max(free_memory() // (8 * working + 1), 1))
+    free = require_memory(working, _FEWER_ROWS, "the work on one draw")
+    threads = min(cores, _MOST_THREADS, max(free // (8 * working + 1), 1))
     with one_blas_thread() if threaded else nullcontext() as start:
         _run_on(threads if threaded else 1, start, iter(tasks), bar)
 
@@ -115,12 +115,7 @@ def over_all_draws(
     require_memory(predictor.outputs * trace.size * predictor.points, way_out)
     result = np.empty((predictor.outputs, trace.size, predictor.points))
     with Progress(description, trace.size * predictor.points, progressbar) as bar:
-        run_tasks(
-            fill(predictor, result, trace.flatten(arrays)),
-            bar,
-            threaded=predictor.threaded,
-            working=predictor.working,
-        )
+        run_tasks(fill(predictor, result, trace.flatten(arrays)), bar, predictor)
     return result.reshape(predictor.outputs, *trace.shape, predictor.points)
 
 

@@ -47,13 +47,15 @@ def free_memory() -> int:
     return free
 
 
-def require_memory(numbers: int, way_out: str, what: str = "the result") -> None:
+def require_memory(numbers: int, way_out: str, what: str = "the result") -> int:
+    """Raise unless there is room for so many numbers, and return the bytes that are free."""
     needed, available = 8 * numbers, free_memory()
     if needed > available:
         raise MemoryError(
             f"{what} would take {needed / 1e9:,.1f} GB, and {available / 1e9:,.1f} GB of "
             f"memory is free; {way_out}"
         )
+    return available
 
 
 _libraries = cache(ThreadpoolController)

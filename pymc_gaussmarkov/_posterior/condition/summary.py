@@ -19,7 +19,7 @@ from pymc_gaussmarkov._posterior.condition.progress import Progress
 from pymc_gaussmarkov._posterior.condition.resources import free_memory
 
 _SUMMARY_NUMBERS = 2**24  # draws × points held at once, for two moments: 268 MB
-_QUICKER = 4  # roughly, are the quantiles than the conditioning, for the progress bar
+_QUICKER = 4  # the progress bar takes the quantiles to be so many times quicker than conditioning
 
 
 class Bands(NamedTuple):
@@ -82,12 +82,7 @@ def summarise(
             )
             size, taken = predictor.points, [array for i in spans for array in flat[i]]
             moments = storage[: 2 * draws * size].reshape(2, draws, size)
-            run_tasks(
-                fill(predictor, moments, taken),
-                bar,
-                threaded=predictor.threaded,
-                working=predictor.working,
-            )
+            run_tasks(fill(predictor, moments, taken), bar, predictor)
             part, step = np.empty((len(results[0]), size)), max(8, 2**18 // draws)
             starts = range(0, size, step)
             run_tasks((partial(reduce, moments, part, i, min(i + step, size)) for i in starts), bar)
