@@ -13,7 +13,7 @@ from pymc_gaussmarkov._posterior.plots.residuals import plot_residuals
 from pymc_gaussmarkov._posterior.residuals import residuals
 from pymc_gaussmarkov._posterior.sampling import sample_conditional
 from pymc_gaussmarkov._posterior.update.reweighting import update
-from pymc_gaussmarkov._processes.arma import ARMA
+from pymc_gaussmarkov._processes.arima import ARIMA, ARMA, stationary_ar
 from pymc_gaussmarkov._processes.base import Process
 from pymc_gaussmarkov._processes.brownian import (
     BrownianBridge,
@@ -36,6 +36,7 @@ from pymc_gaussmarkov._sampler.sample import sample
 from pymc_gaussmarkov._support.version import __version__ as __version__
 
 __all__ = [
+    "ARIMA",
     "ARMA",
     "BrownianBridge",
     "BrownianMotion",
@@ -70,5 +71,6 @@ __all__ = [
     "residuals",
     "sample",
     "sample_conditional",
+    "stationary_ar",
     "update",
 ]

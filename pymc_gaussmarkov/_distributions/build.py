@@ -29,6 +29,7 @@ from pymc_gaussmarkov._distributions.validity.rows import (
 from pymc_gaussmarkov._distributions.validity.steps import (
     between_steps,
     require_whole_steps,
+    warn_of_early_start,
     warn_of_short_steps,
 )
 from pymc_gaussmarkov._inputs.arrays import as_column, require_float64, to_tensor
@@ -45,9 +46,10 @@ from pymc_gaussmarkov._inputs.matrices import (
 from pymc_gaussmarkov._inputs.noise import read_noise, read_per_row, require_length
 from pymc_gaussmarkov._inputs.points import NUMBERS, read_points
 from pymc_gaussmarkov._inputs.terms import read_loadings, read_shared, while_levels_stand
-from pymc_gaussmarkov._methods.choice import data_facts
+from pymc_gaussmarkov._methods.choice import data_facts, route_for
 from pymc_gaussmarkov._methods.conditioner import Rows
-from pymc_gaussmarkov._methods.routes import choose_route, warn_if_slow
+from pymc_gaussmarkov._methods.padded.padding import for_these_rows
+from pymc_gaussmarkov._methods.routes import warn_if_slow
 from pymc_gaussmarkov._processes.base import END, START, Process
 from pymc_gaussmarkov._processes.regression import Regression
 from pymc_gaussmarkov._support.graphs import (
@@ -181,11 +183,12 @@ def build(
     if observed is not None:
         require_length(observed, "observed", rows)
     check_process(spec, inputs)
+    spec = replace(spec, process=for_these_rows(spec.process, known_rows(inputs)))
     if spec.process.is_shared:
         spec = replace(spec, separable=is_separable(spec, inputs, y))
     if filtered:
         facts = data_facts(spec, inputs)
-        route = choose_route(spec.process, facts)  # which refuses what is too large
+        route = route_for(spec.process, facts)  # which refuses what is too large
         warn_if_slow(spec, facts, route)
     _check_rows(spec, inputs, process, y, given.time_unit)
     return spec, inputs
@@ -259,6 +262,7 @@ def _check_rows(
         refuse_contradictions(spec, inputs, y, rows)
         warn_of_periods(process, spec.axis, rows.x)
         warn_of_short_steps(spec.process, spec.axis, rows.x)
+        warn_of_early_start(spec.process, spec.axis, rows)
         warn_of_date_codes(rows.x, spec.axis, time_unit)
         warn_of_uneven_months(spec.axis)
         warn_of_weekends(spec.process, spec.axis, spec.points)

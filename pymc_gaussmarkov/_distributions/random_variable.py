@@ -20,7 +20,6 @@ from pymc_gaussmarkov._distributions.transforms import Whitening, as_start
 from pymc_gaussmarkov._inputs.lacking import LACKING, require_missing
 from pymc_gaussmarkov._methods import density
 from pymc_gaussmarkov._methods.routes import TooLargeError
-from pymc_gaussmarkov._support import compat
 from pymc_gaussmarkov._support.graphs import current_shape, current_value, is_zero
 from pymc_gaussmarkov._support.pymc_internals import (
     logp_dispatch,
@@ -106,10 +105,7 @@ class MarkovRV(PathVariable):
     def draw(
         cls, spec: Spec, rng: Variable, batch: tuple[Any, ...], inputs: Sequence[TensorVariable]
     ) -> tuple[TensorVariable, TensorVariable]:
-        named = spec.inputs(inputs)
-        rows = named.rows
-        next_rng, white = compat.standard_normal(rng, (density.normal_sets(spec), *batch, rows))
-        return next_rng, density.prior_draw(spec, named, white)
+        return density.prior_draw(spec, spec.inputs(inputs), rng, batch)
 
     def make_node(self, *inputs: TensorVariable) -> Apply:
         node = super().make_node(*inputs)

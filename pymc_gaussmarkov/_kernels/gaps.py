@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from pymc_gaussmarkov._kernels.compiling import kernel
+from pymc_gaussmarkov._kernels.levinson import pull_step_down, step_down
 from pymc_gaussmarkov._kernels.numba_internals import allocating, inner
 from pymc_gaussmarkov._kernels.tape import (
     FIRST_LEAF,
@@ -60,40 +61,6 @@ def _squaring(tape: Tape, count: int) -> tuple[Any, Any]:
 
 
 @inner
-def _step_down(errors: np.ndarray, ar: np.ndarray) -> None:
-    """Write in row k the weights of u's standardised error given its last k values.
-
-    This is Levinson's recursion backwards, and gives NaN unless u is stationary. It takes the
-    symmetric and antisymmetric parts separately, which keeps the digits near a unit root.
-    """
-    errors[len(ar), 0] = 1.0
-    for lag in range(len(ar)):
-        errors[len(ar), lag + 1] = -ar[lag]
-    for k in range(len(ar), 0, -1):
-        r = errors[k]
-        is_stationary = abs(r[k].real) < r[0].real
-        q = np.sqrt((r[0] - r[k]) / (r[0] + r[k])) if is_stationary else np.nan * r[0]
-        for j in range(k):
-            errors[k - 1, j] = 0.5 * ((r[j] + r[k - j]) * q + (r[j] - r[k - j]) / q)
-
-
-@inner
-def _pull_step_down(errors: np.ndarray, bars: np.ndarray, ar_bar: np.ndarray) -> None:
-    for k in range(1, len(ar_bar) + 1):
-        r = errors[k]
-        q, log_bar = np.sqrt((r[0] - r[k]) / (r[0] + r[k])), 0.0 * r[0]  # the adjoint of 2 log q
-        for j in range(k):
-            bar = 0.5 * bars[k - 1, j]
-            log_bar += 0.5 * bar * ((r[j] + r[k - j]) * q - (r[j] - r[k - j]) / q)
-            bars[k, j] += bar * (q + 1 / q)
-            bars[k, k - j] += bar * (q - 1 / q)
-        bars[k, 0] += log_bar / (r[0] - r[k]) - log_bar / (r[0] + r[k])
-        bars[k, k] -= log_bar / (r[0] - r[k]) + log_bar / (r[0] + r[k])
-    for lag in range(len(ar_bar)):
-        ar_bar[lag] -= bars[len(ar_bar), lag + 1]
-
-
-@inner
 def _root_over(tape: Tape, count: int) -> int:
     """Return a root of what u's state gains over more than d steps, by doubling the steps."""
     d, shift, last = tape.values.shape[1], 0, inverse(tape, _H)
@@ -130,7 +97,7 @@ def _arma(
         values[_M, 0, lag], values[_M_INVERSE, 0, lag] = ma[lag - 1], -ma[lag - 1]
 
     if count == _START:
-        _step_down(errors, ar)
+        step_down(errors, ar)
         for i in range(d):
             for j in range(min(len(ar), d - 1 - i) + 1):
                 values[_R, i, i + j] = errors[min(len(ar), d - 1 - i), j]
@@ -157,7 +124,7 @@ def _pull_arma(
         for i in range(d):
             for j in range(min(p, d - 1 - i) + 1):
                 errors_bar[min(p, d - 1 - i), j] += bars[_R, i, i + j]
-        _pull_step_down(errors, errors_bar, ar_bar)
+        pull_step_down(errors, errors_bar, ar_bar)
 
 
 @allocating

@@ -15,9 +15,9 @@ import pytensor.tensor as pt
 from pytensor.graph import Constant
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._methods.choice import data_facts, filter_for
+from pymc_gaussmarkov._methods.choice import data_facts, filter_for, route_for
 from pymc_gaussmarkov._methods.conditioner import Draws, Moments, Rows, per_point
-from pymc_gaussmarkov._methods.routes import TooLargeError, choose_route
+from pymc_gaussmarkov._methods.routes import TooLargeError
 from pymc_gaussmarkov._support.compat import interpret
 from pymc_gaussmarkov._support.graphs import current_shape, current_value
 from pymc_gaussmarkov._terms.spec import Spec
@@ -53,7 +53,7 @@ class MomentsByGradient:
         inputs = inputs.map(_stand_in).but(noise=pt.tensor(shape=(rows.size,)))
         spec = replace(spec, noise="noise_var")
         try:
-            is_regressed = choose_route(spec.process, data_facts(spec, inputs)).split.regressed
+            is_regressed = route_for(spec.process, data_facts(spec, inputs)).split.regressed
         except TooLargeError:
             return None
         return cls(spec, inputs, rows) if is_regressed else None

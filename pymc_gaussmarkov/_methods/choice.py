@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph import Constant
+from pytensor.graph import Constant, Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
@@ -26,6 +26,9 @@ from pymc_gaussmarkov._methods.correlated.conditioning import Correlated
 from pymc_gaussmarkov._methods.filter import Filter
 from pymc_gaussmarkov._methods.floor import Floored, floored_logp, needs_floor
 from pymc_gaussmarkov._methods.gains import Windows
+from pymc_gaussmarkov._methods.padded.conditioning import Padded
+from pymc_gaussmarkov._methods.padded.logp import PaddedFilter, PaddedRoot
+from pymc_gaussmarkov._methods.padded.padding import Padding, for_these_rows
 from pymc_gaussmarkov._methods.regression.conditioning import Regressed
 from pymc_gaussmarkov._methods.regression.design import rows_of
 from pymc_gaussmarkov._methods.regression.latent import StagedRoot, Summary
@@ -34,6 +37,7 @@ from pymc_gaussmarkov._methods.regression.split import Split
 from pymc_gaussmarkov._methods.root import Root
 from pymc_gaussmarkov._methods.routes import (
     DataFacts,
+    Route,
     choose_route,
     colouring_split,
     needs_fixed_rows,
@@ -92,7 +96,31 @@ def filter_for(spec: Spec, inputs: Inputs, obstacle: str | None = None) -> Filte
     return _filter(spec.process, spec.with_own_variance(inputs), data_facts(spec, inputs, obstacle))
 
 
+def route_for(process: TermSum, facts: DataFacts) -> Route:
+    """Return the route that a variable's log density takes, raising if it is too large for all."""
+    return choose_route(*padded_facts(process, facts))
+
+
+def padded_facts(process: TermSum, facts: DataFacts) -> tuple[TermSum, DataFacts]:
+    """Return the process and the facts that the methods see once any ARIMA has its fillers."""
+    if not process.has_lags or facts.x is None or facts.known_group is None:
+        return process, facts
+    padding = Padding(process, facts.x, facts.known_group)
+    group = padding.group
+    if isinstance(facts.group, Variable):
+        group = pt.concatenate([group[: padding.count], facts.group])
+    changes = {"rows": len(padding.x), "x": padding.x, "group": group, "known_group": padding.group}
+    return padding.process, facts._replace(**changes)
+
+
 def _filter(process: TermSum, inputs: Inputs, facts: DataFacts) -> Filter:
+    if not process.has_lags:
+        return _routed_filter(process, inputs, facts)
+    padding, (longer, facts) = Padding.of(process, inputs), padded_facts(process, facts)
+    return PaddedFilter(padding, _routed_filter(longer, padding.inputs(inputs), facts))
+
+
+def _routed_filter(process: TermSum, inputs: Inputs, facts: DataFacts) -> Filter:
     if not (split := choose_route(process, facts).split).regressed:
         return sequential_filter(process, inputs)
     return RegressedFilter(
@@ -135,6 +163,8 @@ def root_for(
 
     Without a split, it is the one that maps normals to the path most quickly.
     """
+    if spec.process.has_lags:
+        return PaddedRoot(spec.process, inputs)
     process, facts = spec.process, data_facts(spec, inputs)
     split = colouring_split(process, facts) if split is None else split
     if not split.regressed:
@@ -159,14 +189,18 @@ def conditioner(
     With ``moving``, x differs between draws, and ``rows`` has that of any one of them.
     ``stored`` is as for :func:`as_draws`.
     """
-    process, points = spec.process, (rows if new is None else new).group
-    x, noisy = None if moving else rows.x, spec.noise is not None or stored
+    process = for_these_rows(spec.process, rows.extended(new))
+    padding = Padding(process, *rows, new)
+    x, group, noisy = None if moving else padding.x, padding.group, spec.noise is not None or stored
     obstacle = spec.obstacle if spec.correlated else None  # any other is met draw by draw
-    facts = DataFacts(rows.size, x, rows.group, rows.group, obstacle, noisy, apart=False)
-    split = choose_route(process, facts._replace(points=points, by_group=by_group)).split
+    facts = DataFacts(len(group), x, group, group, obstacle, noisy, apart=False, by_group=by_group)
+    points = group if new is None else new.group
+    split = choose_route(padding.process, facts._replace(points=points)).split
     kind = whitener(process, plain=plain)
     make: Callable[..., Conditioner] = partial(Regressed, split=split) if split.regressed else kind
-    make = partial(Correlated, kind=kind) if spec.correlated else partial(Floored, make=make)
+    make = partial(Correlated, kind=kind) if spec.correlated else make
+    make = partial(Padded, make=make) if process.has_lags else make
+    make = make if spec.correlated else partial(Floored, make=make)
     return Moving(process, rows, new, make) if moving else make(process, rows, new)
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph import Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
@@ -13,9 +14,11 @@ from pymc_gaussmarkov._methods.choice import filter_for, filtered_logp
 from pymc_gaussmarkov._methods.correlated.logp import correlated_errors, correlated_logp
 from pymc_gaussmarkov._methods.filter import batch_like
 from pymc_gaussmarkov._methods.looped.latent import shock_count, walk
+from pymc_gaussmarkov._methods.padded.padding import Padding
 from pymc_gaussmarkov._methods.root import Root
 from pymc_gaussmarkov._methods.sequential import has_innovations
 from pymc_gaussmarkov._methods.unrolled.latent import InnovationRoot
+from pymc_gaussmarkov._support.compat import standard_normal
 from pymc_gaussmarkov._support.graphs import is_finite
 from pymc_gaussmarkov._support.kernel_op import Shape
 from pymc_gaussmarkov._terms.spec import Spec
@@ -58,7 +61,7 @@ def whitened(
     return root.invert(path, shape, prior_mean(spec, inputs), noisy_logp)
 
 
-def normal_sets(spec: Spec) -> int:
+def _normal_sets(spec: Spec) -> int:
     """Return how many arrays of standard normals a draw takes."""
     return 1 + spec.correlated if has_innovations(spec.process) else shock_count(spec.process) + 1
 
@@ -80,19 +83,27 @@ def _signal(
     return path + inputs.offset + pt.sqrt(inputs.noise) * white[-1], pt.constant(True, dtype="bool")
 
 
-def prior_draw(spec: Spec, inputs: Inputs, white: TensorVariable) -> TensorVariable:
-    """Return a draw of y, from a stack of :func:`normal_sets` arrays of standard normals of its
-    shape.
-    """
-    y, valid = _signal(spec, inputs, white)
+def prior_draw(
+    spec: Spec, inputs: Inputs, rng: Variable, batch: Shape
+) -> tuple[Variable, TensorVariable]:
+    """Return the generator's next state, and a draw of y with these batch dims."""
+    longer, given = spec, inputs
+    if spec.process.has_lags:
+        padding = Padding.of(spec.process, inputs)
+        longer, given = replace(spec, process=padding.process), padding.inputs(inputs)
+    next_rng, white = standard_normal(rng, (_normal_sets(longer), *batch, given.rows))
+    y, valid = _signal(longer, given, white)
+    if spec.process.has_lags:
+        white = white[..., padding.count :]
+        y = pt.specify_shape(y[..., padding.count :], (*y.type.shape[:-1], *inputs.x.type.shape))
     if spec.correlated:
         errors, is_covariance = correlated_errors(inputs.noise, white[-1])
         y, valid = y + errors, valid & is_covariance
     y = _cannot_draw(y, valid & pt.all(is_finite(y)))
     lacking = spec.rows_lacking()
-    return y if lacking is None else pt.switch(lacking, np.nan, y)
+    return next_rng, y if lacking is None else pt.switch(lacking, np.nan, y)
 
 
 def prior_mean(spec: Spec, inputs: Inputs) -> TensorVariable:
-    rows = inputs.rows
-    return _signal(spec, inputs, pt.zeros((normal_sets(spec), rows)))[0]
+    spec = replace(spec, process=spec.process.without_lags())
+    return _signal(spec, inputs, pt.zeros((_normal_sets(spec), inputs.rows)))[0]

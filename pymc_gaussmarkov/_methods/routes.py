@@ -15,7 +15,7 @@ from pymc_gaussmarkov._processes.seasonal import MOST_STATES
 from pymc_gaussmarkov._support.graphs import Values
 from pymc_gaussmarkov._support.notices import warn
 from pymc_gaussmarkov._terms.spec import WITHOUT_VARIANCE, Spec
-from pymc_gaussmarkov._terms.terms import TermSum
+from pymc_gaussmarkov._terms.terms import PRESAMPLE, TermSum
 
 # A regression holds a dozen matrices of unknowns × unknowns, and work for all of one series.
 MOST_UNKNOWNS, _MOST_NUMBERS = 3_200, 200_000_000
@@ -59,6 +59,11 @@ def needs_fixed_rows(process: TermSum, split: Split) -> bool:
     return not all(term.space.is_static and has_one_path(process, term) for term in terms)
 
 
+def _renews(process: TermSum) -> bool:
+    """Return whether an ARIMA gives each row a new innovation, which serves as noise does."""
+    return any(term.lags and term.levels is None for term in process.terms)
+
+
 def _splits(process: TermSum, facts: DataFacts) -> Iterator[Split]:
     def those(test: Any) -> set[int]:
         return {i for i, term in enumerate(process.terms) if test(term)}
@@ -66,7 +71,9 @@ def _splits(process: TermSum, facts: DataFacts) -> Iterator[Split]:
     static, shared = those(lambda t: t.space.is_static), those(lambda t: t.levels is not None)
     common = those(lambda t: has_one_path(process, t))
     choices = [set(), shared]
-    if facts.noisy:  # otherwise a row needs the variance of all its group-specific terms
+    if facts.noisy or _renews(
+        process
+    ):  # otherwise a row needs the variance of all its group-specific terms
         by_all = those(lambda t: t.levels == ALL_GROUPS)
         choices += [static & common, static & shared, by_all, static, static | shared]
         if static and facts.apart and not (shared or common):
@@ -87,9 +94,10 @@ def _route(process: TermSum, split: Split, facts: DataFacts) -> Route:
         fixed = facts.points is not None or needs_fixed_rows(process, split)
         arrangement = Arrangement(own, group if fixed else facts.group)
         d, family = arrangement.size, None if group is None else arrangement.family[group]
-    # Without noise the loops take the factored form.
-    time = n * (_UNROLLED_ROW[d] if own.unrolls else 300 + d**2 * (2.5 if facts.noisy else 15 + d))
-    time += n * sum(term.size**2 * (20 + term.size) for term in own.terms if term.stepping)
+    # Without noise, or with an ARIMA's wide start, the loops take the factored form.
+    is_plain = (facts.noisy or _renews(own)) and all(t.label != PRESAMPLE for t in own.terms)
+    time = n * (_UNROLLED_ROW[d] if own.unrolls else 300 + d**2 * (2.5 if is_plain else 15 + d))
+    time += n * sum(t.size**2 * (20 + t.size) for t in own.terms if t.stepping and not t.lags)
     dense = sparse = sets = knots = 0
     for term in (process.terms[i] for i in split.regressed):
         if split.apart or has_one_path(process, term):
@@ -97,7 +105,7 @@ def _route(process: TermSum, split: Split, facts: DataFacts) -> Route:
         else:
             sparse, sets = sparse + term.size * len(np.unique(term.series(group))), sets + term.size
     if split.regressed:
-        time += 150_000 + n * (60 + 6 * d**2 + dense * (3 + 0.15 * d**2 + 0.1 * dense))
+        time += 150_000 + n * (60 + 6 * d**2 + dense * (3 + 0.15 * d * min(d, 12) + 0.1 * dense))
     if split.apart:
         time += len(np.unique(np.asarray(group))) * (8_000 + 30 * dense**2)
     elif needs_fixed_rows(process, split):
@@ -135,7 +143,9 @@ def _choose(
 ) -> Route:
     obstacle, routes = facts.obstacle, []
     for split in _splits(process, facts) if obstacle is None else [Split()]:
-        if needs_fixed_rows(process, split) and (facts.x is None or facts.known_group is None):
+        if any(process.terms[i].lags for i in split.regressed):
+            obstacle = "an ARIMA with differencing or very long lags is among the shared terms"
+        elif needs_fixed_rows(process, split) and (facts.x is None or facts.known_group is None):
             obstacle = "x or group is random"
         elif process.is_shared or not (facts.changeable and needs_fixed_rows(process, split)):
             routes.append(priced(process, split, facts))
@@ -161,7 +171,9 @@ def _choose(
             "series)"
         )
     advice = "Round x to fewer distinct values"
-    if obstacle == WITHOUT_VARIANCE:
+    if process.has_lags:
+        advice = "Take fewer groups or lags, share a gm.BrownianMotion and a gm.Seasonal instead"
+    elif obstacle == WITHOUT_VARIANCE:
         advice = "Allow some noise (for a latent path, pass centered=False)"
     raise TooLargeError(
         "shared makes too large a model: one state for all the groups would have "
@@ -191,7 +203,8 @@ def colouring_split(process: TermSum, facts: DataFacts) -> Split:
 
 def _steering_route(process: TermSum, split: Split, facts: DataFacts) -> Route:
     route, own = _route(process, split, facts), process.without(split.regressed)
-    d, shocks = route.states, sum(t.size for t in own.terms if not t.space.is_static)
+    moving = (term for term in own.terms if not term.space.is_static)
+    d, shocks = route.states, sum(term.space.size * term.copies for term in moving)
     if len(split.regressed) == len(process.terms):
         time = 0.0
     elif has_innovations(own):
@@ -213,8 +226,10 @@ def steering_route(process: TermSum, facts: DataFacts) -> Route:
     One joint state is worth some time, since it follows every parameter.
     """
     facts = facts._replace(noisy=True, apart=False)
-    if has_innovations(process):
+    if has_innovations(process) or (process.has_lags and not process.is_shared):
         return _steering_route(process, Split(), facts)
+    if process.has_lags:
+        facts = facts._replace(obstacle="a reparametrized ARIMA needs one state for all the terms")
     return _choose(
         process, facts, _steering_route, lambda route: 1.5 if route.split.regressed else 1
     )
@@ -237,6 +252,8 @@ def _advice(spec: Spec, facts: DataFacts, route: Route) -> str:
     if route.knots > 100 or joint:
         knots = f"{route.knots:,} distinct x" if route.knots else "many distinct x"
         return f"the shared paths have {knots}; round x to fewer values, or share fewer terms"
+    if process.has_lags:
+        return f"the filter has {route.states} states; for a long season, try a gm.Seasonal"
     if not facts.noisy and not process.unrolls:
         return f"{route.states} states without noise cost their cube; take fewer, or allow noise"
     if route.states > 8:

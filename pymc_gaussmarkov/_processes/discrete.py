@@ -19,37 +19,51 @@ from pymc_gaussmarkov._support.kernel_op import AdjointOp, Shape
 if TYPE_CHECKING:
     from jax import Array
 
+    from pymc_gaussmarkov._processes.lags import Lags
+
 NO_SEED = np.zeros((0, 0))
+ONLY_TWO_DERIVATIVES = (
+    "a process in discrete time, such as ARMA, has only a gradient and that one's derivatives; for "
+    "a Hessian use jax.hessian"
+)
 
 
-class Gaps(AdjointOp):
-    """The Op that gives each row's transition over its gap, as a table with so many ``entries``."""
+class TableOp(AdjointOp):
+    """An Op that gives a table of transitions with so many ``entries``, or else its adjoints.
+
+    The differentiable inputs are followed by the seed, and then by the rows' two lines of x.
+    """
 
     __props__ = ("entries", "asked")
-    kernel, differentiable = transitions, 2
 
     def __init__(self, entries: int) -> None:
         self.entries, self.asked = entries, ROWS
 
     def result_shape(self, shapes: Sequence[Shape]) -> Shape:
-        return self.entries, shapes[3][1]
+        return self.entries, shapes[self.differentiable + 1][1]
 
     def infer_shape(self, *args: Any) -> list[Shape]:
         shapes = args[-1]
-        return [(0, 0) if self.asked & ADJOINTS else self.result_shape(shapes), *shapes[:2]]
+        table = (0, 0) if self.asked & ADJOINTS else self.result_shape(shapes)
+        return [table, *shapes[: self.differentiable]]
 
     def tangents(
         self, ways: Sequence[np.ndarray], arrays: Sequence[np.ndarray]
     ) -> list[np.ndarray]:
         """Run the kernel twice, since it gives either the table or the adjoints."""
-        table, *_ = transitions.tangents(ways, [*arrays[:2], NO_SEED, *arrays[3:]])
-        return [table, *transitions.tangents(ways, arrays)[1:]]
+        count = self.differentiable
+        table, *_ = self.kernel.tangents(ways, [*arrays[:count], NO_SEED, *arrays[count + 1 :]])
+        return [table, *self.kernel.tangents(ways, arrays)[1:]]
 
     def traced(self, *arrays: Array) -> Array:
-        raise NotImplementedError(
-            "a process in discrete time, such as ARMA, has only a gradient and that one's "
-            "derivatives; for a Hessian use jax.hessian"
-        )
+        raise NotImplementedError(ONLY_TWO_DERIVATIVES)
+
+
+class Gaps(TableOp):
+    """The Op that gives each row's transition over its whole gap."""
+
+    __props__ = TableOp.__props__
+    kernel, differentiable = transitions, 2
 
 
 class Stepping(NamedTuple):
@@ -90,6 +104,7 @@ class Discrete(NamedTuple):
     a: TensorVariable
     b: TensorVariable
     reads_x: bool = False  # then its transition may hold in continuous time too
+    lags: Lags | None = None  # of an ARIMA
 
 
 def fixed_step(value: Any) -> float | None:

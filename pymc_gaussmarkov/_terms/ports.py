@@ -197,9 +197,16 @@ def features(
             tables.append(term.feature_table(values, x_previous, x, series, slopes=slopes)[None])
         elif term.features.outputs:
             tables.append(_feature_function(term, slopes)(values, [x_previous, x, series])[0])
-        if term.stepping is not None:
+        if term.stepping is not None and not term.lags:
             tables.append(term.stepping.table(values[-2], values[-1], x_previous, x, series))
     return join(tables, -2) if tables else None
+
+
+def lag_lines(term: Term, inputs: Inputs, x_previous: Values, x: Values, series: Values) -> Values:
+    """Return the table of a term that has ``lags``, as ``(draws or 1, lines, rows)``."""
+    ar, ma = (inputs.parameters[slot.position] for slot in term.slots[-2:])
+    sigma = inputs.parameters[term.position_of("sigma")]
+    return term.lags.table(ar, ma, sigma, x_previous, x, series)  # type: ignore[union-attr]
 
 
 def _feature_function(term: Term, slopes: bool) -> Callable[..., Any]:

@@ -15,11 +15,13 @@ from pytensor.tensor import TensorVariable
 from pymc_gaussmarkov._inputs.terms import ALL_GROUPS
 from pymc_gaussmarkov._processes.base import Rule
 from pymc_gaussmarkov._processes.discrete import Stepping
+from pymc_gaussmarkov._processes.lags import Lags
 from pymc_gaussmarkov._support.graphs import Values
 from pymc_gaussmarkov._sweeps.expr import Program
 from pymc_gaussmarkov._terms.state_space import GROUPED, StateSpace
 
 WHOLE = "whole"  # a parameter of any shape that only features read
+PRESAMPLE = "the values before x0"  # the label of the Regression that holds them for an ARIMA
 
 # Up to this many states, the filter is unrolled. Beyond it, loops are faster to compile and to run.
 UNROLLED_STATES = 4
@@ -61,10 +63,22 @@ class Term:
     levels: tuple[int, ...] | None = None  # if groups share it: each one's level, or ALL_GROUPS
     stepping: Stepping | None = None  # in discrete time; the last two slots are its tensors
     jumps: bool = False  # it has no values between its steps, or none that its neighbours bear on
+    # Of an ARIMA that takes one step a row. Its program is then only that of a white noise with the
+    # same mean and innovations, and a kernel gives its real transitions.
+    lags: Lags | None = None
+
+    @property
+    def block_size(self) -> int:
+        """Return the number of states of one copy."""
+        return self.lags.size if self.lags else self.space.size
 
     @property
     def size(self) -> int:
-        return self.space.size * self.copies
+        return self.block_size * self.copies
+
+    def position_of(self, argument: str) -> int:
+        """Return where an argument's value is among the parameters of the whole process."""
+        return next(slot.position for slot in self.slots if slot.name == argument)
 
     def series(self, group: Values) -> Values:
         """Return which of this term's paths each group follows."""
@@ -154,7 +168,19 @@ class TermSum:
     def unrolls(self) -> bool:
         """Return whether the unrolled filter serves the process."""
         plain = not (self.loaded or self.is_shared) and all(t.copies == 1 for t in self.terms)
-        return plain and self.size <= UNROLLED_STATES
+        return plain and self.size <= UNROLLED_STATES and not self.has_lags
+
+    @property
+    def has_lags(self) -> bool:
+        return any(term.lags for term in self.terms)
+
+    def without_lags(self) -> TermSum:
+        """Return the process with each ARIMA that has ``lags`` as the white noise of its program.
+
+        That has the same mean, and leaves the same rows without variance of their own.
+        """
+        terms = (replace(t, lags=None, stepping=None) if t.lags else t for t in self.terms)
+        return replace(self, terms=tuple(terms))
 
     @cached_property
     def space(self) -> StateSpace:
@@ -200,7 +226,7 @@ class TermSum:
         for i in chosen:
             # Without parameters of its own, or with features, a term makes no batch.
             term = self.terms[i]
-            is_alone = term.space.features or not term.slots or term.coefficients
+            is_alone = term.space.features or not term.slots or term.coefficients or term.lags
             alike.setdefault(i if is_alone else (term.space, term.levels), []).append(i)
         return list(alike.values())
 

@@ -42,6 +42,9 @@ MOST_IN_A_PRODUCT = 18
 # A subclass's Q is factored in unrolled code, which grows with the cube of its states.
 MOST_IN_DISCRETE_TIME = 24
 
+# Up to this many states, an ARMA's dense transitions compile quickly and cost little.
+_SHORT_ARMA = 8
+
 # As shares of the trace of a user's covariance, which may be singular: how far rounding may take a
 # variance below zero; and in discrete time, where no step is tiny, what counts as only rounding.
 _SLACK, _FLOOR = 1e-10, 1e-15
@@ -118,28 +121,50 @@ def _in_domain(lower: Lowering, process: Process) -> list[Scalar]:
 def _discrete_motion(lower: Lowering, process: Process, own: Discrete) -> tuple[_Motion, Scalar]:
     """Return a step in discrete time, and whether it is valid.
 
-    Its numbers are features, after all the others.
+    Its numbers are features, after all the others. An ARIMA gets the step of a white noise.
     """
-    d, is_arma, checks = own.stepping.size, own.stepping.is_arma, _in_domain(lower, process)
-    if not is_arma and d > MOST_IN_DISCRETE_TIME:
+    d, checks = own.stepping.size, _in_domain(lower, process)
+    if own.lags:
+        moves = expr.less(lower(lower.x_from), lower(lower.x))
+        variance = lower(process._parameters["sigma"] ** 2)
+        step, after = (
+            _Noise(array([[1.0]]), array([w])) for w in (where(moves, variance, 0.0), variance)
+        )
+        A = array([[where(moves, 0.0, 1.0)]])
+    elif d > MOST_IN_DISCRETE_TIME:
         raise ValueError(
             f"{lower.owner} has {d} states, and the limit in discrete time is "
             f"{MOST_IN_DISCRETE_TIME}; split it into a sum, or use gm.ARMA or gm.Seasonal"
         )
-    start = None if is_arma else _noise(lower, process.state_cov(lower.x), d, _FLOOR)
-    features = (expr.symbol((FEATURES, i)) for i in itertools.count(len(lower.per_row)))
-    A = take(features, d, d)
-    if start is None:
-        G = zeros(d, d)
-        G[np.triu_indices(d)] = take(features, d * (d + 1) // 2)
-        step = after = _Noise(G, scale(take(features, d), lower(process._parameters["sigma"] ** 2)))
-        checks.append(expr.is_finite(G[0, 0]))
     else:
+        after, starts = _noise(lower, process.state_cov(lower.x), d, _FLOOR)
+        features = (expr.symbol((FEATURES, i)) for i in itertools.count(len(lower.per_row)))
+        A = take(features, d, d)
         G, w, valid = factorise(take(features, d, d), _SLACK, _FLOOR)
-        step, after = _Noise(G, w), start[0]
-        checks.append(where(expr.symbol("continues"), valid, start[1]))
+        step = _Noise(G, w)
+        checks.append(where(expr.symbol("continues"), valid, starts))
     lower.keep(own.a, own.b)
     return _Motion(A, step, after, after), all_of(checks)
+
+
+def jumping(term: Term) -> Term:
+    """Return a stationary ARMA that has ``lags`` as one that crosses any gap in a single row."""
+    space, stepping = term.space, term.stepping
+    assert stepping is not None
+    valid, mean, *_, variance = space.program(lambda k: 0.0 if k == "continues" else expr.symbol(k))
+    features = (expr.symbol((FEATURES, i)) for i in itertools.count(space.features))
+    A, G = take(features, d := stepping.size, d), zeros(d, d)
+    G[np.triu_indices(d)] = take(features, d * (d + 1) // 2)
+    steps = [
+        *choose(expr.symbol("continues"), A, 0.0).flat,
+        *G.flat,
+        *scale(take(features, d), variance),
+    ]
+    program = Program.record([all_of([valid, expr.is_finite(G[0, 0])]), mean, *steps])
+    count = space.features + stepping.entries
+    return replace(
+        term, space=replace(space, program=program, shapes=((d, d),), features=count), lags=None
+    )
 
 
 def _motion(lower: Lowering, process: Process, in_product: bool) -> tuple[_Motion, Scalar]:
@@ -213,13 +238,13 @@ def _trace_term(
     width = max(len(motion.step.w), len(motion.after.w))
     noise = choose(continues, motion.step.padded(width), motion.after.padded(width))
     outputs = [all_of(checks), mean, *choose(continues, motion.A, 0.0).flat, *noise.flat]
-    kinds = [slot.kind for slot in lower.slots]
+    kinds, lags = [slot.kind for slot in lower.slots], discrete.lags if discrete else None
     space = StateSpace(
         Program.record(outputs),
         ((size, width),),
         uniform=kinds.count(UNIFORM),
         grouped=kinds.count(GROUPED),
-        features=len(lower.per_row) + (discrete.stepping.entries if discrete else 0),
+        features=len(lower.per_row) + (discrete.stepping.entries if discrete and not lags else 0),
         discrete=discrete is not None,
     )
     term = Term(
@@ -233,11 +258,13 @@ def _trace_term(
         subtracts=any(isinstance(factor.process, CustomProcess) for factor in factors),
         stepping=discrete.stepping if discrete else None,
         jumps=bool(discrete) or any(isinstance(factor.process, WhiteNoise) for factor in factors),
+        lags=lags,
     )
-    return term, lower.values
+    is_short = lags and lags.can_jump and discrete and discrete.stepping.size <= _SHORT_ARMA
+    return jumping(term) if is_short else term, lower.values
 
 
-def _trace_regression(
+def trace_regression(
     process: Regression, columns: Sequence[Any], first: int
 ) -> tuple[Term, list[Any]]:
     term, values = _trace_term(process._copies(len(columns)), process.name, first)
@@ -261,7 +288,7 @@ def trace_process(
     for addend in process._terms:
         for factors in addend._blocks():
             if isinstance(addend, Regression):
-                term, own = _trace_regression(addend, (columns or {})[addend.name], len(values))
+                term, own = trace_regression(addend, (columns or {})[addend.name], len(values))
             else:
                 discrete = _in_discrete_time(factors, fits)
                 term, own = _trace_term(factors, addend.name, len(values), discrete)

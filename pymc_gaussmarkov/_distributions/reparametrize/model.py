@@ -16,7 +16,7 @@ from pymc_gaussmarkov._distributions.reparametrize.followers import find_followe
 from pymc_gaussmarkov._distributions.reparametrize.model_graph import seen_as_a_sum, with_transforms
 from pymc_gaussmarkov._distributions.reparametrize.pilot import Pilot
 from pymc_gaussmarkov._distributions.transforms import Steering, Whitening
-from pymc_gaussmarkov._methods.choice import data_facts
+from pymc_gaussmarkov._methods.choice import data_facts, padded_facts
 from pymc_gaussmarkov._methods.density import batch_obstacle
 from pymc_gaussmarkov._methods.regression.latent import Summary
 from pymc_gaussmarkov._methods.regression.split import Split
@@ -90,7 +90,7 @@ def reparametrize(model: pm.Model | None = None) -> pm.Model:
 def _split(rv: TensorVariable) -> Split:
     spec, inputs = spec_and_inputs(rv)
     facts = data_facts(replace(spec, separable=True), inputs, batch_obstacle(rv))
-    route = steering_route(spec.process, facts)
+    route = steering_route(*padded_facts(spec.process, facts))
     warn_if_slow(spec, facts._replace(noisy=True), route)
     return route.split
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymc_gaussmarkov._methods.choice import data_facts
+from pymc_gaussmarkov._methods.choice import data_facts, route_for
 from pymc_gaussmarkov._methods.conditioner import Draws, Rows
-from pymc_gaussmarkov._methods.routes import choose_route, own_terms
+from pymc_gaussmarkov._methods.routes import own_terms
 from pymc_gaussmarkov._methods.sequential import whitener
 from pymc_gaussmarkov._support.graphs import SHIFT, current_value, typical_values
 from pymc_gaussmarkov._terms.order import repeats, sort_order
@@ -39,7 +39,7 @@ def is_separable(spec: Spec, inputs: Inputs, y: np.ndarray | None) -> bool | Non
         return True
     if not members:
         return False
-    own = spec.process.part(members)
+    own = spec.process.without_lags().part(members)
     return not whitener(own)(own, rows, None).solved_rows(Draws.blank(draw, y, rows.size)).any()
 
 
@@ -56,10 +56,8 @@ def refuse_degenerate(spec: Spec, inputs: Inputs) -> None:
     free = spec.process.is_shared and spec.separable and own_terms(spec.process)
     if free or (draw := typical_draw(spec, inputs)) is None:
         return
-    choose_route(
-        spec.process, data_facts(spec, inputs, spec.obstacle)
-    )  # which refuses a huge state
-    whole = whitener(spec.process)(spec.process, rows, None)
+    route_for(spec.process, data_facts(spec, inputs, spec.obstacle))  # which refuses a huge state
+    whole = whitener(process := spec.process.without_lags())(process, rows, None)
     if len(fixed := np.flatnonzero(whole.determined(Draws.blank(draw, None, rows.size)))):
         raise ValueError(
             f"the process fixes the path at x = {spec.axis.show(rows.x[fixed[0]])} "

@@ -29,14 +29,19 @@ def require_whole_steps(process: TermSum, axis: Axis, rows: Rows) -> None:
     for term in process.terms:
         if term.stepping is None:
             continue
-        found, start = between_steps(rows.x, term.series(rows.group), step := term.stepping.step)
+        x, series, origins = rows.x, term.series(rows.group), term.lags.origins if term.lags else ()
+        if origins:  # each path's steps go through its x0
+            paths = np.unique(series)
+            x, series = np.append(np.take(origins, paths, mode="clip"), x), np.append(paths, series)
+        found, start = between_steps(x, series, step := term.stepping.step)
         if len(found):
             fix = "pass points that lie whole steps apart, or a step that divides their gaps"
+            fix += ", and the first x as x0=" * bool(origins)
             fix += f"; {_MONTHS}" * (axis.kind in (NAIVE, AWARE) and axis.months is None)
             fix += f"; {REGULAR_MONTHS}" * bool(axis.stamps and not axis.stamps.are_regular)
             fix += "; if the clocks change, drop the zone" * (axis.kind == AWARE)
             raise ValueError(
-                f"x has {axis.show(rows.x[found[0]])}, which lies between the steps of "
+                f"x has {axis.show(x[found[0]])}, which lies between the steps of "
                 f"{term.label}: they are {step:g} long in units of x, and go through "
                 f"{axis.show(start[found[0]])}; {fix}"
             )
@@ -53,4 +58,14 @@ def warn_of_short_steps(process: TermSum, axis: Axis, x: np.ndarray) -> None:
                 f"step of {term.label} is {term.stepping.step:g}, but no two x are closer than "
                 f"{least:g}, so its lags are not the rows'. It is in units of x; pass "
                 f"step={least:g}" + f", or {_MONTHS}" * (axis.kind in (NAIVE, AWARE))
+            )
+
+
+def warn_of_early_start(process: TermSum, axis: Axis, rows: Rows) -> None:
+    """Warn if an ARIMA starts at 0 and the rows far later, as they do if x is a year."""
+    for term in (term for term in process.terms if term.lags and term.lags.origins == (0.0,)):
+        if (steps := rows.x.min() / term.lags.step) > max(100, len(np.unique(rows.x))):  # type: ignore[union-attr]
+            warn(
+                f"{term.label} starts at x0=0, and wanders for {steps:,.0f} steps before the first "
+                f"row, which is slow and outweighs sigma0; pass x0={axis.show(rows.x.min())}"
             )

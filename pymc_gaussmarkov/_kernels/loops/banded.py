@@ -1,6 +1,8 @@
 """Products with the transition matrix A, which is block diagonal and so is kept as bands.
 
-``bands[reach + s, i]`` is A[i, i + s]. Each band ends in zeros, at least ``reach`` of them.
+``bands[reach + s, i]`` is A[i, i + s]. Each band ends in zeros, at least ``reach`` of them. An
+ARIMA's dense columns follow the bands. Each has the entries that they lack, and then its position.
+
 Matrices are slots of one array, whose first and last slots are spare: a shifted load may read
 past the edge of a matrix, and what it finds there is multiplied by zero.
 """
@@ -9,13 +11,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymc_gaussmarkov._kernels.entries import LAYER, read_entry
-from pymc_gaussmarkov._kernels.loops.plan import A_ENTRIES, REACH, SHIFTING, SIZE, section
+from pymc_gaussmarkov._kernels.entries import LAYER, J, read_entry
+from pymc_gaussmarkov._kernels.loops.plan import A_ENTRIES, DENSE, REACH, SHIFTING, SIZE, section
 from pymc_gaussmarkov._kernels.numba_internals import inlined, inner
-from pymc_gaussmarkov._kernels.vectors import item, lanes, load, store, zeros_for
+from pymc_gaussmarkov._kernels.vectors import item, lanes, load, store, total, zeros_for
 
 # Numba would translate a function again for each plain integer that it is given.
 PLAIN, FLIPPED = np.arange(2)
+
+Banded = tuple[np.ndarray, int]  # one row's bands, and their reach
 
 
 @inlined
@@ -48,6 +52,17 @@ def layer_of(plan: np.ndarray, e: int) -> int:
 
 
 @inner
+def _band_of(plan: np.ndarray, e: int) -> int:
+    """Return the band or the dense column that holds an entry of A."""
+    (layer, i, j, _), reach = read_entry(plan, e), item(plan, (0, REACH))
+    if abs(j - i) > reach:
+        for column in section(plan, DENSE):
+            if plan[column, LAYER] == layer and plan[column, J] == j:
+                return 2 * reach + 1 + column - plan[1, DENSE]
+    return reach + j - i
+
+
+@inner
 def read_bands(
     bands: np.ndarray,
     table: np.ndarray,
@@ -58,7 +73,7 @@ def read_bands(
 ) -> None:
     """Fill in A's bands for ``count`` columns of the table.
 
-    ``bands`` has the shape ``(columns, 2 reach + 1, padded size + padded reach)``.
+    ``bands`` has the shape ``(columns, 2 reach + 1 + dense, padded size + padded reach)``.
 
     It starts as zeros. Unless the places shift, each call overwrites all that the last one wrote.
     """
@@ -68,9 +83,13 @@ def read_bands(
         for i in range(plan[0, SIZE]):
             store(bands, (t, reach, i), 1.0)
     for e in section(plan, A_ENTRIES):
-        (_, i, j, line), span = read_entry(plan, e), (layer_of(plan, e), start, count)
-        steps = (reach + j - i) * width + i, height * width, np.int64(1)
+        (_, i, _, line), span = read_entry(plan, e), (layer_of(plan, e), start, count)
+        steps = _band_of(plan, e) * width + i, height * width, np.int64(1)
         scatter(bands, steps, table, line, places, span)
+    for e in section(plan, DENSE):
+        band, layer = 2 * reach + 1 + e - plan[1, DENSE], layer_of(plan, e)
+        for t in range(count):
+            bands[t, band, -1] = plan[e, J] + (0 if layer < 0 else places[layer, start + t])
 
 
 @inner
@@ -84,8 +103,7 @@ def write_bands(
 ) -> None:
     """Add the bands' adjoints to the table's, which is the adjoint of :func:`read_bands`."""
     for e in section(plan, A_ENTRIES):
-        (_, i, j, line), layer = read_entry(plan, e), layer_of(plan, e)
-        band = plan[0, REACH] + j - i
+        (_, i, _, line), layer, band = read_entry(plan, e), layer_of(plan, e), _band_of(plan, e)
         for t in range(start, start + count):
             place = 0 if layer < 0 else item(places, (layer, t))
             store(
@@ -95,13 +113,13 @@ def write_bands(
 
 @inner
 def from_left(
-    slots: np.ndarray, target: int, source: int, bands: np.ndarray, size: int, rows: int, flip: int
+    slots: np.ndarray, target: int, source: int, A: Banded, size: int, rows: int, flip: int
 ) -> None:
     """Set target to A source, or to Aᵀ source if ``flip`` is 1.
 
     The rows below the matrix are copied.
     """
-    reach = bands.shape[0] // 2
+    bands, reach = A
     for j in range(0, slots.shape[2], lanes(slots)):
         for i in range(size):
             sums = bands[reach, i] * load(slots, (source, i, j))
@@ -113,14 +131,21 @@ def from_left(
             store(slots, (target, i, j), sums)
         for i in range(size, rows):
             store(slots, (target, i, j), load(slots, (source, i, j)))
+    for c in range(2 * reach + 1, len(bands)):
+        column = int(bands[c, -1].real)
+        for i in range(size):
+            factor, (to, of) = item(bands, (c, i)), (column, i) if flip else (i, column)
+            for j in range(0, slots.shape[2] * (factor != 0), lanes(slots)):
+                sums = load(slots, (target, to, j)) + factor * load(slots, (source, of, j))
+                store(slots, (target, to, j), sums)
 
 
 @inner
 def from_right(
-    slots: np.ndarray, target: int, source: int, base: int, bands: np.ndarray, rows: int, flip: int
+    slots: np.ndarray, target: int, source: int, base: int, A: Banded, rows: int, flip: int
 ) -> None:
     """Set target to base + source Aᵀ, or to base + source A if ``flip`` is 1."""
-    reach = bands.shape[0] // 2
+    bands, reach = A
     for j in range(0, slots.shape[2], lanes(slots)):
         middle = load(bands, (reach, j))
         for i in range(rows):
@@ -131,18 +156,36 @@ def from_right(
                 sums = sums + ahead * load(slots, (source, i, j + s))
                 sums = sums + behind * load(slots, (source, i, j - s))
             store(slots, (target, i, j), sums)
+    for c in range(2 * reach + 1, len(bands)):
+        column = int(bands[c, -1].real)
+        for j in range(0, slots.shape[2], lanes(slots)):
+            own, is_zero = load(bands, (c, j)), True
+            for k in range(lanes(slots)):
+                is_zero &= item(bands, (c, j + k)) == 0
+            for i in range(0 if is_zero or not flip else rows):
+                along = total(own * load(slots, (source, i, j)))
+                store(slots, (target, i, column), item(slots, (target, i, column)) + along)
+            for i in range(0 if is_zero or flip else rows):
+                sums = load(slots, (target, i, j)) + item(slots, (source, i, column)) * own
+                store(slots, (target, i, j), sums)
 
 
 @inner
 def band_products(
-    bands: np.ndarray, slots: np.ndarray, left: int, right: int, size: int, rows: int
+    bands: np.ndarray, A: Banded, slots: np.ndarray, left: int, right: int, size: int, rows: int
 ) -> None:
-    """Add the bands of leftᵀ right to ``bands``.
+    """Add to ``bands`` the entries of leftᵀ right that are in A's bands and dense columns.
 
     The matrices count twice, and the rows below them once.
     """
-    reach = bands.shape[0] // 2
+    reach = A[1]
     for j in range(0, slots.shape[2], lanes(slots)):
+        for c in range(2 * reach + 1, len(bands)):
+            sums, column = zeros_for(slots), int(A[0][c, -1].real)
+            for i in range(rows):
+                factor = (2.0 if i < size else 1.0) * item(slots, (right, i, column))
+                sums = sums + factor * load(slots, (left, i, j))
+            store(bands, (c, j), load(bands, (c, j)) + sums)
         for s in range(1, reach + 1):  # three sums at once, since each waits for itself
             behind = middle = ahead = zeros_for(slots)
             for i in range(rows):

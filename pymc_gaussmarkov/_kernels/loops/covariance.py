@@ -1,7 +1,8 @@
 """The filter in covariance form: O(d²) a row, but it subtracts variances.
 
 So it gives up on a segment where the variance of f's parts is too large beside the noise, as it is
-after a wide start or without noise. The factored form then takes that segment.
+after a wide start or without noise. The factored form then takes that segment. An ARIMA's new
+innovation counts as noise here, because no earlier row can have explained any of it.
 
 Most terms have one or two states, so A has three bands. Each product with it is then one pass,
 which holds three rows in registers and does the neighbouring work too.
@@ -48,8 +49,11 @@ from pymc_gaussmarkov._kernels.vectors import (
 # A smoother subtracts twice, so its ratios of variances must be smaller than the filter's.
 SMOOTHER_RATIO, LARGEST_SHRINKAGE = 1e3, 1e4
 
+# Below this share of an ARIMA's innovation variance, a variance need not keep its own digits.
+_FIXED = 1e-10
+
 # A gradient of a small state is mostly the counting of loops, unless their lengths are constants.
-_SMALL = [(size, 1, 1, 0) for size in range(3, 9)]
+_SMALL = [(size, 1, 1, 0, 0) for size in range(3, 9)]
 
 
 @inner
@@ -101,8 +105,18 @@ def _predict(work: Work, t: int, size: int) -> None:
     here = work.first + t + 1
     step = item(work.table.steps, (OF_ROW, t))
     if bands.shape[1] > 3:
-        from_left(slots, SCRATCH, here - 1, bands[step], size, slots.shape[1] - 1, PLAIN)
-        from_right(slots, here, SCRATCH, GAINED + step, bands[step], slots.shape[1] - 1, PLAIN)
+        from_left(
+            slots, SCRATCH, here - 1, (bands[step], work.reach), size, slots.shape[1] - 1, PLAIN
+        )
+        from_right(
+            slots,
+            here,
+            SCRATCH,
+            GAINED + step,
+            (bands[step], work.reach),
+            slots.shape[1] - 1,
+            PLAIN,
+        )
         combine(work.vectors[s.SPARE], work.h[t], slots[here], size)
         return
     for j in range(0, slots.shape[2], lanes(slots)):
@@ -119,6 +133,17 @@ def _predict(work: Work, t: int, size: int) -> None:
         store(slots, (here, size, j), own)
         for i in range(size + 1, slots.shape[1] - 1):
             store(slots, (here, i, j), _mixed(slots, here - 1, i, j, across))
+
+
+@inlined
+def _renewal(work: Work, plan: np.ndarray, t: int, weights: np.ndarray) -> tuple[float, float]:
+    """Return the variance that new innovations add to weights · state at row t, and at any step."""
+    new = usual = 0.0
+    for e in section(plan, p.RENEWALS):
+        weight = item(weights, (state_of(plan, e, work.table.places, t),)).real
+        new += (weight * item(work.table.lines, (plan[e, A], t)).real) ** 2
+        usual += weight**2 * item(work.table.lines, (plan[e, B], t)).real
+    return new, usual
 
 
 @inner
@@ -144,7 +169,8 @@ def _forward(given: Work, plan: np.ndarray, count: int, sizes: tuple[int, ...]) 
             precision = 1.0 / variance if variance != 0 else variance
             for i in range(size):
                 parts += (item(h, (t, i)) * item(h, (t, i)) * item(slots, (here, i, i))).real
-            if not parts <= ratio * r.real:
+            new, usual = _renewal(work, plan, t, h[t])
+            if not (parts <= ratio * (r.real + new) and usual <= ratio * (r.real + new)):
                 return False
         store(work.scalars, (s.PRECISION, t), precision)
         for j in range(0, h.shape[1], lanes(slots)):
@@ -205,9 +231,11 @@ def _pull_left(work: Work, t: int, size: int, a_varies: bool) -> None:
             store(work.band_bars, (step, 1, j), load(work.band_bars, (step, 1, j)) + sums[1])
             store(work.band_bars, (step, 2, j), load(work.band_bars, (step, 2, j)) + sums[2])
     if not is_narrow:
-        from_left(slots, SCRATCH, ADJOINT, bands[step], size, rows, FLIPPED)
+        from_left(slots, SCRATCH, ADJOINT, (bands[step], work.reach), size, rows, FLIPPED)
         if a_varies:
-            band_products(work.band_bars[step], slots, SCRATCH, before, size, rows)
+            band_products(
+                work.band_bars[step], (bands[step], work.reach), slots, SCRATCH, before, size, rows
+            )
 
 
 @inlined
@@ -218,7 +246,9 @@ def _pull_right(work: Work, t: int, size: int) -> None:
     step = item(work.table.steps, (OF_ROW, t))
     before = max(t - 1, 0)
     if bands.shape[1] > 3:
-        from_right(slots, ADJOINT, SCRATCH, EMPTY, bands[step], slots.shape[1] - 1, FLIPPED)
+        from_right(
+            slots, ADJOINT, SCRATCH, EMPTY, (bands[step], work.reach), slots.shape[1] - 1, FLIPPED
+        )
         combine(work.vectors[s.BK], work.K[before], slots[ADJOINT], size)
         return
     for j in range(0, slots.shape[2], lanes(slots)):
@@ -324,4 +354,5 @@ def _smooth(work: Work, plan: np.ndarray, t: int) -> bool:
     filtered = dot(readout, moved, width)
     variance = filtered - dot(moved, pulled, width)
     s.report(work, plan, t, filtered, variance, moved, work.slots[ADJOINT])
-    return parts <= LARGEST_SHRINKAGE * variance.real
+    least = _FIXED * _renewal(work, plan, t, readout)[1]
+    return parts <= LARGEST_SHRINKAGE * max(variance.real, least)

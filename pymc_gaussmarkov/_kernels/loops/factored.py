@@ -56,7 +56,8 @@ def _predict(work: Work, plan: np.ndarray, t: int, span: int) -> None:
     x, weights, floors = work.factors[RESIDUALS], work.weights, work.vectors[s.PARTS]
     (table, _, places, _, steps, _), step = work.table, work.table.steps[OF_ROW, t]
     at = steps[SPAN, 1] + step
-    from_right(slots, SCRATCH, work.first + t, EMPTY, work.bands[step], slots.shape[1] - 1, PLAIN)
+    bands = work.bands[step], work.reach
+    from_right(slots, SCRATCH, work.first + t, EMPTY, bands, slots.shape[1] - 1, PLAIN)
     for k in range(len(weights)):
         clear(x[k], span)
         weights[k] = 0.0
@@ -298,7 +299,8 @@ def _pull_step(work: Work, plan: np.ndarray, t: int) -> None:
         assign(scratch[k], 1.0 + 0.0 * weights[k], product[k], width)
     for c in range(size, rows):
         solve(scratch[c], work.factors[PREDICTED], size)
-    band_products(work.band_bars[step], work.slots, SCRATCH, work.first + t, size, rows)
+    bands = work.bands[step], work.reach
+    band_products(work.band_bars[step], bands, work.slots, SCRATCH, work.first + t, size, rows)
 
 
 @inner

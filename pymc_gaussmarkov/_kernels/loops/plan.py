@@ -28,10 +28,12 @@ H_ENTRIES = 1  # h[i] = a, where f is its mean plus h · state; j is OF_H
 Q_ENTRIES = 2  # Q[i, j] += a b c, for j ≤ i; those of one (i, j) follow each other
 SHOCKS = 3  # G[i, j] = a, and w[j] = b, with Q = G diag(w) Gᵀ; j counts through all layers
 MEANS = 4  # the mean of y += a b
-READOUTS = 5  # c[i] += a b, where c · state is what a smoother is asked for
-COPIES = 6  # the result gets line a too; i is 1 for a line of A
-GIVEN = 7  # line a is number j of source i; b is 1 for a parameter that is no constant
-WRITERS = 8  # a sweep writes some lines; these entries have columns of their own
+DENSE = 5  # column j of A has entries beyond the bands
+RENEWALS = 6  # at a step, state i gains the standard deviation a; that has the variance b
+READOUTS = 7  # c[i] += a b, where c · state is what a smoother is asked for
+COPIES = 8  # the result gets line a too; i is 1 for a line of A
+GIVEN = 9  # line a is number j of source i; b is 1 for a parameter that is no constant
+WRITERS = 10  # a sweep writes some lines; these entries have columns of their own
 _WIDTH = 14
 
 # The sources of given lines. A parameter is one number for all rows.
@@ -43,7 +45,7 @@ FIRST_LINE, WIDTH, COUNT, UNIFORM, GROUPED, FEATURES, FEATURE_LINE, MEAN_LINE = 
 
 # Row 0 of the plan.
 SIZE = 0  # of the state
-REACH = 1  # A[i, j] is zero where i and j differ by more; at least 1
+REACH = 1  # outside its dense columns, A[i, j] is zero where i and j differ by more; at least 1
 SHOCK_COUNT = 2
 CENTRED = 3  # how many columns of the data have the mean; results are linear in the rest
 UNSTEERING = 4  # steering runs the other way, from shocks to normals
@@ -89,3 +91,8 @@ def for_whole_table(plan: np.ndarray, lines: int) -> np.ndarray:
 @inner
 def section(plan: np.ndarray, which: int) -> range:
     return range(plan[1, which], plan[1, which + 1])
+
+
+@inner
+def count_of(plan: np.ndarray, which: int) -> int:
+    return plan[1, which + 1] - plan[1, which]

@@ -24,7 +24,7 @@ from pymc_gaussmarkov._kernels.loops.banded import (
     write_bands,
 )
 from pymc_gaussmarkov._kernels.loops.filling import ARRAYS, SPAN, Table, columns_for
-from pymc_gaussmarkov._kernels.loops.plan import A, B, section
+from pymc_gaussmarkov._kernels.loops.plan import A, B, count_of, section
 from pymc_gaussmarkov._kernels.numba_internals import allocating, inlined, inner, with_shape
 from pymc_gaussmarkov._kernels.tolerances import ROUNDING
 from pymc_gaussmarkov._kernels.vectors import (
@@ -68,6 +68,7 @@ class Work(NamedTuple):
     """
 
     first: int
+    reach: int  # of the bands
     table: Table
     slots: np.ndarray  # (slots, size + columns + 1, padded size)
     K: np.ndarray  # (rows, padded size)
@@ -110,7 +111,8 @@ def allocate(
     """
     size, reach, (columns, seeds, outputs) = plan[0, p.SIZE], plan[0, p.REACH], lines
     width, stride, sources = padded(size), columns_for(rows), size + plan[0, p.SHOCK_COUNT]
-    first, bands = int(GAINED) + rows + 1, (rows, 2 * reach + 1, width + padded(reach))
+    first = int(GAINED) + rows + 1
+    bands = rows, 2 * reach + 1 + count_of(plan, p.DENSE), width + padded(reach)
     # Kept states are many, so only what a shifted load may find before it is written is cleared.
     slots = aligned_empty((first + kept * (rows + 1) + 1, size + columns + 1, width), like)
     for i in range((len(slots) if reach > 1 else first) * slots.shape[1]):
@@ -123,6 +125,7 @@ def allocate(
         found += not adds_to_the_last(plan, e + 1)
     return Work(
         first,
+        reach,
         Table(
             aligned_empty((1, kept * plan[0, p.LINES], stride), like)[0],
             matrix(plan[0, p.LINES], stride, like),
@@ -156,6 +159,7 @@ def block(work: Work, k: int) -> Work:
     table = Table(lines[k * len(bar) : (k + 1) * len(bar)], bar, places, series, steps, arrays)
     return Work(
         work.first + k * (rows + 1),
+        work.reach,
         table,
         work.slots,
         work.K[k * rows :],
@@ -178,11 +182,12 @@ def block(work: Work, k: int) -> Work:
 @inlined
 def sized(work: Work, sizes: tuple[int, ...]) -> Work:
     """Return the working arrays with the shapes from :func:`sizes_of`, which may be constants."""
-    size, columns, reach, _ = sizes
+    size, columns, reach, _, dense = sizes
     width, rows = padded(size), len(work.h)
-    bands = rows, 2 * reach + 1, width + padded(reach)
+    bands = rows, 2 * reach + 1 + dense, width + padded(reach)
     return Work(
         work.first,
+        reach,
         work.table,
         with_shape(work.slots, (len(work.slots), size + columns + 1, width)),
         with_shape(work.K, (len(work.K), width)),
@@ -204,7 +209,8 @@ def sized(work: Work, sizes: tuple[int, ...]) -> Work:
 
 @inner
 def sizes_of(work: Work, plan: np.ndarray) -> tuple[int, ...]:
-    return plan[0, p.SIZE], len(work.data), plan[0, p.REACH], plan[0, p.SMOOTHING]
+    dense = count_of(plan, p.DENSE)
+    return plan[0, p.SIZE], len(work.data), plan[0, p.REACH], plan[0, p.SMOOTHING], dense
 
 
 @inlined

@@ -26,7 +26,7 @@ from pymc_gaussmarkov._kernels.loops.banded import (
     symmetrise,
     write_bands,
 )
-from pymc_gaussmarkov._kernels.loops.plan import A, B, section
+from pymc_gaussmarkov._kernels.loops.plan import A, B, count_of, section
 from pymc_gaussmarkov._kernels.numba_internals import allocating, inner
 from pymc_gaussmarkov._kernels.vectors import (
     add,
@@ -143,7 +143,10 @@ def _forward(
     end = n * rows + 2 * _count_live(own, plan, np.zeros(shocks, np.bool_))
     result = np.zeros((batch, shocks if plan[0, p.UNSTEERING] else 3, n), table.dtype)
     tapes = np.zeros((batch, end, width), table.dtype)
-    bands = aligned_zeros((1, 2 * reach + 1, width + padded(reach)), table)
+    bands = aligned_zeros(
+        (1, 2 * reach + 1 + count_of(plan, p.DENSE), width + padded(reach)), table
+    )
+    banded = bands[0], reach
     h, scales = np.zeros(width, table.dtype), np.zeros(shocks, table.dtype)
     K = aligned_zeros((1, shocks, width), table)[0]
     for b in range(batch):
@@ -171,15 +174,15 @@ def _forward(
             symmetrise(omega, size)
             copy_rows(tape[row * rows :], omega, size + 1)
             read_bands(bands, own, plan, places, row, 1)
-            from_left(slots, _SCRATCH, _CARRY, bands[0], size, size + 1, FLIPPED)
-            from_right(slots, _CARRY, _SCRATCH, _EMPTY, bands[0], size + 1, FLIPPED)
+            from_left(slots, _SCRATCH, _CARRY, banded, size, size + 1, FLIPPED)
+            from_right(slots, _CARRY, _SCRATCH, _EMPTY, banded, size + 1, FLIPPED)
 
         state = slots[_SAVED, 0]
         for row in range(n):
             _read_row(h, K, scales, own, plan, places, row)
             read_bands(bands, own, plan, places, row, 1)
             copy_rows(slots[_SCRATCH], slots[_SAVED], 1)
-            from_right(slots, _SAVED, _SCRATCH, _EMPTY, bands[0], 1, PLAIN)
+            from_right(slots, _SAVED, _SCRATCH, _EMPTY, banded, 1, PLAIN)
             for j in range(shocks):
                 e = given = normal = data[b, GIVEN + j, row]
                 if scales[j] != 0:
@@ -217,7 +220,10 @@ def _backward(
     (batch, _, n), size, reach = data.shape, plan[0, p.SIZE], plan[0, p.REACH]
     width, rows, shocks, own = padded(size), size + _STATE + 1, plan[0, p.SHOCK_COUNT], table[0]
     table_bar, data_bar = np.zeros(table.shape, table.dtype), np.zeros(data.shape, table.dtype)
-    bands = aligned_zeros((1, 2 * reach + 1, width + padded(reach)), table)
+    bands = aligned_zeros(
+        (1, 2 * reach + 1 + count_of(plan, p.DENSE), width + padded(reach)), table
+    )
+    banded = bands[0], reach
     band_bars, both = aligned_zeros(bands.shape, table), aligned_zeros((2, shocks, width), table)
     h, scales = np.zeros(width, table.dtype), np.zeros(shocks, table.dtype)
     K, K_bar, first, own_bar = both[0], both[1], n * rows, table_bar[0]
@@ -250,14 +256,14 @@ def _backward(
                 assign(bars[at - first], -share, state, width)
                 add(bar, -share, q, width)
             _write_shocks(K_bar, scales, own, own_bar, plan, places, row)
+            read_bands(bands, own, plan, places, row, 1)
             if row:
                 copy_rows(slots[_SAVED], tape[(row - 1) * rows + size + _STATE :], 1)
                 clear_bands(band_bars, 1)
-                band_products(band_bars[0], slots, _CARRY, _SAVED, 0, 1)
+                band_products(band_bars[0], banded, slots, _CARRY, _SAVED, 0, 1)
                 write_bands(band_bars, own_bar, plan, places, row, 1)
-            read_bands(bands, own, plan, places, row, 1)
             copy_rows(slots[_SCRATCH], slots[_CARRY], 1)
-            from_right(slots, _CARRY, _SCRATCH, _EMPTY, bands[0], 1, FLIPPED)
+            from_right(slots, _CARRY, _SCRATCH, _EMPTY, banded, 1, FLIPPED)
 
         clear(bar, width)
         omega_bar, omega = slots[_CARRY], slots[_SAVED]
@@ -266,11 +272,11 @@ def _backward(
             _read_row(h, K, scales, own, plan, places, row)
             copy_rows(omega, tape[row * rows :], size + 1)
             read_bands(bands, own, plan, places, row, 1)
-            from_left(slots, _SCRATCH, _CARRY, bands[0], size, size + 1, PLAIN)
+            from_left(slots, _SCRATCH, _CARRY, banded, size, size + 1, PLAIN)
             clear_bands(band_bars, 1)
-            band_products(band_bars[0], slots, _SAVED, _SCRATCH, size, size + 1)
+            band_products(band_bars[0], banded, slots, _SAVED, _SCRATCH, size, size + 1)
             write_bands(band_bars, own_bar, plan, places, row, 1)
-            from_right(slots, _CARRY, _SCRATCH, _EMPTY, bands[0], size + 1, PLAIN)
+            from_right(slots, _CARRY, _SCRATCH, _EMPTY, banded, size + 1, PLAIN)
             symmetrise(omega_bar, size)
             for j in range(shocks):
                 if scales[j] == 0:

@@ -12,6 +12,8 @@ from pymc_gaussmarkov._kernels.regression.system import (
     STOP,
     Columns,
     Steps,
+    add_links,
+    near,
     new_columns,
     new_steps,
     read_steps,
@@ -77,12 +79,12 @@ def _reduce(
                 score = score + item(steps.K, (t, i)) * load(B, (there, i, c))
             for j in range(d):
                 earlier = zeros_for(V) - item(steps.a, (t, j)) * score
-                for i in range(d):
-                    if item(steps.A, (t, i, j)) != 0:
-                        earlier = earlier + item(steps.A, (t, i, j)) * load(B, (there, i, c))
+                for i in near(j, d):
+                    earlier = earlier + item(steps.A, (t, i, j)) * load(B, (there, i, c))
                 store(B, (here, j, c), earlier)
             misses, scores = misses + miss * miss, scores + score * score
             products = products + miss * score
+        add_links(B[here], B[there], steps, t, np.int64(1))
         sums[0, row], sums[1, row], sums[2, row] = total(misses), total(products), total(scores)
 
 

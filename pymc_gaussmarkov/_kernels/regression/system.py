@@ -30,7 +30,7 @@ WEIGHT = VARIANCE
 # unknowns.
 START, STOP, FROM, TO = range(4)
 
-_SMALL = 4  # states, up to which it is quicker to multiply by a zero of A than to test for it
+_SMALL = 4  # states, up to which it is quicker to multiply by all of A than to follow its entries
 
 
 class System(NamedTuple):
@@ -57,6 +57,7 @@ class Steps(NamedTuple):
     A_bar: np.ndarray
     a_bar: np.ndarray
     K_bar: np.ndarray
+    links: np.ndarray  # (rows, entries, 2): where A's entries are, beyond a small state
 
 
 class Columns(NamedTuple):
@@ -80,7 +81,8 @@ def longest(system: System) -> tuple[int, int]:
 def new_steps(system: System) -> Steps:
     rows, d, kind = longest(system)[0], system.size, system.table.dtype
     square, flat = np.zeros((2, rows, d, d), kind), np.zeros((5, rows, d), kind)
-    return Steps(square[0], flat[0], flat[1], flat[2], square[1], flat[3], flat[4])
+    links = np.zeros((rows, len(system.entries) * (d > _SMALL), 2), np.int64)
+    return Steps(square[0], flat[0], flat[1], flat[2], square[1], flat[3], flat[4], links)
 
 
 @allocating
@@ -122,6 +124,7 @@ def sized_steps(steps: Steps, d: int) -> Steps:
         with_shape(steps.A_bar, square),
         with_shape(steps.a_bar, flat),
         with_shape(steps.K_bar, flat),
+        steps.links,
     )
 
 
@@ -139,8 +142,11 @@ def read_steps(system: System, steps: Steps, start: int, count: int, d: int) -> 
     for t in range(count):
         for i in range(d):
             for j in range(d):
-                A[t, i, j], steps.A_bar[t, i, j] = i == j, 0.0
-            h[t, i] = steps.a_bar[t, i] = steps.K_bar[t, i] = 0.0
+                store(A, (t, i, j), 0.0)
+            for j in range(d):
+                store(steps.A_bar, (t, i, j), 0.0)
+            A[t, i, i] = 1.0
+            h[t, i] = steps.a[t, i] = steps.a_bar[t, i] = steps.K_bar[t, i] = 0.0
             steps.K[t, i] = item(table, (GAINS + i, start + t))
     for e in range(len(system.entries)):
         entry = read_entry(system.entries, e)
@@ -153,12 +159,30 @@ def read_steps(system: System, steps: Steps, start: int, count: int, d: int) -> 
                 h[t, np.uint64(i)] = value
             else:
                 A[t, np.uint64(i), np.uint64(j)] = value
+                if d > _SMALL:
+                    steps.links[t, e, 0], steps.links[t, e, 1] = i, j
     for t in range(count):
-        for j in range(d):
-            sums = 0.0 * h[t, j]
-            for i in range(d):
-                sums += h[t, i] * A[t, i, j]
-            steps.a[t, j] = sums
+        for i in range(d):
+            if d <= _SMALL or h[t, i] != 0:
+                for j in range(d):
+                    steps.a[t, j] += h[t, i] * A[t, i, j]
+
+
+@inner
+def near(i: int, d: int) -> range:
+    """Return the entries of A's row or column i that :func:`add_links` leaves out."""
+    return range(0 if d <= _SMALL else i, d if d <= _SMALL else i + 1)
+
+
+@inner
+def add_links(target: np.ndarray, source: np.ndarray, steps: Steps, t: int, flip: int) -> None:
+    """Add to target the rest of A times source, or of Aᵀ times it if ``flip`` is 1."""
+    for e in range(steps.links.shape[1]):
+        i, j = item(steps.links, (t, e, 0)), item(steps.links, (t, e, 1))
+        value, (to, of) = item(steps.A, (t, i, j)), (j, i) if flip else (i, j)
+        if i != j and value != 0:
+            for c in range(0, target.shape[1], lanes(target)):
+                store(target, (to, c), load(target, (to, c)) + value * load(source, (of, c)))
 
 
 @inlined
@@ -205,10 +229,11 @@ def whiten(steps: Steps, columns: Columns, before: np.ndarray, count: int, d: in
             store(V, (t, c), v)
             for i in range(d):
                 mean = item(steps.K, (t, i)) * v
-                for j in range(d):
-                    if d <= _SMALL or item(steps.A, (t, i, j)) != 0:
-                        mean = mean + item(steps.A, (t, i, j)) * load(M, (t, j, c))
+                for j in near(i, d):
+                    mean = mean + item(steps.A, (t, i, j)) * load(M, (t, j, c))
                 store(M, (t + 1, i, c), mean)
+        if d > _SMALL:
+            add_links(M[t + 1], M[t], steps, t, np.int64(0))
 
 
 @inlined
@@ -248,10 +273,11 @@ def pull_columns(
             store(bar, (t, c), sums)
             for j in range(d):
                 earlier = zeros_for(bar) - item(steps.a, (t, j)) * sums
-                for i in range(d):
-                    if d <= _SMALL or item(steps.A, (t, i, j)) != 0:
-                        earlier = earlier + item(steps.A, (t, i, j)) * load(B, (1, i, c))
+                for i in near(j, d):
+                    earlier = earlier + item(steps.A, (t, i, j)) * load(B, (1, i, c))
                 store(B, (0, j, c), earlier)
+        if d > _SMALL:
+            add_links(B[0], B[1], steps, t, np.int64(1))
         if not fully:
             continue
         for i in range(d):

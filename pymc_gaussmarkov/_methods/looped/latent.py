@@ -18,13 +18,20 @@ from pymc_gaussmarkov._methods.filter import as_batch, as_port, batch_like, rows
 from pymc_gaussmarkov._methods.looped.op import Loop
 from pymc_gaussmarkov._methods.looped.tables import Tables, has_room, kinds_of
 from pymc_gaussmarkov._methods.root import Coloured, PseudoObservations, Root, standard_log_density
+from pymc_gaussmarkov._processes.lags import lag_paths
 from pymc_gaussmarkov._support.graphs import current_value, is_finite, unwrapped
 from pymc_gaussmarkov._sweeps.expr import sqrt, where
 from pymc_gaussmarkov._sweeps.op import apply_sweep
 from pymc_gaussmarkov._sweeps.sweep import UNIFORM, Port, Sweep, carried
 from pymc_gaussmarkov._terms import linalg
 from pymc_gaussmarkov._terms.order import Order
-from pymc_gaussmarkov._terms.ports import coefficient_mean, copy_ports, join, state_loadings
+from pymc_gaussmarkov._terms.ports import (
+    coefficient_mean,
+    copy_ports,
+    join,
+    lag_lines,
+    state_loadings,
+)
 from pymc_gaussmarkov._terms.state_space import GROUPED, StateSpace
 from pymc_gaussmarkov._terms.terms import Term, TermSum
 from pymc_gaussmarkov._terms.values import Inputs
@@ -61,7 +68,12 @@ def walk(process: TermSum, inputs: Inputs, shocks: TensorVariable) -> TensorVari
             ports |= {k: pt.tile(ports[k], (batch, 1, 1)) for k in (UNIFORM, GROUPED) if k in ports}
         own, first = order.sort(shocks[:, first : first + copies * width]), first + copies * width
         ports["normals"] = own.reshape((batch * copies, width, own.shape[2]))
+        if terms[0].lags:  # its program gives only the mean
+            table = lag_lines(terms[0], inputs, order.x_previous, order.x, order.series)[0]
+            ports["normals"] = pt.zeros((1, 1, own.shape[2]))
         (values,) = apply_sweep(_walk_sweep(space), ports, "path")
+        if terms[0].lags:
+            values = values + lag_paths(table, own[:, 0])[:, None]
         values, start = order.unsort(values.reshape((batch, copies, values.shape[2]))), 0
         if not process.loaded & {term.name for term in terms}:
             path += values.sum(axis=1)

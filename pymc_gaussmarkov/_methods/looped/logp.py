@@ -132,6 +132,10 @@ class LoopCall:
         self.header[p.ALIKE] &= lines.by_step[1] and not kind.terms[0].features.outputs
         self.header[p.A_VARIES] |= not lines.moved_by.isdisjoint(wanted)
         first = next(b.mean for b in self.tables.blocks if b.term == kind.members[0]) - lines.mean
+        if lags := kind.terms[0].lags:
+            table = self.tables.order.unsort(self.tables.lag_lines(kind, inputs)[0])
+            self._give(first + lines.width, lags.lines, table)
+            self.header |= {p.ALIKE: False, p.A_VARIES: True}
         sizes = lines.width, copies, space.uniform, space.grouped, space.features
         self.entries[p.WRITERS].append(
             (kind.layer, first, *sizes, first_feature, lines.mean if by_step else -1)

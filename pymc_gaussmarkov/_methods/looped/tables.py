@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,8 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.raise_op import CheckAndRaise
 
-from pymc_gaussmarkov._kernels.entries import GAINS, OF_H, I, J
+from pymc_gaussmarkov._kernels import lags
+from pymc_gaussmarkov._kernels.entries import GAINS, LAYER, OF_H, I, J
 from pymc_gaussmarkov._kernels.loops import plan as p
 from pymc_gaussmarkov._methods.looped.arrangement import Arrangement, look_up
 from pymc_gaussmarkov._methods.looped.writers import ONE, ZERO, Lines, LoopArguments, lines_of
@@ -24,7 +26,13 @@ from pymc_gaussmarkov._support.graphs import Values, unwrapped
 from pymc_gaussmarkov._sweeps.kernel import run
 from pymc_gaussmarkov._sweeps.op import apply_sweep
 from pymc_gaussmarkov._terms.order import Order
-from pymc_gaussmarkov._terms.ports import coefficient_mean, copy_ports, join, state_loadings
+from pymc_gaussmarkov._terms.ports import (
+    coefficient_mean,
+    copy_ports,
+    join,
+    lag_lines,
+    state_loadings,
+)
 from pymc_gaussmarkov._terms.terms import Term, TermSum
 from pymc_gaussmarkov._terms.values import Inputs
 
@@ -114,8 +122,8 @@ class Tables:
                 for copy in range(term.copies):
                     self.blocks.append(Block(i, layer, starts[layer], self.lines + lines.mean))
                     self._enter(self.blocks[-1], lines, term, copy)
-                    starts[layer] += term.space.size
-                    self.lines += lines.width
+                    starts[layer] += term.block_size
+                    self.lines += lines.width + (term.lags.lines if term.lags else 0)
                     self.shocks += len(lines.w)
 
     def _enter(self, block: Block, lines: Lines, term: Term, copy: int) -> None:
@@ -126,6 +134,9 @@ class Tables:
         loading = self.loaded.get(term.name, p.ONE) + (copy if term.coefficients else 0)
         self.entries[p.H_ENTRIES].append((layer, start, OF_H, loading))
         self.entries[p.MEANS].append((0, 0, 0, mean, loading))
+        if term.lags:
+            self._enter_lags(layer, start, term.lags.size - 1, self.lines + lines.width)
+            return
         for i, j in np.argwhere(lines.A != ZERO):
             self.entries[p.A_ENTRIES].append((layer, start + i, start + j, line(lines.A[i, j])))
         of_Q = []
@@ -135,6 +146,22 @@ class Tables:
             for j in np.flatnonzero(lines.G[: i + 1, k] != ZERO):
                 of_Q.append((layer, start + i, start + j, g, line(lines.G[j, k]), w))
         self.entries[p.Q_ENTRIES] += sorted(of_Q)
+
+    def _enter_lags(self, layer: int, f: int, m: int, first: int) -> None:
+        """Enter an ARIMA whose state starts at ``f``, and whose lines start at ``first``."""
+        e, into_f, into_e = f + m, first + lags.INTO_F, first + lags.INTO_E
+        A = {(i, i + 1): lags.SHIFTS for i in range(f, e - 1)}
+        A |= {(i, i): lags.STAYS for i in range(f + 1, e)} | {(e, e): lags.E_STAYS}
+        for line, (j, i) in enumerate(product((f, e), range(f, e)), start=lags.COLUMNS):
+            A[i, j] = line
+        self.entries[p.A_ENTRIES] += [(layer, *at, first + line) for at, line in A.items()]
+        self.entries[p.DENSE] += [(layer, 0, j) for j in (f, e) if m > 1]
+        self.entries[p.RENEWALS].append((layer, f, 0, into_f, first + lags.VARIANCE))
+        self.entries[p.MEANS].append((0, 0, 0, first + lags.FAULT, p.ONE))
+        shocks = (f, into_f), (e, into_e)
+        self.entries[p.SHOCKS] += [(layer, i, self.shocks, g, p.ONE) for i, g in shocks]
+        pairs = ((i, j, g, h) for i, g in shocks for j, h in shocks if j <= i)
+        self.entries[p.Q_ENTRIES] += [(layer, *pair, p.ONE) for pair in pairs]
 
     @cached_property
     def series(self) -> Values:
@@ -148,9 +175,11 @@ class Tables:
 
     def plan(self, header: Mapping[int, int], more: Mapping[int, Sequence[Any]]) -> np.ndarray:
         """Return the plan, with these numbers in its header and ``more`` sections."""
+        dense = {(layer, j) for layer, _, j in self.entries[p.DENSE]}
+        banded = (e for e in self.entries[p.A_ENTRIES] if (e[LAYER], e[J]) not in dense)
         sizes = {
             p.SIZE: self.size,
-            p.REACH: max(1, *(abs(entry[I] - entry[J]) for entry in self.entries[p.A_ENTRIES])),
+            p.REACH: max(1, *(abs(entry[I] - entry[J]) for entry in banded)),
             p.SHOCK_COUNT: self.shocks,
             p.SHIFTING: self.process.is_shared,
             p.BY_GROUP: self.process.is_shared or self.process.varies_by_group,
@@ -198,6 +227,11 @@ class Tables:
         series = kind.terms[0].series(self.group)
         return copy_ports(kind.terms, inputs, self.x_previous[kind.layer], self.order.x, series)
 
+    def lag_lines(self, kind: Kind, inputs: Inputs) -> Values:
+        term = kind.terms[0]
+        rows = self.x_previous[kind.layer], self.order.x, term.series(self.group)
+        return lag_lines(term, inputs, *rows)
+
     def given(self, inputs: Inputs) -> list[Values]:
         """Return the table's first lines, in the user's order.
 
@@ -234,4 +268,6 @@ class Tables:
                 pieces.append(piece.reshape((1, count, piece.shape[2])))
             else:
                 pieces.append(run(lines.sweep, ports)["lines"].reshape(-1, count, len(self.group)))
+            if kind.terms[0].lags:
+                pieces.append(self.lag_lines(kind, inputs))
         return pieces
