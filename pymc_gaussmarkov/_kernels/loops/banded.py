@@ -14,7 +14,7 @@ import numpy as np
 from pymc_gaussmarkov._kernels.entries import LAYER, J, read_entry
 from pymc_gaussmarkov._kernels.loops.plan import A_ENTRIES, DENSE, REACH, SHIFTING, SIZE, section
 from pymc_gaussmarkov._kernels.numba_internals import inlined, inner
-from pymc_gaussmarkov._kernels.vectors import item, lanes, load, store, total, zeros_for
+from pymc_gaussmarkov._kernels.vectors import add, item, lanes, load, store, total, zeros_for
 
 # Numba would translate a function again for each plain integer that it is given.
 PLAIN, FLIPPED = np.arange(2)
@@ -132,7 +132,7 @@ def from_left(
         for i in range(size, rows):
             store(slots, (target, i, j), load(slots, (source, i, j)))
     for c in range(2 * reach + 1, len(bands)):
-        column = int(bands[c, -1].real)
+        column = position(bands, c)
         for i in range(size):
             factor, (to, of) = item(bands, (c, i)), (column, i) if flip else (i, column)
             for j in range(0, slots.shape[2] * (factor != 0), lanes(slots)):
@@ -157,17 +157,47 @@ def from_right(
                 sums = sums + behind * load(slots, (source, i, j - s))
             store(slots, (target, i, j), sums)
     for c in range(2 * reach + 1, len(bands)):
-        column = int(bands[c, -1].real)
-        for j in range(0, slots.shape[2], lanes(slots)):
-            own, is_zero = load(bands, (c, j)), True
-            for k in range(lanes(slots)):
-                is_zero &= item(bands, (c, j + k)) == 0
-            for i in range(0 if is_zero or not flip else rows):
-                along = total(own * load(slots, (source, i, j)))
-                store(slots, (target, i, column), item(slots, (target, i, column)) + along)
-            for i in range(0 if is_zero or flip else rows):
-                sums = load(slots, (target, i, j)) + item(slots, (source, i, column)) * own
-                store(slots, (target, i, j), sums)
+        column = position(bands, c)
+        if flip:
+            add_to_column(slots[target], column, slots[source], bands[c], rows)
+        else:
+            add_outer(slots[target], slots[source, :rows, column], bands[c])
+
+
+@inner
+def position(bands: np.ndarray, c: int) -> int:
+    """Return which column of A the dense column ``bands[c]`` is."""
+    return int(bands[c, -1].real)
+
+
+@inner
+def _is_zero(vector: np.ndarray, j: int) -> bool:
+    found = True
+    for k in range(lanes(vector)):
+        found &= item(vector, (j + k,)) == 0
+    return found
+
+
+@inner
+def add_outer(matrix: np.ndarray, weights: np.ndarray, vector: np.ndarray) -> None:
+    """Add weights vectorᵀ to a matrix. It is quick if the vector is mostly zeros."""
+    for j in range(0, matrix.shape[1], lanes(matrix)):
+        own = load(vector, (j,))
+        for i in range(0 if _is_zero(vector, j) else len(weights)):
+            store(matrix, (i, j), load(matrix, (i, j)) + weights[i] * own)
+
+
+@inner
+def add_to_column(
+    target: np.ndarray, column: int, source: np.ndarray, vector: np.ndarray, rows: int
+) -> None:
+    """Add source @ vector to a column of the target. It is quick if the vector is mostly zeros."""
+    for j in range(0, target.shape[1], lanes(target)):
+        own = load(vector, (j,))
+        for i in range(0 if _is_zero(vector, j) else rows):
+            store(
+                target, (i, column), item(target, (i, column)) + total(own * load(source, (i, j)))
+            )
 
 
 @inner
@@ -179,13 +209,8 @@ def band_products(
     The matrices count twice, and the rows below them once.
     """
     reach = A[1]
+    column_products(bands, A, slots, left, right, size, rows)
     for j in range(0, slots.shape[2], lanes(slots)):
-        for c in range(2 * reach + 1, len(bands)):
-            sums, column = zeros_for(slots), int(A[0][c, -1].real)
-            for i in range(rows):
-                factor = (2.0 if i < size else 1.0) * item(slots, (right, i, column))
-                sums = sums + factor * load(slots, (left, i, j))
-            store(bands, (c, j), load(bands, (c, j)) + sums)
         for s in range(1, reach + 1):  # three sums at once, since each waits for itself
             behind = middle = ahead = zeros_for(slots)
             for i in range(rows):
@@ -197,6 +222,18 @@ def band_products(
             store(bands, (reach + s, j), load(bands, (reach + s, j)) + ahead)
             if s == 1:
                 store(bands, (reach, j), load(bands, (reach, j)) + middle)
+
+
+@inner
+def column_products(
+    bands: np.ndarray, A: Banded, slots: np.ndarray, left: int, right: int, size: int, rows: int
+) -> None:
+    """Do the part of :func:`band_products` that is in the dense columns."""
+    for c in range(2 * A[1] + 1, len(bands)):
+        column = position(A[0], c)
+        for i in range(rows):
+            factor = (2.0 if i < size else 1.0) * item(slots, (right, i, column))
+            add(bands[c], factor, slots[left, i], slots.shape[2] * (factor != 0))
 
 
 @inner

@@ -21,9 +21,13 @@ from pymc_gaussmarkov._kernels.loops import segment as s
 from pymc_gaussmarkov._kernels.loops.banded import (
     FLIPPED,
     PLAIN,
+    add_outer,
+    add_to_column,
     band_products,
+    column_products,
     from_left,
     from_right,
+    position,
     scatter,
     symmetrise,
 )
@@ -104,7 +108,7 @@ def _predict(work: Work, t: int, size: int) -> None:
     bands = work.bands
     here = work.first + t + 1
     step = item(work.table.steps, (OF_ROW, t))
-    if bands.shape[1] > 3:
+    if work.reach > 1:
         from_left(
             slots, SCRATCH, here - 1, (bands[step], work.reach), size, slots.shape[1] - 1, PLAIN
         )
@@ -133,6 +137,34 @@ def _predict(work: Work, t: int, size: int) -> None:
         store(slots, (here, size, j), own)
         for i in range(size + 1, slots.shape[1] - 1):
             store(slots, (here, i, j), _mixed(slots, here - 1, i, j, across))
+    if bands.shape[1] > 3:
+        _predict_columns(slots, here, bands[step], work.vectors[s.SPARE], work.h[t], size)
+
+
+@inner
+def _predict_columns(
+    slots: np.ndarray, here: int, bands: np.ndarray, w: np.ndarray, h: np.ndarray, size: int
+) -> None:
+    """Add what A's dense columns add to a prediction by its three bands, and leave P h in ``w``.
+
+    A column u at position k adds u wᵀ + w uᵀ, where w is P[k] times the A so far, plus ½ P[k, k] u.
+    """
+    before, after, width = slots[here - 1], slots[here], slots.shape[2]
+    for c in range(3, len(bands)):
+        u, k = bands[c], position(bands, c)
+        for j in range(0, width, lanes(slots)):
+            across = load(bands, (0, j)), load(bands, (1, j)), load(bands, (2, j))
+            store(w, (j,), _mixed(slots, here - 1, k, j, across))
+        for other in range(3, c + 1):
+            share = (0.5 if other == c else 1.0) * before[k, position(bands, other)]
+            add(w, share, bands[other], width)
+        add_outer(after, w[:size], u)
+        for i in range(len(after) - 1):
+            weight, vector = (u[i], w) if i < size else (before[i, k], u)
+            add(after[i], weight, vector, width * (weight != 0))
+    clear(w, width)
+    for i in range(size):
+        add(w, h[i], after[i], width * (h[i] != 0))
 
 
 @inlined
@@ -208,7 +240,7 @@ def _pull_left(work: Work, t: int, size: int, a_varies: bool) -> None:
     bands = work.bands
     before = work.first + t
     step = item(work.table.steps, (OF_ROW, t))
-    is_narrow, rows = bands.shape[1] == 3, slots.shape[1] - 1
+    is_narrow, rows = work.reach == 1, slots.shape[1] - 1
     for j in range(0, slots.shape[2], lanes(slots)):
         h, g, above = load(work.h, (t, j)), load(work.vectors, (s.RESIDUAL, j)), zeros_for(slots)
         sums, own = (above, above, above), _observed(work, t, np.int64(0), j, h, g)
@@ -230,12 +262,35 @@ def _pull_left(work: Work, t: int, size: int, a_varies: bool) -> None:
             store(work.band_bars, (step, 0, j), load(work.band_bars, (step, 0, j)) + sums[0])
             store(work.band_bars, (step, 1, j), load(work.band_bars, (step, 1, j)) + sums[1])
             store(work.band_bars, (step, 2, j), load(work.band_bars, (step, 2, j)) + sums[2])
+    if is_narrow and bands.shape[1] > 3:
+        _pull_columns_left(work, t, step, size, a_varies)
     if not is_narrow:
         from_left(slots, SCRATCH, ADJOINT, (bands[step], work.reach), size, rows, FLIPPED)
         if a_varies:
             band_products(
                 work.band_bars[step], (bands[step], work.reach), slots, SCRATCH, before, size, rows
             )
+
+
+@inner
+def _pull_columns_left(work: Work, t: int, step: int, size: int, a_varies: bool) -> None:
+    """Add what A's dense columns add to :func:`_pull_left`. Each changes one row of Aᵀ B."""
+    slots, bands, bars, before = work.slots, work.bands[step], work.band_bars[step], work.first + t
+    row, width = work.vectors[s.SPARE], slots.shape[2]
+    for c in range(3, len(bands)):
+        k = position(bands, c)
+        clear(row, width)
+        for i in range(size):
+            add(row, bands[c, i], slots[ADJOINT, i], width * (bands[c, i] != 0))
+        for j in range(0, width, lanes(slots)):
+            own, zero = load(row, (j,)), zeros_for(slots)
+            store(slots, (SCRATCH, k, j), load(slots, (SCRATCH, k, j)) + own)
+            if a_varies:
+                sums = _products((zero, zero, zero), 2.0 * own, slots, before, k, j)
+                for band in range(3):
+                    store(bars, (band, j), load(bars, (band, j)) + sums[band])
+    if a_varies:
+        column_products(bars, (bands, work.reach), slots, SCRATCH, before, size, len(slots[0]) - 1)
 
 
 @inlined
@@ -245,7 +300,7 @@ def _pull_right(work: Work, t: int, size: int) -> None:
     bands = work.bands
     step = item(work.table.steps, (OF_ROW, t))
     before = max(t - 1, 0)
-    if bands.shape[1] > 3:
+    if work.reach > 1:
         from_right(
             slots, ADJOINT, SCRATCH, EMPTY, (bands[step], work.reach), slots.shape[1] - 1, FLIPPED
         )
@@ -265,6 +320,12 @@ def _pull_right(work: Work, t: int, size: int) -> None:
         store(work.vectors, (s.BK, j), bk)
         for i in range(size, slots.shape[1] - 1):
             store(slots, (ADJOINT, i, j), _mixed(slots, SCRATCH, i, j, across))
+    for c in range(3, bands.shape[1]):
+        k, bk = position(bands[step], c), 0.0 * work.K[before, 0]
+        add_to_column(slots[ADJOINT], k, slots[SCRATCH], bands[step, c], slots.shape[1] - 1)
+        for i in range(size):
+            bk += item(work.K, (before, i)) * item(slots, (ADJOINT, i, k))
+        work.vectors[s.BK, k] = bk
 
 
 @inner

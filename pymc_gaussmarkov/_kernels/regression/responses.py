@@ -8,12 +8,12 @@ from pymc_gaussmarkov._kernels.compiling import kernel
 from pymc_gaussmarkov._kernels.numba_internals import inner
 from pymc_gaussmarkov._kernels.regression.layout import row_system
 from pymc_gaussmarkov._kernels.regression.system import (
+    SMALL,
     START,
     STOP,
     Columns,
     Steps,
-    add_links,
-    near,
+    move,
     new_columns,
     new_steps,
     read_steps,
@@ -77,14 +77,16 @@ def _reduce(
                 miss = miss - item(gains, (i, row)) * load(M, (t + 1, i, c))
                 miss = miss + item(gains, (d + i, row)) * load(B, (there, i, c))
                 score = score + item(steps.K, (t, i)) * load(B, (there, i, c))
-            for j in range(d):
+            store(columns.bar, (t, c), score)
+            for j in range(d * (d <= SMALL)):
                 earlier = zeros_for(V) - item(steps.a, (t, j)) * score
-                for i in near(j, d):
+                for i in range(d):
                     earlier = earlier + item(steps.A, (t, i, j)) * load(B, (there, i, c))
                 store(B, (here, j, c), earlier)
             misses, scores = misses + miss * miss, scores + score * score
             products = products + miss * score
-        add_links(B[here], B[there], steps, t, np.int64(1))
+        if d > SMALL:
+            move(B[here], B[there], columns.bar[t], steps, t, np.True_)
         sums[0, row], sums[1, row], sums[2, row] = total(misses), total(products), total(scores)
 
 

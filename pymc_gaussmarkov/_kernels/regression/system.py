@@ -15,6 +15,7 @@ from pymc_gaussmarkov._kernels.numba_internals import allocating, inlined, inner
 from pymc_gaussmarkov._kernels.regression.vectors import (
     LANES,
     assign,
+    copy_rows,
     lanes,
     load,
     padded,
@@ -30,7 +31,7 @@ WEIGHT = VARIANCE
 # unknowns.
 START, STOP, FROM, TO = range(4)
 
-_SMALL = 4  # states, up to which it is quicker to multiply by all of A than to follow its entries
+SMALL = 4  # states, up to which it is quicker to multiply by all of A than to follow its entries
 
 
 class System(NamedTuple):
@@ -57,7 +58,7 @@ class Steps(NamedTuple):
     A_bar: np.ndarray
     a_bar: np.ndarray
     K_bar: np.ndarray
-    links: np.ndarray  # (rows, entries, 2): where A's entries are, beyond a small state
+    links: np.ndarray  # (rows, entries, 2): where A's entries are, if the state is large
 
 
 class Columns(NamedTuple):
@@ -81,7 +82,7 @@ def longest(system: System) -> tuple[int, int]:
 def new_steps(system: System) -> Steps:
     rows, d, kind = longest(system)[0], system.size, system.table.dtype
     square, flat = np.zeros((2, rows, d, d), kind), np.zeros((5, rows, d), kind)
-    links = np.zeros((rows, len(system.entries) * (d > _SMALL), 2), np.int64)
+    links = np.zeros((rows, len(system.entries), 2), np.int64)
     return Steps(square[0], flat[0], flat[1], flat[2], square[1], flat[3], flat[4], links)
 
 
@@ -139,12 +140,15 @@ def sized_columns(columns: Columns, d: int, width: int) -> Columns:
 def read_steps(system: System, steps: Steps, start: int, count: int, d: int) -> None:
     """Fill in a segment's A, h, a and K from the table, and clear their adjoints."""
     A, h, table = steps.A, steps.h, system.table
+    is_dense = d <= SMALL or len(system.values) > 0  # sparse columns give all of A an adjoint
     for t in range(count):
+        for e in range(0 if is_dense else len(system.entries)):
+            at = t, item(steps.links, (t, e, 0)), item(steps.links, (t, e, 1))
+            store(A, at, 0.0)
+            store(steps.A_bar, at, 0.0)
         for i in range(d):
-            for j in range(d):
-                store(A, (t, i, j), 0.0)
-            for j in range(d):
-                store(steps.A_bar, (t, i, j), 0.0)
+            for j in range(d * is_dense):
+                A[t, i, j] = steps.A_bar[t, i, j] = 0.0
             A[t, i, i] = 1.0
             h[t, i] = steps.a[t, i] = steps.a_bar[t, i] = steps.K_bar[t, i] = 0.0
             steps.K[t, i] = item(table, (GAINS + i, start + t))
@@ -159,30 +163,41 @@ def read_steps(system: System, steps: Steps, start: int, count: int, d: int) -> 
                 h[t, np.uint64(i)] = value
             else:
                 A[t, np.uint64(i), np.uint64(j)] = value
-                if d > _SMALL:
-                    steps.links[t, e, 0], steps.links[t, e, 1] = i, j
+                if d > SMALL:
+                    store(steps.links, (t, e, 0), i)
+                    store(steps.links, (t, e, 1), j)
     for t in range(count):
         for i in range(d):
-            if d <= _SMALL or h[t, i] != 0:
+            if d <= SMALL or h[t, i] != 0:
                 for j in range(d):
                     steps.a[t, j] += h[t, i] * A[t, i, j]
 
 
 @inner
-def near(i: int, d: int) -> range:
-    """Return the entries of A's row or column i that :func:`add_links` leaves out."""
-    return range(0 if d <= _SMALL else i, d if d <= _SMALL else i + 1)
+def move(
+    target: np.ndarray, source: np.ndarray, v: np.ndarray, steps: Steps, t: int, back: bool
+) -> None:
+    """Set target to A source + K vᵀ, or going ``back`` to Aᵀ source − a vᵀ, for a large state."""
+    width = target.shape[1]
+    for i in range(len(target)):
+        stay = item(steps.A, (t, i, i))
+        weight = -item(steps.a, (t, i)) if back else item(steps.K, (t, i))
+        for c in range(0, width, lanes(v)):
+            store(target, (i, c), weight * load(v, (c,)) + stay * load(source, (i, c)))
+    for e in range(steps.links.shape[1]):
+        i, j = item(steps.links, (t, e, 0)), item(steps.links, (t, e, 1))
+        value, (to, of) = item(steps.A, (t, i, j)), (j, i) if back else (i, j)
+        for c in range(0, width * (i != j and value != 0), lanes(v)):
+            store(target, (to, c), load(target, (to, c)) + value * load(source, (of, c)))
 
 
 @inner
-def add_links(target: np.ndarray, source: np.ndarray, steps: Steps, t: int, flip: int) -> None:
-    """Add to target the rest of A times source, or of Aᵀ times it if ``flip`` is 1."""
-    for e in range(steps.links.shape[1]):
-        i, j = item(steps.links, (t, e, 0)), item(steps.links, (t, e, 1))
-        value, (to, of) = item(steps.A, (t, i, j)), (j, i) if flip else (i, j)
-        if i != j and value != 0:
-            for c in range(0, target.shape[1], lanes(target)):
-                store(target, (to, c), load(target, (to, c)) + value * load(source, (of, c)))
+def add_rows(target: np.ndarray, sign: float, weights: np.ndarray, rows: np.ndarray) -> None:
+    """Add sign × weights @ rows to target."""
+    for i in range(len(weights)):
+        weight = sign * weights[i]
+        for c in range(0, len(target) * (weight != 0), lanes(target)):
+            store(target, (c,), load(target, (c,)) + weight * load(rows, (i, c)))
 
 
 @inlined
@@ -222,6 +237,10 @@ def whiten(steps: Steps, columns: Columns, before: np.ndarray, count: int, d: in
     for i in range(d):
         assign(M[0, i], 1.0, before[i], V.shape[1])
     for t in range(count):
+        if d > SMALL:
+            add_rows(V[t], -1.0, steps.a[t], M[t])
+            move(M[t + 1], M[t], V[t], steps, t, np.False_)
+            continue
         for c in range(0, V.shape[1], lanes(V)):
             v = load(V, (t, c))
             for j in range(d):
@@ -229,11 +248,9 @@ def whiten(steps: Steps, columns: Columns, before: np.ndarray, count: int, d: in
             store(V, (t, c), v)
             for i in range(d):
                 mean = item(steps.K, (t, i)) * v
-                for j in near(i, d):
+                for j in range(d):
                     mean = mean + item(steps.A, (t, i, j)) * load(M, (t, j, c))
                 store(M, (t + 1, i, c), mean)
-        if d > _SMALL:
-            add_links(M[t + 1], M[t], steps, t, np.int64(0))
 
 
 @inlined
@@ -265,7 +282,11 @@ def pull_columns(
             store(B, (0, 0, c), later)
         return
     for t in range(count - 1, -1, -1):
-        for c in range(0, width, lanes(bar)):
+        if d > SMALL:
+            copy_rows(B[1], B[0], d)
+            add_rows(bar[t], 1.0, steps.K[t], B[1])
+            move(B[0], B[1], bar[t], steps, t, np.True_)
+        for c in range(0, width * (d <= SMALL), lanes(bar)):
             sums = load(bar, (t, c))
             for i in range(d):
                 store(B, (1, i, c), load(B, (0, i, c)))
@@ -273,11 +294,9 @@ def pull_columns(
             store(bar, (t, c), sums)
             for j in range(d):
                 earlier = zeros_for(bar) - item(steps.a, (t, j)) * sums
-                for i in near(j, d):
+                for i in range(d):
                     earlier = earlier + item(steps.A, (t, i, j)) * load(B, (1, i, c))
                 store(B, (0, j, c), earlier)
-        if d > _SMALL:
-            add_links(B[0], B[1], steps, t, np.int64(1))
         if not fully:
             continue
         for i in range(d):
@@ -287,12 +306,12 @@ def pull_columns(
                 on_a = on_a + load(bar, (t, c)) * load(M, (t, i, c))
             steps.K_bar[t, i] += total(on_K)
             steps.a_bar[t, i] -= total(on_a)
-            for j in range(d * (d <= _SMALL)):
+            for j in range(d * (d <= SMALL)):
                 steps.A_bar[t, i, j] += _along(B, M, t, i, j)
-        for e in range(len(system.entries) * (d > _SMALL)):
+        for e in range(len(system.entries) * (d > SMALL)):
             if system.entries[e, J] != OF_H:
-                i, j = locate(read_entry(system.entries, e), system.places, start + t)
-                steps.A_bar[t, i, j] += _along(B, M, t, i, j)
+                i, j = item(steps.links, (t, e, 0)), item(steps.links, (t, e, 1))
+                store(steps.A_bar, (t, i, j), item(steps.A_bar, (t, i, j)) + _along(B, M, t, i, j))
 
 
 @inlined
