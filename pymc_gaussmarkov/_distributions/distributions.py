@@ -131,7 +131,8 @@ class NoisyGaussMarkov(Continuous):
         The names of terms that are one path for all groups. A dict maps each name to None, for
         all groups, or to one level per group, for one path per level.
     time_unit : str, timedelta or DateOffset, default "D"
-        The unit of x in the process's parameters, when x holds dates or durations.
+        The unit of x in the process's parameters, when x holds dates or durations. ``"B"``, or a
+        business-day offset with holidays, counts only business days.
     observed : array_like or tensor, optional
         y. Missing values are integrated out, not imputed, and their rows may lack other values.
     **kwargs

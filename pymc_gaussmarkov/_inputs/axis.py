@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_gaussmarkov._inputs.durations import NANOSECONDS_IN, find_duration, not_a_duration
+from pymc_gaussmarkov._inputs.business_days import BusinessDays
+from pymc_gaussmarkov._inputs.durations import DAY, NANOSECONDS_IN, find_duration, not_a_duration
 from pymc_gaussmarkov._inputs.months import MEAN_MONTH, Months, Stamps
 from pymc_gaussmarkov._inputs.points import AWARE, DURATIONS, MOST_TICKS, NAIVE, NUMBERS, Points
 
@@ -43,12 +44,16 @@ class Axis:
     months: Months | None = None  # for a unit of the calendar
     stamps: Stamps | None = None  # for a monthly, quarterly or yearly series
     by_own_clocks: bool = False  # the zone is unknown, so months are counted on each date's clock
+    business: BusinessDays | None = None  # for a unit of business days
 
     @classmethod
     def fit(cls, points: Points | None, time_unit: Any, argument: str = "time_unit") -> Axis:
-        if (duration := find_duration(time_unit)) is None:
+        if business := BusinessDays.named_by(time_unit):
+            unit, is_calendar = business.days * DAY * 7 / business.weekmask.sum(), True
+        elif duration := find_duration(time_unit):
+            unit, is_calendar = duration.nanoseconds, duration.months > 0
+        else:
             raise not_a_duration(time_unit, argument)
-        unit, is_calendar = duration.nanoseconds, duration.months > 0
         if points is None or points.kind == NUMBERS:
             return cls()
         if is_calendar and points.kind == DURATIONS:
@@ -60,10 +65,10 @@ class Axis:
             return cls(DURATIONS, np.timedelta64(0, "s"), unit)
         stamps, by_own_clocks = Stamps.find(points), is_calendar and points.offsets is not None
         points = _on_own_clocks(points, points.zone) if by_own_clocks else points
-        months = Months.fit(points) if is_calendar else None
-        return cls(
-            points.kind, points.values.min(), unit, points.zone, months, stamps, by_own_clocks
-        )
+        months = Months.fit(points) if is_calendar and not business else None
+        business = business and business._replace(origin=points.on_the_clock().values.min())
+        origin = points.values.min()
+        return cls(points.kind, origin, unit, points.zone, months, stamps, by_own_clocks, business)
 
     @property
     def _months_in_unit(self) -> int:
@@ -81,13 +86,22 @@ class Axis:
         """Return the points with each named month, quarter or year as the series' date in it."""
         return points if self.stamps is None else self.stamps.own_dates(points)
 
-    def to_numbers(self, points: Points, argument: str) -> np.ndarray:
+    def to_numbers(self, points: Points, argument: str, *, any_day: bool = False) -> np.ndarray:
+        """Return the points as numbers.
+
+        On a scale of business days another date is refused, unless ``any_day`` will do.
+        """
         if points.values.size == 0:
             return np.empty(0)
         self.require((points := self.own_dates(points)).kind, argument)
         if self.kind == NUMBERS:
             return points.values
         points = _on_own_clocks(points, self.zone) if self.by_own_clocks else points
+        if self.business:
+            points = Points(points.values, self.zone)
+            if not any_day:
+                self.business.require(points, argument)
+            return self.business.count(points.on_the_clock().values)
         whole, fraction = _split_seconds(points.values)
         origin, origin_fraction = _split_seconds(self.origin)
         since = (whole - origin) * 1e9 + (fraction - origin_fraction)
@@ -104,6 +118,10 @@ class Axis:
         """
         if self.kind == NUMBERS:
             return Points(numbers)
+        if self.business:
+            return Points(np.array([self.origin]), self.zone).at_clock_times(
+                self.business.clock(numbers)
+            )
         tick, unit = "us", self.unit
         if self.months is not None:
             numbers, unit = self.months.nanoseconds(numbers * self._months_in_unit), 1.0

@@ -97,6 +97,6 @@ def find_duration(value: Any) -> Duration | None:
 def not_a_duration(value: Any, argument: str) -> ValueError:
     return ValueError(
         f"{argument} is {value!r}, which is not a positive length of time; pass a timedelta, a "
-        f"multiple of {', '.join(NANOSECONDS_IN)}, such as '365.25D', or 'M', 'Q' or 'Y' for "
-        "calendar months, quarters or years"
+        f"multiple of {', '.join(NANOSECONDS_IN)}, such as '365.25D', 'M', 'Q' or 'Y' for "
+        "calendar months, quarters or years, or 'B' for business days"
     )

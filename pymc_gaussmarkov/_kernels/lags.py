@@ -25,12 +25,12 @@ from pymc_gaussmarkov._kernels.numba_internals import allocating, inner
 SHIFTS, STAYS, E_STAYS, INTO_F, INTO_E, VARIANCE, FAULT, COLUMNS = range(8)
 
 _TIED, _BETWEEN = -(2**40), -(2**41)  # in place of a time, for a row that takes no step
-_TOO_MANY = "x spans too many steps of an ARIMA; check its x0 and step, or predict less far ahead"
-_WRONG_ROWS = "x and group need one entry per row, and each group must be one of the variable's"
+TOO_MANY = "x spans too many steps of an ARIMA; check its x0 and step, or predict less far ahead"
+WRONG_ROWS = "x and group need one entry per row, and each group must be one of the variable's"
 
 
 @inner
-def _whole_steps(x: float, origin: float, step: float) -> int:
+def whole_steps(x: float, origin: float, step: float) -> int:
     steps = (x - origin) / step
     count = int(steps + 0.5) if -0.5 < steps < -_TIED else _BETWEEN
     return count if abs(steps - count) <= 2 * (SLACK + ROUNDING_OF_X * abs(x) / step) else _BETWEEN
@@ -42,7 +42,7 @@ def _count_paths(series: np.ndarray, rows: int) -> int:
     for own in series:
         count, fits = max(count, own + 1), fits and own >= 0
     if not fits:
-        raise ValueError(_WRONG_ROWS)
+        raise ValueError(WRONG_ROWS)
     return count
 
 
@@ -72,13 +72,13 @@ def fillers(
     for t in range(len(x)):
         own = series[t]
         anchors[own] = origins[own % len(origins)] if len(origins) else x[first[own]]
-        times[t] = max(_whole_steps(x[t], anchors[own], step[0]), 0)
+        times[t] = max(whole_steps(x[t], anchors[own], step[0]), 0)
         last[own] = max(last[own], times[t])
     starts = np.zeros(paths + 1, np.int64)  # where each path's times are among them all
     for own in range(paths):
         starts[own + 1] = starts[own] + (first[own] >= 0) * (columns + last[own] + 1)
     if starts[-1] > most + len(x):
-        raise ValueError(_TOO_MANY)
+        raise ValueError(TOO_MANY)
 
     is_taken, used = np.zeros(starts[-1], np.bool_), np.zeros(paths, np.int64)
     for t in range(rows):
@@ -110,20 +110,35 @@ def _clock(
         if xs[0, t] != xs[0, t]:
             anchors[own] = origins[own % len(origins)].real if len(origins) else x
             now[own] = -columns - 1
-        wanted = _whole_steps(x, anchors[own], step)
+        wanted = whole_steps(x, anchors[own], step)
         times[t] = _BETWEEN if wanted == _BETWEEN else now[own] + 1 if now[own] < wanted else _TIED
         now[own] = max(now[own], times[t])
     return times
 
 
 @inner
-def _coefficient(lags: np.ndarray, power: int, sign: float) -> float:
+def coefficient(lags: np.ndarray, power: int, sign: float) -> float:
     """Return a coefficient of the polynomial 1 + sign Σ lags[j] Bʲ⁺¹."""
     return 1.0 if power == 0 else sign * lags[power - 1] if power <= len(lags) else 0.0
 
 
 @inner
-def _start(root: np.ndarray, errors: np.ndarray, ar: np.ndarray, ma: np.ndarray) -> None:
+def multiply(alpha: np.ndarray, ar: np.ndarray, differences: np.ndarray) -> None:
+    """Add to ``alpha`` the AR coefficients of the AR and differencing polynomials' product."""
+    for i in range(len(ar) + 1):
+        for j in range(i == 0, len(differences)):
+            alpha[i + j - 1] -= coefficient(ar, i, -1.0) * differences[j]
+
+
+@inner
+def pull_multiply(alpha_bar: np.ndarray, ar_bar: np.ndarray, differences: np.ndarray) -> None:
+    for i in range(len(ar_bar)):
+        for j in range(len(differences)):
+            ar_bar[i] += alpha_bar[i + j] * differences[j]
+
+
+@inner
+def start(root: np.ndarray, errors: np.ndarray, ar: np.ndarray, ma: np.ndarray) -> None:
     """Write in each row of ``root`` a column of the start, for innovations of unit size.
 
     With u the pure autoregression, z is T times u's last values, where T is the Bézout matrix of
@@ -132,11 +147,9 @@ def _start(root: np.ndarray, errors: np.ndarray, ar: np.ndarray, ma: np.ndarray)
     size, p = len(root), len(ar)
     step_down(errors, ar)
     for c in range(size):
-        of_ar, of_ma = _coefficient(ar, c, -1.0), _coefficient(ma, c, 1.0)
+        of_ar, of_ma = coefficient(ar, c, -1.0), coefficient(ma, c, 1.0)
         for i in range(size):
-            root[c, i] = (
-                _coefficient(ma, i + 1, 1.0) * of_ar - _coefficient(ar, i + 1, -1.0) * of_ma
-            )
+            root[c, i] = coefficient(ma, i + 1, 1.0) * of_ar - coefficient(ar, i + 1, -1.0) * of_ma
             if c and i + 1 < size:
                 root[c, i] += root[c - 1, i + 1]
     for c in range(size):
@@ -147,14 +160,14 @@ def _start(root: np.ndarray, errors: np.ndarray, ar: np.ndarray, ma: np.ndarray)
 
 
 @allocating
-def _pull_start(
+def pull_start(
     bar: np.ndarray,
     root: np.ndarray,
     errors: np.ndarray,
     given: tuple[np.ndarray, np.ndarray],
     bars: tuple[np.ndarray, np.ndarray],
 ) -> None:
-    """Run the adjoint of :func:`_start`, whose coefficients are ``given``."""
+    """Run the adjoint of :func:`start`, whose coefficients are ``given``."""
     (ar, ma), (ar_bar, ma_bar) = given, bars
     size, p, errors_bar = len(root), len(ar), np.zeros(errors.shape, errors.dtype)
     for c in range(size - 1, -1, -1):
@@ -171,13 +184,13 @@ def _pull_start(
             if c and i + 1 < size:
                 bar[c - 1, i + 1] += bar[c, i]
             if i < len(ma):
-                ma_bar[i] += bar[c, i] * _coefficient(ar, c, -1.0)
+                ma_bar[i] += bar[c, i] * coefficient(ar, c, -1.0)
             if i < p:
-                ar_bar[i] += bar[c, i] * _coefficient(ma, c, 1.0)
+                ar_bar[i] += bar[c, i] * coefficient(ma, c, 1.0)
             if 0 < c <= len(ma):
-                ma_bar[c - 1] -= bar[c, i] * _coefficient(ar, i + 1, -1.0)
+                ma_bar[c - 1] -= bar[c, i] * coefficient(ar, i + 1, -1.0)
             if 0 < c <= p:
-                ar_bar[c - 1] -= bar[c, i] * _coefficient(ma, i + 1, 1.0)
+                ar_bar[c - 1] -= bar[c, i] * coefficient(ma, i + 1, 1.0)
 
 
 @kernel(reals=(3, 3, 1, 2, 2, 1, 1, 1), integers=(1,))
@@ -209,12 +222,10 @@ def lag_table(
     bars, is_valid = np.zeros((sets * pulls, columns + 2, m), kind), np.zeros(sets, np.bool_)
     for g in range(sets):
         own, total = (ar[g % len(ar), 0], ma[g % len(ma), 0]), 0.0
-        _start(values[g, :columns], errors[g], *own)
+        start(values[g, :columns], errors[g], *own)
         for i in range(q):
             values[g, -1, i] = own[1][i]
-        for i in range(p + 1):
-            for j in range(i == 0, len(differences)):
-                values[g, -2, i + j - 1] -= _coefficient(own[0], i, -1.0) * differences[j]
+        multiply(values[g, -2], own[0], differences)
         for value in values[g].flat:
             total += 0.0 * value.real
         is_valid[g] = total == 0
@@ -252,12 +263,10 @@ def lag_table(
             ),
         )
         if is_valid[g]:
-            _pull_start(bars[g, :columns], values[g, :columns], errors[g], own, own_bars)
+            pull_start(bars[g, :columns], values[g, :columns], errors[g], own, own_bars)
         for i in range(q):
             own_bars[1][i] += bars[g, -1, i]
-        for i in range(p):
-            for j in range(len(differences)):
-                own_bars[0][i] += bars[g, -2, i + j] * differences[j]
+        pull_multiply(bars[g, -2], own_bars[0], differences)
     return table, ar_bar, ma_bar, sigma_bar
 
 
@@ -269,7 +278,7 @@ def lag_paths(table: np.ndarray, normals: np.ndarray, seed: np.ndarray) -> tuple
     """
     (batch, n), m, kind = normals.shape, (len(table) - COLUMNS) // 2, table.dtype
     if table.shape[1] != n:
-        raise ValueError(_WRONG_ROWS)
+        raise ValueError(WRONG_ROWS)
     pulls, f = len(seed) > 0, np.empty((batch, n), kind)
     table_bar, normals_bar = (
         np.zeros((len(table) * pulls, n), kind),

@@ -29,6 +29,7 @@ from pymc_gaussmarkov._methods.gains import Windows
 from pymc_gaussmarkov._methods.padded.conditioning import Padded
 from pymc_gaussmarkov._methods.padded.logp import PaddedFilter, PaddedRoot
 from pymc_gaussmarkov._methods.padded.padding import Padding, for_these_rows
+from pymc_gaussmarkov._methods.reflected import ReflectedFilter, can_reflect
 from pymc_gaussmarkov._methods.regression.conditioning import Regressed
 from pymc_gaussmarkov._methods.regression.design import rows_of
 from pymc_gaussmarkov._methods.regression.latent import StagedRoot, Summary
@@ -98,7 +99,10 @@ def filter_for(spec: Spec, inputs: Inputs, obstacle: str | None = None) -> Filte
 
 def route_for(process: TermSum, facts: DataFacts) -> Route:
     """Return the route that a variable's log density takes, raising if it is too large for all."""
-    return choose_route(*padded_facts(process, facts))
+    route = choose_route(*(padded := padded_facts(process, facts)))
+    if facts.obstacle is None and can_reflect(process):
+        return route._replace(seconds=1e-9 * padded[1].rows * (200 + 2 * process.size**2))
+    return route
 
 
 def padded_facts(process: TermSum, facts: DataFacts) -> tuple[TermSum, DataFacts]:
@@ -116,6 +120,8 @@ def padded_facts(process: TermSum, facts: DataFacts) -> tuple[TermSum, DataFacts
 def _filter(process: TermSum, inputs: Inputs, facts: DataFacts) -> Filter:
     if not process.has_lags:
         return _routed_filter(process, inputs, facts)
+    if facts.obstacle is None and can_reflect(process):
+        return ReflectedFilter(process, inputs)
     padding, (longer, facts) = Padding.of(process, inputs), padded_facts(process, facts)
     return PaddedFilter(padding, _routed_filter(longer, padding.inputs(inputs), facts))
 

@@ -7,6 +7,7 @@ import warnings
 from importlib.metadata import version
 
 from tests.benchmarks import (
+    arima,
     cliffs,
     counts,
     everyday,
@@ -23,7 +24,7 @@ SECTIONS = {
     for section in (
         *(whole.beside, whole.posteriors, whole.cold),
         *(speed.gradient, speed.scaling, speed.moments, speed.sampling),
-        *(states.states, states.calendar, states.state_costs),
+        *(states.states, states.calendar, states.state_costs, arima.arima),
         *(waiting.compiling, waiting.pictures, waiting.backtests, waiting.updates),
         *(everyday.everyday, everyday.tenfold, cliffs.cliffs),
         *(sampling.hierarchies, sampling.growth, sampling.latent, counts.counts),

@@ -1,6 +1,9 @@
 """Data, models and a timer that the benchmarks share."""
 
 import os
+import subprocess
+import sys
+import tempfile
 import time
 
 import numpy as np
@@ -70,6 +73,15 @@ def cpu_timed(function, *arguments, **keywords):
     start = sum(os.times()[:4])
     result = function(*arguments, **keywords)
     return sum(os.times()[:4]) - start, result
+
+
+def cold_seconds(module, *arguments):
+    """The time that a new process with empty caches takes to run a module."""
+    with tempfile.TemporaryDirectory() as cache:
+        caches = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
+        start, command = time.perf_counter(), [sys.executable, "-m", module, *arguments]
+        subprocess.run(command, env=os.environ | caches, check=True, capture_output=True)
+        return time.perf_counter() - start
 
 
 def show(seconds):

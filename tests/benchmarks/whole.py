@@ -1,11 +1,7 @@
 """The whole wait on real data: to a posterior, to its fitted band, and from a cold cache."""
 
 import logging
-import os
-import subprocess
 import sys
-import tempfile
-import time
 import warnings
 
 import arviz as az
@@ -16,7 +12,7 @@ import statsmodels.formula.api as smf
 
 import pymc_gaussmarkov as gm
 from tests.benchmarks import real
-from tests.benchmarks.common import cpu_timed, report, show
+from tests.benchmarks.common import cold_seconds, cpu_timed, report, show
 
 QUIET = {"random_seed": 1, "progressbar": False}
 NUTS = QUIET | {"cores": 1, "compute_convergence_checks": False}
@@ -72,18 +68,10 @@ def first_result(name):
 
 def cold(options):
     """A new process with empty caches, to a draw and a band, over a plain regression's time"""
-
-    def seconds(name):
-        with tempfile.TemporaryDirectory() as cache:
-            caches = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
-            start, command = time.perf_counter(), [sys.executable, "-m", __name__, name]
-            subprocess.run(command, env=os.environ | caches, check=True, capture_output=True)
-            return time.perf_counter() - start
-
-    plain = seconds("line")
+    plain = cold_seconds(__name__, "line")
     targets = {"airline": "≤ 3", "liver": "≤ 5", "only_a_prior": None, "chicago": "≤ 5"}
     for name, target in targets.items():
-        own = seconds(name)
+        own = cold_seconds(__name__, name)
         report(name, f"{own / plain:.1f} ({show(own)} over {show(plain)})", target)
 
 

@@ -26,6 +26,7 @@ from tests.helpers import (
     logp_of,
     model_logp,
     mostly_slow,
+    prefer,
 )
 from tests.hierarchy import At, Hierarchy
 from tests.posterior.test_residuals import check_against_dense
@@ -103,7 +104,7 @@ def assert_gradient(logp_from, reference, values, rtol=1e-6):
     logp, gradient = logp_and_gradient(logp_from, values)
     assert_allclose(logp, reference(values), rtol=1e-9)
     for name, value in values.items():
-        way = 1e-2 * np.random.default_rng(2).normal(size=np.shape(value))
+        way = 3e-3 * np.random.default_rng(2).normal(size=np.shape(value))
         moved = [reference(values | {name: value + k * way}) for k in (-2, -1, 1, 2)]
         slope = np.dot([1, -8, 8, -1], moved) / 12
         assert_allclose(np.vdot(gradient[name], way), slope, rtol, 1e-8, err_msg=name)
@@ -114,9 +115,17 @@ def numbers_of(order):
     return START | lags
 
 
+@pytest.fixture(params=["reflected", "joint", "regressed"])
+def method(request, monkeypatch):
+    """The ARIMA's own filter, and the padded rows by the routes that regress least and most."""
+    if request.param != "reflected":
+        monkeypatch.setattr("pymc_gaussmarkov._methods.choice.can_reflect", lambda _: False)
+        prefer(monkeypatch, min if request.param == "joint" else max)
+
+
 @pytest.mark.parametrize("noise", [0.0, 0.3])
 @pytest.mark.parametrize("order", mostly_slow(ORDERS, "airline"))
-def test_logp_and_gradient_across_gaps(order, noise, route):
+def test_logp_and_gradient_across_gaps(order, noise, method):
     x, y = (X, Y) if noise else (np.delete(X, 3), np.delete(Y, 3))
 
     def logp_from(p):
@@ -128,7 +137,7 @@ def test_logp_and_gradient_across_gaps(order, noise, route):
 
 @pytest.mark.parametrize("noise", [0.0, 0.5])
 @pytest.mark.parametrize("order", mostly_slow(ORDERS, "airline"))
-def test_against_sarimax_with_an_exact_diffuse_start(order, noise, route):
+def test_against_sarimax_with_an_exact_diffuse_start(order, noise, method):
     order, wide, y = ORDERS[order], 1e6, np.random.default_rng(1).normal(size=150).cumsum()
     y[[0, 5, 6, *range(40, 50)]] = np.nan
     model, parameters = sarimax(y, order, noise)
@@ -187,7 +196,7 @@ def test_the_mean_and_covariance(order):
 
 
 @pytest.mark.parametrize("mode", [INTERPRETED, pytest.param("NUMBA", marks=pytest.mark.slow)])
-def test_x_can_change_under_a_compiled_function(mode):
+def test_x_can_change_under_a_compiled_function(mode, method):
     x, y, ma = pytensor.shared(np.arange(9.0)), pt.dvector(), pt.dscalar()
     process = gm.ARIMA(**START | ORDERS["airline"] | {"ma": ma})
     logp = pm.logp(gm.NoisyGaussMarkov.dist(process, x, noise_sigma=0.3), y)
@@ -200,7 +209,7 @@ def test_x_can_change_under_a_compiled_function(mode):
 
 
 @pytest.mark.slow
-def test_jax_and_second_derivatives():
+def test_jax_and_second_derivatives(method):
     ma, at = pt.tensor(shape=(2,)), np.array([0.5, -0.4])
     process = gm.ARIMA(**START, ar=ma[0], d=1, seasonal_ma=ma[1], period=4)
     logp = pm.logp(gm.NoisyGaussMarkov.dist(process, X, noise_sigma=0.3), Y)
@@ -259,7 +268,7 @@ def test_residuals_and_backtests_without_noise(route):
 
 
 @pytest.mark.slow
-def test_a_repeat_without_noise_adds_nothing(route):
+def test_a_repeat_without_noise_adds_nothing(method):
     process, y = case(**ORDERS["airline"]).process(), np.where(np.arange(len(X)) == 3, Y[2], Y)
     expected = dense_logp("airline", {}, np.delete(X, 3), np.delete(y, 3), 0.0)
     assert_allclose(logp_of(process, X, y, noise_sigma=0), expected, rtol=1e-9)
@@ -278,8 +287,42 @@ def test_with_a_regression_it_is_a_model_with_arima_errors():
     assert_allclose(found.f_var, fit.smoothed_state_cov[-2:, -2:, -1].diagonal(), rtol=1e-7)
 
 
+@pytest.mark.parametrize("exact", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_gradient_beside_static_terms(exact, method):
+    rng, order, x = np.random.default_rng(6), "only seasonal", np.unique(X) if exact else X
+    values = numbers_of(order) | {"columns": rng.normal(size=(len(x), 2)), "size": np.ones(2)}
+    values |= {"y": Y[: len(x)], "loading": 1 + rng.random(len(x)), "noise": 0.2 + 0.01 * x}
+
+    def own(p):
+        return ORDERS[order] | {name: p[name] for name in numbers_of(order)}
+
+    def logp_from(p):
+        process = gm.ARIMA(**own(p), name="a") + gm.Regression(sigma=p["size"], mu=1, name="b")
+        given = {"loadings": {"a": p["loading"], "b": p["columns"]}}
+        given["noise_sigma"] = 0 if exact else p["noise"]
+        process += gm.Constant(sigma=2, mu=3)
+        return pm.logp(gm.NoisyGaussMarkov.dist(process, x, **given), p["y"])
+
+    def reference(p):
+        arima, z, scaled = case(**own(p)), p["loading"], p["columns"] * p["size"]
+        cov = np.outer(z, z) * arima.C(x, x) + scaled @ scaled.T + 4
+        mean = z * arima.m(x) + p["columns"].sum(axis=1) + 3
+        return oracle.logp(p["y"], mean, cov + np.diag(p["noise"] ** 2) * (not exact))
+
+    assert_gradient(logp_from, reference, values)
+
+
+@pytest.mark.parametrize("fault", [{"ar": 1.2}, {"sigma": -1.0}, {"sigma0": -1.0}, {"mu": np.nan}])
+def test_an_invalid_draw_has_no_density(fault, method):
+    def logp_from(p):
+        process = gm.ARIMA(**ORDERS["airline"] | p)
+        return pm.logp(gm.NoisyGaussMarkov.dist(process, X, noise_sigma=0.3), Y)
+
+    assert logp_and_gradient(logp_from, START | {"ar": 0.5} | fault)[0] == -np.inf
+
+
 @pytest.mark.slow
-def test_parameters_for_each_group(route):
+def test_parameters_for_each_group(method):
     values = {"ma": [[0.3], [-0.5]], "sigma": [1, 2], "sigma0": [2, 3], "mu": [0, 0.1]}
     own = [case(**ORDERS["airline"] | {k: v[g] for k, v in values.items()}) for g in (0, 1)]
     x, y, group = np.r_[X, X + 5], np.r_[Y, -Y], np.arange(2).repeat(len(X))

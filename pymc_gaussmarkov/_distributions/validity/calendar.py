@@ -50,13 +50,13 @@ def warn_of_uneven_months(axis: Axis) -> None:
 def warn_of_weekends(process: TermSum, axis: Axis, dates: Points | None) -> None:
     """Warn if a term in discrete time takes a step on days of the week that never have a row."""
     daily = [t for t in process.terms if t.stepping and t.stepping.step * axis.unit <= DAY]
-    if not daily or dates is None or axis.kind not in (NAIVE, AWARE):
+    if not daily or dates is None or axis.kind not in (NAIVE, AWARE) or axis.business:
         return
     days = dates.on_the_clock().normalize().unique()
     weekdays = days.day_of_week.nunique()
     if weekdays in (5, 6) and len(days) >= 2 * weekdays + 6 * (weekdays - 5):
         warn(
             f"x has only {weekdays} days of the week, and {daily[0].label} takes steps on the rest "
-            "too, as if their rows were missing. To skip weekends, pass a count of business days "
-            "as x, such as np.busday_count(days[0], days) for an array of datetime64[D]"
+            "too, as if their rows were missing. To skip weekends, pass time_unit='B', or a "
+            "pd.offsets.CustomBusinessDay with the working days and the holidays"
         )

@@ -37,7 +37,10 @@ def require_whole_steps(process: TermSum, axis: Axis, rows: Rows) -> None:
         if len(found):
             fix = "pass points that lie whole steps apart, or a step that divides their gaps"
             fix += ", and the first x as x0=" * bool(origins)
-            fix += f"; {_MONTHS}" * (axis.kind in (NAIVE, AWARE) and axis.months is None)
+            fix += f"; {_MONTHS}" * (
+                axis.kind in (NAIVE, AWARE) and not (axis.months or axis.business)
+            )
+            fix += "; to drop the times of day, pass dates.normalize()" * bool(axis.business)
             fix += f"; {REGULAR_MONTHS}" * bool(axis.stamps and not axis.stamps.are_regular)
             fix += "; if the clocks change, drop the zone" * (axis.kind == AWARE)
             raise ValueError(

@@ -60,7 +60,7 @@ class _OnTheCalendar(NamedTuple):
 
     def ends(self, cutoffs: Points) -> np.ndarray:
         times = [time + self.offset for time in self._clock(cutoffs)]
-        return self.scale.to_numbers(self.dates.at_clock_times(times), "cutoffs")
+        return self.scale.to_numbers(self.dates.at_clock_times(times), "cutoffs", any_day=True)
 
 
 def _as_duration(axis: Axis, horizon: Any) -> Duration | None:
@@ -77,6 +77,8 @@ def _as_duration(axis: Axis, horizon: Any) -> Duration | None:
             "duration such as '14D' or '3M'"
         )
     length = float(horizon) * axis.unit
+    if axis.business:
+        return Duration(length)
     if axis.months is not None:
         months = round(length / MEAN_MONTH, 9)
         return Duration(length, int(months) * months.is_integer())
@@ -114,11 +116,14 @@ def choose_windows(fitted: Fitted, horizon: Any, cutoffs: Any) -> tuple[Points, 
     seen = np.sort(x[~np.isnan(fitted.require_observed("backtest"))])
     if cutoffs is not None:
         points = axis.own_dates(read_points(cutoffs, "cutoffs"))
+        axis.to_numbers(points, "cutoffs")  # which refuses what is not a business day
     elif not len(seen) or not len((points := ahead.defaults(seen)).values):
         raise ValueError(
             f"horizon is {horizon!r}, which is longer than the data; pass a shorter one, or cutoffs"
         )
-    starts, firsts = np.unique(ahead.scale.to_numbers(points, "cutoffs"), return_index=True)
+    starts, firsts = np.unique(
+        ahead.scale.to_numbers(points, "cutoffs", any_day=True), return_index=True
+    )
     ends = ahead.ends(points := points.take(firsts)) if len(starts) else starts
     starts, ends = (edge + _TOUCHING * (ends - starts) for edge in (starts, ends))
     kept = np.searchsorted(seen, ends, "right") > np.searchsorted(seen, starts, "right")
@@ -138,8 +143,8 @@ def choose_windows(fitted: Fitted, horizon: Any, cutoffs: Any) -> tuple[Points, 
 def leads(fitted: Fitted, rows: np.ndarray, cutoffs: Points) -> np.ndarray:
     """Return how far each row is after its cutoff, in units of x. Whole days go by the clock."""
     axis, dates = fitted.spec.axis, fitted.spec.points
-    found = fitted.rows.x[rows] - axis.to_numbers(cutoffs, "cutoffs")
-    if axis.kind == AWARE and axis.unit % DAY == 0 and dates is not None:
+    found = fitted.rows.x[rows] - axis.to_numbers(cutoffs, "cutoffs", any_day=True)
+    if axis.kind == AWARE and axis.unit % DAY == 0 and not axis.business and dates is not None:
         own = cutoffs if dates.offsets is not None else Points(cutoffs.values, dates.zone)
         since = dates.take(rows).on_the_clock() - own.on_the_clock()
         nanoseconds = np.asarray(since.total_seconds()) * 1e9

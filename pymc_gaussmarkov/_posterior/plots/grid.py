@@ -77,12 +77,18 @@ def choose_fold(fitted: Fitted, ruler: Ruler, terms: Sequence[Term]) -> Fold | N
         begin, end = ruler.clock(first), ruler.clock(last)
         days = (end - begin) / pd.Timedelta(days=1) * period / (last - first)
         name = f"time into a period of {days:.4g} days, in units of x"
+        business = ruler.axis.business
         for length, (cycle, tick, label) in _CYCLES.items():
-            if abs(days / length - 1) < 0.02:
+            slips = length == 7 and business and len(business.holidays)  # against the week
+            if abs(days / length - 1) < 0.02 and not slips:
                 dates = pd.date_range(begin.ceil("D"), end, freq=cycle)
                 starts, name = ruler.from_clock(dates)[:-1], label
                 marks = pd.date_range(dates[0], dates[1], freq=tick, inclusive="left")
-                ticks = dict(zip(ruler.from_clock(marks) - starts[0], _names(marks), strict=True))
+                places = ruler.from_clock(marks) - starts[0]
+                # The first name stands, where a weekend has the place of its Friday.
+                ticks = dict(
+                    sorted(dict(zip(places[::-1], _names(marks)[::-1], strict=True)).items())
+                )
     drifts = not all(term.space.is_static for term in terms)
     return Fold(starts[[0, -1] if drifts else [-1]], period, name, ticks)
 

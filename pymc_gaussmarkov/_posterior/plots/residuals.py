@@ -132,7 +132,9 @@ def _usual_lags(fitted: Fitted, order: np.ndarray, longest: int) -> int:
     """Return the longest lag to show by default, for series of at most so many errors."""
     x, group = fitted.rows.pick(order)
     gaps = np.diff(x)[np.diff(group) == 0]
-    period = periods_of(fitted, fitted.spec.process.terms).max(initial=0)
+    terms = fitted.spec.process.terms
+    lags = [term.lags.period * term.lags.step for term in terms if term.lags]
+    period = np.append(periods_of(fitted, terms), lags).max(initial=0)
     season = period / min(np.median(gaps) or np.inf, gaps.mean()) if gaps.any() else 0.0
     return max(min(_MOST_LAGS, max(longest // 3, 4)), int(np.ceil(1.05 * season)))
 

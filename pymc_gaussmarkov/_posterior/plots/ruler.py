@@ -44,7 +44,7 @@ class Ruler(NamedTuple):
         if (zone := self.axis.zone) is not None:
             summer = np.ones(len(dates), dtype=bool)
             dates = dates.tz_localize(zone, summer, "shift_forward").tz_convert(None)
-        numbers = self.axis.to_numbers(Points(dates.values, zone), "x")
+        numbers = self.axis.to_numbers(Points(dates.values, zone), "x", any_day=True)
         return numbers if self.knots is None else _carried(numbers, self.knots[1], self.knots[0])
 
     def show(self, x: float) -> str:
