@@ -10,7 +10,7 @@ from pymc_gaussmarkov._kernels.regression.responses import column_innovations
 from pymc_gaussmarkov._methods.conditioner import Ahead, HeldOut, refuse_faults
 from pymc_gaussmarkov._methods.gains import Windows
 from pymc_gaussmarkov._methods.looped.conditioning import reciprocal
-from pymc_gaussmarkov._methods.regression.fit import Fit, Fitter, without_repeats
+from pymc_gaussmarkov._methods.regression.fit import Fit, Fitter, with_more_rows, without_repeats
 
 _ROWS = 4096  # rotated in at once
 
@@ -62,8 +62,14 @@ def by_refitting(fitter: Fitter, fit: Fit, windows: Windows) -> Ahead:
     )
 
     (error, variance), means, totals = np.empty((2, len(windows.rows))), [], []
+    passed, earlier = own.order.sort(windows.passed), fit
     for c in range(windows.cutoffs + 1):
-        earlier = fitter.given_only(fit, windows.passed <= c) if c < windows.cutoffs else fit
+        # Where the windows leave out no row between two cutoffs, the last fit takes those rows in.
+        since, later = np.flatnonzero(passed[wanted] == c), fit if c == windows.cutoffs else None
+        if c and later is None and len(since) == np.count_nonzero(passed == c):
+            v, S = system.lines[:2, wanted[since]]
+            later = with_more_rows(earlier, np.column_stack([v, V[since]]) / np.sqrt(S)[:, None])
+        earlier = later or fitter.given_only(fit, windows.passed <= c)
         means.append(fit.T @ earlier.z)
         totals.append(-0.5 * earlier.z @ earlier.z - np.log(abs(earlier.C.diagonal())).sum())
         if len(members := np.flatnonzero(windows.cutoff == c)):

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from pymc_gaussmarkov._kernels.regression.layout import pack_rows
 from pymc_gaussmarkov._kernels.regression.passes import information_root
@@ -232,3 +233,20 @@ class Fitter:
         lines = lines.copy()
         lines[1, ~self.own.order.sort(is_seen)] = np.inf
         return self._solve((lines, *rest), fit.T, lambda C, z: replace(fit, C=C, z=z))
+
+
+def with_more_rows(fit: Fit, white: np.ndarray) -> Fit | None:
+    """Return the fit given some more rows, or None if the normal equations would lose digits.
+
+    ``white`` has those rows' standardised innovations: of y, and then of each unknown's column.
+    """
+    sums, T, before = white.T @ white, fit.T, fit.C.T @ fit.C
+    precision = before + T.T @ sums[1:, 1:] @ T
+    C, failed = dpotrf(precision)
+    if failed:
+        return None
+    inverse = dtrtri(C)[0]
+    later = replace(fit, C=C, z=inverse @ (inverse.T @ (before @ fit.z + T.T @ sums[1:, 0])))
+    of_normals = precision.diagonal() * (inverse**2).sum(axis=1)
+    of_unknowns = sums.diagonal()[1:] * (later.slopes[0] ** 2).sum(axis=1)
+    return later if max(of_normals.max(), of_unknowns.max()) <= MOST_INFLATION else None
