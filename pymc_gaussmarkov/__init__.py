@@ -21,6 +21,7 @@ from pymc_gaussmarkov._processes.brownian import (
     IntegratedBrownianMotion,
 )
 from pymc_gaussmarkov._processes.constant import Constant
+from pymc_gaussmarkov._processes.coupled import VAR, LinearSDE
 from pymc_gaussmarkov._processes.custom import CustomProcess
 from pymc_gaussmarkov._processes.gp import from_gp
 from pymc_gaussmarkov._processes.matern import Matern12, Matern32, Matern52
@@ -38,6 +39,7 @@ from pymc_gaussmarkov._support.version import __version__ as __version__
 __all__ = [
     "ARIMA",
     "ARMA",
+    "VAR",
     "BrownianBridge",
     "BrownianMotion",
     "Constant",
@@ -46,6 +48,7 @@ __all__ = [
     "GaussMarkov",
     "IntegratedBrownianMotion",
     "IntegratedOrnsteinUhlenbeck",
+    "LinearSDE",
     "Matern12",
     "Matern32",
     "Matern52",

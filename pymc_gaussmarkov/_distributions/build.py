@@ -38,19 +38,19 @@ from pymc_gaussmarkov._inputs.groups import group_labels, read_group, warn_of_id
 from pymc_gaussmarkov._inputs.labels import in_label_order
 from pymc_gaussmarkov._inputs.lacking import MissingValues
 from pymc_gaussmarkov._inputs.matrices import (
-    coefficient_labels,
     read_matrix,
-    refuse_categories,
-    table_values,
 )
 from pymc_gaussmarkov._inputs.noise import read_noise, read_per_row, require_length
 from pymc_gaussmarkov._inputs.points import NUMBERS, read_points
 from pymc_gaussmarkov._inputs.terms import read_loadings, read_shared, while_levels_stand
+from pymc_gaussmarkov._inputs.vectors import Columns, indicated, is_vector, read_vector
 from pymc_gaussmarkov._methods.choice import data_facts, route_for
 from pymc_gaussmarkov._methods.conditioner import Rows
 from pymc_gaussmarkov._methods.padded.padding import for_these_rows
 from pymc_gaussmarkov._methods.routes import warn_if_slow
 from pymc_gaussmarkov._processes.base import END, START, Process
+from pymc_gaussmarkov._processes.constant import Constant
+from pymc_gaussmarkov._processes.coupled import Series
 from pymc_gaussmarkov._processes.regression import Regression
 from pymc_gaussmarkov._support.graphs import (
     SHIFT,
@@ -120,16 +120,15 @@ def build(
     count, names = _count(labels, group), [term.name for term in given.process._terms]
     shared = _read_shared(given, names, labels or range(count))
 
+    loadings, vectors = read_loadings(given.loadings, names), {}
+    process = _read_vectors(given.process, loadings, vectors, [*shared] if group.ndim else names)
+
     def paths(name: Any) -> Sequence[Any]:
+        if name in vectors:
+            return vectors[name]
         return getattr(shared[name], "labels", ()) if name in shared else labels or range(count)
 
-    process = given.process._on_axis(axis)._in_order(paths)
-
-    loadings = read_loadings(given.loadings, names)
-    for name, values in loadings.items():
-        refuse_categories(values, loading_name(name))
-    tables = {name: loadings[name] for name in _regressions(process, loadings)}
-    loadings |= {name: table_values(table, loading_name(name)) for name, table in tables.items()}
+    process = process._on_axis(axis)._in_order(paths)
     per_row = {
         **(given.noise or {}),
         "offset": given.offset,
@@ -140,16 +139,13 @@ def build(
     if given.noise:
         noise_name, noise = read_noise({name: per_row[name] for name in given.noise}, rows)
 
-    coefficients = {}
     for name in loadings:
         argument = loading_name(name)
-        if name in tables:
+        if name in vectors:
             loadings[name] = read_matrix(per_row.pop(argument), argument, rows)
-            width = current_shape(loadings[name])[1]
-            coefficients[name] = coefficient_labels(tables[name], name, width)  # type: ignore[arg-type]
         else:
             loadings[name] = read_per_row(per_row[argument], argument, rows)
-    traced, parameters = trace_process(process, coefficients, partial(_fits, x, positions))
+    traced, parameters = trace_process(process, vectors, partial(_fits, x, positions))
     for term, slot in traced.slots():
         if slot.kind == GROUPED and not slot.name:  # a vector that a process's function closes over
             found, argument = parameters[slot.position], f"a vector in a function of {slot.owner}"
@@ -157,6 +153,9 @@ def build(
     offset = read_per_row(per_row["offset"], "offset", rows)
     inputs = Inputs(parameters, x, group, noise, offset, loadings)
     traced = traced.with_rows(loadings, shared, count if group.ndim else None)
+    series = _series_terms(traced, loadings, vectors)
+    is_own = any(t.coupled and t.levels is None and t.name in series for t in traced.terms)
+    traced = replace(traced, measures_series=is_own)
     count_groups(traced, parameters, labels, positions)
     if points is not None and positions is not None and missing.found.keys() & {"x", "group"}:
         inputs = inputs.but(x=pt.constant(_placed(traced, inputs, missing, positions)))
@@ -175,7 +174,8 @@ def build(
         data={shared.name: fingerprint(shared.get_value()) for shared in data},
         lacking=missing.found,
         columns=tuple(k for k, v in per_row.items() if k != "noise_cov" and _is_column(v)),
-        coefficients=coefficients,
+        vectors=vectors,
+        series=series,
         noisy=(typical := typical_values([noise], SHIFT)) is not None and bool(typical[0].all()),
         separable=True,
         half_seen=half_seen_harmonics(process, current_value(x)),
@@ -210,26 +210,64 @@ def _placed(
     for term, slot in process.slots():
         is_bound = slot.name in (START, END) and "x" in missing.found
         if is_bound and (bound := current_value(inputs.parameters[slot.position])) is not None:
+            if slot.per_copy:
+                bound = bound.max() if slot.name == START else bound.min()
             bound = bound[term.series(group)] if bound.ndim else bound
             inside = np.maximum(x, bound) if slot.name == START else np.minimum(x, bound)
             x = np.where(missing.found["x"], inside, x)
     return x
 
 
-def _regressions(process: Process, loadings: Mapping[str, Any]) -> list[Any]:
-    """Return the names of the Regression terms, raising unless each has a loading of its own."""
-    names = [term.name for term in process._terms if isinstance(term, Regression)]
-    for name in names:
-        if name not in loadings:
+def _read_vectors(
+    process: Process, loadings: dict[str, Any], vectors: dict[str, Columns], common: Sequence[Any]
+) -> Process:
+    """Convert the vector terms' ``loadings`` in place, and note their columns in ``vectors``.
+
+    A Constant with such a loading is a Regression, and is one in the result. Only a Regression
+    among the ``common`` terms, which groups do not each have, may have a packed loading.
+    """
+    terms, names = list(process._terms), [term.name for term in process._terms]
+    for i, term in enumerate(terms):
+        name, is_required = term.name or "", isinstance(term, Regression | Series)
+        if is_required and term.name not in loadings:
             raise ValueError(
-                f"the Regression {name!r} has no loading; give it a name, and pass "
-                "loadings={name: matrix} to the distribution"
+                f"the {term._label} {term.name!r} has no loading; give it a name, and pass "
+                "loadings={name: matrix}, or a label for each row, to the distribution"
             )
-        if sum(term.name == name for term in process._terms) > 1:
+        if is_required and names.count(name) > 1:
             raise ValueError(
-                f"name {name!r} is that of a Regression and of another term; rename one"
+                f"name {name!r} is that of a {term._label} and of another term; rename one"
             )
-    return names
+        if name in vectors or not (
+            is_required or (name in loadings and is_vector(loadings[name], name))
+        ):
+            continue
+        if type(term) is Constant and names.count(name) == 1:
+            term = terms[i] = Regression(sigma=term.sigma, mu=term.mu, name=name)
+        loadings[name], vectors[name] = read_vector(
+            loadings[name],
+            name,
+            loading_name(name),
+            series=term._count if isinstance(term, Series) else 0,
+            may_pack=isinstance(term, Regression) and name in common,
+        )
+    return sum(terms[1:], terms[0])
+
+
+def _series_terms(
+    process: TermSum, loadings: Mapping[str, Any], vectors: Mapping[str, Columns]
+) -> tuple[str, ...]:
+    """Return the terms whose loading says which one series each row measures.
+
+    The first of them moves, and names the series' dim. The others have the same loading.
+    """
+    found = {name: indicated(loadings[name], columns) for name, columns in vectors.items()}
+    moving = (t for t in process.terms if found.get(t.name or "") is not None and t.root is None)
+    if (first := min(moving, key=lambda term: not term.coupled, default=None)) is None:
+        return ()
+    lead = str(first.name)
+    alike = (k for k in found if k != lead and vectors[k] == vectors[lead])
+    return (lead, *(name for name in alike if np.array_equal(found[name], found[lead])))  # type: ignore[arg-type]
 
 
 def _count(labels: tuple[Any, ...] | None, group: TensorVariable) -> int:

@@ -16,6 +16,7 @@ from pymc_gaussmarkov._inputs.at_points import find_group_axis
 from pymc_gaussmarkov._inputs.labels import as_labelled
 from pymc_gaussmarkov._inputs.matrices import column_names
 from pymc_gaussmarkov._inputs.terms import read_component
+from pymc_gaussmarkov._inputs.vectors import at_points
 from pymc_gaussmarkov._support.graphs import current_shape
 from pymc_gaussmarkov._support.notices import warn
 from pymc_gaussmarkov._terms.spec import Spec
@@ -29,6 +30,14 @@ class Component(NamedTuple):
     loaded: bool  # the terms are times their loadings
     coefficients: str | None  # the name of a Regression, if its coefficients are asked for
     is_shared: bool  # all the groups share all those terms
+    # The vector terms whose entries the points are crossed with. The first names that dim.
+    crossed: tuple[str, ...] = ()
+
+    def at_new_points(self, spec: Spec, given: Mapping[str, Any]) -> Component:
+        """Return it crossed with the series, if each row measured one and no loading picks them."""
+        names = tuple(name for name in spec.series if name in self.names)
+        is_open = self.loaded and spec.series[:1] == names[:1] and not set(names) & set(given)
+        return self._replace(crossed=names) if is_open and names else self
 
 
 def choose_component(spec: Spec, inputs: Inputs, component: Any, loaded: Any) -> Component:
@@ -36,10 +45,17 @@ def choose_component(spec: Spec, inputs: Inputs, component: Any, loaded: Any) ->
         raise TypeError(f"loaded is {loaded!r}; pass True or False, and the values as loadings=")
     terms, is_whole = read_component(component, spec.process.names), component is None
     names = list(dict.fromkeys(spec.process.names[i] for i in np.flatnonzero(terms)))
-    loaded, regressions = bool(loaded) or is_whole, [k for k in names if k in spec.coefficients]
-    if not loaded and regressions and len(names) > 1:
+    loaded = bool(loaded) or is_whole
+    vectors = () if loaded else tuple(str(name) for name in names if name in spec.vectors)
+    is_static = all(spec.process.terms[i].root is not None for i in np.flatnonzero(terms))
+    if vectors and len(names) > 1:
+        kind = (
+            "series"
+            if spec.process.terms[spec.process.names.index(vectors[0])].root is None
+            else "coefficients"
+        )
         raise ValueError(
-            f"component adds the coefficients of {regressions[0]!r} to other terms; ask for them "
+            f"component adds the {kind} of {vectors[0]!r} to other terms; ask for them "
             "alone, or pass loaded=True for what the terms add to f"
         )
     first, *rest = (inputs.loadings.get(name or "") for name in names)
@@ -48,9 +64,17 @@ def choose_component(spec: Spec, inputs: Inputs, component: Any, loaded: Any) ->
             f"component adds {names} without their loadings, which differ, so the sum is no part "
             "of f; pass loaded=True for what they add to it"
         )
-    coefficients = regressions[0] if regressions and not loaded else None
+    coefficients = vectors[0] if vectors and is_static else None
     is_shared = not is_whole and spec.process.all_share(terms)
-    return Component(terms, frozenset(names), is_whole, loaded, coefficients, is_shared)
+    return Component(
+        terms,
+        frozenset(names),
+        is_whole,
+        loaded,
+        coefficients,
+        is_shared,
+        () if coefficients else vectors,
+    )
 
 
 def _are_same(one: TensorVariable, other: TensorVariable) -> bool:
@@ -71,17 +95,19 @@ def is_common(
     for name, value in loadings.items() if asked.loaded else ():
         if name not in asked.names:
             continue
-        value = value if name in spec.coefficients else as_labelled(value)
+        if name in spec.vectors and at_points(value, spec.vectors[name], loading_name(name))[1]:
+            continue  # labels or a sparse matrix, which have a row for each point
+        value = value if name in spec.vectors else as_labelled(value)
         found = find_group_axis(value, panel, points, loading_name(name), model)
-        if found is not None and not (name in spec.coefficients and found.axis):
+        if found is not None and not (name in spec.vectors and found.axis):
             return False
         if isinstance(value, xr.DataArray) and {panel.dim, "draw"} & set(value.dims):
             if panel.dim in value.dims:
                 return False
         elif isinstance(value, xr.DataArray) or column_names(value) is None:
             shape = current_shape(value) if isinstance(value, Variable) else np.shape(value)
-            shape = shape[:-1] if name in spec.coefficients else shape
-            is_by_group = len(shape) == 2 or (name not in spec.coefficients and shape != (points,))
+            shape = shape[:-1] if name in spec.vectors else shape
+            is_by_group = len(shape) == 2 or (name not in spec.vectors and shape != (points,))
             if is_by_group and shape[:1] == (len(panel.labels),) != (1,):
                 return False
     return True

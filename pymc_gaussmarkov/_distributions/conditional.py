@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc import Model
@@ -34,6 +33,7 @@ from pymc_gaussmarkov._inputs.groups import read_group
 from pymc_gaussmarkov._inputs.noise import require_length
 from pymc_gaussmarkov._inputs.points import NUMBERS, read_points
 from pymc_gaussmarkov._inputs.terms import read_derivative, read_loadings
+from pymc_gaussmarkov._inputs.vectors import identity
 from pymc_gaussmarkov._support.graphs import current_shape, current_value, data_behind, equals
 from pymc_gaussmarkov._support.notices import warn
 from pymc_gaussmarkov._terms.spec import Spec, fingerprint
@@ -127,7 +127,7 @@ def conditional(
     x : array_like or tensor
         The new points. In a panel they are crossed with every group, giving the shape
         ``(groups, points)``. The coefficients of a Regression take the points' place, and need no
-        x.
+        x. The series of a vector term get an axis before the points'.
     group : array_like or tensor, optional
         Pairs a group with each point instead.
     loadings, component, loaded, derivative
@@ -149,23 +149,35 @@ def conditional(
         if (old := current_value(fitted.x)) is not None and (now := current_value(x)) is not None:
             warn_between_steps(spec, asked.names, old, now)
     else:  # one point for each, with a loading that picks it out
-        given = {asked.coefficients: np.eye(len(spec.coefficients[asked.coefficients]))}
-        x = pt.full(len(given[asked.coefficients]), fitted.x.max())
+        x = pt.full(len(spec.vectors[asked.coefficients]), fitted.x.max())
     crossed = not is_common(asked, spec, panel, given, current_shape(x)[0] or 0)
     is_paired = group is not None
     x, group, core = _points(x, group, panel, crossed)
 
-    new, shape = {}, tuple(core.values())
-    for key, value in ({**fitted.loadings, **given} if asked.loaded else given).items():
-        if key not in asked.names:
+    new, shape, asked = {}, tuple(core.values()), asked.at_new_points(spec, given)
+    for key, value in (fitted.loadings | given if asked.loaded else {}).items():
+        if key not in asked.names - set(asked.crossed):
             continue
         if key not in given and value.ndim:
             raise missing_at_points(
                 rv.name, f"per-row loading of {key!r}", f"loadings={{{key!r}: ...}}"
             )
-        labels, of_groups = spec.coefficients.get(key), panel if crossed or is_paired else None
+        labels, of_groups = spec.vectors.get(key), panel if crossed or is_paired else None
         tensor = read_at_points(value, loading_name(key), shape, of_groups, group, labels)
-        new[key] = pt.broadcast_to(tensor, x.shape if labels is None else (*x.shape, len(labels)))
+        width = () if labels is None else (tensor.shape[-1] if labels.is_packed else len(labels),)
+        new[key] = pt.broadcast_to(tensor, (*x.shape, *width))
+    units = {k: identity(spec.vectors[k]) for k in (asked.coefficients, *asked.crossed) if k}
+    if asked.crossed:  # the series get an axis before that of the points
+        count, axis, (*outer, along) = len(units[asked.crossed[0]]), x.ndim - 1, core.items()
+        core, units = (
+            dict([*outer, (asked.crossed[0], count), along]),
+            {k: v[:, None] for k, v in units.items()},
+        )
+        x, group, *values = (
+            pt.expand_dims(v, axis).repeat(count, axis) for v in (x, group, *new.values())
+        )
+        new = dict(zip(new, values, strict=True))
+    new |= {key: pt.broadcast_to(unit, (*x.shape, unit.shape[-1])) for key, unit in units.items()}
     inputs = ConditionalInputs(rv, x, group, new, fitted)
     check_process(spec, inputs.with_points(spec))
     check_registration(name, dims, core)

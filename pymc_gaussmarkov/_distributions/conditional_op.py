@@ -19,6 +19,7 @@ from pymc_gaussmarkov._methods.choice import as_draws, conditioner
 from pymc_gaussmarkov._methods.conditioner import Readout, Rows
 from pymc_gaussmarkov._methods.density import log_density
 from pymc_gaussmarkov._support import compat
+from pymc_gaussmarkov._support.graphs import current_shape
 from pymc_gaussmarkov._support.pymc_internals import (
     logp_dispatch,
     run_in_python_under_numba,
@@ -48,9 +49,17 @@ class ConditionalInputs(NamedTuple):
 
         def loading(name: str) -> TensorVariable:
             old, new = fitted.loadings.get(name, 1.0), self.loadings.get(name, 1.0)
-            if name not in spec.coefficients:
+            if name not in spec.vectors:
                 return extend(old, new)
-            count = len(spec.coefficients[name])
+            count = len(spec.vectors[name])
+            if spec.vectors[name].is_packed:  # whose rows may have any number of entries
+                new = self.loadings.get(name, pt.zeros(2))
+                widths = [current_shape(own)[-1] or 0 for own in (old, new)]
+                count = max(widths)
+                old, new = (
+                    pt.zeros((*tuple(own.shape)[:-1], count))[..., :width].set(own)
+                    for own, width in zip((old, new), widths, strict=True)
+                )
             new = pt.broadcast_to(new, (*self.x.shape, count))
             return pt.concatenate([old, new.reshape((x.size, count))])
 

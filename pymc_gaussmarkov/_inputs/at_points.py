@@ -22,7 +22,8 @@ from pymc_gaussmarkov._inputs.labels import (
     reordered,
 )
 from pymc_gaussmarkov._inputs.matrices import by_column_name, table_values
-from pymc_gaussmarkov._support.graphs import current_shape
+from pymc_gaussmarkov._inputs.vectors import Columns, at_points, packed_whole
+from pymc_gaussmarkov._support.graphs import current_shape, is_zero
 
 
 def fit_to_points(tensor: TensorVariable, argument: str, wanted: tuple[Any, ...]) -> TensorVariable:
@@ -96,14 +97,20 @@ def read_at_points(
     shape: tuple[Any, ...],
     panel: Any,
     group: Any,
-    columns: Sequence[Any] | None = None,
+    columns: Columns | None = None,
     model: Any = None,
 ) -> TensorVariable:
     """Return values in a shape that broadcasts to the points': (groups, points) if crossed.
 
-    ``group`` has each point's group. With ``columns``, the values are a Regression's loading.
+    ``group`` has each point's group. With ``columns``, the values are a vector term's loading,
+    which is packed if the fit's was.
     """
     values = as_labelled(values) if columns is None else _as_table(values)
+    if columns is not None:
+        values, is_stored = at_points(values, columns, argument)
+        if is_stored:
+            tensor = to_tensor(values, argument)
+            return fit_matrix_to_points(tensor, argument, shape, current_shape(tensor)[-1] or 0)
     group = group.data if isinstance(group, Constant) else group
     by_group = find_group_axis(values, panel, shape[-1], argument, model, group)
     if columns is not None and by_group and by_group.axis == len(labels_of(values, model)) - 1:
@@ -116,7 +123,10 @@ def read_at_points(
         tensor = tensor[:, None] if len(shape) == 2 == tensor.ndim + (columns is None) else tensor
     if columns is None:
         return fit_to_points(tensor, argument, shape)
-    return fit_matrix_to_points(tensor, argument, shape, len(columns))
+    tensor = fit_matrix_to_points(tensor, argument, shape, len(columns))
+    if not columns.is_packed:
+        return tensor
+    return pt.constant(np.zeros(2)) if is_zero(tensor) else packed_whole(tensor, len(columns))
 
 
 def _as_table(values: Any) -> Any:
@@ -129,7 +139,7 @@ def _as_table(values: Any) -> Any:
 
 
 def in_fitted_order(values: Any, fitted: Sequence[Any], argument: str, model: Any = None) -> Any:
-    """Return a Regression's loading at new points, with its columns in the fitted order.
+    """Return a vector term's loading at new points, with its columns in the fitted order.
 
     A table may have further columns. A vector that is labelled by the columns is one row.
     """

@@ -134,20 +134,22 @@ def check_positions(numbers: np.ndarray, count: int | None, argument: str = "gro
     return numbers.astype(np.int64)
 
 
-def read_group(group: Any, labels: Sequence[Any] | None) -> TensorVariable:
+def read_group(group: Any, labels: Sequence[Any] | None, argument: str = "group") -> TensorVariable:
     """Return each row's group as an int64 tensor of positions.
 
     A ``pm.Data`` keeps the reading that its present values get.
     """
     if not isinstance(group, Variable):
-        return pt.constant(read_positions(group, labels), dtype="int64")
-    tensor = as_column(pt.as_tensor(as_plain_tensor(group)), "group")
+        return pt.constant(read_positions(group, labels, argument), dtype="int64")
+    tensor = as_column(pt.as_tensor(as_plain_tensor(group)), argument)
     if not np.issubdtype(tensor.dtype, np.integer):
         raise TypeError(
-            f"group is a tensor of {tensor.dtype}; pass an array of integers to pm.Data"
+            f"{argument} is a tensor of {tensor.dtype}; pass an array of integers to pm.Data"
         )
     tensor = pt.cast(tensor, "int64")
-    if (known := current_value(tensor)) is None or np.all(read_positions(known, labels) == known):
+    if (known := current_value(tensor)) is None or np.all(
+        read_positions(known, labels, argument) == known
+    ):
         return tensor
     ids, tensor = np.array(labels, dtype=float), tensor.copy(name=_IDS)
     order = np.argsort(ids)

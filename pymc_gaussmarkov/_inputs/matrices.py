@@ -1,4 +1,4 @@
-"""The loading of a Regression: a matrix with a column for each coefficient."""
+"""A loading that is a matrix, with a column for each entry of a vector term."""
 
 from __future__ import annotations
 
@@ -11,8 +11,8 @@ import xarray as xr
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._inputs.arrays import to_floats, to_numpy, to_tensor
-from pymc_gaussmarkov._inputs.groups import as_index, is_categorical
+from pymc_gaussmarkov._inputs.arrays import to_floats, to_tensor
+from pymc_gaussmarkov._inputs.groups import as_index
 from pymc_gaussmarkov._inputs.labels import find_labels, labels_of, order_by_label
 from pymc_gaussmarkov._support.graphs import current_shape
 from pymc_gaussmarkov._support.pymc_internals import current_model
@@ -22,22 +22,6 @@ def column_names(values: Any) -> list[Any] | None:
     """Return the column names of a table, or the labels of a DataArray's last dim, or None."""
     labels = () if isinstance(values, Variable) else labels_of(values)
     return list(labels[-1]) if len(labels) > 1 and labels[-1] is not None else None
-
-
-def refuse_categories(values: Any, argument: str) -> None:
-    """Raise if a loading, or a column of it, has categories that would be fitted as one slope."""
-    names = None if isinstance(values, xr.DataArray) else column_names(values)
-    columns = {f"{argument}, column {k!r},": values[k] for k in names or ()} or {argument: values}
-    for name, column in columns.items():
-        if isinstance(column, Variable) or not is_categorical(column):
-            continue
-        array = to_numpy(column, name)
-        if not set(array[~pd.isna(array)].tolist()) <= {0, 1}:  # which is a dummy already
-            raise ValueError(
-                f"{name} is categorical, and a loading is a number that multiplies a term; for a "
-                "coefficient in each category, give a Regression the table from pd.get_dummies, "
-                "or for one slope convert it with .astype(float)"
-            )
 
 
 def table_values(values: Any, argument: str) -> Any:
@@ -53,20 +37,20 @@ def table_values(values: Any, argument: str) -> Any:
 
 
 def read_matrix(values: Any, argument: str, rows: int | None) -> TensorVariable:
-    """Return a Regression's loading at the variable's rows. A vector counts as one column."""
+    """Return a vector term's loading at the variable's rows. A vector counts as one column."""
     tensor = to_tensor(values, argument)
     tensor = tensor[:, None] if tensor.ndim == 1 else tensor
     shape = current_shape(tensor)
     if len(shape) != 2 or not shape[1] or len({rows, shape[0]} - {None}) > 1:
         raise ValueError(
-            f"{argument} has shape {shape}, but it is the loading of a Regression, and x has "
-            f"{rows} rows; pass a matrix of rows × coefficients"
+            f"{argument} has shape {shape}, but x has {rows} rows; pass a matrix with a row for "
+            "each and a column for each coefficient or series, or a label for each row"
         )
     return tensor
 
 
 def coefficient_labels(values: Any, name: str, count: int) -> tuple[Any, ...]:
-    """Return the labels of a Regression's coefficients.
+    """Return the labels of a vector term's entries.
 
     They are the table's columns, or the model's labels for a ``pm.Data``'s last dim or for the
     term's name, or else positions.

@@ -12,6 +12,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._inputs.lacking import require_missing
+from pymc_gaussmarkov._inputs.vectors import unpack
 from pymc_gaussmarkov._methods.conditioner import (
     Ahead,
     Conditioner,
@@ -49,7 +50,13 @@ from pymc_gaussmarkov._methods.sequential import (
     sequential_root,
     whitener,
 )
-from pymc_gaussmarkov._support.graphs import current_shape, current_value, equals, is_known
+from pymc_gaussmarkov._support.graphs import (
+    current_shape,
+    current_value,
+    equals,
+    is_known,
+    typical_values,
+)
 from pymc_gaussmarkov._terms.spec import Spec
 from pymc_gaussmarkov._terms.terms import TermSum
 from pymc_gaussmarkov._terms.values import Inputs
@@ -60,8 +67,8 @@ _ROUNDING_OF_A_SUM = 1e-10
 
 _unchanged = CheckAndRaise(
     ValueError,
-    "x or group has changed since this function of a variable with shared terms was compiled; "
-    "compile it again, as pm.sample does by itself",
+    "x, group or a loading's labels have changed since this function of a variable with shared "
+    "terms was compiled; compile it again, as pm.sample does by itself",
 )
 
 
@@ -155,9 +162,13 @@ def _held_rows(process: TermSum, split: Split, inputs: Inputs, facts: DataFacts)
 
     The offset then raises if they change.
     """
-    if not (facts.changeable and needs_fixed_rows(process, split)):
+    names = {process.terms[i].name for i in split.regressed if process.terms[i].is_packed}
+    labels = [unpack(own)[1] for k, own in inputs.loadings.items() if k in names and own.owner]
+    if not ((facts.changeable or labels) and needs_fixed_rows(process, split)):
         return inputs
     same = equals(inputs.x, facts.x) & equals(inputs.group, facts.known_group)  # type: ignore[arg-type]
+    for own in labels:
+        same &= equals(own, typical_values([own])[0])  # type: ignore[index]
     offset = inputs.offset + _unchanged(pt.switch(same, 0.0, np.nan), same)  # JAX gets the NaN
     return inputs.but(x=pt.constant(facts.x), group=pt.constant(facts.known_group), offset=offset)
 

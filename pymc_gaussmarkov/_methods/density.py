@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -22,7 +23,9 @@ from pymc_gaussmarkov._support.compat import standard_normal
 from pymc_gaussmarkov._support.graphs import is_finite
 from pymc_gaussmarkov._support.kernel_op import Shape
 from pymc_gaussmarkov._terms.spec import Spec
+from pymc_gaussmarkov._terms.terms import Term
 from pymc_gaussmarkov._terms.values import Inputs
+from pymc_gaussmarkov._terms.vectors import packed_draw, vector_mean
 
 _cannot_draw = CheckAndRaise(
     ValueError,
@@ -83,10 +86,33 @@ def _signal(
     return path + inputs.offset + pt.sqrt(inputs.noise) * white[-1], pt.constant(True, dtype="bool")
 
 
+def _without(
+    spec: Spec, inputs: Inputs, more: Sequence[int] = ()
+) -> tuple[Spec, Inputs, list[Term]]:
+    """Take out the packed terms and some ``more``, and add their means to the offset."""
+    process = spec.process
+    chosen = [i for i, term in enumerate(process.terms) if term.is_packed or i in more]
+    if not (terms := [process.terms[i] for i in chosen]):
+        return spec, inputs, terms
+    means = (vector_mean(term, inputs, inputs.loadings[term.name or ""]) for term in terms)
+    return (
+        replace(spec, process=process.without(chosen)),
+        inputs.but(offset=sum(means, inputs.offset)),
+        terms,
+    )
+
+
 def prior_draw(
     spec: Spec, inputs: Inputs, rng: Variable, batch: Shape
 ) -> tuple[Variable, TensorVariable]:
     """Return the generator's next state, and a draw of y with these batch dims."""
+    spec, inputs, packed = _without(spec, inputs)
+    added = 0.0
+    for term in packed:
+        series = term.series(inputs.group) + pt.zeros(inputs.rows, "int64")
+        rng, normals = standard_normal(rng, (pt.prod([1, *batch]), series.max() + 1, term.width))
+        own = packed_draw(term, inputs, inputs.loadings[term.name or ""], series, normals)
+        added = added + own.reshape((*batch, own.shape[-1]))
     longer, given = spec, inputs
     if spec.process.has_lags:
         padding = Padding.of(spec.process, inputs)
@@ -99,11 +125,13 @@ def prior_draw(
     if spec.correlated:
         errors, is_covariance = correlated_errors(inputs.noise, white[-1])
         y, valid = y + errors, valid & is_covariance
+    y = y + added if packed else y
     y = _cannot_draw(y, valid & pt.all(is_finite(y)))
     lacking = spec.rows_lacking()
     return next_rng, y if lacking is None else pt.switch(lacking, np.nan, y)
 
 
 def prior_mean(spec: Spec, inputs: Inputs) -> TensorVariable:
-    spec = replace(spec, process=spec.process.without_lags())
+    coupled = [i for i, term in enumerate(spec.process.terms) if term.coupled]
+    spec, inputs, _ = _without(replace(spec, process=spec.process.without_lags()), inputs, coupled)
     return _signal(spec, inputs, pt.zeros((_normal_sets(spec), inputs.rows)))[0]

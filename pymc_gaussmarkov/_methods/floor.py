@@ -52,6 +52,8 @@ FLOOR = 1e-8
 
 def needs_floor(process: TermSum, parameters: Sequence[Values], x: Values, group: Values) -> bool:
     """Return whether noise-free rows of this process could determine one another."""
+    if process.measures_series:
+        return False  # each series has new variance at each x, and so only plain repeats are fixed
     if process.unrolls:
         return process.size > 1 and all(term.space.is_static for term in process.terms)
     waves = (term.copies > 1 or (term.space.is_static and term.size > 1) for term in process.terms)
@@ -139,7 +141,8 @@ def _has_prior_variance(process: TermSum, inputs: Inputs, x: Values, group: Valu
         variances = _run(_prior_variance_sweep(term.space), ports, inputs)
         counts = variances.reshape((-1, term.copies, x.shape[0])).sum(axis=1) > 0
         if term.name in process.loaded:
-            counts = counts & _loading_columns(inputs, term.name, x).any(axis=-1)
+            columns = _loading_columns(inputs, term.name, x)
+            counts = counts & (columns[..., ::2] if term.is_packed else columns).any(axis=-1)
         is_uncertain = is_uncertain | counts
     return is_uncertain
 

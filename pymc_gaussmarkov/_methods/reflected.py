@@ -57,6 +57,8 @@ def can_reflect(process: TermSum) -> bool:
     moving = [term for term in process.terms if not term.space.is_static]
     if len(moving) != 1 or not moving[0].lags or process.is_shared:
         return False
+    if moving[0].width or any(term.is_packed for term in process.terms):
+        return False
     most = max(moving[0].size, _FEW_COEFFICIENTS) * (not process.is_panel)
     return process.size - moving[0].size <= most
 

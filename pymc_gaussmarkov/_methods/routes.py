@@ -9,13 +9,14 @@ import numpy as np
 
 from pymc_gaussmarkov._inputs.terms import ALL_GROUPS
 from pymc_gaussmarkov._methods.looped.arrangement import Arrangement
+from pymc_gaussmarkov._methods.regression.design import SEGMENT_ROWS
 from pymc_gaussmarkov._methods.regression.split import Split, find_knots, has_one_path
 from pymc_gaussmarkov._methods.sequential import has_innovations
 from pymc_gaussmarkov._processes.seasonal import MOST_STATES
 from pymc_gaussmarkov._support.graphs import Values
 from pymc_gaussmarkov._support.notices import warn
 from pymc_gaussmarkov._terms.spec import WITHOUT_VARIANCE, Spec
-from pymc_gaussmarkov._terms.terms import PRESAMPLE, TermSum
+from pymc_gaussmarkov._terms.terms import PRESAMPLE, Term, TermSum
 
 # A regression holds a dozen matrices of unknowns × unknowns, and work for all of one series.
 MOST_UNKNOWNS, _MOST_NUMBERS = 3_200, 200_000_000
@@ -56,12 +57,19 @@ def own_terms(process: TermSum) -> list[int]:
 
 def needs_fixed_rows(process: TermSum, split: Split) -> bool:
     terms = (process.terms[i] for i in split.regressed)
-    return not all(term.space.is_static and has_one_path(process, term) for term in terms)
+    return not all(
+        t.space.is_static and has_one_path(process, t) and not t.is_packed for t in terms
+    )
 
 
 def _renews(process: TermSum) -> bool:
     """Return whether an ARIMA gives each row a new innovation, which serves as noise does."""
     return any(term.lags and term.levels is None for term in process.terms)
+
+
+def _stays(term: Term) -> bool:
+    """Return whether a term moves in a way that knots cannot hold, and so stays in the filter."""
+    return bool(term.tabled or (term.width and not term.space.is_static))
 
 
 def _splits(process: TermSum, facts: DataFacts) -> Iterator[Split]:
@@ -70,7 +78,8 @@ def _splits(process: TermSum, facts: DataFacts) -> Iterator[Split]:
 
     static, shared = those(lambda t: t.space.is_static), those(lambda t: t.levels is not None)
     common = those(lambda t: has_one_path(process, t))
-    choices = [set(), shared]
+    shared -= those(_stays) if any(term.is_packed for term in process.terms) else set()
+    choices = [set(), shared, those(lambda t: t.is_packed)]
     if facts.noisy or _renews(
         process
     ):  # otherwise a row needs the variance of all its group-specific terms
@@ -97,20 +106,29 @@ def _route(process: TermSum, split: Split, facts: DataFacts) -> Route:
     # Without noise, or with an ARIMA's wide start, the loops take the factored form.
     is_plain = (facts.noisy or _renews(own)) and all(t.label != PRESAMPLE for t in own.terms)
     time = n * (_UNROLLED_ROW[d] if own.unrolls else 300 + d**2 * (2.5 if is_plain else 15 + d))
-    time += n * sum(t.size**2 * (20 + t.size) for t in own.terms if t.stepping and not t.lags)
-    dense = sparse = sets = knots = 0
+    time += n * sum(
+        t.size**2 * (20 + t.size) for t in own.terms if (t.stepping or t.coupled) and not t.lags
+    )
+    dense = sparse = sets = knots = packed = 0
     for term in (process.terms[i] for i in split.regressed):
-        if split.apart or has_one_path(process, term):
+        if split.apart or (has_one_path(process, term) and not term.is_packed):
             dense += term.size
         else:
-            sparse, sets = sparse + term.size * len(np.unique(term.series(group))), sets + term.size
+            sparse += term.size * len(np.unique(term.series(group)))
+            sets, packed = (
+                sets + (1 if term.is_packed else term.size),
+                packed + term.size * term.is_packed,
+            )
     if split.regressed:
         time += 150_000 + n * (60 + 6 * d**2 + dense * (3 + 0.15 * d * min(d, 12) + 0.1 * dense))
     if split.apart:
         time += len(np.unique(np.asarray(group))) * (8_000 + 30 * dense**2)
     elif needs_fixed_rows(process, split):
         lengths = np.bincount(family[:n])  # type: ignore[index]
+        if len(split.regressed) == len(process.terms) and packed:  # the rows are cut anywhere
+            lengths = np.full(-(-n // SEGMENT_ROWS), SEGMENT_ROWS)
         reach = np.full(len(lengths), float(sparse if own.is_shared else sets))
+        reach += np.minimum(lengths * sets, packed * (not own.is_shared))
         for part in find_knots(process, split, facts.x, facts.known_group):  # type: ignore[arg-type]
             each = len(part.x) / len(np.unique(part.series))
             reach += np.minimum(lengths, len(part.x) if own.is_shared else each)
@@ -142,12 +160,15 @@ def _choose(
     handicap: Callable[[Route], float],
 ) -> Route:
     obstacle, routes = facts.obstacle, []
+    may_hold = process.is_shared or any(term.is_packed for term in process.terms)
     for split in _splits(process, facts) if obstacle is None else [Split()]:
-        if any(process.terms[i].lags for i in split.regressed):
-            obstacle = "an ARIMA with differencing or very long lags is among the shared terms"
+        if kept := [process.terms[i] for i in split.regressed if _stays(process.terms[i])]:
+            obstacle = (
+                f"the shared term {kept[0].name!r} has long lags, differences or several series"
+            )
         elif needs_fixed_rows(process, split) and (facts.x is None or facts.known_group is None):
             obstacle = "x or group is random"
-        elif process.is_shared or not (facts.changeable and needs_fixed_rows(process, split)):
+        elif may_hold or not (facts.changeable and needs_fixed_rows(process, split)):
             routes.append(priced(process, split, facts))
     costs = {}
     for route in routes:
@@ -163,6 +184,14 @@ def _choose(
             )
     if costs:
         return _cheapest(costs)
+    if packed := [term for term in process.terms if term.is_packed]:
+        count = min((r.unknowns for r in routes if r.states <= MOST_STATES), default=0)
+        cause = obstacle or f"there are {count:,} unknowns (the limit is {MOST_UNKNOWNS:,})"
+        raise TooLargeError(
+            f"the term {packed[0].name!r} has {packed[0].width:,} columns or labels, which is too "
+            f"many for one state (the limit is {MOST_STATES}), and for a regression, because "
+            f"{cause}; pass the factor with the most labels as group=, or sample it as offset="
+        )
     if obstacle is None:
         least = min(routes, key=lambda route: (route.states > MOST_STATES, route.unknowns))
         obstacle = (
@@ -171,8 +200,8 @@ def _choose(
             "series)"
         )
     advice = "Round x to fewer distinct values"
-    if process.has_lags:
-        advice = "Take fewer groups or lags, share a gm.BrownianMotion and a gm.Seasonal instead"
+    if any(_stays(term) and term.levels is not None for term in process.terms):
+        advice = "Take fewer groups, share plainer terms such as gm.BrownianMotion"
     elif obstacle == WITHOUT_VARIANCE:
         advice = "Allow some noise (for a latent path, pass centered=False)"
     raise TooLargeError(
@@ -196,7 +225,7 @@ def colouring_split(process: TermSum, facts: DataFacts) -> Split:
             i
             for i, term in enumerate(process.terms)
             if (term.space.is_static and has_one_path(process, term))
-            or (is_known and term.levels is not None)
+            or (is_known and term.levels is not None and not _stays(term))
         )
     )
 
@@ -204,7 +233,7 @@ def colouring_split(process: TermSum, facts: DataFacts) -> Split:
 def _steering_route(process: TermSum, split: Split, facts: DataFacts) -> Route:
     route, own = _route(process, split, facts), process.without(split.regressed)
     moving = (term for term in own.terms if not term.space.is_static)
-    d, shocks = route.states, sum(term.space.size * term.copies for term in moving)
+    d, shocks = route.states, sum(1 if term.lags else term.size for term in moving)
     if len(split.regressed) == len(process.terms):
         time = 0.0
     elif has_innovations(own):
@@ -215,7 +244,7 @@ def _steering_route(process: TermSum, split: Split, facts: DataFacts) -> Route:
     terms = [process.terms[i] for i in split.regressed]
     normals = route.unknowns + route.knots * sum(t.size for t in terms if not t.space.is_static) / 2
     if terms:
-        columns = sum(term.size if term.space.is_static else 1 for term in terms)
+        columns = sum(t.size if t.space.is_static and not t.is_packed else 1 for t in terms)
         time = 100_000 + 2 * time + 4 * facts.rows * columns + normals**2 * (80 + 0.3 * normals)
     return route._replace(seconds=1e-9 * time if route.seconds < np.inf else np.inf)
 
@@ -256,8 +285,8 @@ def _advice(spec: Spec, facts: DataFacts, route: Route) -> str:
         return f"the filter has {route.states} states; for a long season, try a gm.Seasonal"
     if not facts.noisy and not process.unrolls:
         return f"{route.states} states without noise cost their cube; take fewer, or allow noise"
-    if route.states > 8:
-        return f"the filter has {route.states} states; take fewer harmonics, or let fewer drift"
+    if route.states > 8 and not any(term.is_packed for term in process.terms):
+        return f"the filter has {route.states} states; take fewer harmonics, series or copies"
     if route.unknowns > 100:
         return f"there are {route.unknowns:,} coefficients; take fewer"
     return (

@@ -120,8 +120,7 @@ def sample_conditional(
         chunks=chunks,
     )
     dataset = as_dataset(fitted, targets, dict(zip(names, draws, strict=True)))
-    if len(targets.sizes) > 1 and query.is_common:
-        group_dim, _ = targets.sizes
+    if query.is_common and fitted.panel and (group_dim := fitted.panel.dim) in targets.sizes:
         dataset[latent] = dataset[latent].isel({group_dim: 0}, drop=True)
         dataset = dataset if noisy else dataset.drop_dims(group_dim)
 

@@ -317,6 +317,19 @@ class Process:
             object.__setattr__(ordered, name, value)
         return ordered
 
+    def _for_copy(self, position: int) -> Process:
+        """Return the process with one entry of each parameter that has one for each copy."""
+        single = copy.copy(self)
+        for name in (name for name, value in self._per_group.items() if getattr(value, "ndim", 0)):
+            value = getattr(self, name)
+            own = (
+                pt.constant(value.data[position])
+                if isinstance(value, Constant)
+                else value[position]
+            )
+            object.__setattr__(single, name, own)
+        return single
+
     def _on_numbers(self) -> Process:
         parameters = self._parameters
         placed = not any(isinstance(value, Dated) for value in parameters.values())
@@ -415,6 +428,9 @@ class Product(Process):
     def _in_order(self, paths: Callable[[str | None], Sequence[Any]]) -> Process:
         factors = (factor._in_order(lambda _: paths(self.name)) for factor in self._leaves)
         return Product(tuple(factors), checked=True)
+
+    def _for_copy(self, position: int) -> Process:
+        return Product(tuple(factor._for_copy(position) for factor in self._leaves), checked=True)
 
     def _on_numbers(self) -> Process:
         return Product(tuple(factor._on_numbers() for factor in self._leaves), checked=True)

@@ -49,10 +49,10 @@ class _Normal(Process):
 class Regression(Process):
     """k coefficients from N(mu, Σ), which multiply the columns of the term's loading.
 
-    The loading is required: a matrix of rows × k, as an array, an expression, or a pandas or polars
-    table. Each group has its own coefficients, unless the term is shared. Vectors here have an
-    entry for each coefficient, never for each group. A Series or a DataFrame is matched to the
-    table's columns by name.
+    The loading is required: a matrix of rows × k, as an array, an expression, a pandas or polars
+    table, a sparse matrix, or a column of labels. Each group has its own coefficients, unless the
+    term is shared. Vectors here have an entry for each coefficient, never for each group. A Series
+    or a DataFrame is matched to the table's columns by name.
 
     Parameters
     ----------
@@ -80,7 +80,9 @@ class Regression(Process):
             found = " and ".join(kinds) or "none"
             raise ValueError(f"pass exactly one of sigma, cov and chol to Regression (got {found})")
         given = {kinds[0]: given[kinds[0]], "mu": mu}
-        tensors = {key: _read(key, value) for key, value in given.items()}
+        tensors = {
+            key: read_prior(key, value, f"{key} of Regression") for key, value in given.items()
+        }
         strict = {k for k, v in given.items() if isinstance(v, pd.Series | pd.DataFrame | Mapping)}
         vars(self).update(name=name, _tensors=tensors, _strict=strict)
         self.__post_init__()
@@ -146,8 +148,8 @@ def _labels(tensor: TensorVariable, key: str) -> list[pd.Index | None]:
     return [known if own is None else own for own in labels][: 1 if key == "chol" else None]
 
 
-def _read(key: str, value: Any) -> TensorVariable:
-    argument = f"{key} of Regression"
+def read_prior(key: str, value: Any, argument: str) -> TensorVariable:
+    """Return the checked ``sigma``, ``mu``, ``cov`` or ``chol`` of a vector."""
     if isinstance(value, tuple) and value and getattr(value[0], "ndim", 0) == 2:
         raise ValueError(f"{argument} is a tuple; pass the first result of pm.LKJCholeskyCov")
     if isinstance(value, pd.DataFrame) and not isinstance(value.index, pd.RangeIndex):
@@ -161,7 +163,7 @@ def _read(key: str, value: Any) -> TensorVariable:
     if key in ("cov", "chol") and (tensor.ndim != 2 or len(set(shape) - {None}) > 1):
         raise ValueError(
             f"{argument} has shape {shape}; pass a square matrix (pm.expand_packed_triangular "
-            "unpacks a factor), or sigma= for independent coefficients"
+            "unpacks a factor, and pt.diag makes one from independent scales)"
         )
     if key == "sigma":
         require_non_negative(tensor, argument)

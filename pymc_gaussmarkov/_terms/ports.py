@@ -19,7 +19,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.subtensor import Subtensor
 
 from pymc_gaussmarkov._support.blockwise import Blockwise
-from pymc_gaussmarkov._support.graphs import Values, is_zero
+from pymc_gaussmarkov._support.graphs import Values
 from pymc_gaussmarkov._sweeps.sweep import UNIFORM
 from pymc_gaussmarkov._terms.state_space import FEATURES, GROUP, GROUPED
 from pymc_gaussmarkov._terms.terms import Slot, Term
@@ -197,16 +197,20 @@ def features(
             tables.append(term.feature_table(values, x_previous, x, series, slopes=slopes)[None])
         elif term.features.outputs:
             tables.append(_feature_function(term, slopes)(values, [x_previous, x, series])[0])
-        if term.stepping is not None and not term.lags:
+        if term.stepping is not None and not term.tabled:
             tables.append(term.stepping.table(values[-2], values[-1], x_previous, x, series))
     return join(tables, -2) if tables else None
 
 
-def lag_lines(term: Term, inputs: Inputs, x_previous: Values, x: Values, series: Values) -> Values:
-    """Return the table of a term that has ``lags``, as ``(draws or 1, lines, rows)``."""
-    ar, ma = (inputs.parameters[slot.position] for slot in term.slots[-2:])
-    sigma = inputs.parameters[term.position_of("sigma")]
-    return term.lags.table(ar, ma, sigma, x_previous, x, series)  # type: ignore[union-attr]
+def tabled_lines(
+    term: Term, inputs: Inputs, x_previous: Values, x: Values, series: Values
+) -> Values:
+    """Return the transitions of a term that is ``tabled``, as ``(draws or 1, lines, rows)``."""
+    positions = [slot.position for slot in term.slots[-3:]]
+    if term.lags:
+        positions = [*positions[-2:], term.position_of("sigma")]
+    given = (inputs.parameters[position] for position in positions)
+    return term.tabled.table(*given, x_previous, x, series)  # type: ignore[union-attr, call-arg]
 
 
 def _feature_function(term: Term, slopes: bool) -> Callable[..., Any]:
@@ -223,28 +227,3 @@ def _feature_function(term: Term, slopes: bool) -> Callable[..., Any]:
             table = term.feature_table(values, *rows, slopes=slopes)
             functions[slopes] = Blockwise(values, [table], fixed=rows)
         return functions[slopes]
-
-
-_MOST_BY_HAND = 8  # columns; a product that narrow gains nothing from BLAS, and wakes its threads
-
-
-def coefficient_mean(term: Term, inputs: Inputs, loading: Values) -> Values | float:
-    """Return what the mean of a Regression's coefficients adds to f.
-
-    Its loading is ``(rows, coefficients)``.
-    """
-    mean = inputs.parameters[term.coefficients[1]]  # type: ignore[index]
-    return 0.0 if is_zero(mean) else (loading * mean[..., None, :]).sum(axis=-1)
-
-
-def state_loadings(term: Term, inputs: Inputs, loading: Values) -> Values:
-    """Return the loadings of a Regression's states, ``(states, rows)``.
-
-    Those states are standard normals, and the coefficients are their mean plus a root times them.
-    """
-    root, lines = inputs.parameters[term.coefficients[0]], loading.swapaxes(-1, -2)  # type: ignore[index]
-    if root.ndim < lines.ndim:  # it is diagonal
-        return root[..., None] * lines
-    if isinstance(root, Variable) and term.copies <= _MOST_BY_HAND:
-        return sum(root[i, :, None] * lines[i] for i in range(term.copies))
-    return root.swapaxes(-1, -2) @ lines

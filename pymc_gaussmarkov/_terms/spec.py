@@ -11,6 +11,7 @@ import numpy as np
 
 from pymc_gaussmarkov._inputs.axis import Axis
 from pymc_gaussmarkov._inputs.points import Points
+from pymc_gaussmarkov._inputs.vectors import Columns
 from pymc_gaussmarkov._terms.terms import TermSum
 from pymc_gaussmarkov._terms.values import Inputs
 
@@ -32,7 +33,8 @@ class Spec:
     data: Mapping[str, str]  # the fingerprint of each pm.Data behind the inputs
     lacking: Mapping[str, np.ndarray]  # by input, the rows without y where a value stands in
     columns: tuple[str, ...]  # the per-row arguments that came with shape (n, 1)
-    coefficients: Mapping[str, tuple[Any, ...]]  # their labels, by the name of each Regression
+    vectors: Mapping[str, Columns]  # the labels of each vector term's entries, by its name
+    series: tuple[str, ...]  # the terms whose loading says which one series each row measures
     noisy: bool  # every row has noise at typical values of the model's variables
     separable: bool | None  # every row has variance apart from the shared terms; None if unknown
     half_seen: Mapping[str | None, int]  # by a season's name, a harmonic too fast for regular x

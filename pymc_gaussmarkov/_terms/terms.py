@@ -14,6 +14,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._inputs.terms import ALL_GROUPS
 from pymc_gaussmarkov._processes.base import Rule
+from pymc_gaussmarkov._processes.coupled import Coupled
 from pymc_gaussmarkov._processes.discrete import Stepping
 from pymc_gaussmarkov._processes.lags import Lags
 from pymc_gaussmarkov._support.graphs import Values
@@ -59,22 +60,48 @@ class Term:
     label: str
     user_defined: bool  # then nobody has proved that it is Markov
     subtracts: bool  # it has a CustomProcess, whose Q is a difference of covariances
-    coefficients: tuple[int, int] | None = None  # of a Regression: where its root and mean are
+    # A vector term's loading has ``width`` columns. The first state of each copy reads one of them,
+    # or each of a VAR's series does, and ``columns`` says which.
+    width: int = 0
+    columns: tuple[int, ...] = ()
+    is_packed: bool = False  # its loading is, as ``_inputs/vectors.py`` describes
+    root: int | None = None  # the position of the parameter that scales a Regression's normals
+    centre: int | None = None  # that of the vector's mean, if the program leaves that out
     levels: tuple[int, ...] | None = None  # if groups share it: each one's level, or ALL_GROUPS
     stepping: Stepping | None = None  # in discrete time; the last two slots are its tensors
     jumps: bool = False  # it has no values between its steps, or none that its neighbours bear on
     # Of an ARIMA that takes one step a row. Its program is then only that of a white noise with the
     # same mean and innovations, and a kernel gives its real transitions.
     lags: Lags | None = None
+    coupled: Coupled | None = None  # of a VAR or a LinearSDE, for which the same holds
+
+    @property
+    def tabled(self) -> Lags | Coupled | None:
+        """Return what gives the term's transitions, if its program does not."""
+        return self.lags or self.coupled
+
+    @property
+    def heads(self) -> int:
+        """Return how many states of each copy f reads. They are its first."""
+        return self.coupled.series if self.coupled else 1
+
+    @property
+    def shocks(self) -> int:
+        """Return the number of shocks of one copy."""
+        return self.coupled.shocks if self.coupled else self.space.shapes[0][1]
 
     @property
     def block_size(self) -> int:
         """Return the number of states of one copy."""
-        return self.lags.size if self.lags else self.space.size
+        return self.tabled.size if self.tabled else self.space.size
 
     @property
     def size(self) -> int:
         return self.block_size * self.copies
+
+    def columns_of(self, copy: int) -> tuple[int, ...]:
+        """Return the column of the loading that each of a copy's heads reads."""
+        return self.columns[copy * self.heads : (copy + 1) * self.heads] or (0,)
 
     def position_of(self, argument: str) -> int:
         """Return where an argument's value is among the parameters of the whole process."""
@@ -140,6 +167,7 @@ class TermSum:
     loaded: frozenset[str] = frozenset()  # the names that have a loading
     groups: int = 1  # as the variable was built
     is_panel: bool = True  # it was built with group=
+    measures_series: bool = False  # each row reads one series of its group's VAR or LinearSDE
 
     @property
     def size(self) -> int:
@@ -173,6 +201,11 @@ class TermSum:
     @property
     def has_lags(self) -> bool:
         return any(term.lags for term in self.terms)
+
+    @property
+    def kept_size(self) -> int:
+        """Return the number of states, without the coefficients that are never in a filter's."""
+        return sum(1 if term.is_packed else term.size for term in self.terms)
 
     def without_lags(self) -> TermSum:
         """Return the process with each ARIMA that has ``lags`` as the white noise of its program.
@@ -226,7 +259,7 @@ class TermSum:
         for i in chosen:
             # Without parameters of its own, or with features, a term makes no batch.
             term = self.terms[i]
-            is_alone = term.space.features or not term.slots or term.coefficients or term.lags
+            is_alone = term.space.features or not term.slots or term.root is not None or term.tabled
             alike.setdefault(i if is_alone else (term.space, term.levels), []).append(i)
         return list(alike.values())
 

@@ -104,8 +104,8 @@ class PredictiveSpec:
                 f"{spec.noise} of {self.name!r} is negative in a draw; check what pm.set_data was "
                 "given"
             )
-        for name, labels in spec.coefficients.items():
-            if (columns := present.loadings[name].shape[1]) != len(labels):
+        for name, labels in spec.vectors.items():
+            if (columns := present.loadings[name].shape[1]) != len(labels) and not labels.is_packed:
                 raise ValueError(
                     f"loadings[{name!r}] now has {columns} columns, and was fitted with "
                     f"{len(labels)}; give pm.set_data the same columns, in the same order"

@@ -38,6 +38,8 @@ def check_parameters(
         if slot.name not in (START, END):
             continue
         sign = 1 if slot.name == START else -1
+        if slot.per_copy:
+            values = sign * (sign * values).max(axis=1)
         bounds = values[:, term.series(group)] if slot.kind == GROUPED else values[:, None]
         bounds, points = np.broadcast_arrays(bounds, x)
         draw = np.argmax(sign * (bounds - points), axis=0), np.arange(len(group))

@@ -29,7 +29,11 @@ def require_whole_steps(process: TermSum, axis: Axis, rows: Rows) -> None:
     for term in process.terms:
         if term.stepping is None:
             continue
-        x, series, origins = rows.x, term.series(rows.group), term.lags.origins if term.lags else ()
+        x, series, origins = (
+            rows.x,
+            term.series(rows.group),
+            term.tabled.origins if term.tabled else (),
+        )
         if origins:  # each path's steps go through its x0
             paths = np.unique(series)
             x, series = np.append(np.take(origins, paths, mode="clip"), x), np.append(paths, series)

@@ -29,8 +29,9 @@ from pymc_gaussmarkov._methods.filter import Innovations
 from pymc_gaussmarkov._methods.leaving_out import mend
 from pymc_gaussmarkov._methods.looped.slopes import slopes
 from pymc_gaussmarkov._methods.looped.tables import Tables
-from pymc_gaussmarkov._terms.ports import coefficient_mean, join, state_loadings
+from pymc_gaussmarkov._terms.ports import join
 from pymc_gaussmarkov._terms.terms import TermSum
+from pymc_gaussmarkov._terms.vectors import packed_draw, state_loadings, vector_mean
 
 # A smoother that has lost digits starts again with more rows in factored form: as many as it
 # asks for, and then at least these shares of them. It sees only one segment ahead, so a wide term
@@ -70,7 +71,9 @@ class Simulating(Conditioner):
     def _layers(self) -> list[tuple[list[int], Looped]]:
         """Return a conditioner for each layer, whose terms are a priori a panel of their own."""
         layers = []
-        for members in self.process.layers:
+        for layer in self.process.layers:
+            if not (members := [i for i in layer if not self.process.terms[i].is_packed]):
+                continue
             series = self.process.terms[members[0]].series
             rows = self.rows._replace(group=series(self.rows.group))
             new = self.new and self.new._replace(group=series(self.new.group))
@@ -80,7 +83,14 @@ class Simulating(Conditioner):
     @cached_property
     def normals(self) -> int:  # type: ignore[override]
         shocks = sum(layer.tables.shocks for _, layer in self._layers)
-        return self.rows.size + shocks * self.rows.extended(self.new).size
+        packed = sum(paths * self.process.terms[i].width for i, paths in self._packed.items())
+        return self.rows.size + shocks * self.rows.extended(self.new).size + packed
+
+    @cached_property
+    def _packed(self) -> dict[int, int]:
+        """Return how many paths each packed term has. Those are drawn without a filter's table."""
+        group, terms = self.rows.extended(self.new).group, enumerate(self.process.terms)
+        return {i: int(term.series(group).max()) + 1 for i, term in terms if term.is_packed}
 
     def paths(
         self, draws: Draws, readouts: Sequence[Readout], normals: np.ndarray
@@ -94,6 +104,18 @@ class Simulating(Conditioner):
             own, rest = np.hsplit(rest, [layer.tables.shocks * layer.length])
             asked = [r._replace(terms=r.terms[members]) for r in (fitted, *readouts)]
             totals = [a + b for a, b in zip(totals, layer.simulate(draws, asked, own), strict=True)]
+        for i, paths in self._packed.items():
+            term = self.process.terms[i]
+            own, rest = np.hsplit(rest, [paths * term.width])
+            for j, readout in enumerate((fitted, *readouts)):
+                if readout.terms[i] and not readout.derivative:
+                    series = term.series((self.points if j else self.rows).group)
+                    given = (
+                        readout.loadings[term.name or ""],
+                        series,
+                        own.reshape(len(own), paths, -1),
+                    )
+                    totals[j] = totals[j] + packed_draw(term, draws.inputs, *given)
         at_rows, *at_points = totals
         miss = draws._replace(y=draws.y - at_rows, is_data=False)
         pairs = zip(at_points, readouts, strict=True)
@@ -144,25 +166,30 @@ class Looped(Simulating, Whitener):
         for i in np.flatnonzero(readout.terms):
             name = terms[i].name if terms[i].name in weights else None
             blocks = [block for block in tables.blocks if block.term == i]
-            if terms[i].coefficients:
-                loading = readout.loadings[terms[i].name or ""] * (not readout.derivative)
-                first = add(state_loadings(terms[i], draws.inputs, loading))
-                entries += [(b.layer, b.start, 0, first + j, p.ONE) for j, b in enumerate(blocks)]
-                prior_mean = prior_mean + coefficient_mean(terms[i], draws.inputs, loading)
-                continue
-            if not readout.derivative:
-                entries += [(b.layer, b.start, 0, weight_lines[name], p.ONE) for b in blocks]
-                means = table[:, [block.mean for block in blocks]][..., rank]
+            if not (term := terms[i]).width:
+                first, factors = weight_lines[name], weights[name][:, None]
             else:
-                found = slopes(terms[i], draws.inputs, *points)
+                loading = readout.loadings[term.name or ""]
+                factors = state_loadings(term, draws.inputs, loading)
+                first = add(factors)
+                if not readout.derivative:
+                    prior_mean = prior_mean + vector_mean(term, draws.inputs, loading)
+            if not readout.derivative:
+                means = table[:, [block.mean for block in blocks]][..., rank]
+                for copy, b in enumerate(blocks):
+                    heads = enumerate(term.columns_of(copy))
+                    entries += [(b.layer, b.start + j, 0, first + k, p.ONE) for j, k in heads]
+            elif term.root is None:  # a Regression has no slope
+                found = slopes(term, draws.inputs, *points)
                 means = found[:, :, 0]
                 for copy, b in enumerate(blocks):
-                    first = add(found[:, copy, 1:])
-                    states = range(terms[i].space.size)
-                    entries += [
-                        (b.layer, b.start + j, 0, weight_lines[name], first + j) for j in states
-                    ]
-            prior_mean = prior_mean + weights[name] * means.sum(axis=1)
+                    own, weight = add(found[:, copy, 1:]), first + term.columns_of(copy)[0]
+                    states = range(term.space.size)
+                    entries += [(b.layer, b.start + j, 0, weight, own + j) for j in states]
+            else:
+                continue
+            read = [term.columns_of(copy)[0] for copy in range(len(blocks))] if term.width else [0]
+            prior_mean = prior_mean + (factors[:, read] * means).sum(axis=1)
         return _Reading(join(lines, -2), entries, prior_mean * draws.with_mean)
 
     def _data(self, draws: Draws, columns: np.ndarray | None, members: int) -> np.ndarray:

@@ -25,16 +25,11 @@ from pymc_gaussmarkov._sweeps.op import apply_sweep
 from pymc_gaussmarkov._sweeps.sweep import UNIFORM, Port, Sweep, carried
 from pymc_gaussmarkov._terms import linalg
 from pymc_gaussmarkov._terms.order import Order
-from pymc_gaussmarkov._terms.ports import (
-    coefficient_mean,
-    copy_ports,
-    join,
-    lag_lines,
-    state_loadings,
-)
+from pymc_gaussmarkov._terms.ports import copy_ports, join, tabled_lines
 from pymc_gaussmarkov._terms.state_space import GROUPED, StateSpace
 from pymc_gaussmarkov._terms.terms import Term, TermSum
 from pymc_gaussmarkov._terms.values import Inputs
+from pymc_gaussmarkov._terms.vectors import state_loadings, vector_mean
 
 
 @lru_cache(maxsize=128)
@@ -49,7 +44,7 @@ def _walk_sweep(space: StateSpace) -> Sweep:
 
 def shock_count(process: TermSum) -> int:
     """Return how many shocks the process has at one row."""
-    return sum(term.copies * term.space.shapes[0][1] for term in process.terms)
+    return sum(term.copies * term.shocks for term in process.terms)
 
 
 def walk(process: TermSum, inputs: Inputs, shocks: TensorVariable) -> TensorVariable:
@@ -63,13 +58,19 @@ def walk(process: TermSum, inputs: Inputs, shocks: TensorVariable) -> TensorVari
         terms, copies = kind.terms, kind.copies
         space, order = terms[0].space, Order(x, terms[0].series(group))
         ports = copy_ports(terms, inputs, order.x_previous, order.x, order.series)
-        width = space.shapes[0][1]
+        width = terms[0].shocks
         if shocks.type.shape[0] != 1 and copies > 1:
             ports |= {k: pt.tile(ports[k], (batch, 1, 1)) for k in (UNIFORM, GROUPED) if k in ports}
-        own, first = order.sort(shocks[:, first : first + copies * width]), first + copies * width
+        own, first = shocks[:, first : first + copies * width], first + copies * width
+        if terms[0].coupled:
+            path += _coupled_walk(
+                process.part(kind.members), inputs.but(group=terms[0].series(group)), own
+            )
+            continue
+        own = order.sort(own)
         ports["normals"] = own.reshape((batch * copies, width, own.shape[2]))
         if terms[0].lags:  # its program gives only the mean
-            table = lag_lines(terms[0], inputs, order.x_previous, order.x, order.series)[0]
+            table = tabled_lines(terms[0], inputs, order.x_previous, order.x, order.series)[0]
             ports["normals"] = pt.zeros((1, 1, own.shape[2]))
         (values,) = apply_sweep(_walk_sweep(space), ports, "path")
         if terms[0].lags:
@@ -80,12 +81,22 @@ def walk(process: TermSum, inputs: Inputs, shocks: TensorVariable) -> TensorVari
             continue
         for term in terms:
             loading = inputs.loadings[term.name] if term.name in process.loaded else 1.0
-            if term.coefficients:
-                path += coefficient_mean(term, inputs, loading)
+            if term.width:
+                path += vector_mean(term, inputs, loading)
                 loading = state_loadings(term, inputs, loading)
+                loading = loading if term.root is not None else loading[np.array(term.columns)]
             path += (values[:, start : start + term.copies] * loading).sum(axis=1)
             start += term.copies
     return path
+
+
+def _coupled_walk(process: TermSum, inputs: Inputs, shocks: TensorVariable) -> TensorVariable:
+    """Return the path of a VAR or a LinearSDE, which is its steering by no pseudo-observations."""
+    zero, nothing = pt.constant(0.0, dtype="float64"), pt.zeros_like(shocks[:, 0])
+    root = ShockRoot(process, inputs.but(noise=zero, offset=zero))
+    tables, _, level = root.tables
+    result = root.steered(shocks, PseudoObservations(nothing, nothing), inverse=False)
+    return tables.order.unsort(level[:, 0] + result[:, steering.PATH])
 
 
 class _Share(NamedTuple):
@@ -107,7 +118,7 @@ class ShockRoot(Root):
         self.starts = self.lines = 0
         for kind in kinds_of(process):
             term = kind.terms[0]
-            lines = kind.copies * term.space.shapes[0][1]
+            lines = kind.copies * term.shocks
             if term.space.is_static:
                 self.shares.append(_Share(lines, self.starts, *self._paths(term)))
                 self.starts += lines * self.shares[-1].paths
@@ -177,16 +188,16 @@ class ShockRoot(Root):
         return self._checked(path, pt.zeros(tuple(normals.shape)[:-1]), 0.0, normals)
 
     @cached_property
-    def _tables(self) -> tuple[Tables, TensorVariable, TensorVariable]:
+    def tables(self) -> tuple[Tables, TensorVariable, TensorVariable]:
         """Return the layout of the table, the table itself, and the path's mean."""
         tables = Tables(self.process, self.inputs.x, self.inputs.group)
         table, (a, b) = tables.table(self.inputs), np.transpose(tables.entries[p.MEANS])[p.A :]
         return tables, table, (table[:, a] * table[:, b]).sum(axis=1, keepdims=True)
 
-    def _steer(
+    def steered(
         self, shocks: TensorVariable, pseudo: PseudoObservations, *, inverse: bool
     ) -> TensorVariable:
-        tables, table, level = self._tables
+        tables, table, level = self.tables
         curvature, weighted_mean = (as_port(tables.order, values) for values in pseudo)
         data = pt.concatenate(
             [curvature, weighted_mean - curvature * level, tables.order.sort(shocks)], 1
@@ -196,8 +207,8 @@ class ShockRoot(Root):
         return loop(*tables.whole(table, data, {p.UNSTEERING: inverse}))[0]
 
     def steer(self, normals: TensorVariable, pseudo: PseudoObservations) -> Coloured:
-        tables, _, level = self._tables
-        result = self._steer(self._shocks(normals), pseudo, inverse=False)
+        tables, _, level = self.tables
+        result = self.steered(self._shocks(normals), pseudo, inverse=False)
         path = rows_like(tables.order, level + result[:, steering.PATH, None], normals)
         log_jacobian, gained = (
             totals_like(result[:, line].sum(axis=-1), normals)
@@ -207,5 +218,5 @@ class ShockRoot(Root):
 
     def unsteer(self, white: TensorVariable, pseudo: PseudoObservations) -> TensorVariable:
         shocks = self._shocks(white)
-        normals = self._tables[0].order.unsort(self._steer(shocks, pseudo, inverse=True))
+        normals = self.tables[0].order.unsort(self.steered(shocks, pseudo, inverse=True))
         return white + batch_like(self._normals(normals - shocks), white)

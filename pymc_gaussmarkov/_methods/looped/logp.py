@@ -132,9 +132,9 @@ class LoopCall:
         self.header[p.ALIKE] &= lines.by_step[1] and not kind.terms[0].features.outputs
         self.header[p.A_VARIES] |= not lines.moved_by.isdisjoint(wanted)
         first = next(b.mean for b in self.tables.blocks if b.term == kind.members[0]) - lines.mean
-        if lags := kind.terms[0].lags:
-            table = self.tables.order.unsort(self.tables.lag_lines(kind, inputs)[0])
-            self._give(first + lines.width, lags.lines, table)
+        if tabled := kind.terms[0].tabled:
+            table = self.tables.order.unsort(self.tables.tabled_lines(kind, inputs)[0])
+            self._give(first + lines.width, tabled.lines, table)
             self.header |= {p.ALIKE: False, p.A_VARIES: True}
         sizes = lines.width, copies, space.uniform, space.grouped, space.features
         self.entries[p.WRITERS].append(

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from itertools import product
+from itertools import count, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,24 +17,20 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.raise_op import CheckAndRaise
 
-from pymc_gaussmarkov._kernels import lags
+from pymc_gaussmarkov._kernels import coupled, lags
 from pymc_gaussmarkov._kernels.entries import GAINS, LAYER, OF_H, I, J
 from pymc_gaussmarkov._kernels.loops import plan as p
 from pymc_gaussmarkov._methods.looped.arrangement import Arrangement, look_up
 from pymc_gaussmarkov._methods.looped.writers import ONE, ZERO, Lines, LoopArguments, lines_of
+from pymc_gaussmarkov._processes.coupled import Coupled
 from pymc_gaussmarkov._support.graphs import Values, unwrapped
 from pymc_gaussmarkov._sweeps.kernel import run
 from pymc_gaussmarkov._sweeps.op import apply_sweep
 from pymc_gaussmarkov._terms.order import Order
-from pymc_gaussmarkov._terms.ports import (
-    coefficient_mean,
-    copy_ports,
-    join,
-    lag_lines,
-    state_loadings,
-)
+from pymc_gaussmarkov._terms.ports import copy_ports, join, tabled_lines
 from pymc_gaussmarkov._terms.terms import Term, TermSum
 from pymc_gaussmarkov._terms.values import Inputs
+from pymc_gaussmarkov._terms.vectors import state_loadings, vector_mean
 
 has_room = CheckAndRaise(
     ValueError,
@@ -88,8 +84,8 @@ class Tables:
             self.order, self.size = Order(x, group), process.size
             self.group, self.x_previous = self.order.series, [self.order.x_previous]
             self.places = (0 * self.group)[None]
-        # Each loading's first line. A Regression has one for each state.
-        widths = {t.name: t.copies if t.coefficients else 1 for t in process.terms}
+        # Each loading's first line. A vector term has one for each column.
+        widths = {term.name: term.width or 1 for term in process.terms}
         names = sorted(process.loaded)
         *firsts, lines = np.cumsum([p.OFFSET + 1, *(widths[name] for name in names)]).tolist()
         self.loaded: dict[Any, int] = dict(zip(names, firsts, strict=True))
@@ -123,29 +119,48 @@ class Tables:
                     self.blocks.append(Block(i, layer, starts[layer], self.lines + lines.mean))
                     self._enter(self.blocks[-1], lines, term, copy)
                     starts[layer] += term.block_size
-                    self.lines += lines.width + (term.lags.lines if term.lags else 0)
-                    self.shocks += len(lines.w)
+                    self.lines += lines.width + (term.tabled.lines if term.tabled else 0)
+                    self.shocks += term.shocks
 
     def _enter(self, block: Block, lines: Lines, term: Term, copy: int) -> None:
         def line(own: int) -> int:
             return p.ONE if own == ONE else self.lines + own
 
         _, layer, start, mean = block
-        loading = self.loaded.get(term.name, p.ONE) + (copy if term.coefficients else 0)
-        self.entries[p.H_ENTRIES].append((layer, start, OF_H, loading))
-        self.entries[p.MEANS].append((0, 0, 0, mean, loading))
+        loadings = [self.loaded.get(term.name, p.ONE) + j for j in term.columns_of(copy)]
+        loadings = loadings if term.name in self.loaded else [p.ONE] * term.heads
+        self.entries[p.H_ENTRIES] += [(layer, start + i, OF_H, h) for i, h in enumerate(loadings)]
+        self.entries[p.MEANS].append((0, 0, 0, mean, loadings[0]))
         if term.lags:
-            self._enter_lags(layer, start, term.lags.size - 1, self.lines + lines.width)
-            return
+            return self._enter_lags(layer, start, term.lags.size - 1, self.lines + lines.width)
+        if term.coupled:
+            return self._enter_coupled(layer, start, term.coupled, self.lines + lines.width)
         for i, j in np.argwhere(lines.A != ZERO):
             self.entries[p.A_ENTRIES].append((layer, start + i, start + j, line(lines.A[i, j])))
-        of_Q = []
-        for i, k in np.argwhere((lines.G != ZERO) & (lines.w != ZERO)):
-            g, w = line(lines.G[i, k]), line(lines.w[k])
-            self.entries[p.SHOCKS].append((layer, start + i, self.shocks + k, g, w))
-            for j in np.flatnonzero(lines.G[: i + 1, k] != ZERO):
-                of_Q.append((layer, start + i, start + j, g, line(lines.G[j, k]), w))
+        live = np.argwhere((lines.G != ZERO) & (lines.w != ZERO))
+        G = {(start + i, k): line(lines.G[i, k]) for i, k in live}
+        return self._enter_shocks(layer, G, [line(own) for own in lines.w])
+
+    def _enter_shocks(self, layer: int, G: Mapping[tuple[int, int], int], w: Sequence[int]) -> None:
+        """Enter Q = G diag(w) Gᵀ, given the lines of G's entries and of the weights."""
+        by_shock, of_Q = defaultdict(list), []
+        for (i, k), g in G.items():
+            self.entries[p.SHOCKS].append((layer, i, self.shocks + k, g, w[k]))
+            by_shock[k].append((i, g))
+            of_Q += [(layer, i, j, g, other, w[k]) for j, other in by_shock[k]]
         self.entries[p.Q_ENTRIES] += sorted(of_Q)
+
+    def _enter_coupled(self, layer: int, start: int, sizes: Coupled, first: int) -> None:
+        """Enter coupled series whose state starts at ``start``, and lines at ``first``."""
+        lines, d = count(first + coupled.MATRICES), sizes.size
+        square = [(start + i, j) for i, j in np.ndindex(d, d)]
+        self.entries[p.A_ENTRIES] += [(layer, i, start + j, next(lines)) for i, j in square]
+        self.entries[p.MEANS].append((0, 0, 0, first + coupled.FAULT, p.ONE))
+        G = {(i, k): next(lines) for i, k in square if start + k <= i}
+        G |= {(i, d + k): next(lines) for i, k in square if sizes.origins}
+        self._enter_shocks(
+            layer, G, np.repeat([first + coupled.MOVES, first + coupled.STARTS], d).tolist()
+        )
 
     def _enter_lags(self, layer: int, f: int, m: int, first: int) -> None:
         """Enter an ARIMA whose state starts at ``f``, and whose lines start at ``first``."""
@@ -158,10 +173,7 @@ class Tables:
         self.entries[p.DENSE] += [(layer, 0, j) for j in (f, e) if m > 1]
         self.entries[p.RENEWALS].append((layer, f, 0, into_f, first + lags.VARIANCE))
         self.entries[p.MEANS].append((0, 0, 0, first + lags.FAULT, p.ONE))
-        shocks = (f, into_f), (e, into_e)
-        self.entries[p.SHOCKS] += [(layer, i, self.shocks, g, p.ONE) for i, g in shocks]
-        pairs = ((i, j, g, h) for i, g in shocks for j, h in shocks if j <= i)
-        self.entries[p.Q_ENTRIES] += [(layer, *pair, p.ONE) for pair in pairs]
+        self._enter_shocks(layer, {(f, 0): into_f, (e, 0): into_e}, [p.ONE])
 
     @cached_property
     def series(self) -> Values:
@@ -227,10 +239,10 @@ class Tables:
         series = kind.terms[0].series(self.group)
         return copy_ports(kind.terms, inputs, self.x_previous[kind.layer], self.order.x, series)
 
-    def lag_lines(self, kind: Kind, inputs: Inputs) -> Values:
+    def tabled_lines(self, kind: Kind, inputs: Inputs) -> Values:
         term = kind.terms[0]
         rows = self.x_previous[kind.layer], self.order.x, term.series(self.group)
-        return lag_lines(term, inputs, *rows)
+        return tabled_lines(term, inputs, *rows)
 
     def given(self, inputs: Inputs) -> list[Values]:
         """Return the table's first lines, in the user's order.
@@ -241,14 +253,14 @@ class Tables:
         offset, loadings = inputs.offset, []
         for name in self.loaded:
             term, values = self.process.terms[self.process.names.index(name)], inputs.loadings[name]
-            if term.coefficients:
-                if not isinstance(mean := coefficient_mean(term, inputs, values), float):
+            if term.width:
+                if not isinstance(mean := vector_mean(term, inputs, values), float):
                     offset = mean + (
                         offset if inputs.is_symbolic else offset.reshape(len(offset), -1)
                     )
                 values = state_loadings(term, inputs, values)
                 values = (
-                    pt.specify_shape(values, (term.copies, None)) if inputs.is_symbolic else values
+                    pt.specify_shape(values, (term.width, None)) if inputs.is_symbolic else values
                 )
             loadings.append(values)
         return [one, inputs.noise, offset, *loadings]
@@ -262,12 +274,12 @@ class Tables:
         pieces = [self._lines(values) for values in self.given(inputs)]
         for kind in self.kinds:
             lines, ports = lines_of(kind.terms[0].space), self.ports(kind, inputs)
-            count = lines.width * kind.copies
+            total = lines.width * kind.copies
             if inputs.is_symbolic:
                 (piece,) = apply_sweep(lines.sweep, ports, "lines")
-                pieces.append(piece.reshape((1, count, piece.shape[2])))
+                pieces.append(piece.reshape((1, total, piece.shape[2])))
             else:
-                pieces.append(run(lines.sweep, ports)["lines"].reshape(-1, count, len(self.group)))
-            if kind.terms[0].lags:
-                pieces.append(self.lag_lines(kind, inputs))
+                pieces.append(run(lines.sweep, ports)["lines"].reshape(-1, total, len(self.group)))
+            if kind.terms[0].tabled:
+                pieces.append(self.tabled_lines(kind, inputs))
         return pieces

@@ -178,6 +178,7 @@ class Padding:
             if by_path:
                 columns = columns * sigma0[..., term.series(group), None]
             if (loading := given.get(term.name or "")) is not None:
+                loading = loading[..., term.columns[0]] if term.width else loading
                 columns = (
                     columns * (loading if inputs.is_symbolic else per_point(loading))[..., None]
                 )

@@ -14,6 +14,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Constant, Variable, ancestors
 
+from pymc_gaussmarkov._inputs.vectors import unpack
 from pymc_gaussmarkov._methods.looped.slopes import slopes
 from pymc_gaussmarkov._methods.regression.split import has_one_path
 from pymc_gaussmarkov._processes.base import END
@@ -22,10 +23,11 @@ from pymc_gaussmarkov._sweeps.expr import Scalar, is_constant, sqrt, where
 from pymc_gaussmarkov._sweeps.kernel import run
 from pymc_gaussmarkov._sweeps.op import apply_sweep
 from pymc_gaussmarkov._sweeps.sweep import UNIFORM, Port, Sweep
-from pymc_gaussmarkov._terms.ports import coefficient_mean, copy_ports, join
+from pymc_gaussmarkov._terms.ports import copy_ports, join
 from pymc_gaussmarkov._terms.state_space import GROUPED, StateSpace
 from pymc_gaussmarkov._terms.terms import TermSum
 from pymc_gaussmarkov._terms.values import Inputs
+from pymc_gaussmarkov._terms.vectors import vector_mean
 
 
 def _step(space: StateSpace, continues: float) -> tuple[Any, Scalar]:
@@ -86,7 +88,9 @@ class Basis:
         term, self.loaded = self.terms[0], process.loaded
         self.space, self.copies = term.space, sum(term.copies for term in self.terms)
         self.width, self.is_dense = self.space.size * self.copies, has_one_path(process, term)
-        if self.is_dense:
+        self.has_one_path = self.is_dense
+        self.is_dense &= not term.is_packed
+        if self.has_one_path:
             self.paths, self.first, self.last = np.zeros(1, np.int64), x.min()[None], x.max()[None]
         else:
             self.paths, of_row = np.unique(term.series(group), return_inverse=True)
@@ -96,9 +100,21 @@ class Basis:
 
     def path_of(self, group: Values) -> Values:
         """Return the position among ``paths`` of the path that each group follows."""
-        if self.is_dense:
+        if self.has_one_path:
             return 0 * group
         return np.searchsorted(self.paths, self.terms[0].series(group))
+
+    def reads(self, group: np.ndarray, loadings: Mapping[str, np.ndarray]) -> list[np.ndarray]:
+        """Return the unknown that each row reads, for each of this term's sets of sparse columns.
+
+        A packed term has a set for each entry in a row of its loading, and none without a loading.
+        """
+        first, term = self.path_of(group) * self.width, self.terms[0]
+        if not term.is_packed:
+            return [first + j for j in range(self.width)]
+        if term.name not in loadings:
+            return []
+        return list(first + unpack(loadings[term.name])[1].T)
 
     def _only_read(self, sweep: Sweep, inputs: Inputs) -> Inputs:
         """Replace the parameters that the sweep ignores by zeros, which may leave its result a
@@ -149,6 +165,9 @@ class Basis:
         zeros, lines = 0 * (pt.as_tensor(x) if inputs.is_symbolic else x[None]), []
         for term, is_counted in zip(self.terms, counts, strict=True):
             values = loadings.get(term.name or "", zeros + 1) if is_counted else zeros
+            if term.width and is_counted:
+                lines.append(values.swapaxes(-1, -2)[..., np.array(term.columns), :])
+                continue
             values = values if inputs.is_symbolic else values.reshape(len(values), -1)
             lines += [(values + zeros)[..., None, :]] * term.copies
         return folded(join(lines, -2))
@@ -168,11 +187,19 @@ class Basis:
         Both are times the loadings.
         """
         counts, term = [counted is None or i in counted for i in self.members], self.terms[0]
-        if not any(counts) or (derivative and term.coefficients):
+        if term.is_packed and term.name not in loadings:
+            return np.zeros((1, len(x), 0)), 0.0
+        if term.is_packed:
+            loading, counts_here = loadings[term.name or ""], any(counts) and not derivative
+            values = unpack(loading)[0]
+            return (
+                (values, vector_mean(term, inputs, loading)) if counts_here else (0 * values, 0.0)
+            )
+        if not any(counts) or (derivative and term.root is not None):
             return np.zeros((1, len(x), self.width)), 0.0
-        if term.coefficients:
+        if term.root is not None:
             columns = loadings[term.name or ""]
-            return columns, coefficient_mean(term, inputs, columns)
+            return columns, vector_mean(term, inputs, columns)
         if derivative:
             found = join([slopes(term, inputs, x, group) for term in self.terms], -3)
             steps = self._from_start(_whole_step, inputs, x, group)
@@ -194,8 +221,8 @@ class Basis:
         It is given as the (unknown, normal) of each entry, and their values, ``(paths, entries)``.
         """
         count, path = len(self.paths), np.arange(len(self.paths))
-        if (positions := self.terms[0].coefficients) is not None:
-            root = inputs.parameters[positions[0]]
+        if (position := self.terms[0].root) is not None:
+            root = inputs.parameters[position]
             index = np.column_stack([np.arange(self.width)] * 2)
             if root.ndim == 2 + (not inputs.is_symbolic):
                 index = np.argwhere(np.ones((self.width, self.width)))

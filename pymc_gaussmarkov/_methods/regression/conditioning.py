@@ -52,7 +52,7 @@ class Regressed(Simulating):
         self.split, self.own_process = split, process.without(split.regressed)
         self.knots = [knots.x for knots in find_knots(process, split, *rows)]
         length, knots = rows.extended(new).size, sum(map(len, self.knots))
-        self.numbers_per_draw = length * (20 + 12 * process.size) + knots**2
+        self.numbers_per_draw = length * (20 + 12 * process.kept_size) + knots**2
 
     @cached_property
     def _fitter(self) -> Fitter:

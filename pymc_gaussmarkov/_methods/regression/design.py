@@ -11,17 +11,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph import Variable
 
 from pymc_gaussmarkov._methods.conditioner import Rows
 from pymc_gaussmarkov._methods.regression.basis import Basis, folded
 from pymc_gaussmarkov._methods.regression.split import Split, find_knots
-from pymc_gaussmarkov._support.graphs import Values, unwrapped
+from pymc_gaussmarkov._support.graphs import Values, typical_values, unwrapped
 from pymc_gaussmarkov._terms.order import Order
 from pymc_gaussmarkov._terms.ports import join
 from pymc_gaussmarkov._terms.terms import TermSum
 from pymc_gaussmarkov._terms.values import Inputs
 
-_SEGMENT_ROWS = 64  # short series are taken together, and a family's long one in pieces
+SEGMENT_ROWS = 64  # short series are taken together, and a family's long one in pieces
 
 
 class DesignMatrix(NamedTuple):
@@ -56,6 +57,7 @@ class Design:
         points: Rows | None = None,
     ) -> None:
         self.process, self.apart, self.x, self.group = process, split.apart, x, group
+        self.has_all_terms = len(split.regressed) == len(process.terms)
         self.knots = list(find_knots(process, split, x, group))
         self.knot_count = sum(len(knots.x) for knots in self.knots)
         based = [i for i in split.regressed if starts or process.terms[i].space.is_static]
@@ -67,29 +69,43 @@ class Design:
         self.sparse_count = self.knot_count + sum(b.width * len(b.paths) for b in self.sparse)
         self.size = self.sparse_count + sum(basis.width for basis in self.dense)
 
-    def unknowns(self, group: Values, *, knots: bool = True) -> list[np.ndarray]:
+    def unknowns(
+        self, group: Values, loadings: Mapping[str, Values], *, knots: bool = True
+    ) -> list[np.ndarray]:
         """Return the unknown that each row reads, for each set of sparse columns.
 
-        Only the rows themselves read ``knots``.
+        Only the rows themselves read ``knots``. Which columns a packed loading has is the same in
+        all draws, and in a graph it is as it now stands.
         """
+        names = {basis.terms[0].name for basis in self.sparse if basis.terms[0].is_packed}
+        loadings = {
+            name: typical_values([own])[0] if isinstance(own, Variable) else own[0]  # type: ignore[index]
+            for name, own in loadings.items()
+            if name in names
+        }
         result, first = [], 0
         for own in self.knots:
             result += [first + own.of_row] * knots
             first += len(own.x)
         for basis in self.sparse:
-            result += [first + basis.path_of(group) * basis.width + j for j in range(basis.width)]
+            result += [first + own for own in basis.reads(group, loadings)]
             first += basis.width * len(basis.paths)
         return result
 
-    def segments(self, order: Order) -> tuple[np.ndarray, ...]:
-        """Return the families' bounds, and then a system's index, segments and patterns."""
-        families, reads, segments = np.zeros(2), np.zeros((1, 0)), np.zeros((0, 4))
+    def segments(self, order: Order, reads: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
+        """Return the families' bounds, and then a system's index, segments and patterns.
+
+        ``reads`` has the rows' :meth:`unknowns`.
+        """
+        families, index, segments = np.zeros(2), np.zeros((1, 0)), np.zeros((0, 4))
         if self.sparse_count:
-            unknowns = [order.sort(own) for own in self.unknowns(self.group)]
-            return families, *_localise(unknowns, np.isnan(order.x_previous))
+            is_first = np.isnan(order.x_previous)
+            if self.has_all_terms:  # then the filter ties no rows together, however long a series
+                is_first[::SEGMENT_ROWS] = True
+            return families, *_localise([order.sort(own) for own in reads], is_first)
         if self.apart:
             segments, families = _cut_families(np.isnan(order.x_previous))
-        return families, reads, segments, np.zeros(0)
+        return families, index, segments, np.zeros(0)
 
     def columns(
         self,
@@ -144,7 +160,7 @@ def _cut_families(is_first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return segments that lie within one series each, and each series' first segment."""
     firsts = np.flatnonzero(is_first)
     within = np.arange(len(is_first)) - firsts[np.cumsum(is_first) - 1]
-    starts = np.flatnonzero(within % _SEGMENT_ROWS == 0)
+    starts = np.flatnonzero(within % SEGMENT_ROWS == 0)
     segments = np.column_stack(
         [starts, np.append(starts[1:], len(is_first)), 0 * starts, 0 * starts]
     )
@@ -172,7 +188,7 @@ def _localise(
             patterns.append(pattern)
             span = span[1], span[1] + len(pattern)
         index[:-1, start:stop] = np.searchsorted(pattern, read[:, start:stop])
-        if is_new or stop - segments[-1][0] > _SEGMENT_ROWS:
+        if is_new or stop - segments[-1][0] > SEGMENT_ROWS:
             segments.append([start, stop, *span])
         segments[-1][1] = stop
     return index, np.array(segments), np.concatenate(patterns)

@@ -110,16 +110,24 @@ class Fitter:
         self.design = design = Design(process, split, *rows, starts=False, points=points)
         self.own = Looped(process.without(split.regressed), rows, None)
         self.roots = [KnotRoots(process, knots, points) for knots in design.knots]
-        self.at_rows = design.unknowns(rows.group)
-        # A readout has its own points in each set, where the rows have the knots.
-        firsts = np.cumsum([0, *(roots.prior.length for roots in self.roots)])
-        self.at_points = [
-            first + own.of_point for first, own in zip(firsts, self.roots, strict=False)
-        ]
-        later = design.unknowns(points.group, knots=False)
-        self.at_points += [own + firsts[-1] - design.knot_count for own in later]
-        tables, segments = self.own.tables, design.segments(self.own.order)
-        self.layout = pack_rows(tables.size, tables.motion[1], design.sparse_count, segments)
+        self.at_rows: list[np.ndarray] = []
+
+    def _lay_out(self, draws: Draws) -> None:
+        """Find the unknowns that the rows read, which takes the labels of any packed loading."""
+        design, tables = self.design, self.own.tables
+        reads = design.unknowns(self.rows.group, draws.inputs.loadings)
+        is_same = len(reads) == len(self.at_rows) and all(map(np.array_equal, reads, self.at_rows))
+        if not (is_same and hasattr(self, "layout")):
+            segments = design.segments(self.own.order, reads)
+            self.layout = pack_rows(tables.size, tables.motion[1], design.sparse_count, segments)
+            self.at_rows = reads
+
+    def _read_by_points(self, readout: Readout) -> list[np.ndarray]:
+        """Return the points' unknowns. They have their own where the rows have knots."""
+        design, firsts = self.design, np.cumsum([0, *(roots.prior.length for roots in self.roots)])
+        knots = [first + own.of_point for first, own in zip(firsts, self.roots, strict=False)]
+        later = design.unknowns(self.points.group, readout.loadings, knots=False)
+        return knots + [own + firsts[-1] - design.knot_count for own in later]
 
     def _at_rows(self, draws: Draws) -> tuple[np.ndarray, ...]:
         dense, values, mean = self.design.columns(draws.inputs, draws.inputs.loadings)
@@ -150,7 +158,12 @@ class Fitter:
 
         The regression is solved once for them all.
         """
-        design, order = self.design, self.own.tables.order
+        self._lay_out(draws)
+        design, order, reads = (
+            self.design,
+            self.own.tables.order,
+            [*map(self._read_by_points, readouts)],
+        )
         at_rows, at_points = self._at_rows(draws), [self._at_points(draws, r) for r in readouts]
         index, entries = design.roots(draws.inputs)
         numbers = [*at_rows, *chain(*at_points), entries]
@@ -163,9 +176,11 @@ class Fitter:
             static[index[:, 0] - design.knot_count, index[:, 1]] = one(entries, i)[0, 0]
             system = one(lines, i)[0], order.sort(dense.T).T, order.sort(values), places
             fits: list[Fit] = []
-            for readout, (level, weights, loadings) in zip(readouts, at_points, strict=True):
+            for readout, read, (level, weights, loadings) in zip(
+                readouts, reads, at_points, strict=True
+            ):
                 parts = one(level, i)[0], one(weights, i)[0], one(loadings, i)[0]
-                points = Linear(*parts, self.at_points)
+                points = Linear(*parts, read)
                 T, asked, rest = self._roots(draw, readout, points, static)
                 if fits and np.array_equal(T, fits[0].T):
                     fits.append(replace(fits[0], points=points, asked=asked, rest=rest))

@@ -66,7 +66,7 @@ class StagedRoot(Root):
         self.process, self.inputs = process.without(split.regressed), inputs
         self.design = design = Design(process, split, *rows_of(inputs), starts=False)
         self.columns = design.columns(inputs, inputs.loadings)
-        self.reads = design.unknowns(design.group)
+        self.reads = design.unknowns(design.group, inputs.loadings)
         self.index, self.entries = design.roots(inputs)
         self.walks = [
             sequential_root(
@@ -189,7 +189,9 @@ class StagedRoot(Root):
         own = sequential_filter(self.process, self.inputs.but(noise=noise))
         table, entries, places, size = own.innovations(pt.switch(is_seen, 0.0, np.nan))
         dense, values = own.order.sort(self.columns.dense.T).T, own.order.sort(self.columns.values)
-        layout = pack_rows(size, entries, self.design.sparse_count, self.design.segments(own.order))
+        layout = pack_rows(
+            size, entries, self.design.sparse_count, self.design.segments(own.order, self.reads)
+        )
         return [pt.as_tensor(v) for v in (table, dense, values, places, layout)]
 
 

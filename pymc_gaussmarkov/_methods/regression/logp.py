@@ -47,7 +47,9 @@ class RegressedFilter(Filter):
         root_index, roots = design.roots(inputs)
         roots = merge_intercepts(pt.as_tensor(dense), root_index - [design.sparse_count, 0], roots)
         prior = shock_system(self.process, design.knots, inputs)
-        families, *segments = design.segments(own.order)
+        families, *segments = design.segments(
+            own.order, design.unknowns(design.group, inputs.loadings)
+        )
         sizes = [size, prior.size, design.sparse_count, design.knot_count, prior.shocks]
         sizes += [root_index[:, 1].max() + 1, *vary]
         layout = pack([sizes, families, root_index.T, entries, *segments, *prior.matrices])

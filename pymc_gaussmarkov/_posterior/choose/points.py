@@ -42,6 +42,11 @@ def own_rows(fitted: Fitted) -> Targets:
         if "group" in lacking:
             groups = pd.Series(as_index(panel.labels)[rows.group]).mask(lacking["group"])
             coords[name] = labelled(dim, groups)
+    if (measured := fitted.measured) is not None and (name := fitted.spec.series[0]) not in {
+        *coords,
+        dim,
+    }:
+        coords[name] = labelled(dim, fitted.spec.vectors[name])[measured]
     if labels is not None or dim not in coords:
         coords[dim] = labelled(dim, np.arange(rows.size) if labels is None else labels)
     return Targets(rows, {dim: rows.size}, coords, own=True)
@@ -115,7 +120,7 @@ def _known(value: Any, argument: str) -> Any:
 
 def coefficient_points(fitted: Fitted, name: str, group: Any, *, crossed: bool) -> Targets:
     """Return a target for each coefficient of a Regression, at any x in the process's domain."""
-    labels, panel, rows = fitted.spec.coefficients[name], fitted.panel, fitted.rows
+    labels, panel, rows = fitted.spec.vectors[name], fitted.panel, fitted.rows
     if group is not None:
         raise ValueError(
             f"group pairs groups with points, and the coefficients of {name!r} have none; leave it "
@@ -131,3 +136,14 @@ def coefficient_points(fitted: Fitted, name: str, group: Any, *, crossed: bool) 
     x[rows.group] = rows.x
     groups = groups.repeat(len(labels))
     return Targets(Rows(x[groups], groups), sizes, coords, own=False)
+
+
+def by_series(fitted: Fitted, targets: Targets, name: str) -> Targets:
+    """Return the targets with a dim for a vector term's entries, before that of the points."""
+    labels, (*outer, (along, length)) = fitted.spec.vectors[name], targets.sizes.items()
+    if name in (*fitted.trace.dims, *targets.sizes, *targets.coords):
+        raise ValueError(f"the term {name!r} has the name of another dim; rename the term")
+    groups = np.arange(targets.rows.size).reshape(outer[0][1] if outer else 1, 1, length)
+    rows = targets.rows.pick(groups.repeat(len(labels), axis=1).ravel())
+    sizes = dict(outer) | {name: len(labels), along: length}
+    return Targets(rows, sizes, targets.coords | {name: labelled(name, labels)}, own=False)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pytensor.tensor as pt
 import xarray as xr
 
 from pymc_gaussmarkov._distributions.component import Component, choose_component, is_common
@@ -15,8 +16,10 @@ from pymc_gaussmarkov._distributions.validity.steps import require_whole_steps
 from pymc_gaussmarkov._inputs.noise import require_non_negative
 from pymc_gaussmarkov._inputs.points import Points
 from pymc_gaussmarkov._inputs.terms import read_derivative, read_loadings
+from pymc_gaussmarkov._inputs.vectors import identity
 from pymc_gaussmarkov._posterior.choose.points import (
     Targets,
+    by_series,
     choose_points,
     coefficient_points,
     distinct_points,
@@ -100,6 +103,10 @@ def ask(
         cause = f"component={asked.coefficients!r} gives coefficients"
         _refuse_beside(cause, given, observation, ", or pass loaded=True for what they add to f")
         observation = None
+    if asked.crossed:
+        cause = f"component={asked.crossed[0]!r} gives several series"
+        _refuse_beside(cause, given, observation, ", or pass loaded=True for what they add to f")
+        x, observation = distinct_points(fitted) if x is None and group is None else x, None
     if levels is not None:
         if group is not None:
             raise ValueError("levels was given, but so was group; leave one out")
@@ -116,7 +123,6 @@ def ask(
     common = is_common(asked, spec, fitted.panel, new, count, fitted.model)
     if asked.coefficients is not None:
         targets = coefficient_points(fitted, asked.coefficients, group, crossed=not common)
-        new = {asked.coefficients: np.eye(len(spec.coefficients[asked.coefficients]))}
     elif isinstance(x, Targets):
         targets = x
     else:
@@ -129,11 +135,24 @@ def ask(
         warn_between_steps(spec, names, fitted.rows.x, targets.rows.x)
 
     reader, inherited, at_points = ValueReader(fitted, targets), [], {}
+    if not (targets.own or asked.crossed):
+        whole = asked._replace(names=frozenset(spec.process.names), loaded=True)
+        asked = asked._replace(
+            crossed=(whole if needs_all else asked).at_new_points(spec, new).crossed
+        )
+    if asked.coefficients is not None:
+        at_points[asked.coefficients] = pt.constant(identity(spec.vectors[asked.coefficients]))
+    if asked.crossed:
+        targets = by_series(fitted, targets, asked.crossed[0])
+        at_points |= {k: pt.constant(identity(spec.vectors[k])[:, None]) for k in asked.crossed}
+        reader.is_crossed = True
     for name in {**own.loadings, **new}:
-        if not (needs_all or (name in asked.names and (asked.loaded or name in new))):
+        if name in at_points or not (
+            needs_all or (name in asked.names and (asked.loaded or name in new))
+        ):
             continue
         if name in new:
-            labels = spec.coefficients.get(name)
+            labels = spec.vectors.get(name)
             at_points[name] = reader.read(new[name], loading_name(name), labels)
         else:
             argument = f"loadings={{{name!r}: ...}}"

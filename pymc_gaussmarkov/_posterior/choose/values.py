@@ -17,6 +17,7 @@ from pymc_gaussmarkov._inputs.at_points import (
     missing_at_points,
     read_at_points,
 )
+from pymc_gaussmarkov._inputs.vectors import Columns, holds_labels
 from pymc_gaussmarkov._posterior.choose.points import Targets
 from pymc_gaussmarkov._posterior.coordinates import labelled
 from pymc_gaussmarkov._posterior.read.fitted import Fitted
@@ -30,17 +31,16 @@ class ValueReader:
 
     def __init__(self, fitted: Fitted, targets: Targets) -> None:
         self.fitted, self.targets = fitted, targets
+        self.is_crossed = False  # the result will have a dim of series too, before the last
         self.drawn: dict[Any, xr.DataArray] = {}
 
-    def read(
-        self, value: Any, argument: str, columns: tuple[Any, ...] | None = None
-    ) -> TensorVariable:
+    def read(self, value: Any, argument: str, columns: Columns | None = None) -> TensorVariable:
         """Return the value as a tensor.
 
-        With ``columns``, it is a Regression's loading, and has a last axis of those.
+        With ``columns``, it is a vector term's loading, and has a last axis of those.
         """
         fitted, shape = self.fitted, tuple(self.targets.sizes.values())
-        if isinstance(value, xr.DataArray):
+        if isinstance(value, xr.DataArray) and not (columns is not None and holds_labels(value)):
             value = self._along_the_targets(value, argument, columns)
         panel = fitted.panel if fitted.panel and fitted.panel.dim in self.targets.coords else None
         group = self.targets.rows.group
@@ -52,7 +52,8 @@ class ValueReader:
                     f"{argument} depends on {node.name!r}, a conditional of this same path, which "
                     "would be drawn apart from it; compute it from the result's own draws"
                 )
-        return tensor
+        has_groups = tensor.ndim - (columns is not None) == 2
+        return pt.expand_dims(tensor, 1) if self.is_crossed and has_groups else tensor
 
     def _along_the_targets(
         self, array: xr.DataArray, argument: str, columns: tuple[Any, ...] | None
@@ -75,7 +76,11 @@ class ValueReader:
     def inherit(self, own: TensorVariable, what: str, argument: str) -> TensorVariable:
         """Return the variable's own value, which serves new points only if it is a scalar."""
         if own.ndim and not self.targets.own:
-            raise missing_at_points(self.fitted.name, what, argument)
+            series = self.fitted.spec.series[:1] * self.is_crossed
+            also = "".join(
+                f" beside each point's series in loadings={{{k!r}: ...}}" for k in series
+            )
+            raise missing_at_points(self.fitted.name, what, argument + also)
         return own
 
     def _by_label(self, array: xr.DataArray, argument: str, *, has_columns: bool) -> xr.DataArray:

@@ -78,7 +78,10 @@ class DrawReader:
             raise ValueError(
                 f"{argument} is {fault} in a draw; pass values that are valid in all of them"
             )
-        widths = {loading_name(k): (len(v),) for k, v in self.spec.coefficients.items()}
+        vectors = self.spec.vectors.items()
+        widths = {
+            loading_name(k): values.shape[-1:] if v.is_packed else (len(v),) for k, v in vectors
+        }
         columns = widths.get(argument, ())
         shape = (*self.targets.sizes.values(), *columns)
         aligned = values.reshape(

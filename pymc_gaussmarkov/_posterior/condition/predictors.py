@@ -26,10 +26,10 @@ class Predictor:
     by_group = False
 
     def __init__(self, query: Query, reader: DrawReader) -> None:
-        fitted, targets = query.fitted, query.targets
+        fitted, targets, asked = query.fitted, query.targets, query.component
         self.reader, self.given, self.points = reader, query.given, query.size
         self.terms, self.is_whole = query.component.terms, query.component.is_whole
-        self.is_loaded = query.component.loaded or query.component.coefficients is not None
+        self.is_loaded = bool(asked.loaded or asked.coefficients or asked.crossed)
         self.derivative, self.is_noisy = query.derivative, query.observation is not None
         # New points are chosen before conditioning, and the variable's own rows after it.
         chosen = slice(None) if query.chosen is None else query.chosen
@@ -211,7 +211,7 @@ class PathDraws(Predictor):
         self.outputs, self.seed = 1 + self.is_noisy, query.seed
         self.for_noise = self.method.points.size
         self.for_path = self.method.normals if self.given == "all" else self.for_noise
-        self.numbers_per_draw += 4 * self.for_path * query.fitted.spec.process.size
+        self.numbers_per_draw += 4 * self.for_path * query.fitted.spec.process.kept_size
 
     def _normals(self, first: int, count: int) -> list[np.ndarray]:
         """Return normals for the path and the noise.

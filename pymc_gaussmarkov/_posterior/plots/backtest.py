@@ -35,7 +35,8 @@ def plot_backtest(result: xr.Dataset, *, groups: Any = None, ax: Any = None) -> 
         From :func:`backtest`, or a selection of its forecasts.
     groups : array_like, optional
         The labels of the groups whose forecasts to show, one panel each. By default, the first
-        three. The error and the coverage are of all the groups.
+        three. The error and the coverage are of all the groups. The series of a VAR get a panel
+        each too, and stand for the groups if there are none.
     ax : array of Axes, optional
         One for each of those panels, and then two more.
 
@@ -49,23 +50,30 @@ def plot_backtest(result: xr.Dataset, *, groups: Any = None, ax: Any = None) -> 
         raise TypeError("result has no forecasts; pass what gm.backtest returned, with its attrs")
     table = pd.DataFrame({name: result[name].values for name in _NEEDED})
     dim, (ruler, table["x"], table["cutoff"]) = result.attrs.get("group_dim"), _on_ruler(result)
+    series = result.attrs.get("series_dim")
+    dim, series = (dim, series) if dim else (series, None)  # the series may stand for groups
     if dim is None and groups is not None:
         raise ValueError("groups was given, but the backtest is of a single series; leave it out")
     table["group"], labels = pd.factorize(result[dim].values, sort=True) if dim else (0, [None])
     shown = np.arange(min(len(labels), _GROUPS))
     if groups is not None:
         shown = read_positions(pd.Categorical(np.ravel(groups)), list(labels), "groups")
-    drawing.check_axes(ax, len(shown) + 2)
+    table["series"], kinds = pd.factorize(result[series].values) if series else (0, [None])
+    pairs = [(group, kind) for group in shown for kind in range(min(len(kinds), _GROUPS))]
+    drawing.check_axes(ax, len(pairs) + 2)
 
-    layout = [[i, i] for i in range(len(shown))] + [["error", "coverage"]]
+    layout = [[i, i] for i in range(len(pairs))] + [["error", "coverage"]]
     axes = np.ravel(ax) if ax is not None else drawing.mosaic(plt, layout, 2.3)
     prob, name = float(result.attrs["prob"]), result.attrs.get("var_name", "y")
     largest_k = float(result.attrs.get("largest_k", LARGEST_K))
-    for panel, group in zip(axes, shown, strict=False):
-        _forecasts(panel, ruler, table[table["group"] == group], prob, largest_k)
-        drawing.label(panel, ruler, dim and f"{dim} {labels[group]}", name)
-    if len(shown):
-        drawing.add_legend(axes[: len(shown)], own_figure=ax is None)
+    for panel, (group, kind) in zip(axes, pairs, strict=False):
+        own = table[(table["group"] == group) & (table["series"] == kind)]
+        _forecasts(panel, ruler, own, prob, largest_k)
+        drawing.label(
+            panel, ruler, dim and f"{dim} {labels[group]}", str(kinds[kind]) if series else name
+        )
+    if pairs:
+        drawing.add_legend(axes[: len(pairs)], own_figure=ax is None)
     _by_lead(axes[-2], axes[-1], table, prob)
     return axes
 

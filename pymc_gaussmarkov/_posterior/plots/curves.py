@@ -9,10 +9,11 @@ import numpy as np
 from pytensor.graph import Variable
 
 from pymc_gaussmarkov._distributions.component import choose_component
+from pymc_gaussmarkov._inputs.groups import read_positions
 from pymc_gaussmarkov._methods.conditioner import Rows
 from pymc_gaussmarkov._posterior.choose.points import Targets
 from pymc_gaussmarkov._posterior.choose.query import Observation, Query, ask
-from pymc_gaussmarkov._posterior.choose.series import Series
+from pymc_gaussmarkov._posterior.choose.series import MOST_GROUPS, Series
 from pymc_gaussmarkov._posterior.condition.draws import draw_reader
 from pymc_gaussmarkov._posterior.condition.predictors import PathDraws
 from pymc_gaussmarkov._posterior.condition.summary import Bands, summarise
@@ -28,6 +29,7 @@ class PlotOptions(NamedTuple):
     """The arguments of ``plot_path`` that hold for every panel."""
 
     prior: bool
+    series: Any
     loaded: bool
     derivative: int
     loadings: Mapping[str, Any] | None
@@ -99,6 +101,23 @@ class Sketch(NamedTuple):
     query: Query
     rows: Rows  # of the query's points, by series
     fold: Fold | None
+    entry: int | None  # of a vector term, if the panel shows one of its series
+
+
+def entries_of(fitted: Fitted, component: Any, options: PlotOptions) -> list[int | None]:
+    """Return the entries of a vector term that get a panel each, or None for a single panel."""
+    asked = choose_component(fitted.spec, fitted.inputs, component, options.loaded)
+    asked = asked.at_new_points(
+        fitted.spec, dict({} if options.loadings is None else options.loadings)
+    )
+    if not asked.crossed:
+        return [None]
+    labels = fitted.spec.vectors[name := asked.crossed[0]]
+    if options.series is not None:
+        return list(read_positions(options.series, labels, "series"))
+    if len(labels) > MOST_GROUPS:
+        warn(f"showing the first {MOST_GROUPS} of {name!r}'s {len(labels)}; choose with series=")
+    return list(range(min(len(labels), MOST_GROUPS)))
 
 
 def sketch(
@@ -108,6 +127,7 @@ def sketch(
     shown: np.ndarray,
     component: Any,
     series: Series,
+    entry: int | None,
     options: PlotOptions,
 ) -> Sketch:
     own = fitted.inputs
@@ -119,19 +139,22 @@ def sketch(
     loadings = options.loadings if asked.loaded else None
 
     every = {**own.loadings, **({} if loadings is None else loadings)} if asked.loaded else {}
-    needed = [value for name, value in every.items() if name in asked.names]
+    crossed = asked.at_new_points(fitted.spec, dict({} if loadings is None else loadings)).crossed
+    needed = [value for name, value in every.items() if name in asked.names - set(crossed)]
     if observation is not None:
         defaults = (own.offset, own.noise)
         needed += [b if a is None else a for a, b in zip(observation, defaults, strict=True)]
     # A row whose x is random is drawn at its mean, where f at a fixed x would be far less certain.
     at_rows = (
-        fitted.moving or asked.coefficients or any(_varies_by_point(v, fitted) for v in needed)
+        (fitted.moving and not asked.crossed)
+        or asked.coefficients
+        or any(_varies_by_point(v, fitted) for v in needed)
     )
     if targets.own and not at_rows:
         terms = [fitted.spec.process.terms[i] for i in np.flatnonzero(asked.terms)]
         fold = None if asked.is_whole or options.show_data else choose_fold(fitted, ruler, terms)
         grid = choose_grid(fitted, ruler, terms, series.firsts(shown), fold)
-        if fitted.panel or not np.array_equal(grid.x, np.sort(fitted.rows.x)):
+        if fitted.panel or crossed or not np.array_equal(grid.x, np.sort(fitted.rows.x)):
             targets = Targets(grid, {"x": grid.size}, {}, own=False)
     query = ask(
         fitted,
@@ -145,12 +168,19 @@ def sketch(
     )
     x, number = query.targets.rows.x, series.of_group[query.targets.rows.group]
     if asked.coefficients is not None:
-        x = np.arange(len(x)) % len(fitted.spec.coefficients[asked.coefficients])
+        x = np.arange(len(x)) % len(fitted.spec.vectors[asked.coefficients])
     chosen = np.flatnonzero(np.isin(number, series.of_group[shown]))
+    if entry is not None and query.targets.own:
+        chosen = chosen[fitted.measured[chosen] == entry]  # type: ignore[index]
+    elif entry is not None:
+        *_, count, length = query.targets.sizes.values()
+        chosen = chosen[chosen // length % count == entry]
     if len(series.names) < len(series.of_group) and not fitted.moving:
         # Groups that share a curve repeat its points.
         chosen = chosen[np.unique(number[chosen] + 1j * x[chosen], return_index=True)[1]]
-    return Sketch(component, series, query.only(chosen), Rows(x[chosen], number[chosen]), fold)
+    return Sketch(
+        component, series, query.only(chosen), Rows(x[chosen], number[chosen]), fold, entry
+    )
 
 
 def compute_curves(
@@ -167,9 +197,9 @@ def compute_curves(
 
 
 def _curves(sketch: Sketch, summary: Bands, options: PlotOptions, clipped: bool) -> Curves:
-    component, series, query, rows, fold = sketch
+    component, series, query, rows, fold, entry = sketch
     fitted, is_level = query.fitted, component is None and not options.derivative
-    names = fitted.spec.coefficients.get(query.component.coefficients or "")
+    names = fitted.spec.vectors.get(query.component.coefficients or "")
     centre = summary.mean if options.transform is None else options.apply(summary.lower[-1])
     ends = [
         options.apply(values[: len(options.probs)]) for values in (summary.lower, summary.upper)
@@ -177,11 +207,15 @@ def _curves(sketch: Sketch, summary: Bands, options: PlotOptions, clipped: bool)
     samples = options.apply(_sample_paths(query, options.num_samples))
     data = _data(fitted, options, is_level=is_level, with_offset=query.observation is not None)
     data = data if names is None else None
+    if data is not None and entry is not None:
+        data = None if fitted.measured is None else data.pick(fitted.measured == entry)
     if data is not None:
         data = data._replace(rows=Rows(data.rows.x, series.of_group[data.rows.group]))
     if data is not None and clipped and rows.size:
         data = data.pick((data.rows.x >= rows.x.min()) & (data.rows.x <= rows.x.max()))
     label = fitted.name if component is None else " + ".join(np.atleast_1d(component))
+    if entry is not None:
+        label = str(fitted.spec.vectors[(query.component.crossed or fitted.spec.series)[0]][entry])
     if is_level and query.observation is None and not is_zero(fitted.inputs.offset):
         label += " − offset"
     label = f"slope of {label}" if options.derivative else label

@@ -14,7 +14,13 @@ from pymc_gaussmarkov._posterior.choose.points import choose_points
 from pymc_gaussmarkov._posterior.choose.series import MOST_GROUPS, Series, choose_groups, series_of
 from pymc_gaussmarkov._posterior.condition.summary import check_most_draws, check_probability
 from pymc_gaussmarkov._posterior.plots import drawing
-from pymc_gaussmarkov._posterior.plots.curves import Curves, PlotOptions, compute_curves, sketch
+from pymc_gaussmarkov._posterior.plots.curves import (
+    Curves,
+    PlotOptions,
+    compute_curves,
+    entries_of,
+    sketch,
+)
 from pymc_gaussmarkov._posterior.plots.ruler import Ruler, ruler_of
 from pymc_gaussmarkov._posterior.read.fitted import read_fitted
 from pymc_gaussmarkov._posterior.read.trace import is_of_prior
@@ -34,6 +40,7 @@ def plot_path(
     group: Any = None,
     groups: Any = None,
     levels: Any = None,
+    series: Any = None,
     overlay: bool = False,
     component: str | Sequence[Any] | None = None,
     loaded: bool = False,
@@ -72,6 +79,9 @@ def plot_path(
         The groups to show, as labels or positions, one panel each. By default, the first 12.
     levels : array_like or "all", optional
         For a component that is shared by levels, the labels of those to show in place of groups.
+    series : array_like, optional
+        The labels of a vector term's series to show, one panel each. By default, the first 12. The
+        whole path has those panels too, if each row measures one series.
     overlay : bool, default False
         Put the groups in one panel, each with its own colour.
     component : str or sequence, optional
@@ -118,6 +128,7 @@ def plot_path(
     components = [component] if component is None or isinstance(component, str) else list(component)
     options = PlotOptions(
         prior=is_of_prior(idata) if prior is None else bool(prior),
+        series=series,
         loaded=loaded,
         derivative=derivative,
         loadings=loadings,
@@ -139,7 +150,12 @@ def plot_path(
     if noisy:
         fitted.warn_if_latent(noise_sigma)
     targets, ruler = choose_points(fitted, x, group), ruler_of(fitted)
-    asked = [choose_component(fitted.spec, fitted.inputs, name, loaded) for name in components]
+    parts = [(name, entry) for name in components for entry in entries_of(fitted, name, options)]
+    if series is not None and all(entry is None for _, entry in parts):
+        raise ValueError(
+            "series was given, but no vector term is shown by its series; leave it out"
+        )
+    asked = [choose_component(fitted.spec, fitted.inputs, name, loaded) for name, _ in parts]
     given = dict({} if loadings is None else loadings)
     series = [series_of(fitted, own, given, np.size(x)) for own in asked]
     offered = np.arange(len(series[0].of_group)) if group is None else np.unique(targets.rows.group)
@@ -150,10 +166,12 @@ def plot_path(
         if np.size(ax) == len(first) * len(series) and len(shown) < len(first):
             shown = first
     panels = [shown] if overlay else list(shown[:, None])
-    count = len(panels) * len(components)
+    count = len(panels) * len(parts)
     drawing.check_axes(ax, count)
-    pairs = zip(components, series, strict=True)
-    sketches = [sketch(fitted, ruler, targets, shown, *pair, options) for pair in pairs]
+    sketches = [
+        sketch(fitted, ruler, targets, shown, name, own, entry, options)
+        for (name, entry), own in zip(parts, series, strict=True)
+    ]
     curves = compute_curves(sketches, options, clipped=not targets.own)
 
     has_x = [own.names is None and own.fold is None for own in curves]

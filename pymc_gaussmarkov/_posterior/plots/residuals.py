@@ -88,6 +88,8 @@ def plot_residuals(
         drawing.label(axes[i], ruler, None, name)
         for row in _extremes(rows.x, z) if i else ():
             group = f"{panel.labels[rows.group[row]]}, " if panel else ""
+            if fitted.measured is not None:
+                group += f"{fitted.spec.vectors[fitted.spec.series[0]][fitted.measured[row]]}, "
             _point_out(axes[i], ruler, rows.x[shown], rows.x[row], z[row], group)
     _correlations(axes[1], fitted, errors, lags)
     _quantiles(axes[2], errors)
@@ -131,7 +133,7 @@ def _point_out(ax: Axes, ruler: Ruler, every: np.ndarray, x: float, z: float, pr
 def _usual_lags(fitted: Fitted, order: np.ndarray, longest: int) -> int:
     """Return the longest lag to show by default, for series of at most so many errors."""
     x, group = fitted.rows.pick(order)
-    gaps = np.diff(x)[np.diff(group) == 0]
+    gaps = np.diff(x)[(np.diff(group) == 0) & (np.diff(x) >= 0)]
     terms = fitted.spec.process.terms
     lags = [term.lags.period * term.lags.step for term in terms if term.lags]
     period = np.append(periods_of(fitted, terms), lags).max(initial=0)
@@ -142,6 +144,8 @@ def _usual_lags(fitted: Fitted, order: np.ndarray, longest: int) -> int:
 def _correlations(ax: Axes, fitted: Fitted, z: np.ndarray, most: int | None) -> None:
     """Plot the errors' autocorrelations about zero, which is their mean under the model."""
     group = fitted.rows.group
+    if fitted.measured is not None:  # each series has lags of its own
+        group = group * (fitted.measured.max() + 1) + fitted.measured
     order = np.lexsort((fitted.rows.x, group))
     order = order[np.isin(group[order], group[~np.isnan(z)])]
     group = np.unique(group[order], return_inverse=True)[1]

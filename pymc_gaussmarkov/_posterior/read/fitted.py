@@ -14,6 +14,7 @@ from pymc_gaussmarkov._distributions.panel import Panel, read_panel
 from pymc_gaussmarkov._distributions.random_variable import find_variable, spec_and_inputs
 from pymc_gaussmarkov._inputs.arrays import refuse_rows, require_float64
 from pymc_gaussmarkov._inputs.groups import check_positions
+from pymc_gaussmarkov._inputs.vectors import indicated
 from pymc_gaussmarkov._methods.by_gradient import MomentsByGradient
 from pymc_gaussmarkov._methods.conditioner import Rows
 from pymc_gaussmarkov._posterior.read.expressions import posterior_mean
@@ -47,6 +48,14 @@ class Fitted:
         """Return whether each row has an x and a group of its own, and none that were filled in."""
         lacking = self.spec.rows_lacking("x", "group")
         return np.ones(self.rows.size, dtype=bool) if lacking is None else ~lacking
+
+    @cached_property
+    def measured(self) -> np.ndarray | None:
+        """Return which of a vector term's series each row measures, if each measures one."""
+        name, *_ = self.spec.series or (None,)
+        return (
+            None if name is None else indicated(self.inputs.loadings[name], self.spec.vectors[name])
+        )
 
     @cached_property
     def by_gradient(self) -> MomentsByGradient | None:

@@ -1,0 +1,308 @@
+"""The loading of a vector term, from a matrix, a table, a sparse matrix or a column of labels.
+
+A matrix with many columns and few entries in a row is *packed*: each row of it is pairs of a value
+and the position of its column. Packed rows can be picked, padded and compared as any others can.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.graph import Variable
+from pytensor.tensor import TensorVariable
+from scipy import sparse
+
+from pymc_gaussmarkov._inputs.arrays import as_column, refuse_rows, to_floats, to_numpy, to_tensor
+from pymc_gaussmarkov._inputs.groups import (
+    as_index,
+    categories_of,
+    is_categorical,
+    look_up,
+    read_group,
+    read_positions,
+)
+from pymc_gaussmarkov._inputs.labels import find_labels
+from pymc_gaussmarkov._inputs.matrices import coefficient_labels, column_names, table_values
+from pymc_gaussmarkov._support.graphs import Values, current_shape, current_value
+from pymc_gaussmarkov._support.pymc_internals import current_model
+
+_FEW_COLUMNS = 32  # which are quicker dense
+_MOST_DENSE = 512
+
+
+class Columns(tuple[Any, ...]):
+    """The labels of a vector term's entries, and how its loading was given."""
+
+    are_labels = False  # it was a column of these
+    are_positions = False  # and integers are positions among them, as they are for groups
+    factors: Mapping[Any, Sequence[Any]] = {}  # the levels of a table's categorical columns
+    is_packed = False
+
+
+def holds_labels(values: Any, name: str | None = None) -> bool:
+    """Return whether a column holds labels, and not numbers.
+
+    Categories of 0 and 1 are a dummy. Text that mostly spells numbers is taken for misread numbers,
+    unless the model has a coordinate with the term's name.
+    """
+    if isinstance(values, Variable | Mapping) or sparse.issparse(values):
+        return False
+    array = to_numpy(values, "loadings")
+    if not array.ndim or array.shape[1:] not in ((), (1,)):
+        return False
+    if not (is_categorical(values) or array.dtype.kind in "OUST"):
+        return False
+    distinct = pd.unique(array[~pd.isna(array)].astype(object))
+    if is_categorical(values):
+        return not set(distinct) <= {0, 1}
+    text = [value for value in distinct if isinstance(value, str)]
+    is_numeric = 2 * pd.to_numeric(pd.Series(text, dtype=object), errors="coerce").notna().sum()
+    return 2 * len(text) > len(distinct) and (
+        is_numeric <= len(text) or _coordinate(name) is not None
+    )
+
+
+def _coordinate(name: str | None) -> Sequence[Any] | None:
+    return None if (model := current_model()) is None else model.coords.get(name)
+
+
+def _levels(values: Any, name: str | None, argument: str) -> Sequence[Any]:
+    """Return the labels' order: the model's, or else the categories', or else sorted."""
+    if (levels := _coordinate(name)) is not None:
+        if not as_index(levels).is_unique:
+            raise ValueError(
+                f"the coordinate {name!r} of {argument} repeats a label; list each once"
+            )
+        return levels
+    array = to_numpy(values, argument).ravel()
+    return categories_of(values) or pd.factorize(array, sort=True)[1].tolist()
+
+
+def _indicators(values: Any, levels: Sequence[Any], argument: str) -> sparse.csr_array:
+    """Return a matrix with a 1 at each row's label, and a NaN in a row that has none."""
+    array = as_column(to_numpy(values, argument), argument)
+    codes, distinct = pd.factorize(array)
+    known = look_up(distinct, levels)
+    known = known if known.min(initial=0) >= 0 else find_labels(as_index(levels), list(distinct))
+    positions = np.append(known, 0)[codes]
+    listed = ", ".join(map(str, levels[:5])) + ", ..." * (len(levels) > 5)
+    fix = f"use one of {listed}, or fit with it among the categories or in the term's coordinate"
+    refuse_rows(positions < 0, array, argument, "an unknown label", fix)
+    entries = np.where(codes < 0, np.nan, 1.0), positions, np.arange(len(array) + 1)
+    return sparse.csr_array(entries, shape=(len(array), len(levels)))
+
+
+def _expanded(table: Any, factors: Mapping[Any, Sequence[Any]], argument: str) -> tuple[Any, list]:
+    """Return a table with its categorical columns as indicators, and the labels of all columns."""
+    blocks, labels = [], []
+    for key in column_names(table) or ():
+        own = f"{argument}, column {key!r},"
+        if key in factors:
+            blocks.append(_indicators(table[key], factors[key], own))
+            labels += [f"{key}_{level}" for level in factors[key]]
+        else:
+            blocks.append(sparse.csr_array(to_floats(table[key], own)[:, None]))
+            labels.append(key)
+    return sparse.hstack(blocks, format="csr"), labels
+
+
+def _packed(matrix: sparse.csr_array) -> np.ndarray:
+    counts = np.diff(matrix.indptr)
+    result = np.zeros((len(counts), max(counts.max(initial=0), 1), 2))
+    rows = np.arange(len(counts)).repeat(counts)
+    result[rows, np.arange(matrix.nnz) - matrix.indptr[rows]] = np.c_[matrix.data, matrix.indices]
+    return result.reshape(len(counts), -1)
+
+
+def unpack(loading: Values) -> tuple[Values, Values]:
+    """Return a packed loading's values, and the positions of their columns."""
+    return loading[..., ::2], loading[..., 1::2].astype("int64")
+
+
+def as_matrix(loading: Values, count: int) -> Values:
+    """Return a packed loading as a matrix with so many columns."""
+    values, positions = unpack(loading)
+    is_there = pt.eq if isinstance(loading, Variable) else np.equal
+    return (values[..., None] * is_there(positions[..., None], np.arange(count))).sum(axis=-2)
+
+
+def packed_whole(matrix: TensorVariable, count: int) -> TensorVariable:
+    """Return a dense matrix as a packed one that lists every column."""
+    matrix = matrix + np.zeros(count)
+    pairs = pt.stack([matrix, 0 * matrix + np.arange(count)], axis=-1)
+    return pairs.reshape((*tuple(matrix.shape)[:-1], 2 * count))
+
+
+def identity(columns: Columns) -> np.ndarray:
+    """Return the loading whose row j reads entry j."""
+    count = len(columns)
+    return np.c_[np.ones(count), np.arange(count)] if columns.is_packed else np.eye(count)
+
+
+def _picked_rows(values: Any) -> tuple[TensorVariable, int] | None:
+    """Return the index and k if an expression is ``pt.eye(k)[index]``, and otherwise None."""
+    kind = type(values.owner.op).__name__ if isinstance(values, Variable) and values.owner else ""
+    if (
+        not kind.startswith("AdvancedSubtensor")
+        or values.ndim != 2
+        or len(values.owner.inputs) != 2
+    ):
+        return None
+    whole, index = values.owner.inputs
+    is_eye = whole.owner is not None and type(whole.owner.op).__name__ == "Eye"
+    if not (is_eye and index.ndim == 1 and index.dtype != "bool"):
+        return None
+    rows, columns, diagonal = map(current_value, whole.owner.inputs)
+    return (index, int(rows)) if rows is not None and rows == columns and diagonal == 0 else None
+
+
+def _of_positions(positions: TensorVariable, count: int, *, packed: bool) -> TensorVariable:
+    """Return the indicators of positions that can change. One that is out of range gives NaN."""
+    is_known = (positions >= 0) & (positions < count)
+    ones = pt.switch(is_known, np.float64(1), np.nan)[:, None]
+    if packed:
+        return pt.concatenate([ones, pt.cast(positions * is_known, "float64")[:, None]], axis=1)
+    return ones * pt.eq(positions[:, None], np.arange(count))
+
+
+def is_vector(values: Any, name: str) -> bool:
+    """Return whether a loading makes a plain term into copies: it is labels, or several columns."""
+    if holds_labels(values, name):
+        return True
+    if isinstance(values, Variable):
+        return values.ndim == 2 and current_shape(to_tensor(values, "loadings"))[1] != 1
+    shape = (
+        values.shape if sparse.issparse(values) else to_numpy(values, f"loadings[{name!r}]").shape
+    )
+    return len(shape) == 2 and shape[1] != 1
+
+
+def read_vector(
+    values: Any, name: str, argument: str, *, series: int = 0, may_pack: bool = False
+) -> tuple[Any, Columns]:
+    """Return a vector term's loading at the variable's rows, and its columns.
+
+    A term that has a number of ``series`` takes a column of integers as their positions.
+    """
+    factors: dict[Any, Sequence[Any]] = {}
+    labels: Sequence[Any] | None = None
+    names = None if isinstance(values, xr.DataArray) else column_names(values)
+    are_labels = holds_labels(values, name)
+    if series and not sparse.issparse(values) and np.ndim(values) == 1 and not are_labels:
+        are_labels, labels = True, _coordinate(name) or categories_of(values) or range(series)
+        if isinstance(values, Variable):
+            positions = read_group(values, labels, argument)
+            values = _of_positions(positions, len(labels), packed=False)
+        else:
+            values = _at_positions(values, labels, argument)
+    elif are_labels:
+        labels = _levels(values, name, argument)
+        values = _indicators(values, labels, argument)
+    elif names and (keys := [key for key in names if holds_labels(values[key])]):
+        factors = {key: _levels(values[key], None, argument) for key in keys}
+        values, labels = _expanded(values, factors, argument)
+
+    is_packed = False
+    if sparse.issparse(values):
+        values = sparse.csr_array(values, dtype=float, copy=True)
+        values.sum_duplicates()
+        count, most = values.shape[1], np.diff(values.indptr).max(initial=0)
+        is_packed = may_pack and count > min(max(_FEW_COLUMNS, 8 * most), _MOST_DENSE)
+        require_few(count, argument, is_packed)
+        labels = coefficient_labels(None, name, count) if labels is None else labels
+        values = _packed(values) if is_packed else values.toarray()
+    elif may_pack and (picked := _picked_rows(values)) and picked[1] > _FEW_COLUMNS:
+        labels, is_packed = coefficient_labels(None, name, picked[1]), True
+        values = _of_positions(*picked, packed=True)
+    if labels is None:
+        given, values = values, table_values(values, argument)
+        shape = (
+            current_shape(to_tensor(values, argument))
+            if isinstance(values, Variable)
+            else to_numpy(values, argument).shape
+        )
+        labels = coefficient_labels(given, name, (shape[1] or 0) if len(shape) > 1 else 1)
+    columns = Columns(labels)
+    vars(columns).update(
+        are_labels=are_labels, are_positions=bool(series), factors=factors, is_packed=is_packed
+    )
+    return values, columns
+
+
+def require_few(count: int, argument: str, is_packed: bool) -> None:
+    if count > _MOST_DENSE and not is_packed:
+        raise ValueError(
+            f"{argument} has {count:,} columns or labels, and the limit is {_MOST_DENSE}; "
+            "only a Constant or a Regression that all the groups share can have more"
+        )
+
+
+def _at_positions(values: Any, labels: Sequence[Any], argument: str) -> sparse.csr_array:
+    array = as_column(to_numpy(values, argument), argument)
+    is_there, named = ~pd.isna(array), np.full(len(array), None, dtype=object)
+    given = values[is_there] if is_categorical(values) else array[is_there]
+    named[is_there] = as_index(labels)[read_positions(given, labels, argument)]
+    return _indicators(named, labels, argument)
+
+
+def at_points(values: Any, columns: Columns, argument: str) -> tuple[Any, bool]:
+    """Return labels, a table with categories or a sparse matrix as the fit's loading was stored.
+
+    The second result says whether that was done. Anything else is returned as it is.
+    """
+    if isinstance(values, Variable):
+        if not (columns.are_positions and values.ndim == 1 and "int" in values.dtype):
+            return values, False
+        return _of_positions(
+            read_group(values, columns, argument), len(columns), packed=False
+        ), True
+    if columns.factors and set(columns.factors) <= set(column_names(values) or ()):
+        matrix, labels = _expanded(
+            pd.DataFrame(
+                {k: values[k] for k in column_names(values) if k in columns or k in columns.factors}
+            ),
+            columns.factors,
+            argument,
+        )
+        if (order := look_up(columns, labels)).min() < 0:
+            raise ValueError(f"{argument} does not have {columns[int(order.argmin())]!r}; add it")
+        values = matrix[:, order]
+    elif not sparse.issparse(values) and np.ndim(values) <= 1:
+        array = to_numpy(values, argument)
+        is_whole = array.dtype.kind in "iu" and (columns.are_positions or columns.are_labels)
+        if (
+            is_whole
+            and not array.ndim
+            and not columns.are_positions
+            and array.item() not in columns
+        ):
+            return values, False  # a number, such as the 0 that leaves the term out
+        if is_whole and columns.are_positions:
+            values = _at_positions(np.atleast_1d(array), columns, argument)
+        elif (
+            is_whole
+            or is_categorical(values)
+            or pd.api.types.infer_dtype(array.ravel()) == "string"
+        ):
+            values = _indicators(array, columns, argument)
+    if not sparse.issparse(values):
+        return values, False
+    if values.shape[1:] != (len(columns),):
+        raise ValueError(
+            f"{argument} has shape {values.shape}; pass the fit's {len(columns)} columns"
+        )
+    values = sparse.csr_array(values, dtype=float)
+    return _packed(values) if columns.is_packed else values.toarray(), True
+
+
+def indicated(loading: TensorVariable, columns: Columns) -> np.ndarray | None:
+    """Return the one entry that each row now reads with a weight of 1, if that is so."""
+    if columns.is_packed or (known := current_value(loading)) is None:
+        return None
+    positions = known.argmax(axis=1)
+    return positions if np.array_equal(known, np.eye(len(columns))[positions]) else None

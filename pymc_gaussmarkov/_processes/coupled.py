@@ -1,0 +1,234 @@
+"""Series that drive each other: a VAR in discrete time, and a linear SDE in continuous time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Constant, Variable
+from pytensor.tensor import TensorVariable
+
+from pymc_gaussmarkov._inputs.labels import labels_of, order_by_label, reordered, to_labelled_tensor
+from pymc_gaussmarkov._kernels.coupled import FAULT, MATRICES, coupled_table
+from pymc_gaussmarkov._processes.base import NON_NEGATIVE, START, Element, Parameter, Process
+from pymc_gaussmarkov._processes.discrete import NO_SEED, TableOp, fixed_step
+from pymc_gaussmarkov._processes.regression import read_prior
+from pymc_gaussmarkov._support.graphs import Values, current_shape, current_value
+
+# A row has several times d² numbers of its own in the table, and costs d³.
+MOST_COUPLED_STATES = 64
+
+
+class CoupledTable(TableOp):
+    __props__ = TableOp.__props__
+    kernel, differentiable = coupled_table, 3
+
+
+class Coupled(NamedTuple):
+    """The sizes of a VAR or a LinearSDE. Its state is the series, and then their earlier values."""
+
+    series: int
+    size: int
+    step: float  # or 0 in continuous time
+    origins: tuple[float, ...]  # x0, unless the start is stationary
+
+    @property
+    def lines(self) -> int:
+        d = self.size
+        return MATRICES + d * d * (1 + len(self.origins)) + d * (d + 1) // 2
+
+    @property
+    def shocks(self) -> int:
+        return self.size * (1 + len(self.origins))
+
+    def table(
+        self, motion: Values, cov: Values, sigma0: Values, x_previous: Values, x: Values, _: Values
+    ) -> Values:
+        """Return the table, ``(draws or 1, lines, rows)``, from tensors or from arrays of draws."""
+        xp = pt if isinstance(x, Variable) or isinstance(x_previous, Variable) else np
+        rest = NO_SEED, xp.stack([x_previous, x]), np.array(self.origins), np.array([self.step])
+        if isinstance(motion, Variable):
+            return CoupledTable(self.lines)(motion, cov, sigma0, *rest)[0][None]
+        draws = range(max(len(motion), len(cov), len(sigma0)))
+        given = ([own[i % len(own)] for own in (motion, cov, sigma0)] for i in draws)
+        return np.stack([coupled_table(*own, *rest)[0] for own in given])
+
+
+class Series(Process):
+    """What :class:`VAR` and :class:`LinearSDE` have in common."""
+
+    chol: Parameter = None
+    cov: Parameter = None  # type: ignore[assignment]
+    mu: Parameter = 0.0
+    sigma0: Parameter = None
+    x0: Parameter = None
+
+    _rules: ClassVar = {"sigma0": NON_NEGATIVE}
+    _matrix: ClassVar[str]  # the parameter that says how the series drive each other
+
+    def _read(self, name: str, value: Any) -> Any:
+        argument = f"{name} of {self._named}"
+        if name in ("chol", "cov"):
+            return read_prior(name, value, argument)
+        if name == self._matrix:
+            tensor = to_labelled_tensor(value, argument)
+            shape = current_shape(tensor)
+            if None in shape or len(shape) not in (2, 2 + (name == "ar")) or shape[-1] != shape[-2]:
+                fix = "a k × k matrix" + ", or lags × k × k" * (name == "ar")
+                raise ValueError(f"{argument} has shape {shape}; for k series, pass {fix}")
+            if not 0 < (size := int(np.prod(shape[:-1]))) <= MOST_COUPLED_STATES:  # type: ignore[arg-type]
+                raise ValueError(
+                    f"{self._named} has {size} states, which is its series times its lags, and the "
+                    f"limit is {MOST_COUPLED_STATES}; take fewer of either"
+                )
+            return tensor
+        tensor = super()._read(name, value)
+        if name == "step" and fixed_step(tensor) is None:
+            raise ValueError(f"{argument} is {value}; pass one fixed number above zero")
+        is_fixed = getattr(tensor, "scalar", False) or (
+            isinstance(tensor, Constant) and not tensor.ndim
+        )
+        if name == START and not is_fixed:
+            raise ValueError(f"{argument} is {value}; pass one fixed number or date")
+        return tensor
+
+    def __post_init__(self) -> None:
+        if (self.chol is None) == (self.cov is None):
+            raise ValueError(f"pass exactly one of chol and cov to {self._named}")
+        super().__post_init__()
+        for name in ("chol", "cov", "mu", "sigma0"):
+            shape = current_shape(value) if (value := getattr(self, name)) is not None else ()
+            if set(shape) - {None, self._count}:
+                raise ValueError(
+                    f"{name} of {self._named} has shape {shape}, but there are {self._count} "
+                    "series; give it an entry for each series, not for each group"
+                )
+        if self.sigma0 is None and (known := current_value(self._motion(()))) is not None:
+            start = np.array([[np.nan], [0.0]])
+            given = known[None], np.eye(self._count)[None], np.zeros((1, 0))
+            if np.isnan(self._sizes.table(*given, *start, start)[0, FAULT, 0]):
+                raise ValueError(
+                    f"{self._matrix} of {self._named} is not stationary, so the series have no law "
+                    "to start in; pass sigma0= for a start at x0"
+                )
+
+    @property
+    def _named(self) -> str:
+        return self._label + (f" {self.name!r}" if self.name else "")
+
+    @property
+    def _count(self) -> int:
+        return current_shape(getattr(self, self._matrix))[-1] or 0
+
+    @property
+    def _starts_at_origin(self) -> bool:
+        return self.sigma0 is not None
+
+    @property
+    def _per_group(self) -> dict[str, Any]:
+        return {name: value for name, value in self._parameters.items() if name == START}
+
+    @property
+    def _sizes(self) -> Coupled:
+        size = int(np.prod(current_shape(getattr(self, self._matrix))[:-1]))  # type: ignore[arg-type]
+        origins = (float(self.x0.data),) if self._starts_at_origin else ()
+        return Coupled(self._count, size, fixed_step(getattr(self, "step", None)) or 0.0, origins)
+
+    def _in_series_order(self, name: str, labels: Sequence[Any]) -> TensorVariable:
+        """Return a parameter with its labelled axes in the order of the series."""
+        tensor, argument = getattr(self, name), f"{name} of {self._named}"
+        axes = list(enumerate(labels_of(tensor)))[-2:]
+        for axis, found in axes[: 1 if name == "chol" else None]:  # a factor stays one by its rows
+            order = order_by_label(found, labels, argument)
+            is_same = order is None or np.array_equal(order, np.arange(len(order)))
+            tensor = tensor if is_same else reordered(tensor, order, axis)
+        return tensor
+
+    def _motion(self, labels: Sequence[Any]) -> TensorVariable:
+        """Return the drift, or the coefficients with the lags side by side."""
+        matrix, k = self._in_series_order(self._matrix, labels), self._count
+        return matrix if matrix.ndim == 2 else matrix.transpose(1, 0, 2).reshape((k, -1))
+
+    def _tensors(self, labels: Sequence[Any]) -> list[TensorVariable]:
+        """Return the mean, and then the first three arguments of the table's kernel."""
+        k, own = self._count, self._in_series_order("chol" if self.cov is None else "cov", labels)
+        cov = (own[:, None] * own).sum(axis=-1) if self.cov is None else own
+        mu, sigma0 = self._in_series_order("mu", labels), pt.constant(np.zeros(0))
+        if self._starts_at_origin:
+            sigma0 = self._in_series_order("sigma0", labels) + np.zeros(k)
+            sigma0 = pt.switch(sigma0 < 0, np.nan, sigma0)
+        mu = pt.constant(mu.data + np.zeros(k)) if isinstance(mu, Constant) else mu + np.zeros(k)
+        return [mu, self._motion(labels), cov, sigma0]
+
+    def _no_path(self) -> Exception:
+        return TypeError(
+            f"{self._named} is several series, and has a mean and a covariance only with its "
+            "loading; add it to the process as a term"
+        )
+
+    def _mean(self, x: TensorVariable) -> Element:
+        raise self._no_path()
+
+    def _cov(self, low: TensorVariable, high: TensorVariable) -> Element:
+        raise self._no_path()
+
+    def _has_mean(self) -> bool:
+        raise self._no_path()
+
+
+class VAR(Series):
+    """A vector autoregression: k series in discrete time, with the signs of statsmodels.
+
+    With g = f − mu, g(t) = Σ ar[l] @ g(t − 1 − l) + e(t). Each row measures one series or a mix of
+    them, which the term's loading says: a column of labels or positions, or a matrix of rows × k.
+    The series may be measured at different steps. Vectors have an entry for each series.
+
+    Parameters
+    ----------
+    ar : tensor_like
+        k × k, or lags × k × k. ``ar[l, i, j]`` is the effect of series j on series i.
+    chol, cov : tensor_like
+        The covariance of the innovations e, or its lower Cholesky factor. Give exactly one.
+    mu : tensor_like, default 0
+        The series' means.
+    sigma0 : tensor_like, optional
+        Without it the series start in their stationary law. Coefficients that have none are refused
+        if they are fixed, and give a logp of −inf if they are drawn. With it, the values at ``x0``
+        and any earlier lags are independent N(mu, sigma0²), and any coefficients will do.
+    step : float, default 1
+        The length of a step, in units of x.
+    x0 : float or date, optional
+        Where ``sigma0`` holds, which must be fixed. By default it is 0, or the first date.
+    name : str
+        What ``loadings=``, ``shared=`` and ``component=`` call this term. It names the series' dim.
+    """
+
+    ar: Parameter
+    step: Parameter = 1.0
+
+    _matrix: ClassVar = "ar"
+
+
+class LinearSDE(Series):
+    """k series at any x, with df = drift @ (f − mu) dx + chol @ dW.
+
+    It is the VAR of continuous time, or an Ornstein–Uhlenbeck process of several series. A drift of
+    zero gives correlated Brownian motions. Its loading is as for a :class:`VAR`.
+
+    Parameters
+    ----------
+    drift : tensor_like
+        k × k. ``drift[i, j]`` is the effect of series j on the rate of change of series i.
+    chol, cov : tensor_like
+        The covariance that the noise adds in a unit of x, or its lower Cholesky factor. Give
+        exactly one.
+    mu, sigma0, x0, name
+        As for a :class:`VAR`. It is stationary if every eigenvalue of the drift has a negative real
+        part.
+    """
+
+    drift: Parameter
+
+    _matrix: ClassVar = "drift"
