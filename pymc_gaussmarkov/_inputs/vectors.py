@@ -17,7 +17,7 @@ from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 
-from pymc_gaussmarkov._inputs.arrays import as_column, refuse_rows, to_floats, to_numpy, to_tensor
+from pymc_gaussmarkov._inputs.arrays import as_column, refuse_rows, to_floats, to_numpy
 from pymc_gaussmarkov._inputs.groups import (
     as_index,
     categories_of,
@@ -28,7 +28,7 @@ from pymc_gaussmarkov._inputs.groups import (
 )
 from pymc_gaussmarkov._inputs.labels import find_labels
 from pymc_gaussmarkov._inputs.matrices import coefficient_labels, column_names, table_values
-from pymc_gaussmarkov._support.graphs import Values, current_shape, current_value
+from pymc_gaussmarkov._support.graphs import Values, as_plain_tensor, current_shape, current_value
 from pymc_gaussmarkov._support.pymc_internals import current_model
 
 _FEW_COLUMNS = 32  # which are quicker dense
@@ -175,7 +175,7 @@ def is_vector(values: Any, name: str) -> bool:
     if holds_labels(values, name):
         return True
     if isinstance(values, Variable):
-        return values.ndim == 2 and current_shape(to_tensor(values, "loadings"))[1] != 1
+        return values.ndim == 2 and current_shape(as_plain_tensor(values))[1] != 1
     shape = (
         values.shape if sparse.issparse(values) else to_numpy(values, f"loadings[{name!r}]").shape
     )
@@ -222,7 +222,7 @@ def read_vector(
     if labels is None:
         given, values = values, table_values(values, argument)
         shape = (
-            current_shape(to_tensor(values, argument))
+            current_shape(as_plain_tensor(values))
             if isinstance(values, Variable)
             else to_numpy(values, argument).shape
         )

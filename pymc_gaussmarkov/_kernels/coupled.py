@@ -34,14 +34,14 @@ _A, _Q = FIRST_LEAF + np.arange(2)  # of the short step
 _LEAVES = np.int64(2)
 _TERMS = 19  # of the series, for a step that is at most 1/2 in the drift's norm
 _MOST_DOUBLINGS = 128
-_STATIONARY_DOUBLINGS = 45  # a mode that outlasts so many counts as a unit root
-_VANISHED = 1e-17
+STATIONARY_DOUBLINGS = 45  # a mode that outlasts so many counts as a unit root
+VANISHED = 1e-17
 _STATIONARY, _INVALID = -1.0, -2.0  # in place of a gap
 _SINGULAR, _NEGATIVE = 1e-14, 1e-9  # pivots, as shares of their diagonal entries
 
 
 @inner
-def _norm(A: np.ndarray) -> float:
+def norm(A: np.ndarray) -> float:
     largest = 0.0
     for i in range(len(A)):
         total = 0.0
@@ -64,7 +64,7 @@ def _span(tape: Tape, doublings: int, count: int) -> tuple[int, int]:
     """Return A and Q for ``count`` times the short step doubled so often."""
     step, total = (_A, _Q), (IDENTITY, ZERO)
     for _ in range(doublings):
-        if _norm(tape.values[step[0]]) < _VANISHED**2:
+        if norm(tape.values[step[0]]) < VANISHED**2:
             break
         step = _then(tape, step, step)
     while count:
@@ -76,7 +76,7 @@ def _span(tape: Tape, doublings: int, count: int) -> tuple[int, int]:
 
 
 @inner
-def _factor(G: np.ndarray, Q: np.ndarray) -> bool:
+def factor(G: np.ndarray, Q: np.ndarray) -> bool:
     """Write the lower G with G Gᵀ = Q, which may be singular. Return whether there is one."""
     is_valid = True
     for j in range(len(Q)):
@@ -197,7 +197,7 @@ def coupled_table(
             by_case[of_row[t], line] += seed[line, t]
 
     # The series are those of a drift whose norm is 1, with time in the unit that makes it so.
-    rate = 1.0 if is_var or _norm(motion) < 1e-100 else _norm(motion)
+    rate = 1.0 if is_var or norm(motion) < 1e-100 else norm(motion)
     series, terms = new_tape(3 * _TERMS + 8, d, motion), np.zeros((_TERMS, 2), np.int64)
     restart(series, _LEAVES)
     for i in range(d):
@@ -208,7 +208,7 @@ def coupled_table(
         _series(series, terms)
     tape, work = new_tape(6 * _MOST_DOUBLINGS + 8, d, motion), np.zeros((3, d, d), kind)
     G, G_bar, start, sigma0_bar = work[0], work[1], work[2], np.zeros(len(sigma0), kind)
-    is_covariance = _factor(G, series.values[_Q])
+    is_covariance = factor(G, series.values[_Q])
 
     for c in range(len(cases)):
         gap, starts, own = cases[c, 0], cases[c, 1] != 0, by_case[c]
@@ -216,7 +216,7 @@ def coupled_table(
         while not is_var and h > 0.5 and doublings < _MOST_DOUBLINGS:
             doublings, h = doublings + 1, h / 2
         if gap < 0:
-            count, doublings, h = 1, _STATIONARY_DOUBLINGS, 0.5
+            count, doublings, h = 1, STATIONARY_DOUBLINGS, 0.5
         restart(tape, _LEAVES)
         for m in range(d * d * is_var):
             for leaf in (_A, _Q):
@@ -224,9 +224,9 @@ def coupled_table(
         if not is_var:
             _sum_series(tape, series, terms, min(h, 0.5), np.False_)
         A, Q = _span(tape, doublings, count)
-        left = _norm(tape.values[A])
-        is_valid = _factor(G, tape.values[Q]) and is_covariance and gap != _INVALID
-        if not (is_valid and left < (_VANISHED if gap == _STATIONARY else np.inf)):
+        left = norm(tape.values[A])
+        is_valid = factor(G, tape.values[Q]) and is_covariance and gap != _INVALID
+        if not (is_valid and left < (VANISHED if gap == _STATIONARY else np.inf)):
             own[FAULT] = np.nan  # and the rest stays zero, since the filter is slow on NaN
             continue
         if not pulls:

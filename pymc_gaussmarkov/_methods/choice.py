@@ -13,6 +13,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._inputs.lacking import require_missing
 from pymc_gaussmarkov._inputs.vectors import unpack
+from pymc_gaussmarkov._methods.autoregression import VarFilter, is_plain_var
 from pymc_gaussmarkov._methods.conditioner import (
     Ahead,
     Conditioner,
@@ -109,6 +110,8 @@ def route_for(process: TermSum, facts: DataFacts) -> Route:
     route = choose_route(*(padded := padded_facts(process, facts)))
     if facts.obstacle is None and can_reflect(process):
         return route._replace(seconds=1e-9 * padded[1].rows * (200 + 2 * process.size**2))
+    if is_plain_var(process, facts):
+        return route._replace(seconds=1e-9 * facts.rows * (200 + 2 * process.size**2) * facts.noisy)
     return route
 
 
@@ -125,6 +128,8 @@ def padded_facts(process: TermSum, facts: DataFacts) -> tuple[TermSum, DataFacts
 
 
 def _filter(process: TermSum, inputs: Inputs, facts: DataFacts) -> Filter:
+    if is_plain_var(process, facts):
+        return VarFilter(process, inputs)
     if not process.has_lags:
         return _routed_filter(process, inputs, facts)
     if facts.obstacle is None and can_reflect(process):
@@ -166,11 +171,12 @@ def _held_rows(process: TermSum, split: Split, inputs: Inputs, facts: DataFacts)
     labels = [unpack(own)[1] for k, own in inputs.loadings.items() if k in names and own.owner]
     if not ((facts.changeable or labels) and needs_fixed_rows(process, split)):
         return inputs
-    same = equals(inputs.x, facts.x) & equals(inputs.group, facts.known_group)  # type: ignore[arg-type]
+    group = facts.known_group if inputs.group.ndim else current_value(inputs.group)
+    same = equals(inputs.x, facts.x) & equals(inputs.group, group)  # type: ignore[arg-type]
     for own in labels:
         same &= equals(own, typical_values([own])[0])  # type: ignore[index]
     offset = inputs.offset + _unchanged(pt.switch(same, 0.0, np.nan), same)  # JAX gets the NaN
-    return inputs.but(x=pt.constant(facts.x), group=pt.constant(facts.known_group), offset=offset)
+    return inputs.but(x=pt.constant(facts.x), group=pt.constant(group), offset=offset)
 
 
 def root_for(

@@ -118,7 +118,8 @@ def backtest(
     attrs = attributes() | {"prob": float(prob), "var_name": fitted.name}
     attrs["largest_k"] = float(_exceeded(weights))
     attrs |= {"group_dim": _group_name(fitted.panel.dim)} if fitted.panel else {}
-    attrs |= {"series_dim": name for name in fitted.spec.series[:1] if name in coords}
+    if fitted.spec.series and fitted.spec.series[0] in coords:
+        attrs["series_dim"] = fitted.spec.series[0]
     return xr.Dataset({name: (DIM, values) for name, values in variables.items()}, coords, attrs)
 
 

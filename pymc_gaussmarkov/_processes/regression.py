@@ -162,7 +162,7 @@ def read_prior(key: str, value: Any, argument: str) -> TensorVariable:
         raise ValueError(f"{argument} has shape {shape}; pass a scalar, or one per coefficient")
     if key in ("cov", "chol") and (tensor.ndim != 2 or len(set(shape) - {None}) > 1):
         raise ValueError(
-            f"{argument} has shape {shape}; pass a square matrix (pm.expand_packed_triangular "
+            f"{argument} has shape {shape}; pass a square matrix (pm.math.expand_packed_triangular "
             "unpacks a factor, and pt.diag makes one from independent scales)"
         )
     if key == "sigma":

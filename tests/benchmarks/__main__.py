@@ -15,6 +15,7 @@ from tests.benchmarks import (
     sampling,
     speed,
     states,
+    vectors,
     waiting,
     whole,
 )
@@ -24,7 +25,7 @@ SECTIONS = {
     for section in (
         *(whole.beside, whole.posteriors, whole.cold),
         *(speed.gradient, speed.scaling, speed.moments, speed.sampling),
-        *(states.states, states.calendar, states.state_costs, arima.arima),
+        *(states.states, states.calendar, states.state_costs, arima.arima, vectors.var),
         *(waiting.compiling, waiting.pictures, waiting.backtests, waiting.updates),
         *(everyday.everyday, everyday.tenfold, cliffs.cliffs),
         *(sampling.hierarchies, sampling.growth, sampling.latent, counts.counts),

@@ -20,7 +20,7 @@ def gradient_of(likelihood, noisy):
     """``likelihood(ar, chol, noise)``, with each entry of ar and of the factor unknown."""
     with pm.Model() as model:
         ar, lower = pm.Normal("ar", shape=(LAGS, 4, 4)), pm.Normal("lower", shape=10)
-        chol = pt.eye(4) + pm.expand_packed_triangular(4, lower)
+        chol = pt.eye(4) + pm.math.expand_packed_triangular(4, lower)
         likelihood(ar, chol, 0.3 + pm.Normal("noise", shape=4) ** 2 if noisy else None)
     function = model.logp_dlogp_function(ravel_inputs=True, mode="NUMBA")._pytensor_function
     function.trust_input = True

@@ -28,7 +28,10 @@ def monthly(kind):
 
     def likelihood(a, b, noise):
         process = gm.Matern32(eta=a, ls=b)
-        if kind != "Matern32":
+        if kind == "30 copies":
+            process = gm.Matern32(eta=a, ls=b, name="copies")
+            loadings["copies"] = rng.normal(size=(240, 30))
+        elif kind != "Matern32":
             process = gm.BrownianMotion(sigma=a, mu0=0, sigma0=5) + gm.Matern12(eta=b, ls=3)
             process += gm.Seasonal(period=12, harmonics=6, eta=1, sigma=0.1 * a)
             process = sum((gm.Constant(sigma=b, name=name) for name in loadings), process)
@@ -41,6 +44,7 @@ def monthly(kind):
 def compiling(options):
     """Compiling for nutpie with the kernels warm, over a Matern32"""
     targets = {"Matern32": None, "level + season + Matern12": "≤ 1.5", "30 named terms": "≤ 2"}
+    targets["30 copies"] = "≤ 1.5"
     rounds = [[timed(nutpie.compile_pymc_model, monthly(k))[0] for k in targets] for _ in range(4)]
     first, *rest = np.min(rounds[1:], axis=0)
     for (kind, target), seconds in zip(list(targets.items())[1:], rest, strict=True):

@@ -186,10 +186,13 @@ def test_columns_at_new_points_that_are_named_by_a_dozen_numbers(form):
 
 def test_categories_are_not_one_slope():
     kinds = pd.Categorical([1, 2, 3, 1, 2, 3])
-    with pm.Model(), pytest.raises(ValueError, match=r"column 'kind', is categorical.*get_dummies"):
+    with pm.Model():
         regression(gm.Regression(sigma=1, name="b"), TABLE.assign(kind=kinds))
-    with pm.Model(), pytest.raises(ValueError, match=r"loadings\['b'\] is categorical"):
+        found = gm.conditional_moments({}, component="b")
+        assert list(found.b) == [*TABLE, "kind_1", "kind_2", "kind_3"]
+    with pm.Model():
         regression(gm.Constant(sigma=1, name="b"), pd.Series(kinds))
+        assert list(gm.conditional_moments({}, component="b").b) == [1, 2, 3]
     with pm.Model():  # zeros and ones are a dummy
         regression(gm.Regression(sigma=1, name="b"), pd.DataFrame({"on": pd.Categorical([0, 1])}))
         assert_allclose(gm.conditional_moments({}).f_var, [0, 1])

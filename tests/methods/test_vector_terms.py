@@ -290,8 +290,8 @@ def test_pupils_crossed_with_teachers_in_star():
     loadings = {"fixed": fixed, "pupil": lines, "school": by(school, lines)}
     loadings["teacher"] = star.tch.astype("category")
     tracemalloc.start()
+    shared = ["fixed", "teacher", "school"]
     with pytest.warns(UserWarning, match="slow to sample"):
-        shared = ["fixed", "teacher", "school"]
         model = fixed_model(
             process, star.yrs, y, loadings=loadings, noise_sigma=20, group=pupil, shared=shared
         )

@@ -100,11 +100,11 @@ def sarimax(y, order, noise=0.0, **kwargs):
     return model, np.hstack([*lags, [noise**2] * bool(noise), 0.64])
 
 
-def assert_gradient(logp_from, reference, values, rtol=1e-6):
+def assert_gradient(logp_from, reference, values, rtol=1e-6, step=3e-3):
     logp, gradient = logp_and_gradient(logp_from, values)
     assert_allclose(logp, reference(values), rtol=1e-9)
     for name, value in values.items():
-        way = 3e-3 * np.random.default_rng(2).normal(size=np.shape(value))
+        way = step * np.random.default_rng(2).normal(size=np.shape(value))
         moved = [reference(values | {name: value + k * way}) for k in (-2, -1, 1, 2)]
         slope = np.dot([1, -8, 8, -1], moved) / 12
         assert_allclose(np.vdot(gradient[name], way), slope, rtol, 1e-8, err_msg=name)

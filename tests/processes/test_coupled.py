@@ -106,7 +106,7 @@ def test_logp_gradient_and_moments(kind, noise):
         mean, cov = law(p | {"chol": np.tril(p["chol"])}, x, np.eye(2)[series])
         return oracle.logp(y, mean, cov + noise**2 * np.eye(len(x)))
 
-    assert_gradient(logp_from, reference, values, rtol=1e-4)
+    assert_gradient(logp_from, reference, values, step=1e-4)
     new = np.array([0.0, 5.0, 16.0])
     found = gm.conditional_moments({}, new, model=fixed_model(process_of(values), x, y, **rows))
     asked = np.eye(2).repeat(3, axis=0)
@@ -114,6 +114,41 @@ def test_logp_gradient_and_moments(kind, noise):
     assert found.f_mean.dims == ("v", "x")
     assert list(found.v) == ["a", "b"]
     assert_allclose(found.to_dataarray().values.reshape(2, -1), [mean, np.diag(cov)], 1e-7, 1e-8)
+
+
+@pytest.mark.parametrize("rows", ["complete", "ragged", "some noise", "noisy"])
+def test_the_kernel_of_a_plain_var(rows):
+    rng = np.random.default_rng(3)
+    x, group, series = rng.permutation(np.indices((12, 2, 2)).reshape(3, -1), axis=1)
+    y, loading = rng.normal(size=48), np.eye(2)[series]
+    is_noisy = rng.uniform(size=48) < {"some noise": 0.1, "noisy": 1}.get(rows, 0)
+    if rows != "complete":
+        x, y = x + 3 * (x > 8), np.where(rng.uniform(size=48) < 0.1, np.nan, y)
+
+    def logp_from(p):
+        process = gm.VAR(ar=p["ar"], chol=pt.tril(p["chol"]), mu=p["mu"], name="v")
+        given = {"offset": p["offset"], "noise_sigma": p["noise"] * is_noisy, "group": group}
+        logp = pm.logp(gm.NoisyGaussMarkov.dist(process, x, loadings={"v": series}, **given), y)
+        assert "VarDensity" in pytensor.dprint(logp, file="str")
+        return logp
+
+    def reference(p):
+        mean, cov = law(p | {"chol": np.tril(p["chol"])}, x, loading)
+        cov = cov * np.equal.outer(group, group) + np.diag((p["noise"] * is_noisy) ** 2)
+        return oracle.logp(y, mean + p["offset"], cov)
+
+    given = {"offset": rng.normal(size=48), "noise": rng.uniform(0.3, 0.6, 48)}
+    assert_gradient(logp_from, reference, parameters("VAR") | given)
+
+
+def test_an_exact_repeat_of_a_var_adds_nothing():
+    def logp(rows, y):
+        given = {"loadings": {"v": SERIES[rows]}, "noise_sigma": 0}
+        return logp_of(process_of(parameters("VAR")), X[rows], y[rows], **given)
+
+    once, repeated = np.delete(np.arange(len(X)), 7), np.where(np.arange(len(X)) == 7, Y[5], Y)
+    assert_allclose(logp(slice(None), repeated), logp(once, Y))
+    assert logp(slice(None), Y) == -np.inf
 
 
 @pytest.mark.slow
@@ -258,7 +293,7 @@ def test_predictive_model_takes_the_series_from_data():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["started VAR", "complex"])
+@pytest.mark.parametrize("kind", ["VAR", "started VAR", "complex"])
 def test_other_back_ends_and_second_derivatives(kind):
     scale, p = pt.dscalar(), parameters(kind)
     name = "ar" if "ar" in p else "drift"

@@ -361,7 +361,7 @@ def built(process=AR, x=X, **arguments):
         (lambda: built(gm.ARMA(ar=np.zeros((3, 1)), sigma=1)), "ar of ARMA has 3 values"),
         (lambda: gm.ARMA(sigma=1, step=0), "step of ARMA is 0"),
         (lambda: gm.ARMA(sigma=1, step=pm.HalfNormal.dist()), "step of ARMA .* fixed number"),
-        (lambda: gm.ARMA(ma=np.zeros(99), sigma=1), "ma of ARMA has 99 lags"),
+        (lambda: gm.ARMA(ma=np.zeros(999), sigma=1), "ARMA has 999 lags"),
         (lambda: gm.ARMA(ar=[np.nan], sigma=1), "ar of ARMA is not finite"),
     ],
 )

@@ -1,0 +1,346 @@
+"""The log density of a stationary VAR whose rows each read one series, a step at a time.
+
+A step is *closed* if it and its lags have every series without noise. Its density is then that of
+a regression on known values, which is worked out for all such steps at once. The other steps go
+through a Kalman filter, whose adjoint is de Jong's recursion for r and N.
+
+Matrices are padded with zeros to whole SIMD vectors.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_gaussmarkov._kernels.compiling import ADJOINTS, kernel
+from pymc_gaussmarkov._kernels.coupled import STATIONARY_DOUBLINGS, VANISHED, factor, norm
+from pymc_gaussmarkov._kernels.lags import WRONG_ROWS, whole_steps
+from pymc_gaussmarkov._kernels.numba_internals import allocating, inner
+from pymc_gaussmarkov._kernels.tolerances import ROUNDING
+from pymc_gaussmarkov._kernels.vectors import (
+    add,
+    aligned_empty,
+    aligned_zeros,
+    assign,
+    clear,
+    dot,
+    item,
+    lanes,
+    load,
+    padded,
+    store,
+    zeros_for,
+)
+
+CHANGED = (
+    "x or the loading of a VAR has changed too much since this function was compiled; compile it "
+    "again, as pm.sample does by itself"
+)
+
+# The square matrices. F is the companion matrix, and Q the covariance that a step adds.
+_F, _FT, _Q, _STATIONARY, _P, _N, _F_BAR, _Q_BAR, _START_BAR, _WORK = range(10)
+# The lines of ``steps``. From _ROWS on, each series has one more than the row of its exact value.
+_EXACT, _FIRST_ROW, _KIND, _ROWS = range(4)
+_STARTS, _FILTERED, _CLOSED = range(3)  # the kinds of step
+_NOISY = -1 << 40  # what a row with noise adds to its step's count of exact rows
+
+
+class _Data(NamedTuple):
+    y: np.ndarray  # less its mean; NaN in a row that is missing or is a plain repeat
+    noise: np.ndarray
+    series: np.ndarray
+    steps: np.ndarray
+    grid: np.ndarray  # the exact values, as series × steps
+
+
+@inner
+def _multiply(result: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
+    for i in range(len(result)):
+        for j in range(0, b.shape[1], lanes(b)):
+            sums = zeros_for(b)
+            for m in range(len(b)):
+                sums = sums + item(a, (i, m)) * load(b, (m, j))
+            store(result, (i, j), sums)
+
+
+@inner
+def _accumulate(total: np.ndarray, F: np.ndarray, Ft: np.ndarray, work: np.ndarray) -> bool:
+    """Turn X into the sum of Fʲ X Ftʲ, by doubling. Return whether that converges."""
+    assign(work[0], 1.0, F, F.size)
+    assign(work[1], 1.0, Ft, F.size)
+    for _ in range(STATIONARY_DOUBLINGS):
+        if not VANISHED <= norm(work[0]) < np.inf:
+            break
+        _multiply(work[2], work[0], total)
+        _multiply(work[3], work[2], work[1])
+        add(total, 1.0, work[3], F.size)
+        for j in range(2):
+            _multiply(work[2], work[j], work[j])
+            assign(work[j], 1.0, work[2], F.size)
+    return norm(work[0]) < VANISHED
+
+
+@allocating
+def _count_steps(x: np.ndarray, path: np.ndarray, step: float, most: int) -> np.ndarray:
+    """Return each row's step, with the paths end to end, or nothing if x is between the steps."""
+    times, first = np.zeros(len(x), np.int64), 0
+    for t in range(1, len(x)):
+        if path[t] != path[t - 1]:
+            times[t], first = times[t - 1] + 1, t
+        elif x[t] == x[t - 1]:
+            times[t] = times[t - 1]
+        else:
+            times[t] = times[first] + whole_steps(x[t].real, x[first].real, step)
+        if times[t] < times[t - 1]:
+            return times[:0]
+        if times[t] > most:
+            raise ValueError(CHANGED)
+    return times
+
+
+@inner
+def _lay_out(data: _Data, times: np.ndarray, path: np.ndarray, lags: int, scale: float) -> bool:
+    """Fill in the grid and the steps. Return whether the noise is valid and the repeats agree."""
+    y, noise, series, steps, grid = data
+    for t in range(len(y)):
+        time, own = times[t], noise[t if len(noise) > 1 else 0].real
+        steps[_FIRST_ROW, time + 1] = t + 1
+        if not 0 <= own < np.inf:
+            return False
+        if math.isnan(y[t].real):
+            continue
+        if own > 0:
+            steps[_EXACT, time] = _NOISY
+        elif steps[_ROWS + series[t], time]:
+            earlier = grid[series[t], time].real
+            if abs(y[t].real - earlier) > ROUNDING * (scale + abs(earlier)):
+                return False
+            y[t] = np.nan
+        else:
+            grid[series[t], time], steps[_ROWS + series[t], time] = y[t], t + 1
+            steps[_EXACT, time] += 1
+    run = 0
+    for time in range(steps.shape[1] - 1):
+        first = steps[_FIRST_ROW, time]
+        steps[_FIRST_ROW, time + 1] = max(first, steps[_FIRST_ROW, time + 1])
+        starts = time == 0 or path[first] != path[first - 1]
+        run = (0 if starts else run) + 1 if steps[_EXACT, time] == len(grid) else 0
+        steps[_KIND, time] = _STARTS if starts else _CLOSED if run > lags else _FILTERED
+    return True
+
+
+@allocating
+def _closed_steps(data: _Data, G: np.ndarray, square: np.ndarray, grid_bar: np.ndarray) -> float:
+    """Return the log density of the closed steps, and add to the adjoints. G is a factor of Q."""
+    (k, _), d, grid = G.shape, square.shape[1], data.grid
+    lags, count = d // k, 0
+    length = padded(max(data.steps.shape[1] - 1 - lags, 0))
+    lines = aligned_zeros((np.int64(2), k, length + padded(np.int64(1))), G)
+    errors, pulled, inverse = lines[0], lines[1], np.zeros((k, k), G.dtype)
+    for time in range(lags, data.steps.shape[1] - 1):
+        count += data.steps[_KIND, time] == _CLOSED
+    total = 0.0 * G[0, 0]
+    if not count:
+        return total
+    for i in range(k):
+        assign(errors[i], 1.0, grid[i, lags:], length)
+        for j in range(d):
+            add(errors[i], -square[_F, i, j], grid[j % k, lags - 1 - j // k :], length)
+        for j in range(i + 1):
+            inverse[i, j] = (i == j) / G[i, i]
+            for m in range(j, i):
+                inverse[i, j] -= G[i, m] * inverse[m, j] / G[i, i]
+        total -= count * (np.log(G[i, i]) + 0.5 * math.log(2 * math.pi))
+    for t in range(length):
+        if t + lags >= data.steps.shape[1] or data.steps[_KIND, t + lags] != _CLOSED:
+            for i in range(k):
+                errors[i, t] = 0.0
+    for i in range(k):
+        for j in range(k):
+            precision = 0.0 * total
+            for m in range(k):
+                precision += inverse[m, i] * inverse[m, j]
+            add(pulled[i], precision, errors[j], length)
+            square[_Q_BAR, i, j] -= 0.5 * count * precision
+        total -= 0.5 * dot(pulled[i], errors[i], length)
+    for i in range(k):
+        add(grid_bar[i, lags:], -1.0, pulled[i], length)
+        for j in range(d):
+            lagged = lags - 1 - j // k
+            square[_F_BAR, i, j] += dot(pulled[i], grid[j % k, lagged:], length)
+            add(grid_bar[j % k, lagged:], square[_F, i, j], pulled[i], length)
+        for j in range(i + 1):
+            square[_Q_BAR, i, j] += 0.5 * dot(pulled[i], pulled[j], length)
+            square[_Q_BAR, j, i] = square[_Q_BAR, i, j]
+    return total
+
+
+@inner
+def _forward(
+    data: _Data, square: np.ndarray, m: np.ndarray, tapes: tuple[np.ndarray, ...]
+) -> float:
+    """Return the log density of the steps that are not closed.
+
+    The tapes get each step's F P above its old mean, and each row's gain, innovation and variance.
+    """
+    (by_step, by_row), P, (d, width) = tapes, square[_P], square[_P].shape
+    total, k, steps, used = 0.0 * m[0], len(data.grid), data.steps, 0
+    for time in range(steps.shape[1] - 1):
+        if steps[_KIND, time] == _CLOSED:
+            continue
+        if steps[_KIND, time] == _STARTS:
+            assign(P, 1.0, square[_STATIONARY], P.size)
+            clear(m, width)
+        else:
+            if steps[_KIND, time - 1] == _CLOSED:
+                clear(P, P.size)
+                for j in range(d):
+                    m[j] = data.grid[j % k, time - 1 - j // k]
+            moved, used = by_step[used], used + 1
+            _multiply(moved[:d], square[_F], P)
+            _multiply(P, moved, square[_FT])
+            add(P, 1.0, square[_Q], P.size)
+            assign(moved[d], 1.0, m, width)
+            for j in range(d):
+                m[j] = dot(square[_F, j], moved[d], width) if j < k else moved[d, j - k]
+        for t in range(steps[_FIRST_ROW, time], steps[_FIRST_ROW, time + 1]):
+            if math.isnan(data.y[t].real):
+                continue
+            s, noise, gain = data.series[t], data.noise[t if len(data.noise) > 1 else 0], by_row[t]
+            v, S = data.y[t] - m[s], P[s, s] + noise
+            if not S.real > 0:
+                return -np.inf
+            assign(gain, 1.0 / S, P[s], width)
+            gain[width], gain[width + 1] = v, S
+            add(m, v, gain, width)
+            for j in range(d):
+                add(P[j], -gain[j] * S, gain, width)
+            for j in range(d):  # the same, without the subtraction
+                P[s, j] = P[j, s] = noise * gain[j]
+            total -= 0.5 * (np.log(2 * math.pi * S) + v * v / S)
+    return total
+
+
+@inner
+def _backward(
+    data: _Data, square: np.ndarray, work: np.ndarray, tapes: tuple[np.ndarray, ...], bars: _Data
+) -> None:
+    """Add to the adjoints. That of the state's mean is r, and that of P is (r rᵀ − N) / 2."""
+    (by_step, by_row), N, (d, width) = tapes, square[_N], square[_N].shape
+    k, steps, used = len(data.grid), data.steps, len(by_step)
+    r, spare, P_bar, product = work[0], work[1], square[_WORK], square[_WORK + 1]
+    clear(r, width)
+    for time in range(steps.shape[1] - 2, -1, -1):
+        if steps[_KIND, time] == _CLOSED:
+            continue
+        for t in range(steps[_FIRST_ROW, time + 1] - 1, steps[_FIRST_ROW, time] - 1, -1):
+            if math.isnan(data.y[t].real):
+                continue
+            s, gain = data.series[t], by_row[t]
+            _multiply(work[1:2], by_row[t : t + 1], N)
+            u = gain[width] / gain[width + 1] - dot(gain, r, width)
+            D = 1.0 / gain[width + 1] + dot(gain, spare, width)
+            bars.y[t] = -u
+            bars.noise[t if len(bars.noise) > 1 else 0] += 0.5 * (u * u - D)
+            r[s] += u
+            for j in range(d):
+                N[j, s] -= spare[j]
+                N[s, j] -= spare[j]
+            N[s, s] += D
+        starts = steps[_KIND, time] == _STARTS
+        for j in range(d if starts else k):
+            assign(P_bar[j], r[j], r, width)
+            add(P_bar[j], -1.0, N[j], width)
+            add(square[_START_BAR if starts else _Q_BAR, j], 0.5, P_bar[j], width)
+        if not starts:
+            moved, used = by_step[used - 1], used - 1
+            _multiply(product[:k], P_bar, moved[:d])
+            for j in range(k):
+                add(square[_F_BAR, j], 1.0, product[j], width)
+                add(square[_F_BAR, j], r[j], moved[d], width)
+            _multiply(work[1:2], work, square[_F])
+            assign(r, 1.0, spare, width)
+            _multiply(product, N, square[_F])
+            _multiply(N, square[_FT], product)
+        if starts or steps[_KIND, time - 1] == _CLOSED:
+            for j in range(0 if starts else d):
+                bars.grid[j % k, time - 1 - j // k] += r[j]
+            clear(r, width)
+            clear(N, N.size)
+
+
+@kernel(reals=(2, 2, 1, 1, 1, 1, 1), integers=(1, 1, 1, 1))
+def var_density(
+    ar: np.ndarray,
+    cov: np.ndarray,
+    mu: np.ndarray,
+    y: np.ndarray,
+    noise: np.ndarray,
+    x: np.ndarray,
+    step: np.ndarray,
+    series: np.ndarray,
+    path: np.ndarray,
+    most_steps: np.ndarray,
+    asked: np.ndarray,
+) -> tuple[np.ndarray, ...]:
+    """Return the log density of y, and the first five adjoints.
+
+    ``ar`` has the lags side by side. The rows are sorted by path and then by x, and ``series`` says
+    which one each reads. The noise is a variance for each row, or one for all.
+    """
+    (k, d), n, kind, pulls = ar.shape, len(y), y.dtype, asked[0] & ADJOINTS != 0
+    if not (len(x) == len(series) == len(path) == n and len(noise) in (1, n)):
+        raise ValueError(WRONG_ROWS)
+    times, centred = _count_steps(x, path, step[0].real, most_steps[0] + 2 * n), np.empty(n, kind)
+    for t in range(n):
+        if not 0 <= series[t] < k:
+            raise ValueError(CHANGED)
+        centred[t] = y[t] - mu[series[t]]
+    count, width, one = times[-1] + 1 if len(times) else 0, padded(d), np.int64(1)
+    grids = aligned_zeros((2 * one, k, padded(count + d) + padded(one)), y)
+    data = _Data(centred, noise, series, np.zeros((_ROWS + k, count + 1), np.int64), grids[0])
+    bars = _Data(np.zeros(n, kind), np.zeros(len(noise), kind), series, data.steps, grids[1])
+    square, G = aligned_zeros((_WORK + 4 * one, d, width), y), np.zeros((k, k), kind)
+    F, Ft, P, work = square[_F], square[_FT], square[_STATIONARY], square[_WORK:]
+    for i in range(d):
+        for j in range(d):
+            F[i, j] = Ft[j, i] = ar[i, j] if i < k else i - k == j
+            P[i, j] = square[_Q, i, j] = 0.5 * (cov[i, j] + cov[j, i]) if max(i, j) < k else 0.0
+
+    total, mu_bar, ar_bar = np.zeros(1, kind), np.zeros(k, kind), np.zeros((k, d), kind)
+    is_valid = len(times) == n and factor(G, cov) and _accumulate(P, F, Ft, work)
+    for i in range(k):
+        is_valid &= abs(mu[i].real) < np.inf
+    if is_valid and _lay_out(data, times, path, d // k, norm(G)):
+        filtered = 0
+        for time in range(count):
+            filtered += data.steps[_KIND, time] == _FILTERED
+        tapes = aligned_empty((filtered, d + 1, width), y), np.empty((n, width + 2), kind)
+        vectors = aligned_zeros((one, 2 * one, width), y)[0]
+        total[0] = _closed_steps(data, G, square, bars.grid)
+        total[0] += _forward(data, square, vectors[0], tapes)
+        if pulls and abs(total[0].real) < np.inf:
+            _backward(data, square, vectors, tapes, bars)
+    else:
+        total[0] = np.nan
+    total[0] = total[0] if abs(total[0].real) < np.inf else -np.inf
+
+    cov_bar = np.zeros((k, k), kind)
+    if pulls and total[0].real > -np.inf:
+        _accumulate(square[_START_BAR], Ft, F, work)
+        _multiply(work[0], square[_START_BAR], F)
+        _multiply(work[1], work[0], P)
+        for i in range(k):
+            for j in range(d):
+                ar_bar[i, j] = square[_F_BAR, i, j] + 2 * work[1, i, j]
+            for j in range(k):
+                cov_bar[i, j] = square[_Q_BAR, i, j] + square[_START_BAR, i, j]
+            for time in range(count):
+                if data.steps[_ROWS + i, time]:
+                    bars.y[data.steps[_ROWS + i, time] - 1] += bars.grid[i, time]
+        for t in range(n):
+            mu_bar[series[t]] -= bars.y[t]
+    k, n = k * pulls, n * pulls
+    return total, ar_bar[:k], cov_bar[:k], mu_bar[:k], bars.y[:n], bars.noise[: len(noise) * pulls]
