@@ -120,8 +120,10 @@ class NoisyGaussMarkov(Continuous):
         A scalar or one value per row, such as ``X @ beta``.
     loadings : dict, optional
         From a term's name to what multiplies it: a scalar or one value per row. With a covariate
-        as its loading, a term is that covariate's coefficient. A :class:`Regression` takes a
-        matrix.
+        as its loading, a term is that covariate's coefficient. A :class:`Regression`, a
+        :class:`VAR` or a :class:`LinearSDE` takes a matrix of rows × k, which may be sparse, or a
+        column of labels for its indicators. Given one of those, any other term is k independent
+        copies.
     group : array_like or tensor, optional
         Each row's series. Strings and categoricals are labels. Integers are positions, unless
         they are valid only as labels.
