@@ -62,8 +62,8 @@ from pymc_gaussmarkov._support.graphs import (
 from pymc_gaussmarkov._support.pymc_internals import current_model
 from pymc_gaussmarkov._terms.spec import Spec, fingerprint
 from pymc_gaussmarkov._terms.state_space import GROUPED
+from pymc_gaussmarkov._terms.sums import trace_process
 from pymc_gaussmarkov._terms.terms import TermSum
-from pymc_gaussmarkov._terms.tracing import trace_process
 from pymc_gaussmarkov._terms.values import Inputs, loading_name
 
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from pymc_gaussmarkov._kernels.compiling import ADJOINTS, kernel
 from pymc_gaussmarkov._kernels.coupled import STATIONARY_DOUBLINGS, VANISHED, factor, norm
-from pymc_gaussmarkov._kernels.lags import WRONG_ROWS, whole_steps
+from pymc_gaussmarkov._kernels.lags import WRONG_ROWS
 from pymc_gaussmarkov._kernels.numba_internals import allocating, inner
 from pymc_gaussmarkov._kernels.tolerances import ROUNDING
 from pymc_gaussmarkov._kernels.vectors import (
@@ -71,79 +71,68 @@ def _accumulate(total: np.ndarray, F: np.ndarray, Ft: np.ndarray, work: np.ndarr
     assign(work[0], 1.0, F, F.size)
     assign(work[1], 1.0, Ft, F.size)
     for _ in range(STATIONARY_DOUBLINGS):
-        if not VANISHED <= norm(work[0]) < np.inf:
-            break
+        if dot(work[0], work[0], F.size).real < VANISHED:
+            return True
         _multiply(work[2], work[0], total)
         _multiply(work[3], work[2], work[1])
         add(total, 1.0, work[3], F.size)
         for j in range(2):
             _multiply(work[2], work[j], work[j])
             assign(work[j], 1.0, work[2], F.size)
-    return norm(work[0]) < VANISHED
-
-
-@allocating
-def _count_steps(x: np.ndarray, path: np.ndarray, step: float, most: int) -> np.ndarray:
-    """Return each row's step, with the paths end to end, or nothing if x is between the steps."""
-    times, first = np.zeros(len(x), np.int64), 0
-    for t in range(1, len(x)):
-        if path[t] != path[t - 1]:
-            times[t], first = times[t - 1] + 1, t
-        elif x[t] == x[t - 1]:
-            times[t] = times[t - 1]
-        else:
-            times[t] = times[first] + whole_steps(x[t].real, x[first].real, step)
-        if times[t] < times[t - 1]:
-            return times[:0]
-        if times[t] > most:
-            raise ValueError(CHANGED)
-    return times
+    return False
 
 
 @inner
-def _lay_out(data: _Data, times: np.ndarray, path: np.ndarray, lags: int, scale: float) -> bool:
-    """Fill in the grid and the steps. Return whether the noise is valid and the repeats agree."""
-    y, noise, series, steps, grid = data
+def _lay_out(data: _Data, y: np.ndarray, mu: np.ndarray, times: np.ndarray, scale: float) -> bool:
+    """Fill in the data from the rows. Return whether the noise is valid and the repeats agree."""
+    centred, noise, series, steps, grid = data
     for t in range(len(y)):
-        time, own = times[t], noise[t if len(noise) > 1 else 0].real
-        steps[_FIRST_ROW, time + 1] = t + 1
+        time, s, own = times[t], series[t], item(noise, (t if len(noise) > 1 else 0,)).real
+        if not (0 <= s < len(grid) and 0 <= time < steps.shape[1] - 1):
+            raise ValueError(CHANGED)
         if not 0 <= own < np.inf:
             return False
-        if math.isnan(y[t].real):
+        centred[t] = value = y[t] - item(mu, (s,))
+        store(steps, (_FIRST_ROW, time + 1), t + 1)
+        if math.isnan(value.real):
             continue
         if own > 0:
-            steps[_EXACT, time] = _NOISY
-        elif steps[_ROWS + series[t], time]:
-            earlier = grid[series[t], time].real
-            if abs(y[t].real - earlier) > ROUNDING * (scale + abs(earlier)):
+            store(steps, (_EXACT, time), _NOISY)
+        elif item(steps, (_ROWS + s, time)):
+            if abs(value - grid[s, time]) > ROUNDING * (scale + abs(value)):
                 return False
-            y[t] = np.nan
+            centred[t] = np.nan
         else:
-            grid[series[t], time], steps[_ROWS + series[t], time] = y[t], t + 1
-            steps[_EXACT, time] += 1
-    run = 0
-    for time in range(steps.shape[1] - 1):
-        first = steps[_FIRST_ROW, time]
-        steps[_FIRST_ROW, time + 1] = max(first, steps[_FIRST_ROW, time + 1])
-        starts = time == 0 or path[first] != path[first - 1]
-        run = (0 if starts else run) + 1 if steps[_EXACT, time] == len(grid) else 0
-        steps[_KIND, time] = _STARTS if starts else _CLOSED if run > lags else _FILTERED
+            store(grid, (s, time), value)
+            store(steps, (_ROWS + s, time), t + 1)
+            store(steps, (_EXACT, time), item(steps, (_EXACT, time)) + 1)
     return True
 
 
+@inner
+def _classify(steps: np.ndarray, path: np.ndarray, k: int, lags: int) -> tuple[int, int]:
+    """Write each step's kind, and return how many are filtered and how many closed."""
+    run, first, filtered, closed = 0, 0, 0, 0
+    for time in range(steps.shape[1] - 1):
+        starts = time == 0 or item(path, (first,)) != item(path, (first - 1,))
+        run = (0 if starts else run) + 1 if steps[_EXACT, time] == k else 0
+        steps[_KIND, time] = _STARTS if starts else _CLOSED if run > lags else _FILTERED
+        filtered, closed = filtered + (not starts and run <= lags), closed + (run > lags)
+        steps[_FIRST_ROW, time + 1] = first = max(first, steps[_FIRST_ROW, time + 1])
+    return filtered, closed
+
+
 @allocating
-def _closed_steps(data: _Data, G: np.ndarray, square: np.ndarray, grid_bar: np.ndarray) -> float:
+def _closed_steps(
+    data: _Data, count: int, G: np.ndarray, square: np.ndarray, grid_bar: np.ndarray
+) -> float:
     """Return the log density of the closed steps, and add to the adjoints. G is a factor of Q."""
-    (k, _), d, grid = G.shape, square.shape[1], data.grid
-    lags, count = d // k, 0
-    length = padded(max(data.steps.shape[1] - 1 - lags, 0))
-    lines = aligned_zeros((np.int64(2), k, length + padded(np.int64(1))), G)
-    errors, pulled, inverse = lines[0], lines[1], np.zeros((k, k), G.dtype)
-    for time in range(lags, data.steps.shape[1] - 1):
-        count += data.steps[_KIND, time] == _CLOSED
-    total = 0.0 * G[0, 0]
-    if not count:
-        return total
+    k, d, grid = len(G), square.shape[1], data.grid
+    lags, total = d // k, 0.0 * G[0, 0]
+    inverse, precision = np.zeros((k, k), G.dtype), np.zeros((k, k), G.dtype)
+    length = padded(data.steps.shape[1] - 1 - lags)
+    lines = aligned_empty((np.int64(2), k, length), G)
+    errors, pulled = lines[0], lines[1]
     for i in range(k):
         assign(errors[i], 1.0, grid[i, lags:], length)
         for j in range(d):
@@ -159,12 +148,11 @@ def _closed_steps(data: _Data, G: np.ndarray, square: np.ndarray, grid_bar: np.n
                 errors[i, t] = 0.0
     for i in range(k):
         for j in range(k):
-            precision = 0.0 * total
             for m in range(k):
-                precision += inverse[m, i] * inverse[m, j]
-            add(pulled[i], precision, errors[j], length)
-            square[_Q_BAR, i, j] -= 0.5 * count * precision
-        total -= 0.5 * dot(pulled[i], errors[i], length)
+                precision[i, j] += inverse[m, i] * inverse[m, j]
+            square[_Q_BAR, i, j] = -0.5 * count * precision[i, j]
+    _multiply(pulled, precision, errors)
+    total -= 0.5 * dot(pulled, errors, errors.size)
     for i in range(k):
         add(grid_bar[i, lags:], -1.0, pulled[i], length)
         for j in range(d):
@@ -271,37 +259,44 @@ def _backward(
             clear(N, N.size)
 
 
-@kernel(reals=(2, 2, 1, 1, 1, 1, 1), integers=(1, 1, 1, 1))
+@inner
+def _gather(bars: _Data, times: np.ndarray, mu_bar: np.ndarray) -> None:
+    """Add the grid's adjoint to that of its rows, and sum those for the means."""
+    for t in range(len(times)):
+        s, time = bars.series[t], times[t]
+        if item(bars.steps, (_ROWS + s, time)) == t + 1:
+            bars.y[t] += item(bars.grid, (s, time))
+        store(mu_bar, (s,), item(mu_bar, (s,)) - bars.y[t])
+
+
+@kernel(reals=(2, 2, 1, 1, 1), integers=(1, 1, 1, 1))
 def var_density(
     ar: np.ndarray,
     cov: np.ndarray,
     mu: np.ndarray,
     y: np.ndarray,
     noise: np.ndarray,
-    x: np.ndarray,
-    step: np.ndarray,
+    times: np.ndarray,
     series: np.ndarray,
     path: np.ndarray,
-    most_steps: np.ndarray,
     asked: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
     """Return the log density of y, and the first five adjoints.
 
-    ``ar`` has the lags side by side. The rows are sorted by path and then by x, and ``series`` says
-    which one each reads. The noise is a variance for each row, or one for all.
+    ``ar`` has the lags side by side. The rows are sorted by path and then by x. ``times`` counts
+    their steps with the paths end to end, and ``series`` says which one each reads. The noise is a
+    variance for each row, or one for all.
     """
     (k, d), n, kind, pulls = ar.shape, len(y), y.dtype, asked[0] & ADJOINTS != 0
-    if not (len(x) == len(series) == len(path) == n and len(noise) in (1, n)):
+    if not (
+        len(times) == len(series) == len(path) == n > 0 and (len(noise) == 1 or len(noise) == n)
+    ):
         raise ValueError(WRONG_ROWS)
-    times, centred = _count_steps(x, path, step[0].real, most_steps[0] + 2 * n), np.empty(n, kind)
-    for t in range(n):
-        if not 0 <= series[t] < k:
-            raise ValueError(CHANGED)
-        centred[t] = y[t] - mu[series[t]]
-    count, width, one = times[-1] + 1 if len(times) else 0, padded(d), np.int64(1)
+    count, width, one = max(times[-1] + 1, 0), padded(d), np.int64(1)
     grids = aligned_zeros((2 * one, k, padded(count + d) + padded(one)), y)
-    data = _Data(centred, noise, series, np.zeros((_ROWS + k, count + 1), np.int64), grids[0])
-    bars = _Data(np.zeros(n, kind), np.zeros(len(noise), kind), series, data.steps, grids[1])
+    steps = np.zeros((_ROWS + k, count + 1), np.int64)
+    data = _Data(np.empty(n, kind), noise, series, steps, grids[0])
+    bars = _Data(np.zeros(n, kind), np.zeros(len(noise), kind), series, steps, grids[1])
     square, G = aligned_zeros((_WORK + 4 * one, d, width), y), np.zeros((k, k), kind)
     F, Ft, P, work = square[_F], square[_FT], square[_STATIONARY], square[_WORK:]
     for i in range(d):
@@ -309,26 +304,25 @@ def var_density(
             F[i, j] = Ft[j, i] = ar[i, j] if i < k else i - k == j
             P[i, j] = square[_Q, i, j] = 0.5 * (cov[i, j] + cov[j, i]) if max(i, j) < k else 0.0
 
-    total, mu_bar, ar_bar = np.zeros(1, kind), np.zeros(k, kind), np.zeros((k, d), kind)
-    is_valid = len(times) == n and factor(G, cov) and _accumulate(P, F, Ft, work)
+    total = np.zeros(1, kind)
+    is_valid = factor(G, cov) and _accumulate(P, F, Ft, work)
     for i in range(k):
         is_valid &= abs(mu[i].real) < np.inf
-    if is_valid and _lay_out(data, times, path, d // k, norm(G)):
-        filtered = 0
-        for time in range(count):
-            filtered += data.steps[_KIND, time] == _FILTERED
+    if is_valid and _lay_out(data, y, mu, times, norm(G)):
+        filtered, closed = _classify(steps, path, k, d // k)
         tapes = aligned_empty((filtered, d + 1, width), y), np.empty((n, width + 2), kind)
         vectors = aligned_zeros((one, 2 * one, width), y)[0]
-        total[0] = _closed_steps(data, G, square, bars.grid)
+        total[0] = _closed_steps(data, closed, G, square, bars.grid) if closed else 0.0
         total[0] += _forward(data, square, vectors[0], tapes)
-        if pulls and abs(total[0].real) < np.inf:
+        is_valid = abs(total[0].real) < np.inf
+        if pulls and is_valid:
             _backward(data, square, vectors, tapes, bars)
     else:
-        total[0] = np.nan
-    total[0] = total[0] if abs(total[0].real) < np.inf else -np.inf
+        is_valid = False
+    total[0] = total[0] if is_valid else -np.inf
 
-    cov_bar = np.zeros((k, k), kind)
-    if pulls and total[0].real > -np.inf:
+    ar_bar, cov_bar, mu_bar = np.zeros((k, d), kind), np.zeros((k, k), kind), np.zeros(k, kind)
+    if pulls and is_valid:
         _accumulate(square[_START_BAR], Ft, F, work)
         _multiply(work[0], square[_START_BAR], F)
         _multiply(work[1], work[0], P)
@@ -337,10 +331,6 @@ def var_density(
                 ar_bar[i, j] = square[_F_BAR, i, j] + 2 * work[1, i, j]
             for j in range(k):
                 cov_bar[i, j] = square[_Q_BAR, i, j] + square[_START_BAR, i, j]
-            for time in range(count):
-                if data.steps[_ROWS + i, time]:
-                    bars.y[data.steps[_ROWS + i, time] - 1] += bars.grid[i, time]
-        for t in range(n):
-            mu_bar[series[t]] -= bars.y[t]
+        _gather(bars, times, mu_bar)
     k, n = k * pulls, n * pulls
     return total, ar_bar[:k], cov_bar[:k], mu_bar[:k], bars.y[:n], bars.noise[: len(noise) * pulls]

@@ -11,15 +11,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph import Constant
+from pytensor.graph import Constant, Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._kernels.autoregression import var_density
 from pymc_gaussmarkov._kernels.compiling import ADJOINTS, TOTAL
+from pymc_gaussmarkov._kernels.gaps import ROUNDING_OF_X, SLACK
 from pymc_gaussmarkov._methods.filter import Filter
 from pymc_gaussmarkov._methods.routes import DataFacts
 from pymc_gaussmarkov._processes.discrete import ONLY_TWO_DERIVATIVES
-from pymc_gaussmarkov._support.graphs import is_finite, is_zero
+from pymc_gaussmarkov._support.graphs import Values, is_finite, is_zero
 from pymc_gaussmarkov._support.kernel_op import AdjointOp, Shape
 from pymc_gaussmarkov._terms.order import Order
 from pymc_gaussmarkov._terms.terms import TermSum
@@ -50,6 +51,19 @@ class VarDensity(AdjointOp):
         raise NotImplementedError(ONLY_TWO_DERIVATIVES)
 
 
+def _count_steps(order: Order, step: float) -> Values:
+    """Return each row's step, with the paths end to end.
+
+    It is −1 throughout if an x lies between the steps, or if too many steps are empty.
+    """
+    xp = pt if isinstance(order.x, Variable) else np
+    gaps = xp.where(xp.isnan(order.x_previous), 1.0, (order.x - order.x_previous) / step)
+    whole = xp.floor(gaps + 0.5)
+    fits = xp.all(abs(gaps - whole) <= 2 * (SLACK + ROUNDING_OF_X * abs(order.x) / step))
+    fits &= whole.sum() <= 2 * order.x.shape[0] + _SPARE_STEPS
+    return xp.where(fits, whole.cumsum() - 1, -1).astype("int64")
+
+
 def is_plain_var(process: TermSum, facts: DataFacts) -> bool:
     """Return whether the process is one stationary VAR, whose rows leave few steps empty."""
     if len(process.terms) > 1 or not process.measures_series or facts.obstacle is not None:
@@ -57,9 +71,8 @@ def is_plain_var(process: TermSum, facts: DataFacts) -> bool:
     sizes = process.terms[0].coupled
     if not sizes or not sizes.step or sizes.origins or facts.x is None or facts.known_group is None:
         return False
-    order = Order(facts.x, facts.known_group)
-    steps = np.nan_to_num((order.x - order.x_previous) / sizes.step, nan=1).sum()
-    return steps <= min(2 * facts.rows + _SPARE_STEPS, _MOST_NUMBERS / sizes.size**2)
+    last = _count_steps(Order(facts.x, facts.known_group), sizes.step)[-1]
+    return bool(0 <= last <= _MOST_NUMBERS / sizes.size**2)
 
 
 class VarFilter(Filter):
@@ -89,5 +102,5 @@ class VarFilter(Filter):
             # To the kernel, a NaN in y is a missing row, and one in the noise is an invalid row.
             y, noise = y - inputs.offset, pt.switch(is_finite(inputs.offset), noise, np.nan)
         noise = order.sort(noise) if noise.ndim else noise[None]
-        rows = order.sort(y), noise, order.x, [sizes.step], order.sort(self._series()), order.series
-        return VarDensity()(ar, cov, mu, *rows, [_SPARE_STEPS])[0][0]
+        places = _count_steps(order, sizes.step), order.sort(self._series()), order.series
+        return VarDensity()(ar, cov, mu, order.sort(y), noise, *places)[0][0]

@@ -242,13 +242,13 @@ def test_labels_in_data_can_be_set_for_prediction():
     c = Crossed(panel=False)
     with pm.Model() as model:
         x, teacher = pm.Data("x", c.x), pm.Data("who", c.teacher)
-        process, rows = gm.Constant(sigma=0.7, name="t"), {"loadings": {"t": pt.eye(600)[teacher]}}
+        process, rows = gm.Constant(sigma=0.7, name="t"), {"loadings": {"t": pt.eye(60)[teacher]}}
         gm.NoisyGaussMarkov("y", process, x, noise_sigma=0.3, observed=c.y, **rows)
-        expected = gm.conditional_moments({}, component="t").isel(t=[3, 599])
+        expected = gm.conditional_moments({}, component="t").isel(t=[3, 59])
     cov = 0.49 * np.equal.outer(c.teacher, c.teacher) + 0.09 * np.eye(c.n)
     assert_allclose(model_logp(model), oracle.logp(c.y, 0 * c.x, cov))
     with gm.predictive_model(model) as later:
-        pm.set_data({"x": [9.0, 9.0], "who": [3, 599]})
+        pm.set_data({"x": [9.0, 9.0], "who": [3, 59]})
         draws = evaluate(pm.distributions.shape_utils.change_dist_size(later["y"], 3000))
     oracle.assert_draws_match(draws, expected.f_mean.values, np.diag(expected.f_var + 0.09))
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import pymc_gaussmarkov as gm
 from pymc_gaussmarkov._distributions.validity.markov import transitions
 from pymc_gaussmarkov._inputs.axis import Axis
-from pymc_gaussmarkov._terms.tracing import trace_process
+from pymc_gaussmarkov._terms.sums import trace_process
 from pymc_gaussmarkov._terms.values import Inputs
 from tests import oracle
 from tests.helpers import draws_of, evaluate, fixed_model, logp_and_gradient, logp_of, mostly_slow

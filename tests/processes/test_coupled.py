@@ -141,6 +141,22 @@ def test_the_kernel_of_a_plain_var(rows):
     assert_gradient(logp_from, reference, parameters("VAR") | given)
 
 
+@pytest.mark.slow
+def test_the_kernel_of_a_plain_var_follows_set_data():
+    p, rows = parameters("VAR"), np.arange(len(X))[::-2]
+    with pm.Model() as model:
+        x, series, y = pm.Data("x", X), pm.Data("series", SERIES), pm.Data("values", Y)
+        given = {"loadings": {"v": series}, "noise_sigma": 0.3, "observed": y}
+        gm.NoisyGaussMarkov("y", process_of(p), x, **given)
+        logp = model.compile_logp(mode=INTERPRETED)
+        pm.set_data({"x": 2 * X[rows], "series": SERIES[rows], "values": Y[rows]})
+        mean, cov = law(p, 2 * X[rows], np.eye(2)[SERIES[rows]])
+        assert_allclose(logp({}), oracle.logp(Y[rows], mean, cov + 0.09 * np.eye(len(rows))))
+        pm.set_data({"x": 1e9 * X[rows]})
+        with pytest.raises(ValueError, match="compile it again"):
+            logp({})
+
+
 def test_an_exact_repeat_of_a_var_adds_nothing():
     def logp(rows, y):
         given = {"loadings": {"v": SERIES[rows]}, "noise_sigma": 0}

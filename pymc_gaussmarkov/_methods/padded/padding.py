@@ -25,8 +25,9 @@ from pymc_gaussmarkov._processes.regression import Regression
 from pymc_gaussmarkov._processes.seasonal import MOST_STATES
 from pymc_gaussmarkov._support.graphs import Values, current_value
 from pymc_gaussmarkov._terms.state_space import GROUPED
+from pymc_gaussmarkov._terms.sums import trace_regression
 from pymc_gaussmarkov._terms.terms import PRESAMPLE, Term, TermSum
-from pymc_gaussmarkov._terms.tracing import jumping, trace_regression
+from pymc_gaussmarkov._terms.tracing import jumping
 from pymc_gaussmarkov._terms.values import Inputs
 
 _FEW_FILLERS = 20_000  # which are worth their cost, since dense transitions take long to compile
