@@ -120,7 +120,7 @@ def build(
     count, names = _count(labels, group), [term.name for term in given.process._terms]
     shared = _read_shared(given, names, labels or range(count))
 
-    loadings, vectors = read_loadings(given.loadings, names), {}
+    loadings, vectors = read_loadings(given.loadings, names), dict[str, Columns]()
     process = _read_vectors(given.process, loadings, vectors, [*shared] if group.ndim else names)
 
     def paths(name: Any) -> Sequence[Any]:

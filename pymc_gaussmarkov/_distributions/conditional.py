@@ -155,7 +155,7 @@ def conditional(
     x, group, core = _points(x, group, panel, crossed)
 
     new, shape, asked = {}, tuple(core.values()), asked.at_new_points(spec, given)
-    for key, value in (fitted.loadings | given if asked.loaded else {}).items():
+    for key, value in ({**fitted.loadings, **given} if asked.loaded else {}).items():
         if key not in asked.names - set(asked.crossed):
             continue
         if key not in given and value.ndim:

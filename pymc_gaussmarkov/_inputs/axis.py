@@ -101,7 +101,7 @@ class Axis:
             points = Points(points.values, self.zone)
             if not any_day:
                 self.business.require(points, argument)
-            return self.business.count(points.on_the_clock().values)
+            return self.business.numbers(points.on_the_clock().values)
         whole, fraction = _split_seconds(points.values)
         origin, origin_fraction = _split_seconds(self.origin)
         since = (whole - origin) * 1e9 + (fraction - origin_fraction)

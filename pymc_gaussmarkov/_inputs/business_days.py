@@ -51,7 +51,7 @@ class BusinessDays(NamedTuple):
                 "business days, as pd.bdate_range does, or change time_unit's calendar"
             )
 
-    def count(self, clock: np.ndarray) -> np.ndarray:
+    def numbers(self, clock: np.ndarray) -> np.ndarray:
         """Return the units since the origin. Any other day counts as the business day before it."""
         days, first = clock.astype("M8[D]"), self.origin.astype("M8[D]")
         earlier = np.busday_offset(days, 0, "backward", **self._calendar)

@@ -261,14 +261,9 @@ def at_points(values: Any, columns: Columns, argument: str) -> tuple[Any, bool]:
         return _of_positions(
             read_group(values, columns, argument), len(columns), packed=False
         ), True
-    if columns.factors and set(columns.factors) <= set(column_names(values) or ()):
-        matrix, labels = _expanded(
-            pd.DataFrame(
-                {k: values[k] for k in column_names(values) if k in columns or k in columns.factors}
-            ),
-            columns.factors,
-            argument,
-        )
+    if columns.factors and set(columns.factors) <= set(names := column_names(values) or ()):
+        table = pd.DataFrame({k: values[k] for k in names if k in columns or k in columns.factors})
+        matrix, labels = _expanded(table, columns.factors, argument)
         if (order := look_up(columns, labels)).min() < 0:
             raise ValueError(f"{argument} does not have {columns[int(order.argmin())]!r}; add it")
         values = matrix[:, order]

@@ -72,7 +72,7 @@ def _span(tape: Tape, doublings: int, count: int) -> tuple[int, int]:
             total = step if total[0] == IDENTITY else _then(tape, total, step)
         count //= 2
         step = _then(tape, step, step) if count else step
-    return total
+    return total  # type: ignore[return-value]
 
 
 @inner

@@ -123,8 +123,8 @@ def padded_facts(process: TermSum, facts: DataFacts) -> tuple[TermSum, DataFacts
     group = padding.group
     if isinstance(facts.group, Variable):
         group = pt.concatenate([group[: padding.count], facts.group])
-    changes = {"rows": len(padding.x), "x": padding.x, "group": group, "known_group": padding.group}
-    return padding.process, facts._replace(**changes)
+    more = facts._replace(rows=len(padding.x), x=padding.x, group=group, known_group=padding.group)
+    return padding.process, more
 
 
 def _filter(process: TermSum, inputs: Inputs, facts: DataFacts) -> Filter:

@@ -20,7 +20,7 @@ from pymc_gaussmarkov._methods.root import Root
 from pymc_gaussmarkov._methods.sequential import has_innovations
 from pymc_gaussmarkov._methods.unrolled.latent import InnovationRoot
 from pymc_gaussmarkov._support.compat import standard_normal
-from pymc_gaussmarkov._support.graphs import is_finite
+from pymc_gaussmarkov._support.graphs import Values, is_finite
 from pymc_gaussmarkov._support.kernel_op import Shape
 from pymc_gaussmarkov._terms.spec import Spec
 from pymc_gaussmarkov._terms.terms import Term
@@ -107,7 +107,7 @@ def prior_draw(
 ) -> tuple[Variable, TensorVariable]:
     """Return the generator's next state, and a draw of y with these batch dims."""
     spec, inputs, packed = _without(spec, inputs)
-    added = 0.0
+    added: Values | float = 0.0
     for term in packed:
         series = term.series(inputs.group) + pt.zeros(inputs.rows, "int64")
         rng, normals = standard_normal(rng, (pt.prod([1, *batch]), series.max() + 1, term.width))
@@ -121,7 +121,8 @@ def prior_draw(
     y, valid = _signal(longer, given, white)
     if spec.process.has_lags:
         white = white[..., padding.count :]
-        y = pt.specify_shape(y[..., padding.count :], (*y.type.shape[:-1], *inputs.x.type.shape))
+        shape = (*y.type.shape[:-1], *pt.as_tensor(inputs.x).type.shape)
+        y = pt.specify_shape(y[..., padding.count :], shape)
     if spec.correlated:
         errors, is_covariance = correlated_errors(inputs.noise, white[-1])
         y, valid = y + errors, valid & is_covariance

@@ -170,7 +170,8 @@ class ARIMA(Process):
     def _discrete(self) -> Discrete:
         lags = self._orders
         if lags.presample:
-            lags = lags._replace(origins=tuple(self._on_numbers().x0.data.ravel().tolist()))
+            origins = self._on_numbers()._parameters[START].data
+            lags = lags._replace(origins=tuple(origins.ravel().tolist()))
         ar = _product(self.ar, self.seasonal_ar, lags.period, -1.0)
         ma = _product(self.ma, self.seasonal_ma, lags.period, 1.0)
         stepping = Stepping(lags.step, max(lags.p, lags.q + 1), True, ar.ndim + ma.ndim > 2)

@@ -106,9 +106,8 @@ class Series(Process):
                     "series; give it an entry for each series, not for each group"
                 )
         if self.sigma0 is None and (known := current_value(self._motion(()))) is not None:
-            start = np.array([[np.nan], [0.0]])
-            given = known[None], np.eye(self._count)[None], np.zeros((1, 0))
-            if np.isnan(self._sizes.table(*given, *start, start)[0, FAULT, 0]):
+            given, x = (known[None], np.eye(self._count)[None], np.zeros((1, 0))), np.zeros(1)
+            if np.isnan(self._sizes.table(*given, x + np.nan, x, x)[0, FAULT, 0]):
                 raise ValueError(
                     f"{self._matrix} of {self._named} is not stationary, so the series have no law "
                     "to start in; pass sigma0= for a start at x0"

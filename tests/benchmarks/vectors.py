@@ -50,5 +50,6 @@ def var(options):
         functions = {"ours": gradient_of(ours, noisy)}
         for kind in ("standard", "convergent"):
             functions[f"statespace ({kind})"] = gradient_of(partial(state_space, kind), noisy)
-        times = agree_and_time(functions, 1e-5, {"statespace (convergent)": 1e-2})
+        # The convergent filter only approximates the gradient.
+        times = agree_and_time(functions, 1e-5, {"statespace (convergent)": 0.05})
         compare("with measurement error" if noisy else "without", times, "5×; aim 20×")

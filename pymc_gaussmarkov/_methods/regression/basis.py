@@ -112,7 +112,7 @@ class Basis:
         first, term = self.path_of(group) * self.width, self.terms[0]
         if not term.is_packed:
             return [first + j for j in range(self.width)]
-        if term.name not in loadings:
+        if term.name is None or term.name not in loadings:
             return []
         return list(first + unpack(loadings[term.name])[1].T)
 
