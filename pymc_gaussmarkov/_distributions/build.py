@@ -233,6 +233,8 @@ def _read_vectors(
             raise ValueError(
                 f"the {term._label} {term.name!r} has no loading; give it a name, and pass "
                 "loadings={name: matrix}, or a label for each row, to the distribution"
+                + " (so melt a table that has a column for each series)"
+                * isinstance(term, Series)
             )
         if is_required and names.count(name) > 1:
             raise ValueError(

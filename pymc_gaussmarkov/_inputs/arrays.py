@@ -168,10 +168,17 @@ def refuse_beyond_32_bits(new: np.ndarray, fitted: Variable) -> None:
         )
 
 
+def _lists_tensors(values: Any) -> bool:
+    """Return whether this is a list, or a list of lists, that holds a tensor."""
+    if not isinstance(values, list | tuple):
+        return False
+    return any(isinstance(value, Variable) or _lists_tensors(value) for value in values)
+
+
 def to_tensor(values: Any, argument: str) -> TensorVariable:
     """Return a float64 tensor, raising if any value of it that is known is not finite."""
     require_float64()
-    if isinstance(values, list | tuple) and any(isinstance(value, Variable) for value in values):
+    if _lists_tensors(values):
         values = pt.stack([to_tensor(value, argument) for value in values])
     if isinstance(values, Variable):
         tensor = pt.cast(pt.as_tensor(as_plain_tensor(values)), "float64")

@@ -246,7 +246,14 @@ def _at_positions(values: Any, labels: Sequence[Any], argument: str) -> sparse.c
     array = as_column(to_numpy(values, argument), argument)
     is_there, named = ~pd.isna(array), np.full(len(array), None, dtype=object)
     given = values[is_there] if is_categorical(values) else array[is_there]
-    named[is_there] = as_index(labels)[read_positions(given, labels, argument)]
+    try:
+        positions = read_positions(1 * array if array.dtype == bool else given, labels, argument)
+    except ValueError as error:
+        raise ValueError(
+            f"{argument} is out of range for {len(labels)} series; pass each row's series as a "
+            "label, or as a position from 0"
+        ) from error
+    named[is_there] = as_index(labels)[positions]
     return _indicators(named, labels, argument)
 
 

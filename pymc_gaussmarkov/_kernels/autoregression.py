@@ -122,47 +122,58 @@ def _classify(steps: np.ndarray, path: np.ndarray, k: int, lags: int) -> tuple[i
     return filtered, closed
 
 
+@inner
+def _less_lags(result: np.ndarray, lines: np.ndarray, ar: np.ndarray, way: int, count: int) -> None:
+    """Write the lines less the sum of ``ar[l] @`` the lines l + 1 steps that way, +1 or −1."""
+    lags, k, _ = ar.shape
+    for i in range(k):
+        for t in range(lags * (way < 0), count, lanes(lines)):
+            sums = load(lines, (i, t))
+            for lag in range(lags):
+                for j in range(k):
+                    sums = sums - item(ar, (lag, i, j)) * load(lines, (j, t + way * (lag + 1)))
+            store(result, (i, t), sums)
+
+
 @allocating
 def _closed_steps(
-    data: _Data, count: int, G: np.ndarray, square: np.ndarray, grid_bar: np.ndarray
+    data: _Data, closed: int, G: np.ndarray, square: np.ndarray, grid_bar: np.ndarray
 ) -> float:
-    """Return the log density of the closed steps, and add to the adjoints. G is a factor of Q."""
-    k, d, grid = len(G), square.shape[1], data.grid
-    lags, total = d // k, 0.0 * G[0, 0]
-    inverse, precision = np.zeros((k, k), G.dtype), np.zeros((k, k), G.dtype)
-    length = padded(data.steps.shape[1] - 1 - lags)
-    lines = aligned_empty((np.int64(2), k, length), G)
-    errors, pulled = lines[0], lines[1]
+    """Return the log density of the closed steps, and start the adjoints. G is a factor of Q."""
+    k, grid, count, total = len(G), data.grid, data.steps.shape[1] - 1, 0.0 * G[0, 0]
+    lags, lines = square.shape[1] // k, aligned_zeros((np.int64(2), k, grid.shape[1]), G)
+    small, errors, bar = np.zeros((2 * lags + 2, k, k), G.dtype), lines[0], lines[1]
+    ar, transposed, inverse, slope = small[:lags], small[lags:-2], small[-2], small[-1]
     for i in range(k):
-        assign(errors[i], 1.0, grid[i, lags:], length)
-        for j in range(d):
-            add(errors[i], -square[_F, i, j], grid[j % k, lags - 1 - j // k :], length)
+        for j in range(k):
+            for lag in range(lags):
+                ar[lag, i, j] = transposed[lag, j, i] = square[_F, i, lag * k + j]
         for j in range(i + 1):
             inverse[i, j] = (i == j) / G[i, i]
             for m in range(j, i):
                 inverse[i, j] -= G[i, m] * inverse[m, j] / G[i, i]
-        total -= count * (np.log(G[i, i]) + 0.5 * math.log(2 * math.pi))
-    for t in range(length):
-        if t + lags >= data.steps.shape[1] or data.steps[_KIND, t + lags] != _CLOSED:
-            for i in range(k):
-                errors[i, t] = 0.0
+        total -= closed * (np.log(G[i, i]) + 0.5 * math.log(2 * math.pi))
     for i in range(k):
         for j in range(k):
             for m in range(k):
-                precision[i, j] += inverse[m, i] * inverse[m, j]
-            square[_Q_BAR, i, j] = -0.5 * count * precision[i, j]
-    _multiply(pulled, precision, errors)
-    total -= 0.5 * dot(pulled, errors, errors.size)
+                slope[i, j] -= inverse[m, i] * inverse[m, j]  # it is minus the precision
+
+    _less_lags(errors, grid, ar, np.int64(-1), count)
+    for t in range(grid.shape[1]):
+        if t >= count or item(data.steps, (_KIND, t)) != _CLOSED:
+            for i in range(k):
+                errors[i, t] = 0.0
+    _multiply(bar, slope, errors)
+    _less_lags(grid_bar, bar, transposed, np.int64(1), count)
+    length = padded(count)
     for i in range(k):
-        add(grid_bar[i, lags:], -1.0, pulled[i], length)
-        for j in range(d):
-            lagged = lags - 1 - j // k
-            square[_F_BAR, i, j] += dot(pulled[i], grid[j % k, lagged:], length)
-            add(grid_bar[j % k, lagged:], square[_F, i, j], pulled[i], length)
+        for j in range(k):
+            for lag in range(lags):
+                square[_F_BAR, i, lag * k + j] = -dot(bar[i, lag + 1 :], grid[j], length)
         for j in range(i + 1):
-            square[_Q_BAR, i, j] += 0.5 * dot(pulled[i], pulled[j], length)
-            square[_Q_BAR, j, i] = square[_Q_BAR, i, j]
-    return total
+            both = 0.5 * (dot(bar[i], bar[j], length) + closed * slope[i, j])
+            square[_Q_BAR, i, j] = square[_Q_BAR, j, i] = both
+    return total + 0.5 * dot(bar, errors, errors.size)
 
 
 @inner
@@ -293,7 +304,7 @@ def var_density(
     ):
         raise ValueError(WRONG_ROWS)
     count, width, one = max(times[-1] + 1, 0), padded(d), np.int64(1)
-    grids = aligned_zeros((2 * one, k, padded(count + d) + padded(one)), y)
+    grids = aligned_zeros((2 * one, k, padded(count) + padded(d) + padded(one)), y)
     steps = np.zeros((_ROWS + k, count + 1), np.int64)
     data = _Data(np.empty(n, kind), noise, series, steps, grids[0])
     bars = _Data(np.zeros(n, kind), np.zeros(len(noise), kind), series, steps, grids[1])

@@ -56,6 +56,17 @@ class Coupled(NamedTuple):
         return np.stack([coupled_table(*own, *rest)[0] for own in given])
 
 
+def _read_matrices(value: Any, argument: str) -> TensorVariable:
+    """Return a matrix or a stack of them. A list of tables keeps the labels that they share."""
+    tensor = to_labelled_tensor(value, argument)
+    each = [labels_of(own) for own in value] if isinstance(value, list | tuple) else []
+    if tensor.ndim == 3 and any(each):
+        if len({tuple(None if i is None else tuple(i) for i in own) for own in each}) > 1:
+            raise ValueError(f"{argument} lists tables whose labels differ; give all one order")
+        tensor.tag.labels = (None, *each[0])
+    return tensor
+
+
 class Series(Process):
     """What :class:`VAR` and :class:`LinearSDE` have in common."""
 
@@ -73,7 +84,7 @@ class Series(Process):
         if name in ("chol", "cov"):
             return read_prior(name, value, argument)
         if name == self._matrix:
-            tensor = to_labelled_tensor(value, argument)
+            tensor = _read_matrices(value, argument)
             shape = current_shape(tensor)
             if None in shape or len(shape) not in (2, 2 + (name == "ar")) or shape[-1] != shape[-2]:
                 fix = "a k × k matrix" + ", or lags × k × k" * (name == "ar")

@@ -269,6 +269,22 @@ def test_labels_follow_the_coordinate_and_so_do_parameters():
     )
     rows["loadings"]["v"] = pd.Categorical(NAMES[SERIES], ["b", "a"])
     assert_allclose(logp_of(process, X, Y, **rows), expected)
+    tables, entries = [pd.DataFrame(lag, NAMES, NAMES) for lag in AR], AR[:, ::-1, ::-1].tolist()
+    entries[0][0][0] = pt.constant(entries[0][0][0], dtype="float64")
+    for ar in (tables, entries):
+        process = gm.VAR(ar=ar, cov=cov, mu={"a": 1, "b": -2}, name="v")
+        assert_allclose(logp_of(process, X, Y, **rows), expected)
+
+
+def test_the_noise_at_new_points_may_be_labelled_by_series():
+    rows = {"noise_sigma": 0.3 + SERIES, "loadings": {"v": NAMES[SERIES]}, "group": 1 * (X > 4)}
+    with fixed_model(process_of(parameters("VAR")), X, Y, **rows):
+        given = {"noise_sigma": {"b": 2, "a": 1}, "offset": pd.Series({"b": 20, "a": 10})}
+        found = gm.conditional_summary({}, [15, 16], noisy=True, **given)
+        with pytest.raises(ValueError, match="varies over the series of 'v' and over"):
+            gm.conditional_summary({}, [15, 16], noisy=True, noise_sigma=pd.DataFrame(CHOL, NAMES))
+    assert_allclose(found.y_sd**2 - found.f_sd**2, np.broadcast_to([[1], [4]], (2, 2, 2)))
+    assert_allclose(found.y_mean - found.f_mean, np.broadcast_to([[10], [20]], (2, 2, 2)))
 
 
 def test_the_plots_have_a_panel_for_each_series():

@@ -145,7 +145,7 @@ def ask(
     if asked.crossed:
         targets = by_series(fitted, targets, asked.crossed[0])
         at_points |= {k: pt.constant(identity(spec.vectors[k])[:, None]) for k in asked.crossed}
-        reader.is_crossed = True
+        reader.series = asked.crossed[0]
     for name in {**own.loadings, **new}:
         if name in at_points or not (
             needs_all or (name in asked.names and (asked.loaded or name in new))

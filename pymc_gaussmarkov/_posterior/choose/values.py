@@ -11,12 +11,14 @@ from pytensor.graph import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._distributions.conditional_op import ConditionalRV
+from pymc_gaussmarkov._inputs.arrays import to_tensor
 from pymc_gaussmarkov._inputs.at_points import (
     find_group_axis,
     in_fitted_order,
     missing_at_points,
     read_at_points,
 )
+from pymc_gaussmarkov._inputs.labels import as_labelled, labels_of, order_by_label
 from pymc_gaussmarkov._inputs.vectors import Columns, holds_labels
 from pymc_gaussmarkov._posterior.choose.points import Targets
 from pymc_gaussmarkov._posterior.coordinates import labelled
@@ -31,7 +33,7 @@ class ValueReader:
 
     def __init__(self, fitted: Fitted, targets: Targets) -> None:
         self.fitted, self.targets = fitted, targets
-        self.is_crossed = False  # the result will have a dim of series too, before the last
+        self.series: str | None = None  # a dim that the result will have too, before the last
         self.drawn: dict[Any, xr.DataArray] = {}
 
     def read(self, value: Any, argument: str, columns: Columns | None = None) -> TensorVariable:
@@ -40,6 +42,8 @@ class ValueReader:
         With ``columns``, it is a vector term's loading, and has a last axis of those.
         """
         fitted, shape = self.fitted, tuple(self.targets.sizes.values())
+        if columns is None and (by_series := self._by_series(value, argument)) is not None:
+            return by_series
         if isinstance(value, xr.DataArray) and not (columns is not None and holds_labels(value)):
             value = self._along_the_targets(value, argument, columns)
         panel = fitted.panel if fitted.panel and fitted.panel.dim in self.targets.coords else None
@@ -53,7 +57,25 @@ class ValueReader:
                     "would be drawn apart from it; compute it from the result's own draws"
                 )
         has_groups = tensor.ndim - (columns is not None) == 2
-        return pt.expand_dims(tensor, 1) if self.is_crossed and has_groups else tensor
+        return pt.expand_dims(tensor, 1) if self.series and has_groups else tensor
+
+    def _by_series(self, value: Any, argument: str) -> TensorVariable | None:
+        """Return a value that is labelled by the series as a column, and otherwise None."""
+        if self.series is None:
+            return None
+        axes = labels_of(value := as_labelled(value), self.fitted.model)
+        for found in axes:
+            if found is None or not (found.name == self.series or found.inferred_type == "string"):
+                continue
+            order = order_by_label(found, self.fitted.spec.vectors[self.series], argument)
+            if order is not None and len(axes) > 1:
+                raise ValueError(
+                    f"{argument} varies over the series of {self.series!r} and over something "
+                    "else; pass the model's variable, or give each point its series in loadings="
+                )
+            if order is not None:
+                return to_tensor(value, argument)[order][:, None]
+        return None
 
     def _along_the_targets(
         self, array: xr.DataArray, argument: str, columns: tuple[Any, ...] | None
@@ -76,10 +98,7 @@ class ValueReader:
     def inherit(self, own: TensorVariable, what: str, argument: str) -> TensorVariable:
         """Return the variable's own value, which serves new points only if it is a scalar."""
         if own.ndim and not self.targets.own:
-            series = self.fitted.spec.series[:1] * self.is_crossed
-            also = "".join(
-                f" beside each point's series in loadings={{{k!r}: ...}}" for k in series
-            )
+            also = f" with the labels of {self.series!r}, or as usual" if self.series else ""
             raise missing_at_points(self.fitted.name, what, argument + also)
         return own
 

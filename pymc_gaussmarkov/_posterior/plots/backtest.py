@@ -149,3 +149,5 @@ def _by_lead(for_error: Axes, for_coverage: Axes, table: pd.DataFrame, prob: flo
     for_coverage.axhline(prob, label=f"claimed, {100 * prob:g}%", **drawing.REFERENCE_LINE)
     for_coverage.legend(fontsize="small", frameon=False, loc="lower right")
     for_coverage.set(xlabel="lead", ylabel="coverage", ylim=(0, 1.05))
+    for ax in (for_error, for_coverage):
+        ax.locator_params("x", integer=bool((lead % 1 == 0).all()))
