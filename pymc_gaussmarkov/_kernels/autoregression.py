@@ -42,17 +42,17 @@ CHANGED = (
 # The square matrices. F is the companion matrix, and Q the covariance that a step adds.
 _F, _FT, _Q, _STATIONARY, _P, _N, _F_BAR, _Q_BAR, _START_BAR, _WORK = range(10)
 # The lines of ``steps``. From _ROWS on, each series has one more than the row of its exact value.
-_EXACT, _FIRST_ROW, _KIND, _ROWS = range(4)
+_FIRST_ROW, _KIND, _ROWS = range(3)
 _STARTS, _FILTERED, _CLOSED = range(3)  # the kinds of step
-_NOISY = -1 << 40  # what a row with noise adds to its step's count of exact rows
 
 
 class _Data(NamedTuple):
-    y: np.ndarray  # less its mean; NaN in a row that is missing or is a plain repeat
+    mu: np.ndarray
+    y: np.ndarray
     noise: np.ndarray
     series: np.ndarray
     steps: np.ndarray
-    grid: np.ndarray  # the exact values, as series × steps
+    grid: np.ndarray  # the exact values less their means, as series × steps
 
 
 @inner
@@ -83,42 +83,44 @@ def _accumulate(total: np.ndarray, F: np.ndarray, Ft: np.ndarray, work: np.ndarr
 
 
 @inner
-def _lay_out(data: _Data, y: np.ndarray, mu: np.ndarray, times: np.ndarray, scale: float) -> bool:
-    """Fill in the data from the rows. Return whether the noise is valid and the repeats agree."""
-    centred, noise, series, steps, grid = data
-    for t in range(len(y)):
-        time, s, own = times[t], series[t], item(noise, (t if len(noise) > 1 else 0,)).real
-        if not (0 <= s < len(grid) and 0 <= time < steps.shape[1] - 1):
-            raise ValueError(CHANGED)
-        if not 0 <= own < np.inf:
-            return False
-        centred[t] = value = y[t] - item(mu, (s,))
-        store(steps, (_FIRST_ROW, time + 1), t + 1)
-        if math.isnan(value.real):
-            continue
-        if own > 0:
-            store(steps, (_EXACT, time), _NOISY)
-        elif item(steps, (_ROWS + s, time)):
-            if abs(value - grid[s, time]) > ROUNDING * (scale + abs(value)):
-                return False
-            centred[t] = np.nan
-        else:
-            store(grid, (s, time), value)
-            store(steps, (_ROWS + s, time), t + 1)
-            store(steps, (_EXACT, time), item(steps, (_EXACT, time)) + 1)
-    return True
+def _noise(data: _Data, t: int) -> float:
+    return item(data.noise, (t if len(data.noise) > 1 else 0,))
 
 
 @inner
-def _classify(steps: np.ndarray, path: np.ndarray, k: int, lags: int) -> tuple[int, int]:
-    """Write each step's kind, and return how many are filtered and how many closed."""
-    run, first, filtered, closed = 0, 0, 0, 0
+def _counts(data: _Data, t: int, time: int) -> bool:
+    """Return whether a row has a y, and is not a plain repeat."""
+    is_first = item(data.steps, (_ROWS + data.series[t], time)) == t + 1
+    return is_first or (_noise(data, t).real > 0 and not math.isnan(data.y[t].real))
+
+
+@inner
+def _lay_out(
+    data: _Data, times: np.ndarray, path: np.ndarray, lags: int, scale: float
+) -> tuple[int, int]:
+    """Fill in the steps and the grid, and return how many steps are filtered and how many closed.
+
+    Those are −1 if two exact values of a series at one step differ.
+    """
+    mu, y, _, series, steps, grid = data
+    t, run, filtered, closed = 0, 0, 0, 0
     for time in range(steps.shape[1] - 1):
-        starts = time == 0 or item(path, (first,)) != item(path, (first - 1,))
-        run = (0 if starts else run) + 1 if steps[_EXACT, time] == k else 0
-        steps[_KIND, time] = _STARTS if starts else _CLOSED if run > lags else _FILTERED
+        starts, exact = t == 0 or item(path, (t,)) != item(path, (t - 1,)), 0
+        while t < len(y) and item(times, (t,)) == time:
+            s, t = item(series, (t,)), t + 1
+            value = item(y, (t - 1,)) - item(mu, (s,))
+            if _noise(data, t - 1).real > 0 or math.isnan(value.real):
+                exact -= len(y) * (not math.isnan(value.real))  # noise keeps a step from closing
+            elif not item(steps, (_ROWS + s, time)):
+                store(steps, (_ROWS + s, time), t)
+                store(grid, (s, time), value)
+                exact += 1
+            elif abs(value - grid[s, time]) > ROUNDING * (scale + abs(value)):
+                return -1, -1
+        run = (0 if starts else run) + 1 if exact == len(grid) else 0
+        store(steps, (_KIND, time), _STARTS if starts else _CLOSED if run > lags else _FILTERED)
+        store(steps, (_FIRST_ROW, time + 1), t)
         filtered, closed = filtered + (not starts and run <= lags), closed + (run > lags)
-        steps[_FIRST_ROW, time + 1] = first = max(first, steps[_FIRST_ROW, time + 1])
     return filtered, closed
 
 
@@ -205,10 +207,10 @@ def _forward(
             for j in range(d):
                 m[j] = dot(square[_F, j], moved[d], width) if j < k else moved[d, j - k]
         for t in range(steps[_FIRST_ROW, time], steps[_FIRST_ROW, time + 1]):
-            if math.isnan(data.y[t].real):
+            if not _counts(data, t, time):
                 continue
-            s, noise, gain = data.series[t], data.noise[t if len(data.noise) > 1 else 0], by_row[t]
-            v, S = data.y[t] - m[s], P[s, s] + noise
+            s, noise, gain = data.series[t], _noise(data, t), by_row[t]
+            v, S = data.y[t] - data.mu[s] - m[s], P[s, s] + noise
             if not S.real > 0:
                 return -np.inf
             assign(gain, 1.0 / S, P[s], width)
@@ -235,13 +237,13 @@ def _backward(
         if steps[_KIND, time] == _CLOSED:
             continue
         for t in range(steps[_FIRST_ROW, time + 1] - 1, steps[_FIRST_ROW, time] - 1, -1):
-            if math.isnan(data.y[t].real):
+            if not _counts(data, t, time):
                 continue
             s, gain = data.series[t], by_row[t]
             _multiply(work[1:2], by_row[t : t + 1], N)
             u = gain[width] / gain[width + 1] - dot(gain, r, width)
             D = 1.0 / gain[width + 1] + dot(gain, spare, width)
-            bars.y[t] = -u
+            bars.y[t], bars.mu[s] = -u, bars.mu[s] + u
             bars.noise[t if len(bars.noise) > 1 else 0] += 0.5 * (u * u - D)
             r[s] += u
             for j in range(d):
@@ -271,13 +273,15 @@ def _backward(
 
 
 @inner
-def _gather(bars: _Data, times: np.ndarray, mu_bar: np.ndarray) -> None:
-    """Add the grid's adjoint to that of its rows, and sum those for the means."""
-    for t in range(len(times)):
-        s, time = bars.series[t], times[t]
-        if item(bars.steps, (_ROWS + s, time)) == t + 1:
-            bars.y[t] += item(bars.grid, (s, time))
-        store(mu_bar, (s,), item(mu_bar, (s,)) - bars.y[t])
+def _gather(bars: _Data) -> None:
+    """Add the grid's adjoint to those of its rows and their means."""
+    for s in range(len(bars.grid)):
+        rows, line, total = bars.steps[_ROWS + s], bars.grid[s], bars.mu[s]
+        for time in range(len(rows) - 1):
+            if rows[time]:
+                bars.y[rows[time] - 1] += line[time]
+                total -= line[time]
+        bars.mu[s] = total
 
 
 @kernel(reals=(2, 2, 1, 1, 1), integers=(1, 1, 1, 1))
@@ -303,11 +307,21 @@ def var_density(
         len(times) == len(series) == len(path) == n > 0 and (len(noise) == 1 or len(noise) == n)
     ):
         raise ValueError(WRONG_ROWS)
-    count, width, one = max(times[-1] + 1, 0), padded(d), np.int64(1)
+    is_known, is_valid = times[0] == 0, True
+    for t in range(n):
+        is_known &= np.uint64(series[t]) < np.uint64(k)
+    if not is_known:
+        raise ValueError(CHANGED)
+    for own in noise:
+        is_valid &= 0 <= own.real < np.inf
+    for own in mu:
+        is_valid &= abs(own.real) < np.inf
+    count, width, one = times[-1] + 1, padded(d), np.int64(1)
     grids = aligned_zeros((2 * one, k, padded(count) + padded(d) + padded(one)), y)
     steps = np.zeros((_ROWS + k, count + 1), np.int64)
-    data = _Data(np.empty(n, kind), noise, series, steps, grids[0])
-    bars = _Data(np.zeros(n, kind), np.zeros(len(noise), kind), series, steps, grids[1])
+    data = _Data(mu, y, noise, series, steps, grids[0])
+    of_rows = np.zeros(n, kind), np.zeros(len(noise), kind)
+    bars = _Data(np.zeros(k, kind), *of_rows, series, steps, grids[1])
     square, G = aligned_zeros((_WORK + 4 * one, d, width), y), np.zeros((k, k), kind)
     F, Ft, P, work = square[_F], square[_FT], square[_STATIONARY], square[_WORK:]
     for i in range(d):
@@ -315,12 +329,10 @@ def var_density(
             F[i, j] = Ft[j, i] = ar[i, j] if i < k else i - k == j
             P[i, j] = square[_Q, i, j] = 0.5 * (cov[i, j] + cov[j, i]) if max(i, j) < k else 0.0
 
-    total = np.zeros(1, kind)
-    is_valid = factor(G, cov) and _accumulate(P, F, Ft, work)
-    for i in range(k):
-        is_valid &= abs(mu[i].real) < np.inf
-    if is_valid and _lay_out(data, y, mu, times, norm(G)):
-        filtered, closed = _classify(steps, path, k, d // k)
+    total, is_valid = np.zeros(1, kind), is_valid and factor(G, cov)
+    filtered, closed = _lay_out(data, times, path, d // k, norm(G))
+    is_valid = is_valid and closed >= 0 and _accumulate(P, F, Ft, work)
+    if is_valid:
         tapes = aligned_empty((filtered, d + 1, width), y), np.empty((n, width + 2), kind)
         vectors = aligned_zeros((one, 2 * one, width), y)[0]
         total[0] = _closed_steps(data, closed, G, square, bars.grid) if closed else 0.0
@@ -328,11 +340,9 @@ def var_density(
         is_valid = abs(total[0].real) < np.inf
         if pulls and is_valid:
             _backward(data, square, vectors, tapes, bars)
-    else:
-        is_valid = False
     total[0] = total[0] if is_valid else -np.inf
 
-    ar_bar, cov_bar, mu_bar = np.zeros((k, d), kind), np.zeros((k, k), kind), np.zeros(k, kind)
+    ar_bar, cov_bar = np.zeros((k, d), kind), np.zeros((k, k), kind)
     if pulls and is_valid:
         _accumulate(square[_START_BAR], Ft, F, work)
         _multiply(work[0], square[_START_BAR], F)
@@ -342,6 +352,6 @@ def var_density(
                 ar_bar[i, j] = square[_F_BAR, i, j] + 2 * work[1, i, j]
             for j in range(k):
                 cov_bar[i, j] = square[_Q_BAR, i, j] + square[_START_BAR, i, j]
-        _gather(bars, times, mu_bar)
+        _gather(bars)
     k, n = k * pulls, n * pulls
-    return total, ar_bar[:k], cov_bar[:k], mu_bar[:k], bars.y[:n], bars.noise[: len(noise) * pulls]
+    return total, ar_bar[:k], cov_bar[:k], bars.mu[:k], bars.y[:n], bars.noise[: len(noise) * pulls]
