@@ -123,9 +123,10 @@ def _add_segment(
     V, bar = columns.V, columns.bar
     read_steps(system, steps, start, count, d)
     _read_dense(V, X, work, start, count)
-    whiten(steps, columns, work.saved[which], count, d)
+    M = columns.M if sets else columns.M[:2]  # only sparse columns need every row's means
+    whiten(steps, Columns(V, bar, M, columns.B), work.saved[which], count, d)
     if not sets:
-        copy_rows(work.saved[which + 1], columns.M[count], d)
+        copy_rows(work.saved[which + 1], M[count % 2], d)
     for t in range(count):
         V[t, k] = item(system.table, (INNOVATION, start + t))
     for t in range(count):

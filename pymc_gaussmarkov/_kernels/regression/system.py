@@ -222,35 +222,39 @@ def write_steps(system: System, steps: Steps, start: int, count: int, d: int) ->
 
 @inlined
 def whiten(steps: Steps, columns: Columns, before: np.ndarray, count: int, d: int) -> None:
-    """Replace a segment's columns H by their innovations V, starting from the means ``before``."""
-    V, M = columns.V, columns.M
+    """Replace a segment's columns H by their innovations V, starting from the means ``before``.
+
+    If M has only two slots, the rows take turns in them, so that they stay in the nearest cache.
+    """
+    V, M, mask = columns.V, columns.M, 1 if len(columns.M) == 2 else -1
     if d == 1:  # the same, with the mean in a register: through memory each row waits twice as long
         for c in range(0, V.shape[1], lanes(V)):
             mean = load(before, (0, c))
             for t in range(count):
-                store(M, (t, 0, c), mean)
+                store(M, (t & mask, 0, c), mean)
                 K, a, H = item(steps.K, (t, 0)), item(steps.a, (t, 0)), load(V, (t, c))
                 store(V, (t, c), H - a * mean)
                 mean = K * H + (item(steps.A, (t, 0, 0)) - K * a) * mean
-            store(M, (count, 0, c), mean)
+            store(M, (count & mask, 0, c), mean)
         return
     for i in range(d):
         assign(M[0, i], 1.0, before[i], V.shape[1])
     for t in range(count):
+        now, later = t & mask, (t + 1) & mask
         if d > SMALL:
-            add_rows(V[t], -1.0, steps.a[t], M[t])
-            move(M[t + 1], M[t], V[t], steps, t, np.False_)
+            add_rows(V[t], -1.0, steps.a[t], M[now])
+            move(M[later], M[now], V[t], steps, t, np.False_)
             continue
         for c in range(0, V.shape[1], lanes(V)):
             v = load(V, (t, c))
             for j in range(d):
-                v = v - item(steps.a, (t, j)) * load(M, (t, j, c))
+                v = v - item(steps.a, (t, j)) * load(M, (now, j, c))
             store(V, (t, c), v)
             for i in range(d):
                 mean = item(steps.K, (t, i)) * v
                 for j in range(d):
-                    mean = mean + item(steps.A, (t, i, j)) * load(M, (t, j, c))
-                store(M, (t + 1, i, c), mean)
+                    mean = mean + item(steps.A, (t, i, j)) * load(M, (now, j, c))
+                store(M, (later, i, c), mean)
 
 
 @inlined
