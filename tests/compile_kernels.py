@@ -9,14 +9,16 @@ from concurrent.futures import ProcessPoolExecutor
 import pymc_gaussmarkov  # noqa: F401  # which defines the kernels
 from pymc_gaussmarkov._kernels.compiling import Kernel
 
+# The regression's kernels share their inner functions. With these others they take half the time.
+FIRST_HALF = ("regression", "autoregression", "coupled")
 
-def compile_folder(folder):
+
+def compile_half(is_first):
     for kernel in Kernel.every:
-        if ("regression" in kernel.name) == (folder == "regression"):
+        if (kernel.name.split(".")[2] in FIRST_HALF) == is_first:
             kernel.compiled()
 
 
 if __name__ == "__main__":
-    # The regression's kernels share their inner functions, and take about half of the time.
     with ProcessPoolExecutor(min(2, os.cpu_count())) as pool:
-        list(pool.map(compile_folder, ["regression", "the rest"]))
+        list(pool.map(compile_half, [True, False]))

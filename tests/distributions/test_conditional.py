@@ -24,6 +24,7 @@ def with_covariate(z=Z, y=Y + 2 * Z):
     return model
 
 
+@pytest.mark.slow
 def test_an_observed_covariate_keeps_its_values():
     assert_allclose(predictive_mean(with_covariate(), b=2.0), smoothed(Y), **CLOSE)
 
@@ -34,6 +35,7 @@ def test_an_imputed_covariate_comes_from_the_data_and_the_trace():
     assert_allclose(predictive_mean(model, b=2.0, z_unobserved=[4.0]), smoothed(Y), **CLOSE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", [None, -Y])
 def test_a_later_observe_is_followed_and_the_original_is_not_touched(first):
     model = with_covariate(None if first is None else -Z, first)

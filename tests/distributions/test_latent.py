@@ -43,6 +43,7 @@ def test_a_whitened_path_is_standard_normal_even_with_ties_and_a_known_start(sig
     assert_allclose(gm.conditional_moments({"f": f}, model=model).f_mean, f)
 
 
+@pytest.mark.slow
 def test_the_gradient_through_a_whitened_path():
     x = np.array([3.0, 0.5, 7.0, 1.0])
     with pm.Model() as model:

@@ -150,6 +150,7 @@ def test_the_order_of_the_terms_does_not_matter():
     assert_prior(h, model_of(h))
 
 
+@pytest.mark.slow
 def test_prior_draws_with_batch_dims():
     h = panel(*TERMS, n=12)
     rows = {"group": h.rows.group, "shared": h.shared, "loadings": h.rows.loadings}
@@ -180,6 +181,7 @@ def test_a_centred_panel_whose_own_term_comes_first(route):
     assert_gradient(model, random_point(model))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("own", [True, False])
 def test_a_linear_predictor_gives_back_its_coefficients(own):
     """Without a moving term of their own, 600 groups determine the coefficients exactly."""

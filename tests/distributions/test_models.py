@@ -56,6 +56,7 @@ def test_dims_without_coords():
     assert_every_helper_works(model, Y - X - 1, beta=[1.0, 0.0], e=np.ones(4))
 
 
+@pytest.mark.slow
 def test_a_group_dim_without_coords():
     with pm.Model():
         process = gm.Matern12(eta=1, ls=2, mu=pm.Normal("mu", shape=2, dims="g"))
@@ -92,6 +93,7 @@ def test_expressions_that_do_not_vectorise():
     assert_every_helper_works(model, Y - 1, k=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("asked", ["parent", "child", "sibling"])
 def test_nested_models(asked):
     with pm.Model() as parent:
@@ -134,6 +136,7 @@ def test_missing_labels(labels):
     assert idata.log_likelihood.y.shape == idata.posterior_predictive.y.shape == (1, 2, 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("grouped", [False, True])
 def test_dist_inside_custom_dist(grouped):
     def positive(eta, size):

@@ -75,6 +75,7 @@ def test_numbers_are_labels_only_in_a_categorical():
     assert model_logp(panel(GROUP, labels=numbers)) == model_logp(panel())
 
 
+@pytest.mark.slow
 def test_shuffling_the_rows_changes_only_their_order():
     rows = np.random.default_rng(1).permutation(len(X))
     plain, shuffled = panel(), panel(GROUP[rows], rows)

@@ -119,6 +119,7 @@ def hierarchy(labels=("a", "b"), who=WHO, prior=lambda: pm.Normal("level", 5, 2,
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fitted", "who", "labels", "rows"),
     [

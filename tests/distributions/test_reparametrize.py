@@ -198,6 +198,7 @@ def following():
     return model, gm.reparametrize(model)
 
 
+@pytest.mark.slow
 def test_a_followed_variable_is_no_parent_of_the_path(following):
     fitted = following[1]
     assert fitted["b"] not in ancestors([fitted["f"]])
@@ -216,6 +217,7 @@ def test_a_copy_goes_on_following_whatever_is_still_free(following):
     assert_exact(pm.do(model, values), pm.do(fitted, values))
 
 
+@pytest.mark.slow
 def test_an_initial_value_and_a_prior_draw_take_account_of_what_is_followed(following):
     fitted = following[1]
     to_path = functions(fitted, *fitted.replace_rvs_by_values([fitted["f"]]))

@@ -101,6 +101,7 @@ def test_a_stand_in_is_never_conditioned_on(ask):
         ask(pm.observe(model, {"y": Y}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("x", "group"), [(2, None), (None, "c"), (None, None)])
 def test_a_stand_in_is_never_outside_the_domain(x, group):
     path, y = gm.BrownianMotion(sigma=1, mu0=0, sigma0=1, x0=[5, 0, 9]), np.append(Y[:3], np.nan)

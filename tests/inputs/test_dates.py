@@ -113,6 +113,7 @@ def test_time_zones_across_a_change_of_the_clocks(form):
     assert labels.attrs["time_zone"] == "UTC"
 
 
+@pytest.mark.slow
 def test_the_ends_of_the_domain_may_be_dates():
     assert_array_equal(
         answers(model(DATES, x0="2021-02-27"), NEW[0]), answers(model(DAYS, x0=-2), 9)

@@ -120,6 +120,7 @@ def h(request, regress):
     return h
 
 
+@pytest.mark.slow
 def test_logp_and_gradient(h):
     logp, gradient = logp_and_gradient(lambda p: logp_from(h, p), values_of(h))
     expected, slopes = jax.jit(jax.value_and_grad(lambda p: dense_logp(h, p)))(values_of(h))

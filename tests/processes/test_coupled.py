@@ -1,6 +1,7 @@
 """VAR and LinearSDE, against statsmodels and against dense matrices made by SciPy."""
 
 import warnings
+from functools import cache, partial
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -66,9 +67,12 @@ def sde_moments(low, high, *, drift, chol, sigma0=None, **_):
 
 def law(p, x, loading):
     """The mean and the covariance of the rows."""
-    moments, cov = var_moments if "ar" in p else sde_moments, np.empty((len(x), len(x)))
+    moments = cache(partial(var_moments if "ar" in p else sde_moments, **p))
+    since = x if "sigma0" in p else 0 * x  # a stationary law depends only on the gap
+    cov = np.empty((len(x), len(x)))
     for i, j in zip(*np.nonzero(np.greater_equal.outer(x, x)), strict=True):
-        cov[i, j] = cov[j, i] = loading[i] @ moments(x[j], x[i], **p) @ loading[j]
+        between = moments(since[j], since[j] + (x[i] - x[j]))
+        cov[i, j] = cov[j, i] = loading[i] @ between @ loading[j]
     return loading @ p["mu"], cov
 
 

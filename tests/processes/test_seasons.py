@@ -75,6 +75,7 @@ def test_the_harmonics_of_periodic_have_bessel_variances(ls):
     assert_allclose(found, 4 * np.cos(2 * np.pi * np.outer(gaps, orders) / 3) @ shares, atol=1e-13)
 
 
+@pytest.mark.slow
 def test_a_product_distributes_over_sums_and_takes_a_name():
     a, b, c = (oracle.centred(oracle.CASES[name]) for name in ("matern12", "seasonal", "matern32"))
     process = (a.process(name="a") + b.process()) * c.process(name="c")
