@@ -37,9 +37,7 @@ from pymc_gaussmarkov._inputs.axis import Axis
 from pymc_gaussmarkov._inputs.groups import group_labels, read_group, warn_of_ids
 from pymc_gaussmarkov._inputs.labels import in_label_order
 from pymc_gaussmarkov._inputs.lacking import MissingValues
-from pymc_gaussmarkov._inputs.matrices import (
-    read_matrix,
-)
+from pymc_gaussmarkov._inputs.matrices import read_matrix
 from pymc_gaussmarkov._inputs.noise import read_noise, read_per_row, require_length
 from pymc_gaussmarkov._inputs.points import NUMBERS, read_points
 from pymc_gaussmarkov._inputs.terms import read_loadings, read_shared, while_levels_stand
@@ -230,11 +228,10 @@ def _read_vectors(
     for i, term in enumerate(terms):
         name, is_required = term.name or "", isinstance(term, Regression | Series)
         if is_required and term.name not in loadings:
+            wide = "; melt a table that has a column for each series" * isinstance(term, Series)
             raise ValueError(
                 f"the {term._label} {term.name!r} has no loading; give it a name, and pass "
-                "loadings={name: matrix}, or a label for each row, to the distribution"
-                + " (so melt a table that has a column for each series)"
-                * isinstance(term, Series)
+                f"loadings={{name: matrix}}, or a label for each row, to the distribution{wide}"
             )
         if is_required and names.count(name) > 1:
             raise ValueError(

@@ -49,11 +49,8 @@ def choose_component(spec: Spec, inputs: Inputs, component: Any, loaded: Any) ->
     vectors = () if loaded else tuple(str(name) for name in names if name in spec.vectors)
     is_static = all(spec.process.terms[i].root is not None for i in np.flatnonzero(terms))
     if vectors and len(names) > 1:
-        kind = (
-            "series"
-            if spec.process.terms[spec.process.names.index(vectors[0])].root is None
-            else "coefficients"
-        )
+        term = spec.process.terms[spec.process.names.index(vectors[0])]
+        kind = "series" if term.root is None else "coefficients"
         raise ValueError(
             f"component adds the {kind} of {vectors[0]!r} to other terms; ask for them "
             "alone, or pass loaded=True for what the terms add to f"
@@ -66,15 +63,8 @@ def choose_component(spec: Spec, inputs: Inputs, component: Any, loaded: Any) ->
         )
     coefficients = vectors[0] if vectors and is_static else None
     is_shared = not is_whole and spec.process.all_share(terms)
-    return Component(
-        terms,
-        frozenset(names),
-        is_whole,
-        loaded,
-        coefficients,
-        is_shared,
-        () if coefficients else vectors,
-    )
+    crossed = () if coefficients else vectors
+    return Component(terms, frozenset(names), is_whole, loaded, coefficients, is_shared, crossed)
 
 
 def _are_same(one: TensorVariable, other: TensorVariable) -> bool:

@@ -6,49 +6,28 @@ are complete and have no noise.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Constant, Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._kernels.autoregression import var_density
-from pymc_gaussmarkov._kernels.compiling import ADJOINTS, TOTAL
 from pymc_gaussmarkov._kernels.gaps import ROUNDING_OF_X, SLACK
 from pymc_gaussmarkov._methods.filter import Filter
 from pymc_gaussmarkov._methods.routes import DataFacts
-from pymc_gaussmarkov._processes.discrete import ONLY_TWO_DERIVATIVES
+from pymc_gaussmarkov._processes.discrete import DensityOp
 from pymc_gaussmarkov._support.graphs import Values, is_finite, is_zero
-from pymc_gaussmarkov._support.kernel_op import AdjointOp, Shape
 from pymc_gaussmarkov._terms.order import Order
 from pymc_gaussmarkov._terms.terms import TermSum
 from pymc_gaussmarkov._terms.values import Inputs
-
-if TYPE_CHECKING:
-    from jax import Array
 
 _SPARE_STEPS = 1_000  # beyond two for each row; with more, the loops jump the gaps
 _MOST_NUMBERS = 100_000_000  # that the filter keeps for the gradient
 
 
-class VarDensity(AdjointOp):
-    __props__ = ("asked",)
+class VarDensity(DensityOp):
+    __props__ = DensityOp.__props__
     kernel, differentiable = var_density, 5
-
-    def __init__(self) -> None:
-        self.asked = TOTAL | ADJOINTS
-
-    @property
-    def control(self) -> tuple[int, ...]:
-        return (self.asked,)
-
-    def result_shape(self, shapes: Sequence[Shape]) -> Shape:
-        return (1,)
-
-    def traced(self, *arrays: Array) -> Array:
-        raise NotImplementedError(ONLY_TWO_DERIVATIVES)
 
 
 def _count_steps(order: Order, step: float) -> Values:

@@ -5,51 +5,30 @@ It is over ten times quicker than the padded rows, and needs no other kernel to 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._kernels.compiling import ADJOINTS, TOTAL
 from pymc_gaussmarkov._kernels.reflections import arima_density
 from pymc_gaussmarkov._methods.filter import Filter
 from pymc_gaussmarkov._methods.looped.writers import lines_of
 from pymc_gaussmarkov._methods.regression.basis import folded
 from pymc_gaussmarkov._methods.regression.design import Design, rows_of
 from pymc_gaussmarkov._methods.regression.split import Split
-from pymc_gaussmarkov._processes.discrete import ONLY_TWO_DERIVATIVES
+from pymc_gaussmarkov._processes.discrete import DensityOp
 from pymc_gaussmarkov._support.graphs import is_finite
-from pymc_gaussmarkov._support.kernel_op import AdjointOp, Shape
 from pymc_gaussmarkov._sweeps.op import apply_sweep
 from pymc_gaussmarkov._terms.order import Order
 from pymc_gaussmarkov._terms.ports import copy_ports
 from pymc_gaussmarkov._terms.terms import TermSum
 from pymc_gaussmarkov._terms.values import Inputs
 
-if TYPE_CHECKING:
-    from jax import Array
-
 _FEW_COEFFICIENTS = 16  # beyond these and the lags, a regression of their own is quicker
 
 
-class ArimaDensity(AdjointOp):
-    __props__ = ("asked",)
+class ArimaDensity(DensityOp):
+    __props__ = DensityOp.__props__
     kernel, differentiable = arima_density, 7
-
-    def __init__(self) -> None:
-        self.asked = TOTAL | ADJOINTS
-
-    @property
-    def control(self) -> tuple[int, ...]:
-        return (self.asked,)
-
-    def result_shape(self, shapes: Sequence[Shape]) -> Shape:
-        return (1,)
-
-    def traced(self, *arrays: Array) -> Array:
-        raise NotImplementedError(ONLY_TWO_DERIVATIVES)
 
 
 def can_reflect(process: TermSum) -> bool:

@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Constant, Variable, ancestors
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._kernels.compiling import ADJOINTS, ROWS
+from pymc_gaussmarkov._kernels.compiling import ADJOINTS, ROWS, TOTAL
 from pymc_gaussmarkov._kernels.gaps import transitions
 from pymc_gaussmarkov._support.graphs import Values, as_plain_tensor, current_value, substitute
 from pymc_gaussmarkov._support.kernel_op import AdjointOp, Shape
@@ -23,8 +23,8 @@ if TYPE_CHECKING:
 
 NO_SEED = np.zeros((0, 0))
 ONLY_TWO_DERIVATIVES = (
-    "a process in discrete time, such as ARMA, has only a gradient and that one's derivatives; for "
-    "a Hessian use jax.hessian"
+    "a LinearSDE or a process in discrete time has only a gradient and that one's derivatives; "
+    "for a Hessian use jax.hessian"
 )
 
 
@@ -54,6 +54,25 @@ class TableOp(AdjointOp):
         count = self.differentiable
         table, *_ = self.kernel.tangents(ways, [*arrays[:count], NO_SEED, *arrays[count + 1 :]])
         return [table, *self.kernel.tangents(ways, arrays)[1:]]
+
+    def traced(self, *arrays: Array) -> Array:
+        raise NotImplementedError(ONLY_TWO_DERIVATIVES)
+
+
+class DensityOp(AdjointOp):
+    """An Op that gives a whole log density in discrete time, with its adjoints."""
+
+    __props__ = ("asked",)
+
+    def __init__(self) -> None:
+        self.asked = TOTAL | ADJOINTS
+
+    @property
+    def control(self) -> tuple[int, ...]:
+        return (self.asked,)
+
+    def result_shape(self, shapes: Sequence[Shape]) -> Shape:
+        return (1,)
 
     def traced(self, *arrays: Array) -> Array:
         raise NotImplementedError(ONLY_TWO_DERIVATIVES)

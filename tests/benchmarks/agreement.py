@@ -48,7 +48,7 @@ def compare(found, label, *_, model=None, **__):
     names = [rv.name for rv in model.free_RVs]
 
     def briefly(*_, **__):
-        return NUTS(20, tune=30, model=model, cores=1, max_treedepth=5, **options)
+        return NUTS(20, tune=30, model=model, cores=1, **options)
 
     if any(isinstance(rv.owner.op, gm.GaussMarkov.rv_type) for rv in model.free_RVs):
         return briefly()

@@ -107,9 +107,8 @@ class Sketch(NamedTuple):
 def entries_of(fitted: Fitted, component: Any, options: PlotOptions) -> list[int | None]:
     """Return the entries of a vector term that get a panel each, or None for a single panel."""
     asked = choose_component(fitted.spec, fitted.inputs, component, options.loaded)
-    asked = asked.at_new_points(
-        fitted.spec, dict({} if options.loadings is None else options.loadings)
-    )
+    given = {} if options.loadings is None else options.loadings
+    asked = asked.at_new_points(fitted.spec, dict(given))
     if not asked.crossed:
         return [None]
     labels = fitted.spec.vectors[name := asked.crossed[0]]
