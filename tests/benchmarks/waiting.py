@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from functools import partial
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -101,13 +102,14 @@ def updates(options):
     """update of Chicago's rides with four more weeks, against a refit, in CPU seconds"""
     before, now = real.built(real.chicago, -28), real.built(real.chicago)
     trace = pm.sample(model=before, chains=4, cores=1, **_QUIET)
-    gm.update(trace, fitted=before, model=now, random_seed=1, progressbar=False)
-    seconds, later = cpu_timed(
-        gm.update, trace, fitted=before, model=now, random_seed=1, progressbar=False
-    )
+    update = partial(gm.update, trace, fitted=before, model=now, random_seed=1, progressbar=False)
+    later = update()
     pm.sample(1, tune=1, chains=1, model=now, **_QUIET)
+    # One call is too short to average over the machine's load, as the refit does.
+    times = [cpu_timed(update)[0] for _ in range(5)]
     refitting, refit = cpu_timed(pm.sample, model=now, chains=4, cores=1, **_QUIET)
-    figure = f"{refitting / seconds:.0f}× ({show(seconds)} against {show(refitting)})"
+    seconds = np.mean(times + [cpu_timed(update)[0] for _ in range(5)])
+    figure = f"{refitting / seconds:.1f}× ({show(seconds)} against {show(refitting)})"
     report("faster than the refit", figure, "20×")
     pairs = [(later.posterior[rv.name], refit.posterior[rv.name]) for rv in now.free_RVs]
     worst = max(abs(ours.mean() - theirs.mean()) / theirs.std() for ours, theirs in pairs).item()

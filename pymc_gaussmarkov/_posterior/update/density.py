@@ -41,11 +41,12 @@ def log_densities(model: Model, draws: dict[str, np.ndarray], progressbar: bool)
     result = np.empty(count)
 
     def evaluate(i: int) -> int:
-        (result[i],) = function(*(array[i] for array in arrays))
+        (result[i],) = function(*(array[i, ...] for array in arrays))
         return 1
 
     with Progress("Weighing ...", count, progressbar) as bar, np.errstate(all="ignore"):
         bar.untimed(partial(evaluate, 0))
+        function.trust_input = True  # type: ignore[attr-defined]  # the first draw stands for all
         for i in range(1, count):
             bar.advance(evaluate(i))
     return result
