@@ -106,9 +106,8 @@ def _route(process: TermSum, split: Split, facts: DataFacts) -> Route:
     # Without noise, or with an ARIMA's wide start, the loops take the factored form.
     is_plain = (facts.noisy or _renews(own)) and all(t.label != PRESAMPLE for t in own.terms)
     time = n * (_UNROLLED_ROW[d] if own.unrolls else 300 + d**2 * (2.5 if is_plain else 15 + d))
-    time += n * sum(
-        t.size**2 * (20 + t.size) for t in own.terms if (t.stepping or t.coupled) and not t.lags
-    )
+    full = (t for t in own.terms if (t.stepping or t.coupled) and not t.lags)
+    time += n * sum(t.size**2 * (20 + t.size) * (3 if t.coupled else 1) for t in full)
     dense = sparse = sets = knots = packed = 0
     for term in (process.terms[i] for i in split.regressed):
         if split.apart or (has_one_path(process, term) and not term.is_packed):
