@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
-import arviz as az
 import numpy as np
 import xarray as xr
 
@@ -39,6 +38,8 @@ def _metropolis(excess: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
 
 def _diagnosed(points: np.ndarray) -> tuple[float, float]:
     """Return the largest R-hat, and the fewest effective draws in the bulk or the tails."""
+    import arviz as az  # It imports Matplotlib, which importing this package must not.
+
     chains, draws, d = points.shape
     points = points if chains > 1 else points[0, : draws // 4 * 4].reshape(4, -1, d)
     draws_of = xr.Dataset({"x": (("chain", "draw", "unknown"), points)})
