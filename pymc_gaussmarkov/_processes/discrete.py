@@ -23,8 +23,8 @@ if TYPE_CHECKING:
 
 NO_SEED = np.zeros((0, 0))
 ONLY_TWO_DERIVATIVES = (
-    "a LinearSDE or a process in discrete time has only a gradient and that one's derivatives; "
-    "for a Hessian use jax.hessian"
+    "an ARMA, an ARIMA, a VAR, a LinearSDE or a subclass in discrete time has only a gradient and "
+    "that one's derivatives; for a Hessian use jax.hessian"
 )
 
 
