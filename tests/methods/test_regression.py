@@ -35,7 +35,7 @@ TERMS = {
     "own": "started_ou",
     "slope": "constant",
 }
-UNIFORM = {"trend": None, "year": None, "effect": None, "site": LEVELS, "region": LEVELS}
+SHARED = {"trend": None, "year": None, "effect": None, "site": LEVELS, "region": LEVELS}
 
 
 FIXED_SEASON = season(5.5, 2)
@@ -48,7 +48,7 @@ def panel(*names, n=90, groups=7, seed=0, places=14):
     y = np.where(rng.random(n) < 0.1, np.nan, np.sin(x) + rng.normal(0, 0.6, n))
     terms = {k: FIXED_SEASON if k == "year" else CASES[TERMS[k]] for k in names}
     loadings = {k: rng.normal(size=n) for k in ("effect", "slope") if k in names}
-    shared = {k: v for k, v in UNIFORM.items() if k in names}
+    shared = {k: v for k, v in SHARED.items() if k in names}
     return Hierarchy(terms, shared, At(x, group, loadings), y, rng.uniform(0.2, 0.6, n), groups)
 
 
@@ -103,8 +103,8 @@ SPLITS = {
     "columns beside a joint state": (list(TERMS), ["year", "effect"]),
     "levels beside a joint state": (list(TERMS), ["year", "effect", "site"]),
     "knots beside levels in the filter": (list(TERMS), ["trend", "year", "effect"]),
-    "all that is shared": (list(TERMS), list(UNIFORM)),
-    "and the groups' own coefficients": (list(TERMS), [*UNIFORM, "slope"]),
+    "all that is shared": (list(TERMS), list(SHARED)),
+    "and the groups' own coefficients": (list(TERMS), [*SHARED, "slope"]),
     "an unrolled filter": (["trend", "year", "own"], ["trend", "year"]),
     "nothing left to filter": (["region", "effect"], ["region", "effect"]),
     "a regression for each group": (["own", "slope", "year"], ["slope", "year"]),
@@ -257,7 +257,7 @@ HARD = {
 def test_hard_numbers_against_mpmath(name, regress):
     names, changes, values = HARD[name]
     h = replace(panel(*names, n=24, places=24), changes=changes)
-    regress(h, UNIFORM)
+    regress(h, SHARED)
     tied = h
     if values.get("noise") == 0:  # repeats then agree, and add nothing
         h = h.shuffled(np.unique(h.rows.group + 1j * h.rows.x, return_index=True)[1])
@@ -320,7 +320,7 @@ def test_noise_that_is_zero_only_in_a_draw():
 @pytest.mark.parametrize("value", [-1.0, np.nan])
 def test_an_invalid_value_gives_minus_infinity(name, value, regress):
     h = panel("trend", "year", "effect", "own")
-    regress(h, UNIFORM)
+    regress(h, SHARED)
     values = values_of(h, **{name: value})
     assert logp_and_gradient(lambda p: logp_from(h, p), values)[0] == -np.inf
 
@@ -363,7 +363,7 @@ def test_jax_calls_the_kernel_itself_on_a_cpu_and_through_the_host_elsewhere(
 ):
     monkeypatch.setattr(jax, "default_backend", lambda: device)
     h = panel("trend", "year", "own")
-    regress(h, UNIFORM)
+    regress(h, SHARED)
     size, values = pt.dscalar(), values_of(h)
     function = get_jaxified_graph([size], [logp_from(h, values | {"trend": size})])
 
