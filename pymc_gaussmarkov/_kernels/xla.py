@@ -161,7 +161,7 @@ def on_host(function: Callable[..., Any], shapes: Sequence[Any], *arrays: Array)
     """
     import jax
 
-    def call(*arrays: types.Type) -> Any:
+    def call(*arrays: Array) -> Any:
         pairs = zip(function(*(np.array(a, order="C") for a in arrays)), shapes, strict=True)
         return tuple(result if all(shape) else np.zeros(shape) for result, shape in pairs)
 

@@ -112,7 +112,7 @@ def _fixed_for_a_batch(op: _UnlessJax, node: Apply, condition: Variable) -> Appl
 
 
 @node_rewriter([_UnlessJax])
-def _fixed_for_jax(fgraph: FunctionGraph, node: Apply) -> TensorVariable:
+def _fixed_for_jax(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable]:
     return [pt.constant(node.op.instead, dtype=node.outputs[0].dtype)]
 
 
@@ -120,7 +120,7 @@ optdb.register("gaussmarkov_fixed_for_jax", in2out(_fixed_for_jax), "jax", posit
 
 
 @node_rewriter([_UnlessJax])
-def _kept_elsewhere(fgraph: FunctionGraph, node: Apply) -> TensorVariable:
+def _kept_elsewhere(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable]:
     return node.inputs
 
 
@@ -152,7 +152,7 @@ def interpret(
 
 
 @node_rewriter([pt.add, pt.mul])
-def _in_pairs(fgraph: FunctionGraph, node: Apply) -> TensorVariable:
+def _in_pairs(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable] | None:
     """Add or multiply arrays two at a time.
 
     With three or more, PyTensor 2 takes each element in Python.

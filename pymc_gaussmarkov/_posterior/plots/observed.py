@@ -80,7 +80,7 @@ def _rows_read(fitted: Fitted, reader: TensorVariable, shape: tuple[int, ...]) -
     stops, n = fitted.model.basic_RVs, fitted.rows.size
     found: dict[Any, np.ndarray | None] = {fitted.rv: np.arange(n)}
 
-    def merge(inputs: TensorVariable) -> np.ndarray | None:
+    def merge(inputs: list[TensorVariable]) -> np.ndarray | None:
         parts: list[Any] = [found[i] for i in inputs if i in found]
         if any(part is None for part in parts):
             return None
