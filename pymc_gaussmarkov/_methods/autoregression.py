@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph import Constant, Variable
+from pytensor.graph import Constant
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._kernels.autoregression import var_density
@@ -16,7 +16,7 @@ from pymc_gaussmarkov._kernels.gaps import ROUNDING_OF_X, SLACK
 from pymc_gaussmarkov._methods.filter import Filter
 from pymc_gaussmarkov._methods.routes import DataFacts
 from pymc_gaussmarkov._processes.discrete import DensityOp
-from pymc_gaussmarkov._support.graphs import Values, is_finite, is_zero
+from pymc_gaussmarkov._support.graphs import Values, is_finite, is_zero, library_of
 from pymc_gaussmarkov._terms.order import Order
 from pymc_gaussmarkov._terms.terms import TermSum
 from pymc_gaussmarkov._terms.values import Inputs
@@ -35,7 +35,7 @@ def _count_steps(order: Order, step: float) -> Values:
 
     It is −1 throughout if an x lies between the steps, or if too many steps are empty.
     """
-    xp = pt if isinstance(order.x, Variable) else np
+    xp = library_of(order.x)
     gaps = xp.where(xp.isnan(order.x_previous), 1.0, (order.x - order.x_previous) / step)
     whole = xp.floor(gaps + 0.5)
     fits = xp.all(abs(gaps - whole) <= 2 * (SLACK + ROUNDING_OF_X * abs(order.x) / step))

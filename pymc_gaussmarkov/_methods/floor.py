@@ -34,7 +34,7 @@ from pymc_gaussmarkov._methods.filter import as_batch, batch_like, totals_like
 from pymc_gaussmarkov._methods.gains import Windows
 from pymc_gaussmarkov._methods.leaving_out import mend
 from pymc_gaussmarkov._methods.regression.design import rows_of
-from pymc_gaussmarkov._support.graphs import Values, current_value, data_behind
+from pymc_gaussmarkov._support.graphs import Values, current_value, data_behind, library_of
 from pymc_gaussmarkov._sweeps.expr import absolute, all_of, is_number, less, where
 from pymc_gaussmarkov._sweeps.kernel import run
 from pymc_gaussmarkov._sweeps.op import apply_sweep
@@ -87,7 +87,7 @@ def _may_be_zero(scale: Values) -> bool:
 
 def floor_variance(y: Values) -> Values:
     """Return the floor for these data. If y is constant, its size stands in for its spread."""
-    xp = pt if isinstance(y, Variable) else np
+    xp = library_of(y)
     seen = ~xp.isnan(y)
     count, y = xp.maximum(seen.sum(), 1), xp.where(seen, y, 0.0)
     size, dispersion = (y**2).sum() / count, (seen * (y - y.sum() / count) ** 2).sum() / count

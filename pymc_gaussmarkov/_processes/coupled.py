@@ -15,7 +15,7 @@ from pymc_gaussmarkov._kernels.coupled import FAULT, MATRICES, coupled_table
 from pymc_gaussmarkov._processes.base import NON_NEGATIVE, START, Element, Parameter, Process
 from pymc_gaussmarkov._processes.discrete import NO_SEED, TableOp, fixed_step
 from pymc_gaussmarkov._processes.regression import read_prior
-from pymc_gaussmarkov._support.graphs import Values, current_shape, current_value
+from pymc_gaussmarkov._support.graphs import Values, current_shape, current_value, library_of
 
 # A row has several times d² numbers of its own in the table, and costs d³.
 MOST_COUPLED_STATES = 64
@@ -47,7 +47,7 @@ class Coupled(NamedTuple):
         self, motion: Values, cov: Values, sigma0: Values, x_previous: Values, x: Values, _: Values
     ) -> Values:
         """Return the table, ``(draws or 1, lines, rows)``, from tensors or from arrays of draws."""
-        xp = pt if isinstance(x, Variable) or isinstance(x_previous, Variable) else np
+        xp = library_of(x_previous, x)
         rest = NO_SEED, xp.stack([x_previous, x]), np.array(self.origins), np.array([self.step])
         if isinstance(motion, Variable):
             return CoupledTable(self.lines)(motion, cov, sigma0, *rest)[0][None]

@@ -20,7 +20,7 @@ from scipy.signal import lfilter
 from pymc_gaussmarkov._kernels import lags as kernels
 from pymc_gaussmarkov._kernels.compiling import ROWS
 from pymc_gaussmarkov._processes.discrete import NO_SEED, ONLY_TWO_DERIVATIVES, TableOp
-from pymc_gaussmarkov._support.graphs import Values
+from pymc_gaussmarkov._support.graphs import Values, library_of
 from pymc_gaussmarkov._support.kernel_op import AdjointOp, KernelOp, Shape
 
 if TYPE_CHECKING:
@@ -127,7 +127,7 @@ class Lags(NamedTuple):
 
     def times(self, x: Values, series: Values) -> Values:
         """Return how many steps each x lies after its path's x0."""
-        xp, origins = _library(x, series), np.array(self.origins)
+        xp, origins = library_of(x, series), np.array(self.origins)
         x0 = origins[0] if len(origins) == 1 else xp.take(origins, series)
         return xp.floor((x - x0) / self.step + 0.5)
 
@@ -137,7 +137,7 @@ class Lags(NamedTuple):
         With ``more=1``, it is the effect of a unit at every step until then. Either is a polynomial
         in the number of whole periods and the steps left over, and is written in Newton's form.
         """
-        xp, d, period = _library(time), self.d + more, self.period if self.seasonal_d else 1
+        xp, d, period = library_of(time), self.d + more, self.period if self.seasonal_d else 1
         degrees = d + self.seasonal_d, min(max(d, 1), period)
         impulse = np.eye(1, degrees[0] * period)[0]
         table = lfilter([1.0], self._replace(d=d).differences, impulse).reshape(-1, period)
@@ -160,7 +160,7 @@ class Lags(NamedTuple):
         self, x: Values, group: Values, series: Values, earlier: Any = 0, points: int = 0
     ) -> Sequence[Values]:
         """Return the x and the group of the fillers, where ``earlier`` rows are fillers already."""
-        xp = _library(x, group, earlier)
+        xp = library_of(x, group, earlier)
         sizes = xp.stack([self.columns, earlier, points, self.most_fillers])
         arguments = x, np.array(self.origins), np.array([self.step]), group, series, sizes
         return Fillers()(*arguments) if xp is pt else kernels.fillers(*arguments)
@@ -169,17 +169,13 @@ class Lags(NamedTuple):
         self, ar: Values, ma: Values, sigma: Values, x_previous: Values, x: Values, series: Values
     ) -> Values:
         """Return the table, ``(draws or 1, lines, rows)``, from tensors or from arrays of draws."""
-        xs = _library(x_previous, x).stack([x_previous, x])
+        xs = library_of(x_previous, x).stack([x_previous, x])
         rest = NO_SEED, xs, np.array(self.origins), np.array([self.step]), self.differences, series
         if isinstance(ar, Variable):
             return LagTable(self.lines)(ar, ma, pt.atleast_1d(sigma), *rest)[0][None]
         draws = range(max(len(ar), len(ma), len(sigma)))
         given = ((ar[i % len(ar)], ma[i % len(ma)], sigma[i % len(sigma)]) for i in draws)
         return np.stack([kernels.lag_table(*own, *rest)[0] for own in given])
-
-
-def _library(*values: Any) -> Any:
-    return pt if any(isinstance(value, Variable) for value in values) else np
 
 
 def lag_paths(table: TensorVariable, normals: TensorVariable) -> TensorVariable:

@@ -79,6 +79,11 @@ def stabilised(outputs: Sequence[TensorVariable]) -> list[TensorVariable]:
     return rewritten(outputs, "ShapeOpt", "canonicalize", "stabilize", "specialize")
 
 
+def library_of(*values: Any) -> Any:
+    """Return ``pytensor.tensor`` if any of the values is a tensor, and otherwise NumPy."""
+    return pt if any(isinstance(value, Variable) for value in values) else np
+
+
 def unwrapped(*values: Values) -> list[Values]:
     """Return each constant as its array, and anything else as it is."""
     return [value.data if isinstance(value, Constant) else value for value in values]

@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
-from pytensor.graph import Variable
 
 from pymc_gaussmarkov._inputs.terms import ALL_GROUPS
 from pymc_gaussmarkov._methods.conditioner import Rows, padded, per_point
@@ -23,7 +22,7 @@ from pymc_gaussmarkov._methods.regression.design import rows_of
 from pymc_gaussmarkov._processes.lags import Lags
 from pymc_gaussmarkov._processes.regression import Regression
 from pymc_gaussmarkov._processes.seasonal import MOST_STATES
-from pymc_gaussmarkov._support.graphs import Values, current_value
+from pymc_gaussmarkov._support.graphs import Values, current_value, library_of
 from pymc_gaussmarkov._terms.state_space import GROUPED
 from pymc_gaussmarkov._terms.sums import trace_regression
 from pymc_gaussmarkov._terms.terms import PRESAMPLE, Term, TermSum
@@ -89,7 +88,7 @@ class Padding:
         self, process: TermSum, x: Values, group: Values, points: Rows | None = None
     ) -> None:
         self.count: Any = 0  # of fillers
-        xp = pt if isinstance(x, Variable) or isinstance(group, Variable) else np
+        xp = library_of(x, group)
         later = points or Rows(np.zeros(0), np.zeros(0, np.int64))
         for term in (term for term in process.terms if term.lags):
             every = (x, group) if points is None else Rows(x, group).extended(points)
