@@ -30,7 +30,9 @@ test-windows:
 	tests/on_windows.sh -k "test_platforms or (not slow and (test_nile or test_promises or test_dates or test_calendars))" $(ARGS)
 
 # The quick tests, with each dependency at the lowest version that pyproject.toml allows.
+# The pip that comes with Python 3.11 fails to find versions of the peers that suit these pins.
 test-lowest:
+	$(PYTHON) -m venv --upgrade-deps .venv-lowest
 	mkdir -p build && $(PYTHON) tests/lowest_versions.py > build/lowest.txt
 	PIP_CONSTRAINT=$(CURDIR)/build/lowest.txt $(MAKE) test VENV=.venv-lowest
 
