@@ -27,7 +27,7 @@ test-arm:
 
 # All the tests are collected, and those run that touch the system or each kind of kernel.
 test-windows:
-	tests/on_windows.sh -k "test_platforms or (not slow and (test_nile or test_promises or test_dates or test_calendars))" $(ARGS)
+	tests/on_windows.sh -k "test_platforms or test_background or (not slow and (test_nile or test_promises or test_dates or test_calendars))" $(ARGS)
 
 # The quick tests, with each dependency at the lowest version that pyproject.toml allows.
 # The pip that comes with Python 3.11 fails to find versions of the peers that suit these pins.

@@ -24,7 +24,12 @@ from numba import types
 from numba.extending import intrinsic
 from pytensor import config
 
-from pymc_gaussmarkov._kernels.background import LateAddress, emit_late_address, start_compiling
+from pymc_gaussmarkov._kernels.background import (
+    NOTICE,
+    LateAddress,
+    emit_late_address,
+    start_compiling,
+)
 from pymc_gaussmarkov._kernels.numba_internals import (
     Context,
     Signature,
@@ -47,7 +52,6 @@ ADJOINTS = 4  # the adjoints of its first arguments
 TINY_STEP = 1e-100
 
 _COMPILING = threading.RLock()
-_NOTICE = "pymc-gaussmarkov is compiling a kernel, which it keeps for later runs ..."
 _IMPORT = r"from (pymc_gaussmarkov\.(?:_kernels|_sweeps)[\w.]*) import (\([^)]*|.*)"
 
 
@@ -91,7 +95,7 @@ def array_type(dtype: Any, ndim: int) -> types.Array:
 
 def compile_or_load(function: Callable[..., Any], key: str, compiler: Callable[..., Any]) -> Any:
     """Compile a function by a Numba decorator, or load it from PyTensor's compile directory."""
-    with _COMPILING, waiting_for(_NOTICE):
+    with _COMPILING, waiting_for(NOTICE):
         cache_under(function, key)
         decorate = compiler(cache=bool(config.numba__cache), error_model="numpy")
         collects = gc.isenabled()
@@ -163,7 +167,11 @@ class Kernel:
 
     @cached_property
     def _address(self) -> LateAddress:
-        return LateAddress(_symbol(self.key()), lambda: address_and_signature(self.compiled())[0])
+        return LateAddress(
+            _symbol(self.key()),
+            wait=lambda: self._wait and self._wait(),
+            find=lambda: address_and_signature(self.compiled())[0],
+        )
 
     def publish(self) -> Any:
         """Make the kernel known to machine code by its symbol, and return its signature."""
@@ -182,8 +190,7 @@ class Kernel:
                 # Otherwise a tenth of a gradient's time goes to clearing pages that it gave back.
                 np.empty(4_000_000)
                 if self._wait and real is float:
-                    with waiting_for(_NOTICE):
-                        self._wait()
+                    self._wait()
                 self.loaded[real] = compile_kernel(
                     self.function, self.signature(real), self.key(real)
                 )

@@ -166,10 +166,16 @@ def new_array(
     return fields._getvalue(), fields
 
 
-def raise_if(context: Context, builder: ir.IRBuilder, condition: ir.Value, message: str) -> None:
-    """Emit code that raises a ValueError if the condition holds."""
+def raise_if(
+    context: Context,
+    builder: ir.IRBuilder,
+    condition: ir.Value,
+    message: str,
+    kind: type[BaseException] = ValueError,
+) -> None:
+    """Emit code that raises if the condition holds."""
     with cgutils.if_unlikely(builder, condition):
-        context.call_conv.return_user_exc(builder, ValueError, (message,))
+        context.call_conv.return_user_exc(builder, kind, (message,))
 
 
 def check_bounds(

@@ -8,7 +8,7 @@ log density: a plain repeat of an earlier row, and a row whose value the prior a
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache, lru_cache
 from typing import NamedTuple
 
@@ -18,6 +18,7 @@ from pytensor.gradient import disconnected_grad
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
+from pymc_gaussmarkov._inputs.vectors import unpack
 from pymc_gaussmarkov._kernels.tolerances import ROUNDING
 from pymc_gaussmarkov._methods.conditioner import (
     Ahead,
@@ -48,6 +49,13 @@ from pymc_gaussmarkov._terms.values import Inputs
 # The floor's standard deviation, as a share of y's. At 1e-11 the filters lose their gradients'
 # digits, and above 1e-8 the floor would show in the results for data that do have a density.
 FLOOR = 1e-8
+# A series is taken to be in smaller units once its spread is this many times less than that of all
+# y. Its floor is then a millionth of its own spread. With less room, chance would lower the floor.
+_ROOM = 100
+# An ARIMA's smoother cannot leave out a row that has no noise at all: the direction that the row
+# fixes has no weight, and is lost among the stationary start's tiny pivots. This share of sigma is
+# enough noise. At 1e-10 some rows lose two digits, and more would show in the ninth.
+_TO_LEAVE_OUT = 1e-6
 
 
 def needs_floor(process: TermSum, parameters: Sequence[Values], x: Values, group: Values) -> bool:
@@ -59,11 +67,15 @@ def needs_floor(process: TermSum, parameters: Sequence[Values], x: Values, group
     waves = (term.copies > 1 or (term.space.is_static and term.size > 1) for term in process.terms)
     if not (process.loaded or any(waves)):
         return False
-    if not any(_renews_every_row(process, term, parameters) for term in process.terms):
+    if not _is_renewed(process, parameters):
         return True
     # At a tied x that term gains no variance, so the rows' difference is all due to the loadings.
     may_change = isinstance(x, Variable) or isinstance(group, Variable)
     return bool(process.loaded) and (may_change or bool(repeats(x, group).any()))
+
+
+def _is_renewed(process: TermSum, parameters: Sequence[Values]) -> bool:
+    return any(_renews_every_row(process, term, parameters) for term in process.terms)
 
 
 def _renews_every_row(process: TermSum, term: Term, parameters: Sequence[Values]) -> bool:
@@ -85,14 +97,63 @@ def _may_be_zero(scale: Values) -> bool:
     return known is not None and (not known.all() or bool(data_behind([scale])))
 
 
-def floor_variance(y: Values) -> Values:
-    """Return the floor for these data. If y is constant, its size stands in for its spread."""
-    xp = library_of(y)
-    seen = ~xp.isnan(y)
-    count, y = xp.maximum(seen.sum(), 1), xp.where(seen, y, 0.0)
-    size, dispersion = (y**2).sum() / count, (seen * (y - y.sum() / count) ** 2).sum() / count
-    scale = xp.where(dispersion > ROUNDING**2 * size, dispersion, xp.where(size > 0, size, 1.0))
-    return FLOOR**2 * scale + np.finfo(float).eps ** 2 * size  # y itself is rounded
+def _spreads(y: Values, counts: Values, total: Callable[[Values], Values]) -> tuple[Values, Values]:
+    """Return the variance and the mean square of y, over the rows that count for each ``total``.
+
+    Where y is constant, its mean square stands in for its variance. Where it is zero, that is inf.
+    """
+    xp = library_of(y, counts)
+    count, y = xp.maximum(total(1.0 * counts), 1), xp.where(counts, y, 0.0)
+    size, variance = total(y**2) / count, total(counts * (y - total(y) / count) ** 2) / count
+    return xp.where(variance > ROUNDING**2 * size, variance, xp.where(size > 0, size, np.inf)), size
+
+
+def _floor_from(variance: Values, size: Values) -> Values:
+    xp = library_of(variance)
+    rounding = np.finfo(float).eps ** 2 * size  # of y itself
+    return FLOOR**2 * xp.where(variance < np.inf, variance, 1.0) + rounding
+
+
+def _totals_by(keys: Values, count: int) -> Callable[[Values], Values]:
+    """Return a function that gives each entry of ``(batch, *keys.shape)`` the total of its key."""
+
+    def total(values: Values) -> Values:
+        if library_of(values, keys) is pt:
+            values = pt.as_tensor(values)
+            return pt.zeros((values.type.shape[0] or values.shape[0], count))[:, keys].inc(values)[
+                :, keys
+            ]
+        return np.array([np.bincount(keys.ravel(), line.ravel())[keys] for line in values])
+
+    return total
+
+
+def floor_variances(
+    process: TermSum, inputs: Inputs, x: Values, group: Values, y: Values
+) -> Values:
+    """Return the floor at each row of y, ``(batch, rows)``.
+
+    A group, or those of its rows that read one column of a loading, may be a series in smaller
+    units. A row takes the lowest floor of any such series that it is in.
+    """
+    xp = pt if inputs.is_symbolic else np
+    seen, group = ~xp.isnan(y), (group + xp.zeros_like(x).astype("int64")) % process.groups
+    variance, size = _spreads(y, seen, lambda values: values.sum(axis=1, keepdims=True))
+    series: list[tuple[Values, Values, int]] = [(np.ones((1, 1), bool), np.zeros(1, np.int64), 1)]
+    for term in {term.name: term for term in process.terms if term.name in process.loaded}.values():
+        columns = _loading_columns(inputs, term.name or "", x)
+        width = term.width or 1
+        weights, positions = unpack(columns) if term.is_packed else (columns, [np.arange(width)])
+        series.append((weights.any(axis=0), positions[0], width))
+    for reads, positions, width in series:
+        total = _totals_by(group[:, None] * width + positions, process.groups * width)
+        counts = seen[..., None] & reads
+        spreads = _spreads(y[..., None], counts, total)
+        lowest, its_size = (xp.where(counts, values, np.inf).min(axis=-1) for values in spreads)
+        is_smaller = _ROOM**2 * lowest < variance
+        variance = xp.where(is_smaller, _ROOM**2 * lowest, variance)
+        size = xp.where(is_smaller, its_size, size)
+    return _floor_from(variance, size)
 
 
 @cache
@@ -133,18 +194,37 @@ def _loading_columns(inputs: Inputs, name: str, x: Values) -> Values:
     return loading[..., None] if loading.ndim == 2 else loading
 
 
-def _has_prior_variance(process: TermSum, inputs: Inputs, x: Values, group: Values) -> Values:
-    """Return whether f is uncertain a priori at each row, with the shape ``(draws or 1, rows)``."""
-    is_uncertain = np.zeros((1, 1), dtype=bool)
-    for term in process.terms:
+def _prior_variance(
+    process: TermSum, terms: Iterable[Term], inputs: Inputs, x: Values, group: Values
+) -> Values:
+    """Return roughly the terms' prior variance at each row, ``(draws or 1, rows)``.
+
+    It is zero exactly where theirs is. An ARIMA has that of one innovation.
+    """
+    total = np.zeros((1, 1))
+    for term in terms:
         ports = copy_ports([term], inputs, np.nan * x, x, term.series(group))
         variances = _run(_prior_variance_sweep(term.space), ports, inputs)
-        counts = variances.reshape((-1, term.copies, x.shape[0])).sum(axis=1) > 0
+        draws = 1 if inputs.is_symbolic else -1
+        variance = variances.reshape((draws, term.copies, x.shape[0])).sum(axis=1)
         if term.name in process.loaded:
             columns = _loading_columns(inputs, term.name, x)
-            counts = counts & (columns[..., ::2] if term.is_packed else columns).any(axis=-1)
-        is_uncertain = is_uncertain | counts
-    return is_uncertain
+            weights = columns[..., ::2] if term.is_packed else columns
+            variance = variance * (weights**2).sum(axis=-1)
+        total = total + variance
+    return total
+
+
+def _floor_at_rows(process: TermSum, inputs: Inputs, x: Values, group: Values, y: Values) -> Values:
+    """Return the floor at the rows that others may determine, and zero at the rest."""
+    is_needed = _prior_variance(process, process.terms, inputs, x, group) > 0
+    if _is_renewed(process, inputs.parameters):  # then only a row at the same x can
+        order = Order(x, group)
+        follows = order.x <= order.x_previous
+        leads = library_of(follows).concatenate([follows[1:], np.zeros(1, bool)])
+        is_needed = is_needed & order.unsort(follows | leads)
+    floor = is_needed * floor_variances(process, inputs, x, group, y)
+    return disconnected_grad(floor) if inputs.is_symbolic else floor
 
 
 def _by_place_and_loadings(process: TermSum, inputs: Inputs, x: Values, group: Values) -> Order:
@@ -177,17 +257,16 @@ class Raised(NamedTuple):
 
 
 def _raise_to_floor(
-    process: TermSum, inputs: Inputs, x: Values, group: Values, y: Values
+    process: TermSum, inputs: Inputs, x: Values, group: Values, y: Values, floor: Values
 ) -> Raised:
-    """Give the floor to the noise-free rows, but for the exempt ones. y has one batch dim."""
+    """Give the floor to the noise-free rows, and hide their plain repeats. y has one batch dim."""
     xp = pt if inputs.is_symbolic else np
     noise, offset = (
         pt.atleast_2d(values) if inputs.is_symbolic else per_point(values)
         for values in (inputs.noise, inputs.offset)
     )
     is_exact = (noise >= 0) & (noise <= 0)
-    floor = disconnected_grad(floor_variance(y)) if inputs.is_symbolic else floor_variance(y)
-    noise = xp.where(is_exact & _has_prior_variance(process, inputs, x, group), floor, noise)
+    noise = xp.where(is_exact, floor, noise)
     if not (isinstance(x, Variable) or isinstance(group, Variable) or repeats(x, group).any()):
         return Raised(noise, y, np.zeros((1, 1), dtype=bool))
     order = _by_place_and_loadings(process, inputs, x, group)
@@ -214,10 +293,11 @@ def floored_logp(
     which is zero only where it underflows, does not pay for that.
     """
     if not expects_zeros:
-        floor = disconnected_grad(floor_variance(y))
+        floor = disconnected_grad(_floor_from(*_spreads(y, ~pt.isnan(y), pt.sum)))
         return logp(inputs.but(noise=pt.switch(pt.eq(inputs.noise, 0), floor, inputs.noise)), y)
-    noise, rest, clashes = _raise_to_floor(process, inputs, *rows_of(inputs), as_batch(y))
-    total = logp(inputs.but(noise=noise[0]), batch_like(rest, y))
+    rows = (process, inputs, *rows_of(inputs), as_batch(y))
+    noise, rest, clashes = _raise_to_floor(*rows, _floor_at_rows(*rows))
+    total = logp(inputs.but(noise=noise.min(axis=0)), batch_like(rest, y))  # one for a batch
     if not isinstance(clashes, Variable):
         return total
     return pt.switch(totals_like(clashes.sum(axis=-1), y) > 0, -np.inf, total)
@@ -241,13 +321,23 @@ class Floored(Conditioner):
     def numbers_in_time_order(self, windows: Windows | None) -> int:
         return self.method.numbers_in_time_order(windows)
 
-    def _raised(self, draws: Draws) -> Draws:
+    def _raised(self, draws: Draws, *, leaves_out: bool = False) -> Draws:
         """Return the draws with the floor applied, or the same object if they need none."""
-        if not (
-            draws.exact().any() and needs_floor(self.process, draws.inputs.parameters, *self.rows)
-        ):
+        if not draws.exact().any():
             return draws
-        noise, y, clashes = _raise_to_floor(self.process, draws.inputs, *self.rows, draws.y)
+        process, inputs, arimas = (
+            self.process,
+            draws.inputs,
+            [t for t in self.process.terms if t.lags],
+        )
+        floors = []
+        if needs_floor(process, inputs.parameters, *self.rows):
+            floors.append(_floor_at_rows(process, inputs, *self.rows, draws.y))
+        if leaves_out and arimas:
+            floors.append(_TO_LEAVE_OUT**2 * _prior_variance(process, arimas, inputs, *self.rows))
+        if not floors:
+            return draws
+        noise, y, clashes = _raise_to_floor(process, inputs, *self.rows, draws.y, sum(floors))
         refuse_faults(draws, False, clashes)
         return draws.but(noise=noise)._replace(y=y)
 
@@ -256,7 +346,8 @@ class Floored(Conditioner):
         found = self.method.several(raised := self._raised(draws), readouts)
         if raised is draws or self.process.loaded:  # a loading may put a term in any other unit
             return found
-        least = 2 * floor_variance(draws.y) * draws.exact().any(axis=1, keepdims=True)
+        floor = floor_variances(self.process, draws.inputs, *self.rows, draws.y).min()
+        least = 2 * floor * draws.exact().any(axis=1, keepdims=True)
         return [
             Moments(
                 mean, variance if readout.derivative else np.where(variance < least, 0.0, variance)
@@ -271,7 +362,8 @@ class Floored(Conditioner):
         return self.method.mean(self._raised(draws), readout)
 
     def held_out(self, draws: Draws, readout: Readout, given: str) -> HeldOut:
-        held = self.method.held_out(raised := self._raised(draws), readout, given)
+        raised = self._raised(draws, leaves_out=given == "others")
+        held = self.method.held_out(raised, readout, given)
         if given != "others" or raised is draws:
             return held
         # The method saw no repeats, but a row is still given its repeat when it is left out.

@@ -55,6 +55,9 @@ SMOOTHER_RATIO, LARGEST_SHRINKAGE = 1e3, 1e4
 
 # Below this share of an ARIMA's innovation variance, a variance need not keep its own digits.
 _FIXED = 1e-10
+# Rows between symmetrisations, where A expands. Three differences triple P's skew part at each row,
+# and no observation damps it, so a whole segment would lose every digit.
+_SKEW_ROWS = 4
 
 # A gradient of a small state is mostly the counting of loops, unless their lengths are constants.
 _SMALL = [(size, 1, 1, 0, 0) for size in range(3, 9)]
@@ -212,6 +215,8 @@ def _forward(given: Work, plan: np.ndarray, count: int, sizes: tuple[int, ...]) 
                 at = here, i, j
                 store(slots, at, load(slots, at) - item(vectors, (s.SPARE, i)) * gain)
         s.innovate(work, plan, t, variance)
+        if item(plan, (0, p.EXPANDS)) and t % _SKEW_ROWS == 0:
+            symmetrise(slots[here], size)
     symmetrise(slots[work.first + count], size)
     return True
 
@@ -373,6 +378,8 @@ def _backward(
             entry = item(slots, (ADJOINT, 0, at))
             store(work.q_bars, (q, step), item(work.q_bars, (q, step)) + entry)
         _pull_right(work, t, size)
+        if item(plan, (0, p.EXPANDS)) and t % _SKEW_ROWS == 0:
+            symmetrise(slots[ADJOINT], size)
     symmetrise(slots[ADJOINT], size)
     return True
 

@@ -34,7 +34,7 @@ READOUTS = 7  # c[i] += a b, where c · state is what a smoother is asked for
 COPIES = 8  # the result gets line a too; i is 1 for a line of A
 GIVEN = 9  # line a is number j of source i; b is 1 for a parameter that is no constant
 WRITERS = 10  # a sweep writes some lines; these entries have columns of their own
-_WIDTH = 14
+_WIDTH = 15
 
 # The sources of given lines. A parameter is one number for all rows.
 PARAMETER, VARYING, XS, FIXED = range(4)
@@ -57,6 +57,7 @@ SHIFTING = 9  # the places differ between rows
 LOADINGS_VARY, A_VARIES = 10, 11  # h, and A, need an adjoint
 BY_GROUP = 12  # the places or some parameters differ between groups
 SO_FAR = 13  # a smoother's lines for the past know the row itself too
+EXPANDS = 14  # A may magnify a state from step to step, as differencing or an explosive VAR does
 
 # The loops take the requests of `compiling.py`, and this one for the adjoint of x too.
 X_ADJOINTS = 8

@@ -30,7 +30,7 @@ from pymc_gaussmarkov._methods.leaving_out import mend
 from pymc_gaussmarkov._methods.looped.slopes import slopes
 from pymc_gaussmarkov._methods.looped.tables import Tables
 from pymc_gaussmarkov._terms.ports import join
-from pymc_gaussmarkov._terms.terms import TermSum
+from pymc_gaussmarkov._terms.terms import PRESAMPLE, TermSum
 from pymc_gaussmarkov._terms.vectors import packed_draw, state_loadings, vector_mean
 
 # A smoother that has lost digits starts again with more rows in factored form: as many as it
@@ -41,6 +41,8 @@ _FACTORED_SHARES = (0, 1 / 16, 1 / 4, 1, 1)
 # Tied rows with different loadings pin terms down, and a later row can overrule them. A precision
 # given the others then has the rounding of that row's, which may be at most so many times larger.
 _MOST_PRECISE = 1e9
+# The same, where only an ARIMA's wide start predicts a row, as in a season that is seen once.
+_MOST_PRECISE_BESIDE_A_START = 100
 
 
 class Smoothed(NamedTuple):
@@ -285,7 +287,7 @@ class Looped(Simulating, Whitener):
             return False
         return bool((self.filter(draws._replace(y=np.where(fixed, draws.y, np.nan)))[1] > 0).any())
 
-    def lost_to_rounding(self, smoothed: Smoothed) -> np.ndarray:
+    def lost_to_rounding(self, smoothed: Smoothed, noise: np.ndarray) -> np.ndarray:
         """Return whether each row's precision given the others is, in some draw, lost in another's
         rounding.
         """
@@ -298,9 +300,12 @@ class Looped(Simulating, Whitener):
             order.sort(smoothed.past.error_variance),
         )
         most = np.maximum.reduceat(reciprocal(S), np.flatnonzero(is_first), axis=1)
-        is_small = _MOST_PRECISE * order.sort(precision) < most[:, np.cumsum(is_first) - 1]
-        is_lost = (is_tied | np.roll(is_tied, -1)) & (is_small & (S > 0)).any(axis=0)
-        return order.unsort(is_lost)
+        share = order.sort(precision) * reciprocal(most)[:, np.cumsum(is_first) - 1]
+        is_lost = (is_tied | np.roll(is_tied, -1)) & (_MOST_PRECISE * share < 1)
+        if any(term.label == PRESAMPLE for term in self.process.terms):
+            has_little_noise = order.sort(precision * per_point(noise) < 0.01)
+            is_lost |= has_little_noise & (_MOST_PRECISE_BESIDE_A_START * share < 1)
+        return order.unsort((is_lost & (S > 0)).any(axis=0))
 
     def held_out(
         self, draws: Draws, readout: Readout, given: str, helper: Conditioner | None = None
@@ -314,7 +319,7 @@ class Looped(Simulating, Whitener):
         held = held._replace(mean=held.mean[:, 0], error=held.error[:, 0])
         if given != "others":
             return held
-        lost, exact = self.lost_to_rounding(smoothed), draws.exact()
+        lost, exact = self.lost_to_rounding(smoothed, draws.inputs.noise), draws.exact()
         if (exact & (smoothed.past.error_variance == 0)).any() and self._fix_one_another(draws):
             lost |= exact.any(axis=0)
         return mend(helper or self, draws, readout, held, lost)

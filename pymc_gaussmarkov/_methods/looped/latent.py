@@ -75,6 +75,8 @@ def walk(process: TermSum, inputs: Inputs, shocks: TensorVariable) -> TensorVari
         (values,) = apply_sweep(_walk_sweep(space), ports, "path")
         if terms[0].lags:
             values = values + lag_paths(table, own[:, 0])[:, None]
+        if not terms[0].slots:  # it may have no variance, and then reads no normals
+            values = values + pt.zeros_like(ports["normals"][:, :1])
         values, start = order.unsort(values.reshape((batch, copies, values.shape[2]))), 0
         if not process.loaded & {term.name for term in terms}:
             path += values.sum(axis=1)

@@ -193,6 +193,7 @@ class Tables:
             p.SIZE: self.size,
             p.REACH: max(1, *(abs(entry[I] - entry[J]) for entry in banded)),
             p.SHOCK_COUNT: self.shocks,
+            p.EXPANDS: any(term.stepping or term.tabled for term in self.process.terms),
             p.SHIFTING: self.process.is_shared,
             p.BY_GROUP: self.process.is_shared or self.process.varies_by_group,
         }

@@ -99,7 +99,8 @@ class Padding:
 
         # Each Regression that is added, with the position of its ARIMA and its parameters' values.
         self.added: list[tuple[Term, int, list[np.ndarray]]] = []
-        first = sum(len(term.slots) for term in process.terms)
+        # Their parameters follow the last one that the process reads, which may be part of a sum.
+        first = self.kept = 1 + max((slot.position for _, slot in process.slots()), default=-1)
         for i, term in enumerate(process.terms):
             if term.lags and term.lags.presample:
                 start = Regression(sigma=1.0, name=f"{PRESAMPLE} of term {i}")
@@ -146,7 +147,7 @@ class Padding:
         loadings = {name: pad(values) for name, values in inputs.loadings.items()}
         responses = self.responses(self.x, self.group) if responses is None else responses
         padded_inputs = inputs.but(
-            parameters=[*inputs.parameters, *self._parameters(inputs)],
+            parameters=[*inputs.parameters[: self.kept], *self._parameters(inputs)],
             noise=noise,
             offset=pad(inputs.offset),
             loadings=self.loadings(inputs, loadings, responses, self.group),

@@ -203,7 +203,7 @@ class Regressed(Simulating):
             (weight,), room = smoothed.weight, reciprocal(S - EE)
             both = DE + weight * EE  # given the others, the readout has the slopes D + weight E
             alone = (S > 0) & ~((room > 0) & (S * room * SMALLEST_SHARE < 1))
-            alone |= own.lost_to_rounding(smoothed)
+            alone |= own.lost_to_rounding(smoothed, fit.draw.pick(rows).inputs.noise)
             result[:, rows] = (
                 shared[rows] + mean[0] - both * error[0] * room,
                 fit.rest[rows] + variance + DD + weight * (DE + both) + both**2 * room,
