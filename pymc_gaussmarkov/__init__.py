@@ -2,17 +2,15 @@
 
 from pymc_gaussmarkov._distributions.conditional import conditional
 from pymc_gaussmarkov._distributions.distributions import GaussMarkov, NoisyGaussMarkov
-from pymc_gaussmarkov._distributions.predictive.model import predictive_model
 from pymc_gaussmarkov._distributions.reparametrize.model import reparametrize
-from pymc_gaussmarkov._posterior.backtest import backtest
+from pymc_gaussmarkov._posterior import pymc_calls as _pymc_calls  # noqa: F401  # its hooks
 from pymc_gaussmarkov._posterior.likelihood import compute_log_likelihood, drop_missing
 from pymc_gaussmarkov._posterior.moments import conditional_moments, conditional_summary
-from pymc_gaussmarkov._posterior.plots.backtest import plot_backtest
 from pymc_gaussmarkov._posterior.plots.path import plot_path
 from pymc_gaussmarkov._posterior.plots.residuals import plot_residuals
+from pymc_gaussmarkov._posterior.predictive.model import predictive_model
 from pymc_gaussmarkov._posterior.residuals import residuals
 from pymc_gaussmarkov._posterior.sampling import sample_conditional
-from pymc_gaussmarkov._posterior.update.reweighting import update
 from pymc_gaussmarkov._processes.arima import ARIMA, ARMA, stationary_ar
 from pymc_gaussmarkov._processes.base import Process
 from pymc_gaussmarkov._processes.brownian import (
@@ -33,6 +31,9 @@ from pymc_gaussmarkov._processes.oscillator import DampedOscillator
 from pymc_gaussmarkov._processes.regression import Regression
 from pymc_gaussmarkov._processes.seasonal import Periodic, Seasonal
 from pymc_gaussmarkov._processes.white_noise import WhiteNoise
+from pymc_gaussmarkov._reweighting.backtest import backtest
+from pymc_gaussmarkov._reweighting.plot import plot_backtest
+from pymc_gaussmarkov._reweighting.update import update
 from pymc_gaussmarkov._sampler.sample import sample
 from pymc_gaussmarkov._support.version import __version__ as __version__
 

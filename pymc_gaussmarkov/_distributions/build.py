@@ -12,14 +12,17 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._distributions.validity.calendar import (
-    warn_of_date_codes,
-    warn_of_uneven_months,
-    warn_of_weekends,
-)
+from pymc_gaussmarkov._distributions.validity.defaults import refuse_contradicted_defaults
 from pymc_gaussmarkov._distributions.validity.markov import check_markov
-from pymc_gaussmarkov._distributions.validity.parameters import check_parameters, count_groups
-from pymc_gaussmarkov._distributions.validity.periods import half_seen_harmonics, warn_of_periods
+from pymc_gaussmarkov._distributions.validity.parameters import (
+    check_parameters,
+    count_groups,
+    refuse_lags_by_group,
+)
+from pymc_gaussmarkov._distributions.validity.periods import (
+    half_seen_harmonics,
+    warn_of_aliasing,
+)
 from pymc_gaussmarkov._distributions.validity.rows import (
     is_separable,
     known_rows,
@@ -29,12 +32,16 @@ from pymc_gaussmarkov._distributions.validity.rows import (
 from pymc_gaussmarkov._distributions.validity.steps import (
     between_steps,
     require_whole_steps,
-    warn_of_early_start,
-    warn_of_short_steps,
 )
 from pymc_gaussmarkov._inputs.arrays import as_column, require_float64, to_tensor
 from pymc_gaussmarkov._inputs.axis import Axis
-from pymc_gaussmarkov._inputs.groups import group_labels, read_group, warn_of_ids
+from pymc_gaussmarkov._inputs.groups import (
+    group_labels,
+    look_up,
+    read_group,
+    reads_labels,
+    warn_of_ids,
+)
 from pymc_gaussmarkov._inputs.labels import in_label_order
 from pymc_gaussmarkov._inputs.lacking import MissingValues
 from pymc_gaussmarkov._inputs.matrices import read_matrix
@@ -101,16 +108,22 @@ def build(
         raise ValueError("group_dim was given without group; pass each row's group too")
     y = None if observed is None else current_value(observed)
     missing, labels = MissingValues(y), group_labels(current_model(), given.group_dim)
-    group = pt.constant(0, dtype="int64")
+    group, has_ids = pt.constant(0, dtype="int64"), False
     if given.group is not None:
-        group = read_group(missing.fill(given.group, "group"), labels)
+        filled = missing.fill(given.group, "group")
+        group, has_ids = read_group(filled, labels), reads_labels(filled, labels, "group")
     positions = current_value(group)
 
     x = missing.fill(given.x, "x", positions if group.ndim else None)
     points = None if isinstance(x, Variable) else read_points(x, "x")
     if points is not None and len(points.values) == 0:
         raise ValueError("x is empty; pass at least one row (its y may be missing)")
-    axis = Axis.fit(points, given.time_unit)
+    axis = Axis.fit(points, "D" if given.time_unit is None else given.time_unit)
+    if axis.kind == NUMBERS and given.time_unit not in (None, "D"):
+        raise ValueError(
+            f"time_unit is {given.time_unit!r}, but x holds numbers, which have their own unit; "
+            "leave it out, or convert x to dates, as with pd.to_datetime(..., format=...)"
+        )
     x = as_column(to_tensor(x if points is None else axis.to_numbers(points, "x"), "x"), "x")
     (rows,) = current_shape(x)
     if group.ndim:
@@ -126,6 +139,7 @@ def build(
             return vectors[name]
         return getattr(shared[name], "labels", ()) if name in shared else labels or range(count)
 
+    refuse_lags_by_group(process, given.group_dim, labels)
     process = process._on_axis(axis)._in_order(paths)
     per_row = {
         **(given.noise or {}),
@@ -146,8 +160,10 @@ def build(
     traced, parameters = trace_process(process, vectors, partial(_fits, x, positions))
     for term, slot in traced.slots():
         if slot.kind == GROUPED and not slot.name:  # a vector that a process's function closes over
-            found, argument = parameters[slot.position], f"a vector in a function of {slot.owner}"
-            parameters[slot.position] = in_label_order(found, paths(term.name), argument)
+            found = {"a vector in a function": (parameters[slot.position], [0])}
+            (parameters[slot.position],) = in_label_order(
+                found, paths(term.name), slot.owner
+            ).values()
     offset = read_per_row(per_row["offset"], "offset", rows)
     inputs = Inputs(parameters, x, group, noise, offset, loadings)
     traced = traced.with_rows(loadings, shared, count if group.ndim else None)
@@ -169,6 +185,7 @@ def build(
         noise=noise_name,
         group_dim=given.group_dim,
         labels=labels,
+        has_ids=has_ids,
         data={shared.name: fingerprint(shared.get_value()) for shared in data},
         lacking=missing.found,
         columns=tuple(k for k, v in per_row.items() if k != "noise_cov" and _is_column(v)),
@@ -180,15 +197,17 @@ def build(
     )
     if observed is not None:
         require_length(observed, "observed", rows)
+    if (known := known_rows(inputs)) is not None:
+        refuse_contradicted_defaults(process, axis, known, points, given.time_unit)
     check_process(spec, inputs)
-    spec = replace(spec, process=for_these_rows(spec.process, known_rows(inputs)))
+    spec = replace(spec, process=for_these_rows(spec.process, known))
     if spec.process.is_shared:
         spec = replace(spec, separable=is_separable(spec, inputs, y))
     if filtered:
         facts = data_facts(spec, inputs)
         route = route_for(spec.process, facts)  # which refuses what is too large
         warn_if_slow(spec, facts, route)
-    _check_rows(spec, inputs, process, y, given.time_unit)
+    _check_rows(spec, inputs, process, y)
     return spec, inputs
 
 
@@ -265,8 +284,11 @@ def _series_terms(
     if (first := min(moving, key=lambda term: not term.coupled, default=None)) is None:
         return ()
     lead = str(first.name)
-    alike = (k for k in found if k != lead and vectors[k] == vectors[lead])
-    return (lead, *(name for name in alike if np.array_equal(found[name], found[lead])))  # type: ignore[arg-type]
+    alike = (
+        k for k, own in found.items() if own is not None and set(vectors[k]) == set(vectors[lead])
+    )
+    measured = {k: look_up(vectors[k], vectors[lead])[found[k]] for k in alike}
+    return (lead, *(k for k in measured if k != lead and np.array_equal(measured[k], found[lead])))  # type: ignore[arg-type]
 
 
 def _count(labels: tuple[Any, ...] | None, group: TensorVariable) -> int:
@@ -283,7 +305,7 @@ def _is_column(values: Any) -> bool:
 def _read_shared(given: UserArguments, names: Any, labels: Any) -> dict[str, tuple[int, ...]]:
     if given.shared is None:
         return {}
-    shared = read_shared(given.shared, names, labels, labelled=given.group_dim is not None)
+    shared = read_shared(given.shared, names, labels)
     if shared and given.group is None:
         raise ValueError("shared was given without group; pass each row's group, or leave it out")
     is_random = isinstance(given.group, Variable) and current_value(given.group) is None
@@ -292,17 +314,10 @@ def _read_shared(given: UserArguments, names: Any, labels: Any) -> dict[str, tup
     return shared
 
 
-def _check_rows(
-    spec: Spec, inputs: Inputs, process: Process, y: np.ndarray | None, time_unit: Any
-) -> None:
+def _check_rows(spec: Spec, inputs: Inputs, process: Process, y: np.ndarray | None) -> None:
     if (rows := known_rows(inputs)) is not None:
         refuse_contradictions(spec, inputs, y, rows)
-        warn_of_periods(process, spec.axis, rows.x)
-        warn_of_short_steps(spec.process, spec.axis, rows.x)
-        warn_of_early_start(spec.process, spec.axis, rows)
-        warn_of_date_codes(rows.x, spec.axis, time_unit)
-        warn_of_uneven_months(spec.axis)
-        warn_of_weekends(spec.process, spec.axis, spec.points)
+        warn_of_aliasing(process, rows.x)
         if inputs.group.ndim and spec.labels is None:
             warn_of_ids(rows.group)
 

@@ -12,13 +12,12 @@ from pytensor.graph.basic import equal_computations
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._distributions.panel import Panel
-from pymc_gaussmarkov._inputs.at_points import find_group_axis
+from pymc_gaussmarkov._inputs.at_points import Crossing, axes_of_rows, find_axis
 from pymc_gaussmarkov._inputs.labels import as_labelled
 from pymc_gaussmarkov._inputs.matrices import column_names
 from pymc_gaussmarkov._inputs.terms import read_component
-from pymc_gaussmarkov._inputs.vectors import at_points
+from pymc_gaussmarkov._inputs.vectors import at_points, identity
 from pymc_gaussmarkov._support.graphs import current_shape
-from pymc_gaussmarkov._support.notices import warn
 from pymc_gaussmarkov._terms.spec import Spec
 from pymc_gaussmarkov._terms.values import Inputs, loading_name
 
@@ -36,8 +35,19 @@ class Component(NamedTuple):
     def at_new_points(self, spec: Spec, given: Mapping[str, Any]) -> Component:
         """Return it crossed with the series, if each row measured one and no loading picks them."""
         names = tuple(name for name in spec.series if name in self.names)
-        is_open = self.loaded and spec.series[:1] == names[:1] and not set(names) & set(given)
-        return self._replace(crossed=names) if is_open and names else self
+        names = tuple(name for name in names if name not in given)
+        is_open = self.loaded and names and spec.series[:1] == names[:1]
+        return self._replace(crossed=names) if is_open else self
+
+    def series(self, spec: Spec) -> Crossing | None:
+        return Crossing(self.crossed[0], spec.vectors[self.crossed[0]]) if self.crossed else None
+
+    def unit_loadings(self, spec: Spec) -> dict[str, np.ndarray]:
+        """Return the loadings that pick out each coefficient, or each series at every point."""
+        if self.coefficients is not None:
+            return {self.coefficients: identity(spec.vectors[self.coefficients])}
+        order = [spec.vectors[name] for name in self.crossed]
+        return {columns.name: identity(columns, order[0])[:, None] for columns in order}
 
 
 def choose_component(spec: Spec, inputs: Inputs, component: Any, loaded: Any) -> Component:
@@ -57,9 +67,9 @@ def choose_component(spec: Spec, inputs: Inputs, component: Any, loaded: Any) ->
         )
     first, *rest = (inputs.loadings.get(name or "") for name in names)
     if not loaded and not all(_are_same(first, other) for other in rest):
-        warn(
+        raise ValueError(
             f"component adds {names} without their loadings, which differ, so the sum is no part "
-            "of f; pass loaded=True for what they add to it"
+            "of f; pass loaded=True for what they add to it, with loadings of 1 for the plain sum"
         )
     coefficients = vectors[0] if vectors and is_static else None
     is_shared = not is_whole and spec.process.all_share(terms)
@@ -88,8 +98,8 @@ def is_common(
         if name in spec.vectors and at_points(value, spec.vectors[name], loading_name(name))[1]:
             continue  # labels or a sparse matrix, which have a row for each point
         value = value if name in spec.vectors else as_labelled(value)
-        found = find_group_axis(value, panel, points, loading_name(name), model)
-        if found is not None and not (name in spec.vectors and found.axis):
+        axes = axes_of_rows(value, name in spec.vectors, model)
+        if find_axis(axes, panel.crossing(), points, loading_name(name)):
             return False
         if isinstance(value, xr.DataArray) and {panel.dim, "draw"} & set(value.dims):
             if panel.dim in value.dims:

@@ -26,17 +26,15 @@ from pymc_gaussmarkov._distributions.random_variable import find_variable, spec_
 from pymc_gaussmarkov._distributions.validity.periods import warn_between_steps
 from pymc_gaussmarkov._inputs.arrays import as_column, refuse_beyond_32_bits, to_tensor
 from pymc_gaussmarkov._inputs.at_points import (
+    AtPoints,
     missing_at_points,
-    read_at_points,
 )
 from pymc_gaussmarkov._inputs.groups import read_group
 from pymc_gaussmarkov._inputs.noise import require_length
 from pymc_gaussmarkov._inputs.points import NUMBERS, read_points
 from pymc_gaussmarkov._inputs.terms import read_derivative, read_loadings
-from pymc_gaussmarkov._inputs.vectors import identity
 from pymc_gaussmarkov._support.graphs import current_shape, current_value, data_behind, equals
-from pymc_gaussmarkov._support.notices import warn
-from pymc_gaussmarkov._terms.spec import Spec, fingerprint
+from pymc_gaussmarkov._terms.spec import Spec
 from pymc_gaussmarkov._terms.values import Inputs, loading_name
 
 
@@ -46,18 +44,13 @@ class _Conditional(Prebuilt):
 
 
 def _while_data_stands(
-    y: TensorVariable, spec: Spec, fitted: Sequence[TensorVariable], model: Model
+    y: TensorVariable, fitted: Sequence[TensorVariable], model: Model
 ) -> TensorVariable:
     """Return y with a check that raises once the ``pm.Data`` behind the fitted rows is replaced."""
     read = set(ancestors([y, *fitted], model.basic_RVs))
     observed = [model.rvs_to_values[rv] for rv in model.observed_RVs if rv in read]
     for shared in data_behind([*observed, *fitted], blockers=model.basic_RVs):
         value = shared.get_value()
-        if spec.data.get(shared.name, fingerprint(value)) != fingerprint(value):
-            warn(
-                f"pm.Data {shared.name!r} has changed since the variable was built, and "
-                "gm.conditional conditions on its present values; they must be the fitted ones"
-            )
         guard = CheckAndRaise(
             ValueError,
             f"pm.Data {shared.name!r} was replaced after gm.conditional, which conditions on it; "
@@ -87,7 +80,7 @@ def _points(
     """Return x and group in the conditional's shape, and the length of each of its axes."""
     core = {"x": current_shape(x)[0]}
     if panel is not None and group is not None:
-        group = read_group(group, panel.labels)
+        group = read_group(group, panel.labels, at_fit=panel.has_ids)
         if current_shape(group) == (1,):
             group = pt.broadcast_to(group[0], x.shape)
         require_length(group, "group", core["x"])
@@ -154,34 +147,34 @@ def conditional(
     is_paired = group is not None
     x, group, core = _points(x, group, panel, crossed)
 
-    new, shape, asked = {}, tuple(core.values()), asked.at_new_points(spec, given)
+    asked = asked.at_new_points(spec, given)
+    groups = (
+        panel.crossing(group if is_paired else None) if panel and (crossed or is_paired) else None
+    )
+    points = AtPoints(tuple(core.values()), groups, group, asked.series(spec))
+    if points.series:  # they get an axis before that of the points
+        count, axis, (*outer, along) = len(points.series.labels), x.ndim - 1, core.items()
+        core = dict([*outer, (points.series.dim, count), along])
+        x, group = (pt.expand_dims(values, axis).repeat(count, axis) for values in (x, group))
+    new = {key: pt.as_tensor(unit) for key, unit in asked.unit_loadings(spec).items()}
     for key, value in ({**fitted.loadings, **given} if asked.loaded else {}).items():
-        if key not in asked.names - set(asked.crossed):
+        if key not in asked.names or key in new:
             continue
         if key not in given and value.ndim:
             raise missing_at_points(
                 rv.name, f"per-row loading of {key!r}", f"loadings={{{key!r}: ...}}"
             )
-        labels, of_groups = spec.vectors.get(key), panel if crossed or is_paired else None
-        tensor = read_at_points(value, loading_name(key), shape, of_groups, group, labels)
-        width = () if labels is None else (tensor.shape[-1] if labels.is_packed else len(labels),)
+        new[key] = points.read(value, loading_name(key), spec.vectors.get(key))
+    for key, tensor in new.items():
+        columns = spec.vectors.get(key)
+        width = (
+            () if columns is None else (tensor.shape[-1] if columns.is_packed else len(columns),)
+        )
         new[key] = pt.broadcast_to(tensor, (*x.shape, *width))
-    units = {k: identity(spec.vectors[k]) for k in (asked.coefficients, *asked.crossed) if k}
-    if asked.crossed:  # the series get an axis before that of the points
-        count, axis, (*outer, along) = len(units[asked.crossed[0]]), x.ndim - 1, core.items()
-        core, units = (
-            dict([*outer, (asked.crossed[0], count), along]),
-            {k: v[:, None] for k, v in units.items()},
-        )
-        x, group, *values = (
-            pt.expand_dims(v, axis).repeat(count, axis) for v in (x, group, *new.values())
-        )
-        new = dict(zip(new, values, strict=True))
-    new |= {key: pt.broadcast_to(unit, (*x.shape, unit.shape[-1])) for key, unit in units.items()}
     inputs = ConditionalInputs(rv, x, group, new, fitted)
     check_process(spec, inputs.with_points(spec))
     check_registration(name, dims, core)
 
-    inputs = inputs._replace(y=_while_data_stands(rv, spec, fitted.flat(), model))
+    inputs = inputs._replace(y=_while_data_stands(rv, fitted.flat(), model))
     own = ConditionalSpec(spec, asked.terms, slope, tuple(new), asked.coefficients is not None)
     return _Conditional(name, own, held.hold(inputs.flat(), model), dims=dims, shape=tuple(x.shape))

@@ -132,9 +132,10 @@ class NoisyGaussMarkov(Continuous):
     shared : str, list or dict, optional
         The names of terms that are one path for all groups. A dict maps each name to None, for
         all groups, or to one level per group, for one path per level.
-    time_unit : str, timedelta or DateOffset, default "D"
+    time_unit : str, timedelta or DateOffset, optional
         The unit of x in the process's parameters, when x holds dates or durations. ``"B"``, or a
-        business-day offset with holidays, counts only business days.
+        business-day offset with holidays, counts only business days. By default it is a day, unless
+        the rows contradict that: then it is asked for.
     observed : array_like or tensor, optional
         y. Missing values are integrated out, not imputed, and their rows may lack other values.
     **kwargs
@@ -157,7 +158,7 @@ class NoisyGaussMarkov(Continuous):
         group: Any = None,
         group_dim: str | None = None,
         shared: Any = None,
-        time_unit: Any = "D",
+        time_unit: Any = None,
         observed: Any = None,
         **kwargs: Any,
     ) -> Any:
@@ -182,7 +183,7 @@ class NoisyGaussMarkov(Continuous):
         group: Any = None,
         group_dim: str | None = None,
         shared: Any = None,
-        time_unit: Any = "D",
+        time_unit: Any = None,
         **kwargs: Any,
     ) -> TensorVariable:
         """Return the distribution as a tensor that belongs to no model."""
@@ -228,7 +229,7 @@ class GaussMarkov(Continuous):
         group: Any = None,
         group_dim: str | None = None,
         shared: Any = None,
-        time_unit: Any = "D",
+        time_unit: Any = None,
         centered: bool = True,
         observed: Any = None,
         **kwargs: Any,
@@ -254,7 +255,7 @@ class GaussMarkov(Continuous):
         group: Any = None,
         group_dim: str | None = None,
         shared: Any = None,
-        time_unit: Any = "D",
+        time_unit: Any = None,
         centered: bool = True,
         **kwargs: Any,
     ) -> TensorVariable:

@@ -12,11 +12,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from pymc import Model
-from pytensor.graph import Constant, FunctionGraph, Variable, graph_inputs
+from pytensor.graph import Constant, Variable, graph_inputs
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._support.graphs import Values
-from pymc_gaussmarkov._support.pymc_internals import at_hand, initial_values_in, models_at_hand
+from pymc_gaussmarkov._support.pymc_internals import (
+    graph_in_rewrite,
+    initial_values_in,
+    models_in_use,
+)
 
 _LEAST_SHARE = 1e-3  # of the pilot's value, below which a logarithm is not followed
 
@@ -51,14 +55,14 @@ def _holds(model: Model, rng: Variable) -> bool:
 
 def _in_scope(names: Sequence[str], value: TensorVariable, rng: Variable) -> dict[str, Any] | None:
     """Find the named variables that are still free, in the same kind of graph as ``value``."""
-    models = [model.root for model in models_at_hand()]
+    models = [model.root for model in models_in_use()]
     for model in models:
         if value in model.values_to_rvs:
             free = {rv.name: rv for rv in model.free_RVs if rv.name in names}
             return dict(zip(free, model.replace_rvs_by_values([*free.values()]), strict=True))
-    for graph in at_hand(FunctionGraph):
-        if rng in graph.variables and (found := initial_values_in(graph)):
-            return found
+    graph = graph_in_rewrite()
+    if graph is not None and rng in graph.variables and (found := initial_values_in(graph)):
+        return found
     holders = (model for model in models if _holds(model, rng))
     return next(({rv.name: rv for rv in model.free_RVs} for model in holders), None)
 
@@ -85,9 +89,7 @@ def admit(tensors: Sequence[TensorVariable], rng: Variable) -> None:
 
     PyMC applies a transform as a rewrite of a graph, which must know all of its inputs.
     """
-    for graph in at_hand(FunctionGraph):
-        if rng in graph.variables:
-            for variable in graph_inputs(tensors):
-                if not isinstance(variable, Constant) and variable not in graph.variables:
-                    graph.add_input(variable)
-            return
+    if (graph := graph_in_rewrite()) is not None and rng in graph.variables:
+        for variable in graph_inputs(tensors):
+            if not isinstance(variable, Constant) and variable not in graph.variables:
+                graph.add_input(variable)

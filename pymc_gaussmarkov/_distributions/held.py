@@ -18,10 +18,10 @@ from pytensor.tensor import TensorVariable
 from pymc_gaussmarkov._support import compat
 from pymc_gaussmarkov._support.graphs import substitute
 from pymc_gaussmarkov._support.pymc_internals import (
+    RefusalInRewrite,
     being_observed,
     is_random,
-    models_at_hand,
-    run_in_python_under_numba,
+    models_in_use,
 )
 
 _STALE = (
@@ -63,31 +63,15 @@ class Held(Op):
         output_storage[0][0] = inputs[is_random(node.inputs[0])].copy()
 
 
-class _Refusal(Op):
-    """An Op that raises when it is run. An error raised in a rewrite would only be logged."""
-
-    __props__ = ()
-
-    def make_node(self, source: TensorVariable) -> Apply:
-        return Apply(self, [source], [source.type()])
-
-    def do_constant_folding(self, fgraph: FunctionGraph, node: Apply) -> bool:
-        return False
-
-    def perform(
-        self, node: Apply, inputs: Sequence[np.ndarray], output_storage: list[list]
-    ) -> None:
-        raise ValueError(_STALE)
-
-
 @node_rewriter([Held])
 def _read_the_source(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable]:
     if not is_random(node.inputs[0]):
         return [node.inputs[0]]
-    return [_Refusal()(node.inputs[1]) if _is_stale(node) else node.inputs[1]]
+    if _is_stale(node):
+        raise RefusalInRewrite(_STALE)
+    return [node.inputs[1]]
 
 
-run_in_python_under_numba(_Refusal)
 compat.rewrite_first(_read_the_source)
 
 
@@ -151,7 +135,7 @@ def _refuse_if_redrawn(variable: TensorVariable, model: Model) -> None:
 
 def refresh(conditional: TensorVariable) -> None:
     """Set the sources from the model that now holds ``conditional``, if that is at hand."""
-    holders = (m for m in models_at_hand() if any(rv is conditional for rv in m.free_RVs))
+    holders = (m for m in models_in_use() if any(rv is conditional for rv in m.free_RVs))
     if (model := next(holders, None)) is None:
         return
     for marker in _markers(conditional.owner.inputs):

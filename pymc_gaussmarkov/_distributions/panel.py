@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from pymc import Model
+from pytensor.graph import Constant
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._distributions.validity.parameters import count_groups
-from pymc_gaussmarkov._inputs.groups import as_index, group_labels
+from pymc_gaussmarkov._inputs.at_points import Crossing
+from pymc_gaussmarkov._inputs.groups import as_index, group_labels, read_positions
 from pymc_gaussmarkov._support.graphs import current_value, data_behind
-from pymc_gaussmarkov._support.notices import warn
 from pymc_gaussmarkov._terms.spec import Spec, fingerprint
 from pymc_gaussmarkov._terms.values import Inputs
 
@@ -22,6 +23,18 @@ class Panel(NamedTuple):
     labels: tuple[Any, ...]
     group: TensorVariable  # each row's position among them, as a tensor
     has_labels: bool  # and not only positions
+    has_ids: bool  # the fit read its groups as labels, so integers are labels from then on
+
+    def positions(self, group: Any, argument: str = "group") -> np.ndarray:
+        return read_positions(group, self.labels, argument, self.has_ids)
+
+    def crossing(self, group: Any = None) -> Crossing:
+        """Return the groups, for values at points that have these."""
+        group = group.data if isinstance(group, Constant) else group
+        labels = self.labels if self.has_labels else range(len(self.labels))
+        return Crossing(
+            self.dim, labels, np.unique(group) if isinstance(group, np.ndarray) else None
+        )
 
 
 def read_panel(model: Model, spec: Spec, inputs: Inputs) -> Panel | None:
@@ -42,7 +55,7 @@ def read_panel(model: Model, spec: Spec, inputs: Inputs) -> Panel | None:
                 f"there are {len(labels)} groups, but shared[{term.name!r}] gave levels for "
                 f"{len(term.levels)}; build the variable with every group and its level"
             )
-    return Panel(spec.group_dim or "group", labels, group, spec.group_dim is not None)
+    return Panel(spec.group_dim or "group", labels, group, spec.group_dim is not None, spec.has_ids)
 
 
 def _was_replaced(spec: Spec, group: TensorVariable) -> bool:
@@ -63,7 +76,6 @@ def _as_fitted(
             f"{changed}, so values per group no longer line up with their labels; restore it with "
             "set_dim, or build the model again with every group"
         )
-    if positions.min() < 0:
-        warn(f"{changed}, and lacks some of its groups; results keep the labels that were fitted")
+    if positions.min() < 0:  # results keep the labels that were fitted
         return fitted, group
     return labels, pt.as_tensor(positions.astype(np.int64))[group]

@@ -22,7 +22,6 @@ from pymc_gaussmarkov._support.graphs import (
     current_value,
     data_behind,
 )
-from pymc_gaussmarkov._support.notices import warn
 from pymc_gaussmarkov._support.pymc_internals import current_model
 
 
@@ -107,7 +106,10 @@ def not_a_number(argument: str, value: Any, row: int | None) -> Exception:
             f"{found}, whose comma may mark decimals or thousands; read the column as numbers, "
             "for example with pd.read_csv(..., decimal=',')"
         )
-    return ValueError(f"{found}, which is text; convert it with pd.to_numeric")
+    return ValueError(
+        f"{found}, which is text; convert it with pd.to_numeric "
+        "(or, for a loading's labels, with pd.Categorical)"
+    )
 
 
 def as_column(array: Values, argument: str) -> Values:
@@ -139,8 +141,8 @@ def refuse_rows(bad: np.ndarray, values: np.ndarray, argument: str, fault: str, 
     raise ValueError(f"{argument} is {fault} in {place} ({values[first]}){more}; {fix}")
 
 
-def warn_of_wrapped_integers(tensor: Variable, argument: str) -> None:
-    """Warn if integers look as if ``pm.Data`` had wrapped them round in a cast to 32 bits."""
+def refuse_wrapped_integers(tensor: Variable, argument: str) -> None:
+    """Raise if integers look as if ``pm.Data`` had wrapped them round in a cast to 32 bits."""
     model = current_model()
     for data in data_behind([tensor]):
         values = data.get_value(borrow=True)
@@ -150,7 +152,7 @@ def warn_of_wrapped_integers(tensor: Variable, argument: str) -> None:
         labels = np.asarray(model.coords.get(dims[0]) if len(dims) == 1 else None)
         shown = labels.dtype.kind in "iu" and np.array_equal(labels.astype(np.int32), values)
         if values.min() < -(2**24) or (shown and not np.array_equal(labels, values)):
-            warn(
+            raise ValueError(
                 f"{argument} reads pm.Data {data.name!r}, whose integers look wrapped round: "
                 "pm.Data keeps 32 bits, which changes values beyond ±2.1e9, such as timestamps in "
                 "milliseconds. Give pm.Data floats, as in values.astype(float)"
@@ -182,7 +184,7 @@ def to_tensor(values: Any, argument: str) -> TensorVariable:
         values = pt.stack([to_tensor(value, argument) for value in values])
     if isinstance(values, Variable):
         tensor = pt.cast(pt.as_tensor(as_plain_tensor(values)), "float64")
-        warn_of_wrapped_integers(tensor, argument)
+        refuse_wrapped_integers(tensor, argument)
     else:
         tensor = pt.constant(to_floats(values, argument), dtype="float64")
     if (known := current_value(tensor)) is not None:
@@ -197,7 +199,7 @@ def read_observed(values: Any, *, batched: bool) -> TensorVariable:
     """
     if isinstance(values, Variable):
         array = as_plain_tensor(values)
-        warn_of_wrapped_integers(array, "observed")
+        refuse_wrapped_integers(array, "observed")
     else:
         array = to_floats(values, "observed")
     known = current_value(array) if isinstance(array, Variable) else array

@@ -9,19 +9,20 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.graph import Constant, Variable
+from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._inputs.arrays import to_floats, to_tensor
 from pymc_gaussmarkov._inputs.labels import (
+    KEYS,
+    Labels,
     as_labelled,
     find_labels,
     labels_of,
-    may_be_row_numbers,
-    order_by_label,
+    match,
     reordered,
 )
-from pymc_gaussmarkov._inputs.matrices import by_column_name, table_values
+from pymc_gaussmarkov._inputs.matrices import table_values, with_columns_last
 from pymc_gaussmarkov._inputs.vectors import Columns, at_points, packed_whole
 from pymc_gaussmarkov._support.graphs import current_shape, is_zero
 
@@ -59,74 +60,137 @@ def missing_at_points(name: str, what: str, argument: str) -> ValueError:
     )
 
 
-class GroupAxis(NamedTuple):
-    """The axis along which some values have the groups, and where each group is along it."""
+class Crossing(NamedTuple):
+    """What new points are crossed or paired with: the groups, or the series of a vector term."""
+
+    dim: str
+    labels: Sequence[Any]  # a range if there are only positions
+    used: np.ndarray | None = None  # the positions that occur, if not all do
+
+
+class LabelledAxis(NamedTuple):
+    """The axis along which some values have the groups or series, and where each is along it."""
 
     axis: int
     order: np.ndarray
 
 
-def find_group_axis(
-    values: Any, panel: Any, points: int | None, argument: str, model: Any = None, group: Any = None
-) -> GroupAxis | None:
-    """Return the axis that is labelled by the panel's groups, if there is one.
+def find_axis(
+    axes: Labels, crossing: Crossing | None, points: int | None, argument: str
+) -> LabelledAxis | None:
+    """Return the axis that is labelled by the groups or the series, if there is one.
 
-    If ``group`` has each point's group, only those labels are needed. Numbers or dates that are as
-    many as the points may label the points, so they count only under the name of the groups' dim.
+    It is named after them, is a dict's keys, has some of their labels as text, or has their number
+    and not the points'. Any other axis is taken for the points', which go by position.
     """
-    for axis, found in enumerate(labels_of(values, model) if panel is not None else ()):
-        if found is None or found.name in ("chain", "draw"):
+    for axis, found in enumerate(axes):
+        if crossing is None or found is None or found.name in ("chain", "draw"):
             continue
-        is_text = any(isinstance(label, str) for label in found[:1])
-        if not (is_text or found.name == panel.dim or len(found) != points):
+        count = len(crossing.labels)
+        used = np.arange(count) if crossing.used is None else crossing.used
+        wanted = crossing.labels
+        wanted = wanted if isinstance(wanted, range) else [wanted[i] for i in used.tolist()]
+        known = find_labels(found.unique(), wanted) >= 0
+        is_theirs = known.any() and (found.inferred_type == "string" or len(found) != points)
+        if not (is_theirs or found.name in (crossing.dim, KEYS) or count == len(found) != points):
             continue
-        order = np.zeros(len(panel.labels), dtype=np.int64)
-        used = np.unique(group) if isinstance(group, np.ndarray) else np.arange(len(order))
-        wanted: Sequence[Any] = [panel.labels[i] for i in used]
-        if not (panel.has_labels or found.name == panel.dim):
-            wanted = range(len(order))
-        if (own := order_by_label(found, wanted, argument)) is not None:
-            order[used] = own
-            return GroupAxis(axis, order)
+        if found.has_duplicates and len(found) == points:  # each point has its group's label
+            continue
+        if (own := match(found, wanted, argument)) is not None:
+            order = np.zeros(count, dtype=np.int64)
+            order[used if len(own) == len(used) else slice(None)] = own
+            return LabelledAxis(axis, order)
     return None
 
 
-def read_at_points(
-    values: Any,
-    argument: str,
-    shape: tuple[Any, ...],
-    panel: Any,
-    group: Any,
-    columns: Columns | None = None,
-    model: Any = None,
-) -> TensorVariable:
-    """Return values in a shape that broadcasts to the points': (groups, points) if crossed.
+def axes_of_rows(values: Any, is_matrix: bool, model: Any = None) -> Labels:
+    """Return the values' labels along each axis, but for the columns of a vector term's loading."""
+    return labels_of(values, model)[:-1] if is_matrix else labels_of(as_labelled(values), model)
 
-    ``group`` has each point's group. With ``columns``, the values are a vector term's loading,
-    which is packed if the fit's was.
-    """
-    values = as_labelled(values) if columns is None else _as_table(values)
-    if columns is not None:
+
+class AtPoints(NamedTuple):
+    """The shape of some new points, and what they are crossed or paired with."""
+
+    shape: tuple[Any, ...]  # (points,), or (groups, points) if they are crossed
+    groups: Crossing | None
+    group: Any  # of each point
+    series: Crossing | None = None  # which get an axis before the points'
+    model: Any = None
+
+    def read(self, values: Any, argument: str, columns: Columns | None = None) -> TensorVariable:
+        """Return values in a shape that broadcasts to ([groups], [series], points).
+
+        With ``columns`` they are a vector term's loading, which is packed if the fit's was.
+        """
+        values = as_labelled(values) if columns is None else _as_table(values)
+        if (by_series := self._by_series(values, argument, columns)) is not None:
+            return by_series
+        tensor = (
+            self._numbers(values, argument)
+            if columns is None
+            else self._matrix(with_columns_last(values, columns.name, columns), argument, columns)
+        )
+        rows = current_shape(tensor)[: tensor.ndim - (columns is not None)]
+        if self.series and rows == (len(self.series.labels),) != (1,):
+            raise ValueError(
+                f"{argument} has {rows[0]} entries, as many as both the series of "
+                f"{self.series.dim!r} and the points; give each point its series in "
+                f"loadings={{{self.series.dim!r}: ...}}, or label numbers by the series"
+            )
+        return pt.expand_dims(tensor, 1) if self.series and len(rows) == 2 else tensor
+
+    def _by_series(self, values: Any, argument: str, columns: Columns | None) -> Any:
+        """Return numbers that are labelled by the series as a column, and otherwise None."""
+        axes = axes_of_rows(values, columns is not None, self.model)
+        if self.series is None:
+            return None
+        has_all = any(own is not None and set(self.series.labels) <= set(own) for own in axes)
+        if not has_all and self._group_axis(axes, argument):
+            return None
+        if (found := find_axis(axes, self.series, self.shape[-1], argument)) is None:
+            return None
+        if len(axes) > 1 or columns is not None:
+            raise ValueError(
+                f"{argument} varies over the series of {self.series.dim!r} and over something "
+                "else; pass the model's variable, or give each point its series in loadings="
+            )
+        return to_tensor(values, argument)[found.order][:, None]
+
+    def _group_axis(self, axes: Labels, argument: str) -> LabelledAxis | None:
+        return find_axis(axes, self.groups, self.shape[-1], argument)
+
+    def _by_group(self, tensor: TensorVariable, found: LabelledAxis, rows: int) -> TensorVariable:
+        """Return a tensor, of which ``rows`` axes are not columns, in the order of the groups."""
+        tensor = pt.moveaxis(tensor, found.axis, 0)
+        if len(self.shape) == 1:
+            return tensor[pt.as_tensor(found.order)[self.group]]
+        return tensor[found.order][:, None] if rows == 1 else tensor[found.order]
+
+    def _numbers(self, values: Any, argument: str) -> TensorVariable:
+        axes, tensor = labels_of(values, self.model), to_tensor(values, argument)
+        if found := self._group_axis(axes, argument):
+            tensor = self._by_group(tensor, found, tensor.ndim)
+        elif axes and axes[0] is not None and axes[0].name == KEYS:
+            raise ValueError(
+                f"{argument} is a dict, but there are no groups or series for its keys to name; "
+                "pass a number, or an array with a value for each point"
+            )
+        return fit_to_points(tensor, argument, self.shape)
+
+    def _matrix(self, values: Any, argument: str, columns: Columns) -> TensorVariable:
         values, is_stored = at_points(values, columns, argument)
         if is_stored:
             tensor = to_tensor(values, argument)
-            return fit_matrix_to_points(tensor, argument, shape, current_shape(tensor)[-1] or 0)
-    group = group.data if isinstance(group, Constant) else group
-    by_group = find_group_axis(values, panel, shape[-1], argument, model, group)
-    if columns is not None and by_group and by_group.axis == len(labels_of(values, model)) - 1:
-        by_group = None  # the columns may be named after the groups, as their dummies are
-    values = values if columns is None else in_fitted_order(values, columns, argument, model)
-    tensor = to_tensor(values, argument)
-    if by_group is not None:
-        tensor = pt.moveaxis(tensor, by_group.axis, 0)
-        tensor = tensor[by_group.order if len(shape) == 2 else pt.as_tensor(by_group.order)[group]]
-        tensor = tensor[:, None] if len(shape) == 2 == tensor.ndim + (columns is None) else tensor
-    if columns is None:
-        return fit_to_points(tensor, argument, shape)
-    tensor = fit_matrix_to_points(tensor, argument, shape, len(columns))
-    if not columns.is_packed:
-        return tensor
-    return pt.constant(np.zeros(2)) if is_zero(tensor) else packed_whole(tensor, len(columns))
+            return fit_matrix_to_points(
+                tensor, argument, self.shape, current_shape(tensor)[-1] or 0
+            )
+        found = self._group_axis(axes_of_rows(values, True, self.model), argument)
+        tensor = to_tensor(in_fitted_order(values, columns, argument, self.model), argument)
+        tensor = self._by_group(tensor, found, tensor.ndim - 1) if found else tensor
+        tensor = fit_matrix_to_points(tensor, argument, self.shape, len(columns))
+        if not columns.is_packed:
+            return tensor
+        return pt.constant(np.zeros(2)) if is_zero(tensor) else packed_whole(tensor, len(columns))
 
 
 def _as_table(values: Any) -> Any:
@@ -146,12 +210,11 @@ def in_fitted_order(values: Any, fitted: Sequence[Any], argument: str, model: An
     *rows, names = labels_of(values, model) or (None,)
     if names is None:
         return values
+    if not rows and len(fitted) == 1 and find_labels(names, fitted)[0] < 0:
+        return values  # it is the one column
+    order = match(names, fitted, argument)
     if not rows:
-        if may_be_row_numbers(names) and fitted[0] == 0:
-            return values
-        found = find_labels(names, fitted)
-        return values if found.min() < 0 else to_tensor(values, argument)[found][None]
-    order = by_column_name(names, fitted, argument, strict=not isinstance(values, Variable))
+        return values if order is None else to_tensor(values, argument)[order][None]
     if order is None:
         return table_values(values, argument)
     if isinstance(values, Variable):

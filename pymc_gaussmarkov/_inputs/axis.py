@@ -45,6 +45,7 @@ class Axis:
     stamps: Stamps | None = None  # for a monthly, quarterly or yearly series
     by_own_clocks: bool = False  # the zone is unknown, so months are counted on each date's clock
     business: BusinessDays | None = None  # for a unit of business days
+    is_fiscal: bool = False  # x was quarters or years that do not begin in January
 
     @classmethod
     def fit(cls, points: Points | None, time_unit: Any, argument: str = "time_unit") -> Axis:
@@ -63,12 +64,23 @@ class Axis:
             )
         if points.kind == DURATIONS:
             return cls(DURATIONS, np.timedelta64(0, "s"), unit)
+        is_fiscal = points.is_fiscal
         stamps, by_own_clocks = Stamps.find(points), is_calendar and points.offsets is not None
         points = _on_own_clocks(points, points.zone) if by_own_clocks else points
         months = Months.fit(points) if is_calendar and not business else None
         business = business and business._replace(origin=points.on_the_clock().values.min())
         origin = points.values.min()
-        return cls(points.kind, origin, unit, points.zone, months, stamps, by_own_clocks, business)
+        return cls(
+            points.kind,
+            origin,
+            unit,
+            points.zone,
+            months,
+            stamps,
+            by_own_clocks,
+            business,
+            is_fiscal,
+        )
 
     @property
     def _months_in_unit(self) -> int:
@@ -84,6 +96,16 @@ class Axis:
 
     def own_dates(self, points: Points) -> Points:
         """Return the points with each named month, quarter or year as the series' date in it."""
+        if (
+            self.is_fiscal
+            and not points.is_fiscal
+            and points.months is not None
+            and any(points.months > 1)
+        ):
+            raise ValueError(
+                "a quarter or a year is named as on the calendar, but the variable's x holds "
+                "fiscal ones; pass Periods with the freq that x has, or dates"
+            )
         return points if self.stamps is None else self.stamps.own_dates(points)
 
     def to_numbers(self, points: Points, argument: str, *, any_day: bool = False) -> np.ndarray:

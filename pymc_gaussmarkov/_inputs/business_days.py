@@ -11,6 +11,7 @@ import pandas as pd
 from pymc_gaussmarkov._inputs.points import Points
 
 _DAY = np.timedelta64(1, "D")
+SPELLING = re.compile(r"\s*(\d*)\s*(b|c|business[ _]?days?)\s*", re.IGNORECASE)
 
 
 class BusinessDays(NamedTuple):
@@ -24,8 +25,12 @@ class BusinessDays(NamedTuple):
     @classmethod
     def named_by(cls, value: Any) -> BusinessDays | None:
         """Return the scale that ``"B"``, a business-day offset or a calendar names, or None."""
-        spelling = r"\s*(\d*)\s*(b|c|business[ _]?days?)\s*"
-        if isinstance(value, str) and (match := re.fullmatch(spelling, value, re.IGNORECASE)):
+        if isinstance(value, str) and (match := SPELLING.fullmatch(value)):
+            if match[2].upper() == "C":
+                raise ValueError(
+                    f"{value!r} names a custom calendar, but not its holidays or its week; pass "
+                    "the calendar itself, such as dates.freq, or 'B' for all weekdays"
+                )
             value = pd.offsets.BusinessDay(int(match[1] or 1))
         count = 1
         if isinstance(value, pd.offsets.BusinessDay) and value.n > 0 and not value.offset:

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import pandas as pd
 
 from pymc_gaussmarkov._inputs.arrays import not_a_number
-from pymc_gaussmarkov._support.notices import warn
 
 _MONTHS = "january february march april may june july august september october november december"
 _WEEKDAYS = "monday tuesday wednesday thursday friday saturday sunday"
@@ -148,5 +147,5 @@ def parse_dates(texts: Mapping[int, str], argument: str) -> dict[int, Written]:
         if text not in known:
             known[text] = _parse_date(text, argument, row)
     if len(known) > 1 and all(map(_is_fiscal, known)):
-        warn(f"{argument} is read as months, but each is like {next(iter(known))!r}, {_FISCAL}")
+        raise ValueError(f"{argument} has {next(iter(known))!r} and its like, {_FISCAL}")
     return {row: known[text] for row, text in texts.items()}

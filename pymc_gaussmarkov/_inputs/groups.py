@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -37,7 +38,20 @@ def group_labels(model: Model, group_dim: str | None) -> tuple[Any, ...] | None:
         raise ValueError(
             f"group_dim {group_dim!r} has repeated labels; its coordinate must list each group once"
         )
+    refuse_near_repeats(labels, f"group_dim {group_dim!r}", by_case=False)
     return tuple(labels)
+
+
+def refuse_near_repeats(labels: Sequence[Any], argument: str, *, by_case: bool) -> None:
+    """Raise for labels that differ only in spaces, the encoding of accents, or perhaps case."""
+    firsts: dict[str, str] = {}
+    for label in (label for label in labels if isinstance(label, str)):
+        key = unicodedata.normalize("NFC", " ".join(label.split()))
+        if (first := firsts.setdefault(key.casefold() if by_case else key, label)) != label:
+            raise ValueError(
+                f"{argument} has the labels {str(first)!a} and {str(label)!a}, which look like "
+                "one; spell them alike, as with .str.strip().str.normalize('NFC'), or less so"
+            )
 
 
 def dim_length(model: Model, dim: str) -> int | None:
@@ -76,42 +90,48 @@ def look_up(array: np.ndarray | Sequence[Any], labels: Sequence[Any]) -> np.ndar
     return as_index(labels).get_indexer(as_index(array)).astype(np.int64)
 
 
-def _integers_are_labels(numbers: np.ndarray, labels: Sequence[Any] | None, argument: str) -> bool:
-    """Return whether integers are labels, which they are only if they cannot be positions.
+def reads_labels(
+    group: Any, labels: Sequence[Any] | None, argument: str, at_fit: bool | None = None
+) -> bool:
+    """Return whether a column holds labels, and not positions.
 
-    It warns where both readings are valid, and differ.
+    Integers that might be either are read as they were ``at_fit``. At the fit itself, they are
+    labels if they cannot be positions, and are refused if the two readings differ.
     """
-    if labels is None or not numbers.size or not pd.api.types.is_numeric_dtype(as_index(labels)):
+    values = current_value(as_plain_tensor(group)) if isinstance(group, Variable) else group
+    array = np.zeros(0) if values is None else as_column(to_numpy(values, argument), argument)
+    kind = pd.api.types.infer_dtype(array) if array.size else "integer"
+    if is_categorical(group) or kind not in ("integer", "floating", "mixed-integer-float"):
+        return True
+    if labels is None or not pd.api.types.is_numeric_dtype(index := as_index(labels)):
         return False
-    as_labels = look_up(numbers, labels)
-    if (as_labels < 0).any():
+    if at_fit is not None and (values is None or index.isin(range(len(labels))).any()):
+        return at_fit
+    numbers = to_floats(array, argument)
+    if (as_labels := look_up(numbers, labels)).min(initial=0) < 0:
         return False
     if np.any((numbers < 0) | (numbers >= len(labels)) | (numbers != np.floor(numbers))):
         return True
     if len(differing := numbers[as_labels != numbers]):
         number = int(differing[0])
-        warn(
-            f"{argument} holds integers that are valid both as positions and as labels. They are "
-            f"read as positions, so {number} means the group labelled {labels[number]}, and not "
-            f"the one labelled {number}. For labels, pass pd.Categorical({argument}); for "
-            f"positions without this warning, pd.Categorical.from_codes({argument}, labels)"
+        raise ValueError(
+            f"{argument} holds integers that are valid both as positions and as labels, so "
+            f"{number} may mean the label {labels[number]} or the label {number}. Pass "
+            "pd.Categorical(ids) for labels, or pd.Categorical.from_codes(positions, labels); for "
+            "pm.Data, pass positions, and make the labels text"
         )
     return False
 
 
-def read_positions(group: Any, labels: Sequence[Any] | None, argument: str = "group") -> np.ndarray:
-    """Return each row's group as a position among the labels.
-
-    Integers are positions already, unless they are valid only as labels.
-    """
+def read_positions(
+    group: Any, labels: Sequence[Any] | None, argument: str = "group", at_fit: bool | None = None
+) -> np.ndarray:
+    """Return each row's group as a position among the labels. See :func:`reads_labels`."""
     array = as_column(to_numpy(group, argument), argument)
     refuse_rows(pd.isna(array), array, argument, "missing", "give every row a group")
-    kind = pd.api.types.infer_dtype(array)
-    numeric = kind in ("integer", "floating", "mixed-integer-float", "empty") or not array.size
-    if numeric and not is_categorical(group):
-        numbers = to_floats(array, argument)
-        if not _integers_are_labels(numbers, labels, argument):
-            return check_positions(numbers, None if labels is None else len(labels), argument)
+    if not (array.size and reads_labels(group, labels, argument, at_fit)):
+        count = None if labels is None else len(labels)
+        return check_positions(to_floats(array, argument), count, argument)
     if labels is None:
         raise ValueError(
             f"{argument} holds labels such as {array[:1].tolist()}, but the variable has no "
@@ -134,22 +154,24 @@ def check_positions(numbers: np.ndarray, count: int | None, argument: str = "gro
     return numbers.astype(np.int64)
 
 
-def read_group(group: Any, labels: Sequence[Any] | None, argument: str = "group") -> TensorVariable:
+def read_group(
+    group: Any, labels: Sequence[Any] | None, argument: str = "group", at_fit: bool | None = None
+) -> TensorVariable:
     """Return each row's group as an int64 tensor of positions.
 
     A ``pm.Data`` keeps the reading that its present values get.
     """
     if not isinstance(group, Variable):
-        return pt.constant(read_positions(group, labels, argument), dtype="int64")
+        return pt.constant(read_positions(group, labels, argument, at_fit), dtype="int64")
     tensor = as_column(pt.as_tensor(as_plain_tensor(group)), argument)
     if not np.issubdtype(tensor.dtype, np.integer):
         raise TypeError(
             f"{argument} is a tensor of {tensor.dtype}; pass an array of integers to pm.Data"
         )
     tensor = pt.cast(tensor, "int64")
-    if (known := current_value(tensor)) is None or np.all(
-        read_positions(known, labels, argument) == known
-    ):
+    if (known := current_value(tensor)) is not None:
+        read_positions(known, labels, argument, at_fit)  # which refuses what is no group
+    if not reads_labels(tensor, labels, argument, at_fit):
         return tensor
     ids, tensor = np.array(labels, dtype=float), tensor.copy(name=_IDS)
     order = np.argsort(ids)

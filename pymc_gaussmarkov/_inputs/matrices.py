@@ -6,14 +6,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._inputs.arrays import to_floats, to_tensor
 from pymc_gaussmarkov._inputs.groups import as_index
-from pymc_gaussmarkov._inputs.labels import find_labels, labels_of, order_by_label
+from pymc_gaussmarkov._inputs.labels import labels_of
 from pymc_gaussmarkov._support.graphs import current_shape
 from pymc_gaussmarkov._support.pymc_internals import current_model
 
@@ -49,36 +48,27 @@ def read_matrix(values: Any, argument: str, rows: int | None) -> TensorVariable:
     return tensor
 
 
-def coefficient_labels(values: Any, name: str, count: int) -> tuple[Any, ...]:
-    """Return the labels of a vector term's entries.
+def coefficient_labels(values: Any, name: str, count: int) -> tuple[Sequence[Any], str | None]:
+    """Return the labels of a vector term's entries, and the dim of the model that has them, if any.
 
-    They are the table's columns, or the model's labels for a ``pm.Data``'s last dim or for the
-    term's name, or else positions.
+    They are those of the loading's last axis, or else the coordinate with the term's name, or else
+    positions.
     """
-    if (names := column_names(values)) is not None:
-        return tuple(names)
-    if (model := current_model()) is not None:
-        dims = model.named_vars_to_dims.get(values.name, ()) if isinstance(values, Variable) else ()
-        for dim in (*dims[1:], name):
-            if (labels := model.coords.get(dim)) is not None and len(labels) == count:
-                return tuple(labels)
-    return tuple(range(count))
+    labels = labels_of(values)
+    if len(labels) > 1 and (found := labels[-1]) is not None:
+        return found.tolist(), str(found.name) if isinstance(values, Variable) else None
+    coords = {} if (model := current_model()) is None else model.coords
+    return (coords[name], name) if len(coords.get(name) or ()) == count else (range(count), None)
 
 
-def by_column_name(
-    names: pd.Index | None, fitted: Sequence[Any], argument: str, *, strict: bool
-) -> np.ndarray | None:
-    """Return where each fitted column is among ``names``, or None to go by position.
-
-    If ``strict``, as for a table, it raises unless it finds every column that has a name.
-    """
-    if names is None:
-        return None
-    if (order := find_labels(names, fitted)).min() >= 0:
-        return order
-    if strict and list(fitted) != list(range(len(fitted))):
-        raise ValueError(
-            f"{argument} does not have {fitted[int(np.argmin(order))]!r} once; label it with the "
-            f"fitted columns, {list(fitted)}, or pass an array in that order"
-        )
-    return order_by_label(names.rename("columns"), fitted, argument)
+def with_columns_last(values: Any, name: str, fitted: Sequence[Any] = ()) -> Any:
+    """Return a DataArray with the dim that has the term's name, or else its labels, as the last."""
+    if not isinstance(values, xr.DataArray):
+        return values
+    dims: list[Any] = [name] if name in values.dims else []
+    dims += [
+        d
+        for d in values.dims[::-1]
+        if d in values.indexes and set(fitted) == set(values.indexes[d])
+    ]
+    return values.transpose(..., *dims[:1])

@@ -37,6 +37,7 @@ class Points:
     zone: dt.tzinfo | str | None = None
     offsets: np.ndarray | None = None
     months: np.ndarray | None = None  # for a date that names a month, quarter or year: 1, 3 or 12
+    is_fiscal: bool = False  # they were Periods of a year that does not end in December
 
     @property
     def kind(self) -> str:
@@ -46,7 +47,7 @@ class Points:
 
     def take(self, index: np.ndarray) -> Points:
         offsets, months = (None if a is None else a[index] for a in (self.offsets, self.months))
-        return Points(self.values[index], self.zone, offsets, months)
+        return Points(self.values[index], self.zone, offsets, months, self.is_fiscal)
 
     def on_the_clock(self) -> pd.DatetimeIndex:
         """Return the dates as a local clock shows them, without a zone."""
@@ -85,7 +86,7 @@ def read_points(values: Any, argument: str) -> Points:
         values = values.to_index()  # older xarray's .values gives zoned dates as integers
     dtype = getattr(values, "dtype", None)
     zone = getattr(dtype, "time_zone", None)  # polars, whose to_numpy() is in UTC
-    offsets, months = None, 0
+    offsets, months, is_fiscal = None, 0, _is_fiscal(dtype)
     if isinstance(dtype, pd.DatetimeTZDtype | pd.PeriodDtype):
         index = pd.Index(values.to_index() if isinstance(values, xr.DataArray) else values)
         zone, months = getattr(dtype, "tz", None), _months_named(index)
@@ -94,12 +95,17 @@ def read_points(values: Any, argument: str) -> Points:
         return read_points(values.to_series(), argument)  # a polars frame would lose its zone
     array = as_column(to_numpy(values, argument), argument)
     if array.dtype.kind in "OUST":
+        is_fiscal = any(map(_is_fiscal, array[:1]))
         array, zone, offsets, months = _parse(array.tolist(), argument)
     if array.dtype.kind in "mM":
         refuse_rows(np.isnat(array), array, argument, "missing", "drop that row")
         spans = np.broadcast_to(months + _months_named(array), array.shape)
         return Points(
-            _in_pandas_unit(array, argument), zone, offsets, spans if spans.any() else None
+            _in_pandas_unit(array, argument),
+            zone,
+            offsets,
+            spans if spans.any() else None,
+            is_fiscal,
         )
     floats = to_floats(array, argument)
     refuse_rows(np.isnan(floats), floats, argument, "missing", "drop that row")
@@ -109,6 +115,12 @@ def read_points(values: Any, argument: str) -> Points:
         fix = "subtract an origin from it, or pass dates"
         refuse_rows(rounded, array, argument, "an integer too large for float64", fix)
     return Points(floats)
+
+
+def _is_fiscal(value: Any) -> bool:
+    """Return whether a Period, or the dtype of some, counts quarters or years of a fiscal year."""
+    name = value.freq.name if isinstance(value, pd.Period | pd.PeriodDtype) else "D"
+    return name[0] in "QY" and not name.endswith("DEC")
 
 
 def _months_named(value: Any) -> int:

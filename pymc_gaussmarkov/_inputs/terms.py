@@ -9,16 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
-import xarray as xr
 from pytensor.graph import Constant, Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._inputs.arrays import as_column, refuse_rows, to_numpy
-from pymc_gaussmarkov._inputs.groups import as_index, categories_of, look_up
-from pymc_gaussmarkov._inputs.labels import find_labels, in_label_order, may_be_row_numbers
+from pymc_gaussmarkov._inputs.groups import categories_of, look_up
+from pymc_gaussmarkov._inputs.labels import (
+    as_labelled,
+    distinct_labels,
+    labels_of,
+    match,
+)
 from pymc_gaussmarkov._support.graphs import as_plain_tensor, current_value, equals
-from pymc_gaussmarkov._support.notices import warn
 
 ALL_GROUPS: tuple[int, ...] = ()  # the levels of a term that every group shares
 
@@ -52,7 +55,7 @@ def read_loadings(
 
 
 def read_shared(
-    shared: Any, names: Sequence[str | None], labels: Sequence[Any], *, labelled: bool
+    shared: Any, names: Sequence[str | None], labels: Sequence[Any]
 ) -> dict[str, tuple[int, ...]]:
     """Return each group's level for each shared term, numbered from 0, or else ``ALL_GROUPS``."""
     if isinstance(shared, str):
@@ -62,9 +65,7 @@ def read_shared(
     by_name = shared if isinstance(shared, Mapping) else dict.fromkeys(shared)
     require_terms(by_name, names, "shared has")
     return {
-        name: ALL_GROUPS
-        if levels is None
-        else _read_levels(levels, f"shared[{name!r}]", labels, labelled)
+        name: ALL_GROUPS if levels is None else _read_levels(levels, f"shared[{name!r}]", labels)
         for name, levels in by_name.items()
     }
 
@@ -79,43 +80,27 @@ class Levels(tuple[int, ...]):
     name: str | None = None  # of the column that they came in
 
 
-def _read_levels(levels: Any, argument: str, labels: Sequence[Any], labelled: bool) -> Levels:
+def _read_levels(levels: Any, argument: str, labels: Sequence[Any]) -> Levels:
     """Read one level per group. They are numbered in sorted order, or in a categorical's own.
 
     A parameter with a value for each level has its entries in that order.
     """
-    if isinstance(levels, Variable):
-        levels = current_value(in_label_order(as_plain_tensor(levels), labels, argument))
-        if levels is None:
-            raise ValueError(f"{argument} depends on random variables; pass one level per group")
+    index, *_ = labels_of(levels := as_labelled(levels)) or (None,)
+    if isinstance(levels, Variable) and (levels := current_value(as_plain_tensor(levels))) is None:
+        raise ValueError(f"{argument} depends on random variables; pass one level per group")
     categories, name = categories_of(levels), getattr(levels, "name", None)
-    if isinstance(levels, xr.DataArray) and levels.ndim == 1:
-        levels = levels.to_series() if levels.indexes else levels.to_series().array
-    index = None
-    if isinstance(levels, Mapping):
-        levels = pd.Series(levels)
-        index = levels.index
-    elif isinstance(levels, pd.Series | pd.DataFrame):
-        index = levels.index if _is_by_label(levels.index, labels, labelled, argument) else None
     array = as_column(to_numpy(levels, argument), argument)
-    if index is not None:
-        positions = find_labels(index, labels)
-        if positions.min() < 0:
-            raise ValueError(
-                f"{argument} does not list each group once "
-                f"(see {labels[int(positions.argmin())]!r}); "
-                "label it by group, or pass an array with one level per group, in their order"
-            )
-        array = array[positions]
+    if (order := match(index, labels, argument)) is not None:
+        array = array[order]
     if len(array) != len(labels):
         raise ValueError(
             f"{argument} has {len(array)} levels, but there are {len(labels)} groups; pass one "
             "level per group, not per row"
         )
     refuse_rows(pd.isna(array), array, argument, "missing", "give every group a level")
-    categories = pd.factorize(array, sort=True)[1] if categories is None else categories
-    found = Levels(look_up(array, categories).tolist())
-    found.labels = as_index(categories).tolist()
+    distinct = distinct_labels(array, categories, argument)
+    found = Levels(look_up(array, distinct).tolist())
+    found.labels = distinct
     found.name = name if isinstance(name, str) else None
     return found
 
@@ -132,23 +117,6 @@ def while_levels_stand(group: TensorVariable, shared: Any) -> TensorVariable:
             )
             group = refuse(pt.switch(same, group, -1), same)  # JAX drops the check, and gets -1
     return group
-
-
-def _is_by_label(index: pd.Index, labels: Sequence[Any], labelled: bool, argument: str) -> bool:
-    """Return whether a Series' index is made of the groups, and is not merely what a table left
-    there.
-    """
-    is_plain = index.name is None and index.equals(pd.RangeIndex(len(index)))
-    if is_plain and isinstance(index, pd.RangeIndex):
-        if as_index(labels).isin(index).all() and list(labels) != list(index):
-            warn(
-                f"{argument} has the index 0, 1, 2, ..., which is valid both as the groups' "
-                "positions and as their labels. It is read as positions. For labels, pass its "
-                ".to_dict(); for positions without this warning, its .array"
-            )
-        return False
-    is_complete = bool(as_index(labels).isin(index).all())
-    return is_complete or (labelled and not may_be_row_numbers(index))
 
 
 def read_component(component: Any, names: Sequence[str | None]) -> np.ndarray:

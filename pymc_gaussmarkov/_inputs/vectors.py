@@ -6,6 +6,8 @@ and the position of its column. Packed rows can be picked, padded and compared a
 
 from __future__ import annotations
 
+import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -25,21 +27,41 @@ from pymc_gaussmarkov._inputs.groups import (
     look_up,
     read_group,
     read_positions,
+    reads_labels,
+    refuse_near_repeats,
 )
-from pymc_gaussmarkov._inputs.labels import find_labels
-from pymc_gaussmarkov._inputs.matrices import coefficient_labels, column_names, table_values
+from pymc_gaussmarkov._inputs.labels import (
+    KEYS,
+    Ordered,
+    distinct_labels,
+    find_labels,
+    labels_of,
+    listed,
+    match,
+)
+from pymc_gaussmarkov._inputs.matrices import (
+    coefficient_labels,
+    column_names,
+    table_values,
+    with_columns_last,
+)
 from pymc_gaussmarkov._support.graphs import Values, as_plain_tensor, current_shape, current_value
 from pymc_gaussmarkov._support.pymc_internals import current_model
 
 _FEW_COLUMNS = 32  # which are quicker dense
 _MOST_DENSE = 512
+# A number as people type it. Letters may come before it only if it has decimals: "S1" is a label.
+_QUANTITY = re.compile(r"(\W*|\D*(?=\d+[.,]\d))\d(?:[\d.,' ]*\d)?(?:[eE][-+]?\d+)?(\D*)")
 
 
-class Columns(tuple[Any, ...]):
+class Columns(Ordered):
     """The labels of a vector term's entries, and how its loading was given."""
 
+    name = ""  # of the term
+    dim: str | None = None  # of the model, if the labels are its coordinate
     are_labels = False  # it was a column of these
-    are_positions = False  # and integers are positions among them, as they are for groups
+    are_series = False  # of a VAR or a LinearSDE, so integers may be positions, as for groups
+    has_ids = False  # and at the fit they were not
     factors: Mapping[Any, Sequence[Any]] = {}  # the levels of a table's categorical columns
     is_packed = False
 
@@ -47,8 +69,8 @@ class Columns(tuple[Any, ...]):
 def holds_labels(values: Any, name: str | None = None) -> bool:
     """Return whether a column holds labels, and not numbers.
 
-    Categories of 0 and 1 are a dummy. Text that mostly spells numbers is taken for misread numbers,
-    unless the model has a coordinate with the term's name.
+    Categories of 0 and 1 are a dummy. Text that mostly spells numbers in one unit is taken for
+    misread numbers, unless the model has a coordinate with the term's name.
     """
     if isinstance(values, Variable | Mapping) or sparse.issparse(values):
         return False
@@ -61,10 +83,10 @@ def holds_labels(values: Any, name: str | None = None) -> bool:
     if is_categorical(values):
         return not set(distinct) <= {0, 1}
     text = [value for value in distinct if isinstance(value, str)]
-    is_numeric = 2 * pd.to_numeric(pd.Series(text, dtype=object), errors="coerce").notna().sum()
-    return 2 * len(text) > len(distinct) and (
-        is_numeric <= len(text) or _coordinate(name) is not None
-    )
+    numbers = filter(None, map(_QUANTITY.fullmatch, text))
+    units = Counter(found[2].strip(" )") for found in numbers)  # "5A" and "5B" are labels
+    is_numeric = 2 * max(units.values(), default=0) > len(text)
+    return 2 * len(text) > len(distinct) and not (is_numeric and _coordinate(name) is None)
 
 
 def _coordinate(name: str | None) -> Sequence[Any] | None:
@@ -78,9 +100,9 @@ def _levels(values: Any, name: str | None, argument: str) -> Sequence[Any]:
             raise ValueError(
                 f"the coordinate {name!r} of {argument} repeats a label; list each once"
             )
+        refuse_near_repeats(levels, argument, by_case=False)
         return levels
-    array = to_numpy(values, argument).ravel()
-    return categories_of(values) or pd.factorize(array, sort=True)[1].tolist()
+    return distinct_labels(to_numpy(values, argument).ravel(), categories_of(values), argument)
 
 
 def _indicators(values: Any, levels: Sequence[Any], argument: str) -> sparse.csr_array:
@@ -90,8 +112,7 @@ def _indicators(values: Any, levels: Sequence[Any], argument: str) -> sparse.csr
     known = look_up(distinct, levels)
     known = known if known.min(initial=0) >= 0 else find_labels(as_index(levels), list(distinct))
     positions = np.append(known, 0)[codes]
-    listed = ", ".join(map(str, levels[:5])) + ", ..." * (len(levels) > 5)
-    fix = f"use one of {listed}, or fit with it among the categories or in the term's coordinate"
+    fix = f"use one of {listed(levels)}, or fit with it among the categories or in a coordinate"
     refuse_rows(positions < 0, array, argument, "an unknown label", fix)
     entries = np.where(codes < 0, np.nan, 1.0), positions, np.arange(len(array) + 1)
     return sparse.csr_array(entries, shape=(len(array), len(levels)))
@@ -138,10 +159,11 @@ def packed_whole(matrix: TensorVariable, count: int) -> TensorVariable:
     return pairs.reshape((*tuple(matrix.shape)[:-1], 2 * count))
 
 
-def identity(columns: Columns) -> np.ndarray:
-    """Return the loading whose row j reads entry j."""
+def identity(columns: Columns, order: Sequence[Any] | None = None) -> np.ndarray:
+    """Return the loading whose row j reads entry j, or the entry with the label ``order[j]``."""
     count = len(columns)
-    return np.c_[np.ones(count), np.arange(count)] if columns.is_packed else np.eye(count)
+    rows = np.c_[np.ones(count), np.arange(count)] if columns.is_packed else np.eye(count)
+    return rows if order is None else rows[look_up(order, columns)]
 
 
 def _picked_rows(values: Any) -> tuple[TensorVariable, int] | None:
@@ -187,38 +209,36 @@ def read_vector(
 ) -> tuple[Any, Columns]:
     """Return a vector term's loading at the variable's rows, and its columns.
 
-    A term that has a number of ``series`` takes a column of integers as their positions.
+    A term that has a number of ``series`` takes a column of integers as it would groups.
     """
-    factors: dict[Any, Sequence[Any]] = {}
+    values, factors = with_columns_last(values, name), dict[Any, Sequence[Any]]()
     labels: Sequence[Any] | None = None
     names = None if isinstance(values, xr.DataArray) else column_names(values)
-    are_labels = holds_labels(values, name)
+    are_labels = has_ids = holds_labels(values, name)
     if series and not sparse.issparse(values) and np.ndim(values) == 1 and not are_labels:
         are_labels, labels = True, _coordinate(name) or categories_of(values) or range(series)
-        if isinstance(values, Variable):
-            positions = read_group(values, labels, argument)
-            values = _of_positions(positions, len(labels), packed=False)
-        else:
-            values = _at_positions(values, labels, argument)
+        has_ids = reads_labels(_present(values, argument), labels, argument)
+        values = _of_series(values, labels, argument, has_ids)
     elif are_labels:
         labels = _levels(values, name, argument)
         values = _indicators(values, labels, argument)
     elif names and (keys := [key for key in names if holds_labels(values[key])]):
         factors = {key: _levels(values[key], None, argument) for key in keys}
         values, labels = _expanded(values, factors, argument)
-
-    is_packed = False
+    dim, is_packed = name if are_labels and _coordinate(name) else None, False
     if sparse.issparse(values):
         values = sparse.csr_array(values, dtype=float, copy=True)
         values.sum_duplicates()
         count, most = values.shape[1], np.diff(values.indptr).max(initial=0)
         is_packed = may_pack and count > min(max(_FEW_COLUMNS, 8 * most), _MOST_DENSE)
         require_few(count, argument, is_packed)
-        labels = coefficient_labels(None, name, count) if labels is None else labels
+        if labels is None:
+            labels, dim = coefficient_labels(None, name, count)
         values = _packed(values) if is_packed else values.toarray()
-    elif may_pack and (picked := _picked_rows(values)) and picked[1] > _FEW_COLUMNS:
-        labels, is_packed = coefficient_labels(None, name, picked[1]), True
-        values = _of_positions(*picked, packed=True)
+    elif picked := _picked_rows(values):  # whose indexing Numba would not check
+        labels, dim = coefficient_labels(None, name, picked[1])
+        is_packed = may_pack and picked[1] > _FEW_COLUMNS
+        values = _of_positions(*picked, packed=is_packed)
     if labels is None:
         given, values = values, table_values(values, argument)
         shape = (
@@ -226,11 +246,11 @@ def read_vector(
             if isinstance(values, Variable)
             else to_numpy(values, argument).shape
         )
-        labels = coefficient_labels(given, name, (shape[1] or 0) if len(shape) > 1 else 1)
+        labels, dim = coefficient_labels(given, name, (shape[1] or 0) if len(shape) > 1 else 1)
     columns = Columns(labels)
-    vars(columns).update(
-        are_labels=are_labels, are_positions=bool(series), factors=factors, is_packed=is_packed
-    )
+    columns.name, columns.dim, columns.factors, columns.is_packed = name, dim, factors, is_packed
+    columns.are_labels, columns.are_series, columns.has_ids = are_labels, bool(series), has_ids
+    columns.is_in_doubt = any(getattr(v, "is_in_doubt", False) for v in (labels, *factors.values()))
     return values, columns
 
 
@@ -242,19 +262,45 @@ def require_few(count: int, argument: str, is_packed: bool) -> None:
         )
 
 
-def _at_positions(values: Any, labels: Sequence[Any], argument: str) -> sparse.csr_array:
+def _present(values: Any, argument: str) -> Any:
+    """Return a column of series without its missing entries. False and True are positions."""
+    if isinstance(values, Variable):
+        return values
     array = as_column(to_numpy(values, argument), argument)
-    is_there, named = ~pd.isna(array), np.full(len(array), None, dtype=object)
-    given = values[is_there] if is_categorical(values) else array[is_there]
+    kept = (1 * array if array.dtype == bool else array)[~pd.isna(array)]
+    return pd.Categorical(kept) if is_categorical(values) else kept
+
+
+def _of_series(values: Any, labels: Sequence[Any], argument: str, has_ids: bool) -> Any:
+    """Return the indicators of each row's series, which is read as a group is."""
+    if isinstance(values, Variable):
+        positions = read_group(values, labels, argument, has_ids)
+        return _of_positions(positions, len(labels), packed=False)
+    array = as_column(to_numpy(values, argument), argument)
     try:
-        positions = read_positions(1 * array if array.dtype == bool else given, labels, argument)
+        positions = read_positions(_present(values, argument), labels, argument, has_ids)
     except ValueError as error:
         raise ValueError(
             f"{argument} is out of range for {len(labels)} series; pass each row's series as a "
-            "label, or as a position from 0"
+            f"label ({listed(labels)}){', or as a position from 0' * (not has_ids)}"
         ) from error
-    named[is_there] = as_index(labels)[positions]
+    named = np.full(len(array), None, dtype=object)
+    named[~pd.isna(array)] = as_index(labels)[positions]
     return _indicators(named, labels, argument)
+
+
+def _names_entries(values: Any, columns: Columns, argument: str) -> bool:
+    """Return whether a scalar or a column at new points says which entry each point reads."""
+    if (array := to_numpy(values, argument)).ndim > 1:
+        return False
+    if is_categorical(values) or pd.api.types.infer_dtype(array.ravel()) == "string":
+        return True
+    (index,) = labels_of(values) or (None,)
+    if index is not None and index.inferred_type == "string" and set(columns) <= set(index):
+        return False  # it is one row of weights
+    is_position = columns.are_series and array.dtype.kind in "iu"
+    leaves_out = not array.ndim and array.item() == 0 and not (is_position or 0 in columns)
+    return columns.are_labels and not leaves_out
 
 
 def at_points(values: Any, columns: Columns, argument: str) -> tuple[Any, bool]:
@@ -263,35 +309,20 @@ def at_points(values: Any, columns: Columns, argument: str) -> tuple[Any, bool]:
     The second result says whether that was done. Anything else is returned as it is.
     """
     if isinstance(values, Variable):
-        if not (columns.are_positions and values.ndim == 1 and "int" in values.dtype):
+        if not (columns.are_labels and values.ndim == 1):
             return values, False
-        return _of_positions(
-            read_group(values, columns, argument), len(columns), packed=False
-        ), True
+        positions = read_group(values, columns, argument, columns.has_ids)
+        return _of_positions(positions, len(columns), packed=columns.is_packed), True
     if columns.factors and set(columns.factors) <= set(names := column_names(values) or ()):
         table = pd.DataFrame({k: values[k] for k in names if k in columns or k in columns.factors})
         matrix, labels = _expanded(table, columns.factors, argument)
-        if (order := look_up(columns, labels)).min() < 0:
-            raise ValueError(f"{argument} does not have {columns[int(order.argmin())]!r}; add it")
-        values = matrix[:, order]
-    elif not sparse.issparse(values) and np.ndim(values) <= 1:
-        array = to_numpy(values, argument)
-        is_whole = array.dtype.kind in "iu" and (columns.are_positions or columns.are_labels)
-        if (
-            is_whole
-            and not array.ndim
-            and not columns.are_positions
-            and array.item() not in columns
-        ):
-            return values, False  # a number, such as the 0 that leaves the term out
-        if is_whole and columns.are_positions:
-            values = _at_positions(np.atleast_1d(array), columns, argument)
-        elif (
-            is_whole
-            or is_categorical(values)
-            or pd.api.types.infer_dtype(array.ravel()) == "string"
-        ):
-            values = _indicators(array, columns, argument)
+        values = matrix[:, match(as_index(labels).rename(KEYS), columns, argument)]
+    elif not sparse.issparse(values) and _names_entries(values, columns, argument):
+        is_numeric = to_numpy(values, argument).dtype.kind in "iuf" and not is_categorical(values)
+        if is_numeric and columns.are_series:
+            values = _of_series(values, columns, argument, columns.has_ids)
+        else:
+            values = _indicators(values, columns, argument)
     if not sparse.issparse(values):
         return values, False
     if values.shape[1:] != (len(columns),):

@@ -13,7 +13,6 @@ from pymc_gaussmarkov._inputs.points import AWARE, NAIVE
 from pymc_gaussmarkov._posterior.choose.points import Targets
 from pymc_gaussmarkov._posterior.coordinates import attributes
 from pymc_gaussmarkov._posterior.read.fitted import Fitted
-from pymc_gaussmarkov._support.compat import set_group
 
 
 def as_dataset(
@@ -99,12 +98,12 @@ def as_in_trace(fitted: Fitted, dataset: xr.Dataset) -> xr.Dataset:
     return dataset
 
 
-def extend(idata: Any, fitted: Fitted, group: str, dataset: xr.Dataset) -> None:
-    """Add a dataset to a group of the trace.
+def extended(groups: Mapping[str, xr.Dataset], group: str, dataset: xr.Dataset) -> xr.Dataset:
+    """Return a group of a trace with a dataset added.
 
     The group keeps its other variables, which must agree with the new ones on shared dims.
     """
-    existing = fitted.trace.groups.get(group)
+    existing = groups.get(group)
     if existing is not None:
         kept = existing.drop_vars(dataset.data_vars, errors="ignore")
         used = {dim for variable in kept.data_vars.values() for dim in variable.dims}
@@ -118,4 +117,4 @@ def extend(idata: Any, fitted: Fitted, group: str, dataset: xr.Dataset) -> None:
                 f"idata's {group} group has {list(kept.data_vars)} on other coordinates than this "
                 "result; pass x as a DataArray with a dim of its own, or extend_inferencedata=False"
             ) from error
-    set_group(idata, group, dataset)
+    return dataset

@@ -14,11 +14,44 @@ from pymc_gaussmarkov._posterior.condition.blocks import over_all_draws
 from pymc_gaussmarkov._posterior.condition.draws import draw_reader
 from pymc_gaussmarkov._posterior.condition.predictors import GroupDensities, Predictor, RowDensities
 from pymc_gaussmarkov._posterior.coordinates import labelled
-from pymc_gaussmarkov._posterior.labelling import as_dataset, as_in_trace, check_room, extend
-from pymc_gaussmarkov._posterior.read.fitted import read_fitted
-from pymc_gaussmarkov._support.compat import new_trace, trace_groups
+from pymc_gaussmarkov._posterior.labelling import (
+    as_dataset,
+    as_in_trace,
+    check_room,
+    extended,
+)
+from pymc_gaussmarkov._posterior.read.fitted import Fitted, read_fitted
+from pymc_gaussmarkov._posterior.replicates import held_out_replicates
+from pymc_gaussmarkov._support.compat import new_trace, set_groups, trace_groups
 
 _GROUP = "log_likelihood"
+
+
+def log_likelihoods(
+    fitted: Fitted, given: str, progressbar: bool
+) -> tuple[Targets, np.ndarray, np.ndarray]:
+    """Return the rows or the groups, which of them have a y, and those ones' log densities."""
+    observed, panel, by_group = fitted.observed, fitted.panel, given == "other_groups"
+    query = ask(fitted, given="past" if by_group else given)
+    (reader, arrays), targets = draw_reader(query), query.targets
+    seen = np.arange(fitted.rows.size) if observed is None else np.flatnonzero(~np.isnan(observed))
+    predictor: Predictor
+    if panel is not None and by_group:
+        seen = np.unique(fitted.rows.group[seen])
+        predictor = GroupDensities(query, reader, seen)
+        coords = {panel.dim: labelled(panel.dim, panel.labels)}
+        targets = Targets(fitted.rows, {panel.dim: len(panel.labels)}, coords, own=False)
+    else:
+        predictor = RowDensities(query.only(seen), reader)
+    (values,) = over_all_draws(
+        predictor,
+        fitted.trace,
+        arrays,
+        description="Computing ...",
+        progressbar=progressbar,
+        way_out="thin the trace, as in idata.sel(draw=slice(None, None, 10))",
+    )
+    return targets, seen, values
 
 
 def compute_log_likelihood(
@@ -30,10 +63,14 @@ def compute_log_likelihood(
     given: str = "others",
     extend_inferencedata: bool | None = None,
     overwrite: bool = False,
+    random_seed: Any = 0,
 ) -> Any:
     """The log density of each row, for every draw: what ``az.loo`` and ``az.compare`` need.
 
     Rows whose y is missing are left out, so that they do not count as observations.
+
+    ArviZ reads leave-one-out densities together with the ``posterior_predictive``, which must then
+    be held out too. So replicates that are there move to ``predictions``, and new ones are drawn.
 
     Parameters
     ----------
@@ -47,6 +84,8 @@ def compute_log_likelihood(
         Add the ``log_likelihood`` group to ``idata``. By default, whenever it has groups.
     overwrite : bool, default False
         Let that replace the variable's earlier log likelihood.
+    random_seed : int or Generator, default 0
+        For those replicates.
 
     Returns
     -------
@@ -71,26 +110,7 @@ def compute_log_likelihood(
             f"{name!r} is not observed, so it is no likelihood; use pm.compute_log_likelihood for "
             "the model's observed variables, or extend_inferencedata=False for its own densities"
         )
-    query = ask(fitted, given="past" if by_group else given)
-    (reader, arrays), targets = draw_reader(query), query.targets
-    seen = np.arange(fitted.rows.size) if observed is None else np.flatnonzero(~np.isnan(observed))
-    predictor: Predictor
-    if panel is not None and by_group:
-        seen = np.unique(fitted.rows.group[seen])
-        predictor = GroupDensities(query, reader, seen)
-        coords = {panel.dim: labelled(panel.dim, panel.labels)}
-        targets = Targets(fitted.rows, {panel.dim: len(panel.labels)}, coords, own=False)
-    else:
-        predictor = RowDensities(query.only(seen), reader)
-    (values,) = over_all_draws(
-        predictor,
-        fitted.trace,
-        arrays,
-        description="Computing ...",
-        progressbar=progressbar,
-        way_out="thin the trace, as in idata.sel(draw=slice(None, None, 10))",
-    )
-
+    targets, seen, values = log_likelihoods(fitted, given, progressbar)
     # Label all the rows or groups, and keep the labels of the seen ones.
     (length,) = targets.sizes.values()
     dataset = as_dataset(
@@ -105,7 +125,11 @@ def compute_log_likelihood(
     others = fitted.trace.groups.get(_GROUP, dataset).drop_vars(name, errors="ignore")
     if any(dim in v.dims for v in others.data_vars.values()) and len(seen) < length:
         dataset = dataset.rename({dim: f"{name}_observed"})
-    extend(idata, fitted, _GROUP, dataset)
+    dataset[name].attrs["given"] = given
+    changes = {_GROUP: extended(fitted.trace.groups, _GROUP, dataset)}
+    if given == "others":
+        changes |= held_out_replicates(fitted, fitted.trace.groups, random_seed, progressbar)
+    set_groups(idata, changes)
     return idata
 
 

@@ -170,7 +170,7 @@ def conditional_summary(
         observation=Observation(offset, noise_sigma) if noisy else None,
     )
     if noisy:
-        fitted.warn_if_latent(noise_sigma)
+        fitted.require_noise(noise_sigma)
     queries = [query, query.without_observation()] if noisy else [query]
     found = summarise(queries, [prob], progressbar)
     banded, f = found[0], found[-1]

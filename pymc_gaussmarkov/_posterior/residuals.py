@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 
@@ -20,6 +21,7 @@ from pymc_gaussmarkov._posterior.read.fitted import Fitted, read_fitted
 
 NAMES = ("one_step", "outlier", "step")
 _HELD_NUMBERS = 2**24
+_WIDE = 100  # times the least one-step variance of a series; few gaps in x add so much
 
 
 class Residuals(Predictor):
@@ -57,7 +59,8 @@ def residuals(
     Returns
     -------
     Dataset
-        ``one_step`` is the row's error given the past, over its standard deviation. ``outlier`` is
+        ``one_step`` is the row's error given the past, over its standard deviation. For a VAR, the
+        past includes the series that are listed earlier at the same step. ``outlier`` is
         z(s), where s marks the row. ``step`` is z(s), where s marks the row and the later rows of
         its group: the evidence of a jump in level. They are NaN where y is missing, or where a row
         without noise only repeats what is known: another row, or the process's start.
@@ -93,3 +96,14 @@ def mean_residuals(fitted: Fitted, most: int | None, progressbar: bool) -> np.nd
             run_tasks(tasks, bar, predictor)
             total += part.sum(axis=1)
     return total / count
+
+
+def absorbs_the_start(fitted: Fitted, series: np.ndarray) -> np.ndarray:
+    """Return whether each row's past says next to nothing beside a wide start, at one draw."""
+    query = ask(fitted, given="past")
+    reader, arrays = draw_reader(query)
+    values = reader(fitted.trace.thinned(arrays, 1))
+    method, nothing = Predictor(query, reader).method, Readout(np.zeros_like(query.component.terms))
+    (variance,) = method.held_out(values.draws, nothing, "past").error_variance
+    usual = pd.Series(np.where(variance > 0, variance, np.nan)).groupby(series).transform("min")
+    return variance - values.variance[0] > _WIDE * usual.to_numpy()

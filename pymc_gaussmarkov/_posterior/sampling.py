@@ -16,11 +16,12 @@ from pymc_gaussmarkov._posterior.labelling import (
     as_dataset,
     as_in_trace,
     check_room,
-    extend,
+    extended,
     x_for_arviz,
 )
 from pymc_gaussmarkov._posterior.read.fitted import read_fitted
-from pymc_gaussmarkov._support.compat import new_trace, set_group
+from pymc_gaussmarkov._posterior.replicates import has_leave_one_out, held_out_replicates
+from pymc_gaussmarkov._support.compat import new_trace, set_groups
 
 
 def sample_conditional(
@@ -47,8 +48,8 @@ def sample_conditional(
 ) -> Any:
     """One joint path through the data, and one noisy replicate of it, for every draw.
 
-    ``pm.sample_posterior_predictive`` gives such draws too, in a :func:`predictive_model`. In the
-    model itself it draws a fresh path that ignores the data.
+    ``pm.sample_posterior_predictive`` gives such replicates too: at the fitted rows in the model
+    itself, and at new ones in a :func:`predictive_model`.
 
     Parameters
     ----------
@@ -71,7 +72,9 @@ def sample_conditional(
     random_seed : int or Generator, optional
         The same seed gives the same draws, whatever the ``chunks``.
     extend_inferencedata : bool, default False
-        Add the group to ``idata``, and return that.
+        Add the group to ``idata``, and return that. If it has leave-one-out densities, its
+        ``posterior_predictive`` gets replicates given the other rows, and any others that were
+        asked for go to ``predictions``.
     overwrite : bool, default False
         Let that replace variables of the same names.
 
@@ -125,13 +128,18 @@ def sample_conditional(
         dataset = dataset if noisy else dataset.drop_dims(group_dim)
 
     is_replicate = targets.own and noisy and fitted.observed is not None
+    if is_replicate:
+        dataset[name].attrs["given"] = given
     if extend_inferencedata:
         dataset = as_in_trace(fitted, dataset) if targets.own else dataset
-        constants = fitted.trace.groups.get("constant_data")
-        constants = x_for_arviz(fitted, dataset, constants) if is_replicate else None
-        extend(idata, fitted, destination, dataset)
-        if constants is not None:
-            set_group(idata, "constant_data", constants)
+        had = fitted.trace.groups
+        changes = {destination: extended(had, destination, dataset)}
+        if is_replicate:
+            changes["constant_data"] = x_for_arviz(fitted, dataset, had.get("constant_data"))
+            if has_leave_one_out(fitted.trace, name):
+                seed = query.seed.generate_state(4)
+                changes |= held_out_replicates(fitted, had | changes, seed, progressbar)
+        set_groups(idata, changes)
         return idata
     groups: dict[str, xr.Dataset] = {destination: dataset}
     if targets.own and fitted.observed is not None:

@@ -41,8 +41,10 @@ def weigh(log_ratios: np.ndarray, labels: np.ndarray | None = None) -> Weights:
     _, firsts, of_draw, counts = np.unique(same, True, True, True)
     raw = log_ratios[firsts] - logsumexp(log_ratios[firsts], b=counts)
     shares, smoothed, k = counts * np.exp(raw), raw, np.inf
-    if labels is not None and np.mean(raw > raw.max() - _FLAT) > 0.2:
-        k = 0.0  # they have no tail, as when nothing has changed, or a prior has been cut off
+    if labels is not None and np.sum(raw > raw.max() - _FLAT) >= min(
+        FEWEST_DRAWS, 0.2 * len(raw) + 1
+    ):
+        k = 0.0  # they have no tail, as when nothing has changed, or only a discrete prior has
     elif (is_possible := raw > -np.inf).sum() >= FEWEST_DRAWS and shares.max() < 0.5:
         smoothed = raw.copy()  # smoothing would have hidden a draw that has most of the weight
         with np.errstate(all="ignore"):

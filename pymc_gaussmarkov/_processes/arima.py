@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import field
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any, ClassVar
 
 import numpy as np
@@ -18,6 +18,7 @@ from pymc_gaussmarkov._kernels.gaps import SLACK
 from pymc_gaussmarkov._processes.base import (
     NON_NEGATIVE,
     START,
+    Default,
     Element,
     Factored,
     Parameter,
@@ -82,7 +83,7 @@ class ARIMA(Process):
     period: Parameter = None
     mu0: Parameter = 0.0
     sigma0: Parameter = None
-    step: Parameter = 1.0
+    step: Parameter = Default(1.0)
     mu: Parameter = 0.0
     x0: Parameter = None
 
@@ -95,6 +96,7 @@ class ARIMA(Process):
                 raise ValueError(f"{argument} is {value!r}; pass a whole number, such as 0, 1 or 2")
             return int(value)  # type: ignore[call-overload]
         if name in _POLYNOMIALS:
+            _refuse_orders(value, argument)
             tensor = _read_lags(value, argument)
             if name.endswith("ar") and (known := current_value(tensor)) is not None:
                 _require_stationary(known, argument)
@@ -166,6 +168,10 @@ class ARIMA(Process):
         given, others = self._parameters, (*_POLYNOMIALS, *_ORDERS, "period")
         lags = {k: v[:, 0] for k, v in given.items() if k in _POLYNOMIALS and v.ndim > 1}
         return {k: v for k, v in given.items() if k not in others} | lags
+
+    @property
+    def _lag_axes(self) -> dict[str, int]:
+        return dict.fromkeys(_POLYNOMIALS, -1)
 
     def _discrete(self) -> Discrete:
         lags = self._orders
@@ -309,12 +315,25 @@ def _product(
     return total
 
 
+def _refuse_orders(value: Any, argument: str) -> None:
+    """Raise for whole numbers, which other tools take as an order or a list of lags."""
+    entries = value.ravel() if isinstance(value, np.ndarray) else value
+    entries = entries if isinstance(entries, list | tuple | range | np.ndarray) else [entries]
+    if all(isinstance(entry, Integral) for entry in entries) and any(entries):
+        raise ValueError(
+            f"{argument} is {value!r}, which looks like an order or a list of lags, but it takes "
+            "the coefficients themselves; pass one for each lag, such as [0.5, -0.2] or a prior"
+        )
+
+
 def _read_lags(value: Any, argument: str) -> TensorVariable:
     """Return coefficients as a vector or a groups × lags matrix, with a fixed number of lags."""
     if isinstance(value, list | tuple) and any(isinstance(entry, Variable) for entry in value):
         lags = [to_labelled_tensor(entry, argument) for entry in value]
         groups = next((own[0] for own in map(labels_of, lags) if own), None)
-        lags = [lag if groups is None else in_label_order(lag, groups, argument) for lag in lags]
+        if groups is not None:
+            each = {f"lag {i}": (lag, [0]) for i, lag in enumerate(lags, start=1)}
+            lags = list(in_label_order(each, groups, argument).values())
         tensor = pt.stack(pt.broadcast_arrays(*lags), axis=-1)
         tensor.tag.labels = (groups, None) if tensor.ndim == 2 else ()
     else:

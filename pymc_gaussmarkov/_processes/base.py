@@ -65,6 +65,14 @@ START, END = "x0", "x1"
 _MEANS = ("mu", "mu0", "mu1", "slope", "slope0")
 
 
+class Default(float):
+    """A parameter's default. Unlike a value that the user states, the rows may contradict it."""
+
+
+def is_default(value: Any) -> bool:
+    return getattr(getattr(value, "tag", None), "is_default", False)
+
+
 class Dated(NamedTuple):
     """An ``x0`` or ``x1`` that was given as dates, which have no number until a variable fixes the
     origin.
@@ -135,6 +143,8 @@ class Process:
             if points.kind != NUMBERS:
                 return Dated(points, np.ndim(value) == 0, labels_of(value)[:1])
         tensor = to_labelled_tensor(value, argument)
+        if isinstance(value, Default):
+            tensor.tag.is_default = True
         if tensor.ndim > 1:
             raise ValueError(f"{argument} has {tensor.ndim} dims; pass a scalar, or one per group")
         if name in self._rules and (known := current_value(tensor)) is not None:
@@ -217,6 +227,11 @@ class Process:
         """Return the parameters as scalars, or as vectors with an entry for each group."""
         return self._parameters
 
+    @property
+    def _lag_axes(self) -> dict[str, int]:
+        """Return the axis of each parameter that has an entry for each lag."""
+        return {}
+
     def _single_series(self, x: TensorVariable, argument: str) -> TensorVariable:
         for term in self._leaves:
             for name, value in term._per_group.items():
@@ -298,7 +313,7 @@ class Process:
             elif value is not None:
                 axis.require(NUMBERS, argument)
             elif name == START and self._starts_at_origin:
-                value = to_tensor(0.0, argument)
+                value = Process._read(self, name, Default(0.0))
             else:
                 continue
             object.__setattr__(placed, name, value)
@@ -310,11 +325,9 @@ class Process:
         ``paths`` gives the labels of those from a term's name: the groups, or the shared levels.
         """
         ordered = copy.copy(self)
-        for name in (name for name, value in self._per_group.items() if getattr(value, "ndim", 0)):
-            value = in_label_order(
-                getattr(self, name), paths(self.name), f"{name} of {self._label}"
-            )
-            object.__setattr__(ordered, name, value)
+        names = [name for name, value in self._per_group.items() if getattr(value, "ndim", 0)]
+        vectors = {name: (getattr(self, name), [0]) for name in names}
+        vars(ordered).update(in_label_order(vectors, paths(self.name), self._label))
         return ordered
 
     def _for_copy(self, position: int) -> Process:

@@ -10,9 +10,20 @@ import pytensor.tensor as pt
 from pytensor.graph import Constant, Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._inputs.labels import labels_of, order_by_label, reordered, to_labelled_tensor
+from pymc_gaussmarkov._inputs.labels import (
+    in_label_order,
+    labels_of,
+    to_labelled_tensor,
+)
 from pymc_gaussmarkov._kernels.coupled import FAULT, MATRICES, coupled_table
-from pymc_gaussmarkov._processes.base import NON_NEGATIVE, START, Element, Parameter, Process
+from pymc_gaussmarkov._processes.base import (
+    NON_NEGATIVE,
+    START,
+    Default,
+    Element,
+    Parameter,
+    Process,
+)
 from pymc_gaussmarkov._processes.discrete import NO_SEED, TableOp, fixed_step
 from pymc_gaussmarkov._processes.regression import read_prior
 from pymc_gaussmarkov._support.graphs import Values, current_shape, current_value, library_of
@@ -67,6 +78,13 @@ def _read_matrices(value: Any, argument: str) -> TensorVariable:
     return tensor
 
 
+def _side_by_side(matrix: TensorVariable) -> TensorVariable:
+    """Return a drift as it is, and coefficients with their lags side by side."""
+    if matrix.ndim == 2:
+        return matrix
+    return matrix.transpose(1, 0, 2).reshape((current_shape(matrix)[-1], -1))
+
+
 class Series(Process):
     """What :class:`VAR` and :class:`LinearSDE` have in common."""
 
@@ -116,7 +134,8 @@ class Series(Process):
                     f"{name} of {self._named} has shape {shape}, but there are {self._count} "
                     "series; give it an entry for each series, not for each group"
                 )
-        if self.sigma0 is None and (known := current_value(self._motion(()))) is not None:
+        motion = _side_by_side(getattr(self, self._matrix))
+        if self.sigma0 is None and (known := current_value(motion)) is not None:
             given, x = (known[None], np.eye(self._count)[None], np.zeros((1, 0))), np.zeros(1)
             if np.isnan(self._sizes.table(*given, x + np.nan, x, x)[0, FAULT, 0]):
                 raise ValueError(
@@ -146,31 +165,18 @@ class Series(Process):
         origins = (float(self.x0.data),) if self._starts_at_origin else ()
         return Coupled(self._count, size, fixed_step(getattr(self, "step", None)) or 0.0, origins)
 
-    def _in_series_order(self, name: str, labels: Sequence[Any]) -> TensorVariable:
-        """Return a parameter with its labelled axes in the order of the series."""
-        tensor, argument = getattr(self, name), f"{name} of {self._named}"
-        axes = list(enumerate(labels_of(tensor)))[-2:]
-        for axis, found in axes[: 1 if name == "chol" else None]:  # a factor stays one by its rows
-            order = order_by_label(found, labels, argument)
-            is_same = order is None or np.array_equal(order, np.arange(len(order)))
-            tensor = tensor if is_same else reordered(tensor, order, axis)
-        return tensor
-
-    def _motion(self, labels: Sequence[Any]) -> TensorVariable:
-        """Return the drift, or the coefficients with the lags side by side."""
-        matrix, k = self._in_series_order(self._matrix, labels), self._count
-        return matrix if matrix.ndim == 2 else matrix.transpose(1, 0, 2).reshape((k, -1))
-
     def _tensors(self, labels: Sequence[Any]) -> list[TensorVariable]:
         """Return the mean, and then the first three arguments of the table's kernel."""
-        k, own = self._count, self._in_series_order("chol" if self.cov is None else "cov", labels)
-        cov = (own[:, None] * own).sum(axis=-1) if self.cov is None else own
-        mu, sigma0 = self._in_series_order("mu", labels), pt.constant(np.zeros(0))
+        axes = {self._matrix: [-2, -1], "cov": [0, 1], "chol": [0], "mu": [0], "sigma0": [0]}
+        given = {name: (v, axes[name]) for name, v in self._parameters.items() if name in axes}
+        k, found = self._count, in_label_order(given, labels, self._named)
+        cov = found["cov"] if "cov" in found else (found["chol"][:, None] * found["chol"]).sum(-1)
+        mu, sigma0 = found["mu"], pt.constant(np.zeros(0))
         if self._starts_at_origin:
-            sigma0 = self._in_series_order("sigma0", labels) + np.zeros(k)
+            sigma0 = found["sigma0"] + np.zeros(k)
             sigma0 = pt.switch(sigma0 < 0, np.nan, sigma0)
         mu = pt.constant(mu.data + np.zeros(k)) if isinstance(mu, Constant) else mu + np.zeros(k)
-        return [mu, self._motion(labels), cov, sigma0]
+        return [mu, _side_by_side(found[self._matrix]), cov, sigma0]
 
     def _no_path(self) -> Exception:
         return TypeError(
@@ -216,9 +222,13 @@ class VAR(Series):
     """
 
     ar: Parameter
-    step: Parameter = 1.0
+    step: Parameter = Default(1.0)
 
     _matrix: ClassVar = "ar"
+
+    @property
+    def _lag_axes(self) -> dict[str, int]:
+        return {"ar": 0} if self.ar.ndim == 3 else {}
 
 
 class LinearSDE(Series):

@@ -14,8 +14,9 @@ from pymc_gaussmarkov._processes.base import Element, Process, Square
 class CustomProcess(Process):
     """The Gauss–Markov process with mean m(x) and covariance C(x, x').
 
-    A variable built on it raises a ValueError if the covariance is not Markov. It warns if the
-    steps are so small that the transitions, which are differences of covariances, lose digits.
+    A variable built on it raises a ValueError if the covariance is not Markov, or if the
+    steps are so small that the transitions, which are differences of covariances, keep under six
+    digits.
 
     Parameters
     ----------

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,7 @@ from pytensor.graph import Constant
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._inputs.arrays import refuse_rows
-from pymc_gaussmarkov._inputs.labels import labels_of, reordered, to_labelled_tensor
-from pymc_gaussmarkov._inputs.matrices import by_column_name
+from pymc_gaussmarkov._inputs.labels import in_label_order, is_count, labels_of, to_labelled_tensor
 from pymc_gaussmarkov._inputs.noise import covariance_root, require_non_negative
 from pymc_gaussmarkov._processes.base import (
     Element,
@@ -83,21 +82,18 @@ class Regression(Process):
         tensors = {
             key: read_prior(key, value, f"{key} of Regression") for key, value in given.items()
         }
-        strict = {k for k, v in given.items() if isinstance(v, pd.Series | pd.DataFrame | Mapping)}
-        vars(self).update(name=name, _tensors=tensors, _strict=strict)
+        vars(self).update(name=name, _tensors=tensors)
         self.__post_init__()
 
     def _prior(self, columns: Sequence[Any]) -> tuple[TensorVariable, TensorVariable]:
         """Return a root of Σ, which is a vector if Σ is diagonal, and the mean."""
-        tensors, k = {}, len(columns)
-        for key, tensor in vars(self)["_tensors"].items():
-            argument = f"{key} of Regression {self.name!r}"
-            for axis, names in enumerate(_labels(tensor, key)):
-                order = by_column_name(
-                    names, columns, argument, strict=key in vars(self)["_strict"]
-                )
-                is_same = names is None or np.array_equal(order, np.arange(len(names)))  # type: ignore[arg-type]
-                tensor = tensor if is_same else reordered(tensor, order, axis)
+        k, owner = len(columns), f"Regression {self.name!r}"
+        given = {
+            key: (v, [0, 1] if key == "cov" else [0]) for key, v in vars(self)["_tensors"].items()
+        }
+        tensors = in_label_order(given, columns, owner)
+        for key, tensor in tensors.items():
+            argument = f"{key} of {owner}"
             shape = current_shape(tensor)
             if set(shape) - {None, k}:
                 raise ValueError(
@@ -138,16 +134,6 @@ class Regression(Process):
         return f"Regression({', '.join(shown)})"
 
 
-def _labels(tensor: TensorVariable, key: str) -> list[pd.Index | None]:
-    """Return the coefficients' labels along each axis of a prior that has to follow their order.
-
-    One labelled axis of a matrix serves for both. A factor stays one if only its rows are moved.
-    """
-    labels = [None if isinstance(own, pd.RangeIndex) else own for own in labels_of(tensor)]
-    known = next((own for own in labels if own is not None), None)
-    return [known if own is None else own for own in labels][: 1 if key == "chol" else None]
-
-
 def read_prior(key: str, value: Any, argument: str) -> TensorVariable:
     """Return the checked ``sigma``, ``mu``, ``cov`` or ``chol`` of a vector."""
     if isinstance(value, tuple) and value and getattr(value[0], "ndim", 0) == 2:
@@ -165,6 +151,10 @@ def read_prior(key: str, value: Any, argument: str) -> TensorVariable:
             f"{argument} has shape {shape}; pass a square matrix (pm.math.expand_packed_triangular "
             "unpacks a factor, and pt.diag makes one from independent scales)"
         )
+    named = [own for own in labels_of(tensor) if own is not None and not is_count(own)]
+    if key in ("cov", "chol") and len(named) == 1:  # one labelled axis serves for both
+        tensor = pt.constant(tensor.data) if isinstance(tensor, Constant) else tensor.copy()
+        tensor.tag.labels = (named[0], named[0])
     if key == "sigma":
         require_non_negative(tensor, argument)
     elif key == "cov" and known is not None:

@@ -104,7 +104,9 @@ def _sample(
     with Progress("Sampling ...", chains * draws, progressbar, way_out=None) as bar:
         found = run_chains(proposal, chains, draws, bar.advance)
 
-    groups = posterior_groups(model, target.variables(found.points, names))
+    groups = posterior_groups(
+        model, target.variables(found.points, names, int(rng.integers(2**31)))
+    )
     groups["posterior"].attrs |= attributes() | {
         "sampler": "independence Metropolis",
         "sampling_time": time.perf_counter() - began,

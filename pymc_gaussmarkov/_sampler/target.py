@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
 import pymc as pm
-from pymc.initial_point import make_initial_point_expression
+import pytensor
+from pymc.initial_point import convert_str_to_rv_dict, make_initial_point_expression
 from pymc.pytensorf import join_nonshared_inputs, replace_rng_nodes
 from pytensor.graph import ancestors
 
@@ -36,7 +38,7 @@ class Target:
         sizes = (np.prod([n or 1 for n in current_shape(rv)]) for rv in model.free_RVs)
         self._require_few(int(np.ceil(sum(sizes) / 4)))
         self.model, self.values = model, [model.rvs_to_values[rv] for rv in model.free_RVs]
-        given = {model[k] if isinstance(k, str) else k: v for k, v in (initvals or {}).items()}
+        given = convert_str_to_rv_dict(model, initvals or {})
         self._strategies = {**model.rvs_to_initial_values, **given}
         self._point = dict(zip(self.values, self._starts("support_point", 1, seed)[0], strict=True))
         self.start = np.concatenate([np.ravel(own) for own in self._point.values()]).astype(float)
@@ -46,6 +48,8 @@ class Target:
         (logp,), vector = join_nonshared_inputs(point, [model.logp()], self.values)
         if any(map(is_random, ancestors([logp]))):
             raise UnsuitableError("the log density is random")
+        known = inspect.signature(pytensor.function).parameters  # the rest are for NUTS's sampler
+        options = {key: value for key, value in options.items() if key in known}
         with model:  # whose check_bounds decides how a bad parameter is treated
             self._function = pm.compile([vector], with_large_constants_shared(logp), **options)
         self._function(self.start)  # so that a fault of the model's own is raised, and not hidden
@@ -84,14 +88,19 @@ class Target:
             return np.empty((0, len(self.start)))
         return np.array([np.concatenate([np.ravel(own) for own in draw]) for draw in draws])
 
-    def variables(self, points: np.ndarray, names: Any) -> dict[str, np.ndarray]:
+    def variables(self, points: np.ndarray, names: Any, seed: int) -> dict[str, np.ndarray]:
         """Return the free variables and the Deterministics, with the leading axes of the points."""
         wanted = [v for v in self.model.unobserved_RVs if names is None or v.name in names]
         outputs = stabilised(without_named_dims(self.model.replace_rvs_by_values(wanted)))
-        function, flat = Blockwise(self.values, outputs), points.reshape(-1, points.shape[-1])
+        flat = points.reshape(-1, points.shape[-1])
         ends = np.cumsum([np.size(own) for own in self._point.values()])[:-1]
         pairs = zip(np.hsplit(flat, ends), self._point.values(), strict=True)
-        found = function([part.reshape(len(flat), *np.shape(own)) for part, own in pairs])
+        blocks = [part.reshape(len(flat), *np.shape(start)) for part, start in pairs]
+        if any(map(is_random, ancestors(outputs))):  # each draw needs numbers of its own
+            function = function_for_few_calls(self.values, outputs, random_seed=seed)
+            found = [*map(np.array, zip(*map(function, *blocks), strict=True))]
+        else:
+            found = Blockwise(self.values, outputs)(blocks)
         return {
             v.name: np.resize(own, (*points.shape[:-1], *own.shape[1:]))
             for v, own in zip(wanted, found, strict=True)

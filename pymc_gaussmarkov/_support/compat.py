@@ -222,10 +222,11 @@ def posterior_groups(model: pm.Model, draws: dict[str, np.ndarray]) -> dict[str,
     return {"posterior": groups.pop("posterior_predictive"), **groups}
 
 
-def set_group(trace: Any, name: str, dataset: xr.Dataset) -> None:
-    if isinstance(trace, xr.DataTree):
-        trace[name] = xr.DataTree(dataset)
-    elif name in trace.groups():
-        setattr(trace, name, dataset)
-    else:
-        trace.add_groups({name: dataset})
+def set_groups(trace: Any, groups: dict[str, xr.Dataset]) -> None:
+    for name, dataset in groups.items():
+        if isinstance(trace, xr.DataTree):
+            trace[name] = xr.DataTree(dataset)
+        elif name in trace.groups():
+            setattr(trace, name, dataset)
+        else:
+            trace.add_groups({name: dataset})

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import inspect
 import warnings
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import pymc as pm
 import pytensor.tensor as pt
@@ -14,13 +14,16 @@ from pymc.distributions.distribution import _support_point as support_point_disp
 from pymc.distributions.distribution import support_point
 from pymc.distributions.moments.means import mean as expected_value
 from pymc.distributions.shape_utils import _change_dist_size as resize_dispatch
-from pymc.initial_point import InitialPoint
+from pymc.initial_point import InitialPoint, make_initial_point_expression, make_initial_point_fn
 from pymc.logprob.abstract import _logprob as logp_dispatch
-from pymc.logprob.transform_value import TransformedValue
+from pymc.logprob.transform_value import TransformedValue, transform_values
 from pymc.model.core import MODEL_MANAGER, BlockModelAccess
 from pymc.model.fgraph import clone_model
 from pymc.progress_bar import default_progress_theme as progress_theme
 from pymc.pytensorf import normalize_rng_param
+from pymc.sampling.forward import sample_posterior_predictive, sample_prior_predictive
+from pymc.sampling.mcmc import sample
+from pymc.stats.log_density import compute_log_density
 from pytensor.graph import Apply, FunctionGraph, Op, Variable
 from pytensor.graph.replace import _vectorize_node as vectorize_dispatch
 from pytensor.link.numba.dispatch.basic import generate_fallback_impl
@@ -90,12 +93,73 @@ def value_before_transform(value: Variable, transform_type: type) -> Variable | 
     return None
 
 
+def running(*functions: Callable[..., Any]) -> Mapping[str, Any]:
+    """Return the local variables of the innermost running call of these functions, if any.
+
+    A variable keeps no link to its model or to a trace, and PyMC has no hook that gives them.
+    """
+    codes, frame = {inspect.unwrap(f).__code__ for f in functions}, inspect.currentframe()
+    while frame is not None and frame.f_code not in codes:
+        frame = frame.f_back
+    return {} if frame is None else frame.f_locals
+
+
 def being_observed() -> set[str]:
     """Return the names that a running ``pm.observe`` is giving data."""
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_code is not pm.observe.__code__:
-        frame = frame.f_back
-    return set() if frame is None else {v.name for v in frame.f_locals["vars_to_observations"]}
+    return {variable.name for variable in running(pm.observe).get("vars_to_observations", ())}
+
+
+class CallOnTrace(NamedTuple):
+    """The arguments of a call of PyMC's that goes through the draws of a trace."""
+
+    model: Model
+    idata: Any  # None if only the draws were given
+    draws: Any  # a Dataset, or a list of points
+    sample_dims: Sequence[str]
+    is_apart: bool  # its result is not for the trace's own group
+    position: int = 0  # of the draw that it has reached
+    names: Sequence[str] = ()  # of the variables whose likelihood it asks for
+
+
+def predictive_call() -> CallOnTrace | None:
+    """Return the arguments of a running ``pm.sample_posterior_predictive``."""
+    if not (call := running(sample_posterior_predictive)):
+        return None
+    draws = list(call["trace"].points()) if hasattr(call["trace"], "points") else call["trace"]
+    arguments = call["model"], call["idata"], draws, call["sample_dims"], call["predictions"]
+    return CallOnTrace(*arguments, call.get("idx", 0))
+
+
+def likelihood_call() -> CallOnTrace | None:
+    """Return the arguments of a ``pm.compute_log_likelihood`` that is building its graph."""
+    call = running(compute_log_density)
+    if call.get("kind") != "likelihood" or "elemwise_logdens_fn" in call:
+        return None
+    arguments = call["model"], call["idata"], call["posterior"], call["sample_dims"]
+    return CallOnTrace(*arguments, not call["extend_inferencedata"], names=call["var_names"])
+
+
+def will_compute_likelihood() -> bool:
+    """Return whether a running ``pm.sample`` is to add the log likelihood of every variable."""
+    return (running(sample).get("idata_kwargs") or {}).get("log_likelihood") is True
+
+
+class RefusalInRewrite(ValueError, AssertionError):
+    """A ValueError that leaves a rewrite. PyTensor only logs any but an AssertionError."""
+
+
+def models_in_use() -> list[Model]:
+    """Return the model of the ``with`` block, and that of a call of PyMC's that opens none."""
+    drawing = running(sample_posterior_predictive, sample_prior_predictive, make_initial_point_fn)
+    building = running(ANY_MODEL.logp, ANY_MODEL.replace_rvs_by_values)
+    found = current_model(), drawing.get("model"), building.get("self")
+    return [model for model in found if model is not None]
+
+
+def graph_in_rewrite() -> FunctionGraph | None:
+    """Return the graph in which PyMC is applying the transforms, for a logp or an initial point."""
+    call = running(transform_values.fn, make_initial_point_expression)
+    return call.get("fgraph", call.get("initial_point_fgraph"))
 
 
 def initial_values_in(graph: FunctionGraph) -> dict[str, Variable]:
@@ -119,24 +183,6 @@ def clone_without_initial_values(model: Model) -> Model:
     return clone_model(bare)
 
 
-def at_hand(kind: type) -> Iterator[Any]:
-    """Yield the objects of this type that the running functions have names for, from the innermost
-    out.
-
-    A variable keeps no link to the model or the graph that it is part of, so they are found this
-    way.
-    """
-    frame = inspect.currentframe()
-    while frame is not None:
-        yield from (v for v in list(frame.f_locals.values()) if issubclass(type(v), kind))
-        frame = frame.f_back
-
-
-def models_at_hand() -> Iterator[Any]:
-    """Yield the models that are being worked on.
-
-    That of the ``with`` block comes first, but ``model=`` does not always open one.
-    """
-    if (model := current_model()) is not None:
-        yield model
-    yield from at_hand(ANY_MODEL)
+def with_observed(model: Model, values: Mapping[str, Any]) -> Model:
+    """Return a copy of the model in which these variables have other observed values."""
+    return pm.observe(clone_without_initial_values(model), dict(values))

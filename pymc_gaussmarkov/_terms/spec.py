@@ -30,6 +30,7 @@ class Spec:
     noise: str | None  # the argument's name; None for a latent path
     group_dim: str | None
     labels: tuple[Any, ...] | None  # of group_dim, as they then stood
+    has_ids: bool  # the groups were given as labels, and not as positions
     data: Mapping[str, str]  # the fingerprint of each pm.Data behind the inputs
     lacking: Mapping[str, np.ndarray]  # by input, the rows without y where a value stands in
     columns: tuple[str, ...]  # the per-row arguments that came with shape (n, 1)

@@ -83,5 +83,5 @@ def test_replaced_data_behind_an_observed_covariate_is_refused():
         noisy(offset=pm.Normal("b") * pm.Normal("z", observed=pm.Data("data", Z)))
         gm.conditional("f", "y", X)
         pm.set_data({"data": -Z})
-    with pytest.raises(ValueError, match="'data' was replaced"):
+    with pytest.raises(ValueError, match="'data' has changed since 'y' was built"):
         predictive_mean(model, b=1.0)

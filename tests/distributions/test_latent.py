@@ -126,8 +126,6 @@ def test_conditional_refuses_replaced_data_and_points_outside_the_domain():
             pm.set_data({"x": other})
             with pytest.raises(ValueError, match="'x' was replaced"):
                 evaluate(f)
-        with pytest.warns(UserWarning, match="'x' has changed"):
-            gm.conditional("g", y, NEW)
     with (
         fixed_model(CASE.process(), X, Y, noise_sigma=1),
         pytest.raises(ValueError, match=r"variable is 'z'.*\['y'\]"),

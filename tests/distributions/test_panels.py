@@ -69,10 +69,11 @@ def test_labels_and_positions_mean_the_same(group):
     assert model_logp(panel(group)) == model_logp(panel())
 
 
-def test_numbers_are_labels_only_in_a_categorical():
+def test_numbers_that_are_positions_too_are_labels_in_a_categorical():
     numbers = np.array([3, 2, 1, 0])
     assert model_logp(panel(pd.Categorical(numbers[GROUP]), labels=numbers)) == model_logp(panel())
-    assert model_logp(panel(GROUP, labels=numbers)) == model_logp(panel())
+    with pytest.raises(ValueError, match="valid both as positions and as labels"):
+        panel(GROUP, labels=numbers)
 
 
 @pytest.mark.slow

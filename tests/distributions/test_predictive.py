@@ -4,11 +4,12 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
+from numpy.testing import assert_allclose
 
 import pymc_gaussmarkov as gm
-from pymc_gaussmarkov._support.compat import PYMC_6
+from pymc_gaussmarkov._support.compat import PYMC_6, new_trace
 from tests.helpers import mostly_slow
-from tests.small import PATH, X, Y, repeated
+from tests.small import PATH, X, Y, noisy, predictive_mean, repeated, smoothed
 
 NEW = np.array([4.0, 0.5, 4.5])
 WHO = np.array([0, 1, 0, 1])
@@ -249,10 +250,38 @@ def test_what_cannot_be_predicted_or_fitted_is_refused():
         with pytest.raises(ValueError, match="now has 3 rows, but its offset has 4; put both"):
             predict(draws=1, s=1.0)
     model.set_data("x", X + 1)
-    with pytest.warns(UserWarning, match="set_data on the copy"):
+    with pytest.raises(ValueError, match=r"pass idata= too.*set_data on the copy"):
         gm.predictive_model(model)
     model.set_data("x", NEW)
     with pytest.raises(ValueError, match="set_data on the copy"):
         gm.predictive_model(model)
     with pytest.raises(ValueError, match="no NoisyGaussMarkov or GaussMarkov"):
         gm.predictive_model(pm.Model())
+
+
+def fitted_to(x):
+    return new_trace(
+        {"posterior": repeated(100, b=1.0), "constant_data": xr.Dataset({"z": ("z_dim_0", x)})}
+    )
+
+
+def test_changed_data_are_taken_where_the_trace_shows_that_they_were_fitted():
+    with pm.Model() as model:
+        noisy(offset=pm.Normal("b") * pm.Data("z", X))
+        pm.set_data({"z": -X})
+    with pytest.raises(ValueError, match="pass idata= too"):
+        gm.predictive_model(model)
+    with pytest.raises(ValueError, match="'z' is not what idata was fitted to"):
+        gm.predictive_model(model, fitted_to(X))
+    copy = gm.predictive_model(model, fitted_to(-X))
+    assert_allclose(predictive_mean(copy, "y", b=1.0), smoothed(Y + X) - X, atol=0.03)
+
+
+def test_a_covariate_that_is_centred_in_the_graph_is_refused_once_it_changes():
+    with pm.Model() as model:
+        z = pm.Data("z", X)
+        noisy(offset=pm.Normal("b") * (z - z.mean()))
+    with gm.predictive_model(model) as copy:
+        pm.set_data({"z": X + 10})
+    with pytest.raises(ValueError, match="'z'"):
+        predictive_mean(copy, "y", b=1.0)

@@ -97,8 +97,11 @@ def test_a_stand_in_is_never_conditioned_on(ask):
     with pm.Model() as model:
         noisy(offset=pm.Normal("b") * (X + gap), observed=Y + gap)
         gm.conditional("f", "y", X)
-    with pytest.raises(ValueError, match="a row that lacks its x, group, noise, offset"):
-        ask(pm.observe(model, {"y": Y}))
+    with (
+        pm.observe(model, {"y": Y}) as observed,
+        pytest.raises(ValueError, match="a row that lacks its x, group, noise, offset"),
+    ):
+        ask(observed)
 
 
 @pytest.mark.slow

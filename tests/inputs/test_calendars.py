@@ -1,4 +1,4 @@
-"""Calendar arithmetic is pandas', and x that only looks like a calendar draws a warning."""
+"""Calendar arithmetic is pandas', and x that only looks like a calendar is refused."""
 
 import datetime as dt
 
@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_gaussmarkov as gm
-from tests.helpers import fixed_model
+from tests.helpers import fixed_model, model_logp
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning:tests")
 DAYS = pd.date_range("2019-01-01", "2021-06-30")
@@ -110,16 +110,16 @@ def test_months_in_a_zone_stay_whole_as_text():
 @pytest.mark.parametrize(
     ("x", "unit", "process", "message"),
     [
-        ([202011, 202012, 202101], "M", PATH, "such as 202011, which look like dates"),
-        ([20201231, 20210101], "D", PATH, "look like dates"),
-        ([20203, 20204, 20211], "Q", PATH, "look like dates"),
-        (pd.bdate_range("2021-01-04", periods=12), "D", STEPS, "only 5 days of the week"),
-        (pd.date_range("2015-01", periods=9, freq="BMS"), "M", PATH, "to_period"),
+        ([202010, 202011, 202012, 202101], None, PATH, "such as 202010, which look like dates"),
+        ([20201231, 20210101], None, PATH, "look like dates"),
+        ([20201, 20202, 20203, 20204, 20211], None, PATH, "look like dates"),
+        ([1, 2, 3], "M", PATH, "x holds numbers, which have their own unit"),
+        (pd.bdate_range("2021-01-04", periods=12), None, STEPS, "only 5 days of the week"),
         (["2003/04", "2004/05"], "D", PATH, "fiscal year"),
     ],
 )
-def test_warnings(x, unit, process, message):
-    with pytest.warns(UserWarning, match=message):
+def test_what_only_looks_like_a_calendar_is_refused(x, unit, process, message):
+    with pytest.raises(ValueError, match=message):
         model(x, unit, process)
 
 
@@ -146,3 +146,9 @@ def test_periods_before_the_reach_of_nanoseconds():
 def test_hours_are_elapsed_time():
     hours = pd.date_range("2021-03-27", periods=48, freq="h", tz="Europe/Berlin")
     assert_allclose(forecasts(hours, "6h", hours[[23]]).lead, np.arange(1, 7) / 24)
+
+
+def test_a_unit_that_is_stated_is_believed():
+    weekdays = pd.bdate_range("2021-01-04", periods=12)
+    found, expected = (model(x, "D", STEPS) for x in (weekdays, (weekdays - weekdays[0]).days))
+    assert_allclose(model_logp(found), model_logp(expected))

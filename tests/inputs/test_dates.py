@@ -282,7 +282,9 @@ def seasonal(period, freq, **kwargs):
     ],
 )
 def test_a_period_that_is_counted_in_steps(period, freq, meant):
-    with pytest.warns(UserWarning, match=f"time_unit.*{period} days.*period={meant},"):
+    with pytest.raises(
+        ValueError, match=f"is {period}, which without time_unit.*period={meant}\\."
+    ):
         seasonal(period, freq)
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)

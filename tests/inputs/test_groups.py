@@ -58,21 +58,18 @@ def test_later_data_keep_the_reading_as_labels():
         model_logp(model)
 
 
-def test_where_both_readings_differ_positions_stay_and_a_warning_shows_both():
-    both = (
-        r"positions, so 1 means the group labelled 2, .*labelled 1.*pd\.Categorical\(.*from_codes"
-    )
-    with pytest.warns(UserWarning, match=both):
-        assert levels(panel([1, 2, 3, 4], [1, 2, 3])) == {1: 0, 2: 10, 3: 20, 4: 30}
+def test_integers_with_two_readings_are_refused_at_the_fit_and_later_read_as_it_read_them():
+    both = r"1 may mean the label 2 or the label 1.*pd\.Categorical\(.*from_codes"
+    with pytest.raises(ValueError, match=both):
+        panel([1, 2, 3, 4], [1, 2, 3])
     model = panel([1, 2, 3], pd.Categorical([1, 2, 3]))
-    with pytest.warns(UserWarning, match=both):
-        assert levels(model, group=[1]) == {2: 20}
-    with pytest.warns(UserWarning, match=f"groups holds .*{both}"):
-        gm.plot_path({"b": 0.0}, model=model, groups=[1])
-    with model, pytest.warns(UserWarning, match=both):
+    assert levels(model, group=[1]) == {1: 10}
+    assert gm.plot_path({"b": 0.0}, model=model, groups=[1]).get_title() == "id 1"
+    with model:
         gm.conditional("f", "y", [0.0], group=[1])
+    assert_allclose(predictive_mean(model, b=0.0), 10, atol=0.1)
     assert levels(model, group=pd.Categorical.from_codes([1], [1, 2, 3])) == {2: 20}
-    assert levels(panel([0, 1, 2], [2, 0, 1])) == {0: 20, 1: 30, 2: 10}
+    assert levels(panel([1, 2, 3], [0, 1, 2]), group=[1]) == {2: 20}
 
 
 def test_ids_without_a_group_dim_get_a_warning():
@@ -118,8 +115,7 @@ def test_labels_are_those_that_were_fitted(later):
 def test_a_coordinate_that_has_lost_groups_or_parted_from_its_values():
     model = panel(list("acd"), list("acd"))
     model.set_dim("id", 3, coord_values=list("xyz"))
-    with pytest.warns(UserWarning, match="keep the labels that were fitted"):
-        assert levels(model) == {"a": 10, "c": 20, "d": 30}
+    assert levels(model) == {"a": 10, "c": 20, "d": 30}
     model = panel(list("acd"), list("acd"), mu=np.arange(3.0))
     model.set_dim("id", 3, coord_values=list("dca"))
     with pytest.raises(ValueError, match="no longer line up"):

@@ -82,32 +82,28 @@ def test_lags_by_group(lags):
     assert_allclose(ar.eval(mode=INTERPRETED)[:, 0], np.c_[VALUES, -VALUES] / 200)
 
 
-def test_labels_of_something_else_go_by_position():
-    with pm.Model(coords={"shop": SHOPS}):
-        panel(gm.Matern12(eta=1, ls=1, mu=pd.Series(VALUES, [40, 0, 20])))
-        assert_allclose(gm.conditional_moments({}, [900.0]).f_mean[:, 0], VALUES)
+@pytest.mark.parametrize(
+    "mu", [SORTED.rename({"west": "w"}), pd.Series(VALUES, [40, 0, 20])], ids=["a slip", "others"]
+)
+def test_labels_that_do_not_match_are_refused(mu):
+    with pm.Model(coords={"shop": SHOPS}), pytest.raises(ValueError, match="not have 'west' once"):
+        panel(gm.Matern12(eta=1, ls=1, mu=mu))
 
 
-def test_labels_that_leave_a_doubt_warn():
-    with (
-        pm.Model(coords={"shop": SHOPS}),
-        pytest.warns(UserWarning, match="some labels are missing"),
-    ):
-        panel(gm.Matern12(eta=1, ls=1, mu=SORTED.rename({"west": "w"})))
+def test_an_index_that_could_be_row_numbers_is_refused():
     process = gm.Matern12(eta=1, ls=1, mu=pd.Series(VALUES, [2, 0, 1]))
-    with pytest.warns(UserWarning, match="may be row numbers"):
+    with pytest.raises(ValueError, match="by those labels or by position"):
         gm.NoisyGaussMarkov.dist(process, [0, 0, 0], noise_sigma=1, group=[0, 1, 2])
 
 
-def test_without_group_dim_the_groups_are_only_positions():
+def test_without_group_dim_labels_that_could_be_positions_are_refused():
     codes, ids = pd.factorize(np.array([2, 0, 1]))
     with pm.Model(coords={"id": ids}):
         process = gm.Matern12(eta=1, ls=1, mu=pm.Data("mu", VALUES, dims="id"))
-        with pytest.warns(UserWarning, match="there is no group_dim"):
+        with pytest.raises(ValueError, match="group_dim="):
             gm.NoisyGaussMarkov(
                 "y", process, [0, 0, 0], noise_sigma=1, group=codes, observed=VALUES
             )
-        assert_allclose(gm.conditional_moments({}, [900.0]).f_mean[:, 0], VALUES)
 
 
 def test_an_offset_at_new_points(container):
@@ -222,10 +218,10 @@ def test_no_rows_and_a_gap_in_a_shared_variable():
         assert_allclose(gm.conditional_moments({"b": 0.5}, [0.0]).f_mean, [2])
 
 
-def test_a_noisy_band_of_a_latent_path_warns():
+def test_a_noisy_band_of_a_latent_path_is_refused():
     with pm.Model() as model:
         gm.GaussMarkov("f", gm.Matern12(eta=1, ls=1), [0, 1])
-    with pytest.warns(UserWarning, match="adds nothing to 'f', a latent path"):
+    with pytest.raises(ValueError, match="adds nothing to 'f', a latent path"):
         gm.conditional_summary({"f": np.zeros(2)}, [3], noisy=True, model=model)
 
 

@@ -156,7 +156,7 @@ def test_integers_that_pm_data_has_wrapped():
     alike = 400 * 2**32 + np.arange(4) * 1000
     with pm.Model(coords={"time": alike}):
         for i, (values, dims) in enumerate([(milliseconds, None), (alike, "time")]):
-            with pytest.warns(UserWarning, match=f"x reads pm.Data 'x{i}'.*astype.float"):
+            with pytest.raises(ValueError, match=f"x reads pm.Data 'x{i}'.*astype.float"):
                 gm.NoisyGaussMarkov.dist(
                     PATH, pm.Data(f"x{i}", values, dims=dims) / 1000, noise_sigma=1
                 )

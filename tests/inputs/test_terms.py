@@ -41,12 +41,19 @@ def with_levels(levels, **parameters):
         xr.DataArray(DIETS, {"g": LABELS}).isel(g=[1, 0, 3, 2, 4]),
     ],
 )
-def test_levels_in_any_container_are_in_sorted_order(levels):
+def test_levels_in_any_container_are_matched_by_label(levels):
     x, level = H.rows.x, np.array([1, 0, 1, 0, 1])[H.rows.group]
     eta, gaps = np.array([0.5, 2.0]), abs(np.subtract.outer(x, x))
     cov = np.equal.outer(level, level) * eta[level] ** 2 * np.exp(-gaps / 2) + 0.09 * np.eye(26)
     cov += np.equal.outer(H.rows.group, H.rows.group) * np.exp(-gaps)
-    assert_allclose(model_logp(with_levels(levels, eta=eta)), oracle.logp(H.y, 0 * x, cov))
+    labels = [10, 20] if isinstance(levels, list) and levels[0] == 20 else ["hay", "oats"]
+    found = model_logp(with_levels(levels, eta=dict(zip(labels, eta, strict=True))))
+    assert_allclose(found, oracle.logp(H.y, 0 * x, cov))
+
+
+def test_an_array_by_level_is_refused_where_the_rows_suggest_another_order():
+    with pytest.raises(ValueError, match="eta of Matern12 has an axis without labels"):
+        with_levels(DIETS, eta=np.array([0.5, 2.0]))
 
 
 def test_a_name_a_list_and_a_dict_mean_the_same():
@@ -88,7 +95,7 @@ def crowd(groups, distinct):
             ValueError,
             r"shared\['diet'\] is missing in row 4",
         ),
-        (lambda: with_levels({"v": 1}), ValueError, "does not list each group once .see 'w'"),
+        (lambda: with_levels({"v": 1}), ValueError, "does not have 'w' once"),
         (
             lambda: with_levels(DIETS, eta=np.ones(5)),
             ValueError,
@@ -208,9 +215,7 @@ LOW_HIGH, ORDER = ["low", "high", "low", "high"], ["low", "high", "unused"]
         pl.DataFrame({"level": pl.Series(LOW_HIGH, dtype=pl.Enum(ORDER))}),
         pa.array(pd.Categorical(LOW_HIGH, ORDER)),
         pa.table({"level": pd.Categorical(LOW_HIGH, ORDER)}),
-        pd.Series(pd.Categorical(LOW_HIGH, ORDER))[::-1],
         pd.Series(pd.Categorical(LOW_HIGH, ORDER)).rename_axis("group").iloc[[0, 2, 1, 3]],
-        pd.Series(pd.Categorical(LOW_HIGH, ORDER), index=[0, 3, 6, 9]),
     ],
     ids=lambda levels: type(levels).__name__,
 )
@@ -225,5 +230,5 @@ def test_levels_are_read_by_label_and_in_a_categoricals_order(levels):
 def test_levels_whose_index_could_be_positions_or_labels():
     rows = {"group": pd.Categorical([1, 0]), "group_dim": "g", "coords": {"g": [1, 0]}}
     process, levels = gm.Constant(sigma=1, name="r"), {"r": pd.Series(["a", "b"])}
-    with pytest.warns(UserWarning, match="valid both as the groups' positions and as their labels"):
+    with pytest.raises(ValueError, match="by those labels or by position"):
         fixed_model(process, [0, 1], [1.0, 2.0], noise_sigma=1, shared=levels, **rows)

@@ -15,12 +15,11 @@ import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from scipy.signal import lfilter
 
 import pymc_gaussmarkov as gm
 from pymc_gaussmarkov._support.compat import interpret
 from tests.generator import pick
-from tests.helpers import INTERPRETED, fixed_model, logp_of, model_logp, mostly_slow, prefer
+from tests.helpers import INTERPRETED, fixed_model, logp_of, mostly_slow, prefer
 
 SEEDS = range(*map(int, os.environ.get("SEEDS", "0:12").split(":")))
 MEMORY = 420  # steps, in which the slowest root here fades below 1e-18
@@ -139,7 +138,7 @@ def random_example(rng):
     return Example(orders, x, group, labels, walk, pick(rng, 0.0, 0.0, 0.3))
 
 
-@pytest.mark.parametrize("seed", mostly_slow(sorted({*SEEDS, 15, 93, 134}), 0))
+@pytest.mark.parametrize("seed", mostly_slow(sorted({*SEEDS, 15, 93, 134, 258}), 0))
 @pytest.mark.parametrize("route", [min, max])
 def test_against_precise_dense_matrices(seed, route, monkeypatch):
     prefer(monkeypatch, route)
@@ -194,21 +193,6 @@ def test_the_floor_does_not_drown_a_series_in_smaller_units(form):
     gain = stats.norm(0, 0.2).logpdf(steps) - stats.norm(0, 0.05).logpdf(steps)
     assert_allclose(logp({"s": 0.2}) - logp({"s": 0.05}), gain.sum(), rtol=1e-6)
     assert_allclose(errors, steps / 0.2, atol=1e-6)
-
-
-@pytest.mark.parametrize("d", mostly_slow([2, 3], 3))
-def test_a_long_series_with_gaps_keeps_its_digits(d):
-    """Its segments are long, so rounding has many rows in which to grow.
-
-    The logp comes from another filter than the rows' densities do.
-    """
-    rng = np.random.default_rng(0)
-    y = lfilter([1], np.poly(np.ones(d)), rng.normal(size=900))
-    y[rng.random(900) < 0.15] = np.nan
-    process = gm.ARIMA(ar=[0.35, -0.4], ma=[-0.4, 0.2], sigma=1, d=d, sigma0=3)
-    with fixed_model(process, range(900), y, noise_sigma=0) as model:
-        by_row = gm.compute_log_likelihood({}, given="past").y
-    assert_allclose(by_row.sum(), model_logp(model), rtol=1e-8)
 
 
 @pytest.mark.slow

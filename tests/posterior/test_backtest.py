@@ -67,7 +67,6 @@ def test_it_agrees_with_exact_refits_where_unweighted_draws_do_not():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:Pareto k")
 def test_the_bands_cover_as_they_claim():
     rng, inside = np.random.default_rng(0), []
     for y in (simulate(rng) for _ in range(150)):
@@ -76,16 +75,35 @@ def test_the_bands_cover_as_they_claim():
     assert abs(np.mean(inside) - 0.8) < 3 * stats.sem(inside) < 0.03
 
 
-def test_it_warns_where_the_weights_cannot_be_trusted():
-    y = np.r_[np.zeros(40), 4 * np.random.default_rng(0).normal(size=20).cumsum()]
-    with model_of(y):
-        with pytest.warns(UserWarning, match=r"over 0.7 at 1 of 2 cutoffs \(the last: 40.*NaN"):
-            result = gm.backtest(exact_trace(y, 1000), 1, [40, 59])
-        with pytest.warns(UserWarning, match="too few draws"):
-            gm.backtest(exact_trace(y, 5), 1, [59])
-    ax, *_ = gm.plot_backtest(result)
-    assert "forecast, with k over 0.7" in [text.get_text() for text in ax.get_legend().get_texts()]
-    plt.close("all")
+def exact_sd(y, cutoff):
+    """That of the forecast one step on, from a refit on the grid."""
+    weights, means = (
+        posterior(y, cutoff),
+        np.einsum("sj,sj->s", ROOTS[:, cutoff, :cutoff], (INVERSES @ y)[:, :cutoff]),
+    )
+    return np.sqrt(weights @ (ROOTS[:, cutoff, cutoff] ** 2 + (means - weights @ means) ** 2))
+
+
+BROKEN = np.r_[np.zeros(40), 4 * np.random.default_rng(0).normal(size=20).cumsum()]
+
+
+def test_it_refits_where_the_weights_are_poor_and_reweights_from_there(caplog):
+    cutoffs = [36, 38, 40, 59]
+    result = gm.backtest(exact_trace(BROKEN, 1000), 1, cutoffs, model=model_of(BROKEN))
+    assert result.refits == 1 == caplog.text.count("refit")
+    assert_allclose(result.y_sd, [exact_sd(BROKEN, cutoff) for cutoff in cutoffs], rtol=0.02)
+    assert result.pareto_k.max() < 0.7
+
+
+@pytest.mark.slow
+def test_a_refit_does_not_see_the_future_of_another_path():
+    with model_of(np.zeros(60)) as both:
+        process = gm.BrownianMotion(sigma=both["sigma"], mu0=0, sigma0=0)
+        gm.NoisyGaussMarkov("other", process, X, noise_sigma=NOISE, observed=BROKEN)
+    result = gm.backtest(exact_trace(BROKEN, 1000), 1, [40], model=both, var_name="y")
+    weights = special.softmax(2 * np.log(posterior(0 * X, 40) + 1e-300) - PRIOR)
+    assert result.refits == 1
+    assert_allclose(result.y_sd, np.sqrt(weights @ ROOTS[:, 40, 40] ** 2), rtol=0.02)
 
 
 def test_calendar_horizons_in_a_panel_are_stored_and_drawn(tmp_path):
@@ -134,25 +152,22 @@ def test_a_random_x_is_refused():
             gm.backtest({"shift": 0.0}, 5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("sigmas", "cause"),
+    "sigmas",
     [
-        (
-            np.r_[np.full(500, 0.6), np.linspace(0.55, 0.65, 500)],
-            r"too few draws that differ \(501",
-        ),
-        (np.linspace(0.5, 0.7, 20).repeat(50), r"too few draws that differ \(20\)"),
-        (np.full(100, 0.6), r"too few draws that differ \(1\)"),
-        (np.r_[50.0, np.linspace(0.55, 0.65, 999)], "the later rows say too much"),
+        np.r_[np.full(500, 0.6), np.linspace(0.55, 0.65, 500)],
+        np.linspace(0.5, 0.7, 20).repeat(50),
+        np.full(100, 0.6),
+        np.r_[50.0, np.linspace(0.55, 0.65, 999)],
     ],
     ids=["a stuck chain", "resampled", "all stuck", "one heavy draw"],
 )
-def test_tied_and_heavy_draws_are_not_trusted(sigmas, cause):
+def test_tied_and_heavy_draws_are_not_trusted(sigmas):
     y = simulate(np.random.default_rng(3))
-    with pytest.warns(UserWarning, match=f"Pareto k.*{cause}"):
-        result = gm.backtest(draws_of(sigma=sigmas[None]), 5, [40], model=model_of(y))
-    assert np.isfinite(result.y_mean).all()
-    assert not np.isnan(result.pareto_k).any()
+    result = gm.backtest(draws_of(sigma=sigmas[None]), 1, [40], model=model_of(y))
+    assert result.refits == 1
+    assert_allclose(result.y_sd, exact_sd(y, 40), rtol=0.03)
 
 
 def test_repeating_every_draw_changes_nothing():

@@ -298,26 +298,15 @@ def test_replaced_data_is_never_conditioned_on_in_silence():
             pm.set_data({"x": replacement})
             with pytest.raises(ValueError, match=r"pm\.Data 'x' is not what idata was fitted to"):
                 gm.conditional_moments(idata, NEW)
-        with (
-            pytest.warns(UserWarning, match="'x' has changed"),
-            pytest.raises(ValueError, match="11 rows"),
-        ):
+        with pytest.raises(ValueError, match="idata does not show what it was fitted to"):
             gm.conditional_moments(posterior, NEW)
         pm.set_data({"x": X})
         assert gm.conditional_moments(idata, NEW).equals(before)
 
-        # PyMC 6 now writes the replaced x into the trace.
         pm.set_data({"x": X + 1})
-        pm.sample_posterior_predictive(
-            idata, extend_inferencedata=True, progressbar=False, random_seed=1
-        )
-        rewritten = idata.constant_data["x"].values[0] != X[0]
-        with (
-            pytest.warns(UserWarning, match="'x' has changed")
-            if rewritten
-            else pytest.raises(ValueError, match="'x'")
-        ):
-            gm.conditional_moments(idata, NEW)
+        with pytest.raises(ValueError, match=r"'x' is not what .* gm\.predictive_model"):
+            pm.sample_posterior_predictive(idata, extend_inferencedata=True, progressbar=False)
+        assert_array_equal(idata.constant_data["x"], X)
 
 
 def test_a_result_too_large_for_memory_is_refused_before_it_is_allocated():

@@ -109,8 +109,9 @@ def test_the_data_and_the_band_are_on_the_same_footing():
         ax = gm.plot_path(trace, prob=0.9)
         fit = gm.conditional_summary(trace, noisy=True, noise_sigma=0).isel(y_dim_0=np.argsort(X))
         ahead = gm.plot_path(trace, [5.0, 11.0], offset=50 * model["b"])
-        with pytest.warns(UserWarning, match="show_data is ignored.*offset="):
-            bare = gm.plot_path(trace, [5.0, 11.0], show_data=True)
+        bare = gm.plot_path(trace, [5.0, 11.0])
+        with pytest.raises(ValueError, match=r"show_data is True, but .* offset="):
+            gm.plot_path(trace, [5.0, 11.0], show_data=True)
     assert_allclose(line(ax, "data").get_xydata().T, [X, Y])
     assert_allclose(line(ax, "mean").get_ydata(), fit.y_mean)
     assert_allclose(band(ax), [fit.lower[0], fit.upper[0]])

@@ -9,14 +9,14 @@ import pymc as pm
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import signal, stats
 
 import pymc_gaussmarkov as gm
 from pymc_gaussmarkov._methods.choice import conditioner
-from pymc_gaussmarkov._posterior.choose.cutoffs import choose_windows
 from pymc_gaussmarkov._posterior.choose.query import ask
 from pymc_gaussmarkov._posterior.condition.draws import draw_reader
 from pymc_gaussmarkov._posterior.read.fitted import read_fitted
+from pymc_gaussmarkov._reweighting.cutoffs import choose_windows
 from tests import oracle
 from tests.generator import informative, random_hierarchy
 from tests.helpers import draws_of, fixed_model, mostly_slow
@@ -125,8 +125,8 @@ def test_the_niles_drop_is_statsmodels_auxiliary_residual(sigma0):
 
 def test_the_picture_names_the_extremes():
     errors, correlations, quantiles, outliers, jumps = gm.plot_residuals({}, model=nile(1e5))
-    z = gm.residuals({}, model=nile(1e5)).one_step.values
-    assert_allclose(errors.lines[0].get_xydata().T, [NILE.year, z])
+    z = gm.residuals({}, model=nile(1e5)).one_step.values[1:]  # the first absorbs the start
+    assert_allclose(errors.lines[0].get_xydata().T, [NILE.year[1:], z])
     assert_allclose(quantiles.lines[0].get_ydata(), np.sort(z))
     expected = sm.tsa.acovf(z, adjusted=True, demean=False, nlag=33)
     assert_allclose(correlations.lines[0].get_ydata(), expected[1:] / expected[0])
@@ -170,3 +170,37 @@ def test_a_latent_path_is_refused(helper):
         gm.GaussMarkov("f", gm.Matern12(eta=1, ls=1), [0.0, 1.0, 2.0])
         with pytest.raises(ValueError, match=r"'f' is a latent path: each .* seen all the data"):
             helper({"f": np.zeros(3)})
+
+
+def two_series():
+    """The first is a sluggish AR(1), which the model takes for noise, and the second is noise."""
+    rng = np.random.default_rng(0)
+    y = np.c_[signal.lfilter([0.7], [1, -0.7], rng.normal(size=200)), rng.normal(size=200)]
+    process = gm.VAR(ar=np.zeros((1, 2, 2)), cov=np.eye(2), name="v")
+    rows = {"loadings": {"v": ["a", "b"] * 200}, "coords": {"v": ["a", "b"]}}
+    return fixed_model(process, np.arange(200).repeat(2), y.ravel(), noise_sigma=0, **rows), y
+
+
+def test_each_series_has_its_own_autocorrelation():
+    model, y = two_series()
+    expected = [sm.tsa.acovf(own, adjusted=True, demean=False, nlag=5) for own in y.T]
+    both = gm.plot_residuals({}, model=model, lags=5)[1].lines
+    (second,) = gm.plot_residuals({}, model=model, lags=5, series=["b"])[1].lines
+    for line, own in zip([*both, second], [*expected, expected[1]], strict=True):
+        assert_allclose(line.get_ydata(), own[1:] / own[0], atol=1e-6)
+    plt.close("all")
+
+
+def test_the_largest_residuals_are_labelled_though_they_are_neighbours():
+    y = np.zeros(50)
+    y[[10, 11, 30, 40]] = 3.5, -3.2, -2.7, 2.2
+    model = fixed_model(gm.WhiteNoise(sigma=0.6), np.arange(50), y, noise_sigma=0.8)
+    labels = gm.plot_residuals({}, model=model)[0].texts
+    assert [label.get_text() for label in labels] == ["10", "11", "30"]
+    plt.close("all")
+
+
+def test_series_are_overlaid_when_asked():
+    ax = gm.plot_path({}, model=two_series()[0], overlay=True)
+    assert {"a", "b"} <= {text.get_text() for text in ax.get_legend().get_texts()}
+    plt.close("all")

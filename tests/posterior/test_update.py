@@ -92,33 +92,46 @@ def test_another_prior_and_then_no_change(tmp_path):
     assert xr.load_dataset(tmp_path / "later.nc", group="posterior").attrs["pareto_k"] < 0.5
 
 
-def test_a_break_in_the_new_rows_warns_and_so_does_every_later_update():
+def test_a_break_in_the_new_rows_is_refitted(caplog):
     broken = Y + 5 * (X >= 20)
-    with pytest.warns(UserWarning, match="cannot be trusted.*refit"):
-        later = gm.update(fit(20), fitted=build(20), model=build(40, broken), random_seed=1)
-    with pytest.warns(UserWarning, match="cannot be trusted"):
-        gm.update(later, model=build(40, broken), random_seed=1)
+    later = gm.update(fit(20, 2000), fitted=build(20), model=build(40, broken), random_seed=1)
+    assert "Pareto k" in later.posterior.attrs["refitted"] in caplog.text
+    assert_posterior(later, exact(40, broken))
 
 
 @pytest.mark.slow
-def test_a_chain_of_small_updates_warns_once_it_has_drifted():
-    idata, model, warned = fit(20, draws=2000), build(20, data=pm.Data), []
+def test_a_prior_that_allows_more_values_is_refitted():
+    def model(lower):
+        with pm.Model() as model:
+            level = pm.Uniform("level", lower, 5)
+            gm.NoisyGaussMarkov("y", PATH, X, noise_sigma=0.5, offset=level, observed=Y)
+        return model
+
+    law = exact(40, prior=1e6)
+    upper_half = law.ppf(0.5 + (np.arange(2000) + 0.5) / 4000).reshape(2, -1)
+    idata = new_trace({"posterior": draws_of(level=upper_half)})
+    later = gm.update(idata, fitted=model(law.mean()), model=model(-5), random_seed=1)
+    assert "prior allows" in later.posterior.attrs["refitted"]
+    assert abs(later.posterior["level"].mean() - law.mean()) < 0.1 * law.std()
+
+
+def test_a_chain_of_small_updates_is_refitted_once_it_has_drifted():
+    idata, model, refitted = fit(20, draws=2000), build(20, data=pm.Data), []
     for shift in np.arange(1, 9) * 0.4 * exact(20).std():
         model.set_data("data", Y[:20] + shift)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            idata = gm.update(idata, model=model, random_seed=1)
-        warned.append(any("cannot be trusted" in str(w.message) for w in caught))
-        if not warned[-1]:
-            assert_posterior(idata, exact(20, Y + shift), tolerance=0.25)
-    assert (warned[0], warned[-1]) == (False, True)
+        idata = gm.update(idata, model=model, random_seed=1)
+        refitted.append("refitted" in idata.posterior.attrs)
+        assert_posterior(idata, exact(20, Y + shift), tolerance=0.25)
+    assert not refitted[0]
+    assert 0 < sum(refitted) < 4
 
 
 def test_a_model_that_was_not_the_fitted_one_is_noticed():
     with pytest.raises(ValueError, match=r"not in a pm\.Data; pass the model .* as fitted="):
         gm.update(fit(20), model=build(30))
-    with pytest.warns(UserWarning, match="log density that idata records is not"):
-        gm.update(fit(20, lp=1), model=build(20, prior=0.8))
+    later = gm.update(fit(20, 2000, lp=1), model=build(20, prior=0.8), random_seed=1)
+    assert "log density that idata records is not" in later.posterior.attrs["refitted"]
+    assert_posterior(later, exact(20, prior=0.8))
 
 
 def test_other_free_variables_are_refused_by_name():

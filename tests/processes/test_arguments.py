@@ -152,13 +152,12 @@ def test_transitions_that_contradict_the_state_covariance_are_refused():
         gm.GaussMarkov.dist(Wrong(), X)
 
 
-def test_a_custom_process_warns_when_it_has_lost_its_digits(recwarn):
+def test_a_custom_process_is_refused_when_it_has_lost_its_digits():
     def process(sigma0):
         return gm.CustomProcess(zero, lambda a, b: sigma0**2 + pt.minimum(a, b))
 
     gm.NoisyGaussMarkov.dist(process(pt.as_tensor(10.0)), X, noise_sigma=0.3)
-    assert not [w for w in recwarn if "digits" in str(w.message)]
-    with pytest.warns(RuntimeWarning, match="lost digits"):
+    with pytest.raises(ValueError, match="lost digits"):
         gm.NoisyGaussMarkov.dist(process(1e6), X, noise_sigma=0.3)
 
 

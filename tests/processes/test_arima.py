@@ -421,7 +421,7 @@ MANY = {"group": range(600), "shared": "a"}
         (lambda: built(X - 5), "before x0"),
         (lambda: built([0, 1e9]), "999,999,999 steps of ARIMA without a row"),
         (lambda: built(X + pm.Poisson.dist(1)), "x or group is random"),
-        (lambda: built(2 * X, [gm.ARMA(sigma=1, step=2)]), "the steps .1.0, 2.0."),
+        (lambda: built(2 * X, [gm.ARMA(sigma=1, step=2)], step=1), "the steps .1.0, 2.0."),
         (lambda: built(np.ones(600), [gm.Matern12(eta=1, ls=1)], MANY, name="a"), "fewer groups"),
         (lambda: gm.stationary_ar([0.5, 1]), "partial.*not between −1 and 1"),
     ],
@@ -432,5 +432,5 @@ def test_errors_name_the_fault(call, message):
 
 
 def test_years_as_x_need_a_start():
-    with pytest.warns(UserWarning, match="wanders for 1,952 steps.*pass x0=1952"):
+    with pytest.raises(ValueError, match=r"would wander.*pass x0=1952"):
         built(X + 1950)

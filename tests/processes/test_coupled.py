@@ -267,17 +267,18 @@ def test_labels_follow_the_coordinate_and_so_do_parameters():
     p, rows = parameters("VAR"), {"noise_sigma": 0.3, "loadings": {"v": NAMES[SERIES]}}
     expected = logp_of(process_of(p), X, Y, **rows)
     cov = pd.DataFrame(CHOL @ CHOL.T, NAMES, NAMES)
-    process = gm.VAR(ar=AR[:, ::-1, ::-1], cov=cov, mu={"a": 1, "b": -2}, name="v")
+    tables, entries = [pd.DataFrame(lag, NAMES, NAMES) for lag in AR], AR[:, ::-1, ::-1].tolist()
+    process = gm.VAR(ar=tables, cov=cov, mu={"a": 1, "b": -2}, name="v")
     assert_allclose(
         model_logp(fixed_model(process, X, Y, coords={"v": ["b", "a"]}, **rows)), expected
     )
     rows["loadings"]["v"] = pd.Categorical(NAMES[SERIES], ["b", "a"])
     assert_allclose(logp_of(process, X, Y, **rows), expected)
-    tables, entries = [pd.DataFrame(lag, NAMES, NAMES) for lag in AR], AR[:, ::-1, ::-1].tolist()
     entries[0][0][0] = pt.constant(entries[0][0][0], dtype="float64")
-    for ar in (tables, entries):
-        process = gm.VAR(ar=ar, cov=cov, mu={"a": 1, "b": -2}, name="v")
-        assert_allclose(logp_of(process, X, Y, **rows), expected)
+    process = gm.VAR(ar=entries, cov=cov.iloc[::-1, ::-1], mu={"b": -2, "a": 1}, name="v")
+    assert_allclose(logp_of(process, X, Y, **rows), expected)
+    with pytest.raises(ValueError, match=r"ar of VAR 'v' .* the labels of cov have another"):
+        logp_of(gm.VAR(ar=AR, cov=cov, name="v"), X, Y, **rows)
 
 
 def test_the_noise_at_new_points_may_be_labelled_by_series():
@@ -387,7 +388,7 @@ def built(loading=SERIES, x=X, **changes):
             lambda: gm.conditional_moments(
                 {}, [3], model=built(NAMES[SERIES]), loadings={"v": "c"}
             ),
-            r"loadings\['v'\] is an unknown label.*use one of a, b",
+            r"loadings\['v'\] is an unknown label.*use one of 'a', 'b'",
         ),
         (
             lambda: gm.conditional_moments({}, [3], model=built(), derivative=1),

@@ -371,7 +371,7 @@ def test_errors_name_the_fault(call, message):
 
 
 def test_a_step_that_is_counted_in_rows():
-    with pytest.warns(UserWarning, match="no two x are closer than 29.*time_unit='M'"):
+    with pytest.raises(ValueError, match=r"no two x are closer than 29.*time_unit='M'"):
         built(x=MONTHS)
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)

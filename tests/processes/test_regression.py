@@ -150,7 +150,7 @@ def test_a_shared_term_has_a_group_dim_if_its_loading_has():
                 gm.conditional_moments({}, NEW, **asked).f_mean, b * expected, strict=True
             )
             assert gm.conditional(f"f{len(loading)}", "y", NEW, **asked).ndim == expected.ndim
-        with pytest.warns(UserWarning, match="without their loadings, which differ.*loaded=True"):
+        with pytest.raises(ValueError, match=r"without their loadings, which differ.*loaded=True"):
             gm.conditional_moments({}, component=["b", "own"])
 
 

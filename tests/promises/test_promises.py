@@ -39,14 +39,14 @@ def groups(request, release, tmp_path):
     return opened(tmp_path / "trace.zarr", engine="zarr")
 
 
-@pytest.mark.filterwarnings(
-    "error::UserWarning:pymc_gaussmarkov", "error::UserWarning:tests", "ignore:Pareto k"
-)
+@pytest.mark.filterwarnings("error::UserWarning:pymc_gaussmarkov", "error::UserWarning:tests")
 def test_a_stored_trace_gives_the_stored_results(groups, release):
     program, folder, _ = release
     expected = opened(folder / "results.nc")
     found = program.results(new_trace(groups), program.build())
     for name, result in (found | {"covariances": program.covariances()}).items():
+        if result.attrs.get("refits"):  # where that release warned that its weights were poor
+            result, expected[name] = result[["observed"]], expected[name][["observed"]]
         xr.testing.assert_allclose(result, expected[name], rtol=1e-10, atol=1e-12)
 
 

@@ -6,7 +6,6 @@ from functools import lru_cache
 
 import numpy as np
 
-from pymc_gaussmarkov._support.notices import warn
 from pymc_gaussmarkov._sweeps.kernel import run
 from pymc_gaussmarkov._sweeps.sweep import Port, Sweep
 from pymc_gaussmarkov._terms.order import previous_x, sort_order
@@ -16,6 +15,7 @@ from pymc_gaussmarkov._terms.terms import Term, TermSum
 from pymc_gaussmarkov._terms.values import Inputs
 
 _EPSILON = np.finfo(float).eps
+_MOST_ERROR = 1e-6  # in a step's variance, as a share of that and the noise
 _MOST_TRIPLES = 200  # at each spacing
 
 
@@ -107,7 +107,7 @@ def _check_steps(term: Term, inputs: Inputs, x: np.ndarray, group: np.ndarray) -
 
 
 def _check_differences(term: Term, inputs: Inputs, x: np.ndarray, group: np.ndarray) -> None:
-    """Raise if a CustomProcess has a negative variance, and warn if it has lost digits.
+    """Raise if a CustomProcess has a negative variance, or has lost digits.
 
     It gets a step's variance q as V(x') − a C(x, x'), which is wrong by about ε V(x').
     """
@@ -121,11 +121,10 @@ def _check_differences(term: Term, inputs: Inputs, x: np.ndarray, group: np.ndar
             f"cov of CustomProcess is not a covariance: it gives a negative variance at "
             f"x = {x[np.argwhere(negative)[0, 1]]:.10g}; check the function and its domain"
         )
-    lost = (_EPSILON * variance > 1e-8 * (q + noise)) & (x > before)[:, None]
+    lost = (_EPSILON * variance > _MOST_ERROR * (q + noise)) & (x > before)[:, None]
     if lost.any():
-        warn(
+        raise ValueError(
             "CustomProcess has lost digits: it subtracts covariances, and at "
             f"x = {x[np.argwhere(lost)[0, 1]]:.10g} the variance of a step is too small beside "
-            "that of the process to be good to 1e-8. Use a named process, or subclass gm.Process",
-            RuntimeWarning,
+            "that of the process to keep six. Use a named process, or subclass gm.Process"
         )

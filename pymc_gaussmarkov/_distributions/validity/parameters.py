@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._inputs.axis import Axis
-from pymc_gaussmarkov._processes.base import END, START
+from pymc_gaussmarkov._inputs.labels import labels_of
+from pymc_gaussmarkov._processes.base import END, START, Process
 from pymc_gaussmarkov._support.graphs import current_shape
 from pymc_gaussmarkov._terms.state_space import GROUPED
 from pymc_gaussmarkov._terms.terms import TermSum
@@ -102,3 +104,18 @@ def count_groups(
                 "not indexed by row (group_dim= can declare groups that have no rows)"
             )
     return count
+
+
+def refuse_lags_by_group(process: Process, dim: str | None, labels: Sequence[Any] | None) -> None:
+    """Raise if coefficients have the groups' labels along the axis that is read as their lags."""
+    for leaf in process._leaves if labels else ():
+        for name, axis in leaf._lag_axes.items():
+            found = (labels_of(getattr(leaf, name)) or [None] * 3)[axis]
+            is_text = found is not None and found.inferred_type == "string"
+            if found is not None and (
+                found.name == dim or (is_text and set(found) == set(labels or ()))
+            ):
+                raise ValueError(
+                    f"{name} of {leaf._label} has the groups of {dim!r} where it takes the lags; "
+                    "an ARIMA takes groups × lags, and a VAR the same matrices for all groups"
+                )

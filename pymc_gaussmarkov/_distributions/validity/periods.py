@@ -1,4 +1,4 @@
-"""Warnings for a period that does not suit the steps of x."""
+"""Warnings for the parts of a season that regular x cannot show."""
 
 from __future__ import annotations
 
@@ -7,8 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_gaussmarkov._inputs.axis import Axis
-from pymc_gaussmarkov._inputs.points import NUMBERS
 from pymc_gaussmarkov._processes.base import Process
 from pymc_gaussmarkov._processes.oscillator import DampedOscillator
 from pymc_gaussmarkov._processes.seasonal import Repeating
@@ -16,10 +14,6 @@ from pymc_gaussmarkov._support.graphs import typical_values
 from pymc_gaussmarkov._support.notices import warn
 from pymc_gaussmarkov._terms.spec import Spec
 
-_DAY = 86_400e9  # in nanoseconds
-_CYCLES = {"an hour": 1 / 24, "a day": 1.0, "a week": 7.0, "a year": 365.25}  # in days
-_OTHER_CYCLES = (1 / 1440, 0.5, 14, 28, 30.44, 91.31, 182.6)  # which a period may also be meant as
-_NEAR = 0.02  # 52 weeks, or 260 weekdays, are that near to a year
 _UNEVEN = 0.12  # as a share of a step
 
 
@@ -46,24 +40,7 @@ def grid_of(x: np.ndarray) -> Grid | None:
     )
 
 
-def _counted_in_steps(period: float, grid: Grid, axis: Axis) -> str | None:
-    """Return advice if the period looks as if it were counted in steps of x, and otherwise None."""
-    days, (step, usual, _) = axis.unit / _DAY, grid
-    if any(
-        abs(period * days / length - 1) < _NEAR for length in (*_CYCLES.values(), *_OTHER_CYCLES)
-    ):
-        return None
-    for name, length in _CYCLES.items():
-        if any(abs(period * own * days / length - 1) < _NEAR for own in (step, usual)):
-            return f"{period:g} steps of x make {name}; for that, pass period={length / days:.6g}"
-    if period < 2 * step:
-        return (
-            f"that is under two steps of x; for {period:g} steps, pass period={period * step:.6g}"
-        )
-    return None
-
-
-def _periods(process: Process) -> Iterator[tuple[Any, float]]:
+def periods_of(process: Process) -> Iterator[tuple[Any, float]]:
     """Yield each part of the process that has a period, with a typical value of that."""
     for leaf in process._leaves:
         if isinstance(leaf, Repeating | DampedOscillator):
@@ -72,18 +49,9 @@ def _periods(process: Process) -> Iterator[tuple[Any, float]]:
                 yield leaf, float(periods[0].min())
 
 
-def warn_of_periods(process: Process, axis: Axis, x: np.ndarray) -> None:
-    periods = list(_periods(process))
-    if not periods or (grid := grid_of(x)) is None:
-        return
-    for leaf, period in periods:
-        if axis.kind != NUMBERS and (advice := _counted_in_steps(period, grid, axis)):
-            warn(
-                f"period of {leaf._label} is {period:g}, which looks as if it were counted in "
-                f"steps. It is in units of time_unit, and so means {period * axis.unit / _DAY:.4g} "
-                f"days. But {advice}, or make time_unit one step, such as 'W', 'M' or 'Q'"
-            )
-        elif isinstance(leaf, Repeating):
+def warn_of_aliasing(process: Process, x: np.ndarray) -> None:
+    for leaf, period in periods_of(process):
+        if isinstance(leaf, Repeating) and (grid := grid_of(x)):
             _warn_of_aliasing(leaf, period / grid.step, grid.slack)
 
 
@@ -107,7 +75,7 @@ def half_seen_harmonics(process: Process, x: np.ndarray | None) -> dict[str | No
 
     No row shows such a harmonic's sine.
     """
-    seasons = [(t.name, *found) for t in process._terms for found in _periods(t)]
+    seasons = [(t.name, *found) for t in process._terms for found in periods_of(t)]
     if not seasons or x is None or (grid := grid_of(x)) is None:
         return {}
     return {

@@ -10,7 +10,7 @@ import xarray as xr
 from pytensor.graph import Variable
 
 from pymc_gaussmarkov._inputs.arrays import refuse_beyond_32_bits
-from pymc_gaussmarkov._inputs.groups import as_index, read_positions
+from pymc_gaussmarkov._inputs.groups import as_index
 from pymc_gaussmarkov._inputs.points import Points, read_points
 from pymc_gaussmarkov._methods.conditioner import Rows
 from pymc_gaussmarkov._posterior.coordinates import coordinate, labelled
@@ -69,7 +69,7 @@ def new_points(fitted: Fitted, x: Any, group: Any, *, crossed: bool) -> Targets:
 
     positions = fitted.rows.group[:1]
     if panel is not None and group is not None:
-        positions = read_positions(group, panel.labels)
+        positions = panel.positions(group)
     if len(points.values) == 1 and not own_dim:
         points = points.take(np.zeros(len(positions), dtype=int))
     numbers = fitted.spec.axis.to_numbers(points, "x")

@@ -16,7 +16,6 @@ from pymc_gaussmarkov._distributions.validity.steps import require_whole_steps
 from pymc_gaussmarkov._inputs.noise import require_non_negative
 from pymc_gaussmarkov._inputs.points import Points
 from pymc_gaussmarkov._inputs.terms import read_derivative, read_loadings
-from pymc_gaussmarkov._inputs.vectors import identity
 from pymc_gaussmarkov._posterior.choose.points import (
     Targets,
     by_series,
@@ -134,18 +133,15 @@ def ask(
         names = spec.process.names if needs_all else asked.names
         warn_between_steps(spec, names, fitted.rows.x, targets.rows.x)
 
-    reader, inherited, at_points = ValueReader(fitted, targets), [], {}
     if not (targets.own or asked.crossed):
         whole = asked._replace(names=frozenset(spec.process.names), loaded=True)
         asked = asked._replace(
             crossed=(whole if needs_all else asked).at_new_points(spec, new).crossed
         )
-    if asked.coefficients is not None:
-        at_points[asked.coefficients] = pt.constant(identity(spec.vectors[asked.coefficients]))
+    reader, inherited = ValueReader(fitted, targets, asked.series(spec)), []
+    at_points = {name: pt.constant(unit) for name, unit in asked.unit_loadings(spec).items()}
     if asked.crossed:
         targets = by_series(fitted, targets, asked.crossed[0])
-        at_points |= {k: pt.constant(identity(spec.vectors[k])[:, None]) for k in asked.crossed}
-        reader.series = asked.crossed[0]
     for name in {**own.loadings, **new}:
         if name in at_points or not (
             needs_all or (name in asked.names and (asked.loaded or name in new))

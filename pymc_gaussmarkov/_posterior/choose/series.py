@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_gaussmarkov._distributions.component import Component, is_common
 from pymc_gaussmarkov._inputs.arrays import as_column, to_numpy
-from pymc_gaussmarkov._inputs.groups import look_up, read_positions
+from pymc_gaussmarkov._inputs.groups import look_up
 from pymc_gaussmarkov._inputs.terms import Levels
 from pymc_gaussmarkov._posterior.choose.points import Targets
 from pymc_gaussmarkov._posterior.coordinates import labelled
@@ -74,7 +74,7 @@ def choose_groups(
         raise ValueError(f"levels was given, but {cause}; leave it out, and choose with groups=")
     if groups is not None:
         try:
-            shown = read_positions(groups, fitted.panel.labels, "groups")
+            shown = fitted.panel.positions(groups, "groups")
         except ValueError:
             if finest is None:
                 raise

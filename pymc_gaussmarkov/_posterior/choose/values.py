@@ -11,14 +11,17 @@ from pytensor.graph import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._distributions.conditional_op import ConditionalRV
-from pymc_gaussmarkov._inputs.arrays import to_tensor
 from pymc_gaussmarkov._inputs.at_points import (
-    find_group_axis,
+    AtPoints,
+    Crossing,
+    axes_of_rows,
+    find_axis,
     in_fitted_order,
     missing_at_points,
-    read_at_points,
 )
-from pymc_gaussmarkov._inputs.labels import as_labelled, labels_of, order_by_label
+from pymc_gaussmarkov._inputs.groups import as_index
+from pymc_gaussmarkov._inputs.labels import match
+from pymc_gaussmarkov._inputs.matrices import with_columns_last
 from pymc_gaussmarkov._inputs.vectors import Columns, holds_labels
 from pymc_gaussmarkov._posterior.choose.points import Targets
 from pymc_gaussmarkov._posterior.coordinates import labelled
@@ -31,9 +34,11 @@ class ValueReader:
     A DataArray of draws becomes a tensor without a value, whose draws are kept in ``drawn``.
     """
 
-    def __init__(self, fitted: Fitted, targets: Targets) -> None:
-        self.fitted, self.targets = fitted, targets
-        self.series: str | None = None  # a dim that the result will have too, before the last
+    def __init__(self, fitted: Fitted, targets: Targets, series: Crossing | None) -> None:
+        self.fitted, self.targets, panel = fitted, targets, fitted.panel
+        group, shape = targets.rows.group, tuple(targets.sizes.values())
+        groups = panel.crossing(group) if panel and panel.dim in targets.coords else None
+        self.points = AtPoints(shape, groups, group, series, fitted.model)
         self.drawn: dict[Any, xr.DataArray] = {}
 
     def read(self, value: Any, argument: str, columns: Columns | None = None) -> TensorVariable:
@@ -41,14 +46,13 @@ class ValueReader:
 
         With ``columns``, it is a vector term's loading, and has a last axis of those.
         """
-        fitted, shape = self.fitted, tuple(self.targets.sizes.values())
-        if columns is None and (by_series := self._by_series(value, argument)) is not None:
-            return by_series
         if isinstance(value, xr.DataArray) and not (columns is not None and holds_labels(value)):
-            value = self._along_the_targets(value, argument, columns)
-        panel = fitted.panel if fitted.panel and fitted.panel.dim in self.targets.coords else None
-        group = self.targets.rows.group
-        tensor = read_at_points(value, argument, shape, panel, group, columns, fitted.model)
+            axes, series = axes_of_rows(value, columns is not None), self.points.series
+            if not (
+                series and any(own is not None and set(series.labels) <= set(own) for own in axes)
+            ):
+                value = self._along_the_targets(value, argument, columns)
+        tensor = self.points.read(value, argument, columns)
         for node in ancestors([tensor]):
             op = node.owner.op if node.owner else None
             if isinstance(op, ConditionalRV) and op.spec.fitted is self.fitted.spec:
@@ -56,33 +60,17 @@ class ValueReader:
                     f"{argument} depends on {node.name!r}, a conditional of this same path, which "
                     "would be drawn apart from it; compute it from the result's own draws"
                 )
-        has_groups = tensor.ndim - (columns is not None) == 2
-        return pt.expand_dims(tensor, 1) if self.series and has_groups else tensor
-
-    def _by_series(self, value: Any, argument: str) -> TensorVariable | None:
-        """Return a value that is labelled by the series as a column, and otherwise None."""
-        if self.series is None:
-            return None
-        axes = labels_of(value := as_labelled(value), self.fitted.model)
-        for found in axes:
-            if found is None or not (found.name == self.series or found.inferred_type == "string"):
-                continue
-            order = order_by_label(found, self.fitted.spec.vectors[self.series], argument)
-            if order is not None and len(axes) > 1:
-                raise ValueError(
-                    f"{argument} varies over the series of {self.series!r} and over something "
-                    "else; pass the model's variable, or give each point its series in loadings="
-                )
-            if order is not None:
-                return to_tensor(value, argument)[order][:, None]
-        return None
+        return tensor
 
     def _along_the_targets(
-        self, array: xr.DataArray, argument: str, columns: tuple[Any, ...] | None
+        self, array: xr.DataArray, argument: str, columns: Columns | None
     ) -> Any:
         """Return a DataArray's values along the targets' dims, if its own dims say how."""
         sizes, sample_dims = list(self.targets.sizes), self.fitted.trace.dims
         if columns is not None:
+            if array.ndim < 2 and columns.are_labels:
+                return array
+            array = with_columns_last(array, columns.name, columns)
             array = in_fitted_order(array, columns, argument)
             if not isinstance(array, xr.DataArray):
                 return array
@@ -98,7 +86,8 @@ class ValueReader:
     def inherit(self, own: TensorVariable, what: str, argument: str) -> TensorVariable:
         """Return the variable's own value, which serves new points only if it is a scalar."""
         if own.ndim and not self.targets.own:
-            also = f" with the labels of {self.series!r}, or as usual" if self.series else ""
+            series = self.points.series
+            also = f" with the labels of {series.dim!r}, or as usual" if series else ""
             raise missing_at_points(self.fitted.name, what, argument + also)
         return own
 
@@ -114,8 +103,10 @@ class ValueReader:
             )
         wanted, points = self.targets.coords[panel.dim], [*self.targets.sizes.values()][-1]
         if panel.dim not in array.indexes:
-            found = find_group_axis(array, panel, points, argument, group=self.targets.rows.group)
-            if found is None or panel.dim in array.dims or found.axis == array.ndim - has_columns:
+            found = find_axis(
+                axes_of_rows(array, has_columns), self.points.groups, points, argument
+            )
+            if found is None or panel.dim in array.dims:
                 return array
             dim = array.dims[found.axis]
             array = array.isel({dim: found.order}).rename({dim: panel.dim})
@@ -147,9 +138,5 @@ class ValueReader:
 
 
 def _selected(array: xr.DataArray, dim: str, wanted: xr.Variable, argument: str) -> xr.DataArray:
-    try:
-        return array.sel({dim: xr.DataArray(wanted.values, dims=wanted.dims)})
-    except KeyError as error:
-        raise ValueError(
-            f"{argument} lacks some of the {dim!r} labels; give it a value for each one"
-        ) from error
+    order = match(array.indexes[dim], as_index(wanted.values), argument)
+    return array.isel({dim: xr.DataArray(order, dims=wanted.dims)}).drop_vars(dim)

@@ -113,7 +113,7 @@ def entries_of(fitted: Fitted, component: Any, options: PlotOptions) -> list[int
         return [None]
     labels = fitted.spec.vectors[name := asked.crossed[0]]
     if options.series is not None:
-        return list(read_positions(options.series, labels, "series"))
+        return list(read_positions(options.series, labels, "series", labels.has_ids))
     if len(labels) > MOST_GROUPS:
         warn(f"showing the first {MOST_GROUPS} of {name!r}'s {len(labels)}; choose with series=")
     return list(range(min(len(labels), MOST_GROUPS)))
@@ -256,8 +256,8 @@ def _data(
     if (offset := current_value(fitted.inputs.offset)) is not None:
         return Data(fitted.rows, options.apply(y - offset), "data − offset")
     if show:
-        warn(
-            "show_data is ignored: the curve leaves out the offset, which is uncertain, so the "
+        raise ValueError(
+            "show_data is True, but the curve leaves out the offset, which is uncertain, so the "
             "data cannot be put on its scale. Plot the whole path, without x or with offset="
         )
     return None

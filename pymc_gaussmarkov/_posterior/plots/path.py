@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import pairwise, product
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -83,7 +84,7 @@ def plot_path(
         The labels of a vector term's series to show, one panel each. By default, the first 12. The
         whole path has those panels too, if each row measures one series.
     overlay : bool, default False
-        Put the groups in one panel, each with its own colour.
+        Put the groups, and a vector term's series, in one panel, each with its own colour.
     component : str or sequence, optional
         A term of a sum, or several with a panel each. Among several, None is the whole path, and
         a list of names is their sum, so ``[["a", "b"]]`` is one panel. The coefficients of a
@@ -148,7 +149,7 @@ def plot_path(
 
     fitted = read_fitted(idata, model, var_name, prior=options.prior)
     if noisy:
-        fitted.warn_if_latent(noise_sigma)
+        fitted.require_noise(noise_sigma)
     targets, ruler = choose_points(fitted, x, group), ruler_of(fitted)
     parts = [(name, entry) for name in components for entry in entries_of(fitted, name, options)]
     if series is not None and all(entry is None for _, entry in parts):
@@ -157,35 +158,44 @@ def plot_path(
         )
     asked = [choose_component(fitted.spec, fitted.inputs, name, loaded) for name, _ in parts]
     given = dict({} if loadings is None else loadings)
-    series = [series_of(fitted, own, given, np.size(x)) for own in asked]
-    offered = np.arange(len(series[0].of_group)) if group is None else np.unique(targets.rows.group)
-    shown = choose_groups(fitted, series, offered, groups, levels)
+    kinds = [series_of(fitted, part, given, np.size(x)) for part in asked]
+    offered = np.arange(len(kinds[0].of_group)) if group is None else np.unique(targets.rows.group)
+    shown = choose_groups(fitted, kinds, offered, groups, levels)
     if groups is None and levels is None and not overlay and ax is not None:
         # Axes for each group, and not for each level, are filled by group.
         first = offered[:MOST_GROUPS]
-        if np.size(ax) == len(first) * len(series) and len(shown) < len(first):
+        if np.size(ax) == len(first) * len(kinds) and len(shown) < len(first):
             shown = first
     panels = [shown] if overlay else list(shown[:, None])
-    count = len(panels) * len(parts)
+    # The parts in each panel of a group: one, or all the series of a component.
+    follows = [a is b and entry is not None for (a, _), (b, entry) in pairwise(parts)]
+    starts = [0, *(i for i, same in enumerate(follows, start=1) if not (overlay and same))]
+    together = np.split(np.arange(len(parts)), starts[1:])
+    count = len(panels) * len(together)
     drawing.check_axes(ax, count)
     sketches = [
-        sketch(fitted, ruler, targets, shown, name, own, entry, options)
-        for (name, entry), own in zip(parts, series, strict=True)
+        sketch(fitted, ruler, targets, shown, name, kind, entry, options)
+        for (name, entry), kind in zip(parts, kinds, strict=True)
     ]
     curves = compute_curves(sketches, options, clipped=not targets.own)
-
-    has_x = [own.names is None and own.fold is None for own in curves]
-    lines = max(len(own.names or ()) for own in curves)
+    firsts = [curves[i] for i in starts]
+    has_x = [first.names is None and first.fold is None for first in firsts]
+    lines = max(len(first.names or ()) for first in firsts)
     axes = np.ravel(ax) if ax is not None else drawing.new_axes(plt, len(panels), has_x, lines)
-    colours = _colours(plt, series, shown if overlay else shown[:1])
-    contents = ((members, *own) for members in panels for own in zip(curves, series, strict=True))
-    for panel, (members, own, numbering) in zip(axes, contents, strict=True):
-        _fill(panel, ruler, own, numbering, members, options, colours)
+    contents = [
+        _panel([(curves[i], kinds[i]) for i in indices], members, fitted.name)
+        for members in panels
+        for indices in together
+    ]
+    names = list(dict.fromkeys(k for panel in contents for k, _ in panel.curves if k is not None))
+    colours = dict(zip(names, drawing.palette(plt, len(names)), strict=True))
+    for axis, panel in zip(axes, contents, strict=True):
+        _fill(axis, ruler, panel, options, colours | {None: "grey" if names else None})
     if ax is None and count > 1:
         drawing.keep_outer_labels(axes, has_x)
-        for i, own in enumerate(curves):
-            is_by_size = own.names is None and (sharey is not None or len(curves) == 1)
-            drawing.share_y(axes[i :: len(curves)], sharey if is_by_size else len(curves) == 1)
+        for i, first in enumerate(firsts):
+            is_by_size = first.names is None and (sharey is not None or len(firsts) == 1)
+            drawing.share_y(axes[i :: len(firsts)], sharey if is_by_size else len(firsts) == 1)
     drawing.add_legend(axes, own_figure=ax is None)
     return axes[0] if count == 1 else axes
 
@@ -197,36 +207,34 @@ def _one_seed(random_seed: Any) -> Any:
     return np.frombuffer(random_seed.bytes(16), dtype=np.uint32) if is_stream else random_seed
 
 
-def _colours(plt: Any, series: Sequence[Series], members: np.ndarray) -> dict[str | None, Any]:
-    """Return a colour for the name of each curve that shares a panel.
+class _Panel(NamedTuple):
+    curves: list[tuple[str | None, Curves]]  # each with its name, if there are several
+    title: str | None
+    label: str
 
-    None has that of a curve alone in its own.
-    """
-    each = ([own.names[i] for i in own.of_group[own.firsts(members)]] for own in series)
-    names = list(dict.fromkeys(name for own in each if len(own) > 1 for name in own))
-    colours = dict(zip(names, drawing.palette(plt, len(names)), strict=True))
-    return colours | {None: "grey" if names else None}
+
+def _panel(parts: Sequence[tuple[Curves, Series]], members: np.ndarray, name: str) -> _Panel:
+    """Return what one panel shows: the curves of some groups, for one or several series."""
+    first, series = parts[0]
+    numbers, curves = series.of_group[series.firsts(members)], []
+    for (part, _), number in product(parts, numbers):
+        words = [series.names[number]] * (len(numbers) > 1) + [part.label] * (len(parts) > 1)
+        curves.append((", ".join(map(str, words)) or None, part.of_series(number)))
+    title = series.names[numbers[0]] if len(numbers) == 1 else None
+    return _Panel(curves, title, name if len(parts) > 1 else first.label)
 
 
 def _fill(
-    ax: Axes,
-    ruler: Ruler,
-    curves: Curves,
-    series: Series,
-    members: np.ndarray,
-    options: PlotOptions,
-    colours: Mapping[str | None, Any],
+    ax: Axes, ruler: Ruler, panel: _Panel, options: PlotOptions, colours: Mapping[Any, Any]
 ) -> None:
-    numbers = series.of_group[series.firsts(members)]
-    for i, number in enumerate(numbers):
-        own, name = curves.of_series(number), series.names[number] if len(numbers) > 1 else None
-        if curves.names is None:
-            drawing.draw_curves(ax, ruler, own, options, name, colours[name])
+    first = panel.curves[0][1]
+    for i, (name, curves) in enumerate(panel.curves):
+        if first.names is None:
+            drawing.draw_curves(ax, ruler, curves, options, name, colours[name])
         else:
-            shift = 0.6 * ((i + 0.5) / len(numbers) - 0.5)
-            drawing.draw_intervals(ax, own, options, name, colours[name], shift)
-    title = series.names[numbers[0]] if len(numbers) == 1 else None
-    if curves.names is None:
-        drawing.label(ax, ruler, title, curves.label, curves.fold)
+            shift = 0.6 * ((i + 0.5) / len(panel.curves) - 0.5)
+            drawing.draw_intervals(ax, curves, options, name, colours[name], shift)
+    if first.names is None:
+        drawing.label(ax, ruler, panel.title, panel.label, first.fold)
     else:
-        drawing.label_intervals(ax, title, curves)
+        drawing.label_intervals(ax, panel.title, first)

@@ -17,10 +17,10 @@ from pymc_gaussmarkov._inputs.groups import check_positions
 from pymc_gaussmarkov._inputs.vectors import indicated
 from pymc_gaussmarkov._methods.by_gradient import MomentsByGradient
 from pymc_gaussmarkov._methods.conditioner import Rows
+from pymc_gaussmarkov._posterior.read.belonging import RESTORE, require_fitted_data
 from pymc_gaussmarkov._posterior.read.expressions import posterior_mean
-from pymc_gaussmarkov._posterior.read.trace import RESTORE, Trace
+from pymc_gaussmarkov._posterior.read.trace import Trace
 from pymc_gaussmarkov._support.graphs import current_shape, current_value
-from pymc_gaussmarkov._support.notices import warn
 from pymc_gaussmarkov._support.pymc_internals import require_model
 from pymc_gaussmarkov._terms.spec import Spec
 from pymc_gaussmarkov._terms.values import Inputs
@@ -73,27 +73,28 @@ class Fitted:
             )
         return self.observed
 
-    def warn_if_latent(self, noise_sigma: Any) -> None:
-        """Warn if the band of new data is asked of a path that has no noise to add."""
+    def require_noise(self, noise_sigma: Any) -> None:
+        """Raise if the band of new data is asked of a path that has no noise to add."""
         if self.spec.noise is None and self.observed is None and noise_sigma is None:
-            warn(
-                f"noisy=True adds nothing to {self.name!r}, a latent path: the band is of the "
-                "path, and not of the data that its likelihood gives. Draw those in "
+            raise ValueError(
+                f"noisy=True adds nothing to {self.name!r}, a latent path: the band would be of "
+                "the path, and not of the data that its likelihood gives. Draw those in "
                 "gm.predictive_model(model), or pass noise_sigma= for a Gaussian likelihood"
             )
 
 
 def read_fitted(idata: Any, model: Model, var_name: str | None, *, prior: bool = False) -> Fitted:
-    require_float64()
     model = require_model(model)
-    trace, rv, model = (
-        Trace(idata, prior=prior),
-        find_variable(model, var_name, "var_name"),
-        model.root,
-    )
-    spec, inputs = spec_and_inputs(rv)
+    trace, rv = Trace(idata, prior=prior), find_variable(model, var_name, "var_name")
     if not prior:
-        trace.require_same_data(model, rv, inputs.flat(), spec.data)
+        require_fitted_data(trace, model.root, rv)
+    return paired(trace, model.root, rv, prior=prior)
+
+
+def paired(trace: Trace, model: Model, rv: TensorVariable, *, prior: bool = False) -> Fitted:
+    """Return a variable with a trace, whatever data that was fitted to."""
+    require_float64()
+    spec, inputs = spec_and_inputs(rv)
     if (panel := read_panel(model, spec, inputs)) is not None:
         inputs = inputs.but(group=panel.group)
     if (group := current_value(inputs.group)) is None:

@@ -12,23 +12,16 @@ from pymc import Model
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._inputs.groups import as_index, dim_length
-from pymc_gaussmarkov._inputs.labels import labels_of, order_by_label
+from pymc_gaussmarkov._inputs.labels import as_labelled, labels_of, match
 from pymc_gaussmarkov._posterior.coordinates import LIBRARY, labelled
 from pymc_gaussmarkov._support.compat import trace_groups
-from pymc_gaussmarkov._support.graphs import current_shape, current_value, data_behind
-from pymc_gaussmarkov._support.notices import warn
-from pymc_gaussmarkov._terms.spec import fingerprint
-
-RESTORE = (
-    "restore the fitted data with pm.set_data. To forecast, pass new points to this function as x, "
-    "or set the data in gm.predictive_model(model). To take in new observations, use gm.update"
-)
+from pymc_gaussmarkov._support.graphs import current_shape
 
 
 class Trace:
     """Whatever was passed as ``idata``: a whole trace, a Dataset of draws, or one point."""
 
-    def __init__(self, idata: Any, *, prior: bool = False) -> None:
+    def __init__(self, idata: Any, *, prior: bool = False, draws: xr.Dataset | None = None) -> None:
         self.groups = trace_groups(idata) or {}
         if (wanted := "prior" if prior else "posterior") in self.groups:
             self.draws = self.groups[wanted]
@@ -46,12 +39,15 @@ class Trace:
         elif isinstance(idata, xr.DataTree | xr.Dataset):
             self.draws = idata.to_dataset() if isinstance(idata, xr.DataTree) else idata
         elif isinstance(idata, Mapping):
-            self.draws = xr.Dataset({k: _one_draw(k, value) for k, value in idata.items()})
+            self.draws = xr.Dataset(
+                {k: _one_draw(k, as_labelled(value)) for k, value in idata.items()}
+            )
         else:
             raise TypeError(
                 f"idata is a {type(idata).__name__}; pass what pm.sample returned, a Dataset of "
                 "draws, or a dict with one value for each variable"
             )
+        self.draws = self.draws if draws is None else draws
         self.dims = tuple(dim for dim in ("chain", "draw") if dim in self.draws.dims)
         if not self.dims and "sample" in self.draws.dims:  # from az.extract; otherwise the user's
             self.dims = ("sample",)
@@ -89,12 +85,12 @@ class Trace:
     def recorded(self, group: str, name: str) -> xr.DataArray | None:
         return self.groups[group].data_vars.get(name) if group in self.groups else None
 
-    def _as_fitted(self, group: str) -> bool:
+    def is_as_fitted(self, group: str) -> bool:
         """Return whether a group of data is still as it was at the fit.
 
         PyMC 6 rewrites those groups when it adds predictive draws.
         """
-        written = self.groups[group].attrs.get("created_at", "")
+        written = self.groups[group].attrs.get("created_at", "") if group in self.groups else ""
         return not any(
             later.attrs.get("creation_library") != LIBRARY
             and later.attrs.get("created_at", "") <= written
@@ -116,8 +112,7 @@ class Trace:
         draws = draws.transpose(*self.dims, *core)
         for dim, own in zip(core, named, strict=False):  # one point, whose values may have labels
             if not self.dims and dim != own and dim in draws.indexes and model.coords.get(own):
-                labels = draws.indexes[dim].rename(own)
-                order = order_by_label(labels, model.coords[own], f"idata[{name!r}]")
+                order = match(draws.indexes[dim], model.coords[own], f"idata[{name!r}]")
                 draws = draws if order is None else draws.isel({dim: order})
         found = draws.shape[len(self.dims) :]
         expected = (
@@ -134,44 +129,6 @@ class Trace:
             )
         require_same_labels(model, draws)
         return draws
-
-    def require_same_data(
-        self,
-        model: Model,
-        rv: TensorVariable,
-        inputs: Sequence[TensorVariable],
-        built_with: Mapping[str, str],
-    ) -> None:
-        """Raise unless the model's data are what the trace was fitted to.
-
-        Warn if that cannot be told.
-        """
-        fix, verified = RESTORE, []
-        observed = self.recorded("observed_data", rv.name)
-        if rv in model.observed_RVs:
-            y = model.rvs_to_values[rv]
-            inputs = [*inputs, y]
-            if observed is not None:
-                if not same_values(observed.values, current_value(y)):
-                    raise ValueError(
-                        f"idata was fitted to other observed values of {rv.name!r} than the model "
-                        f"now has; pass this model's trace, or {fix}"
-                    )
-                require_same_labels(model, observed)
-                verified = data_behind([y]) if self._as_fitted("observed_data") else []
-        for shared in data_behind(inputs, blockers=model.basic_RVs):
-            value, fitted = shared.get_value(), self.recorded("constant_data", shared.name)
-            if fitted is not None and not same_values(fitted.values, value):
-                raise ValueError(f"pm.Data {shared.name!r} is not what idata was fitted to; {fix}")
-            changed = built_with.get(shared.name, fingerprint(value)) != fingerprint(value)
-            vouched = shared in verified or (
-                fitted is not None and self._as_fitted("constant_data")
-            )
-            if changed and not vouched:
-                warn(
-                    f"pm.Data {shared.name!r} has changed since {rv.name!r} was built, and idata "
-                    f"does not show what it was fitted to. Unless it was these values, {fix}"
-                )
 
 
 def is_of_prior(idata: Any) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_gaussmarkov._inputs.axis import Axis
+from pymc_gaussmarkov._inputs.business_days import SPELLING
 from pymc_gaussmarkov._inputs.durations import DAY, Duration, find_duration, not_a_duration
 from pymc_gaussmarkov._inputs.months import MEAN_MONTH
 from pymc_gaussmarkov._inputs.points import AWARE, NAIVE, NUMBERS, Points, read_points
@@ -19,6 +20,17 @@ from pymc_gaussmarkov._methods.gains import Windows
 from pymc_gaussmarkov._posterior.read.fitted import Fitted
 
 _TOUCHING = 1e-9  # as a share of the horizon; nearer than this, x is at a cutoff and not after it
+
+
+def _rounding(x: np.ndarray) -> float:
+    """Return how far rounding may have moved two x apart, if they were stored as float32.
+
+    Whole numbers, halves and quarters fit that type too, and have not moved.
+    """
+    gaps, single = np.diff(np.unique(x)), x.astype(np.float32)
+    if not len(gaps) or np.any(single != x) or not np.any(x % 0.25):
+        return 0.0
+    return min(float(np.spacing(abs(single).max())), 0.1 * gaps.min())
 
 
 class _FixedLength(NamedTuple):
@@ -29,9 +41,9 @@ class _FixedLength(NamedTuple):
 
     def defaults(self, seen: np.ndarray) -> Points:
         """Return the cutoffs that have rows after them, given the sorted x of the observed rows."""
-        most = (seen[-1] - seen[0]) / self.length
-        counts = np.floor((seen[-1] - seen) / self.length + _TOUCHING) + 1
-        counts = np.unique(counts[counts <= max(most / 3 + _TOUCHING, most >= 1)])
+        most, slack = (seen[-1] - seen[0]) / self.length, _TOUCHING + _rounding(seen) / self.length
+        counts = np.floor((seen[-1] - seen) / self.length + slack) + 1
+        counts = np.unique(counts[counts <= max(most / 3 + slack, most + slack >= 1)])
         return self.scale.to_points(seen[-1] - self.length * counts)
 
     def ends(self, cutoffs: Points) -> np.ndarray:
@@ -87,6 +99,10 @@ def _as_duration(axis: Axis, horizon: Any) -> Duration | None:
 
 def _read_horizon(fitted: Fitted, horizon: Any) -> _FixedLength | _OnTheCalendar:
     axis, dates = fitted.spec.axis, fitted.spec.points
+    is_named = isinstance(horizon, str) and SPELLING.fullmatch(horizon)
+    if axis.business and (is_named or type(horizon) is pd.offsets.BusinessDay):  # in its calendar
+        days = int(is_named[1] or 1) if is_named else horizon.n
+        horizon = days / axis.business.days
     duration, offset = _as_duration(axis, horizon), None
     if duration is None:
         with contextlib.suppress(ValueError):  # such as business days; pandas 2 would take "5m" too
@@ -125,7 +141,8 @@ def choose_windows(fitted: Fitted, horizon: Any, cutoffs: Any) -> tuple[Points, 
         ahead.scale.to_numbers(points, "cutoffs", any_day=True), return_index=True
     )
     ends = ahead.ends(points := points.take(firsts)) if len(starts) else starts
-    starts, ends = (edge + _TOUCHING * (ends - starts) for edge in (starts, ends))
+    slack = _TOUCHING * (ends - starts) + _rounding(x)
+    starts, ends = starts + slack, ends + slack
     kept = np.searchsorted(seen, ends, "right") > np.searchsorted(seen, starts, "right")
     if not kept.any():
         raise ValueError(
@@ -150,4 +167,18 @@ def leads(fitted: Fitted, rows: np.ndarray, cutoffs: Points) -> np.ndarray:
         nanoseconds = np.asarray(since.total_seconds()) * 1e9
         found = found if np.any(nanoseconds % DAY) else nanoseconds / axis.unit
     # Rounding would part leads that are the same.
+    distinct, of_row = np.unique(found, return_inverse=True)
+    same = np.cumsum(np.diff(distinct, prepend=distinct[0]) > _rounding(fitted.rows.x))[of_row]
+    found = pd.Series(found).groupby(same).transform("mean").to_numpy()
     return np.round(found, 9 - int(np.log10(found.max())))
+
+
+def cutoffs_passed(other: Fitted, cutoffs: Points) -> np.ndarray:
+    """Return how many of the sorted cutoffs lie before each row of another of the model's paths."""
+    if other.moving:
+        raise ValueError(
+            f"x of {other.name!r} depends on random variables, so which of its rows come after a "
+            "cutoff differs between draws; fix those variables with pm.do"
+        )
+    starts, x = other.spec.axis.to_numbers(cutoffs, "cutoffs", any_day=True), other.rows.x
+    return np.searchsorted(starts + _TOUCHING * np.ptp(x) / len(x) + _rounding(x), x, side="left")

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
+from pymc import Model
 from pytensor.graph import Apply
 from pytensor.tensor import TensorVariable
 
@@ -16,11 +17,13 @@ from pymc_gaussmarkov._distributions.conditional_op import (
     DrawnGivenData,
 )
 from pymc_gaussmarkov._distributions.panel import Panel
-from pymc_gaussmarkov._distributions.predictive.labels import Coordinates
 from pymc_gaussmarkov._distributions.validity.periods import warn_between_steps
 from pymc_gaussmarkov._inputs.arrays import refuse_rows
 from pymc_gaussmarkov._inputs.groups import look_up
+from pymc_gaussmarkov._inputs.labels import listed
 from pymc_gaussmarkov._inputs.noise import covariance_root
+from pymc_gaussmarkov._inputs.vectors import Columns, unpack
+from pymc_gaussmarkov._posterior.predictive.labels import Coordinates
 from pymc_gaussmarkov._support.pymc_internals import logp_dispatch, support_point_dispatch
 from pymc_gaussmarkov._terms.spec import Spec
 from pymc_gaussmarkov._terms.state_space import GROUPED
@@ -55,6 +58,9 @@ class PredictiveSpec:
     panel: Panel | None
     has_ids: bool  # the present groups are labels, and not positions
     coordinates: Coordinates
+    fixed_dim: str | None  # of the rows, if no pm.Data can change their x
+    model: Model  # a copy of the fitted one, to compare a trace with
+    reads_data: Sequence[Slot]  # the parameters by group that read pm.Data of their own
     _warned: set[bytes] = field(default_factory=set)
 
     def inputs(self, values: Iterable[Any]) -> PredictiveInputs:
@@ -68,7 +74,10 @@ class PredictiveSpec:
         spec, (y, fitted, present) = self.conditional.fitted, self.inputs(map(np.asarray, values))
         self._check(present, fitted)
         group, fitted = self._groups(fitted, present)
-        x, present = present.x, present.but(group=group)
+        loadings = {
+            k: self._in_fitted_order(v, spec.vectors.get(k)) for k, v in present.loadings.items()
+        }
+        x, present = present.x, present.but(group=group, loadings=loadings)
         at_fit, now = ([v.x, v.group, *v.loadings.values()] for v in (fitted, present))
         is_known = spec.noise is None and not np.isnan(y).any()
         if is_known and all(map(np.array_equal, at_fit, now)):
@@ -86,7 +95,13 @@ class PredictiveSpec:
         return np.where(lacking, np.nan, paths) if is_kept else paths  # type: ignore[arg-type]
 
     def _check(self, present: Inputs, fitted: Inputs) -> None:
-        spec, rows = self.conditional.fitted, len(present.x)
+        spec, rows, dim = self.conditional.fitted, len(present.x), self.fixed_dim
+        if dim and self.coordinates.present[dim] != self.coordinates.fitted[dim]:
+            raise ValueError(
+                f"the rows' dim {dim!r} has new labels, but x of {self.name!r} is not a pm.Data, "
+                "and so is as it was; pass the new points to gm.sample_conditional, or hold x in "
+                "pm.Data as numbers, and give it to pm.set_data"
+            )
         for argument, values in {"x": present.x, **present.per_row()}.items():
             if values.ndim and len(values) != rows:
                 raise ValueError(
@@ -96,23 +111,43 @@ class PredictiveSpec:
                 )
             if not np.isfinite(values).all():
                 raise ValueError(
-                    f"{argument} of {self.name!r} is not finite in a draw; check what pm.set_data "
-                    "was given"
+                    f"{argument} of {self.name!r} is not finite in a draw, or has a position "
+                    "beyond the fitted labels; check what pm.set_data was given"
                 )
         if not spec.correlated and np.any(present.noise < 0):
             raise ValueError(
                 f"{spec.noise} of {self.name!r} is negative in a draw; check what pm.set_data was "
                 "given"
             )
-        for name, labels in spec.vectors.items():
-            if (columns := present.loadings[name].shape[1]) != len(labels) and not labels.is_packed:
-                raise ValueError(
-                    f"loadings[{name!r}] now has {columns} columns, and was fitted with "
-                    f"{len(labels)}; give pm.set_data the same columns, in the same order"
-                )
         if spec.half_seen and (key := present.x.tobytes()) not in self._warned:
             self._warned.add(key)
             warn_between_steps(spec, spec.process.names, fitted.x, present.x)
+
+    def _in_fitted_order(self, loading: np.ndarray, columns: Columns | None) -> np.ndarray:
+        """Return a vector term's loading, whose columns go by the present labels, as fitted."""
+        if columns is None:
+            return loading
+        count, argument = len(columns), f"loadings[{columns.name!r}]"
+        labels = None if columns.has_ids else self.coordinates.relabelled(columns.dim)
+        if not columns.is_packed and loading.shape[1] not in (count, len(labels or columns)):
+            raise ValueError(
+                f"{argument} now has {loading.shape[1]} columns, and was fitted with {count}; give "
+                "pm.set_data the same columns, or their labels in coords="
+            )
+        if labels is None:
+            return loading
+        weights, positions = (
+            unpack(loading) if columns.is_packed else (loading, range(loading.shape[1]))
+        )
+        sources = np.append(look_up(labels, columns), np.full(count, -1))[positions]
+        if np.any((weights != 0) & (sources < 0)):
+            raise ValueError(
+                f"{argument} reads an entry of {columns.dim!r} that is not among those that were "
+                f"fitted ({listed(columns)}); fit with that label in the coordinate"
+            )
+        if columns.is_packed:
+            return np.stack([weights, np.maximum(sources, 0)], axis=-1).reshape(len(loading), -1)
+        return weights @ (sources[:, None] == np.arange(count))
 
     def _groups(self, fitted: Inputs, present: Inputs) -> tuple[np.ndarray, Inputs]:
         """Return each row's group, with new groups numbered after the fitted ones.
@@ -135,7 +170,18 @@ class PredictiveSpec:
         refuse_rows(outside, group, "group", f"out of range for {len(labels)} groups", fix)
 
         sources = look_up(labels, panel.labels)
-        new = np.unique(group[sources[group] < 0])
+        new, old = np.unique(group[sources[group] < 0]), np.unique(group[sources[group] >= 0])
+        for slot in (slot for slot in self.reads_data if len(old)):
+            was, now = fitted.parameters[slot.position], present.parameters[slot.position]
+            is_relabelled = now.shape[-1] == len(labels) and np.array_equal(
+                now[..., old], was[..., sources[old]]
+            )
+            if not (is_relabelled or np.array_equal(now, was)):
+                raise ValueError(
+                    f"{slot.name or 'a vector'} of {slot.owner} reads pm.Data that have changed "
+                    "for a fitted group, but a process's parameters stay as they were fitted; to "
+                    "predict at other values, let offset= or a loading read them"
+                )
         if not len(new):
             return sources[group], fitted
         sources[new] = len(panel.labels) + np.arange(len(new))

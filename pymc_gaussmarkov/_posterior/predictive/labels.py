@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from pymc import Model
 
 from pymc_gaussmarkov._inputs.groups import as_index, look_up
 
@@ -18,6 +19,19 @@ class Coordinates(NamedTuple):
 
     fitted: Mapping[str, Any]
     present: Mapping[str, Any]
+    followed: set[str]  # the dims whose labels the predictions depend on
+
+    def follow(self, *dims: str | None) -> None:
+        self.followed.update(dim for dim in dims if dim and self.fitted.get(dim) is not None)
+
+    def require_own(self, model: Model) -> None:
+        """Raise for a copy of the predictive model, whose ``pm.set_data`` would ignore labels."""
+        if self.followed and model.root.coords is not self.present:
+            raise ValueError(
+                f"this is a copy of a predictive model, and cannot follow the labels of "
+                f"{min(self.followed)!r}; use what gm.predictive_model returned, and put what is "
+                "to change in pm.Data"
+            )
 
     def relabelled(self, dim: str | None) -> Sequence[Any] | None:
         """Return the dim's labels if it has been given others since the fit, and otherwise None."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import logging
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,15 +13,25 @@ import xarray as xr
 from pymc_gaussmarkov._inputs.arrays import require_float64
 from pymc_gaussmarkov._posterior.choose.query import seed_sequence
 from pymc_gaussmarkov._posterior.coordinates import attributes
+from pymc_gaussmarkov._posterior.read.density import (
+    compare_with_record,
+    evaluated,
+    log_densities,
+    log_jacobians,
+)
 from pymc_gaussmarkov._posterior.read.trace import Trace
-from pymc_gaussmarkov._posterior.update.density import evaluated, log_densities, log_jacobians
-from pymc_gaussmarkov._posterior.update.earlier import as_fitted, require_same_variables
-from pymc_gaussmarkov._posterior.weights import Weights, limit_on_k, weigh
+from pymc_gaussmarkov._posterior.weights import Weights, weigh
+from pymc_gaussmarkov._reweighting.earlier import (
+    as_fitted,
+    has_wider_support,
+    other_observations,
+    require_same_variables,
+)
+from pymc_gaussmarkov._sampler.sample import sample
 from pymc_gaussmarkov._support.compat import new_trace, posterior_groups
-from pymc_gaussmarkov._support.notices import warn
 from pymc_gaussmarkov._support.pymc_internals import require_model
 
-_CHECKED_DRAWS = 12  # at which the sampler's record of the log density is compared with the model's
+_log = logging.getLogger("pymc.gaussmarkov")
 _ENOUGH_DRAWS = 100  # effective ones, which give a mean to a tenth of its standard deviation
 
 
@@ -31,12 +43,13 @@ def update(
     random_seed: Any = None,
     progressbar: bool = True,
 ) -> Any:
-    """Turn a posterior of the model ``fitted`` into one of ``model``, without a refit.
+    """Turn a posterior of the model ``fitted`` into one of ``model``, if it can without a refit.
 
     The two have the same free variables. ``model`` may have more rows, more groups, corrected
     values or another prior. Each draw is weighted by the ratio of the two densities, the weights
-    are smoothed by PSIS, and the draws are resampled. That works while the posterior moves little,
-    and it warns when the weights say to refit, also after a chain of updates.
+    are smoothed by PSIS, and the draws are resampled. That works while the posterior moves little.
+    Where the weights are poor, also after a chain of updates, or a prior has come to allow more
+    values, it says so in a line and calls :func:`sample`.
 
     Parameters
     ----------
@@ -48,7 +61,7 @@ def update(
     model : Model, optional
         The model as it is now. By default, that of the ``with`` block.
     random_seed : int or Generator, optional
-        For the resampling.
+        For the resampling, or the refit.
     progressbar : bool, default True
         Show a bar once the call has run for two seconds.
 
@@ -57,8 +70,9 @@ def update(
     DataTree or InferenceData
         A new trace with the same chains and draws, recorded against the new data, so that every
         helper takes it. Deterministics are computed again, and the groups that describe the old
-        rows are dropped. ``posterior.attrs`` has ``pareto_k``, the largest of any update so far,
-        and ``effective_draws``, in which the copies of a draw count as one.
+        rows are dropped. ``posterior.attrs`` has ``pareto_k``, the largest since the last fit,
+        and ``effective_draws``, in which the copies of a draw count as one. After a refit it has
+        ``refitted``, which says why.
     """
     require_float64()
     model, trace = require_model(model).root, Trace(idata)
@@ -72,28 +86,45 @@ def update(
         )
     fitted = model if fitted is None else require_model(fitted, "fitted").root
     require_same_variables(fitted, model, trace)
-    fitted = as_fitted(fitted, trace)
-
+    fitted = as_fitted(fitted, trace) if fitted is model else fitted
+    record = compare_with_record(fitted, trace)
+    for name in [] if record.agrees else other_observations(fitted, trace):
+        raise ValueError(
+            f"idata was fitted to other observed values of {name!r}, and those are not in a "
+            "pm.Data; pass the model that idata was fitted to as fitted="
+        )
     arrays = trace.flatten([trace.variable(model, rv) for rv in model.free_RVs])
+    draws = {rv.name: array for rv, array in zip(model.free_RVs, arrays, strict=True)}
+    refit = partial(_refit, model, trace, rng, progressbar)
+    if record.agrees is False:
+        return refit("the log density that idata records is not that of the fitted model")
+    if has_wider_support(model, fitted, {name: values[0] for name, values in draws.items()}):
+        return refit("a prior allows values that the fitted one ruled out")
+
     every = np.column_stack([array.reshape(trace.size, -1) for array in arrays])
     _, firsts, of_draw = np.unique(every, axis=0, return_index=True, return_inverse=True)
-    draws = {rv.name: array for rv, array in zip(model.free_RVs, arrays, strict=True)}
-    distinct = {name: own[firsts] for name, own in draws.items()}
-    new = log_densities(model, distinct, progressbar)[of_draw]
-    jacobians = log_jacobians(model, trace)
-    if (old := _as_recorded(fitted, trace, draws)) is None:
+    distinct = {name: values[firsts] for name, values in draws.items()}
+    new, jacobians = (
+        log_densities(model, distinct, progressbar)[of_draw],
+        log_jacobians(model, trace),
+    )
+    if (old := record.densities) is None:
         old = log_densities(fitted, distinct, progressbar)[of_draw]
     with np.errstate(invalid="ignore"):
         ratios = new - old
     # A draw that a transform cannot reach is outside the model's support.
     is_possible = np.isfinite(ratios + (0 if jacobians is None else jacobians))
     if not is_possible.any():
-        raise ValueError("no draw of idata is possible under model; fit that model afresh")
-
+        return refit("no draw is possible under the model")
     weights = weigh(np.where(is_possible, ratios, -np.inf), of_draw)
     earlier = float(trace.draws.attrs.get("pareto_k", -np.inf))
     weights = weights._replace(pareto_k=max(weights.pareto_k, earlier))
-    _warn_if_poor(weights, trace.size)
+    if weights.are_poor or weights.effective < min(_ENOUGH_DRAWS, trace.size / 4):
+        return refit(
+            f"Pareto k is {weights.pareto_k:.2f}, and {weights.effective:.0f} of {trace.size} "
+            "draws are effective"
+        )
+
     chosen = _resampled(weights, rng)
     kept = {name: own[chosen].reshape(*trace.shape, *own.shape[1:]) for name, own in draws.items()}
     groups = _recorded(model, fitted, trace, kept)
@@ -107,37 +138,16 @@ def update(
     return new_trace(groups)
 
 
-def _as_recorded(fitted: pm.Model, trace: Trace, draws: dict[str, np.ndarray]) -> np.ndarray | None:
-    """Return the fitted model's log density at each draw up to a constant, if the trace records it.
-
-    That saves half the work, and shows whether ``fitted`` is the model that was sampled.
-    """
-    found = (trace.recorded("sample_stats", name) for name in ("lp", "logp"))
-    lp = next((own for own in found if own is not None and own.shape == trace.shape), None)
-    if lp is None or (jacobians := log_jacobians(fitted, trace)) is None:
-        return None
-    some = np.linspace(0, trace.size - 1, _CHECKED_DRAWS).astype(int)
-    exact = log_densities(fitted, {name: own[some] for name, own in draws.items()}, False)
-    for sign in (1, -1):  # some samplers record the potential energy
-        record = sign * lp.values.ravel() - jacobians
-        if np.ptp(record[some] - exact) <= 1e-4 + 1e-9 * abs(exact).max():
-            return record
-    warn(
-        "the log density that idata records is not that of the model that it is taken to be fitted "
-        "to, so the update may be wrong. If more than pm.Data has changed, or the trace's record "
-        "of it has, pass the model that idata was fitted to as fitted="
-    )
-    return None
-
-
-def _warn_if_poor(weights: Weights, count: int) -> None:
-    if weights.are_poor or weights.effective < min(_ENOUGH_DRAWS, count / 4):
-        warn(
-            f"the update cannot be trusted: Pareto k is {weights.pareto_k:.2f} (the limit is "
-            f"{limit_on_k(weights.distinct):.2f}), and {weights.effective:.0f} of {count} draws "
-            "are effective. The posterior has moved too far since it was sampled, or had too few "
-            "draws; refit the model"
-        )
+def _refit(
+    model: pm.Model, trace: Trace, rng: np.random.Generator, progressbar: bool, reason: str
+) -> Any:
+    _log.warning("gm.update refits the model, because %s", reason)
+    chains, draws = trace.shape
+    result = sample(draws, chains=chains, model=model, random_seed=rng, progressbar=progressbar)
+    values = result.posterior[model.free_RVs[0].name].values.reshape(trace.size, -1)
+    diagnostics = {"pareto_k": 0.0, "effective_draws": float(len(np.unique(values, axis=0)))}
+    result.posterior.attrs.update(diagnostics, refitted=reason)
+    return result
 
 
 def _resampled(weights: Weights, rng: np.random.Generator) -> np.ndarray:

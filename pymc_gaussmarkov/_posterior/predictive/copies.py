@@ -18,17 +18,22 @@ from pytensor.tensor.random.type import RandomType
 from pymc_gaussmarkov._distributions.conditional_op import ConditionalRV, ConditionalSpec
 from pymc_gaussmarkov._distributions.held import Held
 from pymc_gaussmarkov._distributions.panel import read_panel
-from pymc_gaussmarkov._distributions.predictive import observed
-from pymc_gaussmarkov._distributions.predictive.entries import PresentEntries
-from pymc_gaussmarkov._distributions.predictive.labels import Coordinates
-from pymc_gaussmarkov._distributions.predictive.path import (
+from pymc_gaussmarkov._distributions.random_variable import MarkovRV, spec_and_inputs
+from pymc_gaussmarkov._inputs.groups import ids_behind
+from pymc_gaussmarkov._posterior.predictive import observed
+from pymc_gaussmarkov._posterior.predictive.entries import PresentEntries
+from pymc_gaussmarkov._posterior.predictive.labels import Coordinates
+from pymc_gaussmarkov._posterior.predictive.path import (
     PredictiveInputs,
     PredictiveRV,
     PredictiveSpec,
     slots_by_group,
 )
-from pymc_gaussmarkov._distributions.random_variable import MarkovRV, spec_and_inputs
-from pymc_gaussmarkov._inputs.groups import ids_behind
+from pymc_gaussmarkov._posterior.predictive.unchanged import (
+    read_only_by_parameters,
+    summaries_of_rows,
+    while_as_fitted,
+)
 from pymc_gaussmarkov._support import compat
 from pymc_gaussmarkov._support.graphs import (
     as_plain_tensor,
@@ -43,7 +48,7 @@ from pymc_gaussmarkov._support.graphs import (
     with_dims_of,
     without_named_dims,
 )
-from pymc_gaussmarkov._support.pymc_internals import new_rng
+from pymc_gaussmarkov._support.pymc_internals import clone_without_initial_values, new_rng
 
 
 class Copies:
@@ -57,7 +62,8 @@ class Copies:
     def __init__(self, model: Model, coordinates: Coordinates) -> None:
         self.model, self.coordinates = model, coordinates
         self.paths = [rv for rv in model.basic_RVs if isinstance(rv.owner.op, MarkovRV)]
-        self.imputed = observed.imputed(model)
+        self.imputed, self.at_the_fit = observed.imputed(model), clone_without_initial_values(model)
+        self.summaries = summaries_of_rows(model)
         self._fitted: dict[Variable, Variable] = {}
         self._present: dict[Variable, Variable] = {}
 
@@ -76,6 +82,8 @@ class Copies:
                 done[node] = special(node)
         for node in toposort([variable], blockers=done):
             done |= zip(node.outputs, _rebuilt(node, [done[i] for i in node.inputs]), strict=True)
+            if done is self._present and (summary := node.outputs[0]) in self.summaries:
+                done[summary] = while_as_fitted(done[summary], done[summary], summary)
         return done[variable]
 
     def _as_fitted(self, node: Any) -> Variable:
@@ -124,10 +132,33 @@ class Copies:
         for slot in slots_by_group(spec):
             parameters[slot.position] = self.present(inputs.parameters[slot.position])
         present = present.map(self.present).but(parameters=parameters)
+        for data in read_only_by_parameters(spec, inputs, self.model):
+            present = present.but(x=while_as_fitted(present.x, self.present(data), data))
+        (rows,) = self.model.named_vars_to_dims.get(rv.name, (None,))
+        self.coordinates.follow(spec.group_dim, *(columns.dim for columns in spec.vectors.values()))
         terms = np.ones(len(spec.process.terms), dtype=bool)
         whole = ConditionalSpec(spec, terms, False, tuple(inputs.loadings), False)
-        own = PredictiveSpec(rv.name, whole, panel, ids is not None, self.coordinates)
-        return PredictiveRV.rv_op(own, *PredictiveInputs(self.fitted(rv), fitted, present).flat())
+        fixed_dim = None if data_behind([inputs.x]) else rows
+        stops = self.model.basic_RVs
+        of_rows = data_behind([inputs.x, *inputs.per_row().values()], stops)
+        reads_data = [
+            s
+            for s in slots_by_group(spec)
+            if set(data_behind([inputs.parameters[s.position]], stops)) - set(of_rows)
+        ]
+        predicted = PredictiveSpec(
+            rv.name,
+            whole,
+            panel,
+            ids is not None,
+            self.coordinates,
+            fixed_dim,
+            self.at_the_fit,
+            reads_data,
+        )
+        return PredictiveRV.rv_op(
+            predicted, *PredictiveInputs(self.fitted(rv), fitted, present).flat()
+        )
 
     def _with_present_entries(self, rv: TensorVariable) -> TensorVariable:
         """Return a free variable as it was fitted, but along the present labels and rows."""
@@ -144,6 +175,9 @@ class Copies:
 
         dims = self.model.named_vars_to_dims.get(rv.name, (None,) * rv.ndim)
         of_rows = list(map(self._counts_rows, dims, current_shape(rv)))
+        self.coordinates.follow(
+            *(dim for dim, is_rows in zip(dims, of_rows, strict=True) if not is_rows)
+        )
         joint_axes = getattr(prior.owner.op, "ndim_supp", None) or 0
         op = PresentEntries(rv.name, prior, stand_ins, dims, of_rows, joint_axes, self.coordinates)
         seed = compat.standard_normal(new_rng(None), (4,))[1]
@@ -159,10 +193,16 @@ class Copies:
         """Return whether an axis has an entry for each row of some path."""
         if dim is not None and any(dim == rv.owner.op.spec.group_dim for rv in self.paths):
             return False
-        owns = ((self.model.named_vars_to_dims.get(rv.name), rv) for rv in self.paths)
-        return any(
-            dim in dims if dim and dims else current_shape(rv) == (length,) for dims, rv in owns
-        )
+        paths = [rv for rv in self.paths if current_shape(rv) == (length,)]
+        if dim is None or not paths:
+            return bool(paths)
+        inputs = [spec_and_inputs(rv)[1] for rv in paths]
+        by_row = [
+            *paths,
+            *self.model.observed_RVs,
+            *data_behind(v for i in inputs for v in (i.x, i.group)),
+        ]
+        return any(dim in self.model.named_vars_to_dims.get(v.name, ())[:1] for v in by_row)
 
     def _has_same_rows(self) -> TensorVariable:
         """Return whether the data behind every path's x and group are still the fitted ones."""

@@ -11,7 +11,7 @@ from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pytensor.graph import Apply, Op
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._distributions.predictive.labels import Coordinates
+from pymc_gaussmarkov._posterior.predictive.labels import Coordinates
 from pymc_gaussmarkov._support.compat import interpret
 from pymc_gaussmarkov._support.pymc_internals import run_in_python_under_numba
 

@@ -11,23 +11,20 @@ import xarray as xr
 from pymc_gaussmarkov._inputs.axis import Axis
 from pymc_gaussmarkov._inputs.groups import read_positions
 from pymc_gaussmarkov._inputs.points import NUMBERS, Points
-from pymc_gaussmarkov._posterior.backtest import DIM
 from pymc_gaussmarkov._posterior.plots import drawing
 from pymc_gaussmarkov._posterior.plots.ruler import Ruler, counting
-from pymc_gaussmarkov._posterior.weights import LARGEST_K
+from pymc_gaussmarkov._reweighting.backtest import DIM
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_NEEDED = ("observed", "y_mean", "y_sd", "lower", "upper", "pareto_k", "cutoff", "x", "lead")
+_NEEDED = ("observed", "y_mean", "y_sd", "lower", "upper", "cutoff", "x", "lead")
 _GROUPS = 3  # shown by default
 _MOST_LEADS = 31  # more are pooled into half as many
 
 
 def plot_backtest(result: xr.Dataset, *, groups: Any = None, ax: Any = None) -> Any:
     """Plot a backtest's forecasts over the data, and their error and coverage by lead.
-
-    Forecasts whose Pareto k is over 0.7 get a colour of their own.
 
     Parameters
     ----------
@@ -65,10 +62,9 @@ def plot_backtest(result: xr.Dataset, *, groups: Any = None, ax: Any = None) -> 
     layout = [[i, i] for i in range(len(pairs))] + [["error", "coverage"]]
     axes = np.ravel(ax) if ax is not None else drawing.mosaic(plt, layout, 2.3)
     prob, name = float(result.attrs["prob"]), result.attrs.get("var_name", "y")
-    largest_k = float(result.attrs.get("largest_k", LARGEST_K))
     for panel, (group, kind) in zip(axes, pairs, strict=False):
         own = table[(table["group"] == group) & (table["series"] == kind)]
-        _forecasts(panel, ruler, own, prob, largest_k)
+        _forecasts(panel, ruler, own, prob)
         drawing.label(
             panel, ruler, dim and f"{dim} {labels[group]}", str(kinds[kind]) if series else name
         )
@@ -93,25 +89,20 @@ def _on_ruler(result: xr.Dataset) -> tuple[Ruler, np.ndarray, np.ndarray]:
     return ruler, axis.to_numbers(x, "x"), axis.to_numbers(cutoffs, "cutoff")
 
 
-def _forecasts(ax: Axes, ruler: Ruler, table: pd.DataFrame, prob: float, largest_k: float) -> None:
-    labels = "forecast", f"forecast, with k over {largest_k:.2g}"
-    for is_poor, kind in table.sort_values(["cutoff", "x"]).groupby(table["pareto_k"] > largest_k):
-        x, colour = ruler.place(kind["x"].to_numpy()), f"C{3 * is_poor}"
-        # A missing value parts each forecast from the next.
-        breaks = np.flatnonzero(np.diff(kind["cutoff"])) + 1
-        mean, lower, upper = (
-            np.insert(kind[name].to_numpy(), breaks, np.nan)
-            for name in ("y_mean", "lower", "upper")
-        )
-        alone = kind.groupby("cutoff")["x"].transform("nunique").to_numpy() == 1
-        parted, band = np.insert(x, breaks, x[breaks]), None if is_poor else f"{100 * prob:g}% band"
-        ax.plot(parted, mean, color=colour, linewidth=1.2, label=labels[is_poor], zorder=3)
-        ax.fill_between(parted, lower, upper, color=colour, alpha=0.25, linewidth=0, label=band)
-        if alone.any():
-            ax.vlines(
-                x[alone], kind["lower"][alone], kind["upper"][alone], colour, alpha=0.25, lw=3
-            )
-            ax.plot(x[alone], kind["y_mean"][alone], "_", color=colour)
+def _forecasts(ax: Axes, ruler: Ruler, table: pd.DataFrame, prob: float) -> None:
+    table = table.sort_values(["cutoff", "x"])
+    x, breaks = ruler.place(table["x"].to_numpy()), np.flatnonzero(np.diff(table["cutoff"])) + 1
+    # A missing value parts each forecast from the next.
+    mean, lower, upper = (
+        np.insert(table[name].to_numpy(), breaks, np.nan) for name in ("y_mean", "lower", "upper")
+    )
+    alone = table.groupby("cutoff")["x"].transform("nunique").to_numpy() == 1
+    parted, band = np.insert(x, breaks, x[breaks]), f"{100 * prob:g}% band"
+    ax.plot(parted, mean, color="C0", linewidth=1.2, label="forecast", zorder=3)
+    ax.fill_between(parted, lower, upper, color="C0", alpha=0.25, linewidth=0, label=band)
+    if alone.any():
+        ax.vlines(x[alone], table["lower"][alone], table["upper"][alone], "C0", alpha=0.25, lw=3)
+        ax.plot(x[alone], table["y_mean"][alone], "_", color="C0")
     data, ink = table.drop_duplicates(["x", "observed"]), ax.xaxis.label.get_color()
     x, style = ruler.place(data["x"].to_numpy()), drawing.dots(len(data))
     ax.plot(x, data["observed"], ".", color=ink, label="data", **style)

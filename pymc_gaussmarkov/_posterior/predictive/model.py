@@ -5,23 +5,26 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import pymc as pm
 from pytensor.compile import SharedVariable
+from pytensor.graph import ancestors
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._distributions.predictive.copies import Copies
-from pymc_gaussmarkov._distributions.predictive.labels import Coordinates
-from pymc_gaussmarkov._distributions.predictive.observed import with_gaps
 from pymc_gaussmarkov._distributions.random_variable import (
     MarkovRV,
     find_variable,
     spec_and_inputs,
 )
 from pymc_gaussmarkov._inputs.groups import dim_length
-from pymc_gaussmarkov._support.graphs import current_shape, data_behind
-from pymc_gaussmarkov._support.notices import warn
+from pymc_gaussmarkov._posterior.predictive.copies import Copies
+from pymc_gaussmarkov._posterior.predictive.labels import Coordinates
+from pymc_gaussmarkov._posterior.predictive.observed import with_gaps
+from pymc_gaussmarkov._posterior.read.belonging import changed_data, require_fitted_data
+from pymc_gaussmarkov._posterior.read.trace import Trace
+from pymc_gaussmarkov._support.graphs import current_shape
 from pymc_gaussmarkov._support.pymc_internals import require_model
-from pymc_gaussmarkov._terms.spec import fingerprint
 
 
 class PredictiveModel(pm.Model):
@@ -31,6 +34,12 @@ class PredictiveModel(pm.Model):
     """
 
     def set_data(self, name: str, values: Any, coords: Mapping[str, Any] | None = None) -> None:
+        inputs = (value for rv in self.basic_RVs for value in rv.owner.inputs)
+        has_gaps = np.ma.is_masked(values) or np.any(pd.isna(np.asarray(values)))
+        if has_gaps and self[name] in ancestors(inputs):
+            raise ValueError(
+                f"{name!r} has missing values; give one for each row, or drop those rows"
+            )
         super().set_data(name, values, coords)
         for dim, labels in (coords or {}).items():
             if dim not in self.coords:
@@ -52,7 +61,7 @@ class PredictiveModel(pm.Model):
             self.set_initval(rv, None)
 
 
-def predictive_model(model: pm.Model | None = None) -> pm.Model:
+def predictive_model(model: pm.Model | None = None, idata: Any = None) -> pm.Model:
     """Return a copy of the model in which each path is conditioned on the rows that it now holds.
 
     In the copy, ``pm.sample_posterior_predictive`` draws paths through the data. After
@@ -64,6 +73,9 @@ def predictive_model(model: pm.Model | None = None) -> pm.Model:
     ----------
     model : Model, optional
         The fitted model, still with the fitted data. By default, that of the ``with`` block.
+    idata : DataTree or InferenceData, optional
+        Its trace. That is needed if ``pm.set_data`` came before the fit, to show that the model's
+        data are the fitted ones.
 
     Returns
     -------
@@ -75,7 +87,8 @@ def predictive_model(model: pm.Model | None = None) -> pm.Model:
     -----
     For new groups, give ``pm.set_data`` all the present labels in ``coords=``. Positions then count
     along those. A free variable keeps its draws for the labels that were fitted, and is drawn from
-    its prior for new labels, and for new rows. A process's parameters stay as they were fitted.
+    its prior for new labels, and for new rows. A process's parameters stay as they were fitted,
+    so new values of a ``pm.Data`` that only they read are refused.
 
     Examples
     --------
@@ -86,9 +99,9 @@ def predictive_model(model: pm.Model | None = None) -> pm.Model:
     model = require_model(model).root
     if isinstance(model, PredictiveModel):
         raise ValueError("model is from gm.predictive_model already; pass the fitted model")
-    _check(model)
+    _check(model, None if idata is None else Trace(idata))
     copy = PredictiveModel(model=None, check_bounds=model.check_bounds)
-    copies = Copies(model, Coordinates(dict(model.coords), copy.coords))
+    copies = Copies(model, Coordinates(dict(model.coords), copy.coords, set()))
     for dim, length in model.dim_lengths.items():
         copy.add_coord(dim, model.coords[dim], length=copies.present(length))
 
@@ -125,33 +138,30 @@ def _fitted_dims(copy: pm.Model, model: pm.Model, dims: Sequence[str] | None) ->
     return (fitted,)
 
 
-def _check(model: pm.Model) -> None:
-    """Raise unless each path can be conditioned on its rows, and warn if they have changed."""
+def _check(model: pm.Model, trace: Trace | None) -> None:
+    """Raise unless each path can be conditioned on its rows, and those are the fitted ones."""
     paths = [rv for rv in model.basic_RVs if isinstance(rv.owner.op, MarkovRV)]
     for rv in paths or [None]:
         rv = find_variable(model, rv, "model")  # which refuses batch dims, or a model without paths
-        spec, inputs = spec_and_inputs(rv)
-        if rv not in model.observed_RVs:
-            if (new := f"{rv.name}_new") in (*model.named_vars, *model.coords):
-                raise ValueError(
-                    f"the model has a variable or dim {new!r}, and the copy needs that name for "
-                    f"{rv.name!r} at the present rows; rename it"
-                )
-            continue
-        y, fix = model.rvs_to_values[rv], "call pm.set_data on the copy, and not on the model"
-        if current_shape(y) != current_shape(inputs.x):
+        fix, new = "call pm.set_data on the copy, and not on the model", f"{rv.name}_new"
+        (rows,) = current_shape(spec_and_inputs(rv)[1].x)
+        if rv not in model.observed_RVs and new in (*model.named_vars, *model.coords):
             raise ValueError(
-                f"x of {rv.name!r} has {current_shape(inputs.x)[0]} rows, but it has "
-                f"{current_shape(y)[0]} observed values; restore the fitted data, and {fix}"
+                f"the model has a variable or dim {new!r}, and the copy needs that name for "
+                f"{rv.name!r} at the present rows; rename it"
             )
-
-        def changed(*values: TensorVariable, built_with: Any = spec.data) -> list[str]:
-            data = {d.name: fingerprint(d.get_value()) for d in data_behind(values)}
-            return [name for name, own in data.items() if built_with.get(name, own) != own]
-
-        if (names := changed(*inputs.flat())) and not changed(y):
-            warn(
-                f"pm.Data {names[0]!r} has changed since {rv.name!r} was built, and its observed "
-                f"values have not. The copy takes the rows as they now are for the fitted ones; "
-                f"unless they are, restore them, and {fix}"
+        if rv in model.observed_RVs and (shape := current_shape(model.rvs_to_values[rv])) != (
+            rows,
+        ):
+            raise ValueError(
+                f"x of {rv.name!r} has {rows} rows, but it has {shape[0]} observed values; restore "
+                f"the fitted data, and {fix}"
+            )
+        if trace is not None:
+            require_fitted_data(trace, model, rv)
+        elif changed := changed_data(model, rv):
+            raise ValueError(
+                f"pm.Data {changed[0].name!r} has changed since {rv.name!r} was built. If the "
+                "model was fitted to its present values, pass idata= too; otherwise restore them, "
+                f"and {fix}"
             )

@@ -1,0 +1,222 @@
+"""PyMC's own calls on a trace, which give what they would give had the path been sampled.
+
+``pm.sample_posterior_predictive`` draws through the data, and ``pm.compute_log_likelihood`` gives a
+density for each row. The helpers compute those for all draws at once, and an Op hands them out.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+import numpy as np
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.graph import Apply, FunctionGraph, Op, ancestors, node_rewriter
+from pytensor.tensor import TensorVariable
+
+from pymc_gaussmarkov._distributions.conditional_op import ConditionalRV
+from pymc_gaussmarkov._distributions.random_variable import (
+    MarkovRV,
+    NoisyGaussMarkovRV,
+    find_variable,
+)
+from pymc_gaussmarkov._posterior.likelihood import log_likelihoods
+from pymc_gaussmarkov._posterior.predictive.path import PredictiveRV
+from pymc_gaussmarkov._posterior.read.belonging import (
+    changed_data,
+    require_fitted_data,
+    require_fitted_model,
+)
+from pymc_gaussmarkov._posterior.read.density import compare_with_record
+from pymc_gaussmarkov._posterior.read.fitted import Fitted, paired
+from pymc_gaussmarkov._posterior.read.trace import Trace, is_of_prior, same_values
+from pymc_gaussmarkov._posterior.replicates import (
+    draw_replicates,
+    has_leave_one_out,
+    held_out_replicates,
+)
+from pymc_gaussmarkov._support import compat
+from pymc_gaussmarkov._support.graphs import current_value
+from pymc_gaussmarkov._support.pymc_internals import (
+    CallOnTrace,
+    RefusalInRewrite,
+    is_random,
+    likelihood_call,
+    logp_dispatch,
+    predictive_call,
+    run_in_python_under_numba,
+    will_compute_likelihood,
+    with_observed,
+)
+from pymc_gaussmarkov._terms.spec import Spec
+
+
+class _Supplied(Op):
+    """Gives the vector that a function returns for a seed."""
+
+    def __init__(self, supply: Callable[[np.ndarray], np.ndarray], rows: int | None) -> None:
+        self.supply, self.rows = supply, rows
+
+    def make_node(self, seed: Any) -> Apply:
+        return Apply(self, [pt.as_tensor(seed)], [pt.tensor(dtype="float64", shape=(self.rows,))])
+
+    def do_constant_folding(self, fgraph: FunctionGraph, node: Apply) -> bool:
+        return False
+
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], output_storage: list) -> None:
+        output_storage[0][0] = np.array(self.supply(np.array(inputs[0]).view(np.uint64)))
+
+
+def _not_under_jax(op: _Supplied, **_: Any) -> NoReturn:
+    raise NotImplementedError(
+        "a path is drawn through the data in Python, so not under JAX; leave out that mode"
+    )
+
+
+run_in_python_under_numba(_Supplied)
+compat.register_jax(_Supplied, _not_under_jax)
+
+
+def _trace_of(call: CallOnTrace) -> Trace:
+    """Return the call's trace, with its draws in the order in which PyMC takes them."""
+    if isinstance(call.draws, list):
+        stacks = {name: np.array([point[name] for point in call.draws]) for name in call.draws[0]}
+        dims = {
+            k: ["draw", *(f"{k}_dim_{i}" for i in range(v.ndim - 1))] for k, v in stacks.items()
+        }
+        draws = xr.Dataset({k: (dims[k], v) for k, v in stacks.items()})
+        return Trace(draws.assign_coords(draw=range(len(call.draws))))
+    trace = Trace(call.draws if call.idata is None else call.idata)
+    if trace.dims == tuple(call.sample_dims):
+        return trace
+    stacked = trace.draws.stack(sample=call.sample_dims, create_index=False)
+    return Trace(call.draws if call.idata is None else call.idata, draws=stacked)
+
+
+def _variable_of(spec: Spec, variables: Sequence[TensorVariable]) -> TensorVariable | None:
+    return next((rv for rv in variables if getattr(rv.owner.op, "spec", None) is spec), None)
+
+
+def _refuse_redrawn(name: str, inputs: Sequence[TensorVariable], names: Any = None) -> None:
+    """Raise if the call draws anew a variable that the path is conditioned on."""
+    for node in ancestors(inputs):
+        if is_random(node) and node.name and (names is None or node.name in names):
+            raise ValueError(
+                f"the path of {name!r} is conditioned on {node.name!r}, which this call would draw "
+                "anew. Pass a trace that has it, and leave it out of var_names and sample_vars; if "
+                "it is observed, draw in gm.predictive_model(model)"
+            )
+
+
+def _as_fitted(call: CallOnTrace, trace: Trace, name: str) -> Fitted:
+    """Return the variable with the trace. Rows that follow the fitted ones count as missing."""
+    model = call.model.root
+    rv = find_variable(model, model[name], "model")  # which refuses batch dims
+    y = np.asarray(current_value(model.rvs_to_values[rv]), dtype=float)
+    recorded = trace.recorded("observed_data", name)
+    count = len(y) if recorded is None else recorded.size
+    if recorded is not None and count < len(y) and same_values(recorded.values, y[:count]):
+        shorter = with_observed(model, {name: np.where(np.arange(len(y)) < count, y, np.nan)})
+        if compare_with_record(shorter, trace).agrees:
+            return paired(trace, shorter, shorter[name])
+    require_fitted_data(trace, model, rv)
+    require_fitted_model(trace, model, rv)
+    return paired(trace, model, rv)
+
+
+class _Replicates:
+    """Supplies a variable's replicates less their offset, for the draw that the call has reached.
+
+    A frozen model keeps its compiled function, so each later call is read anew.
+    """
+
+    def __init__(self, fitted: Fitted) -> None:
+        self.name, self.first_call = fitted.name, [fitted]
+
+    def __call__(self, seed: np.ndarray) -> np.ndarray:
+        call = predictive_call()
+        assert call is not None
+        if call.position == 0:
+            fitted = (
+                self.first_call.pop()
+                if self.first_call
+                else _as_fitted(call, _trace_of(call), self.name)
+            )
+            is_held_out = has_leave_one_out(fitted.trace, self.name) and not call.is_apart
+            found = draw_replicates(fitted, "others" if is_held_out else "all", seed, False, 0.0)
+            self.values = found.reshape(fitted.trace.size, -1)
+        return self.values[call.position]
+
+
+def _replicate(node: Apply, call: CallOnTrace, trace: Trace) -> list[TensorVariable] | None:
+    if (rv := _variable_of(node.op.spec, call.model.root.observed_RVs)) is None:
+        return None
+    if not (node.op.spec.noise or has_leave_one_out(trace, rv.name)):
+        return None  # nothing is integrated out, so it is a new series as for any time series
+    inputs = node.op.spec.inputs(node.inputs[2:])
+    # An observed variable in the offset is replicated too, and the replicates follow it.
+    _refuse_redrawn(rv.name, inputs.but(offset=inputs.x).flat())
+    _refuse_redrawn(rv.name, [inputs.offset], {own.name for own in call.model.root.free_RVs})
+    supply = _Replicates(_as_fitted(call, trace, rv.name))
+    next_rng, seed = compat.standard_normal(node.inputs[0], (4,))
+    value = _Supplied(supply, node.outputs[1].type.shape[0])(seed) + inputs.offset
+    return [next_rng, node.outputs[1].type.filter_variable(value)]
+
+
+def _check_prediction(node: Apply, call: CallOnTrace, trace: Trace) -> None:
+    spec = node.op.spec
+    spec.coordinates.require_own(call.model)
+    given = spec.inputs(node.inputs[2:])
+    _refuse_redrawn(spec.name, [given.y, *given.fitted.flat()], trace.draws)
+    require_fitted_data(trace, spec.model, spec.model[spec.name], is_vouched=True)
+    require_fitted_model(trace, spec.model, spec.model[spec.name])
+
+
+def _check_conditional(node: Apply, call: CallOnTrace, trace: Trace) -> None:
+    model = call.model.root
+    rv = _variable_of(node.op.spec.fitted, model.basic_RVs)
+    if rv is not None and changed_data(model, rv):
+        require_fitted_data(trace, model, rv)
+
+
+@node_rewriter([MarkovRV, PredictiveRV, ConditionalRV])
+def _through_the_data(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable] | None:
+    """In ``pm.sample_posterior_predictive``, check the trace, and condition on the fitted rows."""
+    call = predictive_call()
+    if call is None or not fgraph.clients[node.outputs[1]] or is_of_prior(call.idata):
+        return None
+    try:
+        if isinstance(node.op, MarkovRV):
+            return _replicate(node, call, _trace_of(call))
+        check = _check_prediction if isinstance(node.op, PredictiveRV) else _check_conditional
+        return check(node, call, _trace_of(call))
+    except (ValueError, TypeError) as error:
+        raise RefusalInRewrite(str(error)) from None
+
+
+compat.rewrite_first(_through_the_data, position=-98)  # once the conditionals read their data
+_joint_logp = logp_dispatch.dispatch(MarkovRV)
+
+
+@logp_dispatch.register(NoisyGaussMarkovRV)
+def _logp(op: MarkovRV, values: Sequence[TensorVariable], *inputs: Any, **kwargs: Any) -> Any:
+    """In ``pm.compute_log_likelihood``, give each row's density given the others."""
+    call, (y,) = likelihood_call(), values
+    rv = call and _variable_of(op.spec, [call.model.root[name] for name in call.names])
+    if y.ndim > 1 or (rv is None and (call or not will_compute_likelihood())):
+        return _joint_logp(op, values, *inputs, **kwargs)
+    if (known := current_value(y)) is not None and np.isnan(known).any():
+        raise ValueError(
+            "PyMC's log likelihood would count the missing rows of a NoisyGaussMarkov as "
+            "observations; call gm.compute_log_likelihood on the trace, and name only the other "
+            "variables for PyMC's"
+        )
+    if call is None or rv is None:
+        return _joint_logp(op, values, *inputs, **kwargs)
+    require_fitted_data(trace := _trace_of(call), call.model.root, rv)
+    fitted = paired(trace, call.model.root, rv)
+    densities = iter(log_likelihoods(fitted, "others", False)[2].reshape(trace.size, -1))
+    if not call.is_apart:
+        compat.set_groups(call.idata, held_out_replicates(fitted, trace.groups, 0, False))
+    return _Supplied(lambda _: next(densities), None)(np.zeros(1))

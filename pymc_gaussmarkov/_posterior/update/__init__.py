@@ -1,1 +1,0 @@
-"""``update``: a posterior of one model turned into that of another, by importance sampling."""

@@ -1,0 +1,1 @@
+"""``update`` and ``backtest``, which reweight a trace, and refit where the weights will not do."""
