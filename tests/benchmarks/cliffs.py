@@ -1,6 +1,5 @@
 """Models and helpers that are apt to be far slower than their neighbours."""
 
-import warnings
 from functools import partial
 
 import numpy as np
@@ -57,11 +56,11 @@ def cliffs(options):
         ratio(work, gradient(wide), gradient(narrow), "≤ 3")
         moments = (helper(gm.conditional_moments, own) for own in (wide, narrow))
         ratio("  the same, for conditional_moments", *moments, "≤ 3", 1)
-    model = model_of(shops, False)
+    model, point = model_of(shops, False), draws.isel(draw=[0])  # which is never refitted
     for label, cutoffs in {"3 cutoffs": [343, 350, 357], "its 17 default cutoffs": None}.items():
-        with warnings.catch_warnings(action="ignore"):  # two draws are too few to weigh
-            works = helper(gm.backtest, model, 7, cutoffs), helper(gm.conditional_moments, model)
-            ratio(f"a week's backtest of the shops at {label}, over moments", *works, "≤ 3")
+        ahead = helper(gm.backtest, model, 7, cutoffs, trace=point)
+        moments = helper(gm.conditional_moments, model, trace=point)
+        ratio(f"a week's backtest of the shops at {label}, over moments", ahead, moments, "≤ 3")
     models = (model_of(correlated, shared) for shared in ("curve", None))
     works = (helper(gm.conditional_moments, own, trace={}) for own in models)
     ratio("moments with noise_cov, 40 groups sharing over not", *works, "≤ 5")

@@ -10,7 +10,7 @@ import xarray as xr
 from pymc_gaussmarkov._support.compat import new_trace, trace_groups
 from tests.helpers import mostly_slow
 from tests.promises import program as program_69435c0
-from tests.promises import program_7dd9193, program_be778cb
+from tests.promises import program_7dd9193, program_736decd, program_be778cb
 
 STORED = Path(__file__).parent / "stored"
 
@@ -21,13 +21,14 @@ def opened(path, **kwargs):
     return {name: group for name, group in groups.items() if group.variables}  # as ArviZ 0 does
 
 
-@pytest.fixture(params=["69435c0", "7dd9193", "be778cb"])
+@pytest.fixture(params=["69435c0", "7dd9193", "be778cb", "736decd"])
 def release(request):
     """Its program, the folder of what that stored, and how many of its y are there."""
     return {
         "69435c0": (program_69435c0, STORED, 7),
         "7dd9193": (program_7dd9193, STORED / "7dd9193", 11),
         "be778cb": (program_be778cb, STORED / "be778cb", 15),
+        "736decd": (program_736decd, STORED / "736decd", 13),
     }[request.param]
 
 

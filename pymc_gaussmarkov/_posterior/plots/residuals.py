@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 _MOST_LAGS = 40
 _LABELLED = 3  # extremes in a panel
 # Where a label may go, in points from its residual: the first place that is free.
-_PLACES = [(side * 6, up) for up in (0, 10, -10) for side in (1, -1)]
+_PLACES = [(side * 6, up) for up in (0, 10, -10, -20, 20) for side in (1, -1)]
 
 
 def plot_residuals(
