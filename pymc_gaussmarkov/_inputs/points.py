@@ -119,7 +119,7 @@ def read_points(values: Any, argument: str) -> Points:
 
 def _is_fiscal(value: Any) -> bool:
     """Return whether a Period, or the dtype of some, counts quarters or years of a fiscal year."""
-    name = value.freq.name if isinstance(value, pd.Period | pd.PeriodDtype) else "D"
+    name = value.freq.rule_code if isinstance(value, pd.Period | pd.PeriodDtype) else "D"
     return name[0] in "QY" and not name.endswith("DEC")
 
 

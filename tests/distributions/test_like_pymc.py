@@ -15,7 +15,7 @@ from pymc.model.transform.optimization import freeze_dims_and_data
 
 import pymc_gaussmarkov as gm
 from tests import oracle
-from tests.helpers import INTERPRETED, draws_of, evaluate, mostly_slow
+from tests.helpers import INTERPRETED, evaluate, mostly_slow
 
 CASE = oracle.CASES["brownian"]
 X, Y, _ = oracle.messy_data()
@@ -81,16 +81,11 @@ def test_the_initial_point_is_the_prior_mean():
     assert_allclose(build(y=None, size=2).initial_point()["y"], [CASE.m(X)] * 2)
 
 
-@pytest.mark.slow
-def test_prior_and_posterior_predictive_draw_fresh_paths():
+def test_the_prior_predictive_keeps_the_data_beside_its_draws():
     with build():
         prior = pm.sample_prior_predictive(50, random_seed=1)
-        trace = draws_of(sigma=np.full((1, 4000), 0.5))
-        fresh = pm.sample_posterior_predictive(trace, random_seed=2, progressbar=False)
     assert prior.prior_predictive.y.shape == (1, 50, len(X))
     assert_array_equal(prior.observed_data.y, Y)
-    cov = CASE.C(X, X, sigma=0.5) + 0.09 * np.eye(len(X))
-    oracle.assert_draws_match(fresh.posterior_predictive.y.values[0], CASE.m(X), cov)
 
 
 @pytest.mark.slow

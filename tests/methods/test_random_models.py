@@ -91,6 +91,6 @@ def test_logp_moments_and_conditional(seed, monkeypatch):
     fixed = pm.do(model, point)
     logp = 0.0 if np.isnan(y).all() else oracle.logp(y, *h.of_y(errors))
     assert_allclose(evaluate(fixed.logp(fixed[name("y")])), logp, rtol=1e-9)
-    oracle.assert_draws_match(
-        pm.draw(fixed[name("f")], 150, random_seed=1, mode=INTERPRETED).reshape(150, -1), mean, cov
-    )
+    with fixed:
+        paths = pm.draw(fixed[name("f")], 150, random_seed=1, mode=INTERPRETED)
+    oracle.assert_draws_match(paths.reshape(150, -1), mean, cov)
