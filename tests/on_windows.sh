@@ -23,7 +23,9 @@ if [ ! -e "$root/ready" ]; then
 fi
 
 # There is no C compiler for the guest, so PyTensor runs on NumPy and Numba.
-export WINEPREFIX=$root/wine WINEDEBUG=-all WINEDLLOVERRIDES="ucrtbase=n,b;mscoree,mshtml="
+# JAX crashes on Wine's own C++ runtime, and after a crash Wine's debugger would wait for ever.
+export WINEPREFIX=$root/wine WINEDEBUG=-all
+export WINEDLLOVERRIDES="ucrtbase,msvcp140,vcruntime140,vcruntime140_1=n,b;mscoree,mshtml,winedbg.exe="
 export WINEPATH="Z:$root/python/Library/bin" PYTENSOR_FLAGS="cxx=,base_compiledir=Z:$root/cache"
 # Python under Wine cannot use a file or a closed handle as a standard stream, so all three are pipes.
 guest() { true | wine "$root/python/python.exe" "$@" 2>&1 | cat; }
