@@ -3,7 +3,10 @@
 from pymc_gaussmarkov._distributions.conditional import conditional
 from pymc_gaussmarkov._distributions.distributions import GaussMarkov, NoisyGaussMarkov
 from pymc_gaussmarkov._distributions.reparametrize.model import reparametrize
+from pymc_gaussmarkov._formulas.model import from_formula
+from pymc_gaussmarkov._formulas.predict import predict
 from pymc_gaussmarkov._posterior import pymc_calls as _pymc_calls  # noqa: F401  # its hooks
+from pymc_gaussmarkov._posterior.coefficients import add_coefficients
 from pymc_gaussmarkov._posterior.likelihood import compute_log_likelihood, drop_missing
 from pymc_gaussmarkov._posterior.moments import conditional_moments, conditional_summary
 from pymc_gaussmarkov._posterior.plots.path import plot_path
@@ -60,16 +63,19 @@ __all__ = [
     "Regression",
     "Seasonal",
     "WhiteNoise",
+    "add_coefficients",
     "backtest",
     "compute_log_likelihood",
     "conditional",
     "conditional_moments",
     "conditional_summary",
     "drop_missing",
+    "from_formula",
     "from_gp",
     "plot_backtest",
     "plot_path",
     "plot_residuals",
+    "predict",
     "predictive_model",
     "reparametrize",
     "residuals",

@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
+from pymc_gaussmarkov._distributions.left_out import SeenRows
 from pymc_gaussmarkov._distributions.validity.defaults import refuse_contradicted_defaults
 from pymc_gaussmarkov._distributions.validity.markov import check_markov
 from pymc_gaussmarkov._distributions.validity.parameters import (
@@ -33,16 +34,17 @@ from pymc_gaussmarkov._distributions.validity.steps import (
     between_steps,
     require_whole_steps,
 )
-from pymc_gaussmarkov._inputs.arrays import as_column, require_float64, to_tensor
+from pymc_gaussmarkov._inputs.arrays import as_column, require_float64, to_numpy, to_tensor
 from pymc_gaussmarkov._inputs.axis import Axis
 from pymc_gaussmarkov._inputs.groups import (
+    categories_of,
     group_labels,
     look_up,
     read_group,
     reads_labels,
     warn_of_ids,
 )
-from pymc_gaussmarkov._inputs.labels import in_label_order
+from pymc_gaussmarkov._inputs.labels import distinct_labels, in_label_order
 from pymc_gaussmarkov._inputs.lacking import MissingValues
 from pymc_gaussmarkov._inputs.matrices import read_matrix
 from pymc_gaussmarkov._inputs.noise import read_noise, read_per_row, require_length
@@ -53,6 +55,7 @@ from pymc_gaussmarkov._methods.choice import data_facts, route_for
 from pymc_gaussmarkov._methods.conditioner import Rows
 from pymc_gaussmarkov._methods.padded.padding import for_these_rows
 from pymc_gaussmarkov._methods.routes import warn_if_slow
+from pymc_gaussmarkov._priors.hyperpriors import Hyperpriors
 from pymc_gaussmarkov._processes.base import END, START, Process
 from pymc_gaussmarkov._processes.constant import Constant
 from pymc_gaussmarkov._processes.coupled import Series
@@ -65,7 +68,7 @@ from pymc_gaussmarkov._support.graphs import (
     typical_values,
 )
 from pymc_gaussmarkov._support.pymc_internals import current_model
-from pymc_gaussmarkov._terms.spec import Spec, fingerprint
+from pymc_gaussmarkov._terms.spec import Design, Spec, fingerprint
 from pymc_gaussmarkov._terms.state_space import GROUPED
 from pymc_gaussmarkov._terms.sums import trace_process
 from pymc_gaussmarkov._terms.terms import TermSum
@@ -88,15 +91,20 @@ class UserArguments:
     noise: Mapping[str, Any] | None = None
     offset: Any = 0.0
     loadings: Any = None
+    design: Design | None = None
 
 
 def build(
-    given: UserArguments, observed: TensorVariable | None = None, *, filtered: bool = True
+    given: UserArguments,
+    observed: TensorVariable | None = None,
+    priors: Hyperpriors | None = None,
+    *,
+    filtered: bool = True,
 ) -> tuple[Spec, Inputs]:
     """Check the arguments, and return the variable's fixed description and its input tensors.
 
-    A path that is not ``filtered`` for its density is cheap at any size, so its size is not
-    checked.
+    ``priors`` collects the hyperpriors for what was left out.     A path that is not ``filtered``
+    for its density is cheap at any size, so its size is not checked.
     """
     require_float64()
     if not isinstance(given.process, Process):
@@ -107,10 +115,11 @@ def build(
     if given.group is None and given.group_dim is not None:
         raise ValueError("group_dim was given without group; pass each row's group too")
     y = None if observed is None else current_value(observed)
-    missing, labels = MissingValues(y), group_labels(current_model(), given.group_dim)
-    group, has_ids = pt.constant(0, dtype="int64"), False
+    missing, priors = MissingValues(y), priors or Hyperpriors(None)
+    group, has_ids, labels = pt.constant(0, dtype="int64"), False, None
     if given.group is not None:
         filled = missing.fill(given.group, "group")
+        labels = _group_labels(filled, given.group_dim, priors)
         group, has_ids = read_group(filled, labels), reads_labels(filled, labels, "group")
     positions = current_value(group)
 
@@ -129,10 +138,34 @@ def build(
     if group.ndim:
         require_length(group, "group", rows)
     count, names = _count(labels, group), [term.name for term in given.process._terms]
-    shared = _read_shared(given, names, labels or range(count))
+    shared = _read_shared(given, names, labels or range(count), positions)
 
     loadings, vectors = read_loadings(given.loadings, names), dict[str, Columns]()
     process = _read_vectors(given.process, loadings, vectors, [*shared] if group.ndim else names)
+    per_row = {
+        **(given.noise or {}),
+        "offset": given.offset,
+        **{loading_name(name): values for name, values in loadings.items()},
+    }
+    per_row = {name: missing.fill(values, name) for name, values in per_row.items()}
+    for name in loadings:
+        argument = loading_name(name)
+        if name in vectors:
+            loadings[name] = read_matrix(per_row.pop(argument), argument, rows)
+        else:
+            loadings[name] = read_per_row(per_row[argument], argument, rows)
+    offset, noise = read_per_row(per_row["offset"], "offset", rows), to_tensor(0.0, "noise")
+    stated = {name: per_row[name] for name in given.noise or () if per_row[name] is not None}
+    noise_name, noise = read_noise(stated, rows) if stated else (None, noise)
+    inputs = Inputs((), x, group, noise, offset, loadings)
+    if observed is not None:
+        require_length(observed, "observed", rows)
+    if any(leaf._left_out for leaf in process._leaves) or (given.noise and not stated):
+        is_latent = observed is None and not given.noise
+        rows_seen = SeenRows(inputs, y, is_latent, axis, points, vectors, shared)
+        process, shared = rows_seen.complete(process, priors)
+        if given.noise and not stated:
+            noise_name, noise = "noise_sigma", rows_seen.default_noise(process, priors)
 
     def paths(name: Any) -> Sequence[Any]:
         if name in vectors:
@@ -140,23 +173,8 @@ def build(
         return getattr(shared[name], "labels", ()) if name in shared else labels or range(count)
 
     refuse_lags_by_group(process, given.group_dim, labels)
+    shown = " + ".join(map(repr, process._terms))
     process = process._on_axis(axis)._in_order(paths)
-    per_row = {
-        **(given.noise or {}),
-        "offset": given.offset,
-        **{loading_name(name): values for name, values in loadings.items()},
-    }
-    per_row = {name: missing.fill(values, name) for name, values in per_row.items()}
-    noise_name, noise = None, to_tensor(0.0, "noise")
-    if given.noise:
-        noise_name, noise = read_noise({name: per_row[name] for name in given.noise}, rows)
-
-    for name in loadings:
-        argument = loading_name(name)
-        if name in vectors:
-            loadings[name] = read_matrix(per_row.pop(argument), argument, rows)
-        else:
-            loadings[name] = read_per_row(per_row[argument], argument, rows)
     traced, parameters = trace_process(process, vectors, partial(_fits, x, positions))
     for term, slot in traced.slots():
         if slot.kind == GROUPED and not slot.name:  # a vector that a process's function closes over
@@ -164,8 +182,7 @@ def build(
             (parameters[slot.position],) = in_label_order(
                 found, paths(term.name), slot.owner
             ).values()
-    offset = read_per_row(per_row["offset"], "offset", rows)
-    inputs = Inputs(parameters, x, group, noise, offset, loadings)
+    inputs = inputs.but(parameters=parameters, noise=noise)
     traced = traced.with_rows(loadings, shared, count if group.ndim else None)
     series = _series_terms(traced, loadings, vectors)
     is_own = any(t.coupled and t.levels is None and t.name in series for t in traced.terms)
@@ -194,9 +211,9 @@ def build(
         noisy=(typical := typical_values([noise], SHIFT)) is not None and bool(typical[0].all()),
         separable=True,
         half_seen=half_seen_harmonics(process, current_value(x)),
+        shown=shown,
+        design=given.design,
     )
-    if observed is not None:
-        require_length(observed, "observed", rows)
     if (known := known_rows(inputs)) is not None:
         refuse_contradicted_defaults(process, axis, known, points, given.time_unit)
     check_process(spec, inputs)
@@ -209,6 +226,18 @@ def build(
         warn_if_slow(spec, facts, route)
     _check_rows(spec, inputs, process, y)
     return spec, inputs
+
+
+def _group_labels(group: Any, dim: str | None, priors: Hyperpriors) -> tuple[Any, ...] | None:
+    """Return the labels of the groups' coordinate, or else those that the rows hold, if any."""
+    model = current_model()
+    if dim in getattr(model, "coords", ()) or not reads_labels(group, None, "group"):
+        return group_labels(model, dim)
+    column = as_column(to_numpy(group, "group"), "group")
+    labels = distinct_labels(column, categories_of(group), "group")
+    if dim is not None:
+        priors.coords[dim] = labels
+    return labels
 
 
 def _fits(x: TensorVariable, group: np.ndarray | None, step: float) -> bool:
@@ -302,10 +331,12 @@ def _is_column(values: Any) -> bool:
     return (values.ndim if isinstance(values, Variable) else np.ndim(values)) == 2
 
 
-def _read_shared(given: UserArguments, names: Any, labels: Any) -> dict[str, tuple[int, ...]]:
+def _read_shared(
+    given: UserArguments, names: Any, labels: Any, group: np.ndarray | None
+) -> dict[str, tuple[int, ...]]:
     if given.shared is None:
         return {}
-    shared = read_shared(given.shared, names, labels)
+    shared = read_shared(given.shared, names, labels, group)
     if shared and given.group is None:
         raise ValueError("shared was given without group; pass each row's group, or leave it out")
     is_random = isinstance(given.group, Variable) and current_value(given.group) is None

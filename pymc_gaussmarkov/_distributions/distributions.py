@@ -17,6 +17,7 @@ from pymc_gaussmarkov._distributions.transforms import Whitening
 from pymc_gaussmarkov._distributions.validity.rows import refuse_degenerate
 from pymc_gaussmarkov._inputs.arrays import read_observed
 from pymc_gaussmarkov._inputs.groups import dim_length
+from pymc_gaussmarkov._priors.hyperpriors import Hyperpriors
 from pymc_gaussmarkov._processes.base import Process
 from pymc_gaussmarkov._support.graphs import current_shape, current_value
 from pymc_gaussmarkov._terms.spec import Spec
@@ -27,8 +28,13 @@ class Prebuilt(Continuous):
     """A distribution whose inputs have already been checked. Subclasses set ``rv_type``."""
 
     @classmethod
-    def dist(cls, spec: Any, inputs: Any, **kwargs: Any) -> TensorVariable:
-        return super().dist([spec, *inputs], **kwargs)
+    def dist(
+        cls, spec: Any, inputs: Any, priors: Hyperpriors | None = None, **kwargs: Any
+    ) -> TensorVariable:
+        variable = super().dist([spec, *inputs], **kwargs)
+        if priors is not None:  # only now, since all that can be refused has been
+            priors.add_to(pm.modelcontext(None))
+        return variable
 
 
 def check_registration(name: str, dims: Any, core: dict[str, int | None]) -> None:
@@ -79,13 +85,15 @@ def _read_observed(observed: Any, kwargs: dict[str, Any]) -> TensorVariable | No
 
 
 class _Path(Prebuilt):
-    def __new__(cls, name: str, spec: Spec, inputs: Inputs, **kwargs: Any) -> Any:
+    def __new__(
+        cls, name: str, spec: Spec, inputs: Inputs, priors: Hyperpriors, **kwargs: Any
+    ) -> Any:
         check_registration(name, kwargs.get("dims"), {"x": current_shape(inputs.x)[0]})
         _check_shape(inputs, kwargs.get("shape"))
         unsized = kwargs.get("shape") is None and kwargs.get("size") is None
         if unsized and len(convert_dims(kwargs.get("dims")) or ()) == 1:
             kwargs["shape"] = tuple(inputs.x.shape)  # so the dim need not be declared
-        return super().__new__(cls, name, spec, inputs.flat(), **kwargs)
+        return super().__new__(cls, name, spec, inputs.flat(), priors, **kwargs)
 
 
 class _Noisy(_Path):
@@ -98,11 +106,32 @@ class _Latent(_Path):
     rv_op = GaussMarkovRV.rv_op
 
 
+def add_variable(
+    name: str, given: UserArguments, observed: Any, *, centered: bool = True, **kwargs: Any
+) -> TensorVariable:
+    """Add a noisy or a latent path to the model, after the hyperpriors for what it leaves out."""
+    observed, priors = _read_observed(observed, kwargs), Hyperpriors(pm.modelcontext(None), name)
+    spec, inputs = build(given, observed, priors, filtered=centered or observed is not None)
+    if given.noise:
+        return _Noisy(name, spec, inputs, priors, observed=observed, **kwargs)
+    if observed is None and centered:
+        refuse_degenerate(spec, inputs)
+    elif observed is None:
+        if kwargs.keys() & {"transform", "default_transform"}:
+            raise ValueError("centered=False is itself a transform; drop it or the other one")
+        kwargs["default_transform"] = Whitening(spec)
+    return _Latent(name, spec, inputs, priors, observed=observed, **kwargs)
+
+
 class NoisyGaussMarkov(Continuous):
     """y = f(x) + offset + ε, with the Gauss–Markov path f integrated out.
 
     Rows come in any order, and equal x are repeated measurements. The log density and its
     gradient take time and memory linear in the rows, unless ``noise_cov`` is given.
+
+    The noise and the process's scales, lengths and start may be left out. Each then gets a prior
+    that is scaled to ``observed``, and hyperpriors join the model as ``noise_sigma`` and
+    ``<term>_<parameter>``. If no term then has a level, a wide constant called ``level`` is added.
 
     Parameters
     ----------
@@ -115,7 +144,8 @@ class NoisyGaussMarkov(Continuous):
     noise_sigma, noise_var : tensor_like
         The standard deviation or the variance of ε: a scalar or one per row, and possibly 0.
     noise_cov : tensor_like
-        The covariance matrix of ε, for up to 5,000 rows. Give exactly one noise argument.
+        The covariance matrix of ε, for up to 5,000 rows. Give at most one noise argument.
+        Without any, the noise is unknown, or is zero beside an :class:`ARIMA` or a :class:`VAR`.
     offset : tensor_like, default 0
         A scalar or one value per row, such as ``X @ beta``.
     loadings : dict, optional
@@ -128,10 +158,10 @@ class NoisyGaussMarkov(Continuous):
         Each row's series. Strings and categoricals are labels. Integers are positions, unless
         they are valid only as labels.
     group_dim : str, optional
-        The model's coordinate that lists the groups. Labels need it.
+        The name of the groups' dim. If the model has that coordinate, it lists the groups.
     shared : str, list or dict, optional
         The names of terms that are one path for all groups. A dict maps each name to None, for
-        all groups, or to one level per group, for one path per level.
+        all groups, or to a level for each group or each row, for one path per level.
     time_unit : str, timedelta or DateOffset, optional
         The unit of x in the process's parameters, when x holds dates or durations. ``"B"``, or a
         business-day offset with holidays, counts only business days. By default it is a day, unless
@@ -162,12 +192,11 @@ class NoisyGaussMarkov(Continuous):
         observed: Any = None,
         **kwargs: Any,
     ) -> Any:
-        observed = _read_observed(observed, kwargs)
         noise = {"noise_sigma": noise_sigma, "noise_var": noise_var, "noise_cov": noise_cov}
         given = UserArguments(
             process, x, group, group_dim, time_unit, shared, noise, offset, loadings
         )
-        return _Noisy(name, *build(given, observed), observed=observed, **kwargs)
+        return add_variable(name, given, observed, **kwargs)
 
     @classmethod
     def dist(
@@ -198,6 +227,8 @@ class NoisyGaussMarkov(Continuous):
 
 class GaussMarkov(Continuous):
     """The path f(x) itself, as a variable for any likelihood.
+
+    What the process leaves out gets a prior that suits a log or a logit.
 
     Parameters
     ----------
@@ -234,16 +265,8 @@ class GaussMarkov(Continuous):
         observed: Any = None,
         **kwargs: Any,
     ) -> Any:
-        observed = _read_observed(observed, kwargs)
         given = UserArguments(process, x, group, group_dim, time_unit, shared, loadings=loadings)
-        spec, inputs = build(given, observed, filtered=centered or observed is not None)
-        if observed is None and centered:
-            refuse_degenerate(spec, inputs)
-        elif observed is None:
-            if kwargs.keys() & {"transform", "default_transform"}:
-                raise ValueError("centered=False is itself a transform; drop it or the other one")
-            kwargs["default_transform"] = Whitening(spec)
-        return _Latent(name, spec, inputs, observed=observed, **kwargs)
+        return add_variable(name, given, observed, centered=centered, **kwargs)
 
     @classmethod
     def dist(

@@ -44,7 +44,7 @@ def read_panel(model: Model, spec: Spec, inputs: Inputs) -> Panel | None:
     """
     if not inputs.group.ndim:
         return None
-    labels, group = group_labels(model, spec.group_dim), inputs.group
+    labels, group = group_labels(model, spec.group_dim) or spec.labels, inputs.group
     if labels is not None and spec.labels is not None and not _was_replaced(spec, group):
         labels, group = _as_fitted(spec, labels, group)
     count = count_groups(spec.process, inputs.parameters, labels, current_value(group))
@@ -55,7 +55,7 @@ def read_panel(model: Model, spec: Spec, inputs: Inputs) -> Panel | None:
                 f"there are {len(labels)} groups, but shared[{term.name!r}] gave levels for "
                 f"{len(term.levels)}; build the variable with every group and its level"
             )
-    return Panel(spec.group_dim or "group", labels, group, spec.group_dim is not None, spec.has_ids)
+    return Panel(spec.group_dim or "group", labels, group, spec.labels is not None, spec.has_ids)
 
 
 def _was_replaced(spec: Spec, group: TensorVariable) -> bool:

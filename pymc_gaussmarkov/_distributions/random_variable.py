@@ -20,6 +20,7 @@ from pymc_gaussmarkov._distributions.transforms import Whitening, as_start
 from pymc_gaussmarkov._inputs.lacking import LACKING, require_missing
 from pymc_gaussmarkov._methods import density
 from pymc_gaussmarkov._methods.routes import TooLargeError
+from pymc_gaussmarkov._processes.base import show
 from pymc_gaussmarkov._support.graphs import current_shape, current_value, is_zero
 from pymc_gaussmarkov._support.pymc_internals import (
     logp_dispatch,
@@ -113,14 +114,14 @@ class MarkovRV(PathVariable):
         return Apply(node.op, node.inputs, [next_rng.type(), observable_like(value)])
 
     def dist_params(self, node: Apply) -> tuple[TensorVariable, ...]:
-        """Return what ``str_repr`` shows: the parameters, noise, offset and loadings."""
+        """Return what a printed model shows: the process, the noise and the offset."""
         inputs = self.spec.inputs(node.inputs[2:])
-        return (
-            *inputs.parameters,
-            *[inputs.noise] * bool(self.spec.noise),
-            *[inputs.offset] * (not is_zero(inputs.offset)),
-            *inputs.loadings.values(),
-        )
+        texts = [self.spec.shown]
+        if self.spec.noise:
+            texts.append(f"{self.spec.noise}={show(inputs.noise)}")
+        if not is_zero(inputs.offset):
+            texts.append(f"offset={show(inputs.offset)}")
+        return tuple(pt.random.normal(name=text) for text in texts)  # whose names PyMC prints
 
 
 def spec_and_inputs(rv: TensorVariable) -> tuple[Spec, Inputs]:

@@ -23,6 +23,7 @@ NANOSECONDS_IN = {
     "us": 1e3,
     "ns": 1.0,
 }
+DURATION_TYPES = (str, dt.timedelta, np.timedelta64, pd.offsets.BaseOffset)
 _MONTHS_IN = {"M": 1, "Q": 3, "Y": 12}
 
 # pandas' aliases and the words, by the unit that they name. An "m" may be a month or a minute.

@@ -134,12 +134,12 @@ def read_positions(
         return check_positions(to_floats(array, argument), count, argument)
     if labels is None:
         raise ValueError(
-            f"{argument} holds labels such as {array[:1].tolist()}, but the variable has no "
-            "group_dim to look them up in; pass group_dim=, or integer positions"
+            f"{argument} holds labels such as {array[:1].tolist()}, but the variable's groups "
+            "are positions; pass integers"
         )
     positions = look_up(array, labels)
     known = ", ".join(map(str, labels[:5])) + (", ..." if len(labels) > 5 else "")
-    fix = f"use one of the group_dim coordinate's labels ({known}), or add it there"
+    fix = f"use one of the groups ({known}), or list it in the coordinate or the categories"
     fix += "; gm.predictive_model and gm.update take groups that were not fitted"
     refuse_rows(positions < 0, array, argument, "an unknown label", fix)
     return positions
@@ -201,6 +201,6 @@ def warn_of_ids(group: np.ndarray) -> None:
     if used[0] > 1 or empty > max(len(used), 8):
         warn(
             f"group runs from {used[0]} to {used[-1]} and is read as positions from 0, which makes "
-            f"{used[-1] + 1} groups, {empty} of them empty. If these are ids, list them in a "
-            "coordinate of the model, and pass its name as group_dim="
+            f"{used[-1] + 1} groups, {empty} of them empty. If these are ids, pass "
+            "pd.Categorical(ids), or list them in a coordinate and pass its name as group_dim="
         )

@@ -103,7 +103,7 @@ def to_labelled_tensor(values: Any, argument: str) -> TensorVariable:
     return tensor
 
 
-def _spelled_alike(labels: pd.Index) -> pd.Index:
+def spelled_alike(labels: pd.Index) -> pd.Index:
     """Return labels without the differences of type and letter case that a file may bring."""
     return as_index([str(label).strip().casefold().removesuffix(" 00:00:00") for label in labels])
 
@@ -113,8 +113,8 @@ def find_labels(found: pd.Index, wanted: Sequence[Any]) -> np.ndarray:
     if not found.is_unique:
         return np.full(len(wanted), -1)
     order = found.get_indexer(as_index(wanted))
-    if (order < 0).any() and (loose := _spelled_alike(found)).is_unique:
-        others = loose.get_indexer(_spelled_alike(as_index(wanted)))
+    if (order < 0).any() and (loose := spelled_alike(found)).is_unique:
+        others = loose.get_indexer(spelled_alike(as_index(wanted)))
         is_one_to_one = len(set(others)) == len(set(wanted))
         return others if is_one_to_one and (others >= 0).all() else order
     return order

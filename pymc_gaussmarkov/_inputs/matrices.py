@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,11 @@ def column_names(values: Any) -> list[Any] | None:
     """Return the column names of a table, or the labels of a DataArray's last dim, or None."""
     labels = () if isinstance(values, Variable) else labels_of(values)
     return list(labels[-1]) if len(labels) > 1 and labels[-1] is not None else None
+
+
+def is_table(values: Any) -> bool:
+    """Return whether the values are a pandas, polars or Arrow table, or a dict of columns."""
+    return isinstance(values, Mapping) or hasattr(values, "columns")
 
 
 def table_values(values: Any, argument: str) -> Any:

@@ -52,14 +52,12 @@ def require_non_negative(tensor: TensorVariable, argument: str) -> None:
 
 
 def read_noise(given: Mapping[str, Any], rows: int | None) -> tuple[str, TensorVariable]:
-    """Return the name and value of the one noise argument that is not None."""
-    names = [name for name, value in given.items() if value is not None]
-    if len(names) != 1:
+    """Return the name and value of the one noise argument."""
+    if len(given) > 1:
         raise ValueError(
-            f"pass exactly one of {', '.join(given)} (got {' and '.join(names) or 'none'}); "
-            "noise_sigma=0 means no noise"
+            f"pass only one of noise_sigma, noise_var and noise_cov (got {' and '.join(given)})"
         )
-    (name,) = names
+    (name,) = given
     if name == "noise_cov":
         return name, _read_covariance(given[name], rows)
     tensor = read_per_row(given[name], name, rows)

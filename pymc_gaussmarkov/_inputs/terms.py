@@ -16,8 +16,10 @@ from pytensor.tensor import TensorVariable
 from pymc_gaussmarkov._inputs.arrays import as_column, refuse_rows, to_numpy
 from pymc_gaussmarkov._inputs.groups import categories_of, look_up
 from pymc_gaussmarkov._inputs.labels import (
+    KEYS,
     as_labelled,
     distinct_labels,
+    find_labels,
     labels_of,
     match,
 )
@@ -55,7 +57,7 @@ def read_loadings(
 
 
 def read_shared(
-    shared: Any, names: Sequence[str | None], labels: Sequence[Any]
+    shared: Any, names: Sequence[str | None], labels: Sequence[Any], group: np.ndarray | None
 ) -> dict[str, tuple[int, ...]]:
     """Return each group's level for each shared term, numbered from 0, or else ``ALL_GROUPS``."""
     if isinstance(shared, str):
@@ -65,7 +67,9 @@ def read_shared(
     by_name = shared if isinstance(shared, Mapping) else dict.fromkeys(shared)
     require_terms(by_name, names, "shared has")
     return {
-        name: ALL_GROUPS if levels is None else _read_levels(levels, f"shared[{name!r}]", labels)
+        name: ALL_GROUPS
+        if levels is None
+        else _read_levels(levels, f"shared[{name!r}]", labels, group)
         for name, levels in by_name.items()
     }
 
@@ -80,8 +84,27 @@ class Levels(tuple[int, ...]):
     name: str | None = None  # of the column that they came in
 
 
-def _read_levels(levels: Any, argument: str, labels: Sequence[Any]) -> Levels:
-    """Read one level per group. They are numbered in sorted order, or in a categorical's own.
+def _by_group(column: np.ndarray, group: np.ndarray, labels: Sequence[Any], argument: str) -> Any:
+    """Return each group's level, from a column that has each row's."""
+    pairs = pd.DataFrame({"group": group, "level": column}).dropna().drop_duplicates()
+    counts = np.bincount(pairs.group, minlength=len(labels))
+    if counts[wrong := int(np.argmax(counts != 1))] != 1:
+        raise ValueError(
+            f"{argument} has {counts[wrong]} levels in the rows of the group {labels[wrong]!r}; "
+            "give each group one, or pass a dict from each group to its level"
+        )
+    return pairs.sort_values("group").level.to_numpy()
+
+
+def _has_two_readings(levels: np.ndarray, group: Any) -> bool:
+    is_one_each = np.array_equal(np.sort(group), np.arange(len(levels)))
+    return is_one_each and bool(np.any(levels != levels[group]))
+
+
+def _read_levels(
+    levels: Any, argument: str, labels: Sequence[Any], group: np.ndarray | None
+) -> Levels:
+    """Read a level for each group or row. They are numbered as sorted, or as a categorical's.
 
     A parameter with a value for each level has its entries in that order.
     """
@@ -90,12 +113,22 @@ def _read_levels(levels: Any, argument: str, labels: Sequence[Any]) -> Levels:
         raise ValueError(f"{argument} depends on random variables; pass one level per group")
     categories, name = categories_of(levels), getattr(levels, "name", None)
     array = as_column(to_numpy(levels, argument), argument)
-    if (order := match(index, labels, argument)) is not None:
+    is_by_label = index is not None and (index.name == KEYS or index.inferred_type == "string")
+    is_by_label = is_by_label and (find_labels(index, labels) >= 0).all()
+    is_by_row = group is not None and group.shape == array.shape and not is_by_label
+    if group is not None and is_by_row and len(array) != len(labels):
+        array = _by_group(array, group, labels, argument)
+    elif is_by_row and getattr(index, "name", None) is None and _has_two_readings(array, group):
+        raise ValueError(
+            f"{argument} could be a level for each row or for each group, which are as many and in "
+            "different orders; pass a dict from each group to its level"
+        )
+    elif (order := match(index, labels, argument)) is not None:
         array = array[order]
     if len(array) != len(labels):
         raise ValueError(
             f"{argument} has {len(array)} levels, but there are {len(labels)} groups; pass one "
-            "level per group, not per row"
+            "level for each group or for each row"
         )
     refuse_rows(pd.isna(array), array, argument, "missing", "give every group a level")
     distinct = distinct_labels(array, categories, argument)

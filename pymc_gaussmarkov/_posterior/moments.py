@@ -42,7 +42,8 @@ def conditional_moments(
         (``{}`` if nothing is unknown), which gives no sample dims.
     x : array_like, optional
         New points, of the same kind as the variable's x. They get the dim ``x``, or a DataArray's
-        own. By default, the variable's own rows and dim.
+        own. By default, the variable's own rows and dim. A model from a formula takes a table too,
+        whose rows get the dim ``row``.
     var_name : str, optional
         Which variable, if the model has several.
     model : Model, optional

@@ -7,9 +7,11 @@ density for each row. The helpers compute those for all draws at once, and an Op
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph import Apply, FunctionGraph, Op, ancestors, node_rewriter
@@ -21,7 +23,9 @@ from pymc_gaussmarkov._distributions.random_variable import (
     NoisyGaussMarkovRV,
     find_variable,
 )
-from pymc_gaussmarkov._posterior.likelihood import log_likelihoods
+from pymc_gaussmarkov._posterior.coefficients import find_coefficients, log_priors
+from pymc_gaussmarkov._posterior.labelling import extended
+from pymc_gaussmarkov._posterior.likelihood import compute_log_likelihood
 from pymc_gaussmarkov._posterior.predictive.path import PredictiveRV
 from pymc_gaussmarkov._posterior.read.belonging import (
     changed_data,
@@ -32,22 +36,21 @@ from pymc_gaussmarkov._posterior.read.density import compare_with_record
 from pymc_gaussmarkov._posterior.read.fitted import Fitted, paired
 from pymc_gaussmarkov._posterior.read.trace import Trace, is_of_prior, same_values
 from pymc_gaussmarkov._posterior.replicates import (
+    GROUP,
     draw_replicates,
     has_leave_one_out,
-    held_out_replicates,
 )
 from pymc_gaussmarkov._support import compat
+from pymc_gaussmarkov._support.compat import new_trace, trace_groups
 from pymc_gaussmarkov._support.graphs import current_value
 from pymc_gaussmarkov._support.pymc_internals import (
     CallOnTrace,
     RefusalInRewrite,
     is_random,
-    likelihood_call,
-    logp_dispatch,
     predictive_call,
     run_in_python_under_numba,
-    will_compute_likelihood,
     with_observed,
+    wrap_log_densities,
 )
 from pymc_gaussmarkov._terms.spec import Spec
 
@@ -196,27 +199,51 @@ def _through_the_data(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable
 
 
 compat.rewrite_first(_through_the_data, position=-98)  # once the conditionals read their data
-_joint_logp = logp_dispatch.dispatch(MarkovRV)
 
 
-@logp_dispatch.register(NoisyGaussMarkovRV)
-def _logp(op: MarkovRV, values: Sequence[TensorVariable], *inputs: Any, **kwargs: Any) -> Any:
-    """In ``pm.compute_log_likelihood``, give each row's density given the others."""
-    call, (y,) = likelihood_call(), values
-    rv = call and _variable_of(op.spec, [call.model.root[name] for name in call.names])
-    if y.ndim > 1 or (rv is None and (call or not will_compute_likelihood())):
-        return _joint_logp(op, values, *inputs, **kwargs)
-    if (known := current_value(y)) is not None and np.isnan(known).any():
-        raise ValueError(
-            "PyMC's log likelihood would count the missing rows of a NoisyGaussMarkov as "
-            "observations; call gm.compute_log_likelihood on the trace, and name only the other "
-            "variables for PyMC's"
-        )
-    if call is None or rv is None:
-        return _joint_logp(op, values, *inputs, **kwargs)
-    require_fitted_data(trace := _trace_of(call), call.model.root, rv)
-    fitted = paired(trace, call.model.root, rv)
-    densities = iter(log_likelihoods(fitted, "others", False)[2].reshape(trace.size, -1))
-    if not call.is_apart:
-        compat.set_groups(call.idata, held_out_replicates(fitted, trace.groups, 0, False))
-    return _Supplied(lambda _: next(densities), None)(np.zeros(1))
+def _log_densities(
+    original: Callable[..., Any],
+    idata: Any,
+    *,
+    var_names: Sequence[str] | None = None,
+    extend_inferencedata: bool = True,
+    model: pm.Model | None = None,
+    kind: str = "likelihood",
+    **options: Any,
+) -> Any:
+    """Give PyMC's log likelihood ours for each row, and its log prior that of the coefficients."""
+    model = pm.modelcontext(model)
+    if kind == "prior":
+        theirs = [rv.name for rv in model.free_RVs]
+        ours = [own.key for own in find_coefficients(model.root) if own.key in idata["posterior"]]
+    else:
+        theirs = [rv.name for rv in model.observed_RVs]
+        noisy = (rv for rv in model.observed_RVs if isinstance(rv.owner.op, NoisyGaussMarkovRV))
+        ours = [rv.name for rv in noisy if rv.ndim == 1]
+    ours = [name for name in ours if var_names is None or name in var_names]
+    theirs = [name for name in (theirs if var_names is None else var_names) if name not in ours]
+    call = partial(original, idata, model=model, kind=kind, **options)
+    if not ours:
+        return call(var_names=var_names, extend_inferencedata=extend_inferencedata)
+    group, before = f"log_{kind}", trace_groups(idata) or {}
+    groups = {name: own for name, own in before.items() if name != group}
+    if theirs:
+        groups[group] = call(var_names=theirs, extend_inferencedata=False)
+    if kind == "prior":
+        groups[group] = extended(groups, group, log_priors(model.root, Trace(idata))[ours])
+    else:
+        scratch = new_trace({k: v for k, v in groups.items() if extend_inferencedata or k != GROUP})
+        for name in ours:
+            compute_log_likelihood(
+                scratch, var_name=name, model=model, progressbar=options.get("progressbar", True)
+            )
+        groups = trace_groups(scratch) or {}
+    if not extend_inferencedata:
+        return groups[group]
+    compat.set_groups(
+        idata, {k: v for k, v in groups.items() if k in (group, GROUP, "predictions")}
+    )
+    return idata
+
+
+wrap_log_densities(_log_densities)

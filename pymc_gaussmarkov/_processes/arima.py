@@ -24,10 +24,12 @@ from pymc_gaussmarkov._processes.base import (
     Parameter,
     Process,
     Square,
+    is_default,
 )
 from pymc_gaussmarkov._processes.discrete import Discrete, Stepping, fixed_step
 from pymc_gaussmarkov._processes.lags import MOST_LAGS_IN_A_JUMP, Lags, lag_paths
 from pymc_gaussmarkov._processes.seasonal import MOST_STATES
+from pymc_gaussmarkov._processes.units import Coefficients, Lasting, Level, Shock, Width
 from pymc_gaussmarkov._support.compat import arange
 from pymc_gaussmarkov._support.graphs import current_shape, current_value, is_zero
 
@@ -51,6 +53,10 @@ class ARIMA(Process):
 
     Parameters
     ----------
+    order, seasonal_order : tuple, optional
+        (p, d, q) and (P, D, Q, s), where s is a number of steps or a duration. The coefficients
+        that are not stated get priors that are uniform in their partial autocorrelations, and so
+        are stationary and invertible.
     ar, ma, seasonal_ar, seasonal_ma : tensor_like, default ()
         An entry for each lag, or a matrix of groups × lags. In a list of expressions, each is one
         lag's, and may have an entry for each group. For priors, see :func:`stationary_ar`.
@@ -63,8 +69,9 @@ class ARIMA(Process):
     mu : tensor_like, default 0
         Mean of the differenced series.
     mu0, sigma0 : tensor_like
-        The values before ``x0`` that differencing needs are independent N(mu0, sigma0²). ``mu0``
-        is 0 by default. Differencing requires ``sigma0``, and a wide one gives R's results.
+        The values before ``x0`` that differencing needs are independent N(mu0, sigma0²). By
+        default they are wide, which gives R's results. Beside a ``sigma0``, ``mu0`` is 0 by
+        default.
     step : float, default 1
         The length of a step, in units of x.
     x0 : float or date, optional
@@ -73,18 +80,20 @@ class ARIMA(Process):
         What ``component=``, ``loadings=`` and ``shared=`` call this term of a sum.
     """
 
+    order: Any = None
+    seasonal_order: Any = None
     ar: Parameter = ()
     d: Parameter = 0
     ma: Parameter = ()
-    sigma: Parameter
+    sigma: Parameter = Shock()
     seasonal_ar: Parameter = ()
     seasonal_d: Parameter = 0
     seasonal_ma: Parameter = ()
     period: Parameter = None
-    mu0: Parameter = 0.0
+    mu0: Parameter = Default(0.0)
     sigma0: Parameter = None
     step: Parameter = Default(1.0)
-    mu: Parameter = 0.0
+    mu: Parameter = Default(0.0)
     x0: Parameter = None
 
     _rules: ClassVar = {"sigma": NON_NEGATIVE, "sigma0": NON_NEGATIVE}
@@ -102,14 +111,62 @@ class ARIMA(Process):
                 _require_stationary(known, argument)
             return tensor
         tensor = super()._read(name, value)
-        if name in ("step", "period") and fixed_step(tensor) is None:
+        if (
+            name in ("step", "period")
+            and not isinstance(tensor, Lasting)
+            and fixed_step(tensor) is None
+        ):
             raise ValueError(f"{argument} is {value}; pass one fixed number above zero")
         if name == START and isinstance(tensor, Variable) and not isinstance(tensor, Constant):
             raise ValueError(f"{argument} is an expression; pass a fixed number or date")
         return tensor
 
+    def _take_orders(self, argument: str, prefix: str) -> None:
+        """Replace ``order`` or ``seasonal_order`` by the parameters that it stands for."""
+        orders, form = getattr(self, argument), "(P, D, Q, s)" if prefix else "(p, d, q)"
+        given = list(orders) if isinstance(orders, tuple | list | np.ndarray) else []
+        if isinstance(self, ARMA) and len(given) == 2:
+            given.insert(1, 0)
+        is_whole = all(
+            isinstance(count, Integral) and 0 <= count < MOST_STATES for count in given[:3]
+        )
+        if len(given) != 3 + bool(prefix) or not is_whole or (isinstance(self, ARMA) and given[1]):
+            form = "(p, q)" if isinstance(self, ARMA) else form
+            raise ValueError(
+                f"{argument} of {self._label} is {orders!r}; pass whole numbers {form}"
+            )
+        p, d, q, *season = given
+        values: dict[str, Any] = {f"{prefix}d": d}
+        if season and any(given[:3]):
+            is_steps = isinstance(season[0], Real)
+            values["period"] = season[0] * (
+                fixed_step(self._read("step", self.step)) if is_steps else 1
+            )
+        for name in (name for name in values if getattr(self, name) not in (0, None)):
+            raise ValueError(f"{self._label} has both {argument} and {name}; leave one out")
+        for name, count, sign in ((f"{prefix}ar", p, 1), (f"{prefix}ma", q, -1)):
+            stated = _count(self._read(name, getattr(self, name)))
+            if stated not in (0, count):
+                raise ValueError(
+                    f"{name} of {self._label} has {stated} lags, but {argument} says {count}; "
+                    "make them agree"
+                )
+            if count > stated:
+                values[name] = Coefficients(int(count), sign)
+        vars(self).update(values, **{argument: None})
+
     def __post_init__(self) -> None:
+        for argument, prefix in (("order", ""), ("seasonal_order", "seasonal_")):
+            if getattr(self, argument) is not None:
+                self._take_orders(argument, prefix)
         super().__post_init__()
+        if self._starts_at_origin and self.sigma0 is None:
+            # The values before x0 are independent, and must be wide beside their differences too.
+            vars(self)["sigma0"] = Width(times=10)
+            if is_default(self.mu0):
+                vars(self)["mu0"] = Level("sigma0")
+        if isinstance(self.period, Lasting):
+            return  # the rest is checked once that is a number
         seasonal = self.seasonal_d + _count(self.seasonal_ar) + _count(self.seasonal_ma)
         if seasonal and self.period is None:
             raise ValueError("ARIMA has seasonal orders but no period; pass period=, in units of x")
@@ -125,11 +182,6 @@ class ARIMA(Process):
                 f"d and seasonal_d of ARIMA add up to {self.d + self.seasonal_d}, and the limit is "
                 f"{_MOST_DIFFERENCES}; difference less"
             )
-        if self._starts_at_origin and self.sigma0 is None:
-            raise ValueError(
-                "ARIMA is differenced, and so needs a prior for the values before its start; pass "
-                "sigma0=, such as 100 times the size of the data for R's results, and perhaps mu0="
-            )
         if (size := self._orders.size) > MOST_STATES:
             raise ValueError(
                 f"{type(self).__name__} has {size - 1} lags in all, and the limit is "
@@ -139,6 +191,10 @@ class ARIMA(Process):
     @property
     def _starts_at_origin(self) -> bool:
         return bool(self.d or self.seasonal_d)
+
+    @property
+    def _has_level(self) -> bool:
+        return self._starts_at_origin or super()._has_level
 
     @property
     def _orders(self) -> Lags:
@@ -233,6 +289,8 @@ class ARMA(ARIMA):
 
     Parameters
     ----------
+    order : tuple, optional
+        (p, q), for default priors on so many coefficients.
     ar, ma : tensor_like, default ()
         An entry for each lag, or a matrix of groups × lags. In a list of expressions, each is one
         lag's, and may have an entry for each group.
@@ -251,6 +309,7 @@ class ARMA(ARIMA):
     seasonal_d: Parameter = field(default=0, init=False)
     seasonal_ma: Parameter = field(default=(), init=False)
     period: Parameter = field(default=None, init=False)
+    seasonal_order: Any = field(default=None, init=False)
     mu0: Parameter = field(default=0.0, init=False)
     sigma0: Parameter = field(default=None, init=False)
     x0: Parameter = field(default=None, init=False)
@@ -292,8 +351,8 @@ def stationary_ar(partial: Any) -> TensorVariable:
     return ar
 
 
-def _count(lags: TensorVariable) -> int:
-    return lags.type.shape[-1]
+def _count(lags: TensorVariable | Coefficients) -> int:
+    return lags.count if isinstance(lags, Coefficients) else lags.type.shape[-1]
 
 
 def _product(

@@ -14,11 +14,12 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias, dataclass_transform
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph import Constant, Variable
+from pytensor.graph import Constant, Variable, ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._inputs.arrays import as_column, refuse_rows, to_tensor
 from pymc_gaussmarkov._inputs.axis import Axis
+from pymc_gaussmarkov._inputs.durations import DURATION_TYPES, find_duration
 from pymc_gaussmarkov._inputs.labels import (
     Labels,
     as_labelled,
@@ -28,7 +29,9 @@ from pymc_gaussmarkov._inputs.labels import (
 )
 from pymc_gaussmarkov._inputs.points import NUMBERS, Points, read_points
 from pymc_gaussmarkov._processes.discrete import Discrete, fixed_step, from_single_step
+from pymc_gaussmarkov._processes.units import Lasting, LeftOut
 from pymc_gaussmarkov._support.graphs import current_value, is_zero, rewritten
+from pymc_gaussmarkov._support.pymc_internals import is_random
 
 # A number, an array with one entry per group, or a PyTensor expression; a tensor once stored.
 Parameter: TypeAlias = Any
@@ -105,6 +108,10 @@ class Process:
     Parameters called ``x0`` and ``x1`` bound the domain, and may be dates. With a fixed number as
     a parameter called ``step``, the process is in discrete time.
 
+    A built-in process's scales, lengths and start may be left out. The variable then chooses them
+    from its rows, and adds a hyperprior to the model for each scale and length. A period may be a
+    duration, such as ``"7D"`` or ``"1Y"``, if x holds dates.
+
     ``a + b`` is the sum of two independent processes. ``a * b`` has the product of their
     covariances, and needs means of zero.
 
@@ -131,13 +138,21 @@ class Process:
             raise TypeError(f"name is {self.name!r}; pass a string")
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            if field.name != "name" and not (value is None and field.default is None):
+            is_absent = isinstance(value, LeftOut) or (value is None and field.default is None)
+            if field.name != "name" and not is_absent:
                 object.__setattr__(self, field.name, self._read(field.name, value))
 
     def _read(self, name: str, value: Any) -> Any:
         argument = f"{name} of {type(self).__name__}"
         if isinstance(value, Dated):
             return value
+        if name == "period" and isinstance(value, DURATION_TYPES):
+            if (duration := find_duration(value)) is None:
+                raise ValueError(
+                    f"{argument} is {value!r}; pass a number in units of x, or a duration such as "
+                    "'24h', '7D' or '1Y'"
+                )
+            return Lasting(duration, repr(value))
         if name in (START, END) and not isinstance(value, Variable):
             points = read_points(value := as_labelled(value), argument)
             if points.kind != NUMBERS:
@@ -209,6 +224,20 @@ class Process:
             return [pt.switch(pt.isnan(whole), between, whole) for whole, between in pairs]
         return row
 
+    @property
+    def _left_out(self) -> dict[str, LeftOut]:
+        """Return the unit of each parameter that the variable has to choose."""
+        return {name: value for name, value in vars(self).items() if isinstance(value, LeftOut)}
+
+    @property
+    def _has_level(self) -> bool:
+        """Return whether the process says, or is to learn, about which value f lies."""
+        means = (self._parameters.get(name) for name in ("mu", "mu0"))
+        return self._is_user_defined or any(v is not None and not is_default(v) for v in means)
+
+    def _with(self, **values: Any) -> Process:
+        return dataclasses.replace(self, **values)
+
     def _discrete(self) -> Discrete | None:
         """Return the process's single step if it is in discrete time, and otherwise None."""
 
@@ -233,7 +262,7 @@ class Process:
         return {}
 
     def _single_series(self, x: TensorVariable, argument: str) -> TensorVariable:
-        for term in self._leaves:
+        for term in self._on_numbers()._leaves:
             for name, value in term._per_group.items():
                 if getattr(value, "ndim", 0):
                     raise ValueError(
@@ -283,11 +312,12 @@ class Process:
         rows.
         """
         if self._is_user_defined:
-            if any(isinstance(value, Dated) for value in self._parameters.values()):
+            if any(isinstance(value, Dated | LeftOut) for value in self._parameters.values()):
                 return False
             means = [self._on_numbers().mean(pt.dscalar())]
             return not all(is_zero(mean) for mean in rewritten(means, "canonicalize"))
-        return not all(is_zero(v) for k, v in self._parameters.items() if k in _MEANS)
+        means = (v for k, v in self._parameters.items() if k in _MEANS and k not in self._left_out)
+        return not all(map(is_zero, means))
 
     @property
     def _parameters(self) -> dict[str, Any]:
@@ -344,6 +374,11 @@ class Process:
         return single
 
     def _on_numbers(self) -> Process:
+        for name in self._left_out:
+            raise ValueError(
+                f"{name} of {self._label} has no value until a variable has seen the rows; state "
+                "it as a number, to use the process by itself"
+            )
         parameters = self._parameters
         placed = not any(isinstance(value, Dated) for value in parameters.values())
         if placed and (START in parameters or not self._starts_at_origin):
@@ -376,7 +411,8 @@ class Process:
         return self * other
 
     def __repr__(self) -> str:
-        shown = [f"{name}={show(value)}" for name, value in self._parameters.items()]
+        values = self._parameters.items()
+        shown = [f"{k}={show(v, digits=12 if k in (START, END) else 6)}" for k, v in values]
         shown += [] if self.name is None else [f"name={self.name!r}"]
         return f"{type(self).__name__}({', '.join(shown)})"
 
@@ -465,18 +501,21 @@ def not_square(owner: str) -> Exception:
     )
 
 
-def show(value: Any) -> str:
+def show(value: Any, digits: int = 6) -> str:
     if isinstance(value, Dated):
         return value.points.show(0) if value.scalar else f"<{len(value.points.values)} dates>"
+    if isinstance(value, LeftOut):
+        return repr(value)
     if isinstance(value, int | tuple):
         return str(list(value) if isinstance(value, tuple) else value)
     if isinstance(value, Constant):
-        return (
-            f"{value.data:.12g}"
-            if value.data.ndim == 0
-            else np.array2string(value.data, threshold=6)
-        )
-    return value.name or "<expression>"
+        data = value.data
+        if data.ndim > 1 or data.size > 6:
+            return f"<{' × '.join(map(str, data.shape))} numbers>"
+        listed = ", ".join(f"{number:.{digits}g}" for number in data.ravel())
+        return f"[{listed}]" if data.ndim else listed
+    named = (v.name for v in ancestors([value], filter(is_random, ancestors([value]))) if v.name)
+    return value.name or f"f({', '.join(dict.fromkeys(named))})"
 
 
 def polynomial(z: Element, coefficients: Sequence[Element]) -> Element:

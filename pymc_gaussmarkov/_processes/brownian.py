@@ -13,6 +13,7 @@ from pymc_gaussmarkov._inputs.axis import Axis
 from pymc_gaussmarkov._inputs.labels import labels_of
 from pymc_gaussmarkov._processes.base import (
     NON_NEGATIVE,
+    Default,
     Element,
     Factored,
     Parameter,
@@ -20,6 +21,7 @@ from pymc_gaussmarkov._processes.base import (
     Rule,
     Square,
 )
+from pymc_gaussmarkov._processes.units import Bound, Level, Scale, Width
 from pymc_gaussmarkov._support.graphs import Values, current_value, is_zero
 
 
@@ -45,9 +47,9 @@ class BrownianMotion(Process):
     """
 
     mu: Parameter = 0.0
-    sigma: Parameter
-    mu0: Parameter
-    sigma0: Parameter
+    sigma: Parameter = Scale(per_x=0.5)
+    mu0: Parameter = Level("sigma0")
+    sigma0: Parameter = Width()
     x0: Parameter = None
 
     _rules: ClassVar = {"sigma": NON_NEGATIVE, "sigma0": NON_NEGATIVE}
@@ -82,11 +84,11 @@ class IntegratedBrownianMotion(Process):
         What ``component=`` calls this term of a sum.
     """
 
-    sigma: Parameter
-    mu0: Parameter
-    sigma0: Parameter
+    sigma: Parameter = Scale(per_x=1.5)
+    mu0: Parameter = Level("sigma0")
+    sigma0: Parameter = Width()
     slope0: Parameter = 0.0
-    slope_sigma0: Parameter
+    slope_sigma0: Parameter = Width(per_x=1)
     x0: Parameter = None
 
     _rules: ClassVar = dict.fromkeys(("sigma", "sigma0", "slope_sigma0"), NON_NEGATIVE)
@@ -117,24 +119,24 @@ class BrownianBridge(Process):
     sigma : tensor_like
         Scale of the Brownian motion between the ends.
     x0, x1 : tensor_like or date
-        The ends of the domain.
+        The ends of the domain. By default, the first and the last x.
     mu0, mu1 : tensor_like
         Means of f(x0) and f(x1).
     sigma0, sigma1 : tensor_like, default 0
-        Standard deviations of f(x0) and f(x1).
+        Standard deviations of f(x0) and f(x1). An end whose mean is left out is wide.
     rho : tensor_like, default 0
         Correlation of f(x0) and f(x1).
     name : str, optional
         What ``component=`` calls this term of a sum.
     """
 
-    sigma: Parameter
-    x0: Parameter
-    x1: Parameter
-    mu0: Parameter
-    mu1: Parameter
-    sigma0: Parameter = 0.0
-    sigma1: Parameter = 0.0
+    sigma: Parameter = Scale(per_x=0.5)
+    x0: Parameter = Bound()
+    x1: Parameter = Bound(is_last=True)
+    mu0: Parameter = Level("sigma0")
+    mu1: Parameter = Level("sigma1")
+    sigma0: Parameter = Default(0.0)
+    sigma1: Parameter = Default(0.0)
     rho: Parameter = 0.0
 
     _rules: ClassVar = {

@@ -6,7 +6,15 @@ from typing import ClassVar
 
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._processes.base import NON_NEGATIVE, Element, Parameter, Process, Square
+from pymc_gaussmarkov._processes.base import (
+    NON_NEGATIVE,
+    Default,
+    Element,
+    Parameter,
+    Process,
+    Square,
+)
+from pymc_gaussmarkov._processes.units import Scale
 
 
 class Constant(Process):
@@ -14,7 +22,7 @@ class Constant(Process):
 
     Parameters
     ----------
-    sigma : tensor_like
+    sigma : tensor_like, optional
         Standard deviation of the level.
     mu : tensor_like, default 0
         Its mean.
@@ -22,8 +30,8 @@ class Constant(Process):
         What ``component=``, ``loadings=`` and ``shared=`` call this term of a sum.
     """
 
-    sigma: Parameter
-    mu: Parameter = 0.0
+    sigma: Parameter = Scale()
+    mu: Parameter = Default(0.0)
 
     _rules: ClassVar = {"sigma": NON_NEGATIVE}
 

@@ -18,12 +18,14 @@ from pytensor.tensor import TensorVariable
 from pymc_gaussmarkov._processes.base import (
     NON_NEGATIVE,
     POSITIVE,
+    Default,
     Element,
     Parameter,
     Process,
     Square,
     polynomial,
 )
+from pymc_gaussmarkov._processes.units import Length, Scale
 
 _PARAMETERS = """
 
@@ -81,9 +83,9 @@ def _incomplete_gammas(z: Element, count: int) -> list[Element]:
 
 
 class _Matern(Process):
-    eta: Parameter
-    ls: Parameter
-    mu: Parameter = 0.0
+    eta: Parameter = Scale()
+    ls: Parameter = Length()
+    mu: Parameter = Default(0.0)
 
     _rules: ClassVar = {"eta": NON_NEGATIVE, "ls": POSITIVE}
     _size: ClassVar[int]

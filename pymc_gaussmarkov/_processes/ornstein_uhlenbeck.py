@@ -11,6 +11,7 @@ from pytensor.tensor import TensorVariable
 from pymc_gaussmarkov._processes.base import (
     NON_NEGATIVE,
     POSITIVE,
+    Default,
     Element,
     Factored,
     Parameter,
@@ -19,6 +20,7 @@ from pymc_gaussmarkov._processes.base import (
     Square,
     polynomial,
 )
+from pymc_gaussmarkov._processes.units import Length, Level, Scale, Width
 
 
 class OrnsteinUhlenbeck(Process):
@@ -42,9 +44,9 @@ class OrnsteinUhlenbeck(Process):
         What ``component=`` calls this term of a sum.
     """
 
-    mu: Parameter = 0.0
-    theta: Parameter
-    sigma: Parameter
+    mu: Parameter = Default(0.0)
+    theta: Parameter = Length(-1)
+    sigma: Parameter = Scale(per_x=0.5)
     mu0: Parameter = None
     sigma0: Parameter = None
     x0: Parameter = None
@@ -114,10 +116,10 @@ class IntegratedOrnsteinUhlenbeck(Process):
         What ``component=`` calls this term of a sum.
     """
 
-    theta: Parameter
-    sigma: Parameter
-    mu0: Parameter
-    sigma0: Parameter
+    theta: Parameter = Length(-1)
+    sigma: Parameter = Scale(per_x=1.5)
+    mu0: Parameter = Level("sigma0")
+    sigma0: Parameter = Width()
     mu: Parameter = 0.0
     x0: Parameter = None
 

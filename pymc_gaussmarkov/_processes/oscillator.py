@@ -19,12 +19,14 @@ from pytensor.tensor import TensorVariable
 from pymc_gaussmarkov._processes.base import (
     NON_NEGATIVE,
     POSITIVE,
+    Default,
     Element,
     Parameter,
     Process,
     Square,
     polynomial,
 )
+from pymc_gaussmarkov._processes.units import Scale, Shape
 
 
 class DampedOscillator(Process):
@@ -45,10 +47,10 @@ class DampedOscillator(Process):
         What ``component=`` calls this term of a sum.
     """
 
-    eta: Parameter
+    eta: Parameter = Scale()
     period: Parameter
-    quality: Parameter
-    mu: Parameter = 0.0
+    quality: Parameter = Shape(3.0, 1.0)
+    mu: Parameter = Default(0.0)
 
     _rules: ClassVar = {"eta": NON_NEGATIVE, "period": POSITIVE, "quality": POSITIVE}
 

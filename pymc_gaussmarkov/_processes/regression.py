@@ -15,14 +15,15 @@ from pymc_gaussmarkov._inputs.arrays import refuse_rows
 from pymc_gaussmarkov._inputs.labels import in_label_order, is_count, labels_of, to_labelled_tensor
 from pymc_gaussmarkov._inputs.noise import covariance_root, require_non_negative
 from pymc_gaussmarkov._processes.base import (
+    Default,
     Element,
     Factor,
     Factors,
     Parameter,
     Process,
     Square,
-    show,
 )
+from pymc_gaussmarkov._processes.units import LeftOut, Scale
 from pymc_gaussmarkov._support.graphs import current_shape, current_value
 
 _NO_PATH = (
@@ -60,7 +61,8 @@ class Regression(Process):
     mu : tensor_like, default 0
         Their means.
     cov, chol : tensor_like, optional
-        Σ, or its lower Cholesky factor. Give exactly one of ``sigma``, ``cov`` and ``chol``.
+        Σ, or its lower Cholesky factor. Give at most one of ``sigma``, ``cov`` and ``chol``.
+        Without any, coefficients that all rows share are wide, and others get a hyperprior.
     name : str
         What ``loadings=``, ``shared=`` and ``component=`` call this term.
     """
@@ -69,28 +71,43 @@ class Regression(Process):
         self,
         *,
         sigma: Any = None,
-        mu: Any = 0.0,
+        mu: Any = Default(0.0),  # noqa: B008  # it is immutable
         cov: Any = None,
         chol: Any = None,
         name: str | None = None,
     ) -> None:
-        given = {"sigma": sigma, "cov": cov, "chol": chol}
-        if len(kinds := [key for key, value in given.items() if value is not None]) != 1:
-            found = " and ".join(kinds) or "none"
-            raise ValueError(f"pass exactly one of sigma, cov and chol to Regression (got {found})")
-        given = {kinds[0]: given[kinds[0]], "mu": mu}
+        given = {"sigma": sigma, "cov": cov, "chol": chol, "mu": mu}
+        given = {k: v for k, v in given.items() if not (v is None or isinstance(v, LeftOut))}
+        if len(kinds := [key for key in given if key != "mu"]) > 1:
+            found = " and ".join(kinds)
+            raise ValueError(f"pass only one of sigma, cov and chol to Regression (got {found})")
         tensors = {
             key: read_prior(key, value, f"{key} of Regression") for key, value in given.items()
         }
+        if isinstance(mu, Default):
+            tensors["mu"].tag.is_default = True
         vars(self).update(name=name, _tensors=tensors)
         self.__post_init__()
+
+    @property
+    def _parameters(self) -> dict[str, Any]:
+        return vars(self)["_tensors"]
+
+    @property
+    def _per_group(self) -> dict[str, Any]:
+        return {}
+
+    @property
+    def _left_out(self) -> dict[str, LeftOut]:
+        return {} if self._parameters.keys() - {"mu"} else {"sigma": Scale()}
+
+    def _with(self, **values: Any) -> Process:
+        return Regression(**self._parameters | values, name=self.name)
 
     def _prior(self, columns: Sequence[Any]) -> tuple[TensorVariable, TensorVariable]:
         """Return a root of Σ, which is a vector if Σ is diagonal, and the mean."""
         k, owner = len(columns), f"Regression {self.name!r}"
-        given = {
-            key: (v, [0, 1] if key == "cov" else [0]) for key, v in vars(self)["_tensors"].items()
-        }
+        given = {key: (v, [0, 1] if key == "cov" else [0]) for key, v in self._parameters.items()}
         tensors = in_label_order(given, columns, owner)
         for key, tensor in tensors.items():
             argument = f"{key} of {owner}"
@@ -127,11 +144,6 @@ class Regression(Process):
 
     def _has_mean(self) -> bool:
         raise TypeError(_NO_PATH)
-
-    def __repr__(self) -> str:
-        shown = [f"{key}={show(value)}" for key, value in vars(self)["_tensors"].items()]
-        shown += [] if self.name is None else [f"name={self.name!r}"]
-        return f"Regression({', '.join(shown)})"
 
 
 def read_prior(key: str, value: Any, argument: str) -> TensorVariable:

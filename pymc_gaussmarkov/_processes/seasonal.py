@@ -19,6 +19,7 @@ from pymc_gaussmarkov._processes.base import (
     Process,
     Square,
 )
+from pymc_gaussmarkov._processes.units import Harmonics, Scale, Shape
 from pymc_gaussmarkov._support.graphs import is_zero, typical_values
 from pymc_gaussmarkov._support.notices import warn
 
@@ -81,8 +82,8 @@ class Repeating(Process):
     """The base of ``Seasonal`` and ``Periodic``, which reads their harmonics."""
 
     period: Parameter
-    harmonics: Any
-    eta: Parameter
+    harmonics: Any = Harmonics()
+    eta: Parameter = Scale(at_start=True)
 
     def _read(self, name: str, value: Any) -> Any:
         if name != "harmonics":
@@ -123,15 +124,18 @@ class Seasonal(Repeating):
 
     Parameters
     ----------
-    period : tensor_like
-        In units of x.
-    harmonics : int or sequence of int
-        A count J, for the harmonics 1 to J, or a list of them.
+    period : tensor_like or duration
+        In units of x, or such as ``"7D"`` or ``"1Y"``.
+    harmonics : int or sequence of int, optional
+        A count J, for the harmonics 1 to J, or a list of them. By default, as many as the rows can
+        show, up to 10.
     eta : tensor_like
         Standard deviation of each coefficient at ``x0``.
     sigma : tensor_like, default 0
         Standard deviation of each coefficient's change over one unit of x. At 0 the pattern is
         fixed, and needs no start.
+    decay : tensor_like, optional
+        Harmonic j has 1 / j**decay of those variances, so that the pattern is smoother.
     x0 : tensor_like or date, optional
         Where the process starts: by default 0 for numbers, and the first date fitted for dates.
     name : str, optional
@@ -139,6 +143,7 @@ class Seasonal(Repeating):
     """
 
     sigma: Parameter = 0.0
+    decay: Parameter = None
     x0: Parameter = None
 
     _rules: ClassVar = _Harmonic._rules
@@ -152,10 +157,17 @@ class Seasonal(Repeating):
         return _Harmonic(period=self.period, eta=self.eta, sigma=sigma, x0=self.x0)
 
     def _blocks(self) -> list[Factors]:
-        return [(Factor(self._harmonic(), {"order": pt.constant(self._orders, dtype="float64")}),)]
+        harmonic, copies = self._harmonic(), {"order": pt.constant(self._orders, dtype="float64")}
+        if self.decay is not None:
+            for name in sorted({"eta", "sigma"} & set(harmonic._parameters)):
+                scale = getattr(self, name)
+                orders = self._orders[:, None] if scale.ndim or self.decay.ndim else self._orders
+                copies[name] = scale * orders ** (-0.5 * self.decay)
+        return [(Factor(harmonic, copies),)]
 
     def _cov(self, low: TensorVariable, high: TensorVariable) -> Element:
-        return self._harmonic()._variance(low) * self._waves(low, high).sum(axis=-1)
+        waves = self._waves(low, high) * self._orders ** (0 if self.decay is None else -self.decay)
+        return self._harmonic()._variance(low) * waves.sum(axis=-1)
 
 
 class Periodic(Repeating):
@@ -178,13 +190,13 @@ class Periodic(Repeating):
         What ``component=``, ``loadings=`` and ``shared=`` call this term of a sum.
     """
 
-    ls: Parameter
+    ls: Parameter = Shape(0.7, 0.5)
 
     _rules: ClassVar = {"eta": NON_NEGATIVE, "period": POSITIVE, "ls": POSITIVE}
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if (shares := typical_values([self._shares()])) is None:
+        if self._left_out or (shares := typical_values([self._shares()])) is None:
             return
         if (lost := np.max(1 - shares[0].sum(axis=0))) > SMALL_SHARE:
             warn(

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._processes.base import NON_NEGATIVE, Parameter, Process, Square
+from pymc_gaussmarkov._processes.units import Shock
 
 
 class WhiteNoise(Process):
@@ -17,13 +18,13 @@ class WhiteNoise(Process):
 
     Parameters
     ----------
-    sigma : tensor_like
+    sigma : tensor_like, optional
         Standard deviation of f(x).
     name : str, optional
         What ``component=``, ``loadings=`` and ``shared=`` call this term of a sum.
     """
 
-    sigma: Parameter
+    sigma: Parameter = Shock()
 
     _rules: ClassVar = {"sigma": NON_NEGATIVE}
 

@@ -12,6 +12,7 @@ import xarray as xr
 
 from pymc_gaussmarkov._inputs.arrays import require_float64
 from pymc_gaussmarkov._posterior.choose.query import seed_sequence
+from pymc_gaussmarkov._posterior.coefficients import add_coefficients, find_coefficients
 from pymc_gaussmarkov._posterior.coordinates import attributes
 from pymc_gaussmarkov._posterior.read.density import (
     compare_with_record,
@@ -69,10 +70,10 @@ def update(
     -------
     DataTree or InferenceData
         A new trace with the same chains and draws, recorded against the new data, so that every
-        helper takes it. Deterministics are computed again, and the groups that describe the old
-        rows are dropped. ``posterior.attrs`` has ``pareto_k``, the largest since the last fit,
-        and ``effective_draws``, in which the copies of a draw count as one. After a refit it has
-        ``refitted``, which says why.
+        helper takes it. Deterministics and coefficients are computed again, and the groups that
+        describe the old rows are dropped. ``posterior.attrs`` has ``pareto_k``, the largest since
+        the last fit, and ``effective_draws``, in which the copies of a draw count as one. After a
+        refit it has ``refitted``, which says why.
     """
     require_float64()
     model, trace = require_model(model).root, Trace(idata)
@@ -135,7 +136,10 @@ def update(
     if jacobians is not None:
         lp = (new + jacobians)[chosen].reshape(trace.shape)
         groups["sample_stats"] = xr.Dataset({"lp": (trace.dims, lp)}, trace.coords, attributes())
-    return new_trace(groups)
+    result = new_trace(groups)
+    if any(own.key in trace.draws for own in find_coefficients(model)):
+        add_coefficients(result, model=model, random_seed=rng, progressbar=progressbar)
+    return result
 
 
 def _refit(

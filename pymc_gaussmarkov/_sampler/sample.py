@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from numbers import Integral
 from typing import Any
 
@@ -12,7 +12,9 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_gaussmarkov._distributions.reparametrize.model import has_plain_paths, reparametrize
 from pymc_gaussmarkov._posterior.choose.query import seed_sequence
+from pymc_gaussmarkov._posterior.coefficients import add_coefficients
 from pymc_gaussmarkov._posterior.condition.progress import Progress
 from pymc_gaussmarkov._posterior.condition.resources import one_blas_thread
 from pymc_gaussmarkov._posterior.coordinates import attributes
@@ -40,12 +42,14 @@ def sample(
     progressbar: bool = True,
     **kwargs: Any,
 ) -> Any:
-    """Sample the dozen or fewer continuous unknowns that are left once paths are integrated out.
+    """Sample a model in the way that suits it, and add the coefficients that were integrated out.
 
-    It searches for modes from dispersed starts, walks out from each, fits a mixture of Student t
-    distributions, and runs independence Metropolis chains with that proposal. Their stationary law
-    is exactly the posterior. For any other model, or where its checks of the weights, R-hat and the
-    effective draws fail, it says why in a line and calls ``pm.sample``.
+    A model with a latent path goes through :func:`reparametrize` to NUTS. Otherwise there are often
+    a dozen or fewer continuous unknowns. Then it searches for modes from dispersed starts, walks
+    out from each, fits a mixture of Student t distributions, and runs independence Metropolis
+    chains with that proposal. Their stationary law is exactly the posterior. For any other model,
+    or where its checks of the weights, R-hat and the effective draws fail, it says why in a line
+    and calls ``pm.sample``.
 
     Parameters
     ----------
@@ -71,23 +75,47 @@ def sample(
     for name, count in {"draws": draws, "chains": chains}.items():
         if isinstance(count, bool) or not isinstance(count, Integral) or count < 1:
             raise ValueError(f"{name} is {count!r}; pass a whole number, 1 or more")
+    options = {"chains": chains, "random_seed": random_seed, "progressbar": progressbar}
+    if has_plain_paths(model) and "step" not in kwargs:  # a step method belongs to this very model
+        initvals = kwargs.get("initvals")
+        if isinstance(initvals, Mapping):
+            kwargs["initvals"] = {
+                getattr(key, "name", key): value for key, value in initvals.items()
+            }
+        trace = _by_pymc(reparametrize(model), draws, options | kwargs)
+    else:
+        trace = _by_either(model, draws, options, kwargs)
+    if trace_groups(trace) and kwargs.get("var_names") is None:
+        add_coefficients(trace, model=model, random_seed=random_seed, progressbar=bool(progressbar))
+    return trace
+
+
+def _by_either(model: pm.Model, draws: int, options: dict[str, Any], kwargs: dict[str, Any]) -> Any:
     try:
         with one_blas_thread(), np.errstate(all="ignore"):
-            return _sample(model, draws, chains, random_seed, bool(progressbar), kwargs)
+            return _sample(model, draws, kwargs, **options)
     except np.linalg.LinAlgError:
         _log.warning("gm.sample hands over to pm.sample, because the posterior is degenerate")
     except UnsuitableError as error:
         _log.warning("gm.sample hands over to pm.sample, because %s", error)
-    options = {"chains": chains, "random_seed": random_seed, "progressbar": progressbar}
-    trace = pm.sample(draws, model=model, **options, **kwargs)
+    return _by_pymc(model, draws, options | kwargs)
+
+
+def _by_pymc(model: pm.Model, draws: int, options: dict[str, Any]) -> Any:
+    trace = pm.sample(draws, model=model, **options)
     if trace_groups(trace):
-        is_nuts = not model.discrete_value_vars and "step" not in kwargs
+        is_nuts = not model.discrete_value_vars and "step" not in options
         trace.posterior.attrs["sampler"] = "NUTS" if is_nuts else "pm.sample"
     return trace
 
 
 def _sample(
-    model: pm.Model, draws: int, chains: int, seed: Any, progressbar: bool, kwargs: dict[str, Any]
+    model: pm.Model,
+    draws: int,
+    kwargs: dict[str, Any],
+    chains: int,
+    random_seed: Any,
+    progressbar: bool,
 ) -> Any:
     for name in sorted(kwargs.keys() - _UNDERSTOOD):
         raise UnsuitableError(f"only that takes {name}=")
@@ -96,12 +124,12 @@ def _sample(
     names = kwargs.get("var_names")
     for name in set(names or ()) - {v.name for v in model.unobserved_RVs}:
         raise ValueError(f"var_names has {name!r}; pass free variables or Deterministics")
-    began, rng = time.perf_counter(), np.random.default_rng(seed_sequence(seed, "sample"))
+    began, rng = time.perf_counter(), np.random.default_rng(seed_sequence(random_seed, "sample"))
     options = kwargs.get("compile_kwargs") or {}
     target = Target(model, kwargs.get("initvals"), int(rng.integers(2**31)), options)
     basis = 0.1 * np.diag(np.maximum(1, 1e-3 * abs(target.start)))
     proposal = Proposal(target, _starts(target, rng), basis, rng, fewest=2 * chains)
-    with Progress("Sampling ...", chains * draws, progressbar, way_out=None) as bar:
+    with Progress("Sampling ...", chains * draws, bool(progressbar), way_out=None) as bar:
         found = run_chains(proposal, chains, draws, bar.advance)
 
     groups = posterior_groups(

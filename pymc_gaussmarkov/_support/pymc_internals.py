@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial, wraps
 from typing import Any, NamedTuple
 
 import pymc as pm
@@ -22,8 +23,7 @@ from pymc.model.fgraph import clone_model
 from pymc.progress_bar import default_progress_theme as progress_theme
 from pymc.pytensorf import normalize_rng_param
 from pymc.sampling.forward import sample_posterior_predictive, sample_prior_predictive
-from pymc.sampling.mcmc import sample
-from pymc.stats.log_density import compute_log_density
+from pymc.stats import log_density
 from pytensor.graph import Apply, FunctionGraph, Op, Variable
 from pytensor.graph.replace import _vectorize_node as vectorize_dispatch
 from pytensor.link.numba.dispatch.basic import generate_fallback_impl
@@ -118,7 +118,6 @@ class CallOnTrace(NamedTuple):
     sample_dims: Sequence[str]
     is_apart: bool  # its result is not for the trace's own group
     position: int = 0  # of the draw that it has reached
-    names: Sequence[str] = ()  # of the variables whose likelihood it asks for
 
 
 def predictive_call() -> CallOnTrace | None:
@@ -130,18 +129,13 @@ def predictive_call() -> CallOnTrace | None:
     return CallOnTrace(*arguments, call.get("idx", 0))
 
 
-def likelihood_call() -> CallOnTrace | None:
-    """Return the arguments of a ``pm.compute_log_likelihood`` that is building its graph."""
-    call = running(compute_log_density)
-    if call.get("kind") != "likelihood" or "elemwise_logdens_fn" in call:
-        return None
-    arguments = call["model"], call["idata"], call["posterior"], call["sample_dims"]
-    return CallOnTrace(*arguments, not call["extend_inferencedata"], names=call["var_names"])
+def wrap_log_densities(wrapper: Callable[..., Any]) -> None:
+    """Have ``pm.compute_log_likelihood`` and ``compute_log_prior`` go through a function.
 
-
-def will_compute_likelihood() -> bool:
-    """Return whether a running ``pm.sample`` is to add the log likelihood of every variable."""
-    return (running(sample).get("idata_kwargs") or {}).get("log_likelihood") is True
+    It gets the one that they both call, and then its keyword arguments. They offer no hook.
+    """
+    original = inspect.unwrap(log_density.compute_log_density)
+    log_density.compute_log_density = wraps(original)(partial(wrapper, original))
 
 
 class RefusalInRewrite(ValueError, AssertionError):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -16,6 +16,36 @@ from pymc_gaussmarkov._terms.terms import TermSum
 from pymc_gaussmarkov._terms.values import Inputs
 
 WITHOUT_VARIANCE = "some rows have neither noise nor variance of their own"
+
+
+class TableRows(NamedTuple):
+    """A table's rows, as the arguments of a helper."""
+
+    index: Any
+    points: Points
+    x: np.ndarray  # the points' numbers
+    group: np.ndarray  # positions
+    loadings: Mapping[str, Any]
+    offset: np.ndarray
+
+
+class Reading(NamedTuple):
+    new: TableRows
+    fitted: TableRows
+    # The variable with more groups or labels, if the table has some that were not fitted.
+    variable: tuple[Spec, Inputs] | None
+
+
+class Design(Protocol):
+    """What turns a table into a variable's arguments."""
+
+    rows: TableRows  # that were fitted
+
+    @property
+    def constant_loadings(self) -> Mapping[str, Any]:
+        """Return the loadings that need no table, as an intercept's does not."""
+
+    def read(self, data: Any, model: Any) -> Reading: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +59,7 @@ class Spec:
     x_name: str | None  # of the Series, DataArray or pm.Data that held x
     noise: str | None  # the argument's name; None for a latent path
     group_dim: str | None
-    labels: tuple[Any, ...] | None  # of group_dim, as they then stood
+    labels: tuple[Any, ...] | None  # of the groups, as they then stood
     has_ids: bool  # the groups were given as labels, and not as positions
     data: Mapping[str, str]  # the fingerprint of each pm.Data behind the inputs
     lacking: Mapping[str, np.ndarray]  # by input, the rows without y where a value stands in
@@ -39,6 +69,8 @@ class Spec:
     noisy: bool  # every row has noise at typical values of the model's variables
     separable: bool | None  # every row has variance apart from the shared terms; None if unknown
     half_seen: Mapping[str | None, int]  # by a season's name, a harmonic too fast for regular x
+    shown: str  # the process, as a printed model shows it
+    design: Design | None  # if it was made from a formula
 
     def inputs(self, values: Iterable[Any]) -> Inputs:
         return self.template.filled(values)

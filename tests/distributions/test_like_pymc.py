@@ -128,7 +128,8 @@ def test_do_observe_clone_and_pickle(name):
 
 def test_names_in_the_repr_and_the_graph():
     model = build()
-    assert "y ~ NoisyGaussMarkov(0.2, sigma, 0.4, 1.3, -1, 0.3)" in model.str_repr()
+    terms = "BrownianMotion(mu=0.2, sigma=sigma, mu0=0.4, sigma0=1.3, x0=-1)"
+    assert f"y ~ NoisyGaussMarkov({terms}, noise_sigma=0.3)" in model.str_repr()
     assert r"\operatorname{NoisyGaussMarkov}" in model.str_repr(formatting="latex")
     source = pm.model_to_graphviz(model).source
     assert "NoisyGaussMarkov" in source
@@ -183,7 +184,7 @@ def test_x_may_depend_on_a_parameter():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"noise_sigma": None}, "exactly one of noise_sigma, noise_var, noise_cov"),
+        ({"noise_sigma": None, "dims": "short"}, "dims has 'short' of length 2"),
         ({"noise_var": 1}, "got noise_sigma and noise_var"),
         ({"noise_sigma": -1}, "noise_sigma is -1.0, which is negative"),
         ({"noise_sigma": [1, 2]}, "noise_sigma has 2 values, but x has 21"),

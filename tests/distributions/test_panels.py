@@ -165,10 +165,6 @@ def test_group_may_be_data():
             "mu of .* 4 values, but there is one series",
         ),
         (
-            lambda: fixed_model(CASE.process(), X, Y, noise_var=1, group=LABELS[GROUP]),
-            "no group_dim",
-        ),
-        (
             lambda: fixed_model(CASE.process(), X, Y, noise_var=1, group=GROUP, group_dim="g"),
             "not a coordinate",
         ),

@@ -84,7 +84,7 @@ def test_another_day_is_refused_by_name(date, kind):
     with pytest.raises(ValueError, match=f"cutoffs {cause}"):
         gm.backtest({}, 5, [date], model=model)
     with pytest.raises(ValueError, match=f"x0 of ARIMA {cause}"), pm.Model():
-        model_on(DAYS[40:], gm.ARIMA(d=1, sigma=1, sigma0=1, x0=date), time_unit=TRADING)
+        model_on(DAYS, gm.ARIMA(d=1, sigma=1, sigma0=1, x0=date), time_unit=TRADING)
 
 
 def test_a_path_is_drawn_at_the_business_days():

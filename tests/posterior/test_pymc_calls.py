@@ -111,10 +111,13 @@ def test_pymcs_log_likelihood_is_of_each_row_given_the_others():
         assert_allclose(chain[1], stats.norm.logpdf(Y, mean, np.sqrt(variance)))
 
 
-def test_pymcs_log_likelihood_refuses_to_count_missing_rows():
+def test_pymcs_log_likelihood_counts_no_missing_row_and_keeps_other_variables():
     y = np.where(X == 1, np.nan, Y)
-    with build(y), pytest.raises(ValueError, match=r"gm\.compute_log_likelihood"):
-        pm.compute_log_likelihood(trace(draws=2, y=y), progressbar=False)
+    with build(y) as model:
+        pm.Normal("other", model["b"], observed=[1.0, 2.0])
+        found = pm.compute_log_likelihood(trace(draws=2, y=y), progressbar=False).log_likelihood
+    assert found.y.shape == (1, 2, 3)
+    assert_allclose(found.other[0, 0], stats.norm.logpdf([1, 2], 4))
 
 
 @pytest.mark.parametrize("likelihood", [gm.compute_log_likelihood, pm.compute_log_likelihood])

@@ -40,7 +40,8 @@ def test_small_integer_tensors_do_not_overflow():
 @pytest.mark.parametrize(
     ("build", "error", "message"),
     [
-        (lambda: gm.BrownianMotion(sigma=1), TypeError, "mu0.*sigma0"),
+        (lambda: gm.BrownianMotion(sigma=1).cov([1]), ValueError, "mu0 of Brown.* no value until"),
+        (lambda: gm.Seasonal(), TypeError, "period"),
         (
             lambda: gm.BrownianMotion(sigma=-1, mu0=0, sigma0=1),
             ValueError,

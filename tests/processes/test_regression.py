@@ -219,7 +219,7 @@ def moments(x=None, **asked):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: gm.Regression(name="b"), "exactly one of sigma, cov and chol.*got none"),
+        (lambda: gm.Regression(sigma=1, cov=[[1]]), "only one of .*got sigma and cov"),
         (lambda: gm.Regression(sigma=-1), "sigma of Regression is -1.0, which is negative"),
         (lambda: gm.Regression(chol=CHOL.T), "chol of Regression is not zero.*lower factor"),
         (lambda: gm.Regression(chol=MU), "chol of Regression has shape.*expand_packed"),

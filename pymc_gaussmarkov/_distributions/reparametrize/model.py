@@ -9,6 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc import Model
+from pytensor.graph import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._distributions.random_variable import GaussMarkovRV, spec_and_inputs
@@ -85,6 +86,15 @@ def reparametrize(model: pm.Model | None = None) -> pm.Model:
         warn(f"reparametrize leaves {name!r} in the non-centred form, because {reason}")
         transforms[name] = Whitening(paths[name].owner.op.spec)
     return with_transforms(model, transforms)
+
+
+def has_plain_paths(model: Model) -> bool:
+    """Return whether data bear on latent paths that are all centred or non-centred."""
+    paths = [rv for rv in model.root.free_RVs if isinstance(rv.owner.op, GaussMarkovRV)]
+    is_plain = all(type(model.rvs_to_transforms[rv]) in (Whitening, type(None)) for rv in paths)
+    return is_plain and bool(
+        set(paths) & set(ancestors([*model.root.observed_RVs, *model.root.potentials]))
+    )
 
 
 def _split(rv: TensorVariable) -> Split:

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from pymc_gaussmarkov._distributions.validity.periods import Grid, grid_of, periods_of
+from pymc_gaussmarkov._distributions.validity.periods import periods_of
 from pymc_gaussmarkov._distributions.validity.steps import CALENDAR_UNITS
 from pymc_gaussmarkov._inputs.axis import Axis
+from pymc_gaussmarkov._inputs.grid import Grid, grid_of
 from pymc_gaussmarkov._inputs.points import AWARE, NAIVE, NUMBERS, Points
 from pymc_gaussmarkov._methods.conditioner import Rows
 from pymc_gaussmarkov._processes.base import START, Process, is_default
@@ -77,6 +78,8 @@ def _counted_in_rows(period: float, grid: Grid) -> str | None:
 
 def _refuse_periods_in_rows(process: Process, x: np.ndarray) -> None:
     for leaf, period in periods_of(process):
+        if getattr(leaf.period.tag, "is_duration", False):
+            continue
         if (grid := grid_of(x)) and (advice := _counted_in_rows(period, grid)):
             raise ValueError(
                 f"period of {leaf._label} is {period:g}, which without time_unit means days. But "

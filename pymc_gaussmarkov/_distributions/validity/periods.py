@@ -3,41 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from pymc_gaussmarkov._inputs.grid import UNEVEN, grid_of
 from pymc_gaussmarkov._processes.base import Process
 from pymc_gaussmarkov._processes.oscillator import DampedOscillator
 from pymc_gaussmarkov._processes.seasonal import Repeating
 from pymc_gaussmarkov._support.graphs import typical_values
 from pymc_gaussmarkov._support.notices import warn
 from pymc_gaussmarkov._terms.spec import Spec
-
-_UNEVEN = 0.12  # as a share of a step
-
-
-class Grid(NamedTuple):
-    step: float
-    usual: float  # the mean gap, which skips weekends if x does
-    slack: float  # as a share of a period, how well a number of steps can be told
-
-
-def grid_of(x: np.ndarray) -> Grid | None:
-    """Return the regular grid that x lies on, perhaps with gaps, or None if there is none."""
-    steps = np.diff(np.unique(x))
-    steps = steps[steps > 1e-9 * steps.sum() / max(len(steps), 1)]
-    if len(steps) < 2:
-        return None
-    # Months count as a grid, though their lengths differ by a tenth.
-    counts = np.round(steps / np.median(steps[steps < 1.5 * steps.min()]))
-    step = steps.sum() / counts.sum()
-    unevenness = np.abs(steps / step - counts).max()
-    return (
-        None
-        if unevenness > _UNEVEN
-        else Grid(step, steps.mean(), 1e-9 if unevenness < 1e-6 else 0.005)
-    )
 
 
 def periods_of(process: Process) -> Iterator[tuple[Any, float]]:
@@ -93,7 +69,7 @@ def warn_between_steps(spec: Spec, names: Collection[Any], x: np.ndarray, new: n
         return
     x = np.unique(x)
     counts = (new - x[np.maximum(np.searchsorted(x, new, side="right") - 1, 0)]) / grid.step
-    if len(between := new[abs(counts - np.round(counts)) > _UNEVEN]):
+    if len(between := new[abs(counts - np.round(counts)) > UNEVEN]):
         warn(
             f"x has {spec.axis.show(between[0])}, which lies between the steps of the data. They "
             f"show only half of the season's harmonic {orders[0]}, so the band there is as wide as "

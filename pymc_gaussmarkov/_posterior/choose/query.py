@@ -24,6 +24,7 @@ from pymc_gaussmarkov._posterior.choose.points import (
     distinct_points,
 )
 from pymc_gaussmarkov._posterior.choose.series import by_level, series_of
+from pymc_gaussmarkov._posterior.choose.tables import at_table, takes_table
 from pymc_gaussmarkov._posterior.choose.values import ValueReader
 from pymc_gaussmarkov._posterior.read.fitted import Fitted
 from pymc_gaussmarkov._terms.values import loading_name
@@ -96,6 +97,11 @@ def ask(
         raise ValueError(f"given={given!r} is about the variable's own rows; leave out {argument}")
     if given == "so_far":
         fitted.require_observed("given='so_far'")
+    known = {} if fitted.spec.design is None or x is None else fitted.spec.design.constant_loadings
+    if takes_table(fitted, x, group=group, levels=levels):
+        fitted, x, known, offset = at_table(fitted, x)
+        if observation is not None and observation.offset is None:
+            observation = observation._replace(offset=offset)
     spec, own = fitted.spec, fitted.inputs
     asked = choose_component(spec, own, component, loaded)
     if asked.coefficients is not None:
@@ -115,6 +121,8 @@ def ask(
     new = read_loadings(
         loadings, spec.process.names, None if needs_all or asked.loaded else component
     )
+    if needs_all or asked.loaded:
+        new = {**known, **new}
     count = (
         x.rows.size if isinstance(x, Targets) else np.size(x.values if isinstance(x, Points) else x)
     )

@@ -86,6 +86,11 @@ class ValueReader:
     def inherit(self, own: TensorVariable, what: str, argument: str) -> TensorVariable:
         """Return the variable's own value, which serves new points only if it is a scalar."""
         if own.ndim and not self.targets.own:
+            if self.fitted.spec.design is not None:
+                raise ValueError(
+                    f"the formula of {self.fitted.name!r} reads more than x; pass a table with all "
+                    "its columns, or ask for a component"
+                )
             series = self.points.series
             also = f" with the labels of {series.dim!r}, or as usual" if series else ""
             raise missing_at_points(self.fitted.name, what, argument + also)

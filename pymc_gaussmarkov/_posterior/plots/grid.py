@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_gaussmarkov._distributions.validity.periods import grid_of
 from pymc_gaussmarkov._distributions.validity.steps import between_steps
+from pymc_gaussmarkov._inputs.grid import grid_of
 from pymc_gaussmarkov._methods.conditioner import Rows
 from pymc_gaussmarkov._posterior.plots.ruler import Ruler
 from pymc_gaussmarkov._posterior.read.expressions import posterior_mean

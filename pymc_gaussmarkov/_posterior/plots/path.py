@@ -13,6 +13,7 @@ import pymc as pm
 from pymc_gaussmarkov._distributions.component import choose_component
 from pymc_gaussmarkov._posterior.choose.points import choose_points
 from pymc_gaussmarkov._posterior.choose.series import MOST_GROUPS, Series, choose_groups, series_of
+from pymc_gaussmarkov._posterior.choose.tables import along_curves, takes_table
 from pymc_gaussmarkov._posterior.condition.summary import check_most_draws, check_probability
 from pymc_gaussmarkov._posterior.plots import drawing
 from pymc_gaussmarkov._posterior.plots.curves import (
@@ -23,7 +24,7 @@ from pymc_gaussmarkov._posterior.plots.curves import (
     sketch,
 )
 from pymc_gaussmarkov._posterior.plots.ruler import Ruler, ruler_of
-from pymc_gaussmarkov._posterior.read.fitted import read_fitted
+from pymc_gaussmarkov._posterior.read.fitted import Fitted, read_fitted
 from pymc_gaussmarkov._posterior.read.trace import is_of_prior
 
 if TYPE_CHECKING:
@@ -72,7 +73,8 @@ def plot_path(
         Where to draw the path, and the range to show. By default, the whole steps of a regular x,
         and otherwise the rows with a grid between them. It is the rows alone if x is random, or if
         the offset, the noise or a loading is known only there. A season with over 24 periods is
-        shown by its last whole one, and by its first too if it drifts.
+        shown by its last whole one, and by its first too if it drifts. For a model from a formula,
+        a table of rows is drawn after the fitted ones of its groups.
     prior : bool, optional
         Draw the prior's bands and paths, which ignore the data that are shown, from the trace's
         ``prior`` group. That is the default for a trace that has no posterior.
@@ -150,7 +152,16 @@ def plot_path(
     fitted = read_fitted(idata, model, var_name, prior=options.prior)
     if noisy:
         fitted.require_noise(noise_sigma)
-    targets, ruler = choose_points(fitted, x, group), ruler_of(fitted)
+    ruler, is_paired = ruler_of(fitted), group is not None
+    if takes_table(fitted, x, group=group, loadings=loadings) or (
+        x is None and not is_paired and loadings is None and _zigzags(fitted, components, loaded)
+    ):
+        fitted, targets, loadings, own_offset = along_curves(fitted, x)
+        offset = own_offset if offset is None and fitted.observed is not None else offset
+        options, is_paired = options._replace(loadings=loadings, offset=offset), True
+        x = targets.rows.x
+    else:
+        targets = choose_points(fitted, x, group)
     parts = [(name, entry) for name in components for entry in entries_of(fitted, name, options)]
     if series is not None and all(entry is None for _, entry in parts):
         raise ValueError(
@@ -159,7 +170,7 @@ def plot_path(
     asked = [choose_component(fitted.spec, fitted.inputs, name, loaded) for name, _ in parts]
     given = dict({} if loadings is None else loadings)
     kinds = [series_of(fitted, part, given, np.size(x)) for part in asked]
-    offered = np.arange(len(kinds[0].of_group)) if group is None else np.unique(targets.rows.group)
+    offered = np.unique(targets.rows.group) if is_paired else np.arange(len(kinds[0].of_group))
     shown = choose_groups(fitted, kinds, offered, groups, levels)
     if groups is None and levels is None and not overlay and ax is not None:
         # Axes for each group, and not for each level, are filled by group.
@@ -198,6 +209,13 @@ def plot_path(
             drawing.share_y(axes[i :: len(firsts)], sharey if is_by_size else len(firsts) == 1)
     drawing.add_legend(axes, own_figure=ax is None)
     return axes[0] if count == 1 else axes
+
+
+def _zigzags(fitted: Fitted, components: Sequence[Any], loaded: bool) -> bool:
+    """Return whether a formula's own rows would put several points of one curve at one x."""
+    rows, is_whole = fitted.rows, any(name is None for name in components) or loaded
+    is_tied = len(np.unique(rows.group + 1j * rows.x)) < rows.size
+    return fitted.spec.design is not None and is_whole and is_tied
 
 
 def _one_seed(random_seed: Any) -> Any:

@@ -1,0 +1,1 @@
+"""From a formula and a table to an ordinary model, and from a table to predictions."""

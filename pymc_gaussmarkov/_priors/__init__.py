@@ -1,0 +1,1 @@
+"""Default priors, which follow from a parameter's unit and the sizes of the data."""
