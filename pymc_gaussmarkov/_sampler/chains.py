@@ -95,6 +95,8 @@ def run_chains(
         proposal.sift()
         found = _run(proposal, chains, max(draws, -(-_FEWEST_STEPS // chains)), advance)
         if isinstance(found, Chains):
-            return Chains(*(own[:, :draws] for own in found))
+            points, slopes = proposal.f.unwarped(found.points)
+            found = found._replace(points=points, heights=found.heights - slopes.sum(axis=-1))
+            return Chains(*(values[:, :draws] for values in found))
         proposal.refit()
     raise UnsuitableError(found)

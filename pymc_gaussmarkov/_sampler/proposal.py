@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from pymc_gaussmarkov._sampler.margins import Warped
 from pymc_gaussmarkov._sampler.mixture import Mixture, StudentT, fit
 from pymc_gaussmarkov._sampler.sieve import Sieve
 from pymc_gaussmarkov._sampler.survey import DEPTH, Peak, climb, find_modes, survey
@@ -17,11 +18,15 @@ from pymc_gaussmarkov._sampler.target import LogDensity
 _FITTED_SHARE, _DEFENCE_SHARES = 0.85, (0.8, 0.2)
 _FREEDOM = 10.0, 5.0, 3.0  # of the fitted parts, those at the stops, and the wide one
 _HELD_OUT = 150  # points, which judge the sieve
+_AT_ONCE = 128  # points, between steps of the progress bar
 _MOST_PARTS = 6  # that are fitted, beside one for each mode
 
 
 class Proposal:
-    """A mixture that covers the posterior, and the pool of points that it is fitted to."""
+    """A mixture that covers the posterior, and the pool of points that it is fitted to.
+
+    Both are in warped coordinates.
+    """
 
     def __init__(
         self,
@@ -31,9 +36,10 @@ class Proposal:
         rng: np.random.Generator,
         fewest: int,
     ) -> None:
-        self.f, self.rng = f, rng
-        self.modes = find_modes(f, starts, basis, fewest, rng)
-        self.stops = survey(f, self.modes)
+        modes = find_modes(f, starts, basis, fewest, rng)
+        self.f, self.rng = Warped(f, max(modes, key=lambda mode: mode.log_mass)), rng
+        self.modes = self.f.modes(modes)
+        self.stops = survey(self.f, self.modes)
         self._use(self._at_stops(1.0))
         self.points, self.heights = np.empty((0, len(basis))), np.empty(0)
         self._drawn: list[tuple[float, Mixture | Sieve]] = []
@@ -79,9 +85,11 @@ class Proposal:
     def draw(self, count: int, advance: Callable[[int], None]) -> tuple[np.ndarray, ...]:
         """Return new points, the log density at each, and its excess over the proposal's."""
         points, heights = self.mixture.draw(count, self.rng), np.empty(count)
-        for i, point in enumerate(points):
-            heights[i] = self.f(point)
-            advance(1)
+        for first in range(0, count, _AT_ONCE):
+            heights[first : first + _AT_ONCE] = found = self.f.many(
+                points[first : first + _AT_ONCE]
+            )
+            advance(len(found))
         own = self.mixture.log_density(points)
         earlier = [np.log(n) + mixture.log_density(points) for n, mixture in self._drawn]
         old = np.logaddexp(self._log_counts, np.log(count) + self.mixture.log_density(self.points))

@@ -141,7 +141,11 @@ def _sample(
         "evaluations": target.evaluations,
     }
     dims, never = ("chain", "draw"), np.zeros((chains, draws), dtype=bool)
-    statistics = {"lp": found.heights, "accepted": found.has_moved, "diverging": never}
+    statistics = {
+        "lp": found.heights,
+        "accepted": found.has_moved,
+        "diverging": never,
+    }
     groups["sample_stats"] = xr.Dataset(
         {name: (dims, own) for name, own in statistics.items()},
         {dim: groups["posterior"][dim] for dim in dims},

@@ -11,6 +11,7 @@ from tests.benchmarks import (
     cliffs,
     counts,
     everyday,
+    forecasts,
     resources,
     sampling,
     speed,
@@ -23,7 +24,7 @@ from tests.benchmarks import (
 SECTIONS = {
     section.__name__: section
     for section in (
-        *(whole.beside, whole.posteriors, whole.cold),
+        *(whole.beside, whole.posteriors, whole.cold, forecasts.m3),
         *(speed.gradient, speed.scaling, speed.moments, speed.sampling),
         *(states.states, states.calendar, states.state_costs, arima.arima, vectors.var),
         *(waiting.compiling, waiting.pictures, waiting.backtests, waiting.updates),
@@ -37,6 +38,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of: {', '.join(SECTIONS)}")
     parser.add_argument("--plot", help="where the scaling section saves its plot")
+    parser.add_argument("--all-series", action="store_true", help="for m3, in place of a share")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"unknown sections {sorted(unknown)}; choose from {', '.join(SECTIONS)}")

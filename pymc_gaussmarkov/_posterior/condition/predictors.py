@@ -211,7 +211,7 @@ class PathDraws(Predictor):
         self.outputs, self.seed = 1 + self.is_noisy, query.seed
         self.for_noise = self.method.points.size
         self.for_path = self.method.normals if self.given == "all" else self.for_noise
-        self.numbers_per_draw += 4 * self.for_path * query.fitted.spec.process.kept_size
+        self.numbers_per_draw += 4 * self.for_path
 
     def _normals(self, first: int, count: int) -> list[np.ndarray]:
         """Return normals for the path and the noise.
