@@ -25,7 +25,7 @@ class Warped:
     def __init__(self, target: LogDensity, mode: Peak) -> None:
         def is_long(way: np.ndarray) -> bool:
             far, near = target(mode.centre + _FAR * way), target(mode.centre - _NEAR * way)
-            return far > mode.height - _FALL > near
+            return bool(far > mode.height - _FALL > near)
 
         signs = np.array([is_long(-way) - is_long(way) for way in np.eye(len(mode.centre))])
         self.target, self.axes = target, np.flatnonzero(signs)
