@@ -4,30 +4,23 @@ import sys
 from pathlib import Path
 
 import arviz as az
-import numpy as np
-import pymc as pm
+import pandas as pd
 
 import pymc_gaussmarkov as gm
 
 
 def main(picture: Path) -> None:
-    year, flow = np.loadtxt(
-        Path(__file__).parent / "data" / "nile.csv", delimiter=",", skiprows=1
-    ).T
+    nile = pd.read_csv(Path(__file__).parent / "data" / "nile.csv")
+    future = pd.DataFrame({"year": range(1971, 2001)})
 
-    with pm.Model(coords={"year": year}):
-        mu, sigma = pm.Normal("mu", 0, 10), pm.HalfNormal("sigma", 50)
-        path = gm.BrownianMotion(mu=mu, sigma=sigma, mu0=1000, sigma0=300, x0=1871)
-        noise = pm.HalfNormal("noise", 200)
-        gm.NoisyGaussMarkov("flow", path, x=year, noise_sigma=noise, observed=flow, dims="year")
-
-        idata = pm.sample(chains=4, target_accept=0.95, random_seed=1871)
-        forecast = gm.conditional_summary(idata, [1980, 1990, 2000])
-        ax = gm.plot_path(idata, np.arange(1871, 2001))
+    with gm.from_formula("flow ~ walk(year)", nile):
+        idata = gm.sample(random_seed=1871)
+        forecast = gm.predict(idata, future).to_dataframe().set_index("year")
+        ax = gm.plot_path(idata, future)
 
     print(az.summary(idata), end="\n\n")
-    print("The level ahead, with its 90% band:")
-    print(forecast[["f_mean", "lower", "upper"]].to_dataframe().round(), end="\n\n")
+    print("A year's flow ahead, with its 90% band:")
+    print(forecast.loc[[1980, 1990, 2000], ["y_mean", "lower", "upper"]].round(), end="\n\n")
     ax.set(title="The Nile at Aswan, and a forecast", ylabel="flow (10⁸ m³ a year)")
     ax.figure.set_size_inches(8, 3.8)
     ax.figure.savefig(picture, dpi=110)

@@ -160,7 +160,8 @@ class Formula:
         if factors.labels:
             group = pd.Categorical.from_codes(rows.group, factors.group_labels())
             dim = unused(
-                storable(factors.dim), {ROW, "x", self.name, *(part.name for part in self.parts)}
+                storable(factors.dim),
+                {ROW, "x", "chain", "draw", self.name, *(part.name for part in self.parts)},
             )
         x = pd.Series(self.along.of(self.columns), name=self.along.text) if self.along else rows.x
         offset = rows.offset if noise and self.parsed.offsets else 0.0
@@ -209,6 +210,10 @@ class Formula:
             columns[name] = to_floats(columns[name], f"column {name!r}")
         factors = self.factors.extended(factor_columns(self.parts, columns))
         rows = self._rows(columns, table.index, factors)
+        if self.along and any(part.has_start for part in self.parts):
+            fault = f"before the paths' start, {self.axis.show(self.rows.x.min())},"
+            fix = "fit again with such rows in the table, without a response"
+            refuse_rows(rows.x < self.rows.x.min(), rows.points.values, self.along.text, fault, fix)
         if factors is self.factors:
             return Reading(rows, self.rows, None)
         given = self.arguments(Hyperpriors(model, stated=self.stated, reuse=True), factors)

@@ -16,7 +16,7 @@ from pymc_gaussmarkov._inputs.labels import distinct_labels, spelled_alike
 def _look_up(column: Any, labels: pd.Index) -> np.ndarray:
     """Return each value's position among the labels, or −1. 308 is "308", as a file may make it."""
     codes, distinct = pd.factorize(np.asarray(column, dtype=object))
-    found = labels.get_indexer(as_index(list(distinct)))
+    found = labels.astype(object).get_indexer(pd.Index(distinct, dtype=object))
     if found.min() < 0 and (loose := spelled_alike(labels)).is_unique:
         found = np.where(found < 0, loose.get_indexer(spelled_alike(distinct)), found)
     return found[codes]

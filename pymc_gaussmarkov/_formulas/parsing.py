@@ -169,14 +169,16 @@ def parse(formula: str, known: Collection[Any], paths: Mapping[str, Sequence[str
         linear, moving = [], []
         for term in terms:
             trees = [_tree(part) for part in getattr(term, "components", ())]
-            callee = getattr(trees[0], "callee", None) if len(trees) == 1 else None
+            callee = getattr(trees[0], "callee", "") if len(trees) == 1 else ""
             if callee in paths:
                 moving.append(path := _read_path(trees[0], paths[callee]))
                 read += [part.tree for part in (path.axis, path.by) if part]
                 continue
             read += trees
             plain |= {tree.name for tree in trees if isinstance(tree, LazyVariable)}
-            if callee == "offset" and not factors and len(trees[0].args) == 1:
+            if callee == "offset" and (factors or len(trees[0].args) != 1):
+                raise ValueError(f"formula has {term.name}; write offset(e), outside any bracket")
+            if callee == "offset":
                 offsets.append(Expression(trees[0].args[0]))
             else:
                 linear.append(term)
@@ -197,7 +199,8 @@ def parse(formula: str, known: Collection[Any], paths: Mapping[str, Sequence[str
 def with_effect_of(terms: Sequence[Any], labels: Expression) -> list[Any]:
     """Return the terms, with a mean for each label if they lack one."""
     is_there = any(term.name in (labels.text, f"C({labels.text})") for term in terms)
-    return [*terms, *[Term(Call(LazyCall("C", [labels.tree], {})))] * (not is_there)]
+    tree = labels.tree if labels.text.startswith("C(") else LazyCall("C", [labels.tree], {})
+    return list(terms) if is_there else [*terms, Term(Call(tree))]
 
 
 class Linear:

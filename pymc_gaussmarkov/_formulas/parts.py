@@ -37,7 +37,7 @@ class Part:
     name: str
     factors: tuple[Expression, ...]  # whose labels each have one of their own
 
-    is_intercept = has_innovations = False
+    is_intercept = has_innovations = has_start = False
 
     @property
     def factor(self) -> str | None:
@@ -87,6 +87,10 @@ class Moving(Part):
     @property
     def has_innovations(self) -> bool:  # type: ignore[override]
         return self.path.function == "arima" and self.covariate is None
+
+    @property
+    def has_start(self) -> bool:  # type: ignore[override]
+        return self.path.function not in ("ar", "arima") or _is_differenced(self.path)
 
     def loading(self, columns: pd.DataFrame) -> Any:
         if self.covariate is None or (by := self.path.by) is None:

@@ -75,7 +75,7 @@ def _season(at: Setting, period: Any = None, harmonics: Any = None) -> Process:
     if period is None:
         raise ValueError("season() needs its period, as in season(t, 12) or season(date, '1Y')")
     scales = at.chooser.scales
-    season = Seasonal(
+    season: Process = Seasonal(
         period=period,
         harmonics=Harmonics() if harmonics is None else harmonics,
         eta=at.scale("eta", 0.5 * scales.spread),

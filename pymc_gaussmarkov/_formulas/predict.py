@@ -18,6 +18,7 @@ from pymc_gaussmarkov._posterior.condition.draws import draw_reader
 from pymc_gaussmarkov._posterior.condition.predictors import PathMoments
 from pymc_gaussmarkov._posterior.condition.summary import check_probability, summarise
 from pymc_gaussmarkov._posterior.coordinates import attributes, labelled
+from pymc_gaussmarkov._posterior.read.belonging import require_fitted_model
 from pymc_gaussmarkov._posterior.read.density import evaluated
 from pymc_gaussmarkov._posterior.read.fitted import read_fitted
 from pymc_gaussmarkov._priors.hyperpriors import storable, unused
@@ -69,6 +70,7 @@ def predict(
             "gm.conditional_summary(noisy=True), or gm.predictive_model"
         )
     fitted, design = read_fitted(idata, model, rv), rv.owner.op.spec.design
+    require_fitted_model(fitted.trace, fitted.model, rv)  # many formulas have the same variables
     table = design.table if data is None else read_table(data)
     columns = design.columns if data is None else design.read_columns(table)
     points, offset = None if data is None else table, design.offset(columns)

@@ -26,7 +26,7 @@ def _in_pandas(column: Any) -> Any:
 
 def read_table(data: Any) -> pd.DataFrame:
     """Return a pandas table, in which a named index is a column too."""
-    if not is_table(data):
+    if hasattr(data, "collect") or not is_table(data):  # a lazy one has no rows yet
         raise TypeError(f"data is a {type(data).__name__}; pass a pandas or polars DataFrame")
     if isinstance(data, Mapping):
         data = pd.DataFrame(data, index=None if any(map(np.ndim, data.values())) else [0])

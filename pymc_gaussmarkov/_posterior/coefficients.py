@@ -161,7 +161,9 @@ def log_priors(model: pm.Model, trace: Trace) -> xr.Dataset:
     result = {}
     for own in (own for own in find_coefficients(model) if own.key in trace.draws):
         term, parameters = own.term, spec_and_inputs(own.rv)[1].parameters
-        places = (term.centre, term.root) if term.width else map(term.position_of, ("mu", "sigma"))
+        places: Any = (
+            (term.centre, term.root) if term.width else map(term.position_of, ("mu", "sigma"))
+        )
         mean, root = evaluated(model, trace, [parameters[place] for place in places])
         draws = trace.draws[own.key].transpose(*trace.dims, ...)
         errors = draws.values.reshape(trace.size, -1) - mean.reshape(trace.size, -1)

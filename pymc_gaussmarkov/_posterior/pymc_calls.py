@@ -1,7 +1,8 @@
 """PyMC's own calls on a trace, which give what they would give had the path been sampled.
 
-``pm.sample_posterior_predictive`` draws through the data, and ``pm.compute_log_likelihood`` gives a
-density for each row. The helpers compute those for all draws at once, and an Op hands them out.
+``pm.sample_posterior_predictive`` draws through the data: the helpers compute the replicates for
+all draws at once, and an Op hands them out. ``pm.compute_log_likelihood`` gives a density for each
+row.
 """
 
 from __future__ import annotations

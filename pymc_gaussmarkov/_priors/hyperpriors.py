@@ -102,7 +102,7 @@ class Hyperpriors:
     def read(self, name: str, default: Any) -> TensorVariable:
         """Return the prior that the user stated, in the shape of the default."""
         value, argument = self.stated[name], f"priors[{name!r}]"
-        shape = current_shape(pt.as_tensor(default))
+        shape: Any = current_shape(pt.as_tensor(default))
         is_dist = isinstance(value, Variable) and is_random(value)
         if isinstance(value, Variable) and (
             not is_dist or value.name or any(map(is_random, ancestors(value.owner.inputs)))

@@ -128,7 +128,7 @@ class ARIMA(Process):
         if isinstance(self, ARMA) and len(given) == 2:
             given.insert(1, 0)
         is_whole = all(
-            isinstance(count, Integral) and 0 <= count < MOST_STATES for count in given[:3]
+            isinstance(count, Integral) and count in range(MOST_STATES) for count in given[:3]
         )
         if len(given) != 3 + bool(prefix) or not is_whole or (isinstance(self, ARMA) and given[1]):
             form = "(p, q)" if isinstance(self, ARMA) else form

@@ -316,7 +316,7 @@ class Process:
                 return False
             means = [self._on_numbers().mean(pt.dscalar())]
             return not all(is_zero(mean) for mean in rewritten(means, "canonicalize"))
-        means = (v for k, v in self._parameters.items() if k in _MEANS and k not in self._left_out)
+        means = [v for k, v in self._parameters.items() if k in _MEANS and k not in self._left_out]
         return not all(map(is_zero, means))
 
     @property

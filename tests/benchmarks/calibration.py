@@ -8,11 +8,13 @@ pipeline gives uniform ranks.
 import argparse
 import logging
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
 import nutpie
+import pandas as pd
 import pymc as pm
 import xarray as xr
 from scipy import stats
@@ -208,20 +210,55 @@ def ranks_for(design, replications, rng):
     return ranks, divergences
 
 
+def from_a_formula(replications, rng):
+    """The default priors, as one table set them. The truth is drawn with NumPy from their terms."""
+    table = pd.DataFrame(
+        {"t": np.arange(33.0) // 3, "shop": np.arange(33) % 3, "a": rng.normal(5, 1, 33)}
+    )
+    table.loc[32, "shop"] = 3  # a new one
+    y, t, shop = rng.normal(size=30), table.t.to_numpy(), table.shop.to_numpy()
+    model = gm.from_formula("y ~ a + walk(t) + (1 | shop)", table[:30].assign(y=y))
+    columns, ranks = np.c_[np.ones(33), table.a], {}
+    cov = (10 * y.std()) ** 2 * np.linalg.inv(columns[:30].T @ columns[:30] / 30)
+    drawn = pm.draw(model.free_RVs, replications, random_seed=rng)
+    for values in zip(*drawn, strict=True):
+        truth = {rv.name: value for rv, value in zip(model.free_RVs, values, strict=True)}
+        b = rng.multivariate_normal([y.mean(), 0], cov)
+        walk = np.cumsum(np.r_[0, rng.normal(truth["walk_mu"], truth["walk_sigma"], 10)])
+        f = columns @ b + walk[t.astype(int)] + rng.normal(0, truth["shop_sigma"], 4)[shop]
+        seen = pm.observe(model, {"y": rng.normal(f[:30], truth["noise_sigma"])})
+        options = {"model": seen, "random_seed": rng, "progressbar": False}
+        trace = gm.sample(KEPT * THIN, chains=1, **options).sel(draw=slice(None, None, THIN))
+        paths = gm.sample_conditional(trace, table[30:], **options).predictions.y_latent
+        found = {name: trace.posterior[name].values[0] < value for name, value in truth.items()}
+        found |= zip(["Intercept", "a"], (trace.posterior.fixed_coef.values[0] < b).T, strict=True)
+        found |= zip(
+            ["f(shop 0)", "f(shop 1)", "f(new)"], (paths.values[0] < f[30:]).T, strict=True
+        )
+        for name, is_below in found.items():
+            ranks.setdefault(name, []).append(is_below.sum())
+    return ranks, 0
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=500)
     parser.add_argument("--plot", help="where to save the ranks' distributions")
-    parser.add_argument("--only", choices=[design.__name__ for design in DESIGNS])
+    parser.add_argument(
+        "--only", choices=[design.__name__ for design in (*DESIGNS, from_a_formula)]
+    )
     options = parser.parse_args()
     logging.getLogger("pymc").setLevel(logging.ERROR)
-    figure, axes = plt.subplots(2, 3, figsize=(13, 7), sharey=True, layout="constrained")
+    figure, axes = plt.subplots(2, 4, figsize=(16, 7), sharey=True, layout="constrained")
     p_values, levels = [], np.arange(KEPT + 2) / (KEPT + 1)
-    for seed, (ax, design) in enumerate(zip(axes.flat, DESIGNS, strict=True)):
+    for seed, (ax, design) in enumerate(
+        zip(axes.flat[:-1], (*DESIGNS, from_a_formula), strict=True)
+    ):
         if options.only not in (None, design.__name__):
             continue
         rng = np.random.default_rng(seed)
-        ranks, divergences = ranks_for(design(rng), options.replications, rng)
+        run = design if design is from_a_formula else partial(ranks_for, design(rng))
+        ranks, divergences = run(options.replications, rng)
         print(f"{design.__name__}: {options.replications} replications, {divergences} divergences")
         spread = 2.576 * np.sqrt(levels * (1 - levels) / options.replications)
         ax.fill_between(levels, -spread, spread, color="0.9", label="99% pointwise")
@@ -238,6 +275,7 @@ def main():
         ax.set(title=design.__name__.replace("_", " "), xlabel="rank of the truth")
         ax.set_ylim(-1.9 * spread.max(), 1.3 * spread.max())
         ax.legend(fontsize="x-small", ncols=4, loc="lower center")
+    axes[-1, -1].remove()
     figure.supylabel("ECDF − uniform", fontsize="medium")
     if options.plot:
         figure.savefig(options.plot, dpi=110)
