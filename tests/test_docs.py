@@ -27,7 +27,7 @@ def test_python_blocks_run_in_order(page, tmp_path, monkeypatch):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(
-        pm, "sample", partial(pm.sample, 100, tune=100, chains=2, cores=1, progressbar=False)
+        pm, "sample", partial(pm.sample, draws=100, tune=100, chains=2, cores=1, progressbar=False)
     )
     scope = {"__name__": "page"}
     for block in blocks(page, "python"):

@@ -102,7 +102,7 @@ def _by_either(model: pm.Model, draws: int, options: dict[str, Any], kwargs: dic
 
 
 def _by_pymc(model: pm.Model, draws: int, options: dict[str, Any]) -> Any:
-    trace = pm.sample(draws, model=model, **options)
+    trace = pm.sample(draws=draws, model=model, **options)
     if trace_groups(trace):
         is_nuts = not model.discrete_value_vars and "step" not in options
         trace.posterior.attrs["sampler"] = "NUTS" if is_nuts else "pm.sample"

@@ -168,7 +168,8 @@ def plot_path(
             "series was given, but no vector term is shown by its series; leave it out"
         )
     asked = [choose_component(fitted.spec, fitted.inputs, name, loaded) for name, _ in parts]
-    given = dict({} if loadings is None else loadings)
+    given = dict(fitted.spec.design.constant_loadings if fitted.spec.design else {})
+    given.update({} if loadings is None else loadings)
     kinds = [series_of(fitted, part, given, np.size(x)) for part in asked]
     offered = np.unique(targets.rows.group) if is_paired else np.arange(len(kinds[0].of_group))
     shown = choose_groups(fitted, kinds, offered, groups, levels)

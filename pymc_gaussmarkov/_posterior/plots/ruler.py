@@ -80,11 +80,12 @@ def ruler_of(fitted: Fitted) -> Ruler:
     (dim,), name = own.sizes, fitted.spec.x_name
     labels, known = own.coords[dim].values, fitted.known_rows
     dim = fitted.model.named_vars_to_dims.get(fitted.name, (dim,))[0] or dim  # as the model has it
+    label = name if fitted.spec.design and name else dim  # a formula's dim is only "row"
     if axis.kind == NUMBERS and labels.dtype.kind == "M" and not np.isnat(labels).any():
         dates = read_points(pd.Index(fitted.model.coords[dim])[known], dim)
-        if ruler := counting(fitted.rows.x[known], dates, dim):
+        if ruler := counting(fitted.rows.x[known], dates, label):
             return ruler
     if dim in fitted.model.coords and np.array_equal(labels, own.coords["x"]):
-        name = dim
+        name = label
     name = name or ("date" if axis.kind in (NAIVE, AWARE) else "x")
     return Ruler(axis, name + f" (units of {axis.unit / 1e9:g} s)" * (axis.kind == DURATIONS))
