@@ -32,7 +32,7 @@ from pymc_gaussmarkov._methods.padded.conditioning import Padded
 from pymc_gaussmarkov._methods.padded.logp import PaddedFilter, PaddedRoot
 from pymc_gaussmarkov._methods.padded.padding import Padding, for_these_rows
 from pymc_gaussmarkov._methods.reflected import ReflectedFilter, can_reflect
-from pymc_gaussmarkov._methods.regression.conditioning import Regressed
+from pymc_gaussmarkov._methods.regression.conditioning import Regressed, RegressedAlone
 from pymc_gaussmarkov._methods.regression.design import rows_of
 from pymc_gaussmarkov._methods.regression.latent import StagedRoot, Summary
 from pymc_gaussmarkov._methods.regression.logp import RegressedFilter
@@ -204,13 +204,14 @@ def conditioner(
     moving: bool = False,
     by_group: bool = False,
     stored: bool = False,
+    read: Sequence[int] | None = None,
 ) -> Conditioner:
     """Return the cheapest conditioner.
 
     ``plain`` says that no readout has a loading or a derivative.
 
     With ``moving``, x differs between draws, and ``rows`` has that of any one of them.
-    ``stored`` is as for :func:`as_draws`.
+    ``stored`` is as for :func:`as_draws`. ``read`` has the only terms that any readout counts.
     """
     process = for_these_rows(spec.process, rows.extended(new))
     padding = Padding(process, *rows, new)
@@ -220,7 +221,9 @@ def conditioner(
     points = group if new is None else new.group
     split = choose_route(padding.process, facts._replace(points=points)).split
     kind = whitener(process, plain=plain)
-    make: Callable[..., Conditioner] = partial(Regressed, split=split) if split.regressed else kind
+    static = {i for i in split.regressed if padding.process.terms[i].space.is_static}
+    regressed = RegressedAlone if read is not None and static.issuperset(read) else Regressed
+    make: Callable[..., Conditioner] = partial(regressed, split=split) if split.regressed else kind
     make = partial(Correlated, kind=kind) if spec.correlated else make
     make = partial(Padded, make=make) if process.has_lags else make
     make = make if spec.correlated else partial(Floored, make=make)

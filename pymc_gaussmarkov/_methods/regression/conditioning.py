@@ -8,9 +8,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import cycle
 from typing import Any
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from pymc_gaussmarkov._kernels.regression.past import regress_on_the_past
 from pymc_gaussmarkov._methods.conditioner import (
@@ -327,3 +329,27 @@ class Regressed(Simulating):
                 result[i] = whole - self._total(fit.draw._replace(y=y))
             results.append(result)
         return np.array(results)
+
+
+class RegressedAlone(Regressed):
+    """Draws readouts that have only regressed terms that do not move, such as coefficients.
+
+    That takes a normal for each unknown, where a whole path takes several for each row. Their
+    number may differ between draws, so the ``normals`` that a draw is given only seed them.
+    """
+
+    normals = 2
+
+    def paths(
+        self, draws: Draws, readouts: Sequence[Readout], normals: np.ndarray
+    ) -> list[np.ndarray]:
+        rngs = [np.random.default_rng(seed) for seed in normals.view(np.uint64)]
+        if joint := self._joint(draws):
+            more = np.array([rng.standard_normal(joint.normals) for rng in rngs])
+            return joint.paths(draws, readouts, more)
+        found, each = [], self._fitter.several(draws, readouts)
+        for fits, rng in zip(each if draws.size > 1 else cycle(each), rngs, strict=False):
+            C, z = fits[0].C, fits[0].z
+            z = z + solve_triangular(C, rng.standard_normal(len(z)), check_finite=False)
+            found.append([fit.readout(z) for fit in fits])
+        return list(np.stack(found, axis=1))

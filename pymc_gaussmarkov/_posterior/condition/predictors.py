@@ -45,6 +45,7 @@ class Predictor:
             moving=fitted.moving,
             by_group=self.by_group,
             stored=reader.is_latent,
+            read=None if self.is_noisy else np.flatnonzero(self.terms).tolist(),
         )
         self.numbers_per_draw, self.threaded = self.method.numbers_per_draw, self.method.threaded
         self.working = self.numbers_per_draw  # the most that one draw takes
