@@ -18,7 +18,7 @@ from pymc_gaussmarkov._posterior.choose.points import Targets
 from pymc_gaussmarkov._posterior.choose.query import ask
 from pymc_gaussmarkov._posterior.condition.blocks import over_all_draws
 from pymc_gaussmarkov._posterior.condition.draws import draw_reader
-from pymc_gaussmarkov._posterior.condition.predictors import PathDraws
+from pymc_gaussmarkov._posterior.condition.predictors import CoefficientDraws
 from pymc_gaussmarkov._posterior.coordinates import labelled
 from pymc_gaussmarkov._posterior.labelling import extended
 from pymc_gaussmarkov._posterior.read.belonging import require_fitted_data
@@ -133,7 +133,7 @@ def _draw(
     )
     (reader, arrays), description = draw_reader(query), "Drawing coefficients ..."
     (draws,) = over_all_draws(
-        PathDraws(query, reader),
+        CoefficientDraws(query, reader),
         fitted.trace,
         arrays,
         description=description,

@@ -180,3 +180,11 @@ def clone_without_initial_values(model: Model) -> Model:
 def with_observed(model: Model, values: Mapping[str, Any]) -> Model:
     """Return a copy of the model in which these variables have other observed values."""
     return pm.observe(clone_without_initial_values(model), dict(values))
+
+
+def list_observed_once(model: pm.Model) -> None:
+    """Undo PyMC 5's ``sample_posterior_predictive``, which lists each observed variable again.
+
+    The model would have no log density afterwards. Its own list refuses to lose an entry.
+    """
+    list.__init__(model.observed_RVs, list(dict.fromkeys(model.observed_RVs)))

@@ -19,13 +19,12 @@ from tests.small import PATH, X, Y
 QUIET = {"random_seed": 1, "progressbar": False}
 
 
-def test_coefficients_are_drawn_jointly_and_have_their_log_prior():
+def test_coefficients_are_drawn_jointly_and_have_their_log_prior(route):
     columns, cov = pd.DataFrame({"p": X, "q": X**2}), np.array([[1, 0.5], [0.5, 2]])
     process = PATH + gm.Regression(cov=cov, mu=1, name="b") + gm.Constant(sigma=3, name="c")
     model = fixed_model(process, X, Y, noise_sigma=0.5, loadings={"b": columns})
-    idata = gm.add_coefficients(
-        new_trace({"posterior": draws_of(draws=4000)}), model=model, **QUIET
-    )
+    trace = new_trace({"posterior": draws_of(unused=np.zeros((1, 4000)))})
+    idata = gm.add_coefficients(trace, model=model, **QUIET)
     design, prior = np.c_[columns, np.ones(4)], np.diag([0, 0, 9.0])
     prior[:2, :2] = cov
     rest = np.exp(-abs(X[:, None] - X) / 2) + 0.25 * np.eye(4)

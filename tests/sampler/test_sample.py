@@ -161,7 +161,7 @@ def test_other_models_go_to_pm_sample(add, options, reason, sampler, monkeypatch
     assert reason in caplog.text
     assert idata.posterior.attrs["sampler"] == sampler
     expected = {"model": model, "chains": 2, "random_seed": 3, "progressbar": True, "tune": 9}
-    assert calls == [((7,), expected | options)]
+    assert calls == [((), {"draws": 7} | expected | options)]
 
 
 def test_bad_arguments():

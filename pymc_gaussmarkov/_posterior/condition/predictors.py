@@ -23,7 +23,7 @@ class Predictor:
     """
 
     outputs: int
-    by_group = False
+    by_group = reads_one_sum = False
 
     def __init__(self, query: Query, reader: DrawReader) -> None:
         fitted, targets, asked = query.fitted, query.targets, query.component
@@ -45,7 +45,7 @@ class Predictor:
             moving=fitted.moving,
             by_group=self.by_group,
             stored=reader.is_latent,
-            read=None if self.is_noisy else np.flatnonzero(self.terms).tolist(),
+            read=np.flatnonzero(self.terms).tolist() if self.reads_one_sum else None,
         )
         self.numbers_per_draw, self.threaded = self.method.numbers_per_draw, self.method.threaded
         self.working = self.numbers_per_draw  # the most that one draw takes
@@ -248,3 +248,9 @@ class PathDraws(Predictor):
             mean, variance = self._observation(values, held[-1])
             replicate = mean + np.sqrt(variance) * for_noise
         return [latent, self._finish(replicate, self.observation_gaps)]
+
+
+class CoefficientDraws(PathDraws):
+    """Draws terms that do not move, which need not be part of a draw of the whole path."""
+
+    reads_one_sum = True
