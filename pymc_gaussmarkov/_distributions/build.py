@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -31,7 +30,6 @@ from pymc_gaussmarkov._distributions.validity.rows import (
     typical_draw,
 )
 from pymc_gaussmarkov._distributions.validity.steps import (
-    between_steps,
     require_whole_steps,
 )
 from pymc_gaussmarkov._inputs.arrays import as_column, require_float64, to_numpy, to_tensor
@@ -51,14 +49,10 @@ from pymc_gaussmarkov._inputs.noise import read_noise, read_per_row, require_len
 from pymc_gaussmarkov._inputs.points import NUMBERS, read_points
 from pymc_gaussmarkov._inputs.terms import read_loadings, read_shared, while_levels_stand
 from pymc_gaussmarkov._inputs.vectors import Columns, indicated, is_vector, read_vector
-from pymc_gaussmarkov._methods.choice import data_facts, route_for
-from pymc_gaussmarkov._methods.conditioner import Rows
-from pymc_gaussmarkov._methods.padded.padding import for_these_rows
-from pymc_gaussmarkov._methods.routes import warn_if_slow
+from pymc_gaussmarkov._methods import GraphSystem
 from pymc_gaussmarkov._priors.hyperpriors import Hyperpriors
 from pymc_gaussmarkov._processes.base import END, START, Process
 from pymc_gaussmarkov._processes.constant import Constant
-from pymc_gaussmarkov._processes.coupled import Series
 from pymc_gaussmarkov._processes.regression import Regression
 from pymc_gaussmarkov._support.graphs import (
     SHIFT,
@@ -68,11 +62,12 @@ from pymc_gaussmarkov._support.graphs import (
     typical_values,
 )
 from pymc_gaussmarkov._support.pymc_internals import current_model
+from pymc_gaussmarkov._terms.padding import for_these_rows
 from pymc_gaussmarkov._terms.spec import Design, Spec, fingerprint
 from pymc_gaussmarkov._terms.state_space import GROUPED
 from pymc_gaussmarkov._terms.sums import trace_process
 from pymc_gaussmarkov._terms.terms import TermSum
-from pymc_gaussmarkov._terms.values import Inputs, loading_name
+from pymc_gaussmarkov._terms.values import Inputs, Rows, loading_name
 
 
 @dataclass(frozen=True)
@@ -103,8 +98,8 @@ def build(
 ) -> tuple[Spec, Inputs]:
     """Check the arguments, and return the variable's fixed description and its input tensors.
 
-    ``priors`` collects the hyperpriors for what was left out.     A path that is not ``filtered``
-    for its density is cheap at any size, so its size is not checked.
+    ``priors`` collects the hyperpriors for what was left out. A path that is not ``filtered`` for
+    its density is cheap at any size, so its size is not checked.
     """
     require_float64()
     if not isinstance(given.process, Process):
@@ -175,7 +170,7 @@ def build(
     refuse_lags_by_group(process, given.group_dim, labels)
     shown = " + ".join(map(repr, process._terms))
     process = process._on_axis(axis)._in_order(paths)
-    traced, parameters = trace_process(process, vectors, partial(_fits, x, positions))
+    traced, parameters = trace_process(process, vectors)
     for term, slot in traced.slots():
         if slot.kind == GROUPED and not slot.name:  # a vector that a process's function closes over
             found = {"a vector in a function": (parameters[slot.position], [0])}
@@ -185,7 +180,7 @@ def build(
     inputs = inputs.but(parameters=parameters, noise=noise)
     traced = traced.with_rows(loadings, shared, count if group.ndim else None)
     series = _series_terms(traced, loadings, vectors)
-    is_own = any(t.coupled and t.levels is None and t.name in series for t in traced.terms)
+    is_own = any(t.has_series and t.levels is None and t.name in series for t in traced.terms)
     traced = replace(traced, measures_series=is_own)
     count_groups(traced, parameters, labels, positions)
     if points is not None and positions is not None and missing.found.keys() & {"x", "group"}:
@@ -221,9 +216,7 @@ def build(
     if spec.process.is_shared:
         spec = replace(spec, separable=is_separable(spec, inputs, y))
     if filtered:
-        facts = data_facts(spec, inputs)
-        route = route_for(spec.process, facts)  # which refuses what is too large
-        warn_if_slow(spec, facts, route)
+        GraphSystem(spec, inputs).check_size()
     _check_rows(spec, inputs, process, y)
     return spec, inputs
 
@@ -238,12 +231,6 @@ def _group_labels(group: Any, dim: str | None, priors: Hyperpriors) -> tuple[Any
     if dim is not None:
         priors.coords[dim] = labels
     return labels
-
-
-def _fits(x: TensorVariable, group: np.ndarray | None, step: float) -> bool:
-    if (known := current_value(x)) is None or group is None:
-        return False
-    return not len(between_steps(known, np.broadcast_to(group, known.shape), step)[0])
 
 
 def _placed(
@@ -274,9 +261,9 @@ def _read_vectors(
     """
     terms, names = list(process._terms), [term.name for term in process._terms]
     for i, term in enumerate(terms):
-        name, is_required = term.name or "", isinstance(term, Regression | Series)
+        name, is_required = term.name or "", isinstance(term, Regression) or term._series_count
         if is_required and term.name not in loadings:
-            wide = "; melt a table that has a column for each series" * isinstance(term, Series)
+            wide = "; melt a table that has a column for each series" * bool(term._series_count)
             raise ValueError(
                 f"the {term._label} {term.name!r} has no loading; give it a name, and pass "
                 f"loadings={{name: matrix}}, or a label for each row, to the distribution{wide}"
@@ -295,7 +282,7 @@ def _read_vectors(
             loadings[name],
             name,
             loading_name(name),
-            series=term._count if isinstance(term, Series) else 0,
+            series=term._series_count,
             may_pack=isinstance(term, Regression) and name in common,
         )
     return sum(terms[1:], terms[0])
@@ -310,7 +297,7 @@ def _series_terms(
     """
     found = {name: indicated(loadings[name], columns) for name, columns in vectors.items()}
     moving = (t for t in process.terms if found.get(t.name or "") is not None and t.root is None)
-    if (first := min(moving, key=lambda term: not term.coupled, default=None)) is None:
+    if (first := min(moving, key=lambda term: not term.has_series, default=None)) is None:
         return ()
     lead = str(first.name)
     alike = (
@@ -364,7 +351,7 @@ def check_process(spec: Spec, inputs: Inputs) -> None:
             rows = rows.pick(np.delete(np.arange(rows.size), np.flatnonzero(lacking)))
         check_parameters(spec.process, spec.axis, values, *rows)
         require_whole_steps(spec.process, spec.axis, rows)
-    elif any(term.stepping for term in spec.process.terms) and (draw := typical_draw(spec, inputs)):
+    elif any(term.clock for term in spec.process.terms) and (draw := typical_draw(spec, inputs)):
         rows = Rows(draw.x[0], np.broadcast_to(draw.group[0], draw.x[0].shape))
         require_whole_steps(spec.process, spec.axis, rows)
     for shift in (0.0, SHIFT) if spec.process.user_defined else ():

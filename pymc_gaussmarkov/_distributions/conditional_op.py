@@ -15,9 +15,7 @@ from pymc_gaussmarkov._distributions import held
 from pymc_gaussmarkov._distributions.random_variable import PathVariable, batch_shape
 from pymc_gaussmarkov._distributions.validity.parameters import check_parameters
 from pymc_gaussmarkov._distributions.validity.steps import require_whole_steps
-from pymc_gaussmarkov._methods.choice import as_draws, conditioner
-from pymc_gaussmarkov._methods.conditioner import Readout, Rows
-from pymc_gaussmarkov._methods.density import log_density
+from pymc_gaussmarkov._methods import DrawSystem, Readout, as_draws, log_density
 from pymc_gaussmarkov._support import compat
 from pymc_gaussmarkov._support.graphs import current_shape
 from pymc_gaussmarkov._support.pymc_internals import (
@@ -26,7 +24,7 @@ from pymc_gaussmarkov._support.pymc_internals import (
     support_point_dispatch,
 )
 from pymc_gaussmarkov._terms.spec import Spec
-from pymc_gaussmarkov._terms.values import Inputs
+from pymc_gaussmarkov._terms.values import Inputs, Rows
 
 
 class ConditionalInputs(NamedTuple):
@@ -105,9 +103,8 @@ class ConditionalSpec:
         key = tuple(array.tobytes() for array in (*rows, *new))
         if (method := self._last.get(key)) is None:
             require_whole_steps(spec.process, spec.axis, rows.extended(new))
-            method = conditioner(
-                spec, rows, new, plain=not (loadings or self.derivative), stored=True
-            )
+            system = DrawSystem(spec, rows, new, stored=True)
+            method = system.conditioner(plain=not (loadings or self.derivative))
             self._last.clear()
             self._last[key] = method
         draws = as_draws(spec, fitted.map(lambda value: value[None]), y[None], stored=True)

@@ -17,9 +17,7 @@ from pymc_gaussmarkov._priors.hyperpriors import Hyperpriors
 from pymc_gaussmarkov._priors.parameters import Chooser, bounds_of
 from pymc_gaussmarkov._priors.scales import Scales
 from pymc_gaussmarkov._priors.sums import Roles, complete_sum
-from pymc_gaussmarkov._processes.arima import ARIMA
 from pymc_gaussmarkov._processes.base import Process
-from pymc_gaussmarkov._processes.coupled import VAR
 from pymc_gaussmarkov._support.graphs import SHIFT, current_value, typical_values
 from pymc_gaussmarkov._terms.values import Inputs
 
@@ -81,7 +79,7 @@ class SeenRows:
             is_read_whole = term.name not in self.roles.loadings or self.roles.is_by_label(
                 term.name
             )
-            if isinstance(term, VAR) or (isinstance(term, ARIMA) and is_read_whole):
+            if term._has_innovations and (is_read_whole or term._series_count):
                 return pt.constant(0.0, dtype="float64")
         chooser = Chooser(priors, self.scales, self.axis, self.bounds)
         return chooser.scale("noise_sigma", self.scales.change)

@@ -18,8 +18,7 @@ from pytensor.tensor.type_other import NoneTypeT
 from pymc_gaussmarkov._distributions.observable import observable_like
 from pymc_gaussmarkov._distributions.transforms import Whitening, as_start
 from pymc_gaussmarkov._inputs.lacking import LACKING, require_missing
-from pymc_gaussmarkov._methods import density
-from pymc_gaussmarkov._methods.routes import TooLargeError
+from pymc_gaussmarkov._methods import TooLargeError, log_density, prior_draw, prior_mean
 from pymc_gaussmarkov._processes.base import show
 from pymc_gaussmarkov._support.graphs import current_shape, current_value, is_zero
 from pymc_gaussmarkov._support.pymc_internals import (
@@ -106,7 +105,7 @@ class MarkovRV(PathVariable):
     def draw(
         cls, spec: Spec, rng: Variable, batch: tuple[Any, ...], inputs: Sequence[TensorVariable]
     ) -> tuple[TensorVariable, TensorVariable]:
-        return density.prior_draw(spec, spec.inputs(inputs), rng, batch)
+        return prior_draw(spec, spec.inputs(inputs), rng, batch)
 
     def make_node(self, *inputs: TensorVariable) -> Apply:
         node = super().make_node(*inputs)
@@ -161,7 +160,7 @@ def _logp(
     if value.ndim > 1:
         _refuse_square(spec, named, current_shape(value)[-2] if spec.columns else None)
     try:
-        logp = density.log_density(spec, named, value)
+        logp = log_density(spec, named, value)
     except TooLargeError as error:
         if spec.noise is not None:
             raise
@@ -184,7 +183,7 @@ def _logp(
 def _support_point(
     op: MarkovRV, rv: TensorVariable, rng: Variable, size: TensorVariable, *inputs: TensorVariable
 ) -> TensorVariable:
-    mean = density.prior_mean(op.spec, op.spec.inputs(inputs))
+    mean = prior_mean(op.spec, op.spec.inputs(inputs))
     batch = batch_shape(size)
     return as_start(pt.broadcast_to(mean, (*batch, mean.shape[0])) if batch else mean)
 

@@ -12,11 +12,15 @@ from pytensor.graph import Constant
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._distributions.following import Followed, admit, change_in_weighted_mean
-from pymc_gaussmarkov._methods.choice import root_for
-from pymc_gaussmarkov._methods.density import whitened
-from pymc_gaussmarkov._methods.regression.latent import Summary
-from pymc_gaussmarkov._methods.regression.split import Split
-from pymc_gaussmarkov._methods.root import Coloured, PseudoObservations, Root
+from pymc_gaussmarkov._methods import (
+    Coloured,
+    GraphSystem,
+    PseudoObservations,
+    Root,
+    Split,
+    Summary,
+    whitened,
+)
 from pymc_gaussmarkov._support.graphs import is_finite
 from pymc_gaussmarkov._terms.spec import Spec
 
@@ -41,9 +45,8 @@ class Whitening(Transform):
         self.spec = spec
 
     def _root(self, value: TensorVariable, inputs: Sequence[TensorVariable]) -> Root:
-        return root_for(
-            self.spec, self.spec.inputs(inputs[2:]), Split() if value.ndim > 1 else None
-        )
+        system = GraphSystem(self.spec, self.spec.inputs(inputs[2:]))
+        return system.root(Split() if value.ndim > 1 else None)
 
     def _colour(self, value: TensorVariable, inputs: Sequence[TensorVariable]) -> Coloured:
         return self._root(value, inputs).colour(value)
@@ -126,7 +129,7 @@ class Steering(Whitening):
         self.pseudo, self.split, self.summary, self.followed = pseudo, split, summary, followed
 
     def _root(self, value: TensorVariable, inputs: Sequence[TensorVariable]) -> Root:
-        return root_for(self.spec, self.spec.inputs(inputs[2:]), self.split, self.summary)
+        return GraphSystem(self.spec, self.spec.inputs(inputs[2:])).root(self.split, self.summary)
 
     def _pseudo(
         self, value: TensorVariable, inputs: Sequence[TensorVariable]

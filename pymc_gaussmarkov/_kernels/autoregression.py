@@ -15,9 +15,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_gaussmarkov._kernels.compiling import ADJOINTS, kernel
-from pymc_gaussmarkov._kernels.coupled import STATIONARY_DOUBLINGS, VANISHED, factor, norm
-from pymc_gaussmarkov._kernels.lags import WRONG_ROWS
+from pymc_gaussmarkov._kernels.coupled import factor
 from pymc_gaussmarkov._kernels.numba_internals import allocating, inner
+from pymc_gaussmarkov._kernels.steps import STATIONARY_DOUBLINGS, VANISHED, WRONG_ROWS, norm, span
+from pymc_gaussmarkov._kernels.tape import FIRST_LEAF, Tape, add_to, new_tape, restart
 from pymc_gaussmarkov._kernels.tolerances import ROUNDING
 from pymc_gaussmarkov._kernels.vectors import (
     add,
@@ -66,20 +67,16 @@ def _multiply(result: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
 
 
 @inner
-def _accumulate(total: np.ndarray, F: np.ndarray, Ft: np.ndarray, work: np.ndarray) -> bool:
-    """Turn X into the sum of Fʲ X Ftʲ, by doubling. Return whether that converges."""
-    assign(work[0], 1.0, F, F.size)
-    assign(work[1], 1.0, Ft, F.size)
-    for _ in range(STATIONARY_DOUBLINGS):
-        if dot(work[0], work[0], F.size).real < VANISHED:
-            return True
-        _multiply(work[2], work[0], total)
-        _multiply(work[3], work[2], work[1])
-        add(total, 1.0, work[3], F.size)
-        for j in range(2):
-            _multiply(work[2], work[j], work[j])
-            assign(work[j], 1.0, work[2], F.size)
-    return False
+def _accumulate(total: np.ndarray, F: np.ndarray, tape: Tape) -> bool:
+    """Turn X into the sum of Fʲ X Fʲᵀ over all j. Return whether that converges."""
+    restart(tape, np.int64(2))
+    add_to(tape.values[FIRST_LEAF], F)
+    add_to(tape.values[FIRST_LEAF + 1], total)
+    A, Q = span(tape, (FIRST_LEAF, FIRST_LEAF + 1), np.int64(STATIONARY_DOUBLINGS), np.int64(1))
+    for i in range(len(total)):
+        for j in range(len(total)):
+            total[i, j] = tape.values[Q, i, j]
+    return norm(tape.values[A]) < VANISHED
 
 
 @inner
@@ -129,7 +126,7 @@ def _less_lags(result: np.ndarray, lines: np.ndarray, ar: np.ndarray, way: int, 
     """Write the lines less the sum of ``ar[l] @`` the lines l + 1 steps that way, +1 or −1."""
     lags, k, _ = ar.shape
     for i in range(k):
-        for t in range(lags * (way < 0), count, lanes(lines)):
+        for t in range(lags if way < 0 else 0, count, lanes(lines)):
             sums = load(lines, (i, t))
             for lag in range(lags):
                 for j in range(k):
@@ -266,8 +263,9 @@ def _backward(
             _multiply(product, N, square[_F])
             _multiply(N, square[_FT], product)
         if starts or steps[_KIND, time - 1] == _CLOSED:
-            for j in range(0 if starts else d):
-                bars.grid[j % k, time - 1 - j // k] += r[j]
+            if not starts:
+                for j in range(d):
+                    bars.grid[j % k, time - 1 - j // k] += r[j]
             clear(r, width)
             clear(N, N.size)
 
@@ -322,7 +320,7 @@ def var_density(
     data = _Data(mu, y, noise, series, steps, grids[0])
     of_rows = np.zeros(n, kind), np.zeros(len(noise), kind)
     bars = _Data(np.zeros(k, kind), *of_rows, series, steps, grids[1])
-    square, G = aligned_zeros((_WORK + 4 * one, d, width), y), np.zeros((k, k), kind)
+    square, G = aligned_zeros((_WORK + 2 * one, d, width), y), np.zeros((k, k), kind)
     F, Ft, P, work = square[_F], square[_FT], square[_STATIONARY], square[_WORK:]
     for i in range(d):
         for j in range(d):
@@ -331,7 +329,8 @@ def var_density(
 
     total, is_valid = np.zeros(1, kind), is_valid and factor(G, cov)
     filtered, closed = _lay_out(data, times, path, d // k, norm(G))
-    is_valid = is_valid and closed >= 0 and _accumulate(P, F, Ft, work)
+    doubling = new_tape(3 * STATIONARY_DOUBLINGS + FIRST_LEAF + 2, d, y)
+    is_valid = is_valid and closed >= 0 and _accumulate(P, F, doubling)
     if is_valid:
         tapes = aligned_empty((filtered, d + 1, width), y), np.empty((n, width + 2), kind)
         vectors = aligned_zeros((one, 2 * one, width), y)[0]
@@ -344,7 +343,7 @@ def var_density(
 
     ar_bar, cov_bar = np.zeros((k, d), kind), np.zeros((k, k), kind)
     if pulls and is_valid:
-        _accumulate(square[_START_BAR], Ft, F, work)
+        _accumulate(square[_START_BAR], Ft, doubling)
         _multiply(work[0], square[_START_BAR], F)
         _multiply(work[1], work[0], P)
         for i in range(k):

@@ -7,11 +7,23 @@ is that of a gap so long that A has vanished. A Cholesky factor G of Q is what t
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from pymc_gaussmarkov._kernels.compiling import kernel
-from pymc_gaussmarkov._kernels.lags import whole_steps
 from pymc_gaussmarkov._kernels.numba_internals import allocating, inner
+from pymc_gaussmarkov._kernels.steps import (
+    FULL,
+    LOWER,
+    STATIONARY_DOUBLINGS,
+    VANISHED,
+    distinct_pairs,
+    exchange,
+    norm,
+    span,
+    whole_steps,
+)
 from pymc_gaussmarkov._kernels.tape import (
     FIRST_LEAF,
     IDENTITY,
@@ -19,6 +31,8 @@ from pymc_gaussmarkov._kernels.tape import (
     RIGHT,
     ZERO,
     Tape,
+    add_to,
+    clear,
     new_tape,
     product,
     pullback,
@@ -34,45 +48,8 @@ _A, _Q = FIRST_LEAF + np.arange(2)  # of the short step
 _LEAVES = np.int64(2)
 _TERMS = 19  # of the series, for a step that is at most 1/2 in the drift's norm
 _MOST_DOUBLINGS = 128
-STATIONARY_DOUBLINGS = 45  # a mode that outlasts so many counts as a unit root
-VANISHED = 1e-17
 _STATIONARY, _INVALID = -1.0, -2.0  # in place of a gap
 _SINGULAR, _NEGATIVE = 1e-14, 1e-9  # pivots, as shares of their diagonal entries
-
-
-@inner
-def norm(A: np.ndarray) -> float:
-    largest = 0.0
-    for i in range(len(A)):
-        total = 0.0
-        for j in range(len(A)):
-            total += abs(A[i, j].real)
-        largest = total if not total <= largest else largest
-    return largest
-
-
-@inner
-def _then(tape: Tape, first: tuple[int, int], second: tuple[int, int]) -> tuple[int, int]:
-    """Return the A and Q of one step and then another."""
-    moved = product(tape, second[0], first[1], PLAIN, ZERO)
-    Q = product(tape, moved, second[0], RIGHT, second[1])
-    return product(tape, second[0], first[0], PLAIN, ZERO), Q
-
-
-@inner
-def _span(tape: Tape, doublings: int, count: int) -> tuple[int, int]:
-    """Return A and Q for ``count`` times the short step doubled so often."""
-    step, total = (_A, _Q), (IDENTITY, ZERO)
-    for _ in range(doublings):
-        if norm(tape.values[step[0]]) < VANISHED**2:
-            break
-        step = _then(tape, step, step)
-    while count:
-        if count % 2:
-            total = step if total[0] == IDENTITY else _then(tape, total, step)
-        count //= 2
-        step = _then(tape, step, step) if count else step
-    return total  # type: ignore[return-value]
 
 
 @inner
@@ -95,7 +72,9 @@ def factor(G: np.ndarray, Q: np.ndarray) -> bool:
 @inner
 def _pull_factor(G: np.ndarray, G_bar: np.ndarray, Q_bar: np.ndarray) -> None:
     for j in range(len(G) - 1, -1, -1):
-        for i in range(len(G) - 1, j - 1 if G[j, j] != 0 else len(G), -1):
+        if G[j, j] == 0:
+            continue
+        for i in range(len(G) - 1, j - 1, -1):
             bar = G_bar[i, j] / G[j, j] * (0.5 if i == j else 1.0)
             G_bar[j, j] -= bar * G[i, j] * (i > j)
             Q_bar[i, j] += 0.5 * bar
@@ -132,41 +111,36 @@ def _sum_series(tape: Tape, series: Tape, terms: np.ndarray, h: float, back: boo
 
 
 @allocating
-def _cases(xs: np.ndarray, origins: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the distinct pairs of a gap and whether it leads to a start, and each row's position
-    among them. A VAR's gaps are in steps.
-    """
-    n, found = xs.shape[1], 0
-    cases, of_row = np.empty((n, 2)), np.empty(n, np.int64)
-    slots = np.zeros(2 * n + 1, np.int64)  # 0, or one more than a case
-    for t in range(n):
-        before, x, starts = xs[0, t].real, xs[1, t].real, xs[0, t] != xs[0, t]
-        before = origins[0].real if starts and len(origins) else before
+def _gaps(xs: np.ndarray, origins: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's gap, which for a VAR is in steps, and 1 where it leads to a start."""
+    gaps, starts = np.empty(xs.shape[1]), np.empty(xs.shape[1], np.int64)
+    for t in range(len(gaps)):
+        before, x = xs[0, t].real, xs[1, t].real
+        starts[t] = math.isnan(before)
+        if starts[t] and not len(origins):
+            gaps[t] = _STATIONARY
+            continue
+        before = origins[0].real if starts[t] else before
         gap = float(whole_steps(x, before, step)) if step else x - before
-        gap = _STATIONARY if before != before else gap if 0 <= gap < np.inf else _INVALID
-        slot = int(abs(gap) * 7919.123456789 % 1 * len(slots)) % len(slots)
-        while slots[slot] and not (
-            cases[slots[slot] - 1, 0] == gap and cases[slots[slot] - 1, 1] == starts
-        ):
-            slot = (slot + 1) % len(slots)
-        if not slots[slot]:
-            cases[found, 0], cases[found, 1] = gap, starts
-            slots[slot] = found = found + 1
-        of_row[t] = slots[slot] - 1
-    return cases[:found], of_row
+        gaps[t] = gap if 0 <= gap < np.inf else _INVALID
+    return gaps, starts
 
 
 @inner
-def _exchange(own: np.ndarray, first: int, matrix: np.ndarray, lower: bool, back: bool) -> int:
-    """Copy a matrix to some of a case's entries, or going ``back`` add those to the matrix."""
-    for i in range(len(matrix)):
-        for j in range(i + 1 if lower else len(matrix)):
-            if back:
-                matrix[i, j] += own[first]
-            else:
-                own[first] = matrix[i, j]
-            first += 1
-    return first
+def _scale_start(start: np.ndarray, A: np.ndarray, sigma0: np.ndarray) -> None:
+    for i in range(len(A)):
+        for j in range(len(A)):
+            start[i, j] = A[i, j] * sigma0[j % len(sigma0)]
+
+
+@inner
+def _pull_start(
+    bar: np.ndarray, A: np.ndarray, sigma0: np.ndarray, A_bar: np.ndarray, sigma0_bar: np.ndarray
+) -> None:
+    for i in range(len(A)):
+        for j in range(len(A)):
+            A_bar[i, j] += bar[i, j] * sigma0[j % len(sigma0)]
+            sigma0_bar[j % len(sigma0)] += bar[i, j] * A[i, j]
 
 
 @kernel(reals=(2, 2, 1, 2, 2, 1, 1))
@@ -187,7 +161,8 @@ def coupled_table(
     """
     (k, d), n, kind, pulls = motion.shape, xs.shape[1], motion.dtype, len(seed) > 0
     is_var, lines = step[0] != 0, MATRICES + d * d * (1 + len(origins)) + d * (d + 1) // 2
-    cases, of_row = _cases(xs, origins, step[0].real)
+    gaps, is_start = _gaps(xs, origins, step[0].real)
+    cases, of_row = distinct_pairs(gaps, is_start)
     by_case, table = (
         np.zeros((len(cases), lines), kind),
         np.empty((0, 0) if pulls else (lines, n), kind),
@@ -211,49 +186,48 @@ def coupled_table(
     is_covariance = factor(G, series.values[_Q])
 
     for c in range(len(cases)):
-        gap, starts, own = cases[c, 0], cases[c, 1] != 0, by_case[c]
+        gap, starts, case = gaps[cases[c]], is_start[cases[c]] != 0, by_case[c]
         count, doublings, h = int(gap) if is_var else int(gap != 0), 0, gap * rate
         while not is_var and h > 0.5 and doublings < _MOST_DOUBLINGS:
             doublings, h = doublings + 1, h / 2
         if gap < 0:
             count, doublings, h = 1, STATIONARY_DOUBLINGS, 0.5
         restart(tape, _LEAVES)
-        for m in range(d * d * is_var):
+        if is_var:
             for leaf in (_A, _Q):
-                tape.values[leaf, m // d, m % d] = series.values[leaf, m // d, m % d]
-        if not is_var:
+                add_to(tape.values[leaf], series.values[leaf])
+        else:
             _sum_series(tape, series, terms, min(h, 0.5), np.False_)
-        A, Q = _span(tape, doublings, count)
+        A, Q = span(tape, (_A, _Q), doublings, count)
         left = norm(tape.values[A])
         is_valid = factor(G, tape.values[Q]) and is_covariance and gap != _INVALID
         if not (is_valid and left < (VANISHED if gap == _STATIONARY else np.inf)):
-            own[FAULT] = np.nan  # and the rest stays zero, since the filter is slow on NaN
+            case[FAULT] = np.nan  # and the rest stays zero, since the filter is slow on NaN
             continue
+        from_origin = starts and len(origins) > 0
+        clear(G_bar)
+        clear(start)
         if not pulls:
-            own[MOVES], own[STARTS] = gap != 0, starts
-        matrices = tape.bars if pulls else tape.values
-        for m in range(d * d):
-            G_bar[m // d, m % d] = start[m // d, m % d] = 0.0
-        for m in range(d * d * starts * len(origins) * (not pulls)):
-            start[m // d, m % d] = tape.values[A, m // d, m % d] * sigma0[m % d % k]
-        last = MATRICES + d * d
+            case[MOVES], case[STARTS] = gap != 0, starts
+            if from_origin:
+                _scale_start(start, tape.values[A], sigma0)
         if not starts:
-            _exchange(own, np.int64(MATRICES), matrices[A], np.False_, pulls)
-        last = _exchange(own, last, G_bar if pulls else G, np.True_, pulls)
-        if len(origins):
-            _exchange(own, last, start, np.False_, pulls)
+            exchange(
+                case, np.int64(MATRICES), (tape.bars if pulls else tape.values)[A], FULL, pulls
+            )
+        last = exchange(case, MATRICES + d * d, G_bar if pulls else G, LOWER, pulls)
+        if from_origin:
+            exchange(case, last, start, FULL, pulls)
         if not pulls:
             continue
-        for m in range(d * d * starts * len(origins)):
-            i, j = m // d, m % d
-            tape.bars[A, i, j] += start[i, j] * sigma0[j % k]
-            sigma0_bar[j % k] += start[i, j] * tape.values[A, i, j]
+        if from_origin:
+            _pull_start(start, tape.values[A], sigma0, tape.bars[A], sigma0_bar)
         _pull_factor(G, G_bar, tape.bars[Q])
         pullback(tape, _LEAVES)
-        for m in range(d * d * is_var):
+        if is_var:
             for leaf in (_A, _Q):
-                series.bars[leaf, m // d, m % d] += tape.bars[leaf, m // d, m % d]
-        if not is_var:
+                add_to(series.bars[leaf], tape.bars[leaf])
+        else:
             _sum_series(tape, series, terms, min(h, 0.5), np.True_)
 
     for line in range(len(table)):
@@ -262,9 +236,9 @@ def coupled_table(
     motion_bar, cov_bar = np.zeros(motion.shape, kind), np.zeros(cov.shape, kind)
     if pulls:
         pullback(series, _LEAVES)
-    for i in range(k * pulls):
-        for j in range(d):
-            motion_bar[i, j] = series.bars[_A, i, j] / rate
-        for j in range(k):
-            cov_bar[i, j] = series.bars[_Q, i, j] / rate
+        for i in range(k):
+            for j in range(d):
+                motion_bar[i, j] = series.bars[_A, i, j] / rate
+            for j in range(k):
+                cov_bar[i, j] = series.bars[_Q, i, j] / rate
     return table, motion_bar, cov_bar, sigma0_bar

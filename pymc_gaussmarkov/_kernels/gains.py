@@ -42,11 +42,12 @@ def _move(
             entry = read_entry(entries, e)
             i, j = locate(entry, places, t)
             target, source = (j, i) if back else (i, j)
-            for c in range(X.shape[1] * (entry[J] != OF_H)):
-                if turn == 0 and i == j:
-                    spare[target, c], X[target, c] = X[target, c], 0.0
-                elif turn == 1:
-                    X[target, c] += lines[entry[LINE], t] * spare[source, c]
+            if entry[J] != OF_H:
+                for c in range(X.shape[1]):
+                    if turn == 0 and i == j:
+                        spare[target, c], X[target, c] = X[target, c], 0.0
+                    elif turn == 1:
+                        X[target, c] += lines[entry[LINE], t] * spare[source, c]
 
 
 @inner

@@ -15,25 +15,17 @@ from __future__ import annotations
 import numpy as np
 
 from pymc_gaussmarkov._kernels.compiling import kernel
-from pymc_gaussmarkov._kernels.gaps import ROUNDING_OF_X, SLACK
 from pymc_gaussmarkov._kernels.levinson import pull_step_down, step_down
 from pymc_gaussmarkov._kernels.numba_internals import allocating, inner
+from pymc_gaussmarkov._kernels.steps import BETWEEN, MOST_STEPS, WRONG_ROWS, whole_steps
 
 # The table's lines. The first three are entries of A: above the diagonal, on it, and e's own. The
 # next two are the innovation's loadings on f and e. FAULT is 0, or NaN for an invalid row. From
 # COLUMNS on come the m entries of A's column for f, and then those of its column for e.
 SHIFTS, STAYS, E_STAYS, INTO_F, INTO_E, VARIANCE, FAULT, COLUMNS = range(8)
 
-_TIED, _BETWEEN = -(2**40), -(2**41)  # in place of a time, for a row that takes no step
+_TIED = -MOST_STEPS  # in place of a time, for a row that takes no step
 TOO_MANY = "x spans too many steps of an ARIMA; check its x0 and step, or predict less far ahead"
-WRONG_ROWS = "x and group need one entry per row, and each group must be one of the variable's"
-
-
-@inner
-def whole_steps(x: float, origin: float, step: float) -> int:
-    steps = (x - origin) / step
-    count = int(steps + 0.5) if -0.5 < steps < -_TIED else _BETWEEN
-    return count if abs(steps - count) <= 2 * (SLACK + ROUNDING_OF_X * abs(x) / step) else _BETWEEN
 
 
 @inner
@@ -111,7 +103,7 @@ def _clock(
             anchors[own] = origins[own % len(origins)].real if len(origins) else x
             now[own] = -columns - 1
         wanted = whole_steps(x, anchors[own], step)
-        times[t] = _BETWEEN if wanted == _BETWEEN else now[own] + 1 if now[own] < wanted else _TIED
+        times[t] = BETWEEN if wanted == BETWEEN else now[own] + 1 if now[own] < wanted else _TIED
         now[own] = max(now[own], times[t])
     return times
 
@@ -232,41 +224,39 @@ def lag_table(
 
     for t in range(n):
         time, g, k = times[t], series[t] * (sets > 1), series[t] * (len(sigma) > 1)
-        if time == _BETWEEN or g >= sets or k >= len(sigma) or not is_valid[g]:
-            for _ in range(1 - pulls):  # a harmless step, since the filter is slow on NaN
+        if time == BETWEEN or g >= sets or k >= len(sigma) or not is_valid[g]:
+            if not pulls:  # a harmless step, since the filter is slow on NaN
                 table[FAULT, t], table[INTO_F, t], table[VARIANCE, t] = np.nan, 1.0, 1.0
             continue
         moves, steps, continues = time != _TIED, time > 0, time != -columns
         for_e = -1 if steps else time + columns - 1
         if pulls:
             sigma_bar[k] += (time >= 0) * seed[INTO_F, t] + moves * seed[INTO_E, t]
-            for i in range(m * moves * continues):
-                bars[g, -2, i] += steps * seed[COLUMNS + i, t]
-                bars[g, for_e, i] += seed[COLUMNS + m + i, t]
+            if moves and continues:
+                for i in range(m):
+                    bars[g, -2, i] += steps * seed[COLUMNS + i, t]
+                    bars[g, for_e, i] += seed[COLUMNS + m + i, t]
             continue
         table[SHIFTS, t], table[E_STAYS, t] = steps, not moves
         table[STAYS, t] = table[COLUMNS, t] = continues and not steps
         table[INTO_F, t], table[INTO_E, t] = (time >= 0) * sigma[k], moves * sigma[k]
         table[VARIANCE, t] = sigma[k].real ** 2
-        for i in range(m * moves * continues):
-            if steps and values[g, -2, i] != 0:
-                table[COLUMNS + i, t] = values[g, -2, i]
-            if values[g, for_e, i] != 0:
-                table[COLUMNS + m + i, t] = values[g, for_e, i]
+        if moves and continues:
+            for i in range(m):
+                if steps and values[g, -2, i] != 0:
+                    table[COLUMNS + i, t] = values[g, -2, i]
+                if values[g, for_e, i] != 0:
+                    table[COLUMNS + m + i, t] = values[g, for_e, i]
 
-    for g in range(sets * pulls):
-        own, own_bars = (
-            (ar[g % len(ar), 0], ma[g % len(ma), 0]),
-            (
-                ar_bar[g % len(ar), 0],
-                ma_bar[g % len(ma), 0],
-            ),
-        )
-        if is_valid[g]:
-            pull_start(bars[g, :columns], values[g, :columns], errors[g], own, own_bars)
-        for i in range(q):
-            own_bars[1][i] += bars[g, -1, i]
-        pull_multiply(bars[g, -2], own_bars[0], differences)
+    if pulls:
+        for g in range(sets):
+            lags = ar[g % len(ar), 0], ma[g % len(ma), 0]
+            lags_bar = ar_bar[g % len(ar), 0], ma_bar[g % len(ma), 0]
+            if is_valid[g]:
+                pull_start(bars[g, :columns], values[g, :columns], errors[g], lags, lags_bar)
+            for i in range(q):
+                lags_bar[1][i] += bars[g, -1, i]
+            pull_multiply(bars[g, -2], lags_bar[0], differences)
     return table, ar_bar, ma_bar, sigma_bar
 
 
@@ -295,8 +285,10 @@ def lag_paths(table: np.ndarray, normals: np.ndarray, seed: np.ndarray) -> tuple
             z[0] += table[INTO_F, t] * normals[b, t]
             e[t + 1] = table[E_STAYS, t] * e[t] + table[INTO_E, t] * normals[b, t]
             f[b, t] = z[0]
+        if not pulls:
+            continue
         e_bar = 0.0 * e[0]
-        for t in range(n * pulls - 1, -1, -1):
+        for t in range(n - 1, -1, -1):
             bar[0] += seed[b, t]
             normals_bar[b, t] = table[INTO_F, t] * bar[0] + table[INTO_E, t] * e_bar
             table_bar[INTO_F, t] += bar[0] * normals[b, t]

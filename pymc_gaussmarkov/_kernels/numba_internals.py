@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numba
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -16,7 +15,6 @@ from numba.core.base import BaseContext as Context
 from numba.core.caching import FunctionCache
 from numba.core.compiler import Compiler
 from numba.core.typing import Signature
-from numba.extending import intrinsic
 from numba.np.arrayobj import _empty_nd_impl
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
 
@@ -78,52 +76,6 @@ _translated = partial(
 inner = _translated(_nrt=False)  # it allocates nothing, and so need not count references
 inlined = _translated(_nrt=False, forceinline=True)  # so that constants reach its loops
 allocating = _translated(_nrt=True)
-
-
-def by_size(*cases: tuple[int, ...]) -> Callable[[Any], Any]:
-    """Return a decorator like ``inner``, with a copy of the code for each case of the last
-    argument.
-
-    A loop over one or two states costs more to start than to run, unless its length is a constant.
-    """
-
-    def decorate(function: Any) -> Any:
-        body = inlined(function)
-
-        def choice(otherwise: Any, case: tuple[int, ...]) -> Any:
-            sizes = tuple(map(np.int64, case))
-
-            def copy(*arguments: Any) -> Any:
-                return body(*(arguments[:-1] + (sizes,)))  # noqa: RUF005
-
-            def call(*arguments: Any) -> Any:
-                return sized(*arguments) if arguments[-1] == sizes else otherwise(*arguments)
-
-            # Numba links cached functions by name, so different code must never share one.
-            module = function.__module__.rpartition(".")[2]
-            for own in (copy, call):
-                names = own.__name__, module, function.__qualname__, *map(str, case)
-                own.__qualname__ = "_".join(names)
-            sized = inner(copy)
-            return inlined(call)
-
-        return reduce(choice, cases, body)
-
-    return decorate
-
-
-@intrinsic
-def with_shape(typing_context: Any, array: types.Type, shape: types.Type) -> Any:
-    """Return the array with its shape stated, so that the compiler sees the constant lengths."""
-
-    def emit(
-        context: Context, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
-    ) -> ir.Value:
-        fields = array_fields(context, builder, array, args[0])
-        fields.shape = args[1]
-        return fields._getvalue()
-
-    return array(array, numba.types.UniTuple(numba.int64, array.ndim)), emit
 
 
 def address_and_signature(kernel: Any) -> tuple[int, Any]:

@@ -21,6 +21,7 @@ from pymc_gaussmarkov._kernels import lags
 from pymc_gaussmarkov._kernels.compiling import ADJOINTS, kernel
 from pymc_gaussmarkov._kernels.lags import coefficient
 from pymc_gaussmarkov._kernels.numba_internals import allocating, inner
+from pymc_gaussmarkov._kernels.steps import WRONG_ROWS, whole_steps
 from pymc_gaussmarkov._kernels.tolerances import ROUNDING
 from pymc_gaussmarkov._kernels.vectors import add, aligned_zeros, assign, clear, dot, padded
 
@@ -63,8 +64,9 @@ def _take(tape: _Tape, back: bool) -> int:
 
 @inner
 def _swap(root: np.ndarray, j: int, k: int) -> None:
-    for i in range(len(root) * (j != k)):
-        root[i, j], root[i, k] = root[i, k], root[i, j]
+    if j != k:
+        for i in range(len(root)):
+            root[i, j], root[i, k] = root[i, k], root[i, j]
 
 
 @inner
@@ -285,9 +287,10 @@ def _path(
             root[i, 1 + c] = sigma[0] * starts[0, c, i]
     for j in range(before):  # the value j + 1 steps before the start
         for i in range(before - j):
-            for k in range((p + 1) * (differences[i + j + 1] != 0)):
-                share = differences[i + j + 1] * coefficient(ar, k, -1.0)
-                root[i + k, 1 + columns + j] -= sigma0[0] * share
+            if differences[i + j + 1] != 0:
+                for k in range(p + 1):
+                    share = differences[i + j + 1] * coefficient(ar, k, -1.0)
+                    root[i + k, 1 + columns + j] -= sigma0[0] * share
     for i in range(m, size):
         root[i, width - size + i] = 1.0
     tape.used[_WIDTH] = width
@@ -301,11 +304,12 @@ def _path(
     )
     for j in range(before):
         for i in range(before - j):
-            for k in range((p + 1) * (differences[i + j + 1] != 0)):
-                share = differences[i + j + 1] * bar[i + k, 1 + columns + j]
-                sigma0_bar[0] -= share * coefficient(ar, k, -1.0)
-                if k:
-                    ar_bar[k - 1] += share * sigma0[0]
+            if differences[i + j + 1] != 0:
+                for k in range(p + 1):
+                    share = differences[i + j + 1] * bar[i + k, 1 + columns + j]
+                    sigma0_bar[0] -= share * coefficient(ar, k, -1.0)
+                    if k:
+                        ar_bar[k - 1] += share * sigma0[0]
     for c in range(columns):
         for i in range(columns):
             sigma_bar[0] += bar[i, 1 + c] * starts[0, c, i]
@@ -325,7 +329,7 @@ def _of_path(arrays: tuple[np.ndarray, ...], own: int, rows: slice) -> tuple[np.
     lengths = len(ar), len(ma), len(sigma), len(sigma0)
     for length in lengths:
         if length > 1 and not 0 <= own < length:
-            raise ValueError(lags.WRONG_ROWS)
+            raise ValueError(WRONG_ROWS)
     scales = sigma[own % len(sigma) :], sigma0[own % len(sigma0) :]
     return (ar[own % len(ar), 0], ma[own % len(ma), 0], *scales, y[rows], noise[rows], X[rows])
 
@@ -354,7 +358,7 @@ def arima_density(
     """
     n, kind, pulls = len(x), y.dtype, asked[0] & ADJOINTS != 0
     if not len(y) == len(noise) == len(X) == len(series) == n:
-        raise ValueError(lags.WRONG_ROWS)
+        raise ValueError(WRONG_ROWS)
     given, total, times = (
         (ar, ma, sigma, sigma0, y, noise, X),
         np.zeros(1, kind),
@@ -366,7 +370,7 @@ def arima_density(
     first = 0
     for t in range(n):
         origin = origins[series[t] % len(origins)] if len(origins) else x[first]
-        times[t] = lags.whole_steps(x[t].real, origin.real, step[0].real)
+        times[t] = whole_steps(x[t].real, origin.real, step[0].real)
         if times[t] > most_steps[0] + n:
             raise ValueError(lags.TOO_MANY)
         if t + 1 == n or series[t + 1] != series[t]:

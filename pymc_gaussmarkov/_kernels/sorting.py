@@ -14,9 +14,10 @@ def sort_rows(x: np.ndarray, group: np.ndarray, hint: np.ndarray) -> np.ndarray:
         raise ValueError("group and x differ in length; pass one group per row")
     for order in (hint.copy(), np.arange(len(x))):
         is_sorted = len(order) == len(x)
-        for k in range(1, len(x) if is_sorted else 0):
-            i, j = order[k - 1], order[k]
-            is_sorted &= (group[i], x[i], i) < (group[j], x[j], j)
+        if is_sorted:
+            for k in range(1, len(x)):
+                i, j = order[k - 1], order[k]
+                is_sorted &= (group[i], x[i], i) < (group[j], x[j], j)
         if is_sorted:
             return order
     order = np.argsort(x, kind="mergesort")

@@ -25,19 +25,35 @@ class Tape(NamedTuple):
 
 @allocating
 def new_tape(length: int, size: int, like: np.ndarray) -> Tape:
-    values = np.zeros((length, size, size), like.dtype)
-    bars = np.zeros((length, size, size), like.dtype)
+    values = np.empty((length, size, size), like.dtype)  # each is cleared as it is recorded
+    bars = np.empty((length, size, size), like.dtype)
+    for k in range(FIRST_LEAF):
+        clear(values[k])
+        clear(bars[k])
     for i in range(size):
         values[IDENTITY, i, i] = 1.0
-    return Tape(values, bars, np.zeros((length, 5), np.int64), np.zeros(1, np.int64))
+    return Tape(values, bars, np.empty((length, 5), np.int64), np.zeros(1, np.int64))
 
 
 @inner
-def _clear(matrix: np.ndarray) -> np.ndarray:
+def clear(matrix: np.ndarray) -> None:
     for i in range(len(matrix)):
         for j in range(len(matrix)):
             matrix[i, j] = 0.0
+
+
+@inner
+def _cleared(matrix: np.ndarray) -> np.ndarray:
+    """Clear a matrix and return it. A caller that counts references would free it too soon."""
+    clear(matrix)
     return matrix
+
+
+@inner
+def add_to(target: np.ndarray, matrix: np.ndarray) -> None:
+    for i in range(len(target)):
+        for j in range(len(target)):
+            target[i, j] += matrix[i, j]
 
 
 @inner
@@ -45,8 +61,8 @@ def restart(tape: Tape, leaves: int) -> None:
     """Empty the tape, leaving its constants and some matrices of zeros for the caller to fill."""
     tape.used[0] = FIRST_LEAF + leaves
     for k in range(FIRST_LEAF, tape.used[0]):
-        _clear(tape.values[k])
-        _clear(tape.bars[k])
+        clear(tape.values[k])
+        clear(tape.bars[k])
 
 
 @inner
@@ -54,8 +70,9 @@ def _add_product(target: np.ndarray, a: np.ndarray, b: np.ndarray, bits: int) ->
     for i in range(len(a)):
         for k in range(len(a)):
             factor = (a[k, i] if bits & LEFT else a[i, k]) * (-1.0 if bits & NEGATIVE else 1.0)
-            for j in range(len(a) * (factor != 0)):
-                target[i, j] += factor * (b[j, k] if bits & RIGHT else b[k, j])
+            if factor != 0:
+                for j in range(len(a)):
+                    target[i, j] += factor * (b[j, k] if bits & RIGHT else b[k, j])
 
 
 @inner
@@ -64,15 +81,15 @@ def _record(tape: Tape, step: tuple[int, ...]) -> int:
     tape.used[0] += 1
     for i in range(5):
         tape.steps[k, i] = step[i]
-    _clear(tape.values[k])
-    _clear(tape.bars[k])
+    clear(tape.values[k])
+    clear(tape.bars[k])
     return k
 
 
 @inner
 def product(tape: Tape, a: int, b: int, bits: int, added: int) -> int:
     k, values = _record(tape, (_PRODUCT, a, b, bits, added)), tape.values
-    _add_product(values[k], values[IDENTITY], values[added], PLAIN)
+    add_to(values[k], values[added])
     _add_product(values[k], values[a], values[b], bits)
     return k
 
@@ -85,20 +102,19 @@ def root_of_sum(tape: Tape, a: int, b: int) -> int:
     """
     total = product(tape, a, a, RIGHT, product(tape, b, b, RIGHT, ZERO))
     k, values = _record(tape, (_ROOT, total, ZERO, PLAIN, ZERO)), tape.values
-    G, rest = values[k], _clear(values[_SPARE])
-    _add_product(G, values[IDENTITY], values[a], PLAIN)
-    _add_product(rest, values[IDENTITY], values[b], PLAIN)
+    G, rest = values[k], _cleared(values[_SPARE])
+    add_to(G, values[a])
+    add_to(rest, values[b])
     for i in range(len(G) - 1, -1, -1):
         for j in range(len(G) + i):
             other, column = (rest, j) if j < len(G) else (G, j - len(G))
             size = np.sqrt(G[i, i] * G[i, i] + other[i, column] * other[i, column])
             cosine, sine = G[i, i] / size, other[i, column] / size
-            for m in range((i + 1) * (size.real > 0)):
-                own, theirs = G[m, i], other[m, column]
-                G[m, i], other[m, column] = (
-                    cosine * own + sine * theirs,
-                    cosine * theirs - sine * own,
-                )
+            if size.real > 0:
+                for m in range(i + 1):
+                    kept, dropped = G[m, i], other[m, column]
+                    G[m, i] = cosine * kept + sine * dropped
+                    other[m, column] = cosine * dropped - sine * kept
             other[i, column] = 0.0
     return k
 
@@ -124,13 +140,13 @@ def inverse(tape: Tape, a: int) -> int:
 @inner
 def _pull_root(tape: Tape, k: int, a: int) -> None:
     """Add G⁻ᵀ S G⁻¹ to A's adjoint, where the symmetric S has half the upper triangle of Gᵀ Ḡ."""
-    G, S, X = tape.values[k], _clear(tape.values[_SPARE]), _clear(tape.values[_OTHER])
+    G, S, X = tape.values[k], _cleared(tape.values[_SPARE]), _cleared(tape.values[_OTHER])
     _add_product(S, G, tape.bars[k], LEFT)
     for i in range(len(G)):
         for j in range(i, len(G)):
             S[i, j] = S[j, i] = 0.5 * S[i, j]
     _invert(X, G)
-    _add_product(_clear(tape.bars[_SPARE]), S, X, PLAIN)
+    _add_product(_cleared(tape.bars[_SPARE]), S, X, PLAIN)
     _add_product(tape.bars[a], X, tape.bars[_SPARE], LEFT)
 
 
@@ -143,10 +159,10 @@ def pullback(tape: Tape, leaves: int) -> None:
         if tape.steps[k, 0] == _ROOT:
             _pull_root(tape, k, a)
         elif tape.steps[k, 0] == _INVERSE:
-            _add_product(_clear(values[_SPARE]), values[k], bars[k], LEFT)
+            _add_product(_cleared(values[_SPARE]), values[k], bars[k], LEFT)
             _add_product(bars[a], values[_SPARE], values[k], RIGHT | NEGATIVE)
         else:
-            _add_product(bars[tape.steps[k, 4]], values[IDENTITY], bars[k], PLAIN)
+            add_to(bars[tape.steps[k, 4]], bars[k])
             sign = bits & NEGATIVE
             if bits & LEFT:
                 _add_product(bars[a], values[b], bars[k], sign | (BOTH if bits & RIGHT else RIGHT))

@@ -15,13 +15,13 @@ import pytensor.tensor as pt
 from pytensor.graph import Constant
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._methods.choice import data_facts, filter_for, route_for
-from pymc_gaussmarkov._methods.conditioner import Draws, Moments, Rows, per_point
+from pymc_gaussmarkov._methods.conditioner import Draws, Moments
 from pymc_gaussmarkov._methods.routes import TooLargeError
+from pymc_gaussmarkov._methods.system import GraphSystem
 from pymc_gaussmarkov._support.compat import interpret
 from pymc_gaussmarkov._support.graphs import current_shape, current_value
 from pymc_gaussmarkov._terms.spec import Spec
-from pymc_gaussmarkov._terms.values import Inputs
+from pymc_gaussmarkov._terms.values import Inputs, Rows, per_point
 
 # The variance is a difference. Below this share of the noise's it would lose the promised 1e-8, and
 # far above it long series would have to be smoothed.
@@ -31,9 +31,10 @@ _SMALLEST_SHARE = 1e-4
 class MomentsByGradient:
     """Runs the gradient's graph on NumPy, which compiles nothing but its sweeps."""
 
-    def __init__(self, spec: Spec, inputs: Inputs, rows: Rows) -> None:
-        self.inputs, self.y = inputs, pt.tensor(shape=(rows.size,))
-        logp = filter_for(spec, inputs).logp(self.y)
+    def __init__(self, system: GraphSystem, rows: Rows) -> None:
+        self.inputs = inputs = system.inputs
+        self.y = pt.tensor(shape=(rows.size,))
+        logp = system.filter(inputs).logp(self.y)
         self.outputs = [logp, *pt.grad(logp, [self.y, inputs.noise])]
         self.varying = [
             i for i, value in enumerate(inputs.flat()) if not isinstance(value, Constant)
@@ -51,12 +52,11 @@ class MomentsByGradient:
         if spec.process.unrolls or spec.correlated or not spec.noisy or np.isnan(y).any():
             return None
         inputs = inputs.map(_stand_in).but(noise=pt.tensor(shape=(rows.size,)))
-        spec = replace(spec, noise="noise_var")
+        system = GraphSystem(replace(spec, noise="noise_var"), inputs)
         try:
-            is_regressed = route_for(spec.process, data_facts(spec, inputs)).split.regressed
+            return cls(system, rows) if system.route.split.regressed else None
         except TooLargeError:
             return None
-        return cls(spec, inputs, rows) if is_regressed else None
 
     def __call__(self, draws: Draws) -> Moments | None:
         """Return the moments for one draw, or None if they would not be accurate."""

@@ -17,27 +17,10 @@ from pymc_gaussmarkov._methods.filter import Innovations
 from pymc_gaussmarkov._methods.gains import Gains, Windows
 from pymc_gaussmarkov._terms.order import Order, plain_repeats
 from pymc_gaussmarkov._terms.terms import TermSum
-from pymc_gaussmarkov._terms.values import Inputs
+from pymc_gaussmarkov._terms.values import Inputs, Rows, padded, per_point
 
 # A variance of y below this counts as none. Leaving a row out may take the limit of such a noise.
 VANISHING_NOISE = 1e-100
-
-
-class Rows(NamedTuple):
-    """The x and the group of the data or of new points, in the user's order."""
-
-    x: np.ndarray
-    group: np.ndarray
-
-    @property
-    def size(self) -> int:
-        return len(self.group)
-
-    def pick(self, index: np.ndarray | slice) -> Rows:
-        return Rows(self.x[index], self.group[index])
-
-    def extended(self, new: Rows | None) -> Rows:
-        return self if new is None else Rows(*map(np.concatenate, zip(self, new, strict=True)))
 
 
 class Draws(NamedTuple):
@@ -310,18 +293,6 @@ class Whitener(Conditioner):
 
 def one(values: np.ndarray, i: int) -> np.ndarray:
     return values[i : i + 1] if len(values) > 1 else values
-
-
-def per_point(values: np.ndarray) -> np.ndarray:
-    """Return the values with an axis of points, which has length 1 for a scalar."""
-    return values.reshape(len(values), -1)
-
-
-def padded(values: np.ndarray, before: int, after: int, fill: float = 0.0) -> np.ndarray:
-    """Return per-row values with more rows before and after them. A scalar stays a scalar."""
-    if values.ndim == 1 or not before + after:
-        return values
-    return np.pad(values, [(0, 0), (before, after), (0, 0)][: values.ndim], constant_values=fill)
 
 
 def with_missing_rows(draws: Draws, count: int) -> Draws:

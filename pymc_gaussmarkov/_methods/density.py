@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,17 +10,17 @@ from pytensor.graph import Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._methods.choice import filter_for, filtered_logp
-from pymc_gaussmarkov._methods.correlated.logp import correlated_errors, correlated_logp
+from pymc_gaussmarkov._methods.correlated.logp import correlated_errors
 from pymc_gaussmarkov._methods.filter import batch_like
 from pymc_gaussmarkov._methods.looped.latent import shock_count, walk
-from pymc_gaussmarkov._methods.padded.padding import Padding
 from pymc_gaussmarkov._methods.root import Root
 from pymc_gaussmarkov._methods.sequential import has_innovations
+from pymc_gaussmarkov._methods.system import GraphSystem
 from pymc_gaussmarkov._methods.unrolled.latent import InnovationRoot
 from pymc_gaussmarkov._support.compat import standard_normal
 from pymc_gaussmarkov._support.graphs import Values, is_finite
 from pymc_gaussmarkov._support.kernel_op import Shape
+from pymc_gaussmarkov._terms.padding import Padding
 from pymc_gaussmarkov._terms.spec import Spec
 from pymc_gaussmarkov._terms.terms import Term
 from pymc_gaussmarkov._terms.values import Inputs
@@ -34,10 +33,6 @@ _cannot_draw = CheckAndRaise(
 )
 
 
-def batch_obstacle(values: TensorVariable) -> str | None:
-    return "the variable has batch dims" if values.ndim > 1 else None
-
-
 def log_density(spec: Spec, inputs: Inputs, y: TensorVariable) -> TensorVariable:
     """Return the log density of y, of shape ``y.shape[:-1]``.
 
@@ -46,9 +41,8 @@ def log_density(spec: Spec, inputs: Inputs, y: TensorVariable) -> TensorVariable
     y = pt.cast(y, "float64")
     if y.ndim == 0:
         raise ValueError("the value is a scalar; pass one value per row of x")
-    if not spec.correlated:
-        return filtered_logp(spec, inputs, y, batch_obstacle(y))
-    return correlated_logp(filter_for(spec, inputs), inputs.noise, y)  # type: ignore[arg-type]
+    # Under a noise_cov, each member of a batch is filtered by itself.
+    return GraphSystem(spec, inputs, has_batch=y.ndim > 1 and not spec.correlated).logp(y)
 
 
 def whitened(
@@ -57,9 +51,9 @@ def whitened(
     """Return the smallest normals that a root maps to this path, or as near to it as it can."""
 
     def noisy_logp(y: TensorVariable, variance: TensorVariable) -> TensorVariable:
-        return filter_for(
-            replace(spec, separable=True), inputs.but(noise=variance), batch_obstacle(y)
-        ).logp(y)
+        noisy = inputs.but(noise=variance)
+        system = GraphSystem(replace(spec, separable=True), noisy, has_batch=y.ndim > 1)
+        return system.filter(noisy).logp(y)
 
     return root.invert(path, shape, prior_mean(spec, inputs), noisy_logp)
 
@@ -86,12 +80,10 @@ def _signal(
     return path + inputs.offset + pt.sqrt(inputs.noise) * white[-1], pt.constant(True, dtype="bool")
 
 
-def _without(
-    spec: Spec, inputs: Inputs, more: Sequence[int] = ()
-) -> tuple[Spec, Inputs, list[Term]]:
-    """Take out the packed terms and some ``more``, and add their means to the offset."""
+def _without_packed(spec: Spec, inputs: Inputs) -> tuple[Spec, Inputs, list[Term]]:
+    """Take out the packed terms, and add their means to the offset."""
     process = spec.process
-    chosen = [i for i, term in enumerate(process.terms) if term.is_packed or i in more]
+    chosen = [i for i, term in enumerate(process.terms) if term.is_packed]
     if not (terms := [process.terms[i] for i in chosen]):
         return spec, inputs, terms
     means = (vector_mean(term, inputs, inputs.loadings[term.name or ""]) for term in terms)
@@ -106,7 +98,7 @@ def prior_draw(
     spec: Spec, inputs: Inputs, rng: Variable, batch: Shape
 ) -> tuple[Variable, TensorVariable]:
     """Return the generator's next state, and a draw of y with these batch dims."""
-    spec, inputs, packed = _without(spec, inputs)
+    spec, inputs, packed = _without_packed(spec, inputs)
     added: Values | float = 0.0
     for term in packed:
         series = term.series(inputs.group) + pt.zeros(inputs.rows, "int64")
@@ -114,12 +106,12 @@ def prior_draw(
         own = packed_draw(term, inputs, inputs.loadings[term.name or ""], series, normals)
         added = added + own.reshape((*batch, own.shape[-1]))
     longer, given = spec, inputs
-    if spec.process.has_lags:
+    if spec.process.needs_fillers:
         padding = Padding.of(spec.process, inputs)
         longer, given = replace(spec, process=padding.process), padding.inputs(inputs)
     next_rng, white = standard_normal(rng, (_normal_sets(longer), *batch, given.rows))
     y, valid = _signal(longer, given, white)
-    if spec.process.has_lags:
+    if spec.process.needs_fillers:
         white = white[..., padding.count :]
         shape = (*y.type.shape[:-1], *pt.as_tensor(inputs.x).type.shape)
         y = pt.specify_shape(y[..., padding.count :], shape)
@@ -133,6 +125,5 @@ def prior_draw(
 
 
 def prior_mean(spec: Spec, inputs: Inputs) -> TensorVariable:
-    coupled = [i for i, term in enumerate(spec.process.terms) if term.coupled]
-    spec, inputs, _ = _without(replace(spec, process=spec.process.without_lags()), inputs, coupled)
+    spec, inputs, _ = _without_packed(replace(spec, process=spec.process.without_tables()), inputs)
     return _signal(spec, inputs, pt.zeros((_normal_sets(spec), inputs.rows)))[0]

@@ -21,20 +21,10 @@ from pytensor.tensor import TensorVariable
 from pymc_gaussmarkov._inputs.vectors import unpack
 from pymc_gaussmarkov._kernels.tolerances import ROUNDING
 from pymc_gaussmarkov._methods.conditioner import (
-    Ahead,
-    Conditioner,
     Draws,
-    HeldOut,
-    Moments,
-    Readout,
-    Rows,
-    per_point,
     refuse_faults,
 )
-from pymc_gaussmarkov._methods.filter import as_batch, batch_like, totals_like
-from pymc_gaussmarkov._methods.gains import Windows
-from pymc_gaussmarkov._methods.leaving_out import mend
-from pymc_gaussmarkov._methods.regression.design import rows_of
+from pymc_gaussmarkov._methods.filter import Filter, as_batch, batch_like, totals_like
 from pymc_gaussmarkov._support.graphs import Values, current_value, data_behind, library_of
 from pymc_gaussmarkov._sweeps.expr import absolute, all_of, is_number, less, where
 from pymc_gaussmarkov._sweeps.kernel import run
@@ -44,7 +34,7 @@ from pymc_gaussmarkov._terms.order import Order, repeats
 from pymc_gaussmarkov._terms.ports import copy_ports
 from pymc_gaussmarkov._terms.state_space import StateSpace
 from pymc_gaussmarkov._terms.terms import Term, TermSum
-from pymc_gaussmarkov._terms.values import Inputs
+from pymc_gaussmarkov._terms.values import Inputs, Rows, per_point, rows_of
 
 # The floor's standard deviation, as a share of y's. At 1e-11 the filters lose their gradients'
 # digits, and above 1e-8 the floor would show in the results for data that do have a density.
@@ -280,105 +270,50 @@ def _raise_to_floor(
 
 
 def floored_logp(
-    logp: Callable[[Inputs, TensorVariable], TensorVariable],
+    filter_for: Callable[[Inputs], Filter],
     process: TermSum,
     inputs: Inputs,
     y: TensorVariable,
     *,
     expects_zeros: bool,
 ) -> TensorVariable:
-    """Return ``logp(inputs, y)`` with the floor applied. The noise must be a variance.
+    """Return the log density of y with the floor applied. The noise must be a variance.
 
     The exempt rows are looked for only if the model ``expects_zeros``, so that ordinary noise,
     which is zero only where it underflows, does not pay for that.
     """
     if not expects_zeros:
         floor = disconnected_grad(_floor_from(*_spreads(y, ~pt.isnan(y), pt.sum)))
-        return logp(inputs.but(noise=pt.switch(pt.eq(inputs.noise, 0), floor, inputs.noise)), y)
+        noise = pt.switch(pt.eq(inputs.noise, 0), floor, inputs.noise)
+        return filter_for(inputs.but(noise=noise)).logp(y)
     rows = (process, inputs, *rows_of(inputs), as_batch(y))
     noise, rest, clashes = _raise_to_floor(*rows, _floor_at_rows(*rows))
-    total = logp(inputs.but(noise=noise.min(axis=0)), batch_like(rest, y))  # one for a batch
+    # A batch has one noise for all its members.
+    total = filter_for(inputs.but(noise=noise.min(axis=0))).logp(batch_like(rest, y))
     if not isinstance(clashes, Variable):
         return total
     return pt.switch(totals_like(clashes.sum(axis=-1), y) > 0, -np.inf, total)
 
 
-class Floored(Conditioner):
-    """A conditioner that applies the floor to the draws that need it, and calls another."""
+def floored_draws(process: TermSum, rows: Rows, draws: Draws, *, leaves_out: bool) -> Draws:
+    """Return the draws with the floor applied, or the same object if they need none."""
+    if not draws.exact().any():
+        return draws
+    inputs, floors = draws.inputs, []
+    if needs_floor(process, inputs.parameters, *rows):
+        floors.append(_floor_at_rows(process, inputs, *rows, draws.y))
+    if leaves_out and (renewing := [term for term in process.terms if term.renews]):
+        floors.append(_TO_LEAVE_OUT**2 * _prior_variance(process, renewing, inputs, *rows))
+    if not floors:
+        return draws
+    noise, y, clashes = _raise_to_floor(process, inputs, *rows, draws.y, sum(floors))
+    refuse_faults(draws, False, clashes)
+    return draws.but(noise=noise)._replace(y=y)
 
-    def __init__(
-        self, process: TermSum, rows: Rows, new: Rows | None, make: Callable[..., Conditioner]
-    ) -> None:
-        super().__init__(process, rows, new)
-        self.method = make(process, rows, new)
-        self.numbers_per_draw = self.method.numbers_per_draw
-        self.takes_any_readout = self.method.takes_any_readout
 
-    @property
-    def normals(self) -> int:  # type: ignore[override]
-        return self.method.normals
-
-    def numbers_in_time_order(self, windows: Windows | None) -> int:
-        return self.method.numbers_in_time_order(windows)
-
-    def _raised(self, draws: Draws, *, leaves_out: bool = False) -> Draws:
-        """Return the draws with the floor applied, or the same object if they need none."""
-        if not draws.exact().any():
-            return draws
-        process, inputs, arimas = (
-            self.process,
-            draws.inputs,
-            [t for t in self.process.terms if t.lags],
-        )
-        floors = []
-        if needs_floor(process, inputs.parameters, *self.rows):
-            floors.append(_floor_at_rows(process, inputs, *self.rows, draws.y))
-        if leaves_out and arimas:
-            floors.append(_TO_LEAVE_OUT**2 * _prior_variance(process, arimas, inputs, *self.rows))
-        if not floors:
-            return draws
-        noise, y, clashes = _raise_to_floor(process, inputs, *self.rows, draws.y, sum(floors))
-        refuse_faults(draws, False, clashes)
-        return draws.but(noise=noise)._replace(y=y)
-
-    def several(self, draws: Draws, readouts: Sequence[Readout]) -> list[Moments]:
-        """Return the moments. Where f's variance is only that of the floor, it is zero."""
-        found = self.method.several(raised := self._raised(draws), readouts)
-        if raised is draws or self.process.loaded:  # a loading may put a term in any other unit
-            return found
-        floor = floor_variances(self.process, draws.inputs, *self.rows, draws.y).min()
-        least = 2 * floor * draws.exact().any(axis=1, keepdims=True)
-        return [
-            Moments(
-                mean, variance if readout.derivative else np.where(variance < least, 0.0, variance)
-            )
-            for (mean, variance), readout in zip(found, readouts, strict=True)
-        ]
-
-    def moments(self, draws: Draws, readout: Readout) -> Moments:
-        return self.several(draws, [readout])[0]
-
-    def mean(self, draws: Draws, readout: Readout) -> np.ndarray:
-        return self.method.mean(self._raised(draws), readout)
-
-    def held_out(self, draws: Draws, readout: Readout, given: str) -> HeldOut:
-        raised = self._raised(draws, leaves_out=given == "others")
-        held = self.method.held_out(raised, readout, given)
-        if given != "others" or raised is draws:
-            return held
-        # The method saw no repeats, but a row is still given its repeat when it is left out.
-        return mend(self, draws, readout, held, np.zeros(self.rows.size, dtype=bool))
-
-    def jumps(self, draws: Draws) -> np.ndarray:
-        return self.method.jumps(self._raised(draws))
-
-    def ahead(self, draws: Draws, windows: Windows) -> Ahead:
-        return self.method.ahead(self._raised(draws), windows)
-
-    def by_group(self, draws: Draws, groups: np.ndarray) -> np.ndarray:
-        return self.method.by_group(self._raised(draws), groups)
-
-    def paths(
-        self, draws: Draws, readouts: Sequence[Readout], normals: np.ndarray
-    ) -> list[np.ndarray]:
-        return self.method.paths(self._raised(draws), readouts, normals)
+def least_variance(process: TermSum, rows: Rows, draws: Draws) -> np.ndarray:
+    """Return, for each of some floored draws, a variance of f below which all is the floor's."""
+    if process.loaded:  # a loading may put a term in any other unit
+        return np.zeros((1, 1))
+    floor = floor_variances(process, draws.inputs, *rows, draws.y).min()
+    return 2 * floor * draws.exact().any(axis=1, keepdims=True)

@@ -9,11 +9,11 @@ from pymc_gaussmarkov._methods.conditioner import (
     Draws,
     HeldOut,
     Readout,
-    per_point,
     sum_by_group,
     turns,
 )
 from pymc_gaussmarkov._terms.order import row_classes
+from pymc_gaussmarkov._terms.values import per_point
 
 _ROUNDING = 1e-26  # a variance below this share of y squared is none
 

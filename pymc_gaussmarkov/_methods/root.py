@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -21,6 +21,7 @@ from pymc_gaussmarkov._support.kernel_op import Shape
 _NUGGET, _PASSES = 1e-9, 3
 
 NoisyLogp = Callable[[TensorVariable, TensorVariable], TensorVariable]  # of y and a noise variance
+Compiler = Callable[[list[TensorVariable]], Callable[[], Any]]  # for the unknowns as they now stand
 
 
 class Coloured(NamedTuple):
@@ -66,6 +67,10 @@ class Root(ABC):
     def unsteer(self, white: TensorVariable, pseudo: PseudoObservations) -> TensorVariable:
         """Return the normals that :meth:`steer` takes to where :meth:`colour` takes these."""
 
+    def summariser(self, pseudo: PseudoObservations, compiled: Compiler) -> Callable[[], None]:
+        """Return a function that sets the root's summary, if it has one, from shared variables."""
+        return lambda: None
+
     def invert(
         self, path: TensorVariable, shape: Shape, mean: TensorVariable, noisy_logp: NoisyLogp
     ) -> TensorVariable:
@@ -82,3 +87,12 @@ class Root(ABC):
 
 def standard_log_density(normals: TensorVariable) -> TensorVariable:
     return -0.5 * (normals**2 + np.log(2 * np.pi)).sum(axis=-1)
+
+
+class Summary(NamedTuple):
+    """What the pseudo-observations say of the unknowns: their information Λ, and a u near their
+    mean, at which b is found.
+    """
+
+    information: Values
+    centre: Values

@@ -10,7 +10,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_gaussmarkov._methods.conditioner import Readout
+from pymc_gaussmarkov._methods import Readout
 from pymc_gaussmarkov._posterior.choose.query import ask
 from pymc_gaussmarkov._posterior.condition.blocks import fill, over_all_draws, run_tasks
 from pymc_gaussmarkov._posterior.condition.draws import draw_reader

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import field
+from dataclasses import field, replace
 from numbers import Integral, Real
 from typing import Any, ClassVar
 
@@ -14,8 +14,9 @@ from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._inputs.arrays import refuse_rows
 from pymc_gaussmarkov._inputs.labels import in_label_order, labels_of, to_labelled_tensor
-from pymc_gaussmarkov._kernels.gaps import SLACK
+from pymc_gaussmarkov._kernels.steps import SLACK, lies_on_step
 from pymc_gaussmarkov._processes.base import (
+    MOST_STATES,
     NON_NEGATIVE,
     START,
     Default,
@@ -27,8 +28,7 @@ from pymc_gaussmarkov._processes.base import (
     is_default,
 )
 from pymc_gaussmarkov._processes.discrete import Discrete, Stepping, fixed_step
-from pymc_gaussmarkov._processes.lags import MOST_LAGS_IN_A_JUMP, Lags, lag_paths
-from pymc_gaussmarkov._processes.seasonal import MOST_STATES
+from pymc_gaussmarkov._processes.lags import MOST_LAGS_IN_A_JUMP, Lags
 from pymc_gaussmarkov._processes.units import Coefficients, Lasting, Level, Shock, Width
 from pymc_gaussmarkov._support.compat import arange
 from pymc_gaussmarkov._support.graphs import current_shape, current_value, is_zero
@@ -97,6 +97,7 @@ class ARIMA(Process):
     x0: Parameter = None
 
     _rules: ClassVar = {"sigma": NON_NEGATIVE, "sigma0": NON_NEGATIVE}
+    _has_innovations: ClassVar = True
 
     def _read(self, name: str, value: Any) -> Any:
         argument = f"{name} of {type(self).__name__}"
@@ -233,28 +234,29 @@ class ARIMA(Process):
         lags = self._orders
         if lags.presample:
             origins = self._on_numbers()._parameters[START].data
-            lags = lags._replace(origins=tuple(origins.ravel().tolist()))
+            lags = replace(lags, origins=tuple(origins.ravel().tolist()))
         ar = _product(self.ar, self.seasonal_ar, lags.period, -1.0)
         ma = _product(self.ma, self.seasonal_ma, lags.period, 1.0)
         stepping = Stepping(lags.step, max(lags.p, lags.q + 1), True, ar.ndim + ma.ndim > 2)
         a, b = (pt.atleast_2d(own)[:, None] for own in (ar, ma))
-        return Discrete(stepping, a, b, lags=lags)
+        return Discrete(stepping, a, b, lags)
 
     def _cov(self, low: TensorVariable, high: TensorVariable) -> Element:
         if self._orders.can_jump:
             return super()._cov(low, high)
-        _, ar, ma, _, lags = self._discrete()
-        assert lags is not None
+        _, ar, ma, lags = self._discrete()
+        assert isinstance(lags, Lags)
         origin = self.x0 if lags.presample else low.min()
-        steps = [(own - origin) / self.step for own in (low, high)]
-        i, j = (pt.floor(own + 0.5).astype("int64") for own in steps)
+        i, j = (pt.floor((x - origin) / self.step + 0.5).astype("int64") for x in (low, high))
         time = pt.maximum(arange(j.max() + lags.columns + 1) - lags.columns, 0)
         x = origin + self.step * time
-        table = lags.table(ar, ma, self.sigma, pt.concatenate([[np.nan], x[:-1]]), x, 0 * time)
-        root = lag_paths(table[0], pt.eye(x.shape[0]))
+        table = lags.table([ar, ma, self.sigma], pt.concatenate([[np.nan], x[:-1]]), x, 0 * time)
+        root = lags.paths(table[0], pt.eye(x.shape[0])[:, None])
         if lags.presample:
             root = pt.concatenate([root, self.sigma0 * lags.responses(time).T])
-        is_whole = (abs(steps[0] - i) <= 2 * SLACK) & (abs(steps[1] - j) <= 2 * SLACK)
+        is_whole = lies_on_step(low, origin, self.step, i) & lies_on_step(
+            high, origin, self.step, j
+        )
         return pt.switch(is_whole, (root.T @ root)[i + lags.columns, j + lags.columns], np.nan)
 
     def _move(self, gap: float) -> tuple[Square, Square]:
@@ -344,8 +346,9 @@ def stationary_ar(partial: Any) -> TensorVariable:
     ar, by_lag = pt.zeros_like(given), pt.moveaxis(given, -1, 0)
     if count > _FEW_LAGS:
         ar = pytensor.scan(add_lag, [pt.constant(lags), by_lag], [ar], return_updates=False)[-1]
-    for order in range(count * (count <= _FEW_LAGS)):
-        ar = add_lag(order, by_lag[order], ar)
+    else:
+        for order in range(count):
+            ar = add_lag(order, by_lag[order], ar)
     ar = pt.specify_shape(ar, given.type.shape)
     ar.tag.labels = labels_of(given)
     return ar

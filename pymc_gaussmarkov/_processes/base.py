@@ -29,6 +29,7 @@ from pymc_gaussmarkov._inputs.labels import (
 )
 from pymc_gaussmarkov._inputs.points import NUMBERS, Points, read_points
 from pymc_gaussmarkov._processes.discrete import Discrete, fixed_step, from_single_step
+from pymc_gaussmarkov._processes.tabled import Tabled
 from pymc_gaussmarkov._processes.units import Lasting, LeftOut
 from pymc_gaussmarkov._support.graphs import current_value, is_zero, rewritten
 from pymc_gaussmarkov._support.pymc_internals import is_random
@@ -62,6 +63,8 @@ class Rule(NamedTuple):
 
 NON_NEGATIVE = Rule(partial(operator.le, 0.0), "negative", "pass zero or more")
 POSITIVE = Rule(partial(operator.lt, 0.0), "not positive", "pass a value above zero")
+
+MOST_STATES = 512  # in a filter, whose rows cost their square or their cube
 
 # The parameters that bound a process's domain, and so may be dates.
 START, END = "x0", "x1"
@@ -124,6 +127,8 @@ class Process:
     name: str | None = None
 
     _rules: ClassVar[Mapping[str, Rule]] = {}
+    _is_season: ClassVar[bool] = False  # or a part of one
+    _has_innovations: ClassVar[bool] = False  # each step's serves as noise, if that is left out
     __array_ufunc__: ClassVar[None] = None  # so that an array times a process reaches __rmul__
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
@@ -215,14 +220,11 @@ class Process:
 
     def _first_row(self, low: TensorVariable, high: TensorVariable) -> Sequence[Element]:
         """Return the first row of A, for the step from ``low`` to ``high``."""
-        if (own := self._discrete()) is None:
+        if (discrete := self._discrete()) is None:
             return as_matrix(self.transition(low, high)[0])[0]
-        table = own.stepping.table(own.a, own.b, low.ravel(), high.ravel(), np.zeros(0, np.int64))
-        row = [table[0, j].reshape(low.shape) for j in range(own.stepping.size)]
-        if own.reads_x:
-            pairs = zip(row, as_matrix(self.transition(low, high)[0])[0], strict=True)
-            return [pt.switch(pt.isnan(whole), between, whole) for whole, between in pairs]
-        return row
+        stepping, a, b, _ = discrete
+        table = stepping.table(a, b, low.ravel(), high.ravel(), np.zeros(0, np.int64))
+        return [table[0, j].reshape(low.shape) for j in range(stepping.size)]
 
     @property
     def _left_out(self) -> dict[str, LeftOut]:
@@ -249,7 +251,19 @@ class Process:
             return [A, Q]
 
         step = fixed_step(self._parameters.get("step"))
-        return from_single_step(transition, step) if step else None
+        return from_single_step(transition, step, self._label) if step else None
+
+    def _tabled(self, labels: Sequence[Any]) -> tuple[Tabled, list[TensorVariable]] | None:
+        """Return the transitions and the tensors that they read, if a kernel writes them.
+
+        ``labels`` are those of its series, if it has several. Their means are the last tensor.
+        """
+        return None
+
+    @property
+    def _series_count(self) -> int:
+        """Return how many series the term's loading chooses among, or 0 if it is one path."""
+        return 0
 
     @property
     def _per_group(self) -> dict[str, Any]:

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import count
+from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph import Constant, Variable
+from pytensor.graph import Constant
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._inputs.labels import (
@@ -15,7 +19,9 @@ from pymc_gaussmarkov._inputs.labels import (
     labels_of,
     to_labelled_tensor,
 )
-from pymc_gaussmarkov._kernels.coupled import FAULT, MATRICES, coupled_table
+from pymc_gaussmarkov._kernels.autoregression import var_density
+from pymc_gaussmarkov._kernels.coupled import FAULT, MATRICES, MOVES, STARTS, coupled_table
+from pymc_gaussmarkov._kernels.steps import lies_on_step
 from pymc_gaussmarkov._processes.base import (
     NON_NEGATIVE,
     START,
@@ -24,12 +30,30 @@ from pymc_gaussmarkov._processes.base import (
     Parameter,
     Process,
 )
-from pymc_gaussmarkov._processes.discrete import NO_SEED, TableOp, fixed_step
+from pymc_gaussmarkov._processes.discrete import fixed_step
 from pymc_gaussmarkov._processes.regression import read_prior
-from pymc_gaussmarkov._support.graphs import Values, current_shape, current_value, library_of
+from pymc_gaussmarkov._processes.tabled import (
+    Clock,
+    DensityOp,
+    Entries,
+    SortedRows,
+    Tabled,
+    TableOp,
+)
+from pymc_gaussmarkov._support.graphs import (
+    Values,
+    current_shape,
+    current_value,
+    folded,
+    library_of,
+)
 
 # A row has several times d² numbers of its own in the table, and costs d³.
 MOST_COUPLED_STATES = 64
+
+# The limits of a VAR's own kernel, which takes every step in turn. Beyond them the loops serve.
+_SPARE_STEPS = 1_000  # beyond two for each row
+_MOST_KEPT = 100_000_000  # numbers, for the gradient
 
 
 class CoupledTable(TableOp):
@@ -37,13 +61,32 @@ class CoupledTable(TableOp):
     kernel, differentiable = coupled_table, 3
 
 
-class Coupled(NamedTuple):
-    """The sizes of a VAR or a LinearSDE. Its state is the series, and then their earlier values."""
+class VarDensity(DensityOp):
+    __props__ = DensityOp.__props__
+    kernel, differentiable = var_density, 5
 
-    series: int
-    size: int
+
+@dataclass(frozen=True)
+class Coupled(Tabled):
+    """The sizes of a VAR or a LinearSDE. Its state is the series, and then their earlier values.
+
+    Its values are the coefficients or the drift, the covariance, sigma0, and the series' means.
+    """
+
+    dense_products: ClassVar = 3
+
+    count: int  # of the series
+    lags: int
     step: float  # or 0 in continuous time
     origins: tuple[float, ...]  # x0, unless the start is stationary
+
+    @property
+    def series(self) -> int:
+        return self.count
+
+    @property
+    def size(self) -> int:
+        return self.count * self.lags
 
     @property
     def lines(self) -> int:
@@ -51,20 +94,52 @@ class Coupled(NamedTuple):
         return MATRICES + d * d * (1 + len(self.origins)) + d * (d + 1) // 2
 
     @property
-    def shocks(self) -> int:
-        return self.size * (1 + len(self.origins))
+    def clock(self) -> Clock | None:
+        return Clock(self.step, self.origins) if self.step else None
+
+    @cached_property
+    def entries(self) -> Entries:
+        lines, d = count(MATRICES), self.size
+        square = [(i, j) for i in range(d) for j in range(d)]
+        A = {at: next(lines) for at in square}
+        G = {(i, k): next(lines) for i, k in square if k <= i}
+        if not self.origins:
+            return Entries(A, G, [MOVES] * d, faults=[FAULT])
+        G |= {(i, d + k): next(lines) for i, k in square}
+        return Entries(A, G, [MOVES] * d + [STARTS] * d, faults=[FAULT])
 
     def table(
-        self, motion: Values, cov: Values, sigma0: Values, x_previous: Values, x: Values, _: Values
+        self, values: Sequence[Values], x_previous: Values, x: Values, series: Values
     ) -> Values:
-        """Return the table, ``(draws or 1, lines, rows)``, from tensors or from arrays of draws."""
+        rest = np.array(self.origins), np.array([self.step])
+        return CoupledTable(self.lines).table(values[:3], x_previous, x, *rest)
+
+    def _times(self, x_previous: Values, x: Values) -> Values:
+        """Return each row's step, with the paths end to end.
+
+        It is −1 throughout if an x lies between the steps, or if too many steps are empty.
+        """
         xp = library_of(x_previous, x)
-        rest = NO_SEED, xp.stack([x_previous, x]), np.array(self.origins), np.array([self.step])
-        if isinstance(motion, Variable):
-            return CoupledTable(self.lines)(motion, cov, sigma0, *rest)[0][None]
-        draws = range(max(len(motion), len(cov), len(sigma0)))
-        given = ([own[i % len(own)] for own in (motion, cov, sigma0)] for i in draws)
-        return np.stack([coupled_table(*own, *rest)[0] for own in given])
+        before = xp.where(xp.isnan(x_previous), x - self.step, x_previous)
+        gaps = xp.floor((x - before) / self.step + 0.5)
+        fits = xp.all(lies_on_step(x, before, self.step, gaps))
+        fits &= gaps.sum() <= 2 * x.shape[0] + _SPARE_STEPS
+        return xp.where(fits, gaps.cumsum() - 1, -1).astype("int64")
+
+    def has_density(self, coefficients: int, steps: np.ndarray | None) -> bool:
+        """Return whether it is a stationary VAR alone, whose rows leave few steps empty."""
+        if coefficients or not self.step or self.origins or steps is None:
+            return False
+        return bool(0 <= self._times(*steps)[-1] <= _MOST_KEPT / self.size**2)
+
+    def log_density(self, values: Sequence[TensorVariable], rows: SortedRows) -> TensorVariable:
+        """Return the log density a step at a time. Complete rows without noise need no filter."""
+        (ar, cov, _, mu), loading = values, rows.loading
+        # pm.set_data may give a row a mix of the series, which the kernel refuses.
+        is_one = pt.eq(loading.max(axis=1), 1) & pt.eq(abs(loading).sum(axis=1), 1)
+        measured = folded(pt.switch(is_one, loading.argmax(axis=1), -1))
+        places = self._times(rows.x_previous, rows.x), measured, rows.series
+        return VarDensity()(ar, cov, mu, rows.y, pt.atleast_1d(rows.noise), *places)[0][0]
 
 
 def _read_matrices(value: Any, argument: str) -> TensorVariable:
@@ -129,15 +204,19 @@ class Series(Process):
         super().__post_init__()
         for name in ("chol", "cov", "mu", "sigma0"):
             shape = current_shape(value) if (value := getattr(self, name)) is not None else ()
-            if set(shape) - {None, self._count}:
+            if set(shape) - {None, self._series_count}:
                 raise ValueError(
-                    f"{name} of {self._named} has shape {shape}, but there are {self._count} "
-                    "series; give it an entry for each series, not for each group"
+                    f"{name} of {self._named} has shape {shape}, but there are "
+                    f"{self._series_count} series; give it an entry for each series, not for each "
+                    "group"
                 )
         motion = _side_by_side(getattr(self, self._matrix))
         if self.sigma0 is None and (known := current_value(motion)) is not None:
-            given, x = (known[None], np.eye(self._count)[None], np.zeros((1, 0))), np.zeros(1)
-            if np.isnan(self._sizes.table(*given, x + np.nan, x, x)[0, FAULT, 0]):
+            given, x = (
+                (known[None], np.eye(self._series_count)[None], np.zeros((1, 0))),
+                np.zeros(1),
+            )
+            if np.isnan(self._sizes.table(given, x + np.nan, x, x)[0, FAULT, 0]):
                 raise ValueError(
                     f"{self._matrix} of {self._named} is not stationary, so the series have no law "
                     "to start in; pass sigma0= for a start at x0"
@@ -148,7 +227,7 @@ class Series(Process):
         return self._label + (f" {self.name!r}" if self.name else "")
 
     @property
-    def _count(self) -> int:
+    def _series_count(self) -> int:
         return current_shape(getattr(self, self._matrix))[-1] or 0
 
     @property
@@ -161,22 +240,28 @@ class Series(Process):
 
     @property
     def _sizes(self) -> Coupled:
-        size = int(np.prod(current_shape(getattr(self, self._matrix))[:-1]))  # type: ignore[arg-type]
+        shape = current_shape(getattr(self, self._matrix))
         origins = (float(self.x0.data),) if self._starts_at_origin else ()
-        return Coupled(self._count, size, fixed_step(getattr(self, "step", None)) or 0.0, origins)
+        step = fixed_step(getattr(self, "step", None)) or 0.0
+        return Coupled(self._series_count, math.prod(shape[:-2]), step, origins)  # type: ignore[arg-type]
 
-    def _tensors(self, labels: Sequence[Any]) -> list[TensorVariable]:
-        """Return the mean, and then the first three arguments of the table's kernel."""
+    def _tabled(self, labels: Sequence[Any]) -> tuple[Tabled, list[TensorVariable]]:
+        if len(labels) != self._series_count:
+            raise ValueError(
+                f"{self._named} has {self._series_count} series, but its loading has {len(labels)} "
+                "columns or labels; pass one for each, or list them all in a coordinate called "
+                f"{self.name!r}"
+            )
         axes = {self._matrix: [-2, -1], "cov": [0, 1], "chol": [0], "mu": [0], "sigma0": [0]}
         given = {name: (v, axes[name]) for name, v in self._parameters.items() if name in axes}
-        k, found = self._count, in_label_order(given, labels, self._named)
+        k, found = self._series_count, in_label_order(given, labels, self._named)
         cov = found["cov"] if "cov" in found else (found["chol"][:, None] * found["chol"]).sum(-1)
         mu, sigma0 = found["mu"], pt.constant(np.zeros(0))
         if self._starts_at_origin:
             sigma0 = found["sigma0"] + np.zeros(k)
             sigma0 = pt.switch(sigma0 < 0, np.nan, sigma0)
         mu = pt.constant(mu.data + np.zeros(k)) if isinstance(mu, Constant) else mu + np.zeros(k)
-        return [mu, _side_by_side(found[self._matrix]), cov, sigma0]
+        return self._sizes, [_side_by_side(found[self._matrix]), cov, sigma0, mu]
 
     def _no_path(self) -> Exception:
         return TypeError(
@@ -225,6 +310,7 @@ class VAR(Series):
     step: Parameter = Default(1.0)
 
     _matrix: ClassVar = "ar"
+    _has_innovations: ClassVar = True
 
     @property
     def _lag_axes(self) -> dict[str, int]:

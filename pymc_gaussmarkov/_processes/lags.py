@@ -6,21 +6,33 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import reduce
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from itertools import product
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
-from pytensor.graph import Apply, Variable
+from pytensor.graph import Apply
 from pytensor.tensor import TensorVariable
-from scipy.linalg import hankel
-from scipy.signal import lfilter
+from scipy.linalg import hankel, solve_triangular, toeplitz
 
 from pymc_gaussmarkov._kernels import lags as kernels
 from pymc_gaussmarkov._kernels.compiling import ROWS
-from pymc_gaussmarkov._processes.discrete import NO_SEED, ONLY_TWO_DERIVATIVES, TableOp
-from pymc_gaussmarkov._support.graphs import Values, library_of
+from pymc_gaussmarkov._kernels.reflections import arima_density
+from pymc_gaussmarkov._processes.tabled import (
+    NO_SEED,
+    ONE,
+    ONLY_TWO_DERIVATIVES,
+    Clock,
+    DensityOp,
+    Entries,
+    SortedRows,
+    Tabled,
+    TableOp,
+)
+from pymc_gaussmarkov._support.graphs import Values, folded, library_of
 from pymc_gaussmarkov._support.kernel_op import AdjointOp, KernelOp, Shape
 
 if TYPE_CHECKING:
@@ -31,11 +43,17 @@ if TYPE_CHECKING:
 MOST_LAGS_IN_A_JUMP = 64
 
 _MOST_NUMBERS = 2**27  # in the fillers' part of the table
+_FEW_COEFFICIENTS = 16  # beyond these and the lags, a regression of their own is quicker
 
 
 class LagTable(TableOp):
     __props__ = TableOp.__props__
     kernel, differentiable = kernels.lag_table, 3
+
+
+class ArimaDensity(DensityOp):
+    __props__ = DensityOp.__props__
+    kernel, differentiable = arima_density, 7
 
 
 class LagPaths(AdjointOp):
@@ -81,8 +99,15 @@ class Fillers(KernelOp):
         return [DisconnectedType()() for _ in inputs]
 
 
-class Lags(NamedTuple):
-    """An ARIMA's orders, with its seasonal polynomials multiplied out."""
+@dataclass(frozen=True)
+class Lags(Tabled):
+    """An ARIMA's orders, with its seasonal polynomials multiplied out.
+
+    Its values are the AR and the MA coefficients, sigma, and sigma0 if it has one.
+    """
+
+    needs_fillers: ClassVar = True
+    dense_products: ClassVar = 0
 
     step: float
     p: int
@@ -109,6 +134,27 @@ class Lags(NamedTuple):
     @property
     def lines(self) -> int:
         return kernels.COLUMNS + 2 * (self.size - 1)
+
+    @property
+    def clock(self) -> Clock:
+        return Clock(self.step, self.origins, self.period)
+
+    @cached_property
+    def entries(self) -> Entries:
+        """Return the entries for a state that has f first, and the latest innovation e last."""
+        f, e = 0, self.size - 1
+        A = {(i, i + 1): kernels.SHIFTS for i in range(f, e - 1)}
+        A |= {(i, i): kernels.STAYS for i in range(f + 1, e)} | {(e, e): kernels.E_STAYS}
+        for line, (j, i) in enumerate(product((f, e), range(f, e)), start=kernels.COLUMNS):
+            A[i, j] = line
+        return Entries(
+            A,
+            G={(f, 0): kernels.INTO_F, (e, 0): kernels.INTO_E},
+            w=[ONE],
+            faults=[kernels.FAULT],
+            dense=[f, e] if e > 1 else [],
+            renewals=[(f, kernels.INTO_F, kernels.VARIANCE)],
+        )
 
     @property
     def can_jump(self) -> bool:
@@ -139,8 +185,10 @@ class Lags(NamedTuple):
         """
         xp, d, period = library_of(time), self.d + more, self.period if self.seasonal_d else 1
         degrees = d + self.seasonal_d, min(max(d, 1), period)
-        impulse = np.eye(1, degrees[0] * period)[0]
-        table = lfilter([1.0], self._replace(d=d).differences, impulse).reshape(-1, period)
+        length = degrees[0] * period
+        differencing = np.tril(toeplitz(np.r_[replace(self, d=d).differences, np.zeros(length)]))
+        impulse = np.eye(1, len(differencing))[0]
+        table = solve_triangular(differencing, impulse, lower=True)[:length].reshape(-1, period)
         cycles = xp.floor(time / period + 0.5 / period)
         rest, total, of_cycles = time - period * cycles, 0.0, 1.0
         for i in range(degrees[0]):
@@ -166,18 +214,23 @@ class Lags(NamedTuple):
         return Fillers()(*arguments) if xp is pt else kernels.fillers(*arguments)
 
     def table(
-        self, ar: Values, ma: Values, sigma: Values, x_previous: Values, x: Values, series: Values
+        self, values: Sequence[Values], x_previous: Values, x: Values, series: Values
     ) -> Values:
-        """Return the table, ``(draws or 1, lines, rows)``, from tensors or from arrays of draws."""
-        xs = library_of(x_previous, x).stack([x_previous, x])
-        rest = NO_SEED, xs, np.array(self.origins), np.array([self.step]), self.differences, series
-        if isinstance(ar, Variable):
-            return LagTable(self.lines)(ar, ma, pt.atleast_1d(sigma), *rest)[0][None]
-        draws = range(max(len(ar), len(ma), len(sigma)))
-        given = ((ar[i % len(ar)], ma[i % len(ma)], sigma[i % len(sigma)]) for i in draws)
-        return np.stack([kernels.lag_table(*own, *rest)[0] for own in given])
+        rest = np.array(self.origins), np.array([self.step]), self.differences, series
+        return LagTable(self.lines).table(values[:3], x_previous, x, *rest)
 
+    def paths(self, table: TensorVariable, normals: TensorVariable) -> TensorVariable:
+        """Return paths without their mean. They are NaN where a row is invalid."""
+        return LagPaths()(table, normals[:, 0], NO_SEED)[0] + table[kernels.FAULT]
 
-def lag_paths(table: TensorVariable, normals: TensorVariable) -> TensorVariable:
-    """Return paths without their mean, ``(batch, rows)``. They are NaN where a row is invalid."""
-    return LagPaths()(table, normals, NO_SEED)[0] + table[kernels.FAULT]
+    def has_density(self, coefficients: int, steps: np.ndarray | None) -> bool:
+        return coefficients <= max(self.size, _FEW_COEFFICIENTS)
+
+    def log_density(self, values: Sequence[TensorVariable], rows: SortedRows) -> TensorVariable:
+        """Return the log density by reflections, which is over ten times quicker than fillers."""
+        ar, ma, sigma, sigma0 = *values[:3], values[-1]
+        X = folded(pt.concatenate([rows.loading, *rows.columns], axis=1))
+        noise = rows.noise + pt.zeros_like(rows.y)
+        given = ar, ma, pt.atleast_1d(sigma), pt.atleast_1d(sigma0), rows.y, noise, X, rows.x
+        fixed = np.array(self.origins), [self.step], self.differences, rows.series
+        return ArimaDensity()(*given, *fixed, [self.most_fillers])[0][0]

@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._processes.base import (
+    MOST_STATES,
     NON_NEGATIVE,
     POSITIVE,
     Element,
@@ -23,7 +24,6 @@ from pymc_gaussmarkov._processes.units import Harmonics, Scale, Shape
 from pymc_gaussmarkov._support.graphs import is_zero, typical_values
 from pymc_gaussmarkov._support.notices import warn
 
-MOST_STATES = 512
 SMALL_SHARE = 0.01  # of a Periodic's variance
 
 
@@ -37,6 +37,7 @@ class _Harmonic(Process):
     x0: Parameter = None
 
     _rules: ClassVar = {"period": POSITIVE, "eta": NON_NEGATIVE, "sigma": NON_NEGATIVE}
+    _is_season: ClassVar = True
     _label = "Seasonal"
 
     def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Square, Square]:
@@ -69,6 +70,7 @@ class _PeriodicLevel(Process):
     share: Parameter
 
     _rules: ClassVar = {"eta": NON_NEGATIVE, "ls": POSITIVE}
+    _is_season: ClassVar = True
     _label = "Periodic"
 
     def transition(self, x: TensorVariable, x_next: TensorVariable) -> tuple[Square, Square]:

@@ -11,7 +11,7 @@ from scipy.special import logsumexp, ndtri
 
 from pymc_gaussmarkov._inputs.points import Points
 from pymc_gaussmarkov._kernels.mixture import summarise_mixtures
-from pymc_gaussmarkov._methods.conditioner import HeldOut
+from pymc_gaussmarkov._methods import HeldOut
 from pymc_gaussmarkov._posterior.choose.query import Query, ask, seed_sequence
 from pymc_gaussmarkov._posterior.condition.summary import check_probability
 from pymc_gaussmarkov._posterior.coordinates import attributes, coordinate

@@ -16,7 +16,7 @@ from pymc_gaussmarkov._inputs.business_days import SPELLING
 from pymc_gaussmarkov._inputs.durations import DAY, Duration, find_duration, not_a_duration
 from pymc_gaussmarkov._inputs.months import MEAN_MONTH
 from pymc_gaussmarkov._inputs.points import AWARE, NAIVE, NUMBERS, Points, read_points
-from pymc_gaussmarkov._methods.gains import Windows
+from pymc_gaussmarkov._methods import Windows
 from pymc_gaussmarkov._posterior.read.fitted import Fitted
 
 _TOUCHING = 1e-9  # as a share of the horizon; nearer than this, x is at a cutoff and not after it

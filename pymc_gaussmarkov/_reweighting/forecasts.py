@@ -12,7 +12,7 @@ from pymc import Model
 
 from pymc_gaussmarkov._distributions.random_variable import MarkovRV, find_variable
 from pymc_gaussmarkov._inputs.points import Points
-from pymc_gaussmarkov._methods.gains import Windows
+from pymc_gaussmarkov._methods import Windows
 from pymc_gaussmarkov._posterior.choose.query import Query, ask
 from pymc_gaussmarkov._posterior.condition.blocks import over_all_draws
 from pymc_gaussmarkov._posterior.condition.draws import DrawReader, draw_reader

@@ -3,11 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.special import gammaln, logsumexp
+from scipy.special import logsumexp
+from scipy.stats import multivariate_t
+
+
+@cache
+def _standard(dims: int, freedom: float) -> Any:
+    """Return the law of whitened points. SciPy would call a badly scaled matrix singular."""
+    return multivariate_t(np.zeros(dims), df=freedom)
 
 
 class StudentT(NamedTuple):
@@ -26,15 +34,13 @@ class StudentT(NamedTuple):
         ).T
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
-        d, nu = len(self.centre), self.freedom
-        scale = gammaln((nu + d) / 2) - gammaln(nu / 2) - d / 2 * np.log(nu * np.pi)
-        scale -= np.log(abs(self.root.diagonal())).sum()
-        return scale - (nu + d) / 2 * np.log1p((self.whitened(points) ** 2).sum(axis=1) / nu)
+        standard = _standard(len(self.centre), self.freedom)
+        density = np.atleast_1d(standard.logpdf(self.whitened(points)))
+        return density - np.log(abs(self.root.diagonal())).sum()
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        white = rng.standard_normal((count, len(self.centre)))
-        white *= np.sqrt(self.freedom / rng.chisquare(self.freedom, (count, 1)))
-        return self.centre + white @ self.root.T
+        white = _standard(len(self.centre), self.freedom).rvs(count, random_state=rng)
+        return self.centre + white.reshape(count, len(self.centre)) @ self.root.T
 
 
 class Mixture(NamedTuple):

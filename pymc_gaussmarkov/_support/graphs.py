@@ -243,3 +243,11 @@ def equals(tensor: TensorVariable, value: np.ndarray) -> TensorVariable:
     padded = pt.concatenate([as_plain_tensor(tensor).ravel(), value.ravel()])[: value.size]
     same = pt.eq(padded, value.ravel()) | (pt.isnan(padded) & np.isnan(value.ravel()))
     return pt.eq(as_plain_tensor(tensor).size, value.size) & pt.all(same)
+
+
+def folded(tensor: Values) -> Values:
+    """Return the tensor as a constant if it depends only on constants, and otherwise as it is."""
+    if not isinstance(tensor, Variable) or tensor.owner is None:
+        return tensor
+    is_fixed = all(node.owner or isinstance(node, Constant) for node in ancestors([tensor]))
+    return pt.constant(np.ascontiguousarray(current_value(tensor))) if is_fixed else tensor

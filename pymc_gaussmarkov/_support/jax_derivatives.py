@@ -4,19 +4,33 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cache, partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
-from pymc_gaussmarkov._kernels.compiling import ADJOINTS, ROWS, TOTAL
+from pymc_gaussmarkov._kernels.compiling import ADJOINTS, ROWS, TOTAL, Kernel
 from pymc_gaussmarkov._kernels.xla import call_kernel, on_host
 
 if TYPE_CHECKING:
     from jax import Array
 
-    from pymc_gaussmarkov._support.kernel_op import AdjointOp
-
 Map = Callable[[Sequence[Any], Sequence[Any]], Sequence[Any]]  # of a point, and of directions there
+
+
+class WithAdjoints(Protocol):
+    """What JAX needs of an ``AdjointOp``, which describes each of these."""
+
+    kernel: Kernel
+    asked: int
+    differentiable: int
+    tapes: int
+
+    def backwards(self) -> WithAdjoints: ...
+    def has_adjoint(self, position: int) -> bool: ...
+    def last_arguments(self) -> Sequence[np.ndarray]: ...
+    def result_shape(self, shapes: Sequence[Any]) -> Any: ...
+    def tangents(self, ways: Sequence[Any], arrays: Sequence[Any]) -> list[np.ndarray]: ...
+    def traced(self, *arrays: Array) -> Array: ...
 
 
 class JaxForm(NamedTuple):
@@ -25,7 +39,7 @@ class JaxForm(NamedTuple):
     ``constants`` has the node's fixed integer inputs, by position, for code that JAX traces.
     """
 
-    op: AdjointOp
+    op: WithAdjoints
     constants: dict[int, np.ndarray]
 
     def function(self) -> Callable[..., tuple[Array, ...]]:

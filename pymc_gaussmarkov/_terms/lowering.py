@@ -82,11 +82,15 @@ class Lowering:
         value: TensorVariable,
         rule: Rule | None,
         copies: TensorVariable | None = None,
+        *,
+        of_season: bool = False,
     ) -> None:
         """Make ``value`` a parameter. With ``copies``, it stands for one entry of that tensor."""
         self.declared.add(value)
         self.done[value] = self._parameter(value if copies is None else copies[0])
-        self.slots[-1] = self.slots[-1]._replace(name=name, rule=rule, per_copy=copies is not None)
+        self.slots[-1] = self.slots[-1]._replace(
+            name=name, rule=rule, per_copy=copies is not None, of_season=of_season
+        )
         if copies is not None:
             self.values[-1] = copies
 

@@ -198,19 +198,9 @@ def features(
         elif term.features.outputs:
             tables.append(_feature_function(term, slopes)(values, [x_previous, x, series])[0])
         if term.stepping is not None and not term.tabled:
-            tables.append(term.stepping.table(values[-2], values[-1], x_previous, x, series))
+            a, b, *_ = term.kernel_values(inputs.parameters)
+            tables.append(term.stepping.table(a, b, x_previous, x, series))
     return join(tables, -2) if tables else None
-
-
-def tabled_lines(
-    term: Term, inputs: Inputs, x_previous: Values, x: Values, series: Values
-) -> Values:
-    """Return the transitions of a term that is ``tabled``, as ``(draws or 1, lines, rows)``."""
-    positions = [slot.position for slot in term.slots[-3:]]
-    if term.lags:
-        positions = [*positions[-2:], term.position_of("sigma")]
-    given = (inputs.parameters[position] for position in positions)
-    return term.tabled.table(*given, x_previous, x, series)  # type: ignore[union-attr, call-arg]
 
 
 def _feature_function(term: Term, slopes: bool) -> Callable[..., Any]:

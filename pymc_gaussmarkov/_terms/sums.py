@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,28 +10,17 @@ import numpy as np
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._processes.base import (
-    Factor,
-    Parameter,
+    MOST_STATES,
     Process,
 )
-from pymc_gaussmarkov._processes.coupled import Series
-from pymc_gaussmarkov._processes.discrete import Stepping
 from pymc_gaussmarkov._processes.regression import Regression
-from pymc_gaussmarkov._processes.seasonal import MOST_STATES
-from pymc_gaussmarkov._processes.white_noise import WhiteNoise
 from pymc_gaussmarkov._support.graphs import current_shape
 from pymc_gaussmarkov._sweeps import expr
 from pymc_gaussmarkov._sweeps.expr import Program, Scalar
 from pymc_gaussmarkov._sweeps.sweep import UNIFORM
 from pymc_gaussmarkov._terms.state_space import GROUPED
-from pymc_gaussmarkov._terms.terms import WHOLE, Slot, Term, TermSum
-from pymc_gaussmarkov._terms.tracing import picked, trace_plain, trace_term
-
-
-def _with_slots(term: Term, first: int, count: int) -> Term:
-    """Return the term with more slots, for tensors of any shape that its program does not read."""
-    more = (Slot("", term.label, WHOLE, first + len(term.slots) + i) for i in range(count))
-    return replace(term, slots=(*term.slots, *more))
+from pymc_gaussmarkov._terms.terms import Term, TermSum
+from pymc_gaussmarkov._terms.tracing import picked, trace_addend, trace_term, with_slots
 
 
 def trace_regression(
@@ -42,30 +31,7 @@ def trace_regression(
     term = replace(
         term, width=k, columns=tuple(range(k)), root=root, centre=root + 1, is_packed=is_packed
     )
-    return _with_slots(term, first, 2), [*values, *process._prior(columns)]
-
-
-class _StandIn(WhiteNoise):
-    """The program of coupled series, which only checks that x is not before x0."""
-
-    x0: Parameter = None
-
-
-def _trace_series(process: Series, columns: Sequence[Any], first: int) -> tuple[Term, list[Any]]:
-    sizes, k = process._sizes, process._count
-    if len(columns) != k:
-        raise ValueError(
-            f"{process._named} has {k} series, but its loading has {len(columns)} columns or "
-            f"labels; pass one for each, or list them all in a coordinate called {process.name!r}"
-        )
-    term, values = trace_term((Factor(_StandIn(sigma=1.0, x0=process.x0)),), process.name, first)
-    slots = tuple(slot._replace(owner=process._label) for slot in term.slots)
-    stepping = Stepping(sizes.step, sizes.size, False, False) if sizes.step else None
-    term = replace(term, slots=slots, label=process._label, stepping=stepping, jumps=bool(stepping))
-    term = replace(
-        term, width=k, columns=tuple(range(k)), centre=first + len(values), coupled=sizes
-    )
-    return _with_slots(term, first, 4), [*values, *process._tensors(columns)]
+    return with_slots(term, first, 2), [*values, *process._prior(columns)]
 
 
 def _as_copies(term: Term, values: Sequence[Any], count: int) -> tuple[Term, list[Any]] | None:
@@ -75,7 +41,7 @@ def _as_copies(term: Term, values: Sequence[Any], count: int) -> tuple[Term, lis
     """
     grouped = [slot.kind == GROUPED for slot in term.slots]
     is_read = any(grouped) and term.features.outputs
-    if term.lags or not term.slots or is_read or (term.stepping and term.stepping.by_group):
+    if term.tabled or not term.slots or is_read or (term.stepping and term.stepping.by_group):
         return None
     places, renamed, slots, filled = {UNIFORM: 0, GROUPED: 0}, dict[Any, Scalar](), [], []
     inner, outer = np.tile(np.arange(term.copies), count), np.arange(count).repeat(term.copies)
@@ -96,11 +62,9 @@ def _as_copies(term: Term, values: Sequence[Any], count: int) -> tuple[Term, lis
     return replace(copies, width=count, columns=tuple(outer.tolist())), filled
 
 
-def _trace_copies(
-    process: Process, count: int, first: int, fits: Callable[[float], bool]
-) -> list[tuple[Term, list[Any]]]:
+def _trace_copies(process: Process, count: int, first: int) -> list[tuple[Term, list[Any]]]:
     """Return the terms of a process whose loading has ``count`` columns, each with its values."""
-    whole = trace_plain(process, first, fits)
+    whole = trace_addend(process, first)
     for term, values in whole:
         for slot, value in zip(term.slots, values, strict=True):
             if slot.kind == GROUPED and (length := current_shape(value)[-1]) not in (None, count):
@@ -115,7 +79,7 @@ def _trace_copies(
     found: list[tuple[Term, list[Any]]] = []
     for column in range(count):
         first_here = first + sum(len(values) for _, values in found)
-        for term, values in trace_plain(process._for_copy(column), first_here, fits):
+        for term, values in trace_addend(process._for_copy(column), first_here):
             found.append((replace(term, width=count, columns=(column,) * term.copies), values))
     if any(slot.kind == GROUPED for term, _ in found for slot in term.slots):
         raise ValueError(
@@ -128,12 +92,10 @@ def _trace_copies(
 def trace_process(
     process: Process,
     columns: Mapping[Any, Sequence[Any]] | None = None,
-    fits: Callable[[float], bool] = bool,
 ) -> tuple[TermSum, list[TensorVariable]]:
     """Return the process's structure, and the tensor that fills each of its slots.
 
-    ``columns`` labels the entries of each vector term, by its name. ``fits`` says whether the rows
-    lie whole steps of some length apart.
+    ``columns`` labels the entries of each vector term, by its name.
     """
     terms: list[Term] = []
     values: list[TensorVariable] = []
@@ -141,12 +103,10 @@ def trace_process(
         labels = (columns or {}).get(addend.name, ())
         if isinstance(addend, Regression):
             found = [trace_regression(addend, labels, len(values))]
-        elif isinstance(addend, Series):
-            found = [_trace_series(addend, labels, len(values))]
-        elif labels:
-            found = _trace_copies(addend, len(labels), len(values), fits)
+        elif labels and not addend._series_count:
+            found = _trace_copies(addend, len(labels), len(values))
         else:
-            found = trace_plain(addend, len(values), fits)
+            found = trace_addend(addend, len(values), labels)
         for term, own in found:
             terms.append(term)
             values += own

@@ -14,15 +14,13 @@ from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._inputs.terms import ALL_GROUPS
 from pymc_gaussmarkov._processes.base import Rule
-from pymc_gaussmarkov._processes.coupled import Coupled
 from pymc_gaussmarkov._processes.discrete import Stepping
-from pymc_gaussmarkov._processes.lags import Lags
+from pymc_gaussmarkov._processes.tabled import Clock, Tabled
 from pymc_gaussmarkov._support.graphs import Values
 from pymc_gaussmarkov._sweeps.expr import Program
 from pymc_gaussmarkov._terms.state_space import GROUPED, StateSpace
 
 WHOLE = "whole"  # a parameter of any shape that only features read
-PRESAMPLE = "the values before x0"  # the label of the Regression that holds them for an ARIMA
 
 # Up to this many states, the filter is unrolled. Beyond it, loops are faster to compile and to run.
 UNROLLED_STATES = 4
@@ -37,6 +35,7 @@ class Slot(NamedTuple):
     position: int  # among the parameters of the whole process
     rule: Rule | None = None
     per_copy: bool = False  # it has a leading axis of copies
+    of_season: bool = False
 
 
 class Features(NamedTuple):
@@ -68,27 +67,51 @@ class Term:
     root: int | None = None  # the position of the parameter that scales a Regression's normals
     centre: int | None = None  # that of the vector's mean, if the program leaves that out
     levels: tuple[int, ...] | None = None  # if groups share it: each one's level, or ALL_GROUPS
-    stepping: Stepping | None = None  # in discrete time; the last two slots are its tensors
+    is_wide_start: bool = False  # it holds another term's values before x0
     jumps: bool = False  # it has no values between its steps, or none that its neighbours bear on
-    # Of an ARIMA that takes one step a row. Its program is then only that of a white noise with the
-    # same mean and innovations, and a kernel gives its real transitions.
-    lags: Lags | None = None
-    coupled: Coupled | None = None  # of a VAR or a LinearSDE, for which the same holds
-
-    @property
-    def tabled(self) -> Lags | Coupled | None:
-        """Return what gives the term's transitions, if its program does not."""
-        return self.lags or self.coupled
+    clock: Clock | None = None  # if it is in discrete time
+    stepping: Stepping | None = None  # which then gives its program's transition over any gap
+    # If a kernel writes its transitions, its program gives only its mean and checks its domain.
+    tabled: Tabled | None = None
+    kernel_inputs: tuple[int, ...] = ()  # the parameters that either of those two reads
 
     @property
     def heads(self) -> int:
         """Return how many states of each copy f reads. They are its first."""
-        return self.coupled.series if self.coupled else 1
+        return max(self.tabled.series if self.tabled else 0, 1)
 
     @property
     def shocks(self) -> int:
         """Return the number of shocks of one copy."""
-        return self.coupled.shocks if self.coupled else self.space.shapes[0][1]
+        return self.tabled.shocks if self.tabled else self.space.shapes[0][1]
+
+    @property
+    def has_series(self) -> bool:
+        """Return whether it is several series that move together, which its loading mixes."""
+        return bool(self.tabled and self.tabled.series)
+
+    @property
+    def needs_fillers(self) -> bool:
+        return bool(self.tabled and self.tabled.needs_fillers)
+
+    @property
+    def renews(self) -> bool:
+        """Return whether each step gives f a new innovation, which serves as noise does."""
+        return bool(self.tabled and self.tabled.entries.renewals)
+
+    @property
+    def dense_products(self) -> int:
+        """Return the work of a row's transition, in products of two dense ones."""
+        return self.tabled.dense_products if self.tabled else int(self.stepping is not None)
+
+    @property
+    def periods(self) -> list[int]:
+        """Return the positions of the parameters that are periods of seasons."""
+        return [slot.position for slot in self.slots if slot.of_season and slot.name == "period"]
+
+    @property
+    def is_season(self) -> bool:
+        return any(slot.of_season for slot in self.slots)
 
     @property
     def block_size(self) -> int:
@@ -102,6 +125,16 @@ class Term:
     def columns_of(self, copy: int) -> tuple[int, ...]:
         """Return the column of the loading that each of a copy's heads reads."""
         return self.columns[copy * self.heads : (copy + 1) * self.heads] or (0,)
+
+    def kernel_values(self, parameters: Sequence[Values]) -> list[Values]:
+        return [parameters[position] for position in self.kernel_inputs]
+
+    def table(
+        self, parameters: Sequence[Values], x_previous: Values, x: Values, series: Values
+    ) -> Values:
+        """Return the lines that its kernel writes, ``(draws or 1, lines, rows)``."""
+        assert self.tabled is not None
+        return self.tabled.table(self.kernel_values(parameters), x_previous, x, series)
 
     def position_of(self, argument: str) -> int:
         """Return where an argument's value is among the parameters of the whole process."""
@@ -167,7 +200,7 @@ class TermSum:
     loaded: frozenset[str] = frozenset()  # the names that have a loading
     groups: int = 1  # as the variable was built
     is_panel: bool = True  # it was built with group=
-    measures_series: bool = False  # each row reads one series of its group's VAR or LinearSDE
+    measures_series: bool = False  # each row reads just one of a group-specific term's series
 
     @property
     def size(self) -> int:
@@ -183,6 +216,11 @@ class TermSum:
         return any(term.levels is not None for term in self.terms)
 
     @property
+    def group_specific(self) -> list[int]:
+        """Return the positions of the terms that groups do not share."""
+        return [i for i, term in enumerate(self.terms) if term.levels is None]
+
+    @property
     def varies_by_group(self) -> bool:
         """Return whether anything but the rows is tied to the groups' positions."""
         by_level = any(term.levels for term in self.terms)
@@ -196,23 +234,28 @@ class TermSum:
     def unrolls(self) -> bool:
         """Return whether the unrolled filter serves the process."""
         plain = not (self.loaded or self.is_shared) and all(t.copies == 1 for t in self.terms)
-        return plain and self.size <= UNROLLED_STATES and not self.has_lags
+        return plain and self.size <= UNROLLED_STATES and not any(t.tabled for t in self.terms)
 
     @property
-    def has_lags(self) -> bool:
-        return any(term.lags for term in self.terms)
+    def needs_fillers(self) -> bool:
+        return any(term.needs_fillers for term in self.terms)
 
     @property
     def kept_size(self) -> int:
         """Return the number of states, without the coefficients that are never in a filter's."""
         return sum(1 if term.is_packed else term.size for term in self.terms)
 
-    def without_lags(self) -> TermSum:
-        """Return the process with each ARIMA that has ``lags`` as the white noise of its program.
+    def without_tables(self, *, keep_series: bool = False) -> TermSum:
+        """Return the process with each tabled term as the white noise of its program.
 
-        That has the same mean, and leaves the same rows without variance of their own.
+        That has the same mean. Unless the term has several series, it also leaves the same rows
+        without variance of their own.
         """
-        terms = (replace(t, lags=None, stepping=None) if t.lags else t for t in self.terms)
+        plain = {"tabled": None, "stepping": None, "clock": None}
+        terms = (
+            term if not term.tabled or (keep_series and term.has_series) else replace(term, **plain)  # type: ignore[arg-type]
+            for term in self.terms
+        )
         return replace(self, terms=tuple(terms))
 
     @cached_property

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
 from typing import Any, NamedTuple
@@ -17,14 +17,18 @@ from pytensor.tensor import TensorVariable
 from pymc_gaussmarkov._processes.base import (
     END,
     START,
+    Factor,
     Factored,
     Factors,
+    Parameter,
     Process,
     as_matrix,
     not_square,
 )
 from pymc_gaussmarkov._processes.custom import CustomProcess
 from pymc_gaussmarkov._processes.discrete import Discrete
+from pymc_gaussmarkov._processes.lags import Lags
+from pymc_gaussmarkov._processes.tabled import Tabled
 from pymc_gaussmarkov._processes.white_noise import WhiteNoise
 from pymc_gaussmarkov._sweeps import expr
 from pymc_gaussmarkov._sweeps.expr import Program, Scalar, all_of, at_most, is_constant, where
@@ -32,7 +36,7 @@ from pymc_gaussmarkov._sweeps.sweep import UNIFORM
 from pymc_gaussmarkov._terms.linalg import array, choose, factorise, kronecker, scale, take, zeros
 from pymc_gaussmarkov._terms.lowering import Lowering
 from pymc_gaussmarkov._terms.state_space import FEATURES, GROUPED, StateSpace
-from pymc_gaussmarkov._terms.terms import Term
+from pymc_gaussmarkov._terms.terms import WHOLE, Slot, Term
 
 # A product's transitions are unrolled, and their number is the square of its block's size.
 MOST_IN_A_PRODUCT = 18
@@ -116,13 +120,16 @@ def _in_domain(lower: Lowering, process: Process) -> list[Scalar]:
     return checks
 
 
-def _discrete_motion(lower: Lowering, process: Process, own: Discrete) -> tuple[_Motion, Scalar]:
+def _discrete_motion(
+    lower: Lowering, process: Process, discrete: Discrete
+) -> tuple[_Motion, Scalar]:
     """Return a step in discrete time, and whether it is valid.
 
-    Its numbers are features, after all the others. An ARIMA gets the step of a white noise.
+    Its numbers are features, after all the others. One that is tabled gets the step of a white
+    noise.
     """
-    d, checks = own.stepping.size, _in_domain(lower, process)
-    if own.lags:
+    d, checks = discrete.stepping.size, _in_domain(lower, process)
+    if discrete.tabled:
         moves = expr.less(lower(lower.x_from), lower(lower.x))
         variance = lower(process._parameters["sigma"] ** 2)
         step, after = (
@@ -141,12 +148,12 @@ def _discrete_motion(lower: Lowering, process: Process, own: Discrete) -> tuple[
         G, w, valid = factorise(take(features, d, d), _SLACK, _FLOOR)
         step = _Noise(G, w)
         checks.append(where(expr.symbol("continues"), valid, starts))
-    lower.keep(own.a, own.b)
+    lower.keep(discrete.a, discrete.b)
     return _Motion(A, step, after, after), all_of(checks)
 
 
 def jumping(term: Term) -> Term:
-    """Return a stationary ARMA that has ``lags`` as one that crosses any gap in a single row."""
+    """Return a stationary ARMA that needs fillers as one that crosses any gap in a single row."""
     space, stepping = term.space, term.stepping
     assert stepping is not None
     valid, mean, *_, variance = space.program(lambda k: 0.0 if k == "continues" else expr.symbol(k))
@@ -161,7 +168,7 @@ def jumping(term: Term) -> Term:
     program = Program.record([all_of([valid, expr.is_finite(G[0, 0])]), mean, *steps])
     count = space.features + stepping.entries
     return replace(
-        term, space=replace(space, program=program, shapes=((d, d),), features=count), lags=None
+        term, space=replace(space, program=program, shapes=((d, d),), features=count), tabled=None
     )
 
 
@@ -185,18 +192,13 @@ def picked(values: TensorVariable, index: np.ndarray) -> TensorVariable:
     return pt.constant(values.data[index]) if isinstance(values, Constant) else values[index]
 
 
-def _in_discrete_time(factors: Factors, fits: Callable[[float], bool]) -> Discrete | None:
-    """Return a term's single step if it is in discrete time, and otherwise None.
-
-    A ``step`` may mean something else in a process that holds in continuous time. So one whose
-    transition reads x is in discrete time only where its step ``fits`` the rows.
-    """
+def _in_discrete_time(factors: Factors) -> Discrete | None:
+    """Return a term's single step if it is in discrete time, and otherwise None."""
     for process, _ in factors:
-        found, is_alone = process._discrete(), len(factors) == 1
-        if found is None or (found.reads_x and not (is_alone and fits(found.stepping.step))):
+        if (discrete := process._discrete()) is None:
             continue
-        if is_alone:
-            return found
+        if len(factors) == 1:
+            return discrete
         raise ValueError(
             f"{process._label} is in discrete time, so it cannot be a factor of a product; add it "
             "as a term, or multiply it row by row with the distribution's loadings="
@@ -214,7 +216,9 @@ def trace_term(
         lower.owner, lower.user_defined = process._label, process._is_user_defined
         for key, value in process._per_group.items():
             per_copy = picked(copies[key], pick) if key in copies else None
-            lower.declare(key, value, process._rules.get(key), per_copy)
+            lower.declare(
+                key, value, process._rules.get(key), per_copy, of_season=process._is_season
+            )
         means.append(lower(process.mean(lower.x)))
         if discrete is None:
             motion, valid = _motion(lower, process, len(factors) > 1)
@@ -236,13 +240,14 @@ def trace_term(
     width = max(len(motion.step.w), len(motion.after.w))
     noise = choose(continues, motion.step.padded(width), motion.after.padded(width))
     outputs = [all_of(checks), mean, *choose(continues, motion.A, 0.0).flat, *noise.flat]
-    kinds, lags = [slot.kind for slot in lower.slots], discrete.lags if discrete else None
+    kinds = [slot.kind for slot in lower.slots]
+    of_gaps = discrete.stepping.entries if discrete and not discrete.tabled else 0
     space = StateSpace(
         Program.record(outputs),
         ((size, width),),
         uniform=kinds.count(UNIFORM),
         grouped=kinds.count(GROUPED),
-        features=len(lower.per_row) + (discrete.stepping.entries if discrete and not lags else 0),
+        features=len(lower.per_row) + of_gaps,
         discrete=discrete is not None,
     )
     term = Term(
@@ -254,19 +259,64 @@ def trace_term(
         label=label,
         user_defined=any(factor.process._is_user_defined for factor in factors),
         subtracts=any(isinstance(factor.process, CustomProcess) for factor in factors),
-        stepping=discrete.stepping if discrete else None,
         jumps=bool(discrete) or any(isinstance(factor.process, WhiteNoise) for factor in factors),
-        lags=lags,
     )
-    is_short = lags and lags.can_jump and discrete and discrete.stepping.size <= _SHORT_ARMA
-    return jumping(term) if is_short else term, lower.values
+    return _with_steps(term, discrete) if discrete else term, lower.values
 
 
-def trace_plain(
-    process: Process, first: int, fits: Callable[[float], bool]
+def _with_steps(term: Term, discrete: Discrete) -> Term:
+    """Return a term in discrete time, whose last two slots are the tensors of a single step."""
+    stepping, _, _, tabled = discrete
+    scales = (slot for name in ("sigma", "sigma0") for slot in term.slots if slot.name == name)
+    inputs = tuple(slot.position for slot in (*term.slots[-2:], *scales))
+    term = replace(
+        term, clock=discrete.clock, stepping=stepping, tabled=tabled, kernel_inputs=inputs
+    )
+    is_short = isinstance(tabled, Lags) and tabled.can_jump and stepping.size <= _SHORT_ARMA
+    return jumping(term) if is_short else term
+
+
+def with_slots(term: Term, first: int, count: int) -> Term:
+    """Return the term with more slots, for tensors of any shape that its program does not read."""
+    more = (Slot("", term.label, WHOLE, first + len(term.slots) + i) for i in range(count))
+    return replace(term, slots=(*term.slots, *more))
+
+
+class _StandIn(WhiteNoise):
+    """The program of a tabled term, which only checks that x is not before x0."""
+
+    x0: Parameter = None
+
+
+def _trace_tabled(
+    process: Process, tabled: Tabled, tensors: list[TensorVariable], first: int
+) -> tuple[Term, list[Any]]:
+    stand_in = _StandIn(sigma=1.0, x0=getattr(process, START, None))
+    term, values = trace_term((Factor(stand_in),), process.name, first)
+    inputs = tuple(first + len(values) + i for i in range(len(tensors)))
+    term = replace(
+        term,
+        slots=tuple(slot._replace(owner=process._label) for slot in term.slots),
+        label=process._label,
+        width=tabled.series,
+        columns=tuple(range(tabled.series)),
+        centre=inputs[-1] if tabled.series else None,
+        jumps=tabled.clock is not None,
+        clock=tabled.clock,
+        tabled=tabled,
+        kernel_inputs=inputs,
+    )
+    return with_slots(term, first, len(tensors)), [*values, *tensors]
+
+
+def trace_addend(
+    process: Process, first: int, series: Sequence[Any] = ()
 ) -> list[tuple[Term, list[Any]]]:
+    """Return an addend's terms, each with its values. ``series`` labels its series, if any."""
+    if by_kernel := process._tabled(series):
+        return [_trace_tabled(process, *by_kernel, first)]
     found = []
     for factors in process._blocks():
-        found.append(trace_term(factors, process.name, first, _in_discrete_time(factors, fits)))
+        found.append(trace_term(factors, process.name, first, _in_discrete_time(factors)))
         first += len(found[-1][1])
     return found

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._support.graphs import Values
+from pymc_gaussmarkov._support.graphs import Values, unwrapped
 
 
 @dataclass(frozen=True)
@@ -76,3 +77,40 @@ class Inputs:
 
 def loading_name(name: str) -> str:
     return f"loadings[{name!r}]"
+
+
+class Rows(NamedTuple):
+    """The x and the group of the data or of new points, in the user's order."""
+
+    x: np.ndarray
+    group: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return len(self.group)
+
+    def pick(self, index: np.ndarray | slice) -> Rows:
+        return Rows(self.x[index], self.group[index])
+
+    def extended(self, new: Rows | None) -> Rows:
+        return self if new is None else Rows(*map(np.concatenate, zip(self, new, strict=True)))
+
+
+def per_point(values: np.ndarray) -> np.ndarray:
+    """Return the values with an axis of points, which has length 1 for a scalar."""
+    return values.reshape(len(values), -1)
+
+
+def padded(values: np.ndarray, before: int, after: int, fill: float = 0.0) -> np.ndarray:
+    """Return per-row values with more rows before and after them. A scalar stays a scalar."""
+    if values.ndim == 1 or not before + after:
+        return values
+    return np.pad(values, [(0, 0), (before, after), (0, 0)][: values.ndim], constant_values=fill)
+
+
+def rows_of(inputs: Inputs) -> tuple[Values, Values]:
+    """Return x and each row's group, as arrays if they are constant."""
+    x, group = unwrapped(inputs.x, inputs.group)
+    if group.ndim:
+        return x, group
+    return x, np.zeros(len(x), np.int64) if isinstance(x, np.ndarray) else pt.zeros_like(x, "int64")

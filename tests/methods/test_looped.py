@@ -12,14 +12,12 @@ from numpy.testing import assert_allclose
 import pymc_gaussmarkov as gm
 from pymc_gaussmarkov._distributions.random_variable import spec_and_inputs
 from pymc_gaussmarkov._distributions.validity.rows import typical_draw
-from pymc_gaussmarkov._kernels.compiling import ADJOINTS, ROWS
 from pymc_gaussmarkov._kernels.loops import plan as p
-from pymc_gaussmarkov._kernels.loops.passes import filter_rows
 from pymc_gaussmarkov._kernels.loops.plan import ALIKE
 from pymc_gaussmarkov._methods.looped import plain
+from pymc_gaussmarkov._methods.looped.entry_points import LoopArguments, run_filter, run_gradient
 from pymc_gaussmarkov._methods.looped.op import Loop
 from pymc_gaussmarkov._methods.looped.tables import Tables
-from pymc_gaussmarkov._methods.looped.writers import LoopArguments
 from tests import oracle
 from tests.helpers import logp_and_gradient, prefer
 from tests.hierarchy import example
@@ -70,10 +68,9 @@ def test_the_kernels_are_the_plain_filter_and_adjoint(arrays, factored):
     table, plan, places, y = arrays
     given = LoopArguments(varying=table[None], data=y[None, None], seed=SEEDS[None], plan=plan)
     given = given._replace(places=places, series=0 * places)
-    found = filter_rows(*given._replace(tape=[[[factored]]]), [ROWS | ADJOINTS])
-    result, _, table_bar, _, y_bar, _ = found
+    result, table_bar, y_bar = run_gradient(given._replace(tape=[[[factored]]]))
     # Another form rounds differently.
-    assert np.array_equal(result, filter_rows(*given, [ROWS])[0]) == (not factored)
+    assert np.array_equal(result, run_filter(given)) == (not factored)
     assert_allclose(result[0], plain.forward(rows_of(table, plan, places), y)[:2], rtol=1e-9)
     expected = plain_adjoints(*arrays)
     assert_allclose(table_bar[0, p.NOISE :], expected[0][p.NOISE :], rtol=1e-8, atol=1e-8)

@@ -17,8 +17,7 @@ from pymc_gaussmarkov._distributions.reparametrize.model_graph import with_trans
 from pymc_gaussmarkov._distributions.transforms import Steering
 from pymc_gaussmarkov._methods import routes
 from pymc_gaussmarkov._methods.floor import needs_floor
-from pymc_gaussmarkov._methods.regression.latent import Summary
-from pymc_gaussmarkov._methods.root import PseudoObservations
+from pymc_gaussmarkov._methods.root import PseudoObservations, Summary
 from pymc_gaussmarkov._support.compat import interpret
 from tests import oracle, square_root
 from tests.generator import distinct, informative, pick, random_hierarchy, scale_of, season

@@ -419,8 +419,10 @@ def test_a_slow_model_says_so_and_what_would_help(recwarn):
 
 
 def count_passes(monkeypatch):
-    calls, real = [], looped.filter_rows
-    monkeypatch.setattr(looped, "filter_rows", lambda *given: calls.append(1) or real(*given))
+    calls = []
+    for name in ("run_filter", "run_smoother"):
+        real = getattr(looped, name)
+        monkeypatch.setattr(looped, name, lambda *given, real=real: calls.append(1) or real(*given))
     return calls
 
 

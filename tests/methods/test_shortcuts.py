@@ -11,14 +11,13 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_gaussmarkov as gm
-from pymc_gaussmarkov._methods import by_gradient
-from pymc_gaussmarkov._methods.choice import as_draws, conditioner
-from pymc_gaussmarkov._methods.conditioner import Rows
+from pymc_gaussmarkov._methods import DrawSystem, as_draws, by_gradient
 from pymc_gaussmarkov._methods.gains import Windows
 from pymc_gaussmarkov._methods.regression import conditioning, fit, logp
 from pymc_gaussmarkov._methods.regression.op import Regress
 from pymc_gaussmarkov._support.compat import function_for_few_calls
 from pymc_gaussmarkov._support.graphs import current_value
+from pymc_gaussmarkov._terms.values import Rows
 from tests.helpers import fixed_model, logp_and_gradient, prefer
 
 X, GROUP = np.tile(np.arange(6.0), 4), np.arange(4).repeat(6)
@@ -118,7 +117,7 @@ def test_a_regression_at_each_cutoff_gives_the_forecasts_and_the_later_densities
         mock.patch.object(conditioning.Regressed, "_refits", return_value=True),
         spy(conditioning, "by_refitting") as refit,
     ):
-        method = conditioner(spec, Rows(X, GROUP), None, plain=True)
+        method = DrawSystem(spec, Rows(X, GROUP), None).conditioner(plain=True)
         (error,), (variance,), (later,) = method.ahead(
             as_draws(spec, inputs, y[None], stored=False), windows
         )

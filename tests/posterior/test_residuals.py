@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import signal, stats
 
 import pymc_gaussmarkov as gm
-from pymc_gaussmarkov._methods.choice import conditioner
+from pymc_gaussmarkov._methods import DrawSystem
 from pymc_gaussmarkov._posterior.choose.query import ask
 from pymc_gaussmarkov._posterior.condition.draws import draw_reader
 from pymc_gaussmarkov._posterior.read.fitted import read_fitted
@@ -75,7 +75,12 @@ def check_against_dense(h, errors=None, tolerance=1e-8):
         choose_windows(fitted, horizon, cutoffs),
     )
     by_row = stats.norm.logpdf(white) - np.log(root.diagonal())
-    found = conditioner(fitted.spec, fitted.rows, None, plain=True).ahead(draws, windows).later
+    found = (
+        DrawSystem(fitted.spec, fitted.rows, None)
+        .conditioner(plain=True)
+        .ahead(draws, windows)
+        .later
+    )
     assert_allclose(found[0], [by_row[x[kept] > cutoff].sum() for cutoff in cutoffs], **close)
 
 

@@ -119,7 +119,7 @@ def numbers_of(order):
 def method(request, monkeypatch):
     """The ARIMA's own filter, and the padded rows by the routes that regress least and most."""
     if request.param != "reflected":
-        monkeypatch.setattr("pymc_gaussmarkov._methods.choice.can_reflect", lambda _: False)
+        monkeypatch.setattr("pymc_gaussmarkov._methods.system.has_direct_density", lambda *_: False)
         prefer(monkeypatch, min if request.param == "joint" else max)
 
 

@@ -326,12 +326,15 @@ class Wandering(gm.Process):
         return 1 + self.step**2 * x
 
 
-@pytest.mark.parametrize("step", [0.3, 0.5])
-def test_a_step_that_means_something_else(step):
-    cov = 1 + step**2 * np.minimum.outer(X, X) + 0.09 * np.eye(len(X))
-    assert_allclose(
-        logp_of(Wandering(step=step), X, Y, noise_sigma=0.3), oracle.logp(Y, 0 * X, cov)
-    )
+def test_a_parameter_called_step_always_means_discrete_time():
+    class Quickening(Wandering):
+        def transition(self, x, x_next):
+            return 1, x_next**2 - x**2
+
+    with pytest.raises(ValueError, match="lies between the steps of Wandering"):
+        logp_of(Wandering(step=0.3), X, Y, noise_sigma=0.3)
+    with pytest.raises(ValueError, match=r"in discrete time, but its transition changes with x"):
+        logp_of(Quickening(step=0.5), X, Y, noise_sigma=0.3)
 
 
 AR = gm.ARMA(ar=[0.9, -0.4], ma=0.3, sigma=1)

@@ -10,7 +10,7 @@ from pymc.sampling.jax import get_jaxified_graph
 
 import pymc_gaussmarkov as gm
 from pymc_gaussmarkov._distributions.random_variable import spec_and_inputs
-from pymc_gaussmarkov._methods.choice import root_for
+from pymc_gaussmarkov._methods import GraphSystem
 from pymc_gaussmarkov._methods.regression.split import Split
 from pymc_gaussmarkov._methods.root import PseudoObservations
 from tests import oracle
@@ -68,7 +68,7 @@ def regressed(shared):
 
 def steered(p):
     spec, inputs = spec_and_inputs(gm.GaussMarkov.dist(season(p), X))
-    root = root_for(spec, inputs, Split())
+    root = GraphSystem(spec, inputs).root(Split())
     normals = np.random.default_rng(1).normal(size=root.count) * p[0]
     path, _, density = root.steer(normals, PseudoObservations(pt.constant(Y[0] ** 2), Y[1] * p[1]))
     return density + pt.sin(path).sum()

@@ -17,12 +17,13 @@ from pymc_gaussmarkov._distributions.reparametrize.followers import find_followe
 from pymc_gaussmarkov._distributions.reparametrize.model_graph import seen_as_a_sum, with_transforms
 from pymc_gaussmarkov._distributions.reparametrize.pilot import Pilot
 from pymc_gaussmarkov._distributions.transforms import Steering, Whitening
-from pymc_gaussmarkov._methods.choice import data_facts, padded_facts
-from pymc_gaussmarkov._methods.density import batch_obstacle
-from pymc_gaussmarkov._methods.regression.latent import Summary
-from pymc_gaussmarkov._methods.regression.split import Split
-from pymc_gaussmarkov._methods.root import PseudoObservations
-from pymc_gaussmarkov._methods.routes import TooLargeError, steering_route, warn_if_slow
+from pymc_gaussmarkov._methods import (
+    GraphSystem,
+    PseudoObservations,
+    Split,
+    Summary,
+    TooLargeError,
+)
 from pymc_gaussmarkov._support.notices import waiting_for, warn
 
 
@@ -99,10 +100,8 @@ def has_plain_paths(model: Model) -> bool:
 
 def _split(rv: TensorVariable) -> Split:
     spec, inputs = spec_and_inputs(rv)
-    facts = data_facts(replace(spec, separable=True), inputs, batch_obstacle(rv))
-    route = steering_route(*padded_facts(spec.process, facts))
-    warn_if_slow(spec, facts._replace(noisy=True), route)
-    return route.split
+    system = GraphSystem(replace(spec, separable=True), inputs, has_batch=rv.ndim > 1)
+    return system.steering_split()
 
 
 def _fit(model: Model, splits: Mapping[str, Split]) -> Iterator[tuple[str, Whitening]]:

@@ -8,6 +8,7 @@ Normals of zero would not do, nor would a joint mode. They lead to where some sc
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,10 +22,12 @@ from scipy.optimize import minimize
 from pymc_gaussmarkov._distributions.random_variable import spec_and_inputs
 from pymc_gaussmarkov._distributions.reparametrize.model_graph import readers_of, with_transforms
 from pymc_gaussmarkov._distributions.transforms import Steering
-from pymc_gaussmarkov._methods.choice import root_for
-from pymc_gaussmarkov._methods.regression.latent import Summary, information
-from pymc_gaussmarkov._methods.regression.split import Split
-from pymc_gaussmarkov._methods.root import PseudoObservations
+from pymc_gaussmarkov._methods import (
+    GraphSystem,
+    PseudoObservations,
+    Split,
+    Summary,
+)
 from pymc_gaussmarkov._support.compat import function_for_few_calls
 from pymc_gaussmarkov._support.graphs import Values, current_shape
 
@@ -39,7 +42,7 @@ def _settable(*shape: Any) -> TensorVariable:
 def _trial(rv: TensorVariable, split: Split) -> Steering:
     """Return a transform whose pseudo-observations and summary can change after compiling."""
     (spec, inputs), summary = spec_and_inputs(rv), None
-    if size := root_for(spec, inputs, split).summary_size:
+    if size := GraphSystem(spec, inputs).root(split).summary_size:
         summary = Summary(_settable(size, size), _settable(size))
     return Steering(
         spec, PseudoObservations(*(_settable(*current_shape(rv)) for _ in "ab")), split, summary
@@ -113,14 +116,16 @@ class Pilot:
         zeros = np.zeros(self.normals.ends[-1])
         return lambda theta, normals=zeros: function(self.unknowns.split(theta), normals)
 
-    def _stage(self, steered: Model, name: str) -> tuple[Any, ...]:
-        """Return a path's summary, and the functions that give what is needed to bring it up to
-        date.
-        """
+    def _stage(self, steered: Model, name: str) -> Callable[[], None]:
+        """Return a function that brings a path's summary up to date."""
         trial = self.trials[name]
-        root: Any = root_for(*spec_and_inputs(steered.named_vars[name]), trial.split, trial.summary)
-        outputs = root.system(trial.pseudo.curvature), [root.mean_of_unknowns(trial.pseudo)]
-        return trial.summary, *(self._of_steered(steered, own) for own in outputs)
+        system = GraphSystem(*spec_and_inputs(steered.named_vars[name]))
+        root = system.root(trial.split, trial.summary)
+        return root.summariser(trial.pseudo, partial(self._at_theta, steered))
+
+    def _at_theta(self, steered: Model, outputs: Sequence[TensorVariable]) -> Callable[[], Any]:
+        function = self._of_steered(steered, outputs)
+        return lambda: function(self.theta)
 
     def _with_gradient(
         self, model: Model, logp: TensorVariable, names: Sequence[str], own: _Packing
@@ -148,9 +153,8 @@ class Pilot:
         for trial, *own in zip(self.trials.values(), *map(self.paths.split, pseudo), strict=True):
             for variable, values in zip(trial.pseudo, own, strict=True):
                 variable.set_value(values)
-        for summary, system, centre in self.stages:
-            summary.information.set_value(information(*system(self.theta)))
-            summary.centre.set_value(np.nan_to_num(centre(self.theta)[0]))
+        for update in self.stages:
+            update()
 
     def draw(self, *normals: np.ndarray) -> np.ndarray:
         """Return the paths for these normals.

@@ -14,9 +14,9 @@ from pymc_gaussmarkov._distributions.validity.steps import CALENDAR_UNITS
 from pymc_gaussmarkov._inputs.axis import Axis
 from pymc_gaussmarkov._inputs.grid import Grid, grid_of
 from pymc_gaussmarkov._inputs.points import AWARE, NAIVE, NUMBERS, Points
-from pymc_gaussmarkov._methods.conditioner import Rows
 from pymc_gaussmarkov._processes.base import START, Process, is_default
 from pymc_gaussmarkov._terms.order import Order
+from pymc_gaussmarkov._terms.values import Rows
 
 # By the digits that follow the year, the most that they can be: quarters, months or weeks, days of
 # the year, and months with days.

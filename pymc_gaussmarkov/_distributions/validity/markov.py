@@ -72,8 +72,8 @@ def _check_steps(term: Term, inputs: Inputs, x: np.ndarray, group: np.ndarray) -
     For a scalar state, that is C(a,b) C(b,c) = C(a,c) V(b).
     """
     (a, b, c), within = _triples(x, group)
-    if term.stepping is not None:
-        b = a + term.stepping.step * np.round((b - a) / term.stepping.step)
+    if term.clock is not None:
+        b = a + term.clock.step * np.round((b - a) / term.clock.step)
     start = np.full_like(a, np.nan)
     (A1, Q1), (A2, Q2), (A, Q), (_, Va), (_, Vc) = (
         transitions(term, inputs, low, high, within)
@@ -101,8 +101,7 @@ def _check_steps(term: Term, inputs: Inputs, x: np.ndarray, group: np.ndarray) -
             "steps do not compose into one. A cov must have C(a,b) C(b,c) = C(a,c) C(b,b), and a "
             "transition must agree with itself and with state_cov. For a sum of kernels, add "
             "processes (a + b); for a smooth one, use gm.Matern32, gm.Matern52 or pm.gp. In "
-            "discrete time, pass a fixed number as a parameter called step, and give a transition "
-            "that is the same at every x"
+            "discrete time, pass a fixed number as a parameter called step"
         )
 
 

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymc_gaussmarkov._methods.choice import data_facts, route_for
-from pymc_gaussmarkov._methods.conditioner import Draws, Rows
-from pymc_gaussmarkov._methods.routes import own_terms
-from pymc_gaussmarkov._methods.sequential import whitener
+from pymc_gaussmarkov._methods import (
+    Draws,
+    GraphSystem,
+    determined_rows,
+)
 from pymc_gaussmarkov._support.graphs import SHIFT, current_value, typical_values
 from pymc_gaussmarkov._terms.order import repeats, sort_order
 from pymc_gaussmarkov._terms.spec import Spec
-from pymc_gaussmarkov._terms.values import Inputs
+from pymc_gaussmarkov._terms.values import Inputs, Rows
 
 
 def known_rows(inputs: Inputs) -> Rows | None:
@@ -32,15 +33,15 @@ def is_separable(spec: Spec, inputs: Inputs, y: np.ndarray | None) -> bool | Non
 
     Plain repeats do not count. The result is None if that cannot be told.
     """
-    members, rows = own_terms(spec.process), known_rows(inputs)
+    members, rows = spec.process.group_specific, known_rows(inputs)
     if rows is None or (draw := typical_draw(spec, inputs)) is None:
         return None
     if np.all(draw.noise > 0):
         return True
     if not members:
         return False
-    own = spec.process.without_lags().part(members)
-    return not whitener(own)(own, rows, None).solved_rows(Draws.blank(draw, y, rows.size)).any()
+    blank = Draws.blank(draw, y, rows.size)
+    return not determined_rows(spec.process.part(members), rows, blank, repeats=False).any()
 
 
 def refuse_degenerate(spec: Spec, inputs: Inputs) -> None:
@@ -53,12 +54,13 @@ def refuse_degenerate(spec: Spec, inputs: Inputs) -> None:
             "centered=False, or use `points, index = np.unique(x, return_inverse=True)`, build the "
             "path on `points`, and take `path[index]`"
         )
-    free = spec.process.is_shared and spec.separable and own_terms(spec.process)
+    free = spec.process.is_shared and spec.separable and spec.process.group_specific
     if free or (draw := typical_draw(spec, inputs)) is None:
         return
-    route_for(spec.process, data_facts(spec, inputs, spec.obstacle))  # which refuses a huge state
-    whole = whitener(process := spec.process.without_lags())(process, rows, None)
-    if len(fixed := np.flatnonzero(whole.determined(Draws.blank(draw, None, rows.size)))):
+    if spec.process.is_shared:
+        GraphSystem(spec, inputs).refuse_one_large_state()
+    blank = Draws.blank(draw, None, rows.size)
+    if len(fixed := np.flatnonzero(determined_rows(spec.process, rows, blank, repeats=True))):
         raise ValueError(
             f"the process fixes the path at x = {spec.axis.show(rows.x[fixed[0]])} "
             f"(row {fixed[0]}), as a scale of zero does, so there is nothing to sample there; "

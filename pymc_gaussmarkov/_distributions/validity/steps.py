@@ -6,9 +6,9 @@ import numpy as np
 
 from pymc_gaussmarkov._inputs.axis import Axis
 from pymc_gaussmarkov._inputs.points import AWARE, NAIVE
-from pymc_gaussmarkov._kernels.gaps import ROUNDING_OF_X, SLACK
-from pymc_gaussmarkov._methods.conditioner import Rows
+from pymc_gaussmarkov._kernels.steps import lies_on_step
 from pymc_gaussmarkov._terms.terms import TermSum
+from pymc_gaussmarkov._terms.values import Rows
 
 _REGULAR_MONTHS = "to make months regular, pass dates.to_period('M') as x"
 CALENDAR_UNITS = "for calendar months, quarters or years, pass time_unit='M', 'Q' or 'Y'"
@@ -19,24 +19,20 @@ def between_steps(x: np.ndarray, series: np.ndarray, step: float) -> tuple[np.nd
     began.
     """
     _, firsts, of_row = np.unique(series, return_index=True, return_inverse=True)
-    counts = (x - (start := x[firsts[of_row]])) / step
-    slack = SLACK + ROUNDING_OF_X * abs(x) / step
-    return np.flatnonzero(abs(counts - np.round(counts)) > slack), start
+    counts = np.round((x - (start := x[firsts[of_row]])) / step)
+    # One end may stray, so that the gap between any two rows is within what the kernels allow.
+    return np.flatnonzero(~lies_on_step(x, start, step, counts, ends=1) & ~np.isnan(x)), start
 
 
 def require_whole_steps(process: TermSum, axis: Axis, rows: Rows) -> None:
     for term in process.terms:
-        if term.stepping is None:
+        if term.clock is None:
             continue
-        x, series, origins = (
-            rows.x,
-            term.series(rows.group),
-            term.tabled.origins if term.tabled else (),
-        )
+        x, series, (step, origins, _) = rows.x, term.series(rows.group), term.clock
         if origins:  # each path's steps go through its x0
             paths = np.unique(series)
             x, series = np.append(np.take(origins, paths, mode="clip"), x), np.append(paths, series)
-        found, start = between_steps(x, series, step := term.stepping.step)
+        found, start = between_steps(x, series, step)
         if len(found):
             fix = "pass points that lie whole steps apart, or a step that divides their gaps"
             fix += ", and the first x as x0=" * bool(origins)

@@ -78,10 +78,11 @@ def read_bands(
     It starts as zeros. Unless the places shift, each call overwrites all that the last one wrote.
     """
     reach, (_, height, width) = plan[0, REACH], bands.shape
-    clear_bands(bands, count * plan[0, SHIFTING])
-    for t in range(count * plan[0, SHIFTING]):
-        for i in range(plan[0, SIZE]):
-            store(bands, (t, reach, i), 1.0)
+    if plan[0, SHIFTING]:
+        clear_bands(bands, count)
+        for t in range(count):
+            for i in range(plan[0, SIZE]):
+                store(bands, (t, reach, i), 1.0)
     for e in section(plan, A_ENTRIES):
         (_, i, _, line), span = read_entry(plan, e), (layer_of(plan, e), start, count)
         steps = _band_of(plan, e) * width + i, height * width, np.int64(1)
@@ -135,9 +136,10 @@ def from_left(
         column = position(bands, c)
         for i in range(size):
             factor, (to, of) = item(bands, (c, i)), (column, i) if flip else (i, column)
-            for j in range(0, slots.shape[2] * (factor != 0), lanes(slots)):
-                sums = load(slots, (target, to, j)) + factor * load(slots, (source, of, j))
-                store(slots, (target, to, j), sums)
+            if factor != 0:
+                for j in range(0, slots.shape[2], lanes(slots)):
+                    sums = load(slots, (target, to, j)) + factor * load(slots, (source, of, j))
+                    store(slots, (target, to, j), sums)
 
 
 @inner
@@ -183,8 +185,9 @@ def add_outer(matrix: np.ndarray, weights: np.ndarray, vector: np.ndarray) -> No
     """Add weights vectorᵀ to a matrix. It is quick if the vector is mostly zeros."""
     for j in range(0, matrix.shape[1], lanes(matrix)):
         own = load(vector, (j,))
-        for i in range(0 if _is_zero(vector, j) else len(weights)):
-            store(matrix, (i, j), load(matrix, (i, j)) + weights[i] * own)
+        if not _is_zero(vector, j):
+            for i in range(len(weights)):
+                store(matrix, (i, j), load(matrix, (i, j)) + weights[i] * own)
 
 
 @inner
@@ -194,10 +197,13 @@ def add_to_column(
     """Add source @ vector to a column of the target. It is quick if the vector is mostly zeros."""
     for j in range(0, target.shape[1], lanes(target)):
         own = load(vector, (j,))
-        for i in range(0 if _is_zero(vector, j) else rows):
-            store(
-                target, (i, column), item(target, (i, column)) + total(own * load(source, (i, j)))
-            )
+        if not _is_zero(vector, j):
+            for i in range(rows):
+                store(
+                    target,
+                    (i, column),
+                    item(target, (i, column)) + total(own * load(source, (i, j))),
+                )
 
 
 @inner
@@ -233,7 +239,8 @@ def column_products(
         column = position(A[0], c)
         for i in range(rows):
             factor = (2.0 if i < size else 1.0) * item(slots, (right, i, column))
-            add(bands[c], factor, slots[left, i], slots.shape[2] * (factor != 0))
+            if factor != 0:
+                add(bands[c], factor, slots[left, i], slots.shape[2])
 
 
 @inner

@@ -34,7 +34,7 @@ from pymc_gaussmarkov._kernels.loops.banded import (
 from pymc_gaussmarkov._kernels.loops.filling import OF_ROW, SPAN
 from pymc_gaussmarkov._kernels.loops.plan import A, B, C, section
 from pymc_gaussmarkov._kernels.loops.segment import ADJOINT, EMPTY, GAINED, SCRATCH, Work
-from pymc_gaussmarkov._kernels.numba_internals import by_size, inlined, inner
+from pymc_gaussmarkov._kernels.numba_internals import inlined, inner
 from pymc_gaussmarkov._kernels.tolerances import FILTER_RATIO
 from pymc_gaussmarkov._kernels.vectors import (
     Vector,
@@ -59,9 +59,6 @@ _FIXED = 1e-10
 # and no observation damps it, so a whole segment would lose every digit.
 _SKEW_ROWS = 4
 
-# A gradient of a small state is mostly the counting of loops, unless their lengths are constants.
-_SMALL = [(size, 1, 1, 0, 0) for size in range(3, 9)]
-
 
 @inner
 def largest_ratio(plan: np.ndarray) -> float:
@@ -75,8 +72,9 @@ def _read_q(work: Work, plan: np.ndarray) -> None:
     """
     slots, (table, _, places, _, steps, _) = work.slots, work.table
     count, offset = steps[SPAN, 0], steps[SPAN, 1]
-    for j in range(0, count * plan[0, p.SHIFTING] * slots.shape[1] * slots.shape[2], lanes(slots)):
-        store(slots, (GAINED, 0, j), zeros_for(slots))
+    if plan[0, p.SHIFTING]:
+        for j in range(0, count * slots.shape[1] * slots.shape[2], lanes(slots)):
+            store(slots, (GAINED, 0, j), zeros_for(slots))
     first, (_, height, width) = plan[1, p.Q_ENTRIES], slots.shape
     for q in range(len(work.q_entries)):
         last, layer, at = work.q_entries[q, 0], work.q_entries[q, 1], work.q_entries[q, 2]
@@ -164,10 +162,12 @@ def _predict_columns(
         add_outer(after, w[:size], u)
         for i in range(len(after) - 1):
             weight, vector = (u[i], w) if i < size else (before[i, k], u)
-            add(after[i], weight, vector, width * (weight != 0))
+            if weight != 0:
+                add(after[i], weight, vector, width)
     clear(w, width)
     for i in range(size):
-        add(w, h[i], after[i], width * (h[i] != 0))
+        if h[i] != 0:
+            add(w, h[i], after[i], width)
 
 
 @inlined
@@ -185,12 +185,7 @@ def _renewal(work: Work, plan: np.ndarray, t: int, weights: np.ndarray) -> tuple
 def forward(work: Work, plan: np.ndarray, count: int) -> bool:
     """Filter a segment from its first slot. Return False if that would lose digits."""
     _read_q(work, plan)
-    return _forward(work, plan, count, s.sizes_of(work, plan))
-
-
-@by_size(*_SMALL)
-def _forward(given: Work, plan: np.ndarray, count: int, sizes: tuple[int, ...]) -> bool:
-    work, size, ratio = s.sized(given, sizes), sizes[0], largest_ratio(plan)
+    size, ratio = plan[0, p.SIZE], largest_ratio(plan)
     slots, h, vectors = work.slots, work.h, work.vectors
     for t in range(count):
         _predict(work, t, size)
@@ -286,7 +281,8 @@ def _pull_columns_left(work: Work, t: int, step: int, size: int, a_varies: bool)
         k = position(bands, c)
         clear(row, width)
         for i in range(size):
-            add(row, bands[c, i], slots[ADJOINT, i], width * (bands[c, i] != 0))
+            if bands[c, i] != 0:
+                add(row, bands[c, i], slots[ADJOINT, i], width)
         for j in range(0, width, lanes(slots)):
             own, zero = load(row, (j,)), zeros_for(slots)
             store(slots, (SCRATCH, k, j), load(slots, (SCRATCH, k, j)) + own)
@@ -339,17 +335,7 @@ def backward(work: Work, plan: np.ndarray, count: int, a_varies: bool) -> bool:
 
     Return False if the smoother has lost digits.
     """
-    is_accurate = _backward(work, plan, count, a_varies, s.sizes_of(work, plan))
-    if not plan[0, p.SMOOTHING]:
-        _write_q(work, plan)
-    return is_accurate
-
-
-@by_size(*_SMALL)
-def _backward(
-    given: Work, plan: np.ndarray, count: int, a_varies: bool, sizes: tuple[int, ...]
-) -> bool:
-    work, size, smoothing = s.sized(given, sizes), sizes[0], sizes[3]
+    size, smoothing = plan[0, p.SIZE], plan[0, p.SMOOTHING]
     slots, width = work.slots, work.h.shape[1]
     (_, bar, places, _, steps, _), vectors = work.table, work.vectors
     combine(vectors[s.BK], work.K[count - 1], slots[ADJOINT], size)
@@ -372,15 +358,18 @@ def _backward(
             store(vectors, (s.RESIDUAL, j), 0.5 * g)
         _pull_left(work, t, size, a_varies)
         step = item(steps, (OF_ROW, t))
-        for q in range(0 if smoothing else len(work.q_entries)):
-            layer, at = item(work.q_entries, (3 * q + 1,)), item(work.q_entries, (3 * q + 2,))
-            at += 0 if layer < 0 else item(places, (layer, t)) * (width + 1)
-            entry = item(slots, (ADJOINT, 0, at))
-            store(work.q_bars, (q, step), item(work.q_bars, (q, step)) + entry)
+        if not smoothing:
+            for q in range(len(work.q_entries)):
+                layer, at = item(work.q_entries, (3 * q + 1,)), item(work.q_entries, (3 * q + 2,))
+                at += 0 if layer < 0 else item(places, (layer, t)) * (width + 1)
+                entry = item(slots, (ADJOINT, 0, at))
+                store(work.q_bars, (q, step), item(work.q_bars, (q, step)) + entry)
         _pull_right(work, t, size)
         if item(plan, (0, p.EXPANDS)) and t % _SKEW_ROWS == 0:
             symmetrise(slots[ADJOINT], size)
     symmetrise(slots[ADJOINT], size)
+    if not smoothing:
+        _write_q(work, plan)
     return True
 
 

@@ -102,10 +102,11 @@ def _count_steps(table: Table, count: int) -> int:
     for t in range(count):
         for k in range(found + 1):
             row, same = item(steps, (ROW_OF, k)), k < found
-            for layer in range(len(table.places) * same):
-                one = item(lines, (x, t)) - item(lines, (x + 1 + layer, t))
-                same &= one == item(lines, (x, row)) - item(lines, (x + 1 + layer, row))
-                same &= item(table.series, (layer, t)) == item(table.series, (layer, row))
+            if same:
+                for layer in range(len(table.places)):
+                    one = item(lines, (x, t)) - item(lines, (x + 1 + layer, t))
+                    same &= one == item(lines, (x, row)) - item(lines, (x + 1 + layer, row))
+                    same &= item(table.series, (layer, t)) == item(table.series, (layer, row))
             store(steps, (OF_ROW, t), k)
             if same:
                 break
@@ -179,26 +180,33 @@ def fill(
     One that ``is_kept`` has its lines from the forward pass.
     """
     lines, steps, layers = table.lines, table.steps, len(table.places)
-    for layer in range(layers * plan[0, p.BY_GROUP]):
-        for t in range(count):
-            store(table.places, (layer, t), item(source.places, (layer, start + t)))
-            store(table.series, (layer, t), item(source.series, (layer, start + t)))
-    for e in section(plan, p.GIVEN) if not is_kept else range(0):
-        kind, line = plan[e, I], plan[e, A]
-        if kind == p.PARAMETER:
-            for t in range(0, count, lanes(lines)):
-                store(lines, (line, t), source.parameters[plan[e, J]] + zeros_for(lines))
-        else:
-            own = (
-                source.varying if kind == p.VARYING else source.xs if kind == p.XS else source.fixed
-            )
-            copy_in(lines, line, own, plan[e, J], start, count)
+    if plan[0, p.BY_GROUP]:
+        for layer in range(layers):
+            for t in range(count):
+                store(table.places, (layer, t), item(source.places, (layer, start + t)))
+                store(table.series, (layer, t), item(source.series, (layer, start + t)))
+    if not is_kept:
+        for e in section(plan, p.GIVEN):
+            kind, line = plan[e, I], plan[e, A]
+            if kind == p.PARAMETER:
+                for t in range(0, count, lanes(lines)):
+                    store(lines, (line, t), source.parameters[plan[e, J]] + zeros_for(lines))
+            else:
+                own = (
+                    source.varying
+                    if kind == p.VARYING
+                    else source.xs
+                    if kind == p.XS
+                    else source.fixed
+                )
+                copy_in(lines, line, own, plan[e, J], start, count)
 
     is_alike = plan[0, p.ALIKE] != 0 and not source.control[0] & p.X_ADJOINTS
     found, offset = _count_steps(table, count) if is_alike else 0, steps.shape[1]
     steps[SPAN, 0], steps[SPAN, 1] = (found, offset) if found else (count, 0)
-    for t in range(count * (found == 0)):
-        store(steps, (OF_ROW, t), t)
+    if not found:
+        for t in range(count):
+            store(steps, (OF_ROW, t), t)
     for k in range(found):
         for layer in range(layers):
             table.places[layer, offset + k] = table.places[layer, steps[ROW_OF, k]]
@@ -225,14 +233,15 @@ def _means_to_rows(table: Table, plan: np.ndarray, count: int, adjoint: bool) ->
     """
     lines, offset = table.bar if adjoint else table.lines, table.steps[SPAN, 1]
     for e in section(plan, p.WRITERS):
-        for copy in range(plan[e, p.COUNT] * (plan[e, p.MEAN_LINE] >= 0)):
-            line = plan[e, p.FIRST_LINE] + copy * plan[e, p.WIDTH] + plan[e, p.MEAN_LINE]
-            for t in range(count):
-                at = line, offset + item(table.steps, (OF_ROW, t))
-                if adjoint:
-                    store(lines, at, item(lines, at) + item(lines, (line, t)))
-                else:
-                    store(lines, (line, t), item(lines, at))
+        if plan[e, p.MEAN_LINE] >= 0:
+            for copy in range(plan[e, p.COUNT]):
+                line = plan[e, p.FIRST_LINE] + copy * plan[e, p.WIDTH] + plan[e, p.MEAN_LINE]
+                for t in range(count):
+                    at = line, offset + item(table.steps, (OF_ROW, t))
+                    if adjoint:
+                        store(lines, at, item(lines, at) + item(lines, (line, t)))
+                    else:
+                        store(lines, (line, t), item(lines, at))
 
 
 @inner

@@ -67,16 +67,9 @@ def filter_rows(
     lengths: np.ndarray,
     control: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
-    """Run the Kalman filter. Return the result, the first four arguments' adjoints, and a tape.
+    """Run the Kalman filter, and then its adjoint or the smoother if adjoints are asked for.
 
-    ``seed`` is the adjoint of the result.
-
-    ``varying`` is ``(batch or 1, lines, rows)``, and ``data`` is ``(batch, columns, rows)``. The
-    columns share one covariance, and a row is missing where the first is NaN. The result has v for
-    each column; then S, which is NaN for invalid input; then K and any copies, if the plan asks.
-
-    A tape says how many rows of each stretch take the factored form in any case. A smoother gives
-    its lines as the data's adjoint, and the tape that it needs to keep its digits, or 0 if it has.
+    ``_methods/looped/entry_points.py`` has a function for each, and names what goes in and out.
     """
     (batch, columns, n), size, smoothing = data.shape, plan[0, p.SIZE], plan[0, p.SMOOTHING]
     _check(varying, xs, fixed, plan, places, series, lengths, n)
@@ -139,9 +132,10 @@ def _check(
     if not (fits and (xs.shape[1] == n or not len(xs)) and (fixed.shape[1] == n or not len(fixed))):
         raise ValueError(_WRONG_SHAPE)
     for e in section(plan, p.WRITERS):
-        for t in range(n * (plan[e, p.GROUPED] > 0)):
-            if not 0 <= item(series, (plan[e, LAYER], t)) < lengths[e - plan[1, p.WRITERS]]:
-                raise ValueError(_WRONG_INDEX)
+        if plan[e, p.GROUPED]:
+            for t in range(n):
+                if not 0 <= item(series, (plan[e, LAYER], t)) < lengths[e - plan[1, p.WRITERS]]:
+                    raise ValueError(_WRONG_INDEX)
 
 
 @inner
@@ -230,8 +224,9 @@ def _forward(
             saved[-1, _LOG_DENSITY] = _log_density(work, count)
         elif source.control[0] & ROWS:
             _write_result(work, rows.result, plan, first, count)
-    for index in range(len(states) * (source.control[0] & TOTAL != 0)):
-        rows.result[0, 0] += states[index, -1, _LOG_DENSITY]
+    if source.control[0] & TOTAL:
+        for index in range(len(states)):
+            rows.result[0, 0] += states[index, -1, _LOG_DENSITY]
 
 
 @inner
@@ -270,9 +265,10 @@ def _write_result(work: Work, result: np.ndarray, plan: np.ndarray, start: int, 
         store(result, (columns, start + t), np.inf if is_missing else S)
         for c in range(columns):
             store(result, (c, start + t), item(work.columns, (s.V, c, t)))
-    for i in range(plan[0, p.SIZE] * gains):
-        for t in range(count):
-            store(result, (columns + 1 + i, start + t), item(work.K, (t, i)))
+    if gains:
+        for i in range(plan[0, p.SIZE]):
+            for t in range(count):
+                store(result, (columns + 1 + i, start + t), item(work.K, (t, i)))
     for e in section(plan, p.COPIES):
         own = len(result) + e - plan[1, p.COPIES + 1]
         line = plan[e, A]
@@ -286,11 +282,12 @@ def _write_result(work: Work, result: np.ndarray, plan: np.ndarray, start: int, 
 def _read_seed(work: Work, seed: np.ndarray, plan: np.ndarray, start: int, count: int) -> None:
     """Run the adjoint of :func:`_write_result`, or of :func:`_log_density` if there is no seed."""
     _, bar, _, _, steps, _ = work.table
-    for t in range(count * (len(seed) == 0)):
-        precision = item(work.scalars, (s.PRECISION, t))
-        score = item(work.columns, (s.V, 0, t)) * precision
-        store(work.seed, (0, t), -score)
-        store(work.seed, (1, t), 0.5 * (score * score - precision))
+    if not len(seed):
+        for t in range(count):
+            precision = item(work.scalars, (s.PRECISION, t))
+            score = item(work.columns, (s.V, 0, t)) * precision
+            store(work.seed, (0, t), -score)
+            store(work.seed, (1, t), 0.5 * (score * score - precision))
     for line in range(len(seed)):
         copy_in(work.seed, line, seed, line, start, count)
     for e in section(plan, p.COPIES):

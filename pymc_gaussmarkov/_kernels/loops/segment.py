@@ -25,7 +25,7 @@ from pymc_gaussmarkov._kernels.loops.banded import (
 )
 from pymc_gaussmarkov._kernels.loops.filling import ARRAYS, SPAN, Table, columns_for
 from pymc_gaussmarkov._kernels.loops.plan import A, B, count_of, section
-from pymc_gaussmarkov._kernels.numba_internals import allocating, inlined, inner, with_shape
+from pymc_gaussmarkov._kernels.numba_internals import allocating, inlined, inner
 from pymc_gaussmarkov._kernels.tolerances import ROUNDING
 from pymc_gaussmarkov._kernels.vectors import (
     add,
@@ -96,8 +96,9 @@ def matrix(rows: int, width: int, like: np.ndarray) -> np.ndarray:
 def adds_to_the_last(plan: np.ndarray, e: int) -> bool:
     """Return whether this row of the plan has the same entry of Q as the one before."""
     same = e < plan[1, p.Q_ENTRIES + 1]
-    for column in range((J + 1) * same):
-        same &= plan[e, column] == plan[e - 1, column]
+    if same:
+        for column in range(J + 1):
+            same &= plan[e, column] == plan[e - 1, column]
     return same
 
 
@@ -180,40 +181,6 @@ def block(work: Work, k: int) -> Work:
 
 
 @inlined
-def sized(work: Work, sizes: tuple[int, ...]) -> Work:
-    """Return the working arrays with the shapes from :func:`sizes_of`, which may be constants."""
-    size, columns, reach, _, dense = sizes
-    width, rows = padded(size), len(work.h)
-    bands = rows, 2 * reach + 1 + dense, width + padded(reach)
-    return Work(
-        work.first,
-        reach,
-        work.table,
-        with_shape(work.slots, (len(work.slots), size + columns + 1, width)),
-        with_shape(work.K, (len(work.K), width)),
-        with_shape(work.scalars, (len(work.scalars), rows)),
-        with_shape(work.columns, (len(work.columns), columns, rows)),
-        with_shape(work.data, (columns, rows)),
-        work.seed,
-        work.out,
-        with_shape(work.bands, bands),
-        with_shape(work.band_bars, bands),
-        with_shape(work.h, (rows, width)),
-        work.q_bars,
-        work.q_entries,
-        with_shape(work.vectors, (len(work.vectors), 2 * width)),
-        work.factors,
-        work.weights,
-    )
-
-
-@inner
-def sizes_of(work: Work, plan: np.ndarray) -> tuple[int, ...]:
-    dense = count_of(plan, p.DENSE)
-    return plan[0, p.SIZE], len(work.data), plan[0, p.REACH], plan[0, p.SMOOTHING], dense
-
-
-@inlined
 def size_of(work: Work) -> int:
     return work.slots.shape[1] - len(work.data) - 1
 
@@ -223,8 +190,9 @@ def read_segment(work: Work, plan: np.ndarray, count: int, is_kept: bool) -> Non
     """Fill in a segment's A, h and the mean of y from its table."""
     (table, _, places, _, steps, _), h, level = work.table, work.h, work.scalars[LEVEL]
     read_bands(work.bands, table, plan, places, steps[SPAN, 1], steps[SPAN, 0])
-    for t in range(count * plan[0, p.SHIFTING]):
-        clear(h[t], h.shape[1])
+    if plan[0, p.SHIFTING]:
+        for t in range(count):
+            clear(h[t], h.shape[1])
     for e in section(plan, p.H_ENTRIES):
         i, line, layer = plan[e, I], plan[e, A], layer_of(plan, e)
         if not (line == p.ONE and layer < 0 and h[count - 1, i] == 1):  # it stays from before
@@ -255,9 +223,10 @@ def write_segment(work: Work, plan: np.ndarray, count: int, a_varies: bool) -> N
     add(bar[p.NOISE], 1.0 + 0.0 * table[p.ONE, 0], work.scalars[NOISE_BAR], count)
     for e in section(plan, p.MEANS):
         for one, other in ((plan[e, A], plan[e, B]), (plan[e, B], plan[e, A])):
-            for t in range(0, count * (one != p.ONE), lanes(bar)):
-                share = load(work.scalars, (LEVEL_BAR, t)) * load(table, (other, t))
-                store(bar, (one, t), load(bar, (one, t)) + share)
+            if one != p.ONE:
+                for t in range(0, count, lanes(bar)):
+                    share = load(work.scalars, (LEVEL_BAR, t)) * load(table, (other, t))
+                    store(bar, (one, t), load(bar, (one, t)) + share)
 
 
 @inlined
@@ -337,8 +306,9 @@ def pull_innovation(
 def read_gain_seed(work: Work, plan: np.ndarray, t: int) -> None:
     for j in range(0, work.h.shape[1], lanes(work.h)):
         store(work.vectors, (Z, j), zeros_for(work.h))
-    for i in range(size_of(work) * item(plan, (0, p.GAINS))):
-        store(work.vectors, (Z, i), item(work.seed, (len(work.data) + 1 + i, t)))
+    if item(plan, (0, p.GAINS)):
+        for i in range(size_of(work)):
+            store(work.vectors, (Z, i), item(work.seed, (len(work.data) + 1 + i, t)))
 
 
 @inlined
@@ -379,8 +349,9 @@ def report(
     size, width, out = plan[0, p.SIZE], work.h.shape[1], work.out
     readout, moved = work.vectors[READOUT], work.vectors[P_READOUT]
     gain = dot(readout, work.K[t], width)
-    for i in range(size * (plan[0, p.SMOOTHING] - 1)):
-        out[i - 2 * size, t], out[i - size, t] = readout[i], moved[i]
+    if plan[0, p.SMOOTHING] > 1:
+        for i in range(size):
+            out[i - 2 * size, t], out[i - size, t] = readout[i], moved[i]
     out[VARIANCE, t] = variance
     undone = gain * (1 - plan[0, p.SO_FAR])
     out[PAST_VARIANCE, t] = filtered + undone * undone * work.scalars[S, t]

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_gaussmarkov._kernels.numba_internals import allocating, inlined, with_shape
+from pymc_gaussmarkov._kernels.numba_internals import allocating, inlined
 from pymc_gaussmarkov._kernels.regression.dense import matrix
 from pymc_gaussmarkov._kernels.regression.system import (
     START,
@@ -87,28 +87,6 @@ def new_pairs(system: System) -> Pairs:
         aligned_zeros((2, d, padded(wide)), like),
         matrix(wide, wide, like),
         np.zeros((3, d + 2, d), like.dtype),
-    )
-
-
-@inlined
-def sized_pairs(pairs: Pairs, d: int) -> Pairs:
-    rows, wide, narrow = len(pairs.F), len(pairs.local), LANES + padded(d)
-    return Pairs(
-        with_shape(pairs.F, (rows, d, d)),
-        with_shape(pairs.N, (rows, d, d)),
-        with_shape(pairs.c, (rows, d + 1)),
-        with_shape(pairs.c_bar, (rows, d + 1)),
-        pairs.blocks,
-        pairs.stamps,
-        with_shape(pairs.W, (len(pairs.W), d, narrow)),
-        with_shape(pairs.W_bar, (2, d, narrow)),
-        with_shape(pairs.cW, (len(pairs.cW), narrow)),
-        with_shape(pairs.cW_bar, (LANES, narrow)),
-        with_shape(pairs.units, (narrow, narrow)),
-        with_shape(pairs.M, (len(pairs.M), d, wide)),
-        with_shape(pairs.B, (2, d, wide)),
-        with_shape(pairs.local, (wide, wide)),
-        with_shape(pairs.small, (3, d + 2, d)),
     )
 
 
@@ -337,11 +315,12 @@ def pull_move(system: System, pairs: Pairs, start: int, count: int, b: int, d: i
     for q in range(sets * goes_on):
         for t in range(first, stop):
             at, z = item(system.reads, (q, start + t)), item(system.values, (q, start + t))
-            for i in range(d * (at >= 0)):
-                later, own = item(B, (there, i, at)), np.uint64(t - first)
-                W_bar[last, i, own] += z * later
-                if len(system.values_bar):
-                    system.values_bar[q, start + t] += W[stop + b, i, own] * later
+            if at >= 0:
+                for i in range(d):
+                    later, own = item(B, (there, i, at)), np.uint64(t - first)
+                    W_bar[last, i, own] += z * later
+                    if len(system.values_bar):
+                        system.values_bar[q, start + t] += W[stop + b, i, own] * later
 
 
 @inlined

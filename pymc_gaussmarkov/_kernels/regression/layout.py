@@ -1,91 +1,88 @@
-"""The layout: one vector that packs all the integers that are fixed when a graph is built."""
+"""The layout: all the integers of a regression that are fixed when a graph is built."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
 from pymc_gaussmarkov._kernels.numba_internals import allocating, inner
 from pymc_gaussmarkov._kernels.regression.system import START, STOP, WEIGHT, System
 
-# The matrices of a layout. Each system has its entries, index, segments and patterns in turn.
-SIZES, FAMILIES, ROOT_INDEX, ROWS, PRIOR = np.array([0, 1, 2, 3, 7])
-
-# The columns of SIZES. A family is a run of segments with a regression of its own.
-STATES, PRIOR_STATES, SPARSE, KNOTS, SHOCKS, STARTS, COLUMNS_VARY, VALUES_VARY = range(8)
-
 _WRONG_SHAPE = "x, the observed values, group, noise, offset and loadings need one entry per row"
 
 
-def pack(matrices: Sequence[Any]) -> np.ndarray:
-    """Pack integer matrices into one vector: each one's start and shape, and then all their
-    entries.
-    """
-    arrays = [np.atleast_2d(np.asarray(matrix, dtype=np.int64)) for matrix in matrices]
-    starts = np.cumsum([3 * len(arrays), *(array.size for array in arrays)])
-    header = [(start, *array.shape) for start, array in zip(starts, arrays, strict=False)]
-    return np.concatenate([np.ravel(header), *(array.ravel() for array in arrays)])
+class Structure(NamedTuple):
+    """The integers of one :class:`System`, whose fields they fill."""
+
+    size: int = 0
+    entries: Any = ()
+    reads: Any = ()
+    segments: Any = np.zeros((0, 4))  # without any, the rows are cut into equal ones
+    patterns: Any = ()
 
 
-def pack_rows(
-    size: int, entries: np.ndarray, sparse: int = 0, segments: Sequence[Any] = ()
-) -> np.ndarray:
-    """Pack the layout for a kernel that reads no prior.
+class Layout(NamedTuple):
+    rows: Structure
+    prior: Structure = Structure()  # which gives the knots from their shocks
+    families: Any = ()  # the first segment of each run that has a regression of its own
+    root_index: Any = ()  # (2, entries): the unknown and the normal of each static entry of T
+    sparse: int = 0  # of the unknowns, the knots among them
+    knots: int = 0
+    shocks: int = 0  # the normals of the moving terms
+    starts: int = 0  # and those of the static ones
+    columns_vary: bool = False  # the dense columns need an adjoint
+    values_vary: bool = False  # the sparse ones do
 
-    The ``segments`` are as a design gives them.
-    """
-    families, *rows = segments or ([], [], np.zeros((0, 4)), [])
-    return pack([[size, 0, sparse, 0, 0, 0, 0, 0], families, [], entries, *rows])
+    def packed(self) -> np.ndarray:
+        """Return one vector for a kernel: each field's start and shape, and then their entries."""
+        fields = *self.rows, *self.prior, *self[2:]
+        arrays = [np.atleast_2d(np.asarray(field, dtype=np.int64)) for field in fields]
+        starts = np.cumsum([3 * len(arrays), *(array.size for array in arrays)])
+        header = [(start, *array.shape) for start, array in zip(starts, arrays, strict=False)]
+        return np.concatenate([np.ravel(header), *(array.ravel() for array in arrays)])
 
 
-def matrices(layout: np.ndarray) -> list[np.ndarray]:
-    """Return the matrices that :func:`pack` packed."""
-    header = layout[: layout[0]].reshape(-1, 3)
-    return [layout[start : start + a * b].reshape(a, b) for start, a, b in header]
+@register_jitable
+def _field(packed: np.ndarray, k: int) -> np.ndarray:
+    start, rows, columns = packed[3 * k], packed[3 * k + 1], packed[3 * k + 2]
+    return packed[start : start + rows * columns].reshape((rows, columns))
 
 
-@allocating
-def unpack(layout: np.ndarray, which: int) -> np.ndarray:
-    start, rows, columns = layout[3 * which], layout[3 * which + 1], layout[3 * which + 2]
-    return layout[start : start + rows * columns].reshape((rows, columns))
+@register_jitable
+def unpack(packed: np.ndarray) -> Layout:
+    """Undo :meth:`Layout.packed`, in a kernel or in Python."""
+    f = [_field(packed, k) for k in range(packed[0] // 3)]
+    rows = Structure(f[0][0, 0], f[1], f[2], f[3], f[4][0])
+    prior = Structure(f[5][0, 0], f[6], f[7], f[8], f[9][0])
+    n = packed[packed[3 * 12] :]  # the fields from there on are single numbers
+    return Layout(rows, prior, f[10][0], f[11], n[0], n[1], n[2], n[3], n[4] > 0, n[5] > 0)
 
 
 @allocating
 def make_system(
-    size: int,
-    table: np.ndarray,
-    values: np.ndarray,
-    places: np.ndarray,
-    layout: np.ndarray,
-    first: int,
+    structure: Structure, table: np.ndarray, values: np.ndarray, places: np.ndarray, vary: bool
 ) -> System:
-    """Build a system from the layout's matrices, starting at ``first``.
-
-    Without segments, the rows are cut into equal ones, however many there now are.
-    """
-    entries = unpack(layout, first)
-    index = unpack(layout, first + 1)
-    segments = unpack(layout, first + 2).copy()
+    """Build a system, whose values get an adjoint if they ``vary``."""
+    size, entries, reads, given_segments, patterns = structure
+    segments = given_segments.copy()
     if not len(segments):
         n, length = table.shape[1], min(max(2**14 // max(size, 1) ** 2, 8), 64)
         segments = np.zeros((-(-n // length), 4), np.int64)
         for i in range(len(segments)):
             segments[i, START], segments[i, STOP] = i * length, min((i + 1) * length, n)
-    patterns = unpack(layout, first + 3)[0]
-    varying = len(values) * (first == ROWS and layout[layout[0] + VALUES_VARY])
+    varying = len(values) if vary else 0
     bars = np.zeros(table.shape, table.dtype), np.zeros((varying, values.shape[1]), table.dtype)
-    return System(
-        size, table, table[WEIGHT].copy(), values, index, entries, places, segments, patterns, *bars
-    )
+    weights = table[WEIGHT].copy()
+    return System(size, table, weights, values, reads, entries, places, segments, patterns, *bars)
 
 
 @allocating
 def row_system(
-    table: np.ndarray, X: np.ndarray, values: np.ndarray, places: np.ndarray, layout: np.ndarray
+    table: np.ndarray, X: np.ndarray, values: np.ndarray, places: np.ndarray, layout: Layout
 ) -> System:
-    system, n = make_system(layout[layout[0] + STATES], table, values, places, layout, ROWS), len(X)
+    system, n = make_system(layout.rows, table, values, places, layout.values_vary), len(X)
     if n == 0 or table.shape[1] != n or places.shape[1] != n or system.segments[-1, STOP] != n:
         raise ValueError(_WRONG_SHAPE)
     if values.shape[1] != n and len(values):

@@ -96,8 +96,9 @@ def add_pairs(
             if at < 0:
                 continue
             parts = 0.0  # of Kᵀ N K, which cancel where the rows can hardly tell the states apart
-            for i in range(d * (d > 1)):
-                parts += (steps.K[t, i] * steps.K[t, i] * pairs.N[t, i, i]).real
+            if d > 1:
+                for i in range(d):
+                    parts += (steps.K[t, i] * steps.K[t, i] * pairs.N[t, i, i]).real
             gross[pattern[at]] += max(pairs.c[t, d].real, parts) * z * z
     if which + 1 < len(system.segments) and system.segments[which + 1, FROM] == segment[FROM]:
         return

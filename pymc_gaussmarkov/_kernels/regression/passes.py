@@ -7,20 +7,7 @@ import numpy as np
 from pymc_gaussmarkov._kernels.compiling import ADJOINTS, kernel
 from pymc_gaussmarkov._kernels.numba_internals import allocating, inner
 from pymc_gaussmarkov._kernels.regression.dense import pivoted_root, times
-from pymc_gaussmarkov._kernels.regression.layout import (
-    COLUMNS_VARY,
-    FAMILIES,
-    KNOTS,
-    PRIOR,
-    PRIOR_STATES,
-    ROOT_INDEX,
-    SHOCKS,
-    SPARSE,
-    STARTS,
-    make_system,
-    row_system,
-    unpack,
-)
+from pymc_gaussmarkov._kernels.regression.layout import make_system, row_system, unpack
 from pymc_gaussmarkov._kernels.regression.posterior import Prior, by_covariance, by_qr
 from pymc_gaussmarkov._kernels.regression.rotations import (
     new_rotations,
@@ -124,7 +111,7 @@ def log_density(
     prior_table: np.ndarray,
     places: np.ndarray,
     prior_places: np.ndarray,
-    layout: np.ndarray,
+    packed_layout: np.ndarray,
     asked: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
     """Return the log density, and the adjoint of each real argument.
@@ -134,32 +121,23 @@ def log_density(
     The adjoints are empty unless they are ``asked`` for, and those of X and the values unless they
     vary.
     """
-    sizes, system = layout[layout[0] :], row_system(table, X, values, places, layout)
-    moving = make_system(
-        sizes[PRIOR_STATES], prior_table, prior_table[:1], prior_places, layout, PRIOR
-    )
-    bounds, index = unpack(layout, FAMILIES)[0].copy(), unpack(layout, ROOT_INDEX)
+    layout = unpack(packed_layout)
+    system = row_system(table, X, values, places, layout)
+    moving = make_system(layout.prior, prior_table, prior_table[:1], prior_places, np.False_)
+    bounds = layout.families.copy()
     bounds[-1] = len(system.segments)
-    X_bar = np.zeros((len(X) * sizes[COLUMNS_VARY], X.shape[1]), X.dtype)
+    X_bar = np.zeros((len(X) if layout.columns_vary else 0, X.shape[1]), X.dtype)
     roots_bar = np.zeros(roots.shape, X.dtype)
     result = np.zeros(1, X.dtype)
     work, pulls = new_work(system, X), asked[0] & ADJOINTS != 0
     for line in prior_table:
         result[0] -= 0.0 if _is_finite(line) else np.inf
-    for family in range((len(bounds) - 1) * (result[0] == 0)):
-        own = family % len(roots)
-        prior = Prior(
-            moving,
-            sizes[KNOTS],
-            sizes[SHOCKS],
-            sizes[STARTS],
-            index,
-            roots[own],
-            roots_bar[own],
-            pulls,
-        )
-        first, last = bounds[family], bounds[family + 1]
-        result[0] += _family(system, X, X_bar, work, prior, first, last, sizes[SPARSE])
+    if result[0] == 0:
+        for family in range(len(bounds) - 1):
+            sizes, k = (layout.knots, layout.shocks, layout.starts), family % len(roots)
+            prior = Prior(moving, *sizes, layout.root_index, roots[k], roots_bar[k], pulls)
+            first, last = bounds[family], bounds[family + 1]
+            result[0] += _family(system, X, X_bar, work, prior, first, last, layout.sparse)
     result[0] += _log_scale(system)
     if not result[0].real > -np.inf:
         result[0] = -np.inf
@@ -181,7 +159,7 @@ def information_root(
     X: np.ndarray,
     values: np.ndarray,
     places: np.ndarray,
-    layout: np.ndarray,
+    packed_layout: np.ndarray,
     use_qr: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return a root of the information Λ, for one family without exact rows.
@@ -189,7 +167,8 @@ def information_root(
     The second result is the size of what was added up for each diagonal entry, to judge its digits
     by.
     """
-    system, sparse = row_system(table, X, values, places, layout), layout[layout[0] + SPARSE]
+    layout = unpack(packed_layout)
+    system, sparse = row_system(table, X, values, places, layout), layout.sparse
     first, last = np.int64(0), len(system.segments)
     if use_qr[0]:
         R = rotate(system, X, new_rotations(system, X, first, last, sparse))

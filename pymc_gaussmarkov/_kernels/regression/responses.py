@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_gaussmarkov._kernels.compiling import kernel
 from pymc_gaussmarkov._kernels.numba_internals import inner
-from pymc_gaussmarkov._kernels.regression.layout import row_system
+from pymc_gaussmarkov._kernels.regression.layout import row_system, unpack
 from pymc_gaussmarkov._kernels.regression.system import (
     SMALL,
     START,
@@ -49,8 +49,9 @@ def _combine(
         for q in range(values.shape[1]):
             value = item(values, (start + t, q))
             at = item(unknowns, (start + t, q)) if q < sets else shift + q
-            for j in range(0, V.shape[1] * (value != 0), lanes(V)):
-                store(V, (t, j), load(V, (t, j)) + value * load(basis, (at, j)))
+            if value != 0:
+                for j in range(0, V.shape[1], lanes(V)):
+                    store(V, (t, j), load(V, (t, j)) + value * load(basis, (at, j)))
 
 
 @inner
@@ -78,11 +79,12 @@ def _reduce(
                 miss = miss + item(gains, (d + i, row)) * load(B, (there, i, c))
                 score = score + item(steps.K, (t, i)) * load(B, (there, i, c))
             store(columns.bar, (t, c), score)
-            for j in range(d * (d <= SMALL)):
-                earlier = zeros_for(V) - item(steps.a, (t, j)) * score
-                for i in range(d):
-                    earlier = earlier + item(steps.A, (t, i, j)) * load(B, (there, i, c))
-                store(B, (here, j, c), earlier)
+            if d <= SMALL:
+                for j in range(d):
+                    earlier = zeros_for(V) - item(steps.a, (t, j)) * score
+                    for i in range(d):
+                        earlier = earlier + item(steps.A, (t, i, j)) * load(B, (there, i, c))
+                    store(B, (here, j, c), earlier)
             misses, scores = misses + miss * miss, scores + score * score
             products = products + miss * score
         if d > SMALL:
@@ -109,7 +111,7 @@ def responses(
     D is the readout's regressed part less the smoothed readout of the rows' column, and U is that
     column's score. ``gains`` has the readout c, and then the filtered P c.
     """
-    system = row_system(table, values, values[:0], places, layout)
+    system = row_system(table, values, values[:0], places, unpack(layout))
     steps, columns, d = new_steps(system), new_columns(system, basis.shape[1]), system.size
     saved = aligned_zeros((len(system.segments) + 1, d, basis.shape[1]), system.table_bar)
     sums, count = np.empty((3, len(values))), len(system.segments)
@@ -143,7 +145,7 @@ def column_innovations(
     ``values`` and ``unknowns`` are as for :func:`responses`, and there are ``sizes[0]`` unknowns.
     """
     system, size, sets = (
-        row_system(table, values, values[:0], places, layout),
+        row_system(table, values, values[:0], places, unpack(layout)),
         sizes[0],
         unknowns.shape[1],
     )

@@ -76,9 +76,10 @@ def fold(R: np.ndarray, row: np.ndarray, is_exact: bool, turns: np.ndarray) -> N
             turn[2], turn[3] = -turn[1], turn[0]
         _mix(R[j], row, turn[0], turn[1], turn[2], turn[3], j // LANES * LANES)
         row[j] = 0.0
-        for k in range(j + 1, len(turns) * is_exact):
-            if abs(row[k].real) <= CONSTRAINT_ROUNDING * abs((turn[2] * R[j, k]).real):
-                row[k] -= row[k].real
+        if is_exact:
+            for k in range(j + 1, len(turns)):
+                if abs(row[k].real) <= CONSTRAINT_ROUNDING * abs((turn[2] * R[j, k]).real):
+                    row[k] -= row[k].real
 
 
 @inner
@@ -153,8 +154,9 @@ def _is_rounding(columns: Columns, t: int, j: int, count: int, a: np.ndarray) ->
     largest = 0.0
     for i in range(len(a)):
         largest += abs((a[i] * columns.M[t, i, j]).real)
-    for row in range(count * (columns.V[t, j].real != 0)):
-        largest = max(largest, abs(columns.bar[row, j].real), abs(columns.V[row, j].real))
+    if columns.V[t, j].real != 0:
+        for row in range(count):
+            largest = max(largest, abs(columns.bar[row, j].real), abs(columns.V[row, j].real))
     return abs(columns.V[t, j].real) <= CONSTRAINT_ROUNDING * largest
 
 
@@ -237,5 +239,6 @@ def pull_rotations(
             for t in range(count):
                 for q in range(len(system.values_bar)):
                     system.values_bar[q, start + t] = bar[t, unknown(system, segment, q, start + t)]
-                for j in range(X.shape[1] * (len(X_bar) > 0)):
-                    X_bar[start + t, j] = bar[t, work.sparse + j]
+                if len(X_bar):
+                    for j in range(X.shape[1]):
+                        X_bar[start + t, j] = bar[t, work.sparse + j]

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_gaussmarkov._kernels.entries import INNOVATION
-from pymc_gaussmarkov._kernels.numba_internals import allocating, by_size, inlined, inner
-from pymc_gaussmarkov._kernels.regression.blocks import Pairs, new_pairs, sized_pairs
+from pymc_gaussmarkov._kernels.numba_internals import allocating, inlined, inner
+from pymc_gaussmarkov._kernels.regression.blocks import Pairs, new_pairs
 from pymc_gaussmarkov._kernels.regression.dense import SINGULAR, matrix, mirror, tiles
 from pymc_gaussmarkov._kernels.regression.pairs import add_pairs, pull_pairs
 from pymc_gaussmarkov._kernels.regression.system import (
@@ -26,9 +26,6 @@ from pymc_gaussmarkov._kernels.regression.system import (
     new_steps,
     pull_columns,
     read_steps,
-    sized,
-    sized_columns,
-    sized_steps,
     unknown,
     whiten,
     write_steps,
@@ -47,10 +44,6 @@ from pymc_gaussmarkov._kernels.regression.vectors import (
 )
 from pymc_gaussmarkov._kernels.vectors import aligned_zeros, item, prefetch, store, total
 
-# The loops are compiled apart for these states and sets of sparse columns; and for whether, beside
-# sparse columns, the dense ones fit in one vector.
-_COMMON = ((1, 0, 0), (3, 0, 0), (1, 1, 1), (2, 1, 1))
-
 
 class SumsWork(NamedTuple):
     steps: Steps
@@ -68,12 +61,6 @@ def new_work(system: System, X: np.ndarray) -> SumsWork:
     for j in range(X.shape[1]):
         is_column[j] = 1.0
     return SumsWork(new_steps(system), new_pairs(system), columns, saved, is_column)
-
-
-@inlined
-def _sizes(system: System, X: np.ndarray) -> tuple[int, int, int]:
-    sets = len(system.values)
-    return system.size, sets, int(sets > 0 and X.shape[1] < LANES)
 
 
 @inner
@@ -101,7 +88,7 @@ def _read_dense(V: np.ndarray, X: np.ndarray, work: SumsWork, start: int, count:
             V[t, j] = X[start + t, j] if j < k else 0.0
 
 
-@by_size(*_COMMON)
+@inner
 def _add_segment(
     result: np.ndarray,
     gross: np.ndarray,
@@ -111,14 +98,9 @@ def _add_segment(
     X: np.ndarray,
     work: SumsWork,
     which: int,
-    sizes: tuple[int, int, int],
 ) -> None:
-    (d, sets, is_narrow), segment, k = sizes, system.segments[which], X.shape[1]
-    system = sized(system, sets)
-    steps = sized_steps(work.steps, d)
-    pairs = sized_pairs(work.pairs, d)
-    width = LANES if is_narrow else len(gram)
-    columns = sized_columns(work.columns, d, width)
+    d, sets, segment, k = system.size, len(system.values), system.segments[which], X.shape[1]
+    steps, pairs, columns, width = work.steps, work.pairs, work.columns, len(gram)
     start, count = segment[START], segment[STOP] - segment[START]
     V, bar = columns.V, columns.bar
     read_steps(system, steps, start, count, d)
@@ -160,7 +142,7 @@ def add_up(
     result, gross = matrix(sparse + k + 1, sparse + k + 1, like), np.zeros(sparse + k, like.dtype)
     gram, cross = matrix(k + 1, k + 1, like), matrix(sparse, k + 1, like)
     for which in range(first, last):
-        _add_segment(result, gross, gram, cross, system, X, work, which, _sizes(system, X))
+        _add_segment(result, gross, gram, cross, system, X, work, which)
     for j in range(k + 1):
         for i in range(sparse + j + 1):
             result[i, sparse + j] = cross[i, j] if i < sparse else gram[i - sparse, j]
@@ -170,7 +152,7 @@ def add_up(
     return result, gross
 
 
-@by_size(*_COMMON)
+@inner
 def _pull_segment(
     rest: np.ndarray,
     slopes: np.ndarray,
@@ -180,14 +162,10 @@ def _pull_segment(
     X_bar: np.ndarray,
     work: SumsWork,
     which: int,
-    sizes: tuple[int, int, int],
 ) -> float:
-    (d, sets, is_narrow), segment, k = sizes, system.segments[which], X.shape[1]
-    system = sized(system, sets)
-    steps = sized_steps(work.steps, d)
-    pairs = sized_pairs(work.pairs, d)
-    width, zero = LANES if is_narrow else len(dense), np.int64(0)
-    columns, start = sized_columns(work.columns, d, width), segment[START]
+    d, sets, segment, k = system.size, len(system.values), system.segments[which], X.shape[1]
+    steps, pairs, columns, width = work.steps, work.pairs, work.columns, len(dense)
+    start, zero = segment[START], np.int64(0)
     V, bar, count, before = columns.V, columns.bar, segment[STOP] - start, columns.B[1]
     read_steps(system, steps, start, count, d)
     if sets:
@@ -230,9 +208,10 @@ def _pull_segment(
         for t in range(count):
             own = slopes[unknown(system, segment, q, start + t)]
             system.values_bar[q, start + t] += dot(bar[t], own, width)
-    for t in range(count * (len(X_bar) > 0)):
-        for j in range(k):
-            X_bar[start + t, j] = dot(bar[t], dense[j], width)
+    if len(X_bar):
+        for t in range(count):
+            for j in range(k):
+                X_bar[start + t, j] = dot(bar[t], dense[j], width)
     return squares
 
 
@@ -272,10 +251,9 @@ def pull_sums(
             continue
         for i in range(sparse):
             slopes[i, j] = row[i]
-        for i in range(j * (j < k), k):
+        for i in range(j if j < k else 0, k):
             dense[i, j] = row[sparse + i]
     squares = 0.0 * mean[0]
     for which in range(last - 1, first - 1, -1):
-        sizes = _sizes(system, X)
-        squares += _pull_segment(covariance, slopes, dense, system, X, X_bar, work, which, sizes)
+        squares += _pull_segment(covariance, slopes, dense, system, X, X_bar, work, which)
     return squares

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_gaussmarkov._kernels.entries import GAINS, LINE, OF_H, VARIANCE, J, locate, read_entry
-from pymc_gaussmarkov._kernels.numba_internals import allocating, inlined, inner, with_shape
+from pymc_gaussmarkov._kernels.numba_internals import allocating, inlined, inner
 from pymc_gaussmarkov._kernels.regression.vectors import (
     LANES,
     assign,
@@ -95,60 +95,20 @@ def new_columns(system: System, width: int) -> Columns:
 
 
 @inlined
-def sized(system: System, sets: int) -> System:
-    size, table, weights, values, reads, entries, places, segments, patterns = system[:9]
-    values = with_shape(values, (sets, len(weights)))
-    reads = with_shape(reads, (sets + 1, len(weights)))
-    return System(
-        size,
-        table,
-        weights,
-        values,
-        reads,
-        entries,
-        places,
-        segments,
-        patterns,
-        system.table_bar,
-        system.values_bar,
-    )
-
-
-@inlined
-def sized_steps(steps: Steps, d: int) -> Steps:
-    square, flat = (len(steps.A), d, d), (len(steps.A), d)
-    return Steps(
-        with_shape(steps.A, square),
-        with_shape(steps.h, flat),
-        with_shape(steps.a, flat),
-        with_shape(steps.K, flat),
-        with_shape(steps.A_bar, square),
-        with_shape(steps.a_bar, flat),
-        with_shape(steps.K_bar, flat),
-        steps.links,
-    )
-
-
-@inlined
-def sized_columns(columns: Columns, d: int, width: int) -> Columns:
-    flat, M = (len(columns.V), width), with_shape(columns.M, (len(columns.M), d, width))
-    V, bar = with_shape(columns.V, flat), with_shape(columns.bar, flat)
-    return Columns(V, bar, M, with_shape(columns.B, (2, d, width)))
-
-
-@inlined
 def read_steps(system: System, steps: Steps, start: int, count: int, d: int) -> None:
     """Fill in a segment's A, h, a and K from the table, and clear their adjoints."""
     A, h, table = steps.A, steps.h, system.table
     is_dense = d <= SMALL or len(system.values) > 0  # sparse columns give all of A an adjoint
     for t in range(count):
-        for e in range(0 if is_dense else len(system.entries)):
-            at = t, item(steps.links, (t, e, 0)), item(steps.links, (t, e, 1))
-            store(A, at, 0.0)
-            store(steps.A_bar, at, 0.0)
+        if not is_dense:
+            for e in range(len(system.entries)):
+                at = t, item(steps.links, (t, e, 0)), item(steps.links, (t, e, 1))
+                store(A, at, 0.0)
+                store(steps.A_bar, at, 0.0)
         for i in range(d):
-            for j in range(d * is_dense):
-                A[t, i, j] = steps.A_bar[t, i, j] = 0.0
+            if is_dense:
+                for j in range(d):
+                    A[t, i, j] = steps.A_bar[t, i, j] = 0.0
             A[t, i, i] = 1.0
             h[t, i] = steps.a[t, i] = steps.a_bar[t, i] = steps.K_bar[t, i] = 0.0
             steps.K[t, i] = item(table, (GAINS + i, start + t))
@@ -187,8 +147,9 @@ def move(
     for e in range(steps.links.shape[1]):
         i, j = item(steps.links, (t, e, 0)), item(steps.links, (t, e, 1))
         value, (to, of) = item(steps.A, (t, i, j)), (j, i) if back else (i, j)
-        for c in range(0, width * (i != j and value != 0), lanes(v)):
-            store(target, (to, c), load(target, (to, c)) + value * load(source, (of, c)))
+        if i != j and value != 0:
+            for c in range(0, width, lanes(v)):
+                store(target, (to, c), load(target, (to, c)) + value * load(source, (of, c)))
 
 
 @inner
@@ -196,8 +157,9 @@ def add_rows(target: np.ndarray, sign: float, weights: np.ndarray, rows: np.ndar
     """Add sign × weights @ rows to target."""
     for i in range(len(weights)):
         weight = sign * weights[i]
-        for c in range(0, len(target) * (weight != 0), lanes(target)):
-            store(target, (c,), load(target, (c,)) + weight * load(rows, (i, c)))
+        if weight != 0:
+            for c in range(0, len(target), lanes(target)):
+                store(target, (c,), load(target, (c,)) + weight * load(rows, (i, c)))
 
 
 @inlined
@@ -290,17 +252,18 @@ def pull_columns(
             copy_rows(B[1], B[0], d)
             add_rows(bar[t], 1.0, steps.K[t], B[1])
             move(B[0], B[1], bar[t], steps, t, np.True_)
-        for c in range(0, width * (d <= SMALL), lanes(bar)):
-            sums = load(bar, (t, c))
-            for i in range(d):
-                store(B, (1, i, c), load(B, (0, i, c)))
-                sums = sums + item(steps.K, (t, i)) * load(B, (0, i, c))
-            store(bar, (t, c), sums)
-            for j in range(d):
-                earlier = zeros_for(bar) - item(steps.a, (t, j)) * sums
+        if d <= SMALL:
+            for c in range(0, width, lanes(bar)):
+                sums = load(bar, (t, c))
                 for i in range(d):
-                    earlier = earlier + item(steps.A, (t, i, j)) * load(B, (1, i, c))
-                store(B, (0, j, c), earlier)
+                    store(B, (1, i, c), load(B, (0, i, c)))
+                    sums = sums + item(steps.K, (t, i)) * load(B, (0, i, c))
+                store(bar, (t, c), sums)
+                for j in range(d):
+                    earlier = zeros_for(bar) - item(steps.a, (t, j)) * sums
+                    for i in range(d):
+                        earlier = earlier + item(steps.A, (t, i, j)) * load(B, (1, i, c))
+                    store(B, (0, j, c), earlier)
         if not fully:
             continue
         for i in range(d):
@@ -310,12 +273,16 @@ def pull_columns(
                 on_a = on_a + load(bar, (t, c)) * load(M, (t, i, c))
             steps.K_bar[t, i] += total(on_K)
             steps.a_bar[t, i] -= total(on_a)
-            for j in range(d * (d <= SMALL)):
-                steps.A_bar[t, i, j] += _along(B, M, t, i, j)
-        for e in range(len(system.entries) * (d > SMALL)):
-            if system.entries[e, J] != OF_H:
-                i, j = item(steps.links, (t, e, 0)), item(steps.links, (t, e, 1))
-                store(steps.A_bar, (t, i, j), item(steps.A_bar, (t, i, j)) + _along(B, M, t, i, j))
+            if d <= SMALL:
+                for j in range(d):
+                    steps.A_bar[t, i, j] += _along(B, M, t, i, j)
+        if d > SMALL:
+            for e in range(len(system.entries)):
+                if system.entries[e, J] != OF_H:
+                    i, j = item(steps.links, (t, e, 0)), item(steps.links, (t, e, 1))
+                    store(
+                        steps.A_bar, (t, i, j), item(steps.A_bar, (t, i, j)) + _along(B, M, t, i, j)
+                    )
 
 
 @inlined

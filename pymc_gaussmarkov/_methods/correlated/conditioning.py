@@ -24,14 +24,12 @@ from pymc_gaussmarkov._methods.conditioner import (
     HeldOut,
     Moments,
     Readout,
-    Rows,
     Whitener,
     one,
-    padded,
-    per_point,
 )
 from pymc_gaussmarkov._methods.gains import Windows
 from pymc_gaussmarkov._terms.terms import TermSum
+from pymc_gaussmarkov._terms.values import Rows, padded, per_point
 
 _BLOCK = 2**21  # entries in a block of right-hand sides
 

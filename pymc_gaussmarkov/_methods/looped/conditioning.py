@@ -8,10 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_gaussmarkov._kernels.compiling import ADJOINTS, ROWS
 from pymc_gaussmarkov._kernels.loops import plan as p
 from pymc_gaussmarkov._kernels.loops import segment as s
-from pymc_gaussmarkov._kernels.loops.passes import filter_rows
 from pymc_gaussmarkov._kernels.loops.simulation import simulate
 from pymc_gaussmarkov._methods.conditioner import (
     Conditioner,
@@ -19,18 +17,18 @@ from pymc_gaussmarkov._methods.conditioner import (
     HeldOut,
     Moments,
     Readout,
-    Rows,
     Whitener,
-    per_point,
     refuse_faults,
     with_missing_rows,
 )
 from pymc_gaussmarkov._methods.filter import Innovations
 from pymc_gaussmarkov._methods.leaving_out import mend
+from pymc_gaussmarkov._methods.looped.entry_points import run_filter, run_smoother
 from pymc_gaussmarkov._methods.looped.slopes import slopes
 from pymc_gaussmarkov._methods.looped.tables import Tables
 from pymc_gaussmarkov._terms.ports import join
-from pymc_gaussmarkov._terms.terms import PRESAMPLE, TermSum
+from pymc_gaussmarkov._terms.terms import TermSum
+from pymc_gaussmarkov._terms.values import Rows, per_point
 from pymc_gaussmarkov._terms.vectors import packed_draw, state_loadings, vector_mean
 
 # A smoother that has lost digits starts again with more rows in factored form: as many as it
@@ -204,7 +202,7 @@ class Looped(Simulating, Whitener):
     def _result(self, draws: Draws, columns: np.ndarray | None, *, gains: bool) -> np.ndarray:
         table, header = self._table(draws), {p.CENTRED: draws.with_mean, p.GAINS: gains}
         given = self.tables.whole(table, self._data(draws, columns, len(table)), header)
-        return filter_rows(*given, [ROWS])[0]
+        return run_filter(given)
 
     def filter(
         self, draws: Draws, columns: np.ndarray | None = None
@@ -240,11 +238,9 @@ class Looped(Simulating, Whitener):
         data, header = self._data(draws, columns, len(table)), {p.SMOOTHING: 1 + gains}
         header |= {p.CENTRED: draws.with_mean, p.SO_FAR: so_far}
         given = self.tables.whole(table, data, header, entries)
-        factored_rows = np.zeros((len(data), 1, 1))
+        factored_rows = np.zeros(len(data))
         for share in _FACTORED_SHARES:
-            result, *_, out, more = filter_rows(
-                *given._replace(tape=factored_rows), [ROWS | ADJOINTS]
-            )
+            result, out, more = run_smoother(given, factored_rows)
             v, S = result[:, :-1], result[:, -1]
             determined = (S == 0) & ~np.isnan(data[:, 0])
             refuse_faults(draws, ~np.isfinite(S), determined & (v[:, 0] != 0))
@@ -302,7 +298,7 @@ class Looped(Simulating, Whitener):
         most = np.maximum.reduceat(reciprocal(S), np.flatnonzero(is_first), axis=1)
         share = order.sort(precision) * reciprocal(most)[:, np.cumsum(is_first) - 1]
         is_lost = (is_tied | np.roll(is_tied, -1)) & (_MOST_PRECISE * share < 1)
-        if any(term.label == PRESAMPLE for term in self.process.terms):
+        if any(term.is_wide_start for term in self.process.terms):
             has_little_noise = order.sort(precision * per_point(noise) < 0.01)
             is_lost |= has_little_noise & (_MOST_PRECISE_BESIDE_A_START * share < 1)
         return order.unsort((is_lost & (S > 0)).any(axis=0))

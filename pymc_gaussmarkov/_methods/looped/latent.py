@@ -18,14 +18,13 @@ from pymc_gaussmarkov._methods.filter import as_batch, as_port, batch_like, rows
 from pymc_gaussmarkov._methods.looped.op import Loop
 from pymc_gaussmarkov._methods.looped.tables import Tables, has_room, kinds_of
 from pymc_gaussmarkov._methods.root import Coloured, PseudoObservations, Root, standard_log_density
-from pymc_gaussmarkov._processes.lags import lag_paths
 from pymc_gaussmarkov._support.graphs import current_value, is_finite, unwrapped
 from pymc_gaussmarkov._sweeps.expr import sqrt, where
 from pymc_gaussmarkov._sweeps.op import apply_sweep
 from pymc_gaussmarkov._sweeps.sweep import UNIFORM, Port, Sweep, carried
 from pymc_gaussmarkov._terms import linalg
 from pymc_gaussmarkov._terms.order import Order
-from pymc_gaussmarkov._terms.ports import copy_ports, join, tabled_lines
+from pymc_gaussmarkov._terms.ports import copy_ports, join
 from pymc_gaussmarkov._terms.state_space import GROUPED, StateSpace
 from pymc_gaussmarkov._terms.terms import Term, TermSum
 from pymc_gaussmarkov._terms.values import Inputs
@@ -61,20 +60,19 @@ def walk(process: TermSum, inputs: Inputs, shocks: TensorVariable) -> TensorVari
         width = terms[0].shocks
         if shocks.type.shape[0] != 1 and copies > 1:
             ports |= {k: pt.tile(ports[k], (batch, 1, 1)) for k in (UNIFORM, GROUPED) if k in ports}
-        own, first = shocks[:, first : first + copies * width], first + copies * width
-        if terms[0].coupled:
-            path += _coupled_walk(
-                process.part(kind.members), inputs.but(group=terms[0].series(group)), own
-            )
-            continue
-        own = order.sort(own)
-        ports["normals"] = own.reshape((batch * copies, width, own.shape[2]))
-        if terms[0].lags:  # its program gives only the mean
-            table = tabled_lines(terms[0], inputs, order.x_previous, order.x, order.series)[0]
-            ports["normals"] = pt.zeros((1, 1, own.shape[2]))
+        normals, first = shocks[:, first : first + copies * width], first + copies * width
+        in_order, by_kernel = order.sort(normals), None
+        ports["normals"] = in_order.reshape((batch * copies, width, in_order.shape[2]))
+        if tabled := terms[0].tabled:
+            table = terms[0].table(inputs.parameters, order.x_previous, order.x, order.series)
+            if (by_kernel := tabled.paths(table[0], in_order)) is None:
+                by_path = inputs.but(group=terms[0].series(group))
+                path += _walk_by_loops(process.part(kind.members), by_path, normals)
+                continue
+            ports["normals"] = pt.zeros((1, 1, in_order.shape[2]))  # its program gives the mean
         (values,) = apply_sweep(_walk_sweep(space), ports, "path")
-        if terms[0].lags:
-            values = values + lag_paths(table, own[:, 0])[:, None]
+        if by_kernel is not None:
+            values = values + by_kernel[:, None]
         if not terms[0].slots:  # it may have no variance, and then reads no normals
             values = values + pt.zeros_like(ports["normals"][:, :1])
         values, start = order.unsort(values.reshape((batch, copies, values.shape[2]))), 0
@@ -92,8 +90,8 @@ def walk(process: TermSum, inputs: Inputs, shocks: TensorVariable) -> TensorVari
     return path
 
 
-def _coupled_walk(process: TermSum, inputs: Inputs, shocks: TensorVariable) -> TensorVariable:
-    """Return the path of a VAR or a LinearSDE, which is its steering by no pseudo-observations."""
+def _walk_by_loops(process: TermSum, inputs: Inputs, shocks: TensorVariable) -> TensorVariable:
+    """Return a tabled term's path, which is its steering by no pseudo-observations."""
     zero, nothing = pt.constant(0.0, dtype="float64"), pt.zeros_like(shocks[:, 0])
     root = ShockRoot(process, inputs.but(noise=zero, offset=zero))
     tables, _, level = root.tables

@@ -23,9 +23,10 @@ from pymc_gaussmarkov._methods.filter import (
     rows_like,
     totals_like,
 )
+from pymc_gaussmarkov._methods.looped.entry_points import LoopArguments
 from pymc_gaussmarkov._methods.looped.op import Loop
 from pymc_gaussmarkov._methods.looped.tables import Kind, Tables
-from pymc_gaussmarkov._methods.looped.writers import LoopArguments, Writer, lines_of
+from pymc_gaussmarkov._methods.looped.writers import Writer, lines_of
 from pymc_gaussmarkov._processes.base import END
 from pymc_gaussmarkov._support.graphs import Values, current_value, is_known
 from pymc_gaussmarkov._sweeps import expr

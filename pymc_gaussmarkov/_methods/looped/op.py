@@ -13,8 +13,9 @@ from pytensor.tensor.exceptions import ShapeError
 from pymc_gaussmarkov._kernels.compiling import ADJOINTS, ROWS, TOTAL, Callback, Kernel
 from pymc_gaussmarkov._kernels.loops.passes import filter_rows
 from pymc_gaussmarkov._kernels.loops.plan import X_ADJOINTS
+from pymc_gaussmarkov._methods.looped.entry_points import DIFFERENTIABLE, LoopArguments
 from pymc_gaussmarkov._methods.looped.tangents import tangents
-from pymc_gaussmarkov._methods.looped.writers import DIFFERENTIABLE, LoopArguments, Writer, control
+from pymc_gaussmarkov._methods.looped.writers import Writer, control
 from pymc_gaussmarkov._support.jax_derivatives import JaxForm
 from pymc_gaussmarkov._support.kernel_op import AdjointOp, Shape
 

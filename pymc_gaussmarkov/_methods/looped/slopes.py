@@ -54,13 +54,13 @@ def slopes(term: Term, inputs: Inputs, x: np.ndarray, group: np.ndarray) -> np.n
         ports["step"] = np.full((1, 1, 1), units * np.spacing(1e-3))
         return run(_slope_sweep(term.space), ports)
 
-    if term.coupled:
+    if term.has_series:
         raise ValueError(
             f"derivative is 1, but slopes are not given for {term.name!r} ({term.label}); choose "
             "other terms with component=, or make the slope one of its series"
         )
     # A rough path gains variance at a steady rate. A smooth one starts to gain it from zero.
-    near, far = ({}, {}) if term.jumps or term.subtracts else (after(4), after(64))
+    near, far = ({}, {}) if term.jumps or term.subtracts or term.tabled else (after(4), after(64))
     if not near or np.any((near["variance"] > 0) & (far["variance"] < 4 * near["variance"])):
         name = term.label if term.name is None else f"{term.name!r} ({term.label})"
         raise ValueError(

@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from itertools import count, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,17 +16,17 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.raise_op import CheckAndRaise
 
-from pymc_gaussmarkov._kernels import coupled, lags
 from pymc_gaussmarkov._kernels.entries import GAINS, LAYER, OF_H, I, J
 from pymc_gaussmarkov._kernels.loops import plan as p
 from pymc_gaussmarkov._methods.looped.arrangement import Arrangement, look_up
-from pymc_gaussmarkov._methods.looped.writers import ONE, ZERO, Lines, LoopArguments, lines_of
-from pymc_gaussmarkov._processes.coupled import Coupled
+from pymc_gaussmarkov._methods.looped.entry_points import LoopArguments
+from pymc_gaussmarkov._methods.looped.writers import lines_of
+from pymc_gaussmarkov._processes.tabled import ONE, Entries
 from pymc_gaussmarkov._support.graphs import Values, unwrapped
 from pymc_gaussmarkov._sweeps.kernel import run
 from pymc_gaussmarkov._sweeps.op import apply_sweep
 from pymc_gaussmarkov._terms.order import Order
-from pymc_gaussmarkov._terms.ports import copy_ports, join, tabled_lines
+from pymc_gaussmarkov._terms.ports import copy_ports, join
 from pymc_gaussmarkov._terms.terms import Term, TermSum
 from pymc_gaussmarkov._terms.values import Inputs
 from pymc_gaussmarkov._terms.vectors import state_loadings, vector_mean
@@ -113,67 +112,45 @@ class Tables:
         starts = [0] * len(self.process.layers)
         self.entries[p.MEANS].append((0, 0, 0, p.OFFSET, p.ONE))
         for layer, members, terms in self.kinds:
-            lines = lines_of(terms[0].space)
+            lines, tabled = lines_of(terms[0].space), terms[0].tabled
+            # The lines that a kernel writes follow those of the term's program.
+            entries, skipped = (tabled.entries, lines.width) if tabled else (lines.entries, 0)
             for i, term in zip(members, terms, strict=True):
                 for copy in range(term.copies):
-                    self.blocks.append(Block(i, layer, starts[layer], self.lines + lines.mean))
-                    self._enter(self.blocks[-1], lines, term, copy)
+                    block = Block(i, layer, starts[layer], self.lines + lines.mean)
+                    self.blocks.append(block)
+                    self._enter_loadings(block, term, copy)
+                    self._enter_transitions(block, entries, self.lines + skipped)
                     starts[layer] += term.block_size
-                    self.lines += lines.width + (term.tabled.lines if term.tabled else 0)
+                    self.lines += lines.width + (tabled.lines if tabled else 0)
                     self.shocks += term.shocks
 
-    def _enter(self, block: Block, lines: Lines, term: Term, copy: int) -> None:
-        def line(own: int) -> int:
-            return p.ONE if own == ONE else self.lines + own
-
+    def _enter_loadings(self, block: Block, term: Term, copy: int) -> None:
         _, layer, start, mean = block
-        loadings = [self.loaded.get(term.name, p.ONE) + j for j in term.columns_of(copy)]
-        loadings = loadings if term.name in self.loaded else [p.ONE] * term.heads
+        loadings = [p.ONE] * term.heads
+        if term.name in self.loaded:
+            loadings = [self.loaded[term.name] + column for column in term.columns_of(copy)]
         self.entries[p.H_ENTRIES] += [(layer, start + i, OF_H, h) for i, h in enumerate(loadings)]
         self.entries[p.MEANS].append((0, 0, 0, mean, loadings[0]))
-        if term.lags:
-            return self._enter_lags(layer, start, term.lags.size - 1, self.lines + lines.width)
-        if term.coupled:
-            return self._enter_coupled(layer, start, term.coupled, self.lines + lines.width)
-        for i, j in np.argwhere(lines.A != ZERO):
-            self.entries[p.A_ENTRIES].append((layer, start + i, start + j, line(lines.A[i, j])))
-        live = np.argwhere((lines.G != ZERO) & (lines.w != ZERO))
-        G = {(start + i, k): line(lines.G[i, k]) for i, k in live}
-        return self._enter_shocks(layer, G, [line(own) for own in lines.w])
 
-    def _enter_shocks(self, layer: int, G: Mapping[tuple[int, int], int], w: Sequence[int]) -> None:
-        """Enter Q = G diag(w) Gᵀ, given the lines of G's entries and of the weights."""
+    def _enter_transitions(self, block: Block, entries: Entries, first_line: int) -> None:
+        def line(of_term: int) -> int:
+            return p.ONE if of_term == ONE else first_line + of_term
+
+        _, layer, start, _ = block
+        for (i, j), a in entries.A.items():
+            self.entries[p.A_ENTRIES].append((layer, start + i, start + j, line(a)))
         by_shock, of_Q = defaultdict(list), []
-        for (i, k), g in G.items():
-            self.entries[p.SHOCKS].append((layer, i, self.shocks + k, g, w[k]))
-            by_shock[k].append((i, g))
-            of_Q += [(layer, i, j, g, other, w[k]) for j, other in by_shock[k]]
+        for (i, k), g in entries.G.items():
+            state, g, w = start + i, line(g), line(entries.w[k])
+            self.entries[p.SHOCKS].append((layer, state, self.shocks + k, g, w))
+            by_shock[k].append((state, g))
+            of_Q += [(layer, state, j, g, other, w) for j, other in by_shock[k]]
         self.entries[p.Q_ENTRIES] += sorted(of_Q)
-
-    def _enter_coupled(self, layer: int, start: int, sizes: Coupled, first: int) -> None:
-        """Enter coupled series whose state starts at ``start``, and lines at ``first``."""
-        lines, d = count(first + coupled.MATRICES), sizes.size
-        square = [(start + i, j) for i, j in np.ndindex(d, d)]
-        self.entries[p.A_ENTRIES] += [(layer, i, start + j, next(lines)) for i, j in square]
-        self.entries[p.MEANS].append((0, 0, 0, first + coupled.FAULT, p.ONE))
-        G = {(i, k): next(lines) for i, k in square if start + k <= i}
-        G |= {(i, d + k): next(lines) for i, k in square if sizes.origins}
-        self._enter_shocks(
-            layer, G, np.repeat([first + coupled.MOVES, first + coupled.STARTS], d).tolist()
-        )
-
-    def _enter_lags(self, layer: int, f: int, m: int, first: int) -> None:
-        """Enter an ARIMA whose state starts at ``f``, and whose lines start at ``first``."""
-        e, into_f, into_e = f + m, first + lags.INTO_F, first + lags.INTO_E
-        A = {(i, i + 1): lags.SHIFTS for i in range(f, e - 1)}
-        A |= {(i, i): lags.STAYS for i in range(f + 1, e)} | {(e, e): lags.E_STAYS}
-        for line, (j, i) in enumerate(product((f, e), range(f, e)), start=lags.COLUMNS):
-            A[i, j] = line
-        self.entries[p.A_ENTRIES] += [(layer, *at, first + line) for at, line in A.items()]
-        self.entries[p.DENSE] += [(layer, 0, j) for j in (f, e) if m > 1]
-        self.entries[p.RENEWALS].append((layer, f, 0, into_f, first + lags.VARIANCE))
-        self.entries[p.MEANS].append((0, 0, 0, first + lags.FAULT, p.ONE))
-        self._enter_shocks(layer, {(f, 0): into_f, (e, 0): into_e}, [p.ONE])
+        self.entries[p.MEANS] += [(0, 0, 0, line(fault), p.ONE) for fault in entries.faults]
+        self.entries[p.DENSE] += [(layer, 0, start + j) for j in entries.dense]
+        for i, scale, variance in entries.renewals:
+            self.entries[p.RENEWALS].append((layer, start + i, 0, line(scale), line(variance)))
 
     @cached_property
     def series(self) -> Values:
@@ -193,7 +170,7 @@ class Tables:
             p.SIZE: self.size,
             p.REACH: max(1, *(abs(entry[I] - entry[J]) for entry in banded)),
             p.SHOCK_COUNT: self.shocks,
-            p.EXPANDS: any(term.stepping or term.tabled for term in self.process.terms),
+            p.EXPANDS: any(term.clock or term.tabled for term in self.process.terms),
             p.SHIFTING: self.process.is_shared,
             p.BY_GROUP: self.process.is_shared or self.process.varies_by_group,
         }
@@ -243,7 +220,7 @@ class Tables:
     def tabled_lines(self, kind: Kind, inputs: Inputs) -> Values:
         term = kind.terms[0]
         rows = self.x_previous[kind.layer], self.order.x, term.series(self.group)
-        return tabled_lines(term, inputs, *rows)
+        return term.table(inputs.parameters, *rows)
 
     def given(self, inputs: Inputs) -> list[Values]:
         """Return the table's first lines, in the user's order.

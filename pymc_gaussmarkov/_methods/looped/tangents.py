@@ -15,7 +15,12 @@ import numpy as np
 from pymc_gaussmarkov._kernels.compiling import ADJOINTS, ROWS, TINY_STEP, TOTAL, Kernel
 from pymc_gaussmarkov._kernels.entries import LAYER, I
 from pymc_gaussmarkov._kernels.loops import plan as p
-from pymc_gaussmarkov._methods.looped.writers import DIFFERENTIABLE, LoopArguments, Writer
+from pymc_gaussmarkov._methods.looped.entry_points import (
+    DIFFERENTIABLE,
+    LoopArguments,
+    run_gradient,
+)
+from pymc_gaussmarkov._methods.looped.writers import Writer
 from pymc_gaussmarkov._sweeps.kernel import run
 from pymc_gaussmarkov._sweeps.sweep import adjoint, with_tape
 
@@ -91,7 +96,7 @@ def tangents(
         series=given.series,
     )
     wanted = (asked & TOTAL or ROWS) | (asked & ADJOINTS)
-    result, _, bar, _, data_bar, _ = kernel(*whole, [wanted], real=complex)
+    result, bar, data_bar = run_gradient(whole, wanted, kernel, complex)
     changes = [np.zeros(own.shape) for own in given[: DIFFERENTIABLE - 1]]
     if asked & ADJOINTS:
         change = bar[0].imag / TINY_STEP

@@ -17,7 +17,8 @@ from pymc_gaussmarkov._kernels.loops import steering
 from pymc_gaussmarkov._kernels.loops.factored import DETERMINED
 from pymc_gaussmarkov._kernels.loops.passes import filter_rows
 from pymc_gaussmarkov._kernels.tolerances import CANCELLED
-from pymc_gaussmarkov._methods.looped.writers import LoopArguments, Writer
+from pymc_gaussmarkov._methods.looped.entry_points import LoopArguments
+from pymc_gaussmarkov._methods.looped.writers import Writer
 from pymc_gaussmarkov._sweeps.jax_backend import ratio, root, sweep_in_jax
 from pymc_gaussmarkov._sweeps.kernel import argument_names
 

@@ -11,36 +11,14 @@ import numpy as np
 from pymc_gaussmarkov._kernels.compiling import ADJOINTS, Callback
 from pymc_gaussmarkov._kernels.loops import plan as p
 from pymc_gaussmarkov._kernels.loops.filling import ARRAYS
-from pymc_gaussmarkov._support.graphs import Values
+from pymc_gaussmarkov._processes.tabled import ONE, ZERO, Entries
 from pymc_gaussmarkov._sweeps.expr import Program, Scalar, is_constant, symbol, where
 from pymc_gaussmarkov._sweeps.kernel import callback
 from pymc_gaussmarkov._sweeps.sweep import Port, Sweep
 from pymc_gaussmarkov._terms.state_space import StateSpace
 
-ZERO, ONE = -2, -1  # for a number that needs no line
 XS = frozenset({("x", 0), ("x_previous", 0)})
 PortColumns = frozenset[tuple[str, int]]  # of ports, by their names
-
-DIFFERENTIABLE = 4  # the first of the loops' arguments, which get an adjoint each
-
-
-class LoopArguments(NamedTuple):
-    """The arguments of ``filter_rows`` but the last, as arrays or tensors.
-
-    By default they are empty.
-    """
-
-    parameters: Values = np.zeros(0)
-    varying: Values = np.zeros((1, 0, 0))
-    xs: Values = np.zeros((0, 0))
-    data: Any = None
-    seed: Values = np.zeros((1, 0, 0))
-    tape: Values = np.zeros((0, 0, 0))
-    fixed: Values = np.zeros((0, 0))
-    plan: Any = None
-    places: Any = None
-    series: Any = None
-    lengths: Values = np.zeros(0, dtype=np.int64)
 
 
 class Lines(NamedTuple):
@@ -57,6 +35,12 @@ class Lines(NamedTuple):
     @property
     def width(self) -> int:
         return self.sweep.outputs[0].width
+
+    @property
+    def entries(self) -> Entries:
+        A = {(i, j): self.A[i, j] for i, j in np.argwhere(self.A != ZERO)}
+        G = {(i, k): self.G[i, k] for i, k in np.argwhere((self.G != ZERO) & (self.w != ZERO))}
+        return Entries(A, G, self.w.tolist())
 
 
 def _read(values: Iterable[Scalar]) -> PortColumns:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from pymc_gaussmarkov._kernels.regression.layout import pack_rows
+from pymc_gaussmarkov._kernels.regression.layout import Layout, Structure
 from pymc_gaussmarkov._kernels.regression.responses import column_innovations
 from pymc_gaussmarkov._methods.conditioner import Ahead, HeldOut, refuse_faults
 from pymc_gaussmarkov._methods.gains import Windows
@@ -56,7 +56,7 @@ def by_refitting(fitter: Fitter, fit: Fit, windows: Windows) -> Ahead:
     system = system._replace(lines=without_repeats(system.lines)[0])
     wanted, of_row = np.unique(own.order.rank[windows.rows], return_inverse=True)
     values, unknowns = fit.rows.placed(np.arange(n), own.order.rank, n)
-    layout = pack_rows(system.size, system.entries)
+    layout = Layout(Structure(system.size, system.entries)).packed()
     V = column_innovations(
         system.lines, values, unknowns, system.places, layout, wanted, [len(fit.T)]
     )

@@ -12,13 +12,12 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph import Constant, Variable, ancestors
 
 from pymc_gaussmarkov._inputs.vectors import unpack
 from pymc_gaussmarkov._methods.looped.slopes import slopes
 from pymc_gaussmarkov._methods.regression.split import has_one_path
 from pymc_gaussmarkov._processes.base import END
-from pymc_gaussmarkov._support.graphs import Values, current_shape, current_value, is_zero
+from pymc_gaussmarkov._support.graphs import Values, current_shape, folded, is_zero
 from pymc_gaussmarkov._sweeps.expr import Scalar, is_constant, sqrt, where
 from pymc_gaussmarkov._sweeps.kernel import run
 from pymc_gaussmarkov._sweeps.op import apply_sweep
@@ -65,14 +64,6 @@ def _root(space: StateSpace) -> list[Scalar]:
 def _sweep(space: StateSpace, lines: Callable[[StateSpace], list[Scalar]]) -> Sweep:
     values = lines(space)
     return Sweep.record({Port("lines", len(values)): values}, inputs=space.sizing_ports)
-
-
-def folded(tensor: Values) -> Values:
-    """Return the tensor as a constant if it depends only on constants, and otherwise as it is."""
-    if not isinstance(tensor, Variable) or tensor.owner is None:
-        return tensor
-    is_fixed = all(node.owner or isinstance(node, Constant) for node in ancestors([tensor]))
-    return pt.constant(np.ascontiguousarray(current_value(tensor))) if is_fixed else tensor
 
 
 class Basis:

@@ -21,7 +21,6 @@ from pymc_gaussmarkov._methods.conditioner import (
     HeldOut,
     Moments,
     Readout,
-    Rows,
     refuse_faults,
     turns,
 )
@@ -40,9 +39,10 @@ from pymc_gaussmarkov._methods.regression.variance import (
     added_by_sums,
 )
 from pymc_gaussmarkov._methods.routes import TooLargeError
-from pymc_gaussmarkov._processes.seasonal import MOST_STATES
+from pymc_gaussmarkov._processes.base import MOST_STATES
 from pymc_gaussmarkov._terms.spec import WITHOUT_VARIANCE
 from pymc_gaussmarkov._terms.terms import TermSum
+from pymc_gaussmarkov._terms.values import Rows
 
 _MOST_NUMBERS = 2**18  # in an array of unknowns × rows, unless one series is longer
 _NEW_KNOTS = 256  # taken at once, or as many as there are knots

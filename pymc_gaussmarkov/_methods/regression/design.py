@@ -13,14 +13,14 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from pymc_gaussmarkov._methods.conditioner import Rows
-from pymc_gaussmarkov._methods.regression.basis import Basis, folded
+from pymc_gaussmarkov._kernels.regression.layout import Layout, Structure
+from pymc_gaussmarkov._methods.regression.basis import Basis
 from pymc_gaussmarkov._methods.regression.split import Split, find_knots
-from pymc_gaussmarkov._support.graphs import Values, typical_values, unwrapped
+from pymc_gaussmarkov._support.graphs import Values, folded, typical_values
 from pymc_gaussmarkov._terms.order import Order
 from pymc_gaussmarkov._terms.ports import join
 from pymc_gaussmarkov._terms.terms import TermSum
-from pymc_gaussmarkov._terms.values import Inputs
+from pymc_gaussmarkov._terms.values import Inputs, Rows
 
 SEGMENT_ROWS = 64  # short series are taken together, and a family's long one in pieces
 
@@ -29,14 +29,6 @@ class DesignMatrix(NamedTuple):
     dense: Values  # (rows, columns)
     values: Values  # (sets, rows)
     mean: Values | float  # of the terms that have a basis
-
-
-def rows_of(inputs: Inputs) -> tuple[Values, Values]:
-    """Return x and each row's group, as arrays if they are constant."""
-    x, group = unwrapped(inputs.x, inputs.group)
-    if group.ndim:
-        return x, group
-    return x, np.zeros(len(x), np.int64) if isinstance(x, np.ndarray) else pt.zeros_like(x, "int64")
 
 
 class Design:
@@ -92,20 +84,23 @@ class Design:
             first += basis.width * len(basis.paths)
         return result
 
-    def segments(self, order: Order, reads: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
-        """Return the families' bounds, and then a system's index, segments and patterns.
+    def layout(
+        self, size: int, entries: np.ndarray, order: Order, reads: Sequence[np.ndarray]
+    ) -> Layout:
+        """Return the layout, without a prior, beside a filter with this state and these entries.
 
         ``reads`` has the rows' :meth:`unknowns`.
         """
-        families, index, segments = np.zeros(2), np.zeros((1, 0)), np.zeros((0, 4))
+        rows, families = Structure(size, entries), np.zeros(2)
         if self.sparse_count:
             is_first = np.isnan(order.x_previous)
             if self.has_all_terms:  # then the filter ties no rows together, however long a series
                 is_first[::SEGMENT_ROWS] = True
-            return families, *_localise([order.sort(own) for own in reads], is_first)
-        if self.apart:
+            rows = Structure(size, entries, *_localise([*map(order.sort, reads)], is_first))
+        elif self.apart:
             segments, families = _cut_families(np.isnan(order.x_previous))
-        return families, index, segments, np.zeros(0)
+            rows = rows._replace(segments=segments)
+        return Layout(rows, families=families, sparse=self.sparse_count)
 
     def columns(
         self,

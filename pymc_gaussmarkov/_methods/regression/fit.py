@@ -12,24 +12,17 @@ import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 from scipy.linalg.lapack import dpotrf, dtrtri
 
-from pymc_gaussmarkov._kernels.regression.layout import pack_rows
 from pymc_gaussmarkov._kernels.regression.passes import information_root
 from pymc_gaussmarkov._kernels.regression.past import add_to_prior
 from pymc_gaussmarkov._kernels.regression.posterior import MOST_INFLATION
-from pymc_gaussmarkov._methods.conditioner import (
-    Draws,
-    Readout,
-    Rows,
-    one,
-    per_point,
-    refuse_faults,
-)
+from pymc_gaussmarkov._methods.conditioner import Draws, Readout, one, refuse_faults
 from pymc_gaussmarkov._methods.looped.conditioning import Looped
 from pymc_gaussmarkov._methods.regression.design import Design
 from pymc_gaussmarkov._methods.regression.knots import KnotRoots
 from pymc_gaussmarkov._methods.regression.split import Split
 from pymc_gaussmarkov._terms.ports import join
 from pymc_gaussmarkov._terms.terms import TermSum
+from pymc_gaussmarkov._terms.values import Rows, per_point
 
 _MOST_COLLINEAR = 16  # directions, beyond which checking each would take much memory
 
@@ -118,8 +111,8 @@ class Fitter:
         reads = design.unknowns(self.rows.group, draws.inputs.loadings)
         is_same = len(reads) == len(self.at_rows) and all(map(np.array_equal, reads, self.at_rows))
         if not (is_same and hasattr(self, "layout")):
-            segments = design.segments(self.own.order, reads)
-            self.layout = pack_rows(tables.size, tables.motion[1], design.sparse_count, segments)
+            layout = design.layout(tables.size, tables.motion[1], self.own.order, reads)
+            self.layout = layout.packed()
             self.at_rows = reads
 
     def _read_by_points(self, readout: Readout) -> list[np.ndarray]:

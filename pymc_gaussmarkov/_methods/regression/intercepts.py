@@ -12,8 +12,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Constant
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._methods.regression.basis import folded
-from pymc_gaussmarkov._support.graphs import SHIFT, typical_values
+from pymc_gaussmarkov._support.graphs import SHIFT, folded, typical_values
 
 
 def merge_intercepts(

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_gaussmarkov._methods.conditioner import Draws, Readout, Rows
+from pymc_gaussmarkov._methods.conditioner import Draws, Readout
 from pymc_gaussmarkov._methods.looped.conditioning import Looped
 from pymc_gaussmarkov._methods.regression.split import Knots, distinct_knots
 from pymc_gaussmarkov._terms.terms import TermSum
+from pymc_gaussmarkov._terms.values import Rows
 
 _UNITS = 256  # shocks whose responses are found at once
 

@@ -11,34 +11,32 @@ filtered terms' parameters are too well known to move it much. S and b follow th
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._kernels.regression.layout import pack_rows
 from pymc_gaussmarkov._kernels.regression.passes import information_root
-from pymc_gaussmarkov._methods.regression.design import Design, rows_of
+from pymc_gaussmarkov._methods.regression.design import Design
 from pymc_gaussmarkov._methods.regression.op import cholesky, product, solve, solve_transposed
 from pymc_gaussmarkov._methods.regression.split import Split
-from pymc_gaussmarkov._methods.root import Coloured, PseudoObservations, Root, standard_log_density
+from pymc_gaussmarkov._methods.root import (
+    Coloured,
+    Compiler,
+    PseudoObservations,
+    Root,
+    Summary,
+    standard_log_density,
+)
 from pymc_gaussmarkov._methods.sequential import sequential_filter, sequential_root
 from pymc_gaussmarkov._support.graphs import Values, is_finite
 from pymc_gaussmarkov._terms.terms import TermSum
-from pymc_gaussmarkov._terms.values import Inputs
+from pymc_gaussmarkov._terms.values import Inputs, rows_of
 
 _LEAST_CURVATURE = 1e-100  # a row with less is missing
-
-
-class Summary(NamedTuple):
-    """What the pseudo-observations say of the unknowns: their information Λ, and a u near their
-    mean, at which b is found.
-    """
-
-    information: Values
-    centre: Values
 
 
 class _Nothing(Root):
@@ -176,26 +174,28 @@ class StagedRoot(Root):
         left = _less(pseudo, self._at_rows(self._from_z(z)[0]))
         return pt.concatenate([first, self.own.unsteer(white[self.first :], left)])
 
-    def mean_of_unknowns(self, pseudo: PseudoObservations) -> TensorVariable:
-        """Return the unknowns' mean given the pseudo-observations, which is the summary's next
-        centre.
-        """
-        return self._from_z(solve(self._prior[2], self._pulled(pseudo))[:, 0])[0]
+    def summariser(self, pseudo: PseudoObservations, compiled: Compiler) -> Callable[[], None]:
+        mean = self._from_z(solve(self._prior[2], self._pulled(pseudo))[:, 0])[0]
+        system, centre = compiled(self._system(pseudo.curvature)), compiled([mean])
 
-    def system(self, curvature: TensorVariable) -> list[TensorVariable]:
-        """Return the arguments of :func:`information`, with pseudo-observations as rows."""
+        def update() -> None:
+            self.summary.information.set_value(_information(*system()))
+            self.summary.centre.set_value(np.nan_to_num(centre()[0]))
+
+        return update
+
+    def _system(self, curvature: TensorVariable) -> list[TensorVariable]:
+        """Return the arguments of :func:`_information`, with pseudo-observations as rows."""
         is_seen = curvature > _LEAST_CURVATURE
         noise = 1 / pt.switch(is_seen, curvature, 1.0)
         own = sequential_filter(self.process, self.inputs.but(noise=noise))
         table, entries, places, size = own.innovations(pt.switch(is_seen, 0.0, np.nan))
         dense, values = own.order.sort(self.columns.dense.T).T, own.order.sort(self.columns.values)
-        layout = pack_rows(
-            size, entries, self.design.sparse_count, self.design.segments(own.order, self.reads)
-        )
+        layout = self.design.layout(size, entries, own.order, self.reads).packed()
         return [pt.as_tensor(v) for v in (table, dense, values, places, layout)]
 
 
-def information(*system: np.ndarray) -> np.ndarray:
+def _information(*system: np.ndarray) -> np.ndarray:
     """Return Λ, the information that the rows of a system have on the unknowns."""
     root, gross = information_root(*system, np.zeros(1, np.int64))
     root = root[: len(gross), : len(gross)]

@@ -7,18 +7,17 @@ import pytensor.tensor as pt
 from pytensor.graph import Constant
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._kernels.regression.layout import pack
 from pymc_gaussmarkov._methods.filter import Filter
-from pymc_gaussmarkov._methods.regression.basis import folded
-from pymc_gaussmarkov._methods.regression.design import Design, rows_of
+from pymc_gaussmarkov._methods.regression.design import Design
 from pymc_gaussmarkov._methods.regression.intercepts import merge_intercepts
 from pymc_gaussmarkov._methods.regression.op import Regress
 from pymc_gaussmarkov._methods.regression.shocks import shock_system
 from pymc_gaussmarkov._methods.regression.split import Split
 from pymc_gaussmarkov._methods.sequential import sequential_filter
 from pymc_gaussmarkov._methods.unrolled.loaded import LoadedFilter, unrolls_with_loadings
+from pymc_gaussmarkov._support.graphs import folded
 from pymc_gaussmarkov._terms.terms import TermSum
-from pymc_gaussmarkov._terms.values import Inputs
+from pymc_gaussmarkov._terms.values import Inputs, rows_of
 
 
 class RegressedFilter(Filter):
@@ -47,13 +46,17 @@ class RegressedFilter(Filter):
         root_index, roots = design.roots(inputs)
         roots = merge_intercepts(pt.as_tensor(dense), root_index - [design.sparse_count, 0], roots)
         prior = shock_system(self.process, design.knots, inputs)
-        families, *segments = design.segments(
-            own.order, design.unknowns(design.group, inputs.loadings)
+        reads = design.unknowns(design.group, inputs.loadings)
+        layout = design.layout(size, entries, own.order, reads)._replace(
+            prior=prior.structure,
+            root_index=root_index.T,
+            knots=design.knot_count,
+            shocks=prior.shocks,
+            starts=root_index[:, 1].max() + 1,
+            columns_vary=vary[0],
+            values_vary=vary[1],
         )
-        sizes = [size, prior.size, design.sparse_count, design.knot_count, prior.shocks]
-        sizes += [root_index[:, 1].max() + 1, *vary]
-        layout = pack([sizes, families, root_index.T, entries, *segments, *prior.matrices])
-        prior_places = np.zeros((1, prior.matrices[1].shape[1]), dtype=np.int64)
-        arguments = table, dense, values, roots, prior.table, places, prior_places, layout
+        prior_places = np.zeros((1, prior.structure.reads.shape[1]), dtype=np.int64)
+        arguments = table, dense, values, roots, prior.table, places, prior_places, layout.packed()
         # Added, since a switch around the Op would cost a pass over all its adjoints.
         return Regress(*vary)(*arguments)[0][0] + pt.switch(pt.isnan(prior.check), -np.inf, 0.0)

@@ -18,11 +18,11 @@ from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._kernels.entries import GAINS, INNOVATION, OF_H, I
 from pymc_gaussmarkov._kernels.loops import plan as p
+from pymc_gaussmarkov._kernels.regression.layout import Structure
 from pymc_gaussmarkov._kernels.regression.system import WEIGHT
 from pymc_gaussmarkov._methods.looped.tables import Block, Tables
-from pymc_gaussmarkov._methods.regression.basis import folded
 from pymc_gaussmarkov._methods.regression.split import Knots
-from pymc_gaussmarkov._support.graphs import current_shape
+from pymc_gaussmarkov._support.graphs import current_shape, folded
 from pymc_gaussmarkov._terms.terms import TermSum
 from pymc_gaussmarkov._terms.values import Inputs
 
@@ -31,9 +31,8 @@ _ZERO, _ONE = 0, 1  # the first of the numbers that the table is gathered from
 
 class Shocks(NamedTuple):
     table: TensorVariable
-    size: int
+    structure: Structure
     shocks: int
-    matrices: list[np.ndarray]  # the entries, index, segments and patterns
     check: TensorVariable  # 0, or NaN where the parameters are invalid at some place
 
 
@@ -105,7 +104,13 @@ def shock_system(process: TermSum, every: Sequence[Knots], inputs: Inputs) -> Sh
     gather, reads = np.hstack(rows), np.hstack(index)
     entries = [(0, i, OF_H, GAINS + size + i) for i in range(size)]
     entries += [(0, i, j, GAINS + size * (2 + i) + j) for i, j in np.ndindex(size, size)]
-    matrices = [np.reshape(entries, (-1, 4)), reads, np.reshape(segments, (-1, 4))]
+    structure = Structure(
+        size,
+        np.reshape(entries, (-1, 4)),
+        reads,
+        np.reshape(segments, (-1, 4)),
+        np.concatenate(patterns),
+    )
     count = int((reads[0] < 0).sum())
     table = _gathered(numbers, gather) if every else pt.constant(np.zeros(gather.shape))
-    return Shocks(table, size, count, [*matrices, np.concatenate(patterns)], check)
+    return Shocks(table, structure, count, check)

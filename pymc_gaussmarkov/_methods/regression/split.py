@@ -52,3 +52,10 @@ def find_knots(process: TermSum, split: Split, x: np.ndarray, group: np.ndarray)
 def has_one_path(process: TermSum, term: Term) -> bool:
     """Return whether the term has a single path, whatever the rows are."""
     return term.levels == ALL_GROUPS or not process.is_panel
+
+
+def needs_fixed_rows(process: TermSum, split: Split) -> bool:
+    terms = (process.terms[i] for i in split.regressed)
+    return not all(
+        t.space.is_static and has_one_path(process, t) and not t.is_packed for t in terms
+    )

@@ -13,19 +13,18 @@ import numpy as np
 from jax import Array
 
 from pymc_gaussmarkov._kernels.entries import GAINS, INNOVATION, locate_all
-from pymc_gaussmarkov._kernels.regression import layout as lay
+from pymc_gaussmarkov._kernels.regression.layout import Structure, unpack
 from pymc_gaussmarkov._kernels.regression.system import FROM, START, STOP, WEIGHT
 from pymc_gaussmarkov._kernels.tolerances import CONSTRAINT_ROUNDING
 from pymc_gaussmarkov._sweeps.jax_backend import ratio
 
 
-def _sparse(
-    width: int, values: Array, reads: np.ndarray, segments: np.ndarray, patterns: np.ndarray
-) -> Array:
+def _sparse(width: int, values: Array, structure: Structure) -> Array:
+    _, _, reads, segments, patterns = structure
     H = jnp.zeros((values.shape[1], width))
     first = np.repeat(segments[:, FROM], segments[:, STOP] - segments[:, START])
     for line, read in zip(values, reads, strict=False):
-        H = H.at[np.arange(len(H)), patterns[0, first + read]].add(line * (read >= 0))
+        H = H.at[np.arange(len(H)), patterns[first + read]].add(line * (read >= 0))
     return H
 
 
@@ -40,28 +39,27 @@ def _whitened(size: int, entries: np.ndarray, table: Array, places: Array, H: Ar
     return jax.lax.scan(step, jnp.zeros((size, H.shape[1])), (table.T, places.T, H))[1]
 
 
-def log_density(layout: np.ndarray, *arrays: Array) -> Array:
+def log_density(packed_layout: np.ndarray, *arrays: Array) -> Array:
     """Return the log density for the kernel's other arguments.
 
     It is NaN if a row without variance is a constraint.
     """
     table, H, values, roots, prior, places, prior_places = arrays
-    (sizes,), (families,), index, entries, *rows = lay.matrices(layout)[: lay.PRIOR]
-    if sizes[lay.SPARSE]:
-        H = jnp.hstack([_sparse(sizes[lay.SPARSE], values, *rows), H])
+    layout = unpack(packed_layout)
+    if layout.sparse:
+        H = jnp.hstack([_sparse(layout.sparse, values, layout.rows), H])
     v, S = table[INNOVATION], table[WEIGHT]
-    V = _whitened(sizes[lay.STATES], entries, table, places, H)
+    V = _whitened(layout.rows.size, layout.rows.entries, table, places, H)
     w, width = ratio(1.0, jnp.where(np.inf > S, S, 0.0)), H.shape[1]
 
-    T = jnp.zeros((len(roots), width, sizes[lay.STARTS])).at[:, index[0], index[1]].set(roots)
+    T = jnp.zeros((len(roots), width, layout.starts)).at[:, *layout.root_index].set(roots)
     K = T @ T.mT
-    if sizes[lay.KNOTS]:
-        entries, *own = lay.matrices(layout)[lay.PRIOR :]
-        shocks = _sparse(width, prior[:1], *own)
-        shocks = _whitened(sizes[lay.PRIOR_STATES], entries, prior, prior_places, shocks)
+    if layout.knots:
+        shocks = _sparse(width, prior[:1], layout.prior)
+        shocks = _whitened(layout.prior.size, layout.prior.entries, prior, prior_places, shocks)
         K += shocks.T @ (prior[WEIGHT, :, None] * shocks)
 
-    firsts = rows[1][families[1:-1], START]
+    firsts = layout.rows.segments[layout.families[1:-1], START]
     member = np.searchsorted(firsts, np.arange(len(V)), "right") == np.c_[: len(firsts) + 1]
     weighted = (V.T * w) * member[:, None]
     precision, b = jnp.eye(width) + K @ weighted @ V, weighted @ v[:, None]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_gaussmarkov._kernels.regression.layout import pack_rows
+from pymc_gaussmarkov._kernels.regression.layout import Layout, Structure
 from pymc_gaussmarkov._kernels.regression.posterior import MOST_INFLATION
 from pymc_gaussmarkov._kernels.regression.responses import responses
 from pymc_gaussmarkov._kernels.regression.vectors import LANES
@@ -55,7 +55,7 @@ def added_by_sums(fit: Fit, readout: Readout, chunk: Chunk) -> AddedVariance | N
     values, unknowns = fit.rows.placed(chunk.rows, rank[own.at_rows], own.length)
     asked, asked_unknowns = fit.points.placed(chunk.points, rank[own.at_points], own.length)
     basis, asked_basis = (np.pad(b, [(0, 0), (0, -b.shape[1] % LANES)]) for b in fit.slopes)
-    layout = pack_rows(size, entries)
+    layout = Layout(Structure(size, entries)).packed()
     reals = table, gains, values, basis, asked, asked_basis
     sums = responses(*reals, unknowns, asked_unknowns, places, layout)
     (DD, DU, UU), (left_out,) = sums[:, rank[own.at_points]], smoothed.others.error_variance

@@ -14,7 +14,6 @@ from pymc_gaussmarkov._methods.conditioner import (
     HeldOut,
     Moments,
     Readout,
-    Rows,
     Whitener,
     refuse_faults,
     with_missing_rows,
@@ -33,6 +32,7 @@ from pymc_gaussmarkov._terms.order import Order
 from pymc_gaussmarkov._terms.ports import features
 from pymc_gaussmarkov._terms.state_space import GROUP
 from pymc_gaussmarkov._terms.terms import TermSum
+from pymc_gaussmarkov._terms.values import Rows
 
 
 class _WithSpareRow(Order):

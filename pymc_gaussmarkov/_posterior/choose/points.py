@@ -12,10 +12,10 @@ from pytensor.graph import Variable
 from pymc_gaussmarkov._inputs.arrays import refuse_beyond_32_bits
 from pymc_gaussmarkov._inputs.groups import as_index
 from pymc_gaussmarkov._inputs.points import Points, read_points
-from pymc_gaussmarkov._methods.conditioner import Rows
 from pymc_gaussmarkov._posterior.coordinates import coordinate, labelled
 from pymc_gaussmarkov._posterior.read.fitted import Fitted
 from pymc_gaussmarkov._support.graphs import current_value
+from pymc_gaussmarkov._terms.values import Rows
 
 
 class Targets(NamedTuple):

@@ -10,11 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from pymc_gaussmarkov._inputs.matrices import is_table
-from pymc_gaussmarkov._methods.conditioner import Rows
 from pymc_gaussmarkov._posterior.choose.points import Targets
 from pymc_gaussmarkov._posterior.coordinates import coordinate, labelled
 from pymc_gaussmarkov._posterior.read.fitted import Fitted
 from pymc_gaussmarkov._terms.spec import Reading, TableRows
+from pymc_gaussmarkov._terms.values import Rows
 
 
 class AtTable(NamedTuple):

@@ -12,14 +12,13 @@ import xarray as xr
 
 from pymc_gaussmarkov._distributions.validity.markov import check_markov
 from pymc_gaussmarkov._distributions.validity.parameters import check_parameters
-from pymc_gaussmarkov._methods.choice import as_draws
-from pymc_gaussmarkov._methods.conditioner import Draws, Rows, per_point
+from pymc_gaussmarkov._methods import Draws, as_draws
 from pymc_gaussmarkov._posterior.choose.points import Targets
 from pymc_gaussmarkov._posterior.choose.query import Query
 from pymc_gaussmarkov._posterior.read.expressions import bind
 from pymc_gaussmarkov._support.blockwise import Blockwise
 from pymc_gaussmarkov._terms.spec import Spec
-from pymc_gaussmarkov._terms.values import loading_name
+from pymc_gaussmarkov._terms.values import Rows, loading_name, per_point
 
 
 class BlockValues(NamedTuple):

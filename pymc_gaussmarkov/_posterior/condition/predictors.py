@@ -9,11 +9,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from pymc_gaussmarkov._inputs.noise import covariance_root
-from pymc_gaussmarkov._methods.choice import conditioner
-from pymc_gaussmarkov._methods.conditioner import HeldOut, Moments, Readout, per_point
+from pymc_gaussmarkov._methods import DrawSystem, HeldOut, Moments, Readout
 from pymc_gaussmarkov._posterior.choose.query import Query
 from pymc_gaussmarkov._posterior.condition.draws import BlockValues, DrawReader
-from pymc_gaussmarkov._terms.values import loading_name
+from pymc_gaussmarkov._terms.values import loading_name, per_point
 
 
 class Predictor:
@@ -37,16 +36,16 @@ class Predictor:
         self.after: slice | np.ndarray = chosen if targets.own else slice(None)
         new = None if targets.own else targets.rows.pick(chosen)
         self.is_plain = not (query.derivative or query.loadings)
-        self.method = conditioner(
+        system = DrawSystem(
             fitted.spec,
             fitted.rows,
             new,
-            plain=self.is_plain,
             moving=fitted.moving,
             by_group=self.by_group,
             stored=reader.is_latent,
-            read=np.flatnonzero(self.terms).tolist() if self.reads_one_sum else None,
         )
+        only = np.flatnonzero(self.terms).tolist() if self.reads_one_sum else None
+        self.method = system.conditioner(plain=self.is_plain, only=only)
         self.numbers_per_draw, self.threaded = self.method.numbers_per_draw, self.method.threaded
         self.working = self.numbers_per_draw  # the most that one draw takes
         if self.given in ("past", "so_far"):

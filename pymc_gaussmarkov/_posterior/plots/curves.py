@@ -10,7 +10,6 @@ from pytensor.graph import Variable
 
 from pymc_gaussmarkov._distributions.component import choose_component
 from pymc_gaussmarkov._inputs.groups import read_positions
-from pymc_gaussmarkov._methods.conditioner import Rows
 from pymc_gaussmarkov._posterior.choose.points import Targets
 from pymc_gaussmarkov._posterior.choose.query import Observation, Query, ask
 from pymc_gaussmarkov._posterior.choose.series import MOST_GROUPS, Series
@@ -23,6 +22,7 @@ from pymc_gaussmarkov._posterior.plots.ruler import Ruler
 from pymc_gaussmarkov._posterior.read.fitted import Fitted
 from pymc_gaussmarkov._support.graphs import current_value, is_zero
 from pymc_gaussmarkov._support.notices import warn
+from pymc_gaussmarkov._terms.values import Rows
 
 
 class PlotOptions(NamedTuple):

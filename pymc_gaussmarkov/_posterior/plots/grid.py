@@ -11,16 +11,15 @@ import pandas as pd
 
 from pymc_gaussmarkov._distributions.validity.steps import between_steps
 from pymc_gaussmarkov._inputs.grid import grid_of
-from pymc_gaussmarkov._methods.conditioner import Rows
 from pymc_gaussmarkov._posterior.plots.ruler import Ruler
 from pymc_gaussmarkov._posterior.read.expressions import posterior_mean
 from pymc_gaussmarkov._posterior.read.fitted import Fitted
 from pymc_gaussmarkov._terms.terms import Term
+from pymc_gaussmarkov._terms.values import Rows
 
 _GRID_POINTS = 300
 _MOST_PERIODS = 24  # in a panel, before they run together
 _FEW_ROWS = 10  # which may look regular by chance
-_SEASONS = {"Seasonal", "Periodic"}
 # By the length of a period in days: where it starts, where its ticks are, and the axis's name.
 _CYCLES = {
     1.0: ("D", "3h", "time of day"),
@@ -53,8 +52,7 @@ class Fold(NamedTuple):
 
 def periods_of(fitted: Fitted, terms: Sequence[Term]) -> np.ndarray:
     """Return the posterior mean of each period of the seasons among these terms."""
-    slots = (s for term in terms for s in term.slots if s.name == "period" and s.owner in _SEASONS)
-    values = (fitted.inputs.parameters[slot.position] for slot in slots)
+    values = (fitted.inputs.parameters[position] for term in terms for position in term.periods)
     means = (posterior_mean(fitted.model, fitted.trace, own).ravel() for own in values)
     return np.concatenate([np.empty(0), *means])
 
@@ -63,7 +61,7 @@ def choose_fold(fitted: Fitted, ruler: Ruler, terms: Sequence[Term]) -> Fold | N
     """Return the period to show if the terms are seasons with too many periods to see, and
     otherwise None.
     """
-    if not all(_SEASONS.intersection(slot.owner for slot in term.slots) for term in terms):
+    if not all(term.is_season for term in terms):
         return None
     x, every = fitted.rows.x[fitted.known_rows], periods_of(fitted, terms)
     if not len(every) or np.ptp(x) <= _MOST_PERIODS * every.max():
@@ -119,7 +117,7 @@ def choose_grid(
     terms.
     """
     rows, parts = fitted.rows.pick(fitted.known_rows), []
-    stepped = [(t, t.stepping.step) for t in fitted.spec.process.terms if t.stepping]
+    stepped = [(t, t.clock.step) for t in fitted.spec.process.terms if t.clock]
     is_many = len(np.unique(rows.x)) > _FEW_ROWS
     common = _regular_step(rows.x, may_be_uneven=is_many or ruler.is_dated)
     is_shared = all(term.levels is not None for term in terms)

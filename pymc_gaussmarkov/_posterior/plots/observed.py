@@ -11,11 +11,11 @@ from pytensor.graph import ancestors
 from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._methods.conditioner import Rows
 from pymc_gaussmarkov._posterior.read.expressions import posterior_mean
 from pymc_gaussmarkov._posterior.read.fitted import Fitted
 from pymc_gaussmarkov._support.graphs import current_value, substitute
 from pymc_gaussmarkov._support.pymc_internals import expected_value, is_random
+from pymc_gaussmarkov._terms.values import Rows
 
 _MOVES = ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "DimShuffle", "Reshape")
 

@@ -164,7 +164,7 @@ def _usual_lags(fitted: Fitted, paths: np.ndarray, z: np.ndarray) -> int:
     order = order[np.isin(paths[order], paths[~np.isnan(z)])]
     gaps = np.diff(fitted.rows.x[order])[np.diff(paths[order]) == 0]
     terms, longest = fitted.spec.process.terms, int(np.bincount(paths, ~np.isnan(z)).max())
-    lags = [term.lags.period * term.lags.step for term in terms if term.lags]
+    lags = [term.clock.season * term.clock.step for term in terms if term.clock]
     period = np.append(periods_of(fitted, terms), lags).max(initial=0)
     season = period / min(np.median(gaps) or np.inf, gaps.mean()) if gaps.any() else 0.0
     return max(min(_MOST_LAGS, max(longest // 3, 4)), int(np.ceil(1.05 * season)))

@@ -15,15 +15,14 @@ from pymc_gaussmarkov._distributions.random_variable import find_variable, spec_
 from pymc_gaussmarkov._inputs.arrays import refuse_rows, require_float64
 from pymc_gaussmarkov._inputs.groups import check_positions
 from pymc_gaussmarkov._inputs.vectors import indicated
-from pymc_gaussmarkov._methods.by_gradient import MomentsByGradient
-from pymc_gaussmarkov._methods.conditioner import Rows
+from pymc_gaussmarkov._methods import MomentsByGradient
 from pymc_gaussmarkov._posterior.read.belonging import RESTORE, require_fitted_data
 from pymc_gaussmarkov._posterior.read.expressions import posterior_mean
 from pymc_gaussmarkov._posterior.read.trace import Trace
 from pymc_gaussmarkov._support.graphs import current_shape, current_value
 from pymc_gaussmarkov._support.pymc_internals import require_model
 from pymc_gaussmarkov._terms.spec import Spec
-from pymc_gaussmarkov._terms.values import Inputs
+from pymc_gaussmarkov._terms.values import Inputs, Rows
 
 
 @dataclass(frozen=True, eq=False)

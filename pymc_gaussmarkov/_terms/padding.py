@@ -1,4 +1,4 @@
-"""From a process that has an ARIMA to one that the other methods can serve.
+"""From a process that has an ARIMA to one that the filters can serve.
 
 Two things change. Fillers, which are rows without y, are put before the rows, so that the ARIMA
 takes one step a row. And its values before x0 become the coefficients of one more ``Regression``,
@@ -16,20 +16,22 @@ import pandas as pd
 import pytensor.tensor as pt
 
 from pymc_gaussmarkov._inputs.terms import ALL_GROUPS
-from pymc_gaussmarkov._methods.conditioner import Rows, padded, per_point
-from pymc_gaussmarkov._methods.regression.basis import folded
-from pymc_gaussmarkov._methods.regression.design import rows_of
+from pymc_gaussmarkov._processes.base import MOST_STATES
 from pymc_gaussmarkov._processes.lags import Lags
 from pymc_gaussmarkov._processes.regression import Regression
-from pymc_gaussmarkov._processes.seasonal import MOST_STATES
-from pymc_gaussmarkov._support.graphs import Values, current_value, library_of
+from pymc_gaussmarkov._support.graphs import Values, current_value, folded, library_of
 from pymc_gaussmarkov._terms.state_space import GROUPED
 from pymc_gaussmarkov._terms.sums import trace_regression
-from pymc_gaussmarkov._terms.terms import PRESAMPLE, Term, TermSum
+from pymc_gaussmarkov._terms.terms import Term, TermSum
 from pymc_gaussmarkov._terms.tracing import jumping
-from pymc_gaussmarkov._terms.values import Inputs
+from pymc_gaussmarkov._terms.values import Inputs, Rows, padded, per_point, rows_of
 
 _FEW_FILLERS = 20_000  # which are worth their cost, since dense transitions take long to compile
+
+
+def _lags(process: TermSum) -> dict[int, Lags]:
+    """Return the orders of each term that needs fillers, by its position."""
+    return {i: t.tabled for i, t in enumerate(process.terms) if isinstance(t.tabled, Lags)}
 
 
 def steps_spanned(term: Term, lags: Lags, rows: Rows) -> float:
@@ -46,27 +48,25 @@ def for_these_rows(process: TermSum, rows: Rows | None) -> TermSum:
     That is so if the rows are random or far apart, if other terms have other steps, or if the ARMA
     is shared by too many groups for one state.
     """
-    if not process.has_lags:
+    if not process.needs_fillers:
         return process
-    steps = {term.stepping.step for term in process.terms if term.stepping and not term.lags}
+    steps = {term.clock.step for term in process.terms if term.clock}
     joint = sum(t.size * (1 if t.levels == ALL_GROUPS else process.groups) for t in process.terms)
     terms = list(process.terms)
-    for i, term in enumerate(terms):
-        if (lags := term.lags) is None:
-            continue
+    for i, lags in _lags(process).items():
+        term = terms[i]
         count = np.inf if rows is None else steps_spanned(term, lags, rows) - rows.size
         is_sparse = rows is None or count > min(
             _FEW_FILLERS + lags.size * rows.size, lags.most_fillers
         )
         is_crowded = term.levels is not None and joint > MOST_STATES // 4
-        others = steps | {own.lags.step for own in process.terms if own.lags}
-        if lags.can_jump and (is_sparse or is_crowded or len(others) > 1):
+        if lags.can_jump and (is_sparse or is_crowded or len(steps) > 1):
             terms[i] = jumping(term)
         elif rows is None:
             raise ValueError(f"x or group is random, and this {term.label} needs them fixed")
-        elif len(others) > 1:
+        elif len(steps) > 1:
             raise ValueError(
-                f"the terms in discrete time have the steps {sorted(others)}, and beside this "
+                f"the terms in discrete time have the steps {sorted(steps)}, and beside this "
                 f"{term.label} they must all have one; give the longer step as a lag"
             )
         elif count > lags.most_fillers:
@@ -90,9 +90,10 @@ class Padding:
         self.count: Any = 0  # of fillers
         xp = library_of(x, group)
         later = points or Rows(np.zeros(0), np.zeros(0, np.int64))
-        for term in (term for term in process.terms if term.lags):
+        self.lags = _lags(process)
+        for i, lags in self.lags.items():
             every = (x, group) if points is None else Rows(x, group).extended(points)
-            found = term.lags.fillers(*every, term.series(every[1]), self.count, later.size)  # type: ignore[union-attr]
+            found = lags.fillers(*every, process.terms[i].series(every[1]), self.count, later.size)
             x, group = xp.concatenate([found[0], x]), xp.concatenate([found[1], group])
             self.count = self.count + found[0].shape[0]
         self.x, self.group = x, group
@@ -101,15 +102,16 @@ class Padding:
         self.added: list[tuple[Term, int, list[np.ndarray]]] = []
         # Their parameters follow the last one that the process reads, which may be part of a sum.
         first = self.kept = 1 + max((slot.position for _, slot in process.slots()), default=-1)
-        for i, term in enumerate(process.terms):
-            if term.lags and term.lags.presample:
-                start = Regression(sigma=1.0, name=f"{PRESAMPLE} of term {i}")
-                own, values = trace_regression(start, range(term.lags.presample), first)
-                own, first = replace(own, levels=term.levels, label=PRESAMPLE), first + len(values)
-                self.added.append((own, i, [np.asarray(current_value(v)) for v in values]))
-        terms = (*process.terms, *(own for own, *_ in self.added))
-        names = {str(own.name) for own, *_ in self.added}
-        self.process = replace(process, terms=terms, loaded=process.loaded | names)
+        for i, lags in self.lags.items():
+            if lags.presample:
+                start = Regression(sigma=1.0, name=f"the values before x0 of term {i}")
+                term, values = trace_regression(start, range(lags.presample), first)
+                term = replace(term, levels=process.terms[i].levels, is_wide_start=True)
+                self.added.append((term, i, [np.asarray(current_value(v)) for v in values]))
+                first += len(values)
+        starts = [term for term, *_ in self.added]
+        names = process.loaded | {str(term.name) for term in starts}
+        self.process = replace(process, terms=(*process.terms, *starts), loaded=names)
 
     @classmethod
     def of(cls, process: TermSum, inputs: Inputs) -> Padding:
@@ -117,8 +119,8 @@ class Padding:
 
     def responses(self, x: Values, group: Values) -> list[Values]:
         """Return the columns of each added Regression at some points."""
-        terms = (self.process.terms[i] for _, i, _ in self.added)
-        return [t.lags.responses(t.lags.times(x, t.series(group))) for t in terms]  # type: ignore[union-attr]
+        paths = ((self.lags[i], self.process.terms[i].series(group)) for _, i, _ in self.added)
+        return [lags.responses(lags.times(x, series)) for lags, series in paths]
 
     def pad(self, values: Values, fill: float = 0.0, axis: int = -1) -> Values:
         """Return a tensor with a value for each filler too. A scalar stays a scalar."""

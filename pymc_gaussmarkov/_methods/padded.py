@@ -8,8 +8,8 @@ from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._methods.filter import Filter, Whitened
 from pymc_gaussmarkov._methods.looped.latent import ShockRoot
-from pymc_gaussmarkov._methods.padded.padding import Padding
 from pymc_gaussmarkov._methods.root import Coloured, PseudoObservations, Root
+from pymc_gaussmarkov._terms.padding import Padding
 from pymc_gaussmarkov._terms.terms import TermSum
 from pymc_gaussmarkov._terms.values import Inputs
 

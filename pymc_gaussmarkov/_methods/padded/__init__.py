@@ -1,1 +1,0 @@
-"""An ARIMA for any method: fillers give it a row for each step, and a regression its start."""
