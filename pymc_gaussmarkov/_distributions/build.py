@@ -180,8 +180,10 @@ def build(
     inputs = inputs.but(parameters=parameters, noise=noise)
     traced = traced.with_rows(loadings, shared, count if group.ndim else None)
     series = _series_terms(traced, loadings, vectors)
-    is_own = any(t.has_series and t.levels is None and t.name in series for t in traced.terms)
-    traced = replace(traced, measures_series=is_own)
+    measures_series = any(
+        t.has_series and t.levels is None and t.name in series for t in traced.terms
+    )
+    traced = replace(traced, measures_series=measures_series)
     count_groups(traced, parameters, labels, positions)
     if points is not None and positions is not None and missing.found.keys() & {"x", "group"}:
         inputs = inputs.but(x=pt.constant(_placed(traced, inputs, missing, positions)))
@@ -301,7 +303,7 @@ def _series_terms(
         return ()
     lead = str(first.name)
     alike = (
-        k for k, own in found.items() if own is not None and set(vectors[k]) == set(vectors[lead])
+        k for k, read in found.items() if read is not None and set(vectors[k]) == set(vectors[lead])
     )
     measured = {k: look_up(vectors[k], vectors[lead])[found[k]] for k in alike}
     return (lead, *(k for k in measured if k != lead and np.array_equal(measured[k], found[lead])))  # type: ignore[arg-type]

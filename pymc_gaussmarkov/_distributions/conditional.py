@@ -176,5 +176,9 @@ def conditional(
     check_registration(name, dims, core)
 
     inputs = inputs._replace(y=_while_data_stands(rv, fitted.flat(), model))
-    own = ConditionalSpec(spec, asked.terms, slope, tuple(new), asked.coefficients is not None)
-    return _Conditional(name, own, held.hold(inputs.flat(), model), dims=dims, shape=tuple(x.shape))
+    conditional_spec = ConditionalSpec(
+        spec, asked.terms, slope, tuple(new), asked.coefficients is not None
+    )
+    return _Conditional(
+        name, conditional_spec, held.hold(inputs.flat(), model), dims=dims, shape=tuple(x.shape)
+    )

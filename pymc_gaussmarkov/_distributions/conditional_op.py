@@ -52,11 +52,11 @@ class ConditionalInputs(NamedTuple):
             count = len(spec.vectors[name])
             if spec.vectors[name].is_packed:  # whose rows may have any number of entries
                 new = self.loadings.get(name, pt.zeros(2))
-                widths = [current_shape(own)[-1] or 0 for own in (old, new)]
+                widths = [current_shape(loading)[-1] or 0 for loading in (old, new)]
                 count = max(widths)
                 old, new = (
-                    pt.zeros((*tuple(own.shape)[:-1], count))[..., :width].set(own)
-                    for own, width in zip((old, new), widths, strict=True)
+                    pt.zeros((*tuple(loading.shape)[:-1], count))[..., :width].set(loading)
+                    for loading, width in zip((old, new), widths, strict=True)
                 )
             new = pt.broadcast_to(new, (*self.x.shape, count))
             return pt.concatenate([old, new.reshape((x.size, count))])

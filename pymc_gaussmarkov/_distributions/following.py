@@ -74,14 +74,15 @@ def change_in_weighted_mean(
 
     ``value`` is what the transform was given, and ``rng`` is the path's random generator.
     """
-    scope = _in_scope([own.name for own in followed], value, rng) if followed else {}
+    scope = _in_scope([leader.name for leader in followed], value, rng) if followed else {}
     if scope is None and value.owner is None and not isinstance(value, Constant):
         raise ValueError(
             f"the coordinates of a reparametrized path follow {followed[0].name!r}, and its model "
             "is not at hand; do this inside `with model:`"
         )
-    present = [own for own in followed if own.name in (scope or {})]
-    return sum((own.slopes * own.change(scope[own.name])).sum(axis=-1) for own in present)  # type: ignore[index]
+    values = scope or {}
+    present = (leader for leader in followed if leader.name in values)
+    return sum((leader.slopes * leader.change(values[leader.name])).sum(-1) for leader in present)
 
 
 def admit(tensors: Sequence[TensorVariable], rng: Variable) -> None:

@@ -193,7 +193,7 @@ def find_variable(model: Model, wanted: Any, argument: str) -> TensorVariable:
 
     A nested model's own come first, and then those of the whole model.
     """
-    own, every = (
+    nested, every = (
         {rv.name: rv for rv in scope.basic_RVs if isinstance(rv.owner.op, MarkovRV)}
         for scope in (model, model.root)
     )
@@ -203,7 +203,7 @@ def find_variable(model: Model, wanted: Any, argument: str) -> TensorVariable:
         )
     name = getattr(wanted, "name", wanted)
     if name is None:
-        found = list(own or every)
+        found = list(nested or every)
     else:
         exact = [full for full in (model.name_for(name), name) if full in every]
         if name is not wanted:  # a variable has its full name

@@ -20,8 +20,8 @@ from pymc_gaussmarkov._formulas.paths import PATHS
 from pymc_gaussmarkov._formulas.tables import read_columns, read_numbers, read_table
 from pymc_gaussmarkov._inputs.arrays import refuse_rows, to_floats
 from pymc_gaussmarkov._inputs.axis import Axis
+from pymc_gaussmarkov._inputs.grid import unit_by_spacing
 from pymc_gaussmarkov._inputs.points import Points, read_points
-from pymc_gaussmarkov._inputs.spacing import own_unit
 from pymc_gaussmarkov._priors.hyperpriors import Hyperpriors, storable, unused
 from pymc_gaussmarkov._priors.parameters import Chooser, bounds_of
 from pymc_gaussmarkov._priors.scales import Scales
@@ -59,7 +59,9 @@ class Formula:
             raise ValueError(f"formula has paths along {axes}; put them all on one column")
         self.along = paths[0].axis if paths else None
         points = self._points(self.columns)
-        self.time_unit = own_unit(points, in_steps=any(path.function == "arima" for path in paths))
+        self.time_unit = unit_by_spacing(
+            points, in_steps=any(path.function == "arima" for path in paths)
+        )
         self.axis = Axis.fit(points, self.time_unit or "D")
         self.rows = self._rows(self.columns, self.table.index[self.is_kept], self.factors)
         self.scales = self._scales()
@@ -93,7 +95,8 @@ class Formula:
 
     def offset(self, columns: pd.DataFrame) -> np.ndarray:
         each = (
-            read_numbers(own.of(columns), len(columns), own.text) for own in self.parsed.offsets
+            read_numbers(offset.of(columns), len(columns), offset.text)
+            for offset in self.parsed.offsets
         )
         return sum(each, np.zeros(len(columns)))
 
@@ -130,7 +133,9 @@ class Formula:
 
     def _scales(self) -> Scales:
         is_seen, rows = ~np.isnan(self.y), self.rows
-        x, group, y, offset = (own[is_seen] for own in (rows.x, rows.group, self.y, rows.offset))
+        x, group, y, offset = (
+            values[is_seen] for values in (rows.x, rows.group, self.y, rows.offset)
+        )
         if self.family == "gaussian":
             return Scales(x, group, y - offset)
         families.check_counts(self.y, trials := self.trials(self.columns), self.family, self.name)

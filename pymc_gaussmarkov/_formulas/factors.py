@@ -86,7 +86,7 @@ class Factors(NamedTuple):
     def group(self, codes: pd.DataFrame) -> np.ndarray:
         """Return the position of each row's group."""
         known, wanted = (
-            pd.MultiIndex.from_frame(own[self.groups.columns]) for own in (self.groups, codes)
+            pd.MultiIndex.from_frame(table[self.groups.columns]) for table in (self.groups, codes)
         )
         return known.get_indexer(wanted)
 

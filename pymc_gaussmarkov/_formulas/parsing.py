@@ -190,9 +190,12 @@ def parse(formula: str, known: Collection[Any], paths: Mapping[str, Sequence[str
         tree, trials = tree.args[0], Expression(tree.args[1])
         read.append(trials.tree)
     columns = frozenset(name for part in read for name in _columns(part, known, paths))
-    success, own = getattr(response, "reference", None), frozenset(_columns(tree, known, paths))
+    success, of_response = (
+        getattr(response, "reference", None),
+        frozenset(_columns(tree, known, paths)),
+    )
     return Parsed(
-        Expression(tree), success, trials, offsets, blocks, columns, frozenset(plain), own
+        Expression(tree), success, trials, offsets, blocks, columns, frozenset(plain), of_response
     )
 
 

@@ -128,7 +128,9 @@ def _is_by_label(path: Path, columns: pd.DataFrame) -> bool:
 def factor_columns(parts: Sequence[Part], columns: pd.DataFrame) -> dict[str, Any]:
     """Return each row's label, for each factor."""
     distinct = {part.factor: part.factors for part in parts if part.factor}
-    return {name: joined([own.of(columns) for own in each]) for name, each in distinct.items()}
+    return {
+        name: joined([factor.of(columns) for factor in each]) for name, each in distinct.items()
+    }
 
 
 def plan(
@@ -156,7 +158,7 @@ def plan(
                 terms = with_effect_of(terms, path.by)
         table = (linear := Linear(terms, columns)).of(columns)[is_seen]
         centres = pd.Series(0.0, table.columns)
-        if INTERCEPT in table and any(own is block or not block.factors for own in differenced):
+        if INTERCEPT in table and any(other is block or not block.factors for other in differenced):
             centres = table.drop(columns=INTERCEPT).mean()
         if len(centres):
             stem = storable(_text(block.factors))

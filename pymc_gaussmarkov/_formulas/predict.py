@@ -111,7 +111,7 @@ def _counts(
     for rows in np.array_split(np.arange(query.size), min(stretches, query.size)):
         options: dict[str, Any] = {"description": "Predicting ...", "progressbar": progressbar}
         moments = over_all_draws(PathMoments(query.only(rows), reader), trace, arrays, **options)
-        mean, variance = (own.reshape(trace.size, -1) for own in moments)
+        mean, variance = (moment.reshape(trace.size, -1) for moment in moments)
         normals = rng.standard_normal((repeats, *mean.shape))
         law = families.law(
             design.family, mean + offset[rows] + np.sqrt(variance) * normals, trials[rows], alpha

@@ -96,9 +96,9 @@ def find_axis(
             continue
         if found.has_duplicates and len(found) == points:  # each point has its group's label
             continue
-        if (own := match(found, wanted, argument)) is not None:
+        if (positions := match(found, wanted, argument)) is not None:
             order = np.zeros(count, dtype=np.int64)
-            order[used if len(own) == len(used) else slice(None)] = own
+            order[used if len(positions) == len(used) else slice(None)] = positions
             return LabelledAxis(axis, order)
     return None
 
@@ -144,7 +144,10 @@ class AtPoints(NamedTuple):
         axes = axes_of_rows(values, columns is not None, self.model)
         if self.series is None:
             return None
-        has_all = any(own is not None and set(self.series.labels) <= set(own) for own in axes)
+        has_all = any(
+            labelled_axis is not None and set(self.series.labels) <= set(labelled_axis)
+            for labelled_axis in axes
+        )
         if not has_all and self._group_axis(axes, argument):
             return None
         if (found := find_axis(axes, self.series, self.shape[-1], argument)) is None:

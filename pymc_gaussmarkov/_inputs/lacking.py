@@ -56,8 +56,8 @@ class MissingValues:
             return values
         source = np.where(gaps, donors[0], np.arange(len(gaps)))
         if series is not None and len(series) == len(gaps):
-            own = pd.Series(donors).groupby(series[donors]).first().reindex(series[gaps])
-            source[gaps] = own.fillna(donors[0])
+            of_series = pd.Series(donors).groupby(series[donors]).first().reindex(series[gaps])
+            source[gaps] = of_series.fillna(donors[0])
         self.found[argument] = gaps
         if argument == "group":
             self.donor_of_group = int(donors[0])

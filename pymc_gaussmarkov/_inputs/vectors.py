@@ -122,12 +122,12 @@ def _expanded(table: Any, factors: Mapping[Any, Sequence[Any]], argument: str) -
     """Return a table with its categorical columns as indicators, and the labels of all columns."""
     blocks, labels = [], []
     for key in column_names(table) or ():
-        own = f"{argument}, column {key!r},"
+        column_argument = f"{argument}, column {key!r},"
         if key in factors:
-            blocks.append(_indicators(table[key], factors[key], own))
+            blocks.append(_indicators(table[key], factors[key], column_argument))
             labels += [f"{key}_{level}" for level in factors[key]]
         else:
-            blocks.append(sparse.csr_array(to_floats(table[key], own)[:, None]))
+            blocks.append(sparse.csr_array(to_floats(table[key], column_argument)[:, None]))
             labels.append(key)
     return sparse.hstack(blocks, format="csr"), labels
 

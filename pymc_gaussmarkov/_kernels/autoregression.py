@@ -310,10 +310,10 @@ def var_density(
         is_known &= np.uint64(series[t]) < np.uint64(k)
     if not is_known:
         raise ValueError(CHANGED)
-    for own in noise:
-        is_valid &= 0 <= own.real < np.inf
-    for own in mu:
-        is_valid &= abs(own.real) < np.inf
+    for value in noise:
+        is_valid &= 0 <= value.real < np.inf
+    for value in mu:
+        is_valid &= abs(value.real) < np.inf
     count, width, one = times[-1] + 1, padded(d), np.int64(1)
     grids = aligned_zeros((2 * one, k, padded(count) + padded(d) + padded(one)), y)
     steps = np.zeros((_ROWS + k, count + 1), np.int64)

@@ -100,13 +100,13 @@ def _sum_series(tape: Tape, series: Tape, terms: np.ndarray, h: float, back: boo
     weight, d = 1.0, tape.values.shape[1]
     for j in range(_TERMS):
         later = weight * h / (j + 1)
-        for leaf, own, share in ((_A, terms[j, 0], weight), (_Q, terms[j, 1], later)):
+        for leaf, term, share in ((_A, terms[j, 0], weight), (_Q, terms[j, 1], later)):
             for m in range(d):
                 for i in range(d):
                     if back:
-                        series.bars[own, m, i] += share * tape.bars[leaf, m, i]
+                        series.bars[term, m, i] += share * tape.bars[leaf, m, i]
                     else:
-                        tape.values[leaf, m, i] += share * series.values[own, m, i]
+                        tape.values[leaf, m, i] += share * series.values[term, m, i]
         weight = later
 
 

@@ -121,27 +121,27 @@ def jump_scores(
         if t + 1 < n and rows[0, t] != rows[0, t + 1]:
             for X in (N, b, r, totals):
                 _clear(X)
-        own, weight = totals[rows[1, t]], _read(h, K, lines, entries, places, t)
+        total, weight = totals[rows[1, t]], _read(h, K, lines, entries, places, t)
         D, explained = weight, 0.0
         for i in range(d):
             u[i] = _along(K, N, i)
             D += K[i] * u[i]
         for g in range(groups):
             along, is_own = _along(K, b, g), g == rows[1, t]
-            own[-1], own[-2] = own[-1] + is_own * (D + 2 * along), own[-2] + is_own * D
+            total[-1], total[-2] = total[-1] + is_own * (D + 2 * along), total[-2] + is_own * D
             for i in range(d):
                 b[i, g] += is_own * (u[i] - D * h[i]) - along * h[i]
         for c in range(columns):
             score = weight * V[t, c] - _along(K, r, c)
-            own[c] += score
-            explained += own[c] * own[c] * (c > 0)
+            total[c] += score
+            explained += total[c] * total[c] * (c > 0)
             for i in range(d):
                 r[i, c] += score * h[i]
         for i in range(d):
             for j in range(d):
                 N[i, j] += (D * h[i] - u[i]) * h[j] - h[i] * u[j]
-        is_told = own[-1] - explained > CONFOUNDED * own[-2]
-        result[0, t], result[1, t] = (own[0], own[-1] - explained) if is_told else (0.0, 1.0)
+        is_told = total[-1] - explained > CONFOUNDED * total[-2]
+        result[0, t], result[1, t] = (total[0], total[-1] - explained) if is_told else (0.0, 1.0)
         _move_both(N, spare, lines, entries, places, t, np.True_)
         _move(b, spare, lines, entries, places, t, np.True_)
         _move(r, spare, lines, entries, places, t, np.True_)
@@ -176,10 +176,10 @@ def forecast_errors(
         for c in range(columns):
             result[k, c] = V[t, c]
         for i in range(d):
-            own, errors, innovations, weight, gain = m[i], result[k], V[t], h[i], K[i]
+            row, errors, innovations, weight, gain = m[i], result[k], V[t], h[i], K[i]
             for c in range(columns):
-                errors[c] += weight * own[c]
-                own[c] += gain * innovations[c]
+                errors[c] += weight * row[c]
+                row[c] += gain * innovations[c]
         result[k, columns] = S
         for i in range(d):
             result[k, columns] += h[i] * _along(h, P, i)

@@ -31,8 +31,8 @@ TOO_MANY = "x spans too many steps of an ARIMA; check its x0 and step, or predic
 @inner
 def _count_paths(series: np.ndarray, rows: int) -> int:
     count, fits = 0, len(series) == rows
-    for own in series:
-        count, fits = max(count, own + 1), fits and own >= 0
+    for path in series:
+        count, fits = max(count, path + 1), fits and path >= 0
     if not fits:
         raise ValueError(WRONG_ROWS)
     return count
@@ -62,31 +62,31 @@ def fillers(
             first[series[t]] = t
     times, anchors = np.empty(len(x), np.int64), np.empty(paths)
     for t in range(len(x)):
-        own = series[t]
-        anchors[own] = origins[own % len(origins)] if len(origins) else x[first[own]]
-        times[t] = max(whole_steps(x[t], anchors[own], step[0]), 0)
-        last[own] = max(last[own], times[t])
+        path = series[t]
+        anchors[path] = origins[path % len(origins)] if len(origins) else x[first[path]]
+        times[t] = max(whole_steps(x[t], anchors[path], step[0]), 0)
+        last[path] = max(last[path], times[t])
     starts = np.zeros(paths + 1, np.int64)  # where each path's times are among them all
-    for own in range(paths):
-        starts[own + 1] = starts[own] + (first[own] >= 0) * (columns + last[own] + 1)
+    for path in range(paths):
+        starts[path + 1] = starts[path] + (first[path] >= 0) * (columns + last[path] + 1)
     if starts[-1] > most + len(x):
         raise ValueError(TOO_MANY)
 
     is_taken, used = np.zeros(starts[-1], np.bool_), np.zeros(paths, np.int64)
     for t in range(rows):
-        own = series[t]
-        if t < earlier and times[t] == times[first[own]]:
-            is_taken[starts[own] + min(used[own], columns + times[t])] = True
-            used[own] += 1
+        path = series[t]
+        if t < earlier and times[t] == times[first[path]]:
+            is_taken[starts[path] + min(used[path], columns + times[t])] = True
+            used[path] += 1
         else:
-            is_taken[starts[own] + columns + times[t]] = True
+            is_taken[starts[path] + columns + times[t]] = True
     new_x, new_group, found = np.empty(starts[-1]), np.empty(starts[-1], np.int64), 0
-    for own in range(paths):
-        for k in range(starts[own + 1] - starts[own]):
-            is_later = k - columns > times[first[own]]
-            new_x[found] = anchors[own] + (k - columns) * step[0] if is_later else x[first[own]]
-            new_group[found] = group[first[own]]
-            found += not is_taken[starts[own] + k]
+    for path in range(paths):
+        for k in range(starts[path + 1] - starts[path]):
+            is_later = k - columns > times[first[path]]
+            new_x[found] = anchors[path] + (k - columns) * step[0] if is_later else x[first[path]]
+            new_group[found] = group[first[path]]
+            found += not is_taken[starts[path] + k]
     return new_x[:found], new_group[:found]
 
 
@@ -98,13 +98,13 @@ def _clock(
     paths, times = _count_paths(series, xs.shape[1]), np.empty(xs.shape[1], np.int64)
     now, anchors = np.zeros(paths, np.int64), np.zeros(paths)
     for t in range(len(times)):
-        own, x = series[t], xs[1, t].real
+        path, x = series[t], xs[1, t].real
         if xs[0, t] != xs[0, t]:
-            anchors[own] = origins[own % len(origins)].real if len(origins) else x
-            now[own] = -columns - 1
-        wanted = whole_steps(x, anchors[own], step)
-        times[t] = BETWEEN if wanted == BETWEEN else now[own] + 1 if now[own] < wanted else _TIED
-        now[own] = max(now[own], times[t])
+            anchors[path] = origins[path % len(origins)].real if len(origins) else x
+            now[path] = -columns - 1
+        wanted = whole_steps(x, anchors[path], step)
+        times[t] = BETWEEN if wanted == BETWEEN else now[path] + 1 if now[path] < wanted else _TIED
+        now[path] = max(now[path], times[t])
     return times
 
 
@@ -213,11 +213,11 @@ def lag_table(
     values = np.zeros((sets, columns + 2, m), kind)
     bars, is_valid = np.zeros((sets * pulls, columns + 2, m), kind), np.zeros(sets, np.bool_)
     for g in range(sets):
-        own, total = (ar[g % len(ar), 0], ma[g % len(ma), 0]), 0.0
-        start(values[g, :columns], errors[g], *own)
+        polynomials, total = (ar[g % len(ar), 0], ma[g % len(ma), 0]), 0.0
+        start(values[g, :columns], errors[g], *polynomials)
         for i in range(q):
-            values[g, -1, i] = own[1][i]
-        multiply(values[g, -2], own[0], differences)
+            values[g, -1, i] = polynomials[1][i]
+        multiply(values[g, -2], polynomials[0], differences)
         for value in values[g].flat:
             total += 0.0 * value.real
         is_valid[g] = total == 0

@@ -56,8 +56,8 @@ def _lower_quantile(
         return spread
     low, high, narrowest = math.inf, -math.inf, math.inf
     for k in range(len(mean)):
-        own = mean[k] + sd[k] * score
-        low, high, narrowest = min(low, own), max(high, own), min(narrowest, sd[k])
+        quantile = mean[k] + sd[k] * score
+        low, high, narrowest = min(low, quantile), max(high, quantile), min(narrowest, sd[k])
     guess = min(max(spread * score, low), high)
     for iteration in range(200):
         if high - low <= 4e-16 * max(max(-low, high), 1e-3 * spread):

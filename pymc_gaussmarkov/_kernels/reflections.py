@@ -78,24 +78,24 @@ def _reflect(root: np.ndarray, u: np.ndarray, width: int) -> None:
 @inner
 def _gather(root: np.ndarray, tape: _Tape, row: int, first: int, target: int) -> None:
     """Reflect the sources from ``first`` on, so that a row of the root has only the target."""
-    u, width, pivot, own = (
+    u, width, pivot, entries = (
         tape.vectors[_take(tape, np.False_)],
         tape.used[_WIDTH],
         target,
         root[row],
     )
     for j in range(first, width):
-        pivot = j if abs(own[j]) > abs(own[pivot]) else pivot
+        pivot = j if abs(entries[j]) > abs(entries[pivot]) else pivot
     _swap(root, pivot, target)
     for j in range(first, width):
-        u[j] = own[j] * (abs(own[j]) > _FADED)
+        u[j] = entries[j] * (abs(entries[j]) > _FADED)
     if u[target] != 0:
         norm = u[target] * np.sqrt(dot(u, u, padded(width)) / (u[target] * u[target]))
         u[target] += norm
         assign(u, 1.0 / np.sqrt(norm * u[target]), u, padded(width))
         _reflect(root, u, padded(width))
     for j in range(first, width):
-        own[j] *= j == target
+        entries[j] *= j == target
     _record(tape, _GATHER, np.int64(0), pivot, target)
 
 
@@ -324,14 +324,14 @@ def _path(
 
 
 @allocating
-def _of_path(arrays: tuple[np.ndarray, ...], own: int, rows: slice) -> tuple[np.ndarray, ...]:
+def _of_path(arrays: tuple[np.ndarray, ...], path: int, rows: slice) -> tuple[np.ndarray, ...]:
     ar, ma, sigma, sigma0, y, noise, X = arrays
     lengths = len(ar), len(ma), len(sigma), len(sigma0)
     for length in lengths:
-        if length > 1 and not 0 <= own < length:
+        if length > 1 and not 0 <= path < length:
             raise ValueError(WRONG_ROWS)
-    scales = sigma[own % len(sigma) :], sigma0[own % len(sigma0) :]
-    return (ar[own % len(ar), 0], ma[own % len(ma), 0], *scales, y[rows], noise[rows], X[rows])
+    scales = sigma[path % len(sigma) :], sigma0[path % len(sigma0) :]
+    return (ar[path % len(ar), 0], ma[path % len(ma), 0], *scales, y[rows], noise[rows], X[rows])
 
 
 @kernel(reals=(3, 3, 1, 1, 1, 1, 2, 1, 1, 1, 1), integers=(1, 1, 1))
@@ -375,8 +375,10 @@ def arima_density(
             raise ValueError(lags.TOO_MANY)
         if t + 1 == n or series[t + 1] != series[t]:
             rows, first = slice(first, t + 1), t + 1
-            own = _of_path(given, series[t], rows), _of_path(bars, series[t], rows)
-            total[0] += _path(*own, differences, times[rows], pulls) if times[t] >= 0 else -np.inf
+            of_path = _of_path(given, series[t], rows), _of_path(bars, series[t], rows)
+            total[0] += (
+                _path(*of_path, differences, times[rows], pulls) if times[t] >= 0 else -np.inf
+            )
     total[0] = total[0] if abs(total[0].real) < np.inf else -np.inf
     k = n * pulls
     lengths = len(ar) * pulls, len(ma) * pulls, len(sigma) * pulls, len(sigma0) * pulls

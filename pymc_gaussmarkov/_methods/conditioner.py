@@ -253,11 +253,11 @@ class Whitener(Conditioner):
             yield system._replace(lines=lines), lines[0, :, None]
 
     def jumps(self, draws: Draws) -> np.ndarray:
-        return np.stack([self.gains.jumps(*own) for own in self._systems(draws)], axis=1)
+        return np.stack([self.gains.jumps(*system) for system in self._systems(draws)], axis=1)
 
     def ahead(self, draws: Draws, windows: Windows) -> Ahead:
         later, forecast = windows.later(self.log_density(draws)), self.gains.ahead(windows)
-        found = np.array([forecast(*own) for own in self._systems(draws)])
+        found = np.array([forecast(*system) for system in self._systems(draws)])
         return Ahead(found[..., 0], found[..., 1], later)
 
     @abstractmethod

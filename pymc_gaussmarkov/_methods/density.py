@@ -103,8 +103,8 @@ def prior_draw(
     for term in packed:
         series = term.series(inputs.group) + pt.zeros(inputs.rows, "int64")
         rng, normals = standard_normal(rng, (pt.prod([1, *batch]), series.max() + 1, term.width))
-        own = packed_draw(term, inputs, inputs.loadings[term.name or ""], series, normals)
-        added = added + own.reshape((*batch, own.shape[-1]))
+        contribution = packed_draw(term, inputs, inputs.loadings[term.name or ""], series, normals)
+        added = added + contribution.reshape((*batch, contribution.shape[-1]))
     longer, given = spec, inputs
     if spec.process.needs_fillers:
         padding = Padding.of(spec.process, inputs)

@@ -26,7 +26,7 @@ class Windows(NamedTuple):
 
     def later(self, by_row: np.ndarray) -> np.ndarray:
         """Return the sum over the rows after each cutoff, ``(draws, cutoffs)``."""
-        totals = [np.bincount(self.passed, own, self.cutoffs + 1) for own in by_row]
+        totals = [np.bincount(self.passed, densities, self.cutoffs + 1) for densities in by_row]
         return np.cumsum(np.array(totals)[:, :0:-1], axis=1)[:, ::-1]
 
 
@@ -63,5 +63,9 @@ class Gains:
 
     def one_window(self, system: Innovations, V: np.ndarray, positions: np.ndarray) -> np.ndarray:
         """Forecast one window, given its sorted positions and the innovations at only those."""
-        own = system._replace(lines=system.lines[:, positions], places=system.places[:, positions])
-        return _run(forecast_errors, own, V, np.stack([np.arange(len(V)), self.rows[0, positions]]))
+        of_window = system._replace(
+            lines=system.lines[:, positions], places=system.places[:, positions]
+        )
+        return _run(
+            forecast_errors, of_window, V, np.stack([np.arange(len(V)), self.rows[0, positions]])
+        )

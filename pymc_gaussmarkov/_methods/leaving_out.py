@@ -19,33 +19,33 @@ _ROUNDING = 1e-26  # a variance below this share of y squared is none
 
 
 def mend(
-    own: Conditioner, draws: Draws, readout: Readout, held: HeldOut, lost: np.ndarray
+    method: Conditioner, draws: Draws, readout: Readout, held: HeldOut, lost: np.ndarray
 ) -> HeldOut:
     """Return ``held`` corrected at the ``lost`` rows, and at noise-free rows that have a plain
     repeat.
     """
     is_twin = draws.exact()
     if is_twin.any():
-        classes = row_classes(*own.rows, draws.inputs.loadings)
+        classes = row_classes(*method.rows, draws.inputs.loadings)
         is_twin &= sum_by_group(is_twin, classes, classes) > 1
     if is_twin.any():  # its twin says all that it does
-        pairs = zip([*own.moments(draws, readout), *np.zeros((2, 1))], held, strict=True)
+        pairs = zip([*method.moments(draws, readout), *np.zeros((2, 1))], held, strict=True)
         held = HeldOut(*(np.where(is_twin, known, found) for known, found in pairs))
     rows = np.flatnonzero(lost & ~is_twin.all(axis=0))
-    return _by_refitting(own, draws, readout, held, rows) if len(rows) else held
+    return _by_refitting(method, draws, readout, held, rows) if len(rows) else held
 
 
 def _by_refitting(
-    own: Conditioner, draws: Draws, readout: Readout, held: HeldOut, rows: np.ndarray
+    method: Conditioner, draws: Draws, readout: Readout, held: HeldOut, rows: np.ndarray
 ) -> HeldOut:
     """Condition these rows on the others by hiding them. Each pass hides one from every family."""
-    every, fitted = np.arange(own.rows.size), Readout.fitted(own.process, draws)
+    every, fitted = np.arange(method.rows.size), Readout.fitted(method.process, draws)
     found = np.array([np.broadcast_to(values, (draws.size, len(every))) for values in held])
     target = draws.y - per_point(draws.inputs.offset)
     readouts = [fitted] if readout.is_same(fitted) else [readout, fitted]
-    for turn, _, _ in turns(draws, every, own.family, rows):
+    for turn, _, _ in turns(draws, every, method.family, rows):
         is_out = np.isin(every, rows[turn])
-        moments = own.several(draws._replace(y=np.where(is_out, np.nan, draws.y)), readouts)
+        moments = method.several(draws._replace(y=np.where(is_out, np.nan, draws.y)), readouts)
         asked, f = moments[0], moments[-1]
         variance = f.variance + per_point(draws.inputs.noise)
         errors = target - f.mean, variance * (variance > _ROUNDING * target**2)

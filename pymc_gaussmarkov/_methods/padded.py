@@ -44,7 +44,7 @@ class PaddedRoot(Root):
         return coloured._replace(y=coloured.y[..., self.padding.count :])
 
     def _padded(self, pseudo: PseudoObservations) -> PseudoObservations:
-        return PseudoObservations(*(self.padding.pad(pt.as_tensor(own)) for own in pseudo))
+        return PseudoObservations(*(self.padding.pad(pt.as_tensor(values)) for values in pseudo))
 
     def colour(self, normals: TensorVariable) -> Coloured:
         return self._at_rows(self.inner.colour(normals))

@@ -58,10 +58,12 @@ def find_coefficients(model: pm.Model) -> list[Coefficients]:
             is_named = term.name is not None and spec.process.names.count(term.name) == 1
             if is_named and is_common and (is_constant or term.root is not None):
                 found.append(Coefficients(storable(f"{term.name}_coef"), rv, term))
-    keys = [*model.named_vars, *(own.key for own in found)]
+    keys = [*model.named_vars, *(effect.key for effect in found)]
     return [
-        own._replace(key=f"{own.rv.name}_{own.key}") if keys.count(own.key) > 1 else own
-        for own in found
+        effect._replace(key=f"{effect.rv.name}_{effect.key}")
+        if keys.count(effect.key) > 1
+        else effect
+        for effect in found
     ]
 
 
@@ -97,12 +99,12 @@ def add_coefficients(
             "or use gm.sample_conditional(component=...)"
         )
     found, posterior = find_coefficients(model), trace.draws
-    for rv in dict.fromkeys(own.rv for own in found):
+    for rv in dict.fromkeys(effect.rv for effect in found):
         require_fitted_data(trace, model, rv)
-        wanted = [own for own in found if own.rv is rv]
-        posterior = posterior.drop_vars([own.key for own in wanted], errors="ignore")
-        for own, values in _draw(paired(trace, model, rv), wanted, random_seed, progressbar):
-            posterior = posterior.assign({own.key: _labelled(own, values, trace, posterior)})
+        wanted = [effect for effect in found if effect.rv is rv]
+        posterior = posterior.drop_vars([effect.key for effect in wanted], errors="ignore")
+        for effect, values in _draw(paired(trace, model, rv), wanted, random_seed, progressbar):
+            posterior = posterior.assign({effect.key: _labelled(effect, values, trace, posterior)})
     changes = {"posterior": posterior}
     if "log_prior" in trace.groups:
         changes["log_prior"] = extended(
@@ -116,13 +118,13 @@ def _draw(
     fitted: Fitted, wanted: list[Coefficients], random_seed: Any, progressbar: bool
 ) -> Iterator[tuple[Coefficients, np.ndarray]]:
     """Yield joint draws of some terms, from a point for each coefficient that reads it alone."""
-    ends = np.cumsum([own.term.width or 1 for own in wanted])
+    ends = np.cumsum([effect.term.width or 1 for effect in wanted])
     picks, loadings = sparse.eye_array(ends[-1], format="csc"), {}
-    for own, end in zip(wanted, ends, strict=True):
-        columns = picks[:, end - (own.term.width or 1) : end]
-        loadings[own.name] = columns if own.term.width else columns.toarray()[:, 0]
+    for effect, end in zip(wanted, ends, strict=True):
+        columns = picks[:, end - (effect.term.width or 1) : end]
+        loadings[effect.name] = columns if effect.term.width else columns.toarray()[:, 0]
     last = fitted.rows.pick(np.full(ends[-1], fitted.rows.x.argmax()))
-    points = Targets(last, {"coefficient": int(ends[-1])}, {}, own=False)
+    points = Targets(last, {"coefficient": int(ends[-1])}, {}, are_rows=False)
     query = ask(
         fitted,
         points,
@@ -143,29 +145,29 @@ def _draw(
 
 
 def _labelled(
-    own: Coefficients, values: np.ndarray, trace: Trace, posterior: xr.Dataset
+    effect: Coefficients, values: np.ndarray, trace: Trace, posterior: xr.Dataset
 ) -> xr.DataArray:
     """Return draws along the term's dim, or along one of their own if that name is taken."""
-    if not own.term.width:
+    if not effect.term.width:
         return xr.DataArray(values[..., 0], dims=trace.dims)
-    labels = labelled(dim := storable(own.name), own.rv.owner.op.spec.vectors[own.name])
+    labels = labelled(dim := storable(effect.name), effect.rv.owner.op.spec.vectors[effect.name])
     if dim in {*posterior.variables, *posterior.dims} and not labels.equals(
         posterior[dim].variable
     ):
-        labels = labelled(dim := f"{own.key}_dim", labels.values)
+        labels = labelled(dim := f"{effect.key}_dim", labels.values)
     return xr.DataArray(values, {dim: labels}, (*trace.dims, dim))
 
 
 def log_priors(model: pm.Model, trace: Trace) -> xr.Dataset:
     """Return the log prior density of each coefficient in a trace, given those before it."""
     result = {}
-    for own in (own for own in find_coefficients(model) if own.key in trace.draws):
-        term, parameters = own.term, spec_and_inputs(own.rv)[1].parameters
+    for effect in (effect for effect in find_coefficients(model) if effect.key in trace.draws):
+        term, parameters = effect.term, spec_and_inputs(effect.rv)[1].parameters
         places: Any = (
             (term.centre, term.root) if term.width else map(term.position_of, ("mu", "sigma"))
         )
         mean, root = evaluated(model, trace, [parameters[place] for place in places])
-        draws = trace.draws[own.key].transpose(*trace.dims, ...)
+        draws = trace.draws[effect.key].transpose(*trace.dims, ...)
         errors = draws.values.reshape(trace.size, -1) - mean.reshape(trace.size, -1)
         if root.ndim < 3:
             scales = root.reshape(trace.size, -1)
@@ -180,5 +182,7 @@ def log_priors(model: pm.Model, trace: Trace) -> xr.Dataset:
             )
         with np.errstate(divide="ignore", invalid="ignore"):
             densities = -0.5 * (errors / scales) ** 2 - np.log(np.sqrt(2 * np.pi) * scales)
-        result[own.key] = draws.copy(data=np.where(scales > 0, densities, 0).reshape(draws.shape))
+        result[effect.key] = draws.copy(
+            data=np.where(scales > 0, densities, 0).reshape(draws.shape)
+        )
     return xr.Dataset(result)

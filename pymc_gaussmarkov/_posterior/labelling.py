@@ -27,8 +27,8 @@ def as_dataset(
     dims, shape = tuple(names[dim] for dim in sizes), tuple(sizes.values())
     data = {name: (dims, values.reshape(shape)) for name, values in variables.items()}
     coords = {
-        names[name]: xr.Variable([names[str(dim)] for dim in own.dims], own.data, own.attrs)
-        for name, own in targets.coords.items()
+        names[name]: xr.Variable([names[str(dim)] for dim in coord.dims], coord.data, coord.attrs)
+        for name, coord in targets.coords.items()
         if name in sizes or name not in variables or name != fitted.name
     }
     result = xr.Dataset(data, coords, attributes())

@@ -40,7 +40,7 @@ def log_likelihoods(
         seen = np.unique(fitted.rows.group[seen])
         predictor = GroupDensities(query, reader, seen)
         coords = {panel.dim: labelled(panel.dim, panel.labels)}
-        targets = Targets(fitted.rows, {panel.dim: len(panel.labels)}, coords, own=False)
+        targets = Targets(fitted.rows, {panel.dim: len(panel.labels)}, coords, are_rows=False)
     else:
         predictor = RowDensities(query.only(seen), reader)
     (values,) = over_all_draws(
@@ -116,7 +116,7 @@ def compute_log_likelihood(
     dataset = as_dataset(
         fitted, targets, {name: np.broadcast_to(0.0, (*fitted.trace.shape, length))}
     )
-    if extend_inferencedata and targets.own:
+    if extend_inferencedata and targets.are_rows:
         dataset = as_in_trace(fitted, dataset)
     dim = dataset[name].dims[-1]
     dataset = dataset.isel({dim: seen}).copy(data={name: values})
@@ -157,13 +157,13 @@ def drop_missing(idata: Any) -> Any:
         if observed.ndim != 1 or not observed.isnull().any():
             continue
         (dim,), seen = observed.dims, observed.notnull().values
-        own, own_dim = (name, f"{name}_latent"), f"{name}_observed"
+        ours, own_dim = (name, f"{name}_latent"), f"{name}_observed"
         shared = any(
-            dim in v.dims and k not in own for g in per_row for k, v in groups[g].data_vars.items()
+            dim in v.dims and k not in ours for g in per_row for k, v in groups[g].data_vars.items()
         )
         for group in per_row:
             dataset = groups[group]
-            part = dataset[[k for k in own if k in dataset]]
+            part = dataset[[k for k in ours if k in dataset]]
             if dim in part.dims:
                 part = part.isel({dim: seen}) if part.sizes[dim] == len(seen) else part
                 rest = dataset.drop_vars(part.data_vars) if shared else dataset.drop_dims([dim])

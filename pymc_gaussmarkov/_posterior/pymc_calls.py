@@ -162,7 +162,9 @@ def _replicate(node: Apply, call: CallOnTrace, trace: Trace) -> list[TensorVaria
     inputs = node.op.spec.inputs(node.inputs[2:])
     # An observed variable in the offset is replicated too, and the replicates follow it.
     _refuse_redrawn(rv.name, inputs.but(offset=inputs.x).flat())
-    _refuse_redrawn(rv.name, [inputs.offset], {own.name for own in call.model.root.free_RVs})
+    _refuse_redrawn(
+        rv.name, [inputs.offset], {variable.name for variable in call.model.root.free_RVs}
+    )
     supply = _Replicates(_as_fitted(call, trace, rv.name))
     next_rng, seed = compat.standard_normal(node.inputs[0], (4,))
     value = _Supplied(supply, node.outputs[1].type.shape[0])(seed) + inputs.offset
@@ -218,7 +220,11 @@ def _log_densities(
     model = pm.modelcontext(model)
     if kind == "prior":
         theirs = [rv.name for rv in model.free_RVs]
-        ours = [own.key for own in find_coefficients(model.root) if own.key in idata["posterior"]]
+        ours = [
+            effect.key
+            for effect in find_coefficients(model.root)
+            if effect.key in idata["posterior"]
+        ]
     else:
         theirs = [rv.name for rv in model.observed_RVs]
         noisy = (rv for rv in model.observed_RVs if isinstance(rv.owner.op, NoisyGaussMarkovRV))
@@ -229,7 +235,7 @@ def _log_densities(
     if not ours:
         return call(var_names=var_names, extend_inferencedata=extend_inferencedata)
     group, before = f"log_{kind}", trace_groups(idata) or {}
-    groups = {name: own for name, own in before.items() if name != group}
+    groups = {name: dataset for name, dataset in before.items() if name != group}
     if theirs:
         groups[group] = call(var_names=theirs, extend_inferencedata=False)
     if kind == "prior":

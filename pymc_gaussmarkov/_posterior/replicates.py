@@ -49,8 +49,8 @@ def held_out_replicates(
         return {}
     moved, sample_dims = old.to_dataset(), fitted.trace.dims
     if name in predictions or old.dims[-1] in predictions.dims:
-        own = (name, old.dims[-1])
-        moved = moved.reset_coords(drop=True).rename({key: f"{key}_fitted" for key in own})
+        renamed = (name, old.dims[-1])
+        moved = moved.reset_coords(drop=True).rename({key: f"{key}_fitted" for key in renamed})
     values = draw_replicates(fitted, "others", random_seed, progressbar)
     if old.shape != values.shape or old.dims[:-1] != sample_dims:
         raise ValueError(

@@ -105,7 +105,7 @@ def sample_conditional(
     name, targets, latent = fitted.name, query.targets, f"{fitted.name}_latent"
     noisy = query.observation is not None
     names = (latent, name) if noisy else (latent,)
-    destination = "posterior_predictive" if targets.own else "predictions"
+    destination = "posterior_predictive" if targets.are_rows else "predictions"
     if noisy and name in targets.sizes:
         raise ValueError(
             f"the variable and the points' dim are both called {name!r}; pass x as a DataArray "
@@ -127,11 +127,11 @@ def sample_conditional(
         dataset[latent] = dataset[latent].isel({group_dim: 0}, drop=True)
         dataset = dataset if noisy else dataset.drop_dims(group_dim)
 
-    is_replicate = targets.own and noisy and fitted.observed is not None
+    is_replicate = targets.are_rows and noisy and fitted.observed is not None
     if is_replicate:
         dataset[name].attrs["given"] = given
     if extend_inferencedata:
-        dataset = as_in_trace(fitted, dataset) if targets.own else dataset
+        dataset = as_in_trace(fitted, dataset) if targets.are_rows else dataset
         had = fitted.trace.groups
         changes = {destination: extended(had, destination, dataset)}
         if is_replicate:
@@ -142,7 +142,7 @@ def sample_conditional(
         set_groups(idata, changes)
         return idata
     groups: dict[str, xr.Dataset] = {destination: dataset}
-    if targets.own and fitted.observed is not None:
+    if targets.are_rows and fitted.observed is not None:
         observed = {name: fitted.observed.copy()}
         groups["observed_data"] = as_dataset(fitted, targets, observed, per_draw=False)
     if is_replicate:

@@ -72,8 +72,10 @@ def complete_sum(
             shared=None if roles.shared is None else {**roles.shared, added: ALL_GROUPS}
         )
     # The level is f where the other terms' loadings are zero, which may be far from the rows.
-    own = None if carrier is None else terms[carrier].name
-    others = (v for k, v in roles.loadings.items() if k != own and not roles.is_by_label(k))
+    carrier_name = None if carrier is None else terms[carrier].name
+    others = (
+        v for k, v in roles.loadings.items() if k != carrier_name and not roles.is_by_label(k)
+    )
     reach = 1 + sum(float(np.sum(abs(v.mean(axis=0)) / column_spreads(v))) for v in others)
     stems: list[str] = []
     for i, term in enumerate(terms):

@@ -238,7 +238,7 @@ class ARIMA(Process):
         ar = _product(self.ar, self.seasonal_ar, lags.period, -1.0)
         ma = _product(self.ma, self.seasonal_ma, lags.period, 1.0)
         stepping = Stepping(lags.step, max(lags.p, lags.q + 1), True, ar.ndim + ma.ndim > 2)
-        a, b = (pt.atleast_2d(own)[:, None] for own in (ar, ma))
+        a, b = (pt.atleast_2d(polynomial)[:, None] for polynomial in (ar, ma))
         return Discrete(stepping, a, b, lags)
 
     def _cov(self, low: TensorVariable, high: TensorVariable) -> Element:
@@ -338,10 +338,10 @@ def stationary_ar(partial: Any) -> TensorVariable:
         refuse_rows(abs(known) >= 1, known, "partial", "not between −1 and 1", "pass correlations")
     lags = np.arange(count := _count(given))
 
-    def add_lag(order: Any, own: TensorVariable, ar: TensorVariable) -> TensorVariable:
+    def add_lag(order: Any, correlation: TensorVariable, ar: TensorVariable) -> TensorVariable:
         """Take one step of Durbin and Levinson's recursion."""
         backwards = ar[..., (order - 1 - lags) % count] * (lags < order)
-        return ar + own[..., None] * (pt.eq(lags, order) - backwards)
+        return ar + correlation[..., None] * (pt.eq(lags, order) - backwards)
 
     ar, by_lag = pt.zeros_like(given), pt.moveaxis(given, -1, 0)
     if count > _FEW_LAGS:
@@ -367,12 +367,14 @@ def _product(
     """
     if not _count(seasonal):
         return plain
-    own, theirs = np.arange(_count(plain)), period * np.arange(1, _count(seasonal) + 1) - 1
-    place = np.eye(len(own) + theirs[-1] + 1)
+    plain_places, theirs = np.arange(_count(plain)), period * np.arange(1, _count(seasonal) + 1) - 1
+    place = np.eye(len(plain_places) + theirs[-1] + 1)
     total = (seasonal[..., None] * place[theirs]).sum(axis=-2)
-    if len(own):
-        total += (plain[..., None] * place[own]).sum(axis=-2)
-        delayed = (plain[..., None, :, None] * place[theirs[:, None] + own + 1]).sum(axis=-2)
+    if len(plain_places):
+        total += (plain[..., None] * place[plain_places]).sum(axis=-2)
+        delayed = (plain[..., None, :, None] * place[theirs[:, None] + plain_places + 1]).sum(
+            axis=-2
+        )
         total += sign * (seasonal[..., None] * delayed).sum(axis=-2)
     return total
 
@@ -392,7 +394,7 @@ def _read_lags(value: Any, argument: str) -> TensorVariable:
     """Return coefficients as a vector or a groups × lags matrix, with a fixed number of lags."""
     if isinstance(value, list | tuple) and any(isinstance(entry, Variable) for entry in value):
         lags = [to_labelled_tensor(entry, argument) for entry in value]
-        groups = next((own[0] for own in map(labels_of, lags) if own), None)
+        groups = next((axes[0] for axes in map(labels_of, lags) if axes), None)
         if groups is not None:
             each = {f"lag {i}": (lag, [0]) for i, lag in enumerate(lags, start=1)}
             lags = list(in_label_order(each, groups, argument).values())

@@ -379,12 +379,12 @@ class Process:
         single = copy.copy(self)
         for name in (name for name, value in self._per_group.items() if getattr(value, "ndim", 0)):
             value = getattr(self, name)
-            own = (
+            entry = (
                 pt.constant(value.data[position])
                 if isinstance(value, Constant)
                 else value[position]
             )
-            object.__setattr__(single, name, own)
+            object.__setattr__(single, name, entry)
         return single
 
     def _on_numbers(self) -> Process:

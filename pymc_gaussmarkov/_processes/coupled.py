@@ -145,9 +145,9 @@ class Coupled(Tabled):
 def _read_matrices(value: Any, argument: str) -> TensorVariable:
     """Return a matrix or a stack of them. A list of tables keeps the labels that they share."""
     tensor = to_labelled_tensor(value, argument)
-    each = [labels_of(own) for own in value] if isinstance(value, list | tuple) else []
+    each = [labels_of(matrix) for matrix in value] if isinstance(value, list | tuple) else []
     if tensor.ndim == 3 and any(each):
-        if len({tuple(None if i is None else tuple(i) for i in own) for own in each}) > 1:
+        if len({tuple(None if i is None else tuple(i) for i in axes) for axes in each}) > 1:
             raise ValueError(f"{argument} lists tables whose labels differ; give all one order")
         tensor.tag.labels = (None, *each[0])
     return tensor

@@ -42,7 +42,7 @@ if TYPE_CHECKING:
 # then has 1.5 d² numbers of its own, and the time to compile grows with them.
 MOST_LAGS_IN_A_JUMP = 64
 
-_MOST_NUMBERS = 2**27  # in the fillers' part of the table
+_MOST_FILLED = 2**27  # in the fillers' part of the table
 _FEW_COEFFICIENTS = 16  # beyond these and the lags, a regression of their own is quicker
 
 
@@ -162,7 +162,7 @@ class Lags(Tabled):
 
     @property
     def most_fillers(self) -> int:
-        return _MOST_NUMBERS // (self.lines + 32)
+        return _MOST_FILLED // (self.lines + 32)
 
     @property
     def differences(self) -> np.ndarray:

@@ -163,7 +163,7 @@ def read_prior(key: str, value: Any, argument: str) -> TensorVariable:
             f"{argument} has shape {shape}; pass a square matrix (pm.math.expand_packed_triangular "
             "unpacks a factor, and pt.diag makes one from independent scales)"
         )
-    named = [own for own in labels_of(tensor) if own is not None and not is_count(own)]
+    named = [axis for axis in labels_of(tensor) if axis is not None and not is_count(axis)]
     if key in ("cov", "chol") and len(named) == 1:  # one labelled axis serves for both
         tensor = pt.constant(tensor.data) if isinstance(tensor, Constant) else tensor.copy()
         tensor.tag.labels = (named[0], named[0])

@@ -103,10 +103,10 @@ def _mix(y: np.ndarray, forecast: Forecast, prob: float) -> np.ndarray:
 def _coordinates(fitted: Fitted, query: Query, rows: np.ndarray, starts: Points) -> dict[str, Any]:
     lead = leads(fitted, rows, starts)
     coords = {"cutoff": coordinate(DIM, starts), "lead": xr.Variable(DIM, lead)}
-    for name, own in query.targets.coords.items():
+    for name, coord in query.targets.coords.items():
         name = _group_name(name) if fitted.panel and name == fitted.panel.dim else name
         if name == "x" or name not in _NAMES:
-            coords[name] = xr.Variable(DIM, own.values[rows], own.attrs)
+            coords[name] = xr.Variable(DIM, coord.values[rows], coord.attrs)
     return coords
 
 

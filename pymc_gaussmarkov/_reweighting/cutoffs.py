@@ -58,8 +58,8 @@ class _OnTheCalendar(NamedTuple):
     dates: Points  # of the rows
 
     def _clock(self, points: Points) -> pd.DatetimeIndex:
-        is_own = self.dates.offsets is not None
-        return (points if is_own else Points(points.values, self.dates.zone)).on_the_clock()
+        has_offsets = self.dates.offsets is not None
+        return (points if has_offsets else Points(points.values, self.dates.zone)).on_the_clock()
 
     def defaults(self, seen: np.ndarray) -> Points:
         numbers = self.scale.to_numbers(self.dates, "x")
@@ -153,7 +153,7 @@ def choose_windows(fitted: Fitted, horizon: Any, cutoffs: Any) -> tuple[Points, 
     spans = np.searchsorted(x[order], [starts, ends[kept]], "right").T
     rows = [np.sort(order[first:last]) for first, last in spans]
     passed = np.searchsorted(starts, x, side="left")
-    cutoff = np.arange(len(starts)).repeat([len(own) for own in rows])
+    cutoff = np.arange(len(starts)).repeat([len(window) for window in rows])
     return points.take(kept), Windows(passed, np.concatenate(rows), cutoff, len(starts))
 
 
@@ -162,8 +162,8 @@ def leads(fitted: Fitted, rows: np.ndarray, cutoffs: Points) -> np.ndarray:
     axis, dates = fitted.spec.axis, fitted.spec.points
     found = fitted.rows.x[rows] - axis.to_numbers(cutoffs, "cutoffs", any_day=True)
     if axis.kind == AWARE and axis.unit % DAY == 0 and not axis.business and dates is not None:
-        own = cutoffs if dates.offsets is not None else Points(cutoffs.values, dates.zone)
-        since = dates.take(rows).on_the_clock() - own.on_the_clock()
+        in_zone = cutoffs if dates.offsets is not None else Points(cutoffs.values, dates.zone)
+        since = dates.take(rows).on_the_clock() - in_zone.on_the_clock()
         nanoseconds = np.asarray(since.total_seconds()) * 1e9
         found = found if np.any(nanoseconds % DAY) else nanoseconds / axis.unit
     # Rounding would part leads that are the same.

@@ -72,12 +72,12 @@ def has_wider_support(model: Model, fitted: Model, draw: Mapping[str, np.ndarray
         else:
             like = transform.forward(rv, *inputs)
             ends = [transform.backward(pt.zeros_like(like) + v, *inputs) for v in _PROBES]
-            values = [own[0] for own in evaluated(model, point, ends)]
+            values = [end[0] for end in evaluated(model, point, ends)]
         probes += [{**draw, rv.name: value} for value in values]
     if not probes:
         return False
     draws = {name: np.array([probe[name] for probe in probes]) for name in draw}
-    new, old = (log_densities(own, draws, False, of_prior=True) for own in (model, fitted))
+    new, old = (log_densities(version, draws, False, of_prior=True) for version in (model, fitted))
     # A transform may confine a variable too.
     stacked = Trace(xr.Dataset({k: (["draw", *point.draws[k].dims], v) for k, v in draws.items()}))
     jacobians = log_jacobians(fitted, stacked)
@@ -87,7 +87,7 @@ def has_wider_support(model: Model, fitted: Model, draw: Mapping[str, np.ndarray
 
 def require_same_variables(fitted: Model, model: Model, trace: Trace) -> None:
     """Raise unless the trace has a draw of each of the model's free variables, and of no others."""
-    old, new = ({rv.name for rv in own.free_RVs} for own in (fitted, model))
+    old, new = ({rv.name for rv in version.free_RVs} for version in (fitted, model))
     for name in sorted(old ^ new):
         has, lacks = ("fitted", "model") if name in old else ("model", "fitted")
         raise ValueError(

@@ -63,8 +63,8 @@ def plot_backtest(result: xr.Dataset, *, groups: Any = None, ax: Any = None) -> 
     axes = np.ravel(ax) if ax is not None else drawing.mosaic(plt, layout, 2.3)
     prob, name = float(result.attrs["prob"]), result.attrs.get("var_name", "y")
     for panel, (group, kind) in zip(axes, pairs, strict=False):
-        own = table[(table["group"] == group) & (table["series"] == kind)]
-        _forecasts(panel, ruler, own, prob)
+        of_panel = table[(table["group"] == group) & (table["series"] == kind)]
+        _forecasts(panel, ruler, of_panel, prob)
         drawing.label(
             panel, ruler, dim and f"{dim} {labels[group]}", str(kinds[kind]) if series else name
         )

@@ -127,7 +127,10 @@ def update(
         )
 
     chosen = _resampled(weights, rng)
-    kept = {name: own[chosen].reshape(*trace.shape, *own.shape[1:]) for name, own in draws.items()}
+    kept = {
+        name: values[chosen].reshape(*trace.shape, *values.shape[1:])
+        for name, values in draws.items()
+    }
     groups = _recorded(model, fitted, trace, kept)
     groups["posterior"].attrs |= {
         "pareto_k": weights.pareto_k,
@@ -137,7 +140,7 @@ def update(
         lp = (new + jacobians)[chosen].reshape(trace.shape)
         groups["sample_stats"] = xr.Dataset({"lp": (trace.dims, lp)}, trace.coords, attributes())
     result = new_trace(groups)
-    if any(own.key in trace.draws for own in find_coefficients(model)):
+    if any(effect.key in trace.draws for effect in find_coefficients(model)):
         add_coefficients(result, model=model, random_seed=rng, progressbar=progressbar)
     return result
 
@@ -172,8 +175,8 @@ def _recorded(
     if wanted:
         found = evaluated(model, Trace(posterior_groups(model, draws)["posterior"]), wanted)
         draws = draws | {
-            d.name: own.reshape(*trace.shape, *own.shape[1:])
-            for d, own in zip(wanted, found, strict=True)
+            d.name: values.reshape(*trace.shape, *values.shape[1:])
+            for d, values in zip(wanted, found, strict=True)
         }
     groups = posterior_groups(model, draws)
     posterior = groups["posterior"].assign_coords(trace.coords).assign_attrs(attributes())

@@ -59,8 +59,8 @@ def _run(
     for thinning in range(1, _MOST_THINNING + 1):
         new = (*proposal.draw(chains * draws, advance), 1 - rng.random(chains * draws))
         points, heights, excess, uniforms = (
-            np.concatenate([old, own.reshape(chains, draws, *old.shape[2:])], axis=1)
-            for old, own in zip((points, heights, excess, uniforms), new, strict=True)
+            np.concatenate([old, latest.reshape(chains, draws, *old.shape[2:])], axis=1)
+            for old, latest in zip((points, heights, excess, uniforms), new, strict=True)
         )
         ratios = excess[:, 1:].ravel()
         if not np.isfinite(ratios).any():

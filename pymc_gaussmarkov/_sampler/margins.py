@@ -39,8 +39,8 @@ class Warped:
         return result, 0.5 * (size - z) * (size + z) - np.log(2 * size)
 
     def many(self, points: np.ndarray) -> np.ndarray:
-        own, slopes = self.unwarped(points)
-        values = np.array([*map(self.target, own)]) + slopes.sum(axis=-1)
+        natural, slopes = self.unwarped(points)
+        values = np.array([*map(self.target, natural)]) + slopes.sum(axis=-1)
         return np.where(np.isfinite(values), values, -np.inf)
 
     def __call__(self, point: np.ndarray) -> float:

@@ -50,8 +50,10 @@ class Mixture(NamedTuple):
     @classmethod
     def of(cls, *mixtures: tuple[float, Mixture]) -> Mixture:
         """Return the mixture of some mixtures, each with its share."""
-        shares = np.concatenate([share * own.shares for share, own in mixtures])
-        return cls([part for _, own in mixtures for part in own.parts], shares / shares.sum())
+        shares = np.concatenate([share * mixture.shares for share, mixture in mixtures])
+        return cls(
+            [part for _, mixture in mixtures for part in mixture.parts], shares / shares.sum()
+        )
 
     def by_part(self, points: np.ndarray) -> np.ndarray:
         """Return the log of each part's share times its density, ``(parts, points)``."""
@@ -77,13 +79,15 @@ def fit(parts: Sequence[StudentT], points: np.ndarray, weights: np.ndarray) -> M
     for _ in range(25):
         logs, parts = mixture.by_part(points), []
         owned = weights * np.exp(logs - logsumexp(logs, axis=0))
-        for part, first, own in zip(mixture.parts, firsts, owned, strict=True):
+        for part, first, responsibility in zip(mixture.parts, firsts, owned, strict=True):
             nu, squares = part.freedom, (part.whitened(points) ** 2).sum(axis=1)
-            pulls = own * (nu + len(part.centre)) / (nu + squares)
+            pulls = responsibility * (nu + len(part.centre)) / (nu + squares)
             centre = (pulls @ points + part.centre) / (pulls.sum() + 1)
             columns = [np.sqrt(pulls) * (points - centre).T, np.sqrt(pseudo) * first.root]
             parts.append(
-                StudentT.around(centre, np.hstack(columns) / np.sqrt(own.sum() + pseudo), nu)
+                StudentT.around(
+                    centre, np.hstack(columns) / np.sqrt(responsibility.sum() + pseudo), nu
+                )
             )
         totals = owned.sum(axis=1) + 0.5
         mixture = Mixture(parts, totals / totals.sum())

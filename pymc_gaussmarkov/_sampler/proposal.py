@@ -76,8 +76,8 @@ class Proposal:
             return
         sieve = Sieve(*self._parts, _FITTED_SHARE, self.points[rest], self.heights[rest], self.rng)
 
-        def unevenness(own: Mixture | Sieve) -> float:
-            logs = self.heights[held] - own.log_density(self.points[held])
+        def unevenness(candidate: Mixture | Sieve) -> float:
+            logs = self.heights[held] - candidate.log_density(self.points[held])
             return float(np.cov(logs, aweights=weights[held], ddof=0))
 
         self.mixture = min((self.mixture, sieve), key=unevenness)
@@ -90,16 +90,16 @@ class Proposal:
                 points[first : first + _AT_ONCE]
             )
             advance(len(found))
-        own = self.mixture.log_density(points)
+        newest = self.mixture.log_density(points)
         earlier = [np.log(n) + mixture.log_density(points) for n, mixture in self._drawn]
         old = np.logaddexp(self._log_counts, np.log(count) + self.mixture.log_density(self.points))
-        self._log_counts = np.append(old, logsumexp([*earlier, np.log(count) + own], axis=0))
+        self._log_counts = np.append(old, logsumexp([*earlier, np.log(count) + newest], axis=0))
         self.points, self.heights = (
             np.vstack([self.points, points]),
             np.append(self.heights, heights),
         )
         self._drawn.append((count, self.mixture))
-        return points, heights, heights - own
+        return points, heights, heights - newest
 
     @property
     def weights(self) -> np.ndarray:
@@ -112,7 +112,7 @@ class Proposal:
         top = self.points[weights.argmax()]
         nearest = self._nearest(top[None])[0]
         found = climb(self.f, top, nearest.root, 0.01, self.modes)
-        if found and found.is_smooth and not any(own.is_same(found) for own in self.modes):
+        if found and found.is_smooth and not any(mode.is_same(found) for mode in self.modes):
             self.modes.append(found)
             self.stops = survey(self.f, [found], self.stops)
 
@@ -124,14 +124,14 @@ class Proposal:
         modes = [mode.centre for mode in self.heavy_modes(heaviest)]
         seeds = np.array([*modes, *seeds[bool(modes) :]])
         parts = [
-            StudentT(*own, _FREEDOM[0])
-            for own in zip(seeds, (p.root for p in self._nearest(seeds)), strict=True)
+            StudentT(*pair, _FREEDOM[0])
+            for pair in zip(seeds, (p.root for p in self._nearest(seeds)), strict=True)
         ]
         kept = weights > 1e-3 / len(weights)
         self._use(fit(parts, self.points[kept], effective * weights[kept]))
 
     def heavy_modes(self, heaviest: float) -> list[Peak]:
-        return [own for own in self.modes if own.is_smooth and own.log_mass > heaviest - DEPTH]
+        return [mode for mode in self.modes if mode.is_smooth and mode.log_mass > heaviest - DEPTH]
 
     def _nearest(self, points: np.ndarray) -> list[StudentT]:
         """Return the part at a stop that best explains each point."""

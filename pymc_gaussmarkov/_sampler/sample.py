@@ -147,7 +147,7 @@ def _sample(
         "diverging": never,
     }
     groups["sample_stats"] = xr.Dataset(
-        {name: (dims, own) for name, own in statistics.items()},
+        {name: (dims, values) for name, values in statistics.items()},
         {dim: groups["posterior"][dim] for dim in dims},
         attributes(),
     )

@@ -49,10 +49,10 @@ class Peak(NamedTuple):
 
     def across(self, axis: int) -> tuple[np.ndarray, Peak]:
         """Return the move for a standard deviation of one coordinate, and the peak in the rest."""
-        own = self.root[axis] / np.linalg.norm(self.root[axis])
-        others = self.root @ null_space(own[None])
+        direction = self.root[axis] / np.linalg.norm(self.root[axis])
+        others = self.root @ null_space(direction[None])
         others[axis] = 0.0
-        return self.root @ own, self._replace(root=others)
+        return self.root @ direction, self._replace(root=others)
 
 
 def _derivatives(
@@ -149,12 +149,14 @@ def find_modes(
 
     def climb_from(start: np.ndarray) -> None:
         if (peak := climb(f, start, basis, 0.01, modes)) is not None:
-            finds.append(next((i for i, own in enumerate(modes) if own.is_same(peak)), len(modes)))
+            finds.append(
+                next((i for i, mode in enumerate(modes) if mode.is_same(peak)), len(modes))
+            )
             modes.extend([peak] * (finds[-1] == len(modes)))
 
     for start in starts:
         climb_from(start)
-        once = sum(own.is_smooth and finds.count(i) == 1 for i, own in enumerate(modes))
+        once = sum(mode.is_smooth and finds.count(i) == 1 for i, mode in enumerate(modes))
         if len(finds) >= np.clip(fewest, _FEWEST_STARTS, MOST_STARTS) and once <= len(finds) / 20:
             break
         if len(finds) == MOST_STARTS:
@@ -164,11 +166,11 @@ def find_modes(
     else:
         raise UnsuitableError("the log density is not finite around most of the starts")
 
-    best, enough = max(modes, key=lambda own: own.log_mass), len(finds) + _PROBES_CLIMBED
+    best, enough = max(modes, key=lambda mode: mode.log_mass), len(finds) + _PROBES_CLIMBED
     far = rng.uniform(4, 16, (_PROBES, 1)) * rng.standard_normal((_PROBES, len(basis)))
     around = best.centre + far @ best.root.T / np.sqrt(len(basis) / 2)
     for point in chain(*zip(starts, around, strict=False)):
-        if len(finds) < enough and all(_is_cut_off(f, point, own) for own in modes):
+        if len(finds) < enough and all(_is_cut_off(f, point, mode) for mode in modes):
             climb_from(point)
     for axis, sign in product(range(len(basis)), (-1, 1)):
         move, section = best.across(axis)
@@ -210,10 +212,10 @@ def survey(f: LogDensity, modes: Sequence[Peak], stops: Sequence[Peak] = ()) -> 
     A walk follows the mass and not the height, so it finds thin arms and the mouth of a funnel.
     """
     stops = list(stops)
-    for mode in sorted(modes, key=lambda own: -own.log_mass):
-        if not mode.is_smooth and any(own.is_near(mode.centre) for own in stops):
+    for mode in sorted(modes, key=lambda other: -other.log_mass):
+        if not mode.is_smooth and any(stop.is_near(mode.centre) for stop in stops):
             continue
         stops.append(mode)
         for axis, sign in product(range(len(mode.centre)), (-1, 1)):
-            stops += _walk(f, mode, axis, sign, max(own.log_mass for own in stops))
+            stops += _walk(f, mode, axis, sign, max(stop.log_mass for stop in stops))
     return stops

@@ -41,10 +41,12 @@ class Target:
         given = convert_str_to_rv_dict(model, initvals or {})
         self._strategies = {**model.rvs_to_initial_values, **given}
         self._point = dict(zip(self.values, self._starts("support_point", 1, seed)[0], strict=True))
-        self.start = np.concatenate([np.ravel(own) for own in self._point.values()]).astype(float)
+        self.start = np.concatenate([np.ravel(values) for values in self._point.values()]).astype(
+            float
+        )
         self._require_few(len(self.start))
 
-        point = {value.name: own for value, own in self._point.items()}
+        point = {value.name: start for value, start in self._point.items()}
         (logp,), vector = join_nonshared_inputs(point, [model.logp()], self.values)
         if any(map(is_random, ancestors([logp]))):
             raise UnsuitableError("the log density is random")
@@ -86,14 +88,14 @@ class Target:
             draws = self._starts("prior", count, seed)
         except Exception:  # each distribution refuses in its own way
             return np.empty((0, len(self.start)))
-        return np.array([np.concatenate([np.ravel(own) for own in draw]) for draw in draws])
+        return np.array([np.concatenate([np.ravel(values) for values in draw]) for draw in draws])
 
     def variables(self, points: np.ndarray, names: Any, seed: int) -> dict[str, np.ndarray]:
         """Return the free variables and the Deterministics, with the leading axes of the points."""
         wanted = [v for v in self.model.unobserved_RVs if names is None or v.name in names]
         outputs = stabilised(without_named_dims(self.model.replace_rvs_by_values(wanted)))
         flat = points.reshape(-1, points.shape[-1])
-        ends = np.cumsum([np.size(own) for own in self._point.values()])[:-1]
+        ends = np.cumsum([np.size(values) for values in self._point.values()])[:-1]
         pairs = zip(np.hsplit(flat, ends), self._point.values(), strict=True)
         blocks = [part.reshape(len(flat), *np.shape(start)) for part, start in pairs]
         if any(map(is_random, ancestors(outputs))):  # each draw needs numbers of its own
@@ -102,6 +104,6 @@ class Target:
         else:
             found = Blockwise(self.values, outputs)(blocks)
         return {
-            v.name: np.resize(own, (*points.shape[:-1], *own.shape[1:]))
-            for v, own in zip(wanted, found, strict=True)
+            v.name: np.resize(values, (*points.shape[:-1], *values.shape[1:]))
+            for v, values in zip(wanted, found, strict=True)
         }

@@ -182,7 +182,7 @@ def _primitive() -> Any:
 
     def shapes(*kinds: Any, **maps: Any) -> list[Any]:
         found = jax.eval_shape(lambda *arrays: run(*arrays, **maps), *kinds)
-        return [jax.core.ShapedArray(own.shape, own.dtype) for own in found]
+        return [jax.core.ShapedArray(result.shape, result.dtype) for result in found]
 
     def along(arrays: Sequence[Array], ways: Sequence[Array], **maps: Any) -> Any:
         """Differentiate the map itself, which only the derivative of a derivative needs."""
@@ -206,7 +206,7 @@ def _primitive() -> Any:
             jnp.broadcast_to(way, (size, *way.shape)) if i is None else jnp.moveaxis(way, i, 0)
             for way, i in zip(arrays[fixed:], axes[fixed:], strict=True)
         ]
-        maps = (jax.vmap(own, (list(axes[:fixed]), 0)) for own in (apply, transpose))
+        maps = (jax.vmap(function, (list(axes[:fixed]), 0)) for function in (apply, transpose))
         results = _linear(next(maps), next(maps), arrays[:fixed], ways)
         return results, [0] * len(results)
 

@@ -210,8 +210,11 @@ def with_large_constants_shared(output: TensorVariable) -> TensorVariable:
     """
     nodes = (v.owner for v in ancestors([output]) if v.owner and isinstance(v.owner.op, KernelOp))
     constants = {v for node in nodes for v in node.inputs if isinstance(v, Constant)}
-    large = [own for own in constants if own.data.nbytes > 10**6]
-    swaps = {own: pytensor.shared(own.data, shape=own.type.shape, borrow=True) for own in large}
+    large = [constant for constant in constants if constant.data.nbytes > 10**6]
+    swaps = {
+        constant: pytensor.shared(constant.data, shape=constant.type.shape, borrow=True)
+        for constant in large
+    }
     return graph_replace(output, swaps) if swaps else output
 
 

@@ -175,7 +175,7 @@ class Padding:
     ) -> dict[str, Values]:
         """Return the ``given`` loadings at some points, with those of the added Regressions."""
         loadings = dict(given)
-        for (own, i, _), columns in zip(self.added, responses, strict=True):
+        for (start, i, _), columns in zip(self.added, responses, strict=True):
             term, (sigma0, by_path) = self.process.terms[i], self._sigma0(inputs, i)
             columns = pt.as_tensor(columns) if inputs.is_symbolic else columns[None]
             if by_path:
@@ -185,5 +185,5 @@ class Padding:
                 columns = (
                     columns * (loading if inputs.is_symbolic else per_point(loading))[..., None]
                 )
-            loadings[str(own.name)] = folded(columns)
+            loadings[str(start.name)] = folded(columns)
         return loadings

@@ -92,13 +92,17 @@ def gathered(entries: Sequence[Any]) -> TensorVariable:
             ]
         )
     numbers = [entry for entry in distinct if isinstance(entry, float)]
-    order = [*scalars, *numbers, *((vector, i) for vector, own in picks.items() for i in own)]
+    order = [
+        *scalars,
+        *numbers,
+        *((vector, i) for vector, positions in picks.items() for i in positions),
+    ]
     pieces = (
         [pt.stack([*scalars, *(pt.constant(v, dtype="float64") for v in numbers)])]
         if scalars or numbers
         else []
     )
-    pieces += [vector[np.array(own)] for vector, own in picks.items()]
+    pieces += [vector[np.array(positions)] for vector, positions in picks.items()]
     positions = {entry: i for i, entry in enumerate(order)}
     return join(pieces, -1)[np.array([positions[entry] for entry in entries])]
 
@@ -154,11 +158,11 @@ def copy_ports(
         slots: list[Slot] = []
         index, start = [], 0
         for term in terms:
-            own = [slot for slot in term.slots if slot.kind == kind]
-            steps = np.array([slot.per_copy for slot in own], dtype=int)
+            of_term = [slot for slot in term.slots if slot.kind == kind]
+            steps = np.array([slot.per_copy for slot in of_term], dtype=int)
             lengths = 1 + steps * (term.copies - 1)
             index.append(start + np.cumsum(lengths) - lengths + np.outer(range(term.copies), steps))
-            slots, start = [*slots, *own], start + lengths.sum()
+            slots, start = [*slots, *of_term], start + lengths.sum()
         if not slots:
             continue
         entries, table = _entries(slots, kind, inputs, by_copy=True), np.vstack(index)

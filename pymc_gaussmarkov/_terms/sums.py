@@ -73,7 +73,7 @@ def _trace_copies(process: Process, count: int, first: int) -> list[tuple[Term, 
                     f"{length} values, but its loading has {count} columns or labels; pass a "
                     "scalar, or a value for each of those, and not for each group"
                 )
-    batches = [_as_copies(*own, count) for own in whole]
+    batches = [_as_copies(*traced, count) for traced in whole]
     if None not in batches:
         return batches  # type: ignore[return-value]
     found: list[tuple[Term, list[Any]]] = []
@@ -107,9 +107,9 @@ def trace_process(
             found = _trace_copies(addend, len(labels), len(values))
         else:
             found = trace_addend(addend, len(values), labels)
-        for term, own in found:
+        for term, term_values in found:
             terms.append(term)
-            values += own
+            values += term_values
         if (size := TermSum(tuple(terms)).kept_size) > MOST_STATES:
             raise ValueError(
                 f"process has {size} states or more, and the limit is {MOST_STATES}; "

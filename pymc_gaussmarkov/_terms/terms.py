@@ -316,8 +316,8 @@ class TermSum:
 
         def rank(i: int) -> tuple[int, bool, int]:
             term = self.terms[i]
-            own = 2 if term.levels is None else bool(term.levels)
-            return own, not term.space.is_static, -term.size
+            sharing = 2 if term.levels is None else bool(term.levels)
+            return sharing, not term.space.is_static, -term.size
 
         layers: dict[Any, list[int]] = {}
         for i in sorted(range(len(self.terms)), key=rank):

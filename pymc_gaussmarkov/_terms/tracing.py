@@ -230,7 +230,7 @@ def trace_term(
     label = " * ".join(factor.process._label for factor in factors)
     mean, size = means[0], math.prod(len(motion.A) for motion in motions)
     if len(factors) > 1:
-        mean, checks = 0.0, [*checks, *(expr.apply("eq", own, 0.0) for own in means)]
+        mean, checks = 0.0, [*checks, *(expr.apply("eq", term_mean, 0.0) for term_mean in means)]
         if size > MOST_IN_A_PRODUCT:
             raise ValueError(
                 f"the product {label} has {size} states that move together, and the limit is "

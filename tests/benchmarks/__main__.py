@@ -28,7 +28,7 @@ SECTIONS = {
         *(speed.gradient, speed.scaling, speed.moments, speed.sampling),
         *(states.states, states.calendar, states.state_costs, arima.arima, vectors.var),
         *(waiting.compiling, waiting.pictures, waiting.backtests, waiting.updates),
-        *(everyday.everyday, everyday.tenfold, cliffs.cliffs),
+        *(everyday.everyday, everyday.tenfold, cliffs.cliffs, cliffs.routes),
         *(sampling.hierarchies, sampling.growth, sampling.latent, counts.counts),
         *(resources.startup, resources.memory, resources.cluster),
     )

@@ -1,14 +1,17 @@
 """Models and helpers that are apt to be far slower than their neighbours."""
 
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
 import pymc_gaussmarkov as gm
+from pymc_gaussmarkov._methods import routes as choosing
+from tests.benchmarks import real
 from tests.benchmarks.common import best_times, report, show
-from tests.benchmarks.everyday import gradient, model_of, observe, shops
+from tests.benchmarks.everyday import daily, gradient, model_of, observe, patients, shops
 
 
 def ratio(work, ours, other, target, rounds=2):
@@ -64,3 +67,18 @@ def cliffs(options):
     models = (model_of(correlated, shared) for shared in ("curve", None))
     works = (helper(gm.conditional_moments, own, trace={}) for own in models)
     ratio("moments with noise_cov, 40 groups sharing over not", *works, "≤ 5")
+
+
+def routes(options):
+    """Each route's time for a gradient, beside the estimate that chooses among them"""
+    models = {"daily": partial(daily, False), "patients": partial(patients, False)}
+    for name, add in (models | {"liver": real.liver, "chicago": real.chicago}).items():
+        with mock.patch.object(choosing, "_cheapest", wraps=choosing._cheapest) as cheapest:
+            model_of(add)
+        for route in sorted(cheapest.call_args.args[0], key=lambda route: route.seconds):
+            if route.seconds > 1:
+                continue
+            with mock.patch.object(choosing, "_cheapest", return_value=route):
+                (seconds,) = best_times({name: gradient(model_of(add))}, rounds=3).values()
+            work = f"{name}, {route.states} states and {route.unknowns} unknowns"
+            report(work, f"{show(seconds)}; estimated {show(route.seconds)}")

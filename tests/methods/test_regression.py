@@ -135,7 +135,7 @@ def test_moments_and_leaving_out(h, way, monkeypatch):
         monkeypatch.setattr(conditioning, "added_by_sums", lambda *_: None)
     else:
         monkeypatch.delattr(conditioning, "added_by_smoothing")
-    monkeypatch.setattr(conditioning, "_MOST_NUMBERS", 500)
+    monkeypatch.setattr(conditioning, "_CHUNK_NUMBERS", 500)
     model, x = h.model(), np.array([0.0, h.rows.x[0], 4.0, 12.0])
     loadings = dict.fromkeys(h.rows.loadings, x[None] - 3)
     at = At(np.tile(x, h.groups), np.arange(h.groups).repeat(4), {})

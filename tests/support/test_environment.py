@@ -96,7 +96,7 @@ assert not unused, unused
 UNDER_BOUNDS_CHECKS = {
     "sweeps/test_sweeps.py": "plain_loop",
     "methods/test_properties.py": "lemma_1 or modifies",
-    "methods/test_shared_terms.py": "(noisy and (gradient or own_rows))",
+    "methods/test_shared_terms.py": "(noisy and (gradient or fitted_rows))",
     "methods/test_regression.py": "test_moments_and_leaving_out or long_series",
     "distributions/test_latent_sums.py": "standard_normals_map or batch_dims",
     "terms/test_order.py": "sorted",

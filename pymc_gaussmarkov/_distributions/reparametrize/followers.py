@@ -35,7 +35,7 @@ def _slope(pilot: Pilot, i: int, value: np.ndarray, f: np.ndarray) -> np.ndarray
     return slope if height > -np.inf else slope * np.nan
 
 
-def _left(pilot: Pilot, i: int, own: Followed, f: np.ndarray) -> float:
+def _left(pilot: Pilot, i: int, leader: Followed, f: np.ndarray) -> float:
     """Return the share of a variable's effect on the likelihood's gradient that following it
     leaves.
 
@@ -45,9 +45,9 @@ def _left(pilot: Pilot, i: int, own: Followed, f: np.ndarray) -> float:
     reach = np.divide(1.0, curvature, out=np.zeros_like(f), where=curvature > 0)
     step, (start, end) = np.zeros_like(theta), pilot.unknowns.ends[i : i + 2]
     step[start:end] = pilot.rng.choice([-0.5, 0.5], end - start)
-    slope, squares = _slope(pilot, i, own.centre, f), np.zeros(2)
+    slope, squares = _slope(pilot, i, leader.centre, f), np.zeros(2)
     for value in (pilot.natural(theta + step)[i], pilot.natural(theta - step)[i]):
-        for k, path in enumerate((f + reach * (own.slopes @ own.change(value)), f)):
+        for k, path in enumerate((f + reach * (leader.slopes @ leader.change(value)), f)):
             squares[k] += reach @ (_slope(pilot, i, value, path) - slope) ** 2
     return float(np.nan_to_num(np.sqrt(squares[0] / squares[1]), nan=np.inf))
 
@@ -84,7 +84,7 @@ def find_followed(pilot: Pilot, model: Model) -> list[Followed]:
             in_log = [best._replace(is_log=True, slopes=best.slopes * centre)] * bool(
                 centre.min() > 0
             )
-            options = [(_left(pilot, i, own, f), own) for own in (best, *in_log)]
+            options = [(_left(pilot, i, leader, f), leader) for leader in (best, *in_log)]
             left, best = min(options, key=lambda option: option[0])
             if left > _MOST_LEFT:
                 continue

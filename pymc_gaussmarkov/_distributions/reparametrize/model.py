@@ -116,9 +116,9 @@ def _fit(model: Model, splits: Mapping[str, Split]) -> Iterator[tuple[str, White
         pseudo = PseudoObservations(*(pt.as_tensor(v).get_value() for v in trial.pseudo))
         summary = trial.summary and Summary(*(pt.as_tensor(v).get_value() for v in trial.summary))
         slopes = (
-            own.slopes[ends[i] : ends[i + 1]].reshape(*pseudo.weighted_mean.shape, -1)
-            for own in followed
+            leader.slopes[ends[i] : ends[i + 1]].reshape(*pseudo.weighted_mean.shape, -1)
+            for leader in followed
         )
-        own = [f._replace(slopes=s) for f, s in zip(followed, slopes, strict=True) if s.any()]
+        leaders = [f._replace(slopes=s) for f, s in zip(followed, slopes, strict=True) if s.any()]
         if pseudo.curvature.any():
-            yield name, Steering(trial.spec, pseudo, trial.split, summary, own)
+            yield name, Steering(trial.spec, pseudo, trial.split, summary, leaders)

@@ -41,7 +41,9 @@ def seen_as_a_sum(model: Model, paths: Sequence[str]) -> list[tuple[str, str]]:
     )
     read = read_by(model, readers)
     hidden = [read - read_by(model, readers, [node]) for node in sums]
-    return [pair for pair in combinations(paths, 2) if any(own.issuperset(pair) for own in hidden)]
+    return [
+        pair for pair in combinations(paths, 2) if any(names.issuperset(pair) for names in hidden)
+    ]
 
 
 def with_transforms(model: Model, transforms: Mapping[str, Any]) -> Model:

@@ -97,7 +97,7 @@ class Pilot:
         self.values = self.natural(self.theta)
 
     def _function(
-        self, model: Model, outputs: Sequence[TensorVariable], own: _Packing
+        self, model: Model, outputs: Sequence[TensorVariable], packing: _Packing
     ) -> Callable[..., Any]:
         """Compile the outputs as a function of the unknowns' values, and of one vector for the
         paths.
@@ -106,7 +106,7 @@ class Pilot:
         names = [*(rv.name for rv in order), *self.names]
         inputs = [model.rvs_to_values[model.named_vars[name]] for name in names]
         function = function_for_few_calls(inputs, outputs)
-        return lambda values, vector: function(*values, *self.fixed, *own.split(vector))
+        return lambda values, vector: function(*values, *self.fixed, *packing.split(vector))
 
     def _of_steered(self, steered: Model, outputs: Sequence[TensorVariable]) -> Callable[..., Any]:
         """Compile outputs of the steered model as a function of θ, and of normals that default to
@@ -128,12 +128,12 @@ class Pilot:
         return lambda: function(self.theta)
 
     def _with_gradient(
-        self, model: Model, logp: TensorVariable, names: Sequence[str], own: _Packing
+        self, model: Model, logp: TensorVariable, names: Sequence[str], packing: _Packing
     ) -> Callable[..., Any]:
         wanted = [model.rvs_to_values[model.named_vars[name]] for name in names]
         logp = pm.pytensorf.rewrite_pregrad(logp)
         outputs = [logp, *pt.grad(logp, wanted, disconnected_inputs="ignore")]
-        function = self._function(model, outputs, own)
+        function = self._function(model, outputs, packing)
 
         def both(values: Sequence[np.ndarray], vector: np.ndarray) -> tuple[float, np.ndarray]:
             value, *gradient = function(values, vector)
@@ -150,8 +150,10 @@ class Pilot:
 
     def _set(self, pseudo: PseudoObservations) -> None:
         self.pseudo = pseudo
-        for trial, *own in zip(self.trials.values(), *map(self.paths.split, pseudo), strict=True):
-            for variable, values in zip(trial.pseudo, own, strict=True):
+        for trial, *of_path in zip(
+            self.trials.values(), *map(self.paths.split, pseudo), strict=True
+        ):
+            for variable, values in zip(trial.pseudo, of_path, strict=True):
                 variable.set_value(values)
         for update in self.stages:
             update()
@@ -222,7 +224,7 @@ class Pilot:
 
     def _bound(self, theta: np.ndarray, normals: np.ndarray) -> tuple[float, np.ndarray]:
         values, slopes = zip(
-            *(self._logp(self.unknowns.split(theta), own) for own in (*normals, *-normals)),
+            *(self._logp(self.unknowns.split(theta), draw) for draw in (*normals, *-normals)),
             strict=True,
         )
         return float(np.mean(values)), np.mean(slopes, axis=0)
@@ -262,7 +264,7 @@ class Pilot:
         # The posterior is wider than its mode, so average the slope and the curvature over it.
         for _ in range(3):
             normals = self.rng.standard_normal((6, self.normals.ends[-1]))
-            points = [self.draw(sign * own) for own in normals for sign in (1, -1)]
+            points = [self.draw(sign * draw) for draw in normals for sign in (1, -1)]
             if not all(self.likelihood(self.values, f)[0] > -np.inf for f in points):
                 break
             self._set(

@@ -84,8 +84,8 @@ def _check_steps(term: Term, inputs: Inputs, x: np.ndarray, group: np.ndarray) -
         return np.sqrt(np.abs(np.diagonal(matrix, axis1=-2, axis2=-1)))
 
     def differs(found: np.ndarray, expected: np.ndarray) -> np.ndarray:
-        own, whole = sds(expected), sds(Vc)
-        room = 1e-7 * own[..., :, None] * own[..., None, :]
+        of_step, whole = sds(expected), sds(Vc)
+        room = 1e-7 * of_step[..., :, None] * of_step[..., None, :]
         room += 256 * _EPSILON * whole[..., :, None] * whole[..., None, :]
         return (np.abs(found - expected) > room).any(axis=(-2, -1))
 

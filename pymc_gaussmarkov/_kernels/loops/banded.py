@@ -184,10 +184,10 @@ def _is_zero(vector: np.ndarray, j: int) -> bool:
 def add_outer(matrix: np.ndarray, weights: np.ndarray, vector: np.ndarray) -> None:
     """Add weights vectorᵀ to a matrix. It is quick if the vector is mostly zeros."""
     for j in range(0, matrix.shape[1], lanes(matrix)):
-        own = load(vector, (j,))
+        entries = load(vector, (j,))
         if not _is_zero(vector, j):
             for i in range(len(weights)):
-                store(matrix, (i, j), load(matrix, (i, j)) + weights[i] * own)
+                store(matrix, (i, j), load(matrix, (i, j)) + weights[i] * entries)
 
 
 @inner
@@ -196,13 +196,13 @@ def add_to_column(
 ) -> None:
     """Add source @ vector to a column of the target. It is quick if the vector is mostly zeros."""
     for j in range(0, target.shape[1], lanes(target)):
-        own = load(vector, (j,))
+        entries = load(vector, (j,))
         if not _is_zero(vector, j):
             for i in range(rows):
                 store(
                     target,
                     (i, column),
-                    item(target, (i, column)) + total(own * load(source, (i, j))),
+                    item(target, (i, column)) + total(entries * load(source, (i, j))),
                 )
 
 
@@ -220,10 +220,10 @@ def band_products(
         for s in range(1, reach + 1):  # three sums at once, since each waits for itself
             behind = middle = ahead = zeros_for(slots)
             for i in range(rows):
-                own = (2.0 if i < size else 1.0) * load(slots, (left, i, j))
-                behind = behind + own * load(slots, (right, i, j - s))
-                middle = middle + own * load(slots, (right, i, j))
-                ahead = ahead + own * load(slots, (right, i, j + s))
+                entry = (2.0 if i < size else 1.0) * load(slots, (left, i, j))
+                behind = behind + entry * load(slots, (right, i, j - s))
+                middle = middle + entry * load(slots, (right, i, j))
+                ahead = ahead + entry * load(slots, (right, i, j + s))
             store(bands, (reach - s, j), load(bands, (reach - s, j)) + behind)
             store(bands, (reach + s, j), load(bands, (reach + s, j)) + ahead)
             if s == 1:

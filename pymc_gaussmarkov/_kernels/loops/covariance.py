@@ -127,15 +127,15 @@ def _predict(work: Work, t: int, size: int) -> None:
     for j in range(0, slots.shape[2], lanes(slots)):
         across = load(bands, (step, 0, j)), load(bands, (step, 1, j)), load(bands, (step, 2, j))
         k = above = zeros_for(slots)
-        own = _mixed(slots, here - 1, np.int64(0), j, across)
+        middle = _mixed(slots, here - 1, np.int64(0), j, across)
         for i in range(size):
             below = _mixed(slots, here - 1, i + 1, j, across)
             row = load(slots, (GAINED + step, i, j)) + item(bands, (step, 0, i)) * above
-            row = row + item(bands, (step, 1, i)) * own + item(bands, (step, 2, i)) * below
+            row = row + item(bands, (step, 1, i)) * middle + item(bands, (step, 2, i)) * below
             store(slots, (here, i, j), row)
-            k, above, own = k + item(work.h, (t, i)) * row, own, below
+            k, above, middle = k + item(work.h, (t, i)) * row, middle, below
         store(work.vectors, (s.SPARE, j), k)
-        store(slots, (here, size, j), own)
+        store(slots, (here, size, j), middle)
         for i in range(size + 1, slots.shape[1] - 1):
             store(slots, (here, i, j), _mixed(slots, here - 1, i, j, across))
     if bands.shape[1] > 3:
@@ -243,15 +243,15 @@ def _pull_left(work: Work, t: int, size: int, a_varies: bool) -> None:
     is_narrow, rows = work.reach == 1, slots.shape[1] - 1
     for j in range(0, slots.shape[2], lanes(slots)):
         h, g, above = load(work.h, (t, j)), load(work.vectors, (s.RESIDUAL, j)), zeros_for(slots)
-        sums, own = (above, above, above), _observed(work, t, np.int64(0), j, h, g)
+        sums, middle = (above, above, above), _observed(work, t, np.int64(0), j, h, g)
         for i in range(size):
             below = _observed(work, t, i + 1, j, h, g) if i + 1 < size else zeros_for(slots)
-            row = item(bands, (step, 1, i)) * own + item(bands, (step, 2, i - 1)) * above
+            row = item(bands, (step, 1, i)) * middle + item(bands, (step, 2, i - 1)) * above
             row = row + item(bands, (step, 0, i + 1)) * below
             store(slots, (SCRATCH, i, j), row)
             if a_varies:
                 sums = _products(sums, row, slots, before, i, j)
-            above, own = own, below
+            above, middle = middle, below
         sums = 2.0 * sums[0], 2.0 * sums[1], 2.0 * sums[2]
         for i in range(size, rows):
             row = load(slots, (ADJOINT, i, j)) - item(work.columns, (s.V_BAR, i - size, t)) * h
@@ -284,10 +284,10 @@ def _pull_columns_left(work: Work, t: int, step: int, size: int, a_varies: bool)
             if bands[c, i] != 0:
                 add(row, bands[c, i], slots[ADJOINT, i], width)
         for j in range(0, width, lanes(slots)):
-            own, zero = load(row, (j,)), zeros_for(slots)
-            store(slots, (SCRATCH, k, j), load(slots, (SCRATCH, k, j)) + own)
+            entries, zero = load(row, (j,)), zeros_for(slots)
+            store(slots, (SCRATCH, k, j), load(slots, (SCRATCH, k, j)) + entries)
             if a_varies:
-                sums = _products((zero, zero, zero), 2.0 * own, slots, before, k, j)
+                sums = _products((zero, zero, zero), 2.0 * entries, slots, before, k, j)
                 for band in range(3):
                     store(bars, (band, j), load(bars, (band, j)) + sums[band])
     if a_varies:

@@ -67,24 +67,32 @@ def columns_for(rows: int) -> int:
 
 @inner
 def copy_in(
-    target: np.ndarray, line: int, source: np.ndarray, own: int, start: int, count: int
+    target: np.ndarray, line: int, source: np.ndarray, source_line: int, start: int, count: int
 ) -> None:
     whole = count // lanes(target) * lanes(target)
     for t in range(0, whole, lanes(target)):
-        store(target, (line, t), load(source, (own, start + t)))
+        store(target, (line, t), load(source, (source_line, start + t)))
     for t in range(whole, count):
-        store(target, (line, t), item(source, (own, start + t)))
+        store(target, (line, t), item(source, (source_line, start + t)))
 
 
 @inner
 def add_out(
-    target: np.ndarray, own: int, start: int, source: np.ndarray, line: int, count: int
+    target: np.ndarray, target_line: int, start: int, source: np.ndarray, line: int, count: int
 ) -> None:
     whole = count // lanes(target) * lanes(target)
     for t in range(0, whole, lanes(target)):
-        store(target, (own, start + t), load(target, (own, start + t)) + load(source, (line, t)))
+        store(
+            target,
+            (target_line, start + t),
+            load(target, (target_line, start + t)) + load(source, (line, t)),
+        )
     for t in range(whole, count):
-        store(target, (own, start + t), item(target, (own, start + t)) + item(source, (line, t)))
+        store(
+            target,
+            (target_line, start + t),
+            item(target, (target_line, start + t)) + item(source, (line, t)),
+        )
 
 
 @inner
@@ -192,14 +200,14 @@ def fill(
                 for t in range(0, count, lanes(lines)):
                     store(lines, (line, t), source.parameters[plan[e, J]] + zeros_for(lines))
             else:
-                own = (
+                given = (
                     source.varying
                     if kind == p.VARYING
                     else source.xs
                     if kind == p.XS
                     else source.fixed
                 )
-                copy_in(lines, line, own, plan[e, J], start, count)
+                copy_in(lines, line, given, plan[e, J], start, count)
 
     is_alike = plan[0, p.ALIKE] != 0 and not source.control[0] & p.X_ADJOINTS
     found, offset = _count_steps(table, count) if is_alike else 0, steps.shape[1]
@@ -264,7 +272,7 @@ def pullback(table: Table, source: Source, plan: np.ndarray, start: int, count: 
                 total += item(bar, (line, t))
             source.parameters_bar[plan[e, J]] = total
         elif kind == p.VARYING or (kind == p.XS and source.control[0] & p.X_ADJOINTS):
-            own = source.varying_bar if kind == p.VARYING else source.xs_bar
-            add_out(own, plan[e, J], start, bar, line, count)
+            bars = source.varying_bar if kind == p.VARYING else source.xs_bar
+            add_out(bars, plan[e, J], start, bar, line, count)
     for t in range(0, bar.size, lanes(bar)):
         store(bar, (t,), zeros_for(bar))

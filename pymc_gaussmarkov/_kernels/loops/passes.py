@@ -97,10 +97,10 @@ def filter_rows(
     saved = aligned_empty((segments, size + columns + 2, padded(size)), data)
     for b in range(batch):
         work = s.allocate(data, plan, len(places), length, kept, (columns, lines, outputs))
-        own, start = b % len(varying), np.int64(0)
-        bars = parameters_bar, varying_bar[own], xs_bar
+        member, start = b % len(varying), np.int64(0)
+        bars = parameters_bar, varying_bar[member], xs_bar
         source = Source(
-            parameters, varying[own], xs, fixed, places, series, lengths, control, *bars
+            parameters, varying[member], xs, fixed, places, series, lengths, control, *bars
         )
         rows = RowArrays(data[b], seed[b % len(seed)], result[b], out[b])
         factored_rows = int(tape[b % len(tape), 0, 0].real) if tape.size else 0
@@ -270,12 +270,12 @@ def _write_result(work: Work, result: np.ndarray, plan: np.ndarray, start: int, 
             for t in range(count):
                 store(result, (columns + 1 + i, start + t), item(work.K, (t, i)))
     for e in section(plan, p.COPIES):
-        own = len(result) + e - plan[1, p.COPIES + 1]
+        result_line = len(result) + e - plan[1, p.COPIES + 1]
         line = plan[e, A]
         offset = steps[SPAN, 1] * plan[e, I]
         for t in range(count):
             column = offset + item(steps, (OF_ROW, t)) if offset else t
-            store(result, (own, start + t), item(table, (line, column)))
+            store(result, (result_line, start + t), item(table, (line, column)))
 
 
 @inner
@@ -291,12 +291,12 @@ def _read_seed(work: Work, seed: np.ndarray, plan: np.ndarray, start: int, count
     for line in range(len(seed)):
         copy_in(work.seed, line, seed, line, start, count)
     for e in section(plan, p.COPIES):
-        own = len(seed) + e - plan[1, p.COPIES + 1]
+        seed_line = len(seed) + e - plan[1, p.COPIES + 1]
         line = plan[e, A]
         offset = steps[SPAN, 1] * plan[e, I]
         for t in range(count):
             at = line, offset + item(steps, (OF_ROW, t)) if offset else t
-            store(bar, at, item(bar, at) + item(work.seed, (own, t)))
+            store(bar, at, item(bar, at) + item(work.seed, (seed_line, t)))
 
 
 @inner

@@ -280,15 +280,15 @@ def pull_innovation(
             along = along + a * load(gain, (j,))
             if not smoothing:
                 store(vectors, (Z, j), load(vectors, (Z, j)) + v * a)
-        own = (
+        direct = (
             -v * precision
             if smoothing
             else item(work.seed, (c, t))
             if precision != 0
             else precision
         )
-        v_bar = total(along) + own
-        store(columns, (SEED, c, t), own)
+        v_bar = total(along) + direct
+        store(columns, (SEED, c, t), direct)
         store(columns, (V_BAR, c, t), v_bar)
         level_bar -= v_bar * (c < item(plan, (0, p.CENTRED)))
     zk = kbk = zeros_for(slots)

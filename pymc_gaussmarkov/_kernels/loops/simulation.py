@@ -22,22 +22,24 @@ def simulate(
     """
     result = np.zeros((len(normals), table.shape[2]))
     for b in range(len(normals)):
-        own = table[b % len(table)]
+        member_table = table[b % len(table)]
         state = np.zeros(plan[0, p.SIZE])
         moved = np.zeros(plan[0, p.SIZE])
         for row in range(table.shape[2]):
             for e in section(plan, p.A_ENTRIES):
                 i, j = locate(read_entry(plan, e), places, row)
-                moved[i] += own[plan[e, A], row] * state[j]
+                moved[i] += member_table[plan[e, A], row] * state[j]
             for e in section(plan, p.A_ENTRIES):
                 i = state_of(plan, e, places, row)
                 state[i] = moved[i]
             for e in section(plan, p.A_ENTRIES):
                 moved[state_of(plan, e, places, row)] = 0.0
             for e in section(plan, p.SHOCKS):
-                shock = math.sqrt(own[plan[e, B], row]) * normals[b, plan[e, J], row]
-                state[state_of(plan, e, places, row)] += own[plan[e, A], row] * shock
+                shock = math.sqrt(member_table[plan[e, B], row]) * normals[b, plan[e, J], row]
+                state[state_of(plan, e, places, row)] += member_table[plan[e, A], row] * shock
             for e in section(plan, p.READOUTS):
                 entry = state[state_of(plan, e, places, row)]
-                result[b, row] += own[plan[e, A], row] * own[plan[e, B], row] * entry
+                result[b, row] += (
+                    member_table[plan[e, A], row] * member_table[plan[e, B], row] * entry
+                )
     return result

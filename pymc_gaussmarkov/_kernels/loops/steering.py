@@ -122,14 +122,21 @@ def steer_rows(
 
     The adjoints take the tapes of the forward pass, or make them again.
     """
-    result = own = table_bar = data_bar = np.zeros((0, 0, 0), data.dtype)
+    result = new_tapes = table_bar = data_bar = np.zeros((0, 0, 0), data.dtype)
     if control[0] & ROWS or not tapes.size:
-        result, own = _forward(table, data, plan, places)
+        result, new_tapes = _forward(table, data, plan, places)
     if control[0] & ADJOINTS:
         table_bar, data_bar = _backward(
-            table, data, tapes if tapes.size else own, seed, plan, places
+            table, data, tapes if tapes.size else new_tapes, seed, plan, places
         )
-    return result, np.zeros(0, data.dtype), table_bar, np.zeros((0, 0), data.dtype), data_bar, own
+    return (
+        result,
+        np.zeros(0, data.dtype),
+        table_bar,
+        np.zeros((0, 0), data.dtype),
+        data_bar,
+        new_tapes,
+    )
 
 
 @allocating
@@ -139,8 +146,8 @@ def _forward(
     (batch, _, n), size, reach = data.shape, plan[0, p.SIZE], plan[0, p.REACH]
     if table.shape[2] != n or places.shape[1] != n:
         raise ValueError("x, group and loadings need one entry per row")
-    width, rows, shocks, own = padded(size), size + _STATE + 1, plan[0, p.SHOCK_COUNT], table[0]
-    end = n * rows + 2 * _count_live(own, plan, np.zeros(shocks, np.bool_))
+    width, rows, shocks, lines = padded(size), size + _STATE + 1, plan[0, p.SHOCK_COUNT], table[0]
+    end = n * rows + 2 * _count_live(lines, plan, np.zeros(shocks, np.bool_))
     result = np.zeros((batch, shocks if plan[0, p.UNSTEERING] else 3, n), table.dtype)
     tapes = np.zeros((batch, end, width), table.dtype)
     bands = aligned_zeros(
@@ -153,7 +160,7 @@ def _forward(
         slots, tape, at = aligned_zeros((_SPARE + 1, rows, width), table), tapes[b], end
         omega, xi = slots[_CARRY], slots[_CARRY, size + _XI]
         for row in range(n - 1, -1, -1):
-            _read_row(h, K, scales, own, plan, places, row)
+            _read_row(h, K, scales, lines, plan, places, row)
             add(xi, data[b, WEIGHTED_MEAN, row], h, width)
             for i in range(size):
                 if h[i] != 0:
@@ -173,14 +180,14 @@ def _forward(
                 add(xi, share * scalars[_PULLED], q, width)
             symmetrise(omega, size)
             copy_rows(tape[row * rows :], omega, size + 1)
-            read_bands(bands, own, plan, places, row, 1)
+            read_bands(bands, lines, plan, places, row, 1)
             from_left(slots, _SCRATCH, _CARRY, banded, size, size + 1, FLIPPED)
             from_right(slots, _CARRY, _SCRATCH, _EMPTY, banded, size + 1, FLIPPED)
 
         state = slots[_SAVED, 0]
         for row in range(n):
-            _read_row(h, K, scales, own, plan, places, row)
-            read_bands(bands, own, plan, places, row, 1)
+            _read_row(h, K, scales, lines, plan, places, row)
+            read_bands(bands, lines, plan, places, row, 1)
             copy_rows(slots[_SCRATCH], slots[_SAVED], 1)
             from_right(slots, _SAVED, _SCRATCH, _EMPTY, banded, 1, PLAIN)
             for j in range(shocks):
@@ -218,7 +225,7 @@ def _backward(
     if plan[0, p.UNSTEERING]:
         raise ValueError("the map from a path to its fitted coordinates has no gradient")
     (batch, _, n), size, reach = data.shape, plan[0, p.SIZE], plan[0, p.REACH]
-    width, rows, shocks, own = padded(size), size + _STATE + 1, plan[0, p.SHOCK_COUNT], table[0]
+    width, rows, shocks, lines = padded(size), size + _STATE + 1, plan[0, p.SHOCK_COUNT], table[0]
     table_bar, data_bar = np.zeros(table.shape, table.dtype), np.zeros(data.shape, table.dtype)
     bands = aligned_zeros(
         (1, 2 * reach + 1 + count_of(plan, p.DENSE), width + padded(reach)), table
@@ -232,7 +239,7 @@ def _backward(
         bars, at = np.zeros((len(tape) - first, width), table.dtype), len(tape)
         bar, state = slots[_CARRY, 0], slots[_SAVED, 0]
         for row in range(n - 1, -1, -1):
-            _read_row(h, K, scales, own, plan, places, row)
+            _read_row(h, K, scales, lines, plan, places, row)
             copy_rows(slots[_SAVED], tape[row * rows + size + _STATE :], 1)
             add(bar, seed[b, PATH, row], h, width)
             for entry in section(plan, p.H_ENTRIES):
@@ -255,8 +262,8 @@ def _backward(
                 assign(K_bar[j], e, bar, width)
                 assign(bars[at - first], -share, state, width)
                 add(bar, -share, q, width)
-            _write_shocks(K_bar, scales, own, own_bar, plan, places, row)
-            read_bands(bands, own, plan, places, row, 1)
+            _write_shocks(K_bar, scales, lines, own_bar, plan, places, row)
+            read_bands(bands, lines, plan, places, row, 1)
             if row:
                 copy_rows(slots[_SAVED], tape[(row - 1) * rows + size + _STATE :], 1)
                 clear_bands(band_bars, 1)
@@ -269,9 +276,9 @@ def _backward(
         omega_bar, omega = slots[_CARRY], slots[_SAVED]
         xi_bar, xi = omega_bar[size + _XI], omega[size + _XI]
         for row in range(n):
-            _read_row(h, K, scales, own, plan, places, row)
+            _read_row(h, K, scales, lines, plan, places, row)
             copy_rows(omega, tape[row * rows :], size + 1)
-            read_bands(bands, own, plan, places, row, 1)
+            read_bands(bands, lines, plan, places, row, 1)
             from_left(slots, _SCRATCH, _CARRY, banded, size, size + 1, PLAIN)
             clear_bands(band_bars, 1)
             band_products(band_bars[0], banded, slots, _SAVED, _SCRATCH, size, size + 1)
@@ -300,7 +307,7 @@ def _backward(
                     add(omega_bar[i], 0.5 * q_bar[i], k, width)
                     if k[i] != 0:
                         add(omega_bar[i], 0.5 * k[i], q_bar, width)
-            _write_shocks(K_bar, scales, own, own_bar, plan, places, row)
+            _write_shocks(K_bar, scales, lines, own_bar, plan, places, row)
             for entry in section(plan, p.H_ENTRIES):
                 i = state_of(plan, entry, places, row)
                 moved = dot(omega_bar[i], h, width)

@@ -98,13 +98,13 @@ def _walk(steps: Steps, pairs: Pairs, b: int, first: int, stop: int, d: int) -> 
         for j in range(0, LANES, lanes(W)):
             near, far = zeros_for(W), item(units, (0, 0))
             for t in range(first, stop):
-                own = load(units, (t - first, j))
+                unit = load(units, (t - first, j))
                 c = item(pairs.c, (t, 0))
                 F = item(pairs.F, (t, 0, 0))
                 store(W, (t + b, 0, j), near)
-                store(pairs.cW, (t, j), (0.5 * item(pairs.c, (t, 1))) * own + c * near)
+                store(pairs.cW, (t, j), (0.5 * item(pairs.c, (t, 1))) * unit + c * near)
                 W[np.uint64(t + b), 0, LANES], pairs.cW[np.uint64(t), LANES] = far, c * far
-                near, far = item(steps.K, (t, 0)) * own + F * near, F * far
+                near, far = item(steps.K, (t, 0)) * unit + F * near, F * far
             store(W, (stop + b, 0, j), near)
             W[np.uint64(stop + b), 0, LANES] = far
         return
@@ -113,11 +113,11 @@ def _walk(steps: Steps, pairs: Pairs, b: int, first: int, stop: int, d: int) -> 
             store(W, (first + b, i, j), load(units, (LANES + i, j)))
     for t in range(first, stop):
         for j in range(0, len(units), lanes(W)):
-            own = load(units, (t - first, j))
-            out = (0.5 * item(pairs.c, (t, d))) * own
+            unit = load(units, (t - first, j))
+            out = (0.5 * item(pairs.c, (t, d))) * unit
             for i in range(d):
                 out = out + item(pairs.c, (t, i)) * load(W, (t + b, i, j))
-                sums = item(steps.K, (t, i)) * own
+                sums = item(steps.K, (t, i)) * unit
                 for k in range(d):
                     sums = sums + item(pairs.F, (t, i, k)) * load(W, (t + b, k, j))
                 store(W, (t + b + 1, i, j), sums)
@@ -317,10 +317,10 @@ def pull_move(system: System, pairs: Pairs, start: int, count: int, b: int, d: i
             at, z = item(system.reads, (q, start + t)), item(system.values, (q, start + t))
             if at >= 0:
                 for i in range(d):
-                    later, own = item(B, (there, i, at)), np.uint64(t - first)
-                    W_bar[last, i, own] += z * later
+                    later, local = item(B, (there, i, at)), np.uint64(t - first)
+                    W_bar[last, i, local] += z * later
                     if len(system.values_bar):
-                        system.values_bar[q, start + t] += W[stop + b, i, own] * later
+                        system.values_bar[q, start + t] += W[stop + b, i, local] * later
 
 
 @inlined
@@ -343,21 +343,21 @@ def pull_block(system: System, pairs: Pairs, start: int, b: int, d: int) -> None
             at, z = item(reads, (q, start + t)), item(values, (q, start + t))
             if at < 0:
                 continue
-            own, z_bar = np.uint64(t - first), 0.0 * z
+            local, z_bar = np.uint64(t - first), 0.0 * z
             for i in range(d):
                 sums, share = zeros_for(E), item(pairs.cW, (t, LANES + i))
                 for j in range(low, high, lanes(E)):
                     e = load(E, (at, j))
                     sums = sums + e * load(pairs.M, (b, i, j))
                     store(pairs.B, (here, i, j), load(pairs.B, (here, i, j)) + (z * share) * e)
-                bar[own, LANES + i] += z * total(sums)
+                bar[local, LANES + i] += z * total(sums)
                 z_bar += share * total(sums)
             for other in range(len(values)):
                 for s in range(first, t + 1):
                     near, value = item(reads, (other, start + s)), item(values, (other, start + s))
                     if near < 0:
                         continue
-                    bar[own, np.uint64(s - first)] += z * value * item(E, (at, near))
+                    bar[local, np.uint64(s - first)] += z * value * item(E, (at, near))
                     if len(system.values_bar):
                         share = item(pairs.cW, (t, s - first)) * item(E, (at, near))
                         z_bar += share * value
@@ -374,30 +374,30 @@ def pull_walk(steps: Steps, pairs: Pairs, b: int, d: int) -> None:
         stop = pairs.blocks[b + 1, _FIRST]
         near, far = load(W_bar, (stop & 1, 0, 0)), item(W_bar, (stop & 1, 0, LANES))
         for t in range(stop - 1, first - 1, -1):
-            own = t - first
+            local = t - first
             c = item(pairs.c, (t, 0))
             F = item(pairs.F, (t, 0, 0))
             row = np.uint64(t)
-            on_near, on_far = load(bar, (own, 0)), item(bar, (own, LANES))
+            on_near, on_far = load(bar, (local, 0)), item(bar, (local, LANES))
             before, product = load(W, (t + b, 0, 0)), item(W, (t + b, 0, LANES))
             pairs.c_bar[row, 0] = total(on_near * before) + on_far * product
-            pairs.c_bar[row, 1] = 0.5 * item(bar, (own, own))
-            steps.K_bar[row, 0] += total(near * load(pairs.units, (own, 0)))
+            pairs.c_bar[row, 1] = 0.5 * item(bar, (local, local))
+            steps.K_bar[row, 0] += total(near * load(pairs.units, (local, 0)))
             steps.A_bar[row, 0, 0] = total(near * before) + far * product
             near, far = c * on_near + F * near, c * on_far + F * far
         return
     for t in range(pairs.blocks[b + 1, _FIRST] - 1, first - 1, -1):
-        here, there, own = t & 1, (t + 1) & 1, t - first
-        pairs.c_bar[t, d] = 0.5 * item(bar, (own, own))
+        here, there, local = t & 1, (t + 1) & 1, t - first
+        pairs.c_bar[t, d] = 0.5 * item(bar, (local, local))
         for i in range(d):
-            steps.K_bar[t, i] += item(W_bar, (there, i, own))
+            steps.K_bar[t, i] += item(W_bar, (there, i, local))
             on_c = zeros_for(W)
             for j in range(0, W.shape[2], lanes(W)):
-                sums = item(pairs.c, (t, i)) * load(bar, (own, j))
+                sums = item(pairs.c, (t, i)) * load(bar, (local, j))
                 for k in range(d):
                     sums = sums + item(pairs.F, (t, k, i)) * load(W_bar, (there, k, j))
                 store(W_bar, (here, i, j), sums)
-                on_c = on_c + load(bar, (own, j)) * load(W, (t + b, i, j))
+                on_c = on_c + load(bar, (local, j)) * load(W, (t + b, i, j))
             pairs.c_bar[t, i] = total(on_c)
             for k in range(d):
                 sums = zeros_for(W)

@@ -99,11 +99,11 @@ def unfold(R_bar: np.ndarray, row_bar: np.ndarray, turns: np.ndarray) -> None:
 def read_sparse(system: System, V: np.ndarray, segment: np.ndarray) -> None:
     """Write a segment's sparse columns out in V."""
     for row in range(segment[START], segment[STOP]):
-        own = V[row - segment[START]]
-        clear(own, len(own))
+        whitened = V[row - segment[START]]
+        clear(whitened, len(whitened))
         for q in range(len(system.values)):
             if system.reads[q, row] >= 0:
-                own[unknown(system, segment, q, row)] += system.values[q, row]
+                whitened[unknown(system, segment, q, row)] += system.values[q, row]
 
 
 class Rotations(NamedTuple):

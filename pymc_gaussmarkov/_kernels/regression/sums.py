@@ -206,8 +206,8 @@ def _pull_segment(
     _fetch(system.table_bar, start - count, count)
     for q in range(len(system.values_bar)):
         for t in range(count):
-            own = slopes[unknown(system, segment, q, start + t)]
-            system.values_bar[q, start + t] += dot(bar[t], own, width)
+            of_unknown = slopes[unknown(system, segment, q, start + t)]
+            system.values_bar[q, start + t] += dot(bar[t], of_unknown, width)
     if len(X_bar):
         for t in range(count):
             for j in range(k):

@@ -237,14 +237,14 @@ def pull_columns(
         for c in range(0, width, lanes(bar)):
             later = load(B, (0, 0, c))
             for t in range(count - 1, -1, -1):
-                K, a, own = item(steps.K, (t, 0)), item(steps.a, (t, 0)), load(bar, (t, c))
-                sums = own + K * later
+                K, a, entry = item(steps.K, (t, 0)), item(steps.a, (t, 0)), load(bar, (t, c))
+                sums = entry + K * later
                 store(bar, (t, c), sums)
                 if fully:
                     steps.K_bar[t, 0] += total(later * load(columns.V, (t, c)))
                     steps.a_bar[t, 0] -= total(sums * load(M, (t, 0, c)))
                     steps.A_bar[t, 0, 0] += total(later * load(M, (t, 0, c)))
-                later = (item(steps.A, (t, 0, 0)) - K * a) * later - a * own
+                later = (item(steps.A, (t, 0, 0)) - K * a) * later - a * entry
             store(B, (0, 0, c), later)
         return
     for t in range(count - 1, -1, -1):

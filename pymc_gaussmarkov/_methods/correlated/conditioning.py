@@ -104,8 +104,8 @@ class _OneDraw:
 
     def jumps(self) -> np.ndarray:
         group, steps = self.base.rows.group[self.order], np.empty_like(self.U)
-        for own in (np.flatnonzero(group == g)[::-1] for g in np.unique(group)):
-            steps[:, own] = np.cumsum(self.U[:, own], axis=1)
+        for members in (np.flatnonzero(group == g)[::-1] for g in np.unique(group)):
+            steps[:, members] = np.cumsum(self.U[:, members], axis=1)
         variance = (steps**2).sum(axis=0)
         is_told = variance > CONFOUNDED**2 * variance.max()
         return np.where(is_told, [self.z @ steps, variance], [[0.0], [1.0]])[:, self.rank]

@@ -101,19 +101,21 @@ class Simulating(Conditioner):
         fitted = Readout.fitted(self.process, draws)
         totals = [np.sqrt(per_point(draws.inputs.noise)) * for_noise, *(0.0 for _ in readouts)]
         for members, layer in self._layers:
-            own, rest = np.hsplit(rest, [layer.tables.shocks * layer.length])
+            share, rest = np.hsplit(rest, [layer.tables.shocks * layer.length])
             asked = [r._replace(terms=r.terms[members]) for r in (fitted, *readouts)]
-            totals = [a + b for a, b in zip(totals, layer.simulate(draws, asked, own), strict=True)]
+            totals = [
+                a + b for a, b in zip(totals, layer.simulate(draws, asked, share), strict=True)
+            ]
         for i, paths in self._packed.items():
             term = self.process.terms[i]
-            own, rest = np.hsplit(rest, [paths * term.width])
+            share, rest = np.hsplit(rest, [paths * term.width])
             for j, readout in enumerate((fitted, *readouts)):
                 if readout.terms[i] and not readout.derivative:
                     series = term.series((self.points if j else self.rows).group)
                     given = (
                         readout.loadings[term.name or ""],
                         series,
-                        own.reshape(len(own), paths, -1),
+                        share.reshape(len(share), paths, -1),
                     )
                     totals[j] = totals[j] + packed_draw(term, draws.inputs, *given)
         at_rows, *at_points = totals
@@ -183,9 +185,9 @@ class Looped(Simulating, Whitener):
                 found = slopes(term, draws.inputs, *points)
                 means = found[:, :, 0]
                 for copy, b in enumerate(blocks):
-                    own, weight = add(found[:, copy, 1:]), first + term.columns_of(copy)[0]
+                    weights_line, weight = add(found[:, copy, 1:]), first + term.columns_of(copy)[0]
                     states = range(term.space.size)
-                    entries += [(b.layer, b.start + j, 0, weight, own + j) for j in states]
+                    entries += [(b.layer, b.start + j, 0, weight, weights_line + j) for j in states]
             else:
                 continue
             read = [term.columns_of(copy)[0] for copy in range(len(blocks))] if term.width else [0]

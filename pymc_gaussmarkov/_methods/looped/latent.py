@@ -162,11 +162,11 @@ class ShockRoot(Root):
         """Apply the transpose of :meth:`_shocks`."""
         batch, static, moving, start = shocks.shape[0], [], [], 0
         for lines, _, paths, of_row in self.shares:
-            own, start = shocks[:, start : start + lines], start + lines
+            of_kind, start = shocks[:, start : start + lines], start + lines
             if paths:
-                static.append(pt.zeros((batch, lines, paths))[..., of_row].inc(own))
+                static.append(pt.zeros((batch, lines, paths))[..., of_row].inc(of_kind))
             else:
-                moving.append(own)
+                moving.append(of_kind)
         return join([piece.reshape((batch, -1)) for piece in (*static, *moving)], -1)
 
     def _checked(

@@ -62,9 +62,9 @@ class Kind(NamedTuple):
 def kinds_of(process: TermSum) -> list[Kind]:
     """Return the kinds of term in the process, in the order of the plan."""
     return [
-        Kind(layer, own, [process.terms[i] for i in own])
+        Kind(layer, alike, [process.terms[i] for i in alike])
         for layer, members in enumerate(process.layers)
-        for own in process.kinds(members)
+        for alike in process.kinds(members)
     ]
 
 

@@ -66,7 +66,10 @@ def _bent(
     pulling: Any = writer.pulling(with_x=True)
     sweep = adjoint(with_tape(pulling), tuple(port.name for port in pulling.outputs))
     tape, *seeds = sweep.inputs[len(pulling.inputs) :]
-    arrays = {own.name: ways[port.like] for own, port in zip(seeds, pulling.outputs, strict=True)}
+    arrays = {
+        seed_port.name: ways[port.like]
+        for seed_port, port in zip(seeds, pulling.outputs, strict=True)
+    }
     return run(sweep, ports | arrays | {"d_lines": seed, tape.name: seed[:, :0]})
 
 
@@ -75,11 +78,11 @@ def tangents(
 ) -> list[np.ndarray]:
     """Return how the result and the adjoints change along ``way``, whose empty parts are zero."""
     pairs = zip(way[:DIFFERENTIABLE], given, strict=False)
-    way = LoopArguments(*(own if own.size else np.zeros(like.shape) for own, like in pairs))
+    way = LoopArguments(*(part if part.size else np.zeros(like.shape) for part, like in pairs))
     plan, n = given.plan, given.data.shape[2]
     table, table_way = (
-        _given_lines(plan, (own.parameters, own.varying[0], own.xs, fixed), n)
-        for own, fixed in ((given, given.fixed), (way, np.zeros(given.fixed.shape)))
+        _given_lines(plan, (arguments.parameters, arguments.varying[0], arguments.xs, fixed), n)
+        for arguments, fixed in ((given, given.fixed), (way, np.zeros(given.fixed.shape)))
     )
     views = _ports(given, given.parameters, table), _ports(given, way.parameters, table_way)
     every = list(zip(writers, *views, strict=True))
@@ -97,7 +100,7 @@ def tangents(
     )
     wanted = (asked & TOTAL or ROWS) | (asked & ADJOINTS)
     result, bar, data_bar = run_gradient(whole, wanted, kernel, complex)
-    changes = [np.zeros(own.shape) for own in given[: DIFFERENTIABLE - 1]]
+    changes = [np.zeros(array.shape) for array in given[: DIFFERENTIABLE - 1]]
     if asked & ADJOINTS:
         change = bar[0].imag / TINY_STEP
         views = _ports(given, changes[0], bar[0].real.copy()), _ports(given, changes[0], change)
@@ -110,8 +113,8 @@ def tangents(
                 totals[port.like] += both if len(totals[port.like]) > 1 else both.sum(axis=0)
         for source, j, line in p.entries_of(plan, p.GIVEN)[:, I : p.B]:
             if source != p.FIXED:
-                own = changes[source][0] if source == p.VARYING else changes[source]
-                own[j] += change[line].sum() if source == p.PARAMETER else change[line]
+                total_change = changes[source][0] if source == p.VARYING else changes[source]
+                total_change[j] += change[line].sum() if source == p.PARAMETER else change[line]
     else:
         data_bar = np.zeros((0, 0, 0))
     return [result.imag / TINY_STEP, *changes, data_bar.imag / TINY_STEP]

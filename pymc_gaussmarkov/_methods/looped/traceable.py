@@ -44,10 +44,12 @@ def _table(writers: Sequence[Writer], given: LoopArguments) -> Array:
     uniform, grouped = 0, entries[:, p.COUNT] @ entries[:, p.UNIFORM]
     for writer, entry, length in zip(writers, entries, given.lengths, strict=True):
         copies, first, features = entry[[p.COUNT, p.FIRST_LINE, p.FEATURE_LINE]]
-        own, each = (np.arange(copies * entry[k]) for k in (p.UNIFORM, p.GROUPED))
+        each_uniform, each = (np.arange(copies * entry[k]) for k in (p.UNIFORM, p.GROUPED))
         of_row = grouped + each[:, None] * length + given.series[entry[LAYER]]
         ports = {
-            "uniform": given.parameters[uniform + own].reshape(copies, entry[p.UNIFORM], 1),
+            "uniform": given.parameters[uniform + each_uniform].reshape(
+                copies, entry[p.UNIFORM], 1
+            ),
             "grouped": given.parameters[of_row].reshape(copies, entry[p.GROUPED], n),
             "group": np.arange(n),
             "x_previous": table[None, None, x + 1 + entry[LAYER]],
@@ -57,7 +59,7 @@ def _table(writers: Sequence[Writer], given: LoopArguments) -> Array:
         lines = sweep_in_jax(writer.sweep)(*(ports[name] for name in argument_names(writer.sweep)))
         lines = jnp.broadcast_to(lines, (copies, *lines.shape[1:])).reshape(-1, n)
         table = table.at[first : first + len(lines)].set(lines)
-        uniform, grouped = uniform + len(own), grouped + len(each) * length
+        uniform, grouped = uniform + len(each_uniform), grouped + len(each) * length
     return table
 
 
@@ -130,16 +132,16 @@ def _steer(plan: np.ndarray, rows: Any, data: Array) -> Array:
         return less, (k, q, precision, pulled)
 
     def inform(carry: Any, row: Any) -> Any:
-        (omega, xi), (A, G, w, h, _), own = carry, _matrices(plan, *row[:2]), row[2]
+        (omega, xi), (A, G, w, h, _), pseudo = carry, _matrices(plan, *row[:2]), row[2]
         omega, xi = (
-            omega + own[steering.CURVATURE] * jnp.outer(h, h),
-            xi + own[steering.WEIGHTED_MEAN] * h,
+            omega + pseudo[steering.CURVATURE] * jnp.outer(h, h),
+            xi + pseudo[steering.WEIGHTED_MEAN] * h,
         )
         (omega, xi), shocks = jax.lax.scan(take_in, (omega, xi), (G * root(w)).T, reverse=True)
-        return (A.T @ omega @ A, xi @ A), (A, h, (*shocks, own[steering.GIVEN :]))
+        return (A.T @ omega @ A, xi @ A), (A, h, (*shocks, pseudo[steering.GIVEN :]))
 
-    def shock(state: Array, own: Any) -> Any:
-        k, q, precision, pulled, normal = own
+    def shock(state: Array, of_shock: Any) -> Any:
+        k, q, precision, pulled, normal = of_shock
         e = (pulled - q @ state) / precision + normal / jnp.sqrt(precision)
         return state + k * e, 0.5 * jnp.stack([normal**2 - e**2, -jnp.log(precision)])
 

@@ -39,10 +39,12 @@ def given_earlier_rows(
             white = np.roll(V[rows], -1, axis=1) * scale[rows, None]
             R = np.asarray(np.linalg.qr(np.vstack([R, white]), mode="r"))
         totals[c] -= np.log(abs(R.diagonal()[:k])).sum() + 0.5 * R[k, k] ** 2
-        own = slice(window_end[c], window_end[c + 1])
-        slopes = solve_triangular(R[:k, :k], forecasts[own, 1:-1].T, trans="T", check_finite=False)
-        error[own] -= R[:k, k] @ slopes
-        variance[own] += (slopes**2).sum(axis=0)
+        window = slice(window_end[c], window_end[c + 1])
+        slopes = solve_triangular(
+            R[:k, :k], forecasts[window, 1:-1].T, trans="T", check_finite=False
+        )
+        error[window] -= R[:k, k] @ slopes
+        variance[window] += (slopes**2).sum(axis=0)
     return Ahead(error, variance, totals[-1] - totals[:-1])
 
 
@@ -51,18 +53,18 @@ def by_refitting(fitter: Fitter, fit: Fit, windows: Windows) -> Ahead:
 
     With many sparse unknowns that is far quicker than taking each row in, if the cutoffs are few.
     """
-    own, n, draw = fitter.own, fitter.rows.size, fit.shifted(0 * fit.z)
-    system = own.innovations(draw)
+    looped, n, draw = fitter.looped, fitter.rows.size, fit.shifted(0 * fit.z)
+    system = looped.innovations(draw)
     system = system._replace(lines=without_repeats(system.lines)[0])
-    wanted, of_row = np.unique(own.order.rank[windows.rows], return_inverse=True)
-    values, unknowns = fit.rows.placed(np.arange(n), own.order.rank, n)
+    wanted, of_row = np.unique(looped.order.rank[windows.rows], return_inverse=True)
+    values, unknowns = fit.rows.placed(np.arange(n), looped.order.rank, n)
     layout = Layout(Structure(system.size, system.entries)).packed()
     V = column_innovations(
         system.lines, values, unknowns, system.places, layout, wanted, [len(fit.T)]
     )
 
     (error, variance), means, totals = np.empty((2, len(windows.rows))), [], []
-    passed, earlier = own.order.sort(windows.passed), fit
+    passed, earlier = looped.order.sort(windows.passed), fit
     for c in range(windows.cutoffs + 1):
         # Where the windows leave out no row between two cutoffs, the last fit takes those rows in.
         since, later = np.flatnonzero(passed[wanted] == c), fit if c == windows.cutoffs else None
@@ -76,12 +78,12 @@ def by_refitting(fitter: Fitter, fit: Fit, windows: Windows) -> Ahead:
             members = members[np.argsort(of_row[members])]
             at = wanted[of_row[members]]
             both = np.column_stack([system.lines[0, at], V[of_row[members]]])
-            found = own.gains.one_window(system, both, at)
+            found = looped.gains.one_window(system, both, at)
             slopes = found[:, 1:-1] @ earlier.slopes[0]
             error[members] = found[:, 0] - found[:, 1:-1] @ means[-1]
             variance[members] = found[:, -1] + np.einsum("ij,ij->i", slopes, slopes)
 
-    (v,), (S,) = own.filter(draw, fit.rows.times(np.transpose(means)).T[None])
+    (v,), (S,) = looped.filter(draw, fit.rows.times(np.transpose(means)).T[None])
     refuse_faults(draw, False, (S == 0) & (v[0] != 0))
     scales, weights = HeldOut(S, S, 0 * S, S).log_density(), reciprocal(S)
     for c, explained in enumerate(v[1:]):

@@ -44,14 +44,14 @@ from pymc_gaussmarkov._terms.spec import WITHOUT_VARIANCE
 from pymc_gaussmarkov._terms.terms import TermSum
 from pymc_gaussmarkov._terms.values import Rows
 
-_MOST_NUMBERS = 2**18  # in an array of unknowns × rows, unless one series is longer
+_CHUNK_NUMBERS = 2**18  # in an array of unknowns × rows, unless one series is longer
 _NEW_KNOTS = 256  # taken at once, or as many as there are knots
 
 
 class Regressed(Simulating):
     def __init__(self, process: TermSum, rows: Rows, new: Rows | None, split: Split) -> None:
         super().__init__(process, rows, new)
-        self.split, self.own_process = split, process.without(split.regressed)
+        self.split, self.filtered_process = split, process.without(split.regressed)
         self.knots = [knots.x for knots in find_knots(process, split, *rows)]
         length, knots = rows.extended(new).size, sum(map(len, self.knots))
         self.numbers_per_draw = length * (20 + 12 * process.kept_size) + knots**2
@@ -61,42 +61,44 @@ class Regressed(Simulating):
         return Fitter(self.process, self.split, self.rows, self.points)
 
     @cached_property
-    def _own(self) -> Looped:
-        return Looped(self.own_process, self.rows, self.new)
+    def _looped(self) -> Looped:
+        return Looped(self.filtered_process, self.rows, self.new)
 
     @property
     def family(self) -> np.ndarray:
         return self._whole.family
 
-    def _of_own(self, readout: Readout) -> Readout:
+    def _of_filtered(self, readout: Readout) -> Readout:
         terms = np.delete(readout.terms, self.split.regressed)
         return readout._replace(terms=terms if len(terms) else np.zeros(1, dtype=bool))
 
     def _cut(self, most_rows: int) -> list[Chunk]:
         """Cut the families that have points into chunks, each small enough to stay in the cache."""
-        family, own = self._own.families, self._own
-        sizes = np.bincount(family) * np.isin(range(family.max() + 1), family[own.at_points])
+        family, looped = self._looped.families, self._looped
+        sizes = np.bincount(family) * np.isin(range(family.max() + 1), family[looped.at_points])
         chunk = np.where(sizes > 0, (np.cumsum(sizes) - sizes) // most_rows, -1)[family]
         order, chunks = np.argsort(chunk, kind="stable"), []
         for members in np.split(order, np.flatnonzero(np.diff(chunk[order])) + 1):
             if chunk[members[0]] >= 0:
                 rows = members[members < self.rows.size]
-                points = members[members >= own.at_points.start] - own.at_points.start
+                points = members[members >= looped.at_points.start] - looped.at_points.start
                 new = self.new and self.new.pick(points)
-                chunks.append(Chunk(rows, points, Looped(own.process, self.rows.pick(rows), new)))
+                chunks.append(
+                    Chunk(rows, points, Looped(looped.process, self.rows.pick(rows), new))
+                )
         return chunks
 
     @cached_property
     def _chunks(self) -> list[Chunk]:
         """Return chunks that are short enough for an array of unknowns × rows."""
-        return self._cut(max(1, _MOST_NUMBERS // self._fitter.design.size))
+        return self._cut(max(1, _CHUNK_NUMBERS // self._fitter.design.size))
 
     @cached_property
     def _long_chunks(self) -> list[Chunk]:
-        return self._cut(_MOST_NUMBERS // 16)
+        return self._cut(_CHUNK_NUMBERS // 16)
 
     def _added_variances(self, fit: Fit, readout: Readout) -> list[tuple[Chunk, AddedVariance]]:
-        asked, found = self._of_own(readout), []
+        asked, found = self._of_filtered(readout), []
         for chunk in self._long_chunks:
             if (added := added_by_sums(fit, asked.pick(chunk.points), chunk)) is None:
                 return [(c, added_by_smoothing(fit, asked.pick(c.points), c)) for c in self._chunks]
@@ -122,7 +124,7 @@ class Regressed(Simulating):
         """Return one state for all the terms if a noise-free row fixes a regressed one, and
         otherwise None.
         """
-        if not self._fitter.own.solved_rows(draws).any():
+        if not self._fitter.looped.solved_rows(draws).any():
             return None
         if (joint := self._whole).tables.size > MOST_STATES:
             raise TooLargeError(
@@ -139,13 +141,13 @@ class Regressed(Simulating):
         if joint := self._joint(draws):
             return joint.mean(draws, readout)
         if self._stretches:
-            found = [own.mean(draws, readout.pick(part)) for part, own in self._stretches]
+            found = [stretch.mean(draws, readout.pick(part)) for part, stretch in self._stretches]
             return self._in_order(found)
         fits = self._fitter.fits(draws, readout)
         y, means = zip(*((fit.centred.y[0], fit.readout(fit.z)) for fit in fits), strict=True)
-        return self._own.mean(draws._replace(y=np.array(y)), self._of_own(readout)) + np.array(
-            means
-        )
+        return self._looped.mean(
+            draws._replace(y=np.array(y)), self._of_filtered(readout)
+        ) + np.array(means)
 
     def _in_order(self, found: Sequence[Any]) -> np.ndarray:
         order = np.concatenate([part for part, _ in self._stretches])
@@ -159,8 +161,10 @@ class Regressed(Simulating):
             return joint.several(draws, readouts)
         if self._stretches:
             stretches = self._stretches
-            found = [own.several(draws, [r.pick(i) for r in readouts]) for i, own in stretches]
-            return [Moments(*own) for own in self._in_order(found)]
+            found = [
+                stretch.several(draws, [r.pick(i) for r in readouts]) for i, stretch in stretches
+            ]
+            return [Moments(*moments) for moments in self._in_order(found)]
         results = [
             [
                 self._moments(fit, readout.one(i))
@@ -168,16 +172,16 @@ class Regressed(Simulating):
             ]
             for i, fits in enumerate(self._fitter.several(draws, readouts))
         ]
-        return [Moments(*own) for own in np.stack(results, axis=2)]
+        return [Moments(*moments) for moments in np.stack(results, axis=2)]
 
     def _moments(self, fit: Fit, readout: Readout) -> Moments:
         mean, variance = fit.readout(fit.z), fit.rest
-        if self._of_own(readout).terms.any():
+        if self._of_filtered(readout).terms.any():
             for (_, points, _), added in self._added_variances(fit, readout):
                 mean[points] += added.smoothed.given_all.mean[0, 0]
                 variance[points] += added.smoothed.given_all.variance[0] + added.DD
         else:
-            step = max(1, _MOST_NUMBERS // len(fit.z))
+            step = max(1, _CHUNK_NUMBERS // len(fit.z))
             for part in (slice(j, j + step) for j in range(0, len(mean), step)):
                 variance[part] += (fit.points.times(fit.slopes[1], part) ** 2).sum(axis=1)
         return Moments(mean, variance)
@@ -200,12 +204,12 @@ class Regressed(Simulating):
         For those the difference is lost to rounding.
         """
         result, shared = np.empty((5, self.rows.size)), fit.readout(fit.z)
-        for (rows, _, own), (smoothed, DD, DE, EE) in self._added_variances(fit, readout):
+        for (rows, _, looped), (smoothed, DD, DE, EE) in self._added_variances(fit, readout):
             (mean,), (variance,), (error,), (S,) = smoothed.others
             (weight,), room = smoothed.weight, reciprocal(S - EE)
             both = DE + weight * EE  # given the others, the readout has the slopes D + weight E
             alone = (S > 0) & ~((room > 0) & (S * room * SMALLEST_SHARE < 1))
-            alone |= own.lost_to_rounding(smoothed, fit.draw.pick(rows).inputs.noise)
+            alone |= looped.lost_to_rounding(smoothed, fit.draw.pick(rows).inputs.noise)
             result[:, rows] = (
                 shared[rows] + mean[0] - both * error[0] * room,
                 fit.rest[rows] + variance + DD + weight * (DE + both) + both**2 * room,
@@ -219,7 +223,7 @@ class Regressed(Simulating):
         n, zeros = self.rows.size, 0 * fit.z
         design, slopes = np.empty((n, len(zeros))), fit.points.times(fit.asked)
         mean, variance, white, S = fit.readout(zeros), fit.rest, np.empty(n), np.empty(n)
-        draw, asked = fit.shifted(zeros), self._of_own(readout)
+        draw, asked = fit.shifted(zeros), self._of_filtered(readout)
         for rows, _, chunk in self._chunks:
             smoothed = chunk.smooth(
                 draw.pick(rows),
@@ -227,10 +231,10 @@ class Regressed(Simulating):
                 fit.rows.times(fit.T, rows).T[None],
                 so_far=so_far,
             )
-            (own,), (filtered,), (v,), (S[rows],) = smoothed.past
+            (means,), (filtered,), (v,), (S[rows],) = smoothed.past
             v = v * np.sqrt(reciprocal(S[rows]))
-            mean[rows], variance[rows] = mean[rows] + own[0], variance[rows] + filtered
-            white[rows], design[rows], slopes[rows] = v[0], v[1:].T, slopes[rows] - own[1:].T
+            mean[rows], variance[rows] = mean[rows] + means[0], variance[rows] + filtered
+            white[rows], design[rows], slopes[rows] = v[0], v[1:].T, slopes[rows] - means[1:].T
         order = np.argsort(self.rows.x, kind="stable")
         arrays = design, white, slopes, order, np.array([int(so_far)])
         shift, added, error, growth = regress_on_the_past(*arrays)
@@ -245,10 +249,10 @@ class Regressed(Simulating):
         """Return a chunk's gains, and the innovations of y and of T's columns, in its filter's
         order.
         """
-        own, draw = chunk.own, draw.pick(chunk.rows)
-        system = own.innovations(draw)
-        (v,), _ = own.filter(draw, fit.rows.times(T, chunk.rows).T[None])
-        return system._replace(lines=system.lines[0]), own.order.sort(v).T
+        looped, draw = chunk.looped, draw.pick(chunk.rows)
+        system = looped.innovations(draw)
+        (v,), _ = looped.filter(draw, fit.rows.times(T, chunk.rows).T[None])
+        return system._replace(lines=system.lines[0]), looped.order.sort(v).T
 
     def jumps(self, draws: Draws) -> np.ndarray:
         if joint := self._joint(draws):
@@ -257,7 +261,7 @@ class Regressed(Simulating):
         for i, fit in enumerate(self._fits(draws)):
             for chunk in self._chunks:
                 system = self._system(fit.centred, fit, fit.slopes[0], chunk)
-                result[:, i, chunk.rows] = chunk.own.gains.jumps(*system)
+                result[:, i, chunk.rows] = chunk.looped.gains.jumps(*system)
         return result
 
     def _refits(self, windows: Windows) -> bool:
@@ -282,10 +286,12 @@ class Regressed(Simulating):
         if self._refits(windows):
             refits = (by_refitting(self._fitter, fit, windows) for fit in self._fits(draws))
             return Ahead(*map(np.array, zip(*refits, strict=True)))
-        own, every, found = self._own, np.arange(self.rows.size), []
-        forecast, passed = own.gains.ahead(windows), own.order.sort(windows.passed)
+        looped, every, found = self._looped, np.arange(self.rows.size), []
+        forecast, passed = looped.gains.ahead(windows), looped.order.sort(windows.passed)
         for fit in self._fits(draws):
-            system, V = self._system(fit.shifted(0 * fit.z), fit, fit.T, Chunk(every, every, own))
+            system, V = self._system(
+                fit.shifted(0 * fit.z), fit, fit.T, Chunk(every, every, looped)
+            )
             S = system.lines[1]
             refuse_faults(draws, False, (S == 0) & (V[:, 0] != 0))
             rows = V, np.where(np.inf > S, S, 0.0), passed
@@ -298,29 +304,31 @@ class Regressed(Simulating):
         """Return the whitened residuals and columns of T, ``(rows, 1 + normals)``, and each row's
         log scale.
         """
-        (v,), (S,) = chunk.own.filter(draw.pick(chunk.rows), fit.rows.times(T, chunk.rows).T[None])
+        (v,), (S,) = chunk.looped.filter(
+            draw.pick(chunk.rows), fit.rows.times(T, chunk.rows).T[None]
+        )
         return (v * np.sqrt(reciprocal(S))).T, HeldOut(S, S, 0 * S, S).log_density()
 
     def _total(self, draw: Draws) -> float:
         """Return the log density of all the rows."""
         (fit,) = self._fits(draw)
-        rows = self._fitter.own.log_density(fit.centred).sum()
+        rows = self._fitter.looped.log_density(fit.centred).sum()
         return rows - 0.5 * fit.z @ fit.z - np.log(np.abs(np.diagonal(fit.C))).sum()
 
     def by_group(self, draws: Draws, groups: np.ndarray) -> np.ndarray:
         if joint := self._joint(draws):
             return joint.by_group(draws, groups)
-        family, group, results = self._own.family, self.rows.group, []
+        family, group, results = self._looped.family, self.rows.group, []
         for fit in self._fits(draws):
             draw, T, result = fit.centred, fit.slopes[0], np.empty(len(groups))
             for turn, families, rest in turns(draw, group, family, groups):
                 by_family = np.empty(family.max() + 1)
                 for chunk in self._chunks:
                     others = rest and self._whitened(rest, fit, T, chunk)
-                    own, found = left_out(
+                    of_chunk, found = left_out(
                         family[chunk.rows], self._whitened(draw, fit, T, chunk), others
                     )
-                    by_family[own] = found
+                    by_family[of_chunk] = found
                 result[turn] = by_family[families]
             lost = np.flatnonzero(np.isnan(result))
             whole = self._total(fit.draw) if len(lost) else 0.0

@@ -71,16 +71,16 @@ class Design:
         """
         names = {basis.terms[0].name for basis in self.sparse if basis.terms[0].is_packed}
         loadings = {
-            name: typical_values([own])[0] if isinstance(own, Variable) else own[0]  # type: ignore[index]
-            for name, own in loadings.items()
+            name: typical_values([loading])[0] if isinstance(loading, Variable) else loading[0]  # type: ignore[index]
+            for name, loading in loadings.items()
             if name in names
         }
         result, first = [], 0
-        for own in self.knots:
-            result += [first + own.of_row] * knots
-            first += len(own.x)
+        for part in self.knots:
+            result += [first + part.of_row] * knots
+            first += len(part.x)
         for basis in self.sparse:
-            result += [first + own for own in basis.reads(group, loadings)]
+            result += [first + read for read in basis.reads(group, loadings)]
             first += basis.width * len(basis.paths)
         return result
 
@@ -124,8 +124,10 @@ class Design:
             is_block = not inputs.is_symbolic and np.ndim(loading)
             values.append(zeros + (loading.reshape(len(loading), 1, -1) if is_block else loading))
         for basis in (*self.sparse, *self.dense):
-            found, own = basis.columns(inputs, loadings, x, group, counted, derivative=derivative)
-            mean = mean + own
+            found, basis_mean = basis.columns(
+                inputs, loadings, x, group, counted, derivative=derivative
+            )
+            mean = mean + basis_mean
             if basis in self.dense:
                 dense.append(found)
             else:
@@ -175,11 +177,11 @@ def _localise(
     pattern, patterns, span = every[:0], [], (0, 0)
     segments: list[list[int]] = []
     for start, stop in zip(firsts, [*firsts[1:], len(is_first)], strict=True):
-        own = np.unique(read[:, start:stop])
-        room = max(2 * len(own), 16)
-        is_new = len(pattern) > room or not np.isin(own, pattern, assume_unique=True).all()
+        wanted = np.unique(read[:, start:stop])
+        room = max(2 * len(wanted), 16)
+        is_new = len(pattern) > room or not np.isin(wanted, pattern, assume_unique=True).all()
         if is_new:
-            pattern = every if len(every) <= room else own
+            pattern = every if len(every) <= room else wanted
             patterns.append(pattern)
             span = span[1], span[1] + len(pattern)
         index[:-1, start:stop] = np.searchsorted(pattern, read[:, start:stop])

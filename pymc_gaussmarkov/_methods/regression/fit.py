@@ -101,32 +101,35 @@ class Fitter:
         information_root.prepare()
         self.process, self.rows, self.points = process, rows, points
         self.design = design = Design(process, split, *rows, starts=False, points=points)
-        self.own = Looped(process.without(split.regressed), rows, None)
+        self.looped = Looped(process.without(split.regressed), rows, None)
         self.roots = [KnotRoots(process, knots, points) for knots in design.knots]
         self.at_rows: list[np.ndarray] = []
 
     def _lay_out(self, draws: Draws) -> None:
         """Find the unknowns that the rows read, which takes the labels of any packed loading."""
-        design, tables = self.design, self.own.tables
+        design, tables = self.design, self.looped.tables
         reads = design.unknowns(self.rows.group, draws.inputs.loadings)
         is_same = len(reads) == len(self.at_rows) and all(map(np.array_equal, reads, self.at_rows))
         if not (is_same and hasattr(self, "layout")):
-            layout = design.layout(tables.size, tables.motion[1], self.own.order, reads)
+            layout = design.layout(tables.size, tables.motion[1], self.looped.order, reads)
             self.layout = layout.packed()
             self.at_rows = reads
 
     def _read_by_points(self, readout: Readout) -> list[np.ndarray]:
         """Return the points' unknowns. They have their own where the rows have knots."""
         design, firsts = self.design, np.cumsum([0, *(roots.prior.length for roots in self.roots)])
-        knots = [first + own.of_point for first, own in zip(firsts, self.roots, strict=False)]
+        knots = [
+            first + knot_roots.of_point
+            for first, knot_roots in zip(firsts, self.roots, strict=False)
+        ]
         later = design.unknowns(self.points.group, readout.loadings, knots=False)
-        return knots + [own + firsts[-1] - design.knot_count for own in later]
+        return knots + [read + firsts[-1] - design.knot_count for read in later]
 
     def _at_rows(self, draws: Draws) -> tuple[np.ndarray, ...]:
         dense, values, mean = self.design.columns(draws.inputs, draws.inputs.loadings)
-        for own in self.roots:
-            loading = draws.inputs.loadings.get(own.knots.loading or "", np.ones(1))
-            mean = mean + per_point(loading) * own.mean_at_rows(draws)
+        for knot_roots in self.roots:
+            loading = draws.inputs.loadings.get(knot_roots.knots.loading or "", np.ones(1))
+            mean = mean + per_point(loading) * knot_roots.mean_at_rows(draws)
         return (mean + np.zeros((1, self.rows.size))) * draws.with_mean, dense, values
 
     def _at_points(self, draws: Draws, readout: Readout) -> tuple[np.ndarray, ...]:
@@ -136,10 +139,12 @@ class Fitter:
             draws.inputs, readout.loadings, self.points, counted, derivative=readout.derivative
         )
         loadings = []
-        for own in self.roots:
-            loading = readout.loadings.get(terms[own.knots.members[0]].name or "", np.ones(1))
+        for knot_roots in self.roots:
+            loading = readout.loadings.get(
+                terms[knot_roots.knots.members[0]].name or "", np.ones(1)
+            )
             loadings.append((zeros + per_point(loading))[:, None])
-            mean = mean + loadings[-1][:, 0] * own.mean_at_points(draws, readout)
+            mean = mean + loadings[-1][:, 0] * knot_roots.mean_at_points(draws, readout)
         return (mean + zeros) * draws.with_mean, dense, join([*loadings, values], -2)
 
     def fits(self, draws: Draws, readout: Readout) -> Iterator[Fit]:
@@ -154,14 +159,14 @@ class Fitter:
         self._lay_out(draws)
         design, order, reads = (
             self.design,
-            self.own.tables.order,
+            self.looped.tables.order,
             [*map(self._read_by_points, readouts)],
         )
         at_rows, at_points = self._at_rows(draws), [self._at_points(draws, r) for r in readouts]
         index, entries = design.roots(draws.inputs)
         numbers = [*at_rows, *chain(*at_points), entries]
         refuse_faults(draws, not all(np.isfinite(v).all() for v in numbers))
-        lines, _, places, _ = self.own.innovations(draws._replace(y=draws.y - at_rows[0]))
+        lines, _, places, _ = self.looped.innovations(draws._replace(y=draws.y - at_rows[0]))
         lines = without_repeats(lines)
         static = np.zeros((design.size - design.knot_count, index[:, 1].max(initial=-1) + 1))
         for i in range(max(draws.size, *map(len, numbers))):
@@ -193,9 +198,12 @@ class Fitter:
 
         T seldom depends on the readout.
         """
-        roots, rest = [own.root(draw, readout) for own in self.roots], np.zeros(self.points.size)
-        for root, own, loading in zip(roots, self.roots, points.values, strict=False):
-            rest += root.rest[own.of_point] * loading**2
+        roots, rest = (
+            [knot_roots.root(draw, readout) for knot_roots in self.roots],
+            np.zeros(self.points.size),
+        )
+        for root, knot_roots, loading in zip(roots, self.roots, points.values, strict=False):
+            rest += root.rest[knot_roots.of_point] * loading**2
         T = block_diag(*(root.knots for root in roots), static)
         return T, block_diag(*(root.readout for root in roots), static), rest
 
@@ -225,7 +233,7 @@ class Fitter:
         """
         scale = np.sqrt(np.where(gross > 0, gross, 1.0))
         is_kept = np.max((R[:, :-1] / scale) ** 2, axis=1) * MOST_INFLATION > 1
-        is_seen, read = self.own.order.unsort(S) < np.inf, gross > 0
+        is_seen, read = self.looped.order.unsort(S) < np.inf, gross > 0
         unseen = np.zeros((len(gross), max(read.sum() - is_kept.sum(), 0)))
         if not (is_kept.any() and 0 < unseen.shape[1] <= _MOST_COLLINEAR):
             return None
@@ -239,7 +247,7 @@ class Fitter:
         """Return the fit to only some rows, which must be the first of each family."""
         lines, *rest = fit.system
         lines = lines.copy()
-        lines[1, ~self.own.order.sort(is_seen)] = np.inf
+        lines[1, ~self.looped.order.sort(is_seen)] = np.inf
         return self._solve((lines, *rest), fit.T, lambda C, z: replace(fit, C=C, z=z))
 
 

@@ -62,7 +62,9 @@ class KnotRoots:
             [self.whole] if asked.terms.all() and not asked.derivative else [self.whole, asked]
         )
         units = (np.eye(min(_UNITS, count - i), count, i) for i in range(0, count, _UNITS))
-        found = np.hstack([self.prior.simulate(self._bare(draw), readouts, own) for own in units])
+        found = np.hstack(
+            [self.prior.simulate(self._bare(draw), readouts, block) for block in units]
+        )
         both, m = np.hstack([found[0][:, self.of_knot], found[-1]]), len(self.of_knot)
         is_live = both.any(axis=1)
         starts, shocks = both[self.is_start & is_live], both[~self.is_start & is_live]

@@ -75,9 +75,9 @@ class StagedRoot(Root):
         ]
         self.ends = np.cumsum([0, *(walk.count for walk in self.walks)]).tolist()
         self.first = self.ends[-1] + int(self.index[:, 1].max(initial=-1)) + 1
-        has_own = len(split.regressed) < len(process.terms)
-        self.own = sequential_root(self.process, inputs) if has_own else _Nothing()
-        self.count, self.summary_size = self.first + self.own.count, design.size
+        has_filtered = len(split.regressed) < len(process.terms)
+        self.filtered = sequential_root(self.process, inputs) if has_filtered else _Nothing()
+        self.count, self.summary_size = self.first + self.filtered.count, design.size
         # Once pm.set_data has changed the unknowns, they are left non-centred.
         is_apt = summary is not None and pt.as_tensor(summary.centre).type.shape == (design.size,)
         self.summary: Any = summary if is_apt else None
@@ -92,8 +92,10 @@ class StagedRoot(Root):
         if len(self.index):
             values = self.entries[0] * z[..., self.ends[-1] + self.index[:, 1]]
             static = static[..., self.index[:, 0] - self.design.knot_count].inc(values)
-        unknowns = pt.concatenate([*(own.y for own in found), static], axis=-1)
-        return unknowns, is_finite(sum(own.log_density.sum() for own in found) + unknowns.sum())
+        unknowns = pt.concatenate([*(walked.y for walked in found), static], axis=-1)
+        return unknowns, is_finite(
+            sum(walked.log_density.sum() for walked in found) + unknowns.sum()
+        )
 
     def _at_rows(self, unknowns: Values) -> TensorVariable:
         dense, values, path = self.columns
@@ -114,21 +116,23 @@ class StagedRoot(Root):
     def _joined(
         self,
         shared: TensorVariable,
-        own: Coloured,
+        filtered: Coloured,
         z: TensorVariable,
         log_jacobian: TensorVariable,
         valid: TensorVariable,
     ) -> Coloured:
         # The offset is zero, or NaN if the rows have changed.
-        path = shared + own.y + self.inputs.offset
-        density = own.log_density + standard_log_density(z) + log_jacobian
+        path = shared + filtered.y + self.inputs.offset
+        density = filtered.log_density + standard_log_density(z) + log_jacobian
         valid &= is_finite(path.sum() + density)
-        return Coloured(path, own.log_jacobian + log_jacobian, pt.switch(valid, density, -np.inf))
+        return Coloured(
+            path, filtered.log_jacobian + log_jacobian, pt.switch(valid, density, -np.inf)
+        )
 
     def colour(self, normals: TensorVariable) -> Coloured:
         z = normals[: self.first]
-        (unknowns, valid), own = self._from_z(z), self.own.colour(normals[self.first :])
-        return self._joined(self._at_rows(unknowns), own, z, 0.0, valid)
+        (unknowns, valid), filtered = self._from_z(z), self.filtered.colour(normals[self.first :])
+        return self._joined(self._at_rows(unknowns), filtered, z, 0.0, valid)
 
     @cached_property
     def _prior(self) -> tuple[TensorVariable, ...]:
@@ -143,10 +147,10 @@ class StagedRoot(Root):
         """Return R times the mean of z, as a column."""
         (mean, S, R, _), (information, centre) = self._prior, self.summary
         left = _less(pseudo, self._at_rows(centre))
-        own = self.own.steer(pt.zeros(self.own.count), left).y
-        b = self._gathered(_less(left, own).weighted_mean) + (information * (centre - mean)).sum(
-            axis=1
-        )
+        filtered = self.filtered.steer(pt.zeros(self.filtered.count), left).y
+        b = self._gathered(_less(left, filtered).weighted_mean) + (
+            information * (centre - mean)
+        ).sum(axis=1)
         return solve_transposed(R, (S * b).sum(axis=1)[:, None])
 
     def _from_z(self, z: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
@@ -164,15 +168,15 @@ class StagedRoot(Root):
             log_jacobian = -pt.log(pt.diagonal(R)).sum()
         unknowns, valid = self._from_z(z)
         shared = self._at_rows(unknowns)
-        own = self.own.steer(normals[self.first :], _less(pseudo, shared))
-        return self._joined(shared, own, z, log_jacobian, valid)
+        filtered = self.filtered.steer(normals[self.first :], _less(pseudo, shared))
+        return self._joined(shared, filtered, z, log_jacobian, valid)
 
     def unsteer(self, white: TensorVariable, pseudo: PseudoObservations) -> TensorVariable:
         first = z = white[: self.first]
         if self.summary is not None:
             first = (self._prior[2] * z).sum(axis=1) - self._pulled(pseudo)[:, 0]
         left = _less(pseudo, self._at_rows(self._from_z(z)[0]))
-        return pt.concatenate([first, self.own.unsteer(white[self.first :], left)])
+        return pt.concatenate([first, self.filtered.unsteer(white[self.first :], left)])
 
     def summariser(self, pseudo: PseudoObservations, compiled: Compiler) -> Callable[[], None]:
         mean = self._from_z(solve(self._prior[2], self._pulled(pseudo))[:, 0])[0]
@@ -188,10 +192,13 @@ class StagedRoot(Root):
         """Return the arguments of :func:`_information`, with pseudo-observations as rows."""
         is_seen = curvature > _LEAST_CURVATURE
         noise = 1 / pt.switch(is_seen, curvature, 1.0)
-        own = sequential_filter(self.process, self.inputs.but(noise=noise))
-        table, entries, places, size = own.innovations(pt.switch(is_seen, 0.0, np.nan))
-        dense, values = own.order.sort(self.columns.dense.T).T, own.order.sort(self.columns.values)
-        layout = self.design.layout(size, entries, own.order, self.reads).packed()
+        sequential = sequential_filter(self.process, self.inputs.but(noise=noise))
+        table, entries, places, size = sequential.innovations(pt.switch(is_seen, 0.0, np.nan))
+        dense, values = (
+            sequential.order.sort(self.columns.dense.T).T,
+            sequential.order.sort(self.columns.values),
+        )
+        layout = self.design.layout(size, entries, sequential.order, self.reads).packed()
         return [pt.as_tensor(v) for v in (table, dense, values, places, layout)]
 
 

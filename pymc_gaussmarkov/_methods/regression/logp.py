@@ -9,13 +9,12 @@ from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._methods.filter import Filter
 from pymc_gaussmarkov._methods.regression.design import Design
-from pymc_gaussmarkov._methods.regression.intercepts import merge_intercepts
 from pymc_gaussmarkov._methods.regression.op import Regress
 from pymc_gaussmarkov._methods.regression.shocks import shock_system
 from pymc_gaussmarkov._methods.regression.split import Split
 from pymc_gaussmarkov._methods.sequential import sequential_filter
-from pymc_gaussmarkov._methods.unrolled.loaded import LoadedFilter, unrolls_with_loadings
-from pymc_gaussmarkov._support.graphs import folded
+from pymc_gaussmarkov._methods.unrolled.logp import LoadedFilter, unrolls_with_loadings
+from pymc_gaussmarkov._support.graphs import SHIFT, folded, typical_values
 from pymc_gaussmarkov._terms.terms import TermSum
 from pymc_gaussmarkov._terms.values import Inputs, rows_of
 
@@ -35,11 +34,13 @@ class RegressedFilter(Filter):
         dense, values, mean = design.columns(inputs, inputs.loadings)
         rest = process.without(self.split.regressed)
         make = LoadedFilter if self.noisy and unrolls_with_loadings(rest) else sequential_filter
-        own = make(rest, inputs.but(offset=inputs.offset + mean))
-        table, entries, places, size = own.innovations(y)
-        dense = folded(own.order.sort(dense.T).T)
+        sequential = make(rest, inputs.but(offset=inputs.offset + mean))
+        table, entries, places, size = sequential.innovations(y)
+        dense = folded(sequential.order.sort(dense.T).T)
         values = (
-            folded(own.order.sort(values)) if design.sparse_count else pt.constant(np.zeros((0, 0)))
+            folded(sequential.order.sort(values))
+            if design.sparse_count
+            else pt.constant(np.zeros((0, 0)))
         )
         vary = not isinstance(dense, Constant), not isinstance(values, Constant)
 
@@ -47,7 +48,7 @@ class RegressedFilter(Filter):
         roots = merge_intercepts(pt.as_tensor(dense), root_index - [design.sparse_count, 0], roots)
         prior = shock_system(self.process, design.knots, inputs)
         reads = design.unknowns(design.group, inputs.loadings)
-        layout = design.layout(size, entries, own.order, reads)._replace(
+        layout = design.layout(size, entries, sequential.order, reads)._replace(
             prior=prior.structure,
             root_index=root_index.T,
             knots=design.knot_count,
@@ -60,3 +61,36 @@ class RegressedFilter(Filter):
         arguments = table, dense, values, roots, prior.table, places, prior_places, layout.packed()
         # Added, since a switch around the Op would cost a pass over all its adjoints.
         return Regress(*vary)(*arguments)[0][0] + pt.switch(pt.isnan(prior.check), -np.inf, 0.0)
+
+
+def merge_intercepts(
+    dense: TensorVariable, index: np.ndarray, roots: TensorVariable
+) -> TensorVariable:
+    """Return the entries of the prior's root, with the intercepts' variance given to one of them.
+
+    The data see only the sum of several intercepts, such as a constant and the start of a level, so
+    their difference keeps its prior variance. Where that is wide, the normal equations lose their
+    digits, and every row would have to be rotated in at a hundred times the cost. Giving one of
+    them the variance of all leaves the log density as it is.
+
+    ``index`` has each entry's dense column, which is negative for a sparse one, and its normal.
+    """
+    column, normal = index.T
+    if column.max(initial=0) < 1:
+        return roots
+    typical = [dense.data] if isinstance(dense, Constant) else typical_values([dense], SHIFT)
+    if typical is None:
+        return roots
+    levels = np.where(np.ptp(typical[0], axis=0) == 0, typical[0][0], 0.0)
+    is_private = np.bincount(normal)[normal] == 1  # no other unknown reads the entry's normal
+    is_candidate = is_private & (column >= 0) & (levels[np.maximum(column, 0)] != 0)
+    is_free = is_candidate & ~np.isin(column, column[~is_private])
+    if len(np.unique(column[is_candidate])) < 2 or not is_free.any():
+        return roots
+    kept = np.argmax(is_candidate * (2 - is_free))  # one that could not give up its own, if any
+    is_merged = is_free | (np.arange(len(column)) == kept)
+    weights = is_merged * (levels[np.maximum(column, 0)] / levels[column[kept]]) ** 2
+    total = pt.sqrt((roots**2 * weights).sum(axis=-1, keepdims=True) + np.finfo(float).tiny)
+    merged = roots * ~is_merged + total * (np.arange(len(column)) == kept)
+    used = np.unique(column[is_merged])
+    return folded(pt.switch(folded(pt.all(pt.eq(dense[:, used], levels[used]))), merged, roots))

@@ -41,13 +41,13 @@ def _block_rows(tables: Tables, block: Block, size: int, at: np.ndarray) -> np.n
 
     Each entry is the position that ``at`` gives to a number of the table.
     """
-    own = range(block.start, block.start + tables.process.terms[block.term].space.size)
-    entries = [entry[1:] for entry in tables.entries[p.SHOCKS] if entry[I] in own]
+    states = range(block.start, block.start + tables.process.terms[block.term].space.size)
+    entries = [entry[1:] for entry in tables.entries[p.SHOCKS] if entry[I] in states]
     shocks = list(dict.fromkeys(shock for _, shock, _, _ in entries))
     rows = np.full((GAINS + size * (size + 2), at.shape[1], 1 + len(shocks)), _ZERO)
     h, A = rows[GAINS + size :], rows[GAINS + 2 * size :].reshape(size, size, *rows.shape[1:])
     rows[INNOVATION] = rows[GAINS, :, 0] = A[range(size), range(size), :, 1:] = _ONE
-    for _, i, j, line in (entry for entry in tables.entries[p.A_ENTRIES] if entry[I] in own):
+    for _, i, j, line in (entry for entry in tables.entries[p.A_ENTRIES] if entry[I] in states):
         A[j - block.start, i - block.start, :-1, 0] = at[line, 1:]
     for i, shock, g, w in entries:
         k = 1 + shocks.index(shock)
@@ -60,7 +60,7 @@ def _gathered(vectors: Sequence[TensorVariable], index: np.ndarray) -> TensorVar
     ends = np.cumsum([current_shape(vector)[0] for vector in vectors])
     owner, fixed = np.searchsorted(ends, index.ravel(), side="right"), np.zeros(index.size)
     places = [np.flatnonzero(owner == i) for i in range(len(vectors))]
-    sources = [index.flat[own] - start for own, start in zip(places, [0, *ends], strict=False)]
+    sources = [index.flat[place] - start for place, start in zip(places, [0, *ends], strict=False)]
     varying = []
     for vector, place, source in zip(vectors, places, sources, strict=True):
         if isinstance(vector, Constant):
@@ -86,17 +86,15 @@ def shock_system(process: TermSum, every: Sequence[Knots], inputs: Inputs) -> Sh
         at = taken + np.arange(tables.lines * len(knots.x)).reshape(tables.lines, -1)
         numbers += [folded(piece.ravel()) for piece in pieces]
         taken, check = taken + at.size, check + 0 * sum(piece.sum() for piece in pieces)
-        for own_knots in np.split(
-            np.arange(len(knots.x)), np.flatnonzero(np.diff(knots.series)) + 1
-        ):
-            span = first_knot, first_knot + len(own_knots)
+        for of_path in np.split(np.arange(len(knots.x)), np.flatnonzero(np.diff(knots.series)) + 1):
+            span = first_knot, first_knot + len(of_path)
             patterns.append(np.arange(*span)[::-1])
             for block in tables.blocks:
-                own = _block_rows(tables, block, size, at[:, own_knots])[:, ::-1]
-                local = np.full(own.shape[1:], -1)
-                local[:, 0] = range(len(own_knots))
-                count = local.size - own.shape[2] + 1  # the first place's shocks are the start
-                rows.append(own.reshape(len(own), -1)[:, :count])
+                of_block = _block_rows(tables, block, size, at[:, of_path])[:, ::-1]
+                local = np.full(of_block.shape[1:], -1)
+                local[:, 0] = range(len(of_path))
+                count = local.size - of_block.shape[2] + 1  # the first place's shocks are the start
+                rows.append(of_block.reshape(len(of_block), -1)[:, :count])
                 index.append(np.stack([local.ravel()[:count], np.arange(count) == 0]))
                 segments.append([start, start + count, *span])
                 start += count

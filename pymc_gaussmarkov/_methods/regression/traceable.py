@@ -30,10 +30,10 @@ def _sparse(width: int, values: Array, structure: Structure) -> Array:
 
 def _whitened(size: int, entries: np.ndarray, table: Array, places: Array, H: Array) -> Array:
     def step(M: Array, row: Any) -> Any:
-        column, place, own = row
+        column, place, columns = row
         (in_A, of_A), (in_h, of_h) = locate_all(entries, place, column)
         M = jnp.eye(size).at[in_A].set(of_A) @ M
-        V = own - of_h @ M[in_h]
+        V = columns - of_h @ M[in_h]
         return M + column[GAINS : GAINS + size, None] * V, V
 
     return jax.lax.scan(step, jnp.zeros((size, H.shape[1])), (table.T, places.T, H))[1]

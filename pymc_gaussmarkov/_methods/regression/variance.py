@@ -24,7 +24,7 @@ class Chunk(NamedTuple):
 
     rows: np.ndarray
     points: np.ndarray
-    own: Looped
+    looped: Looped
 
 
 class AddedVariance(NamedTuple):
@@ -44,28 +44,28 @@ def added_by_sums(fit: Fit, readout: Readout, chunk: Chunk) -> AddedVariance | N
     """Return the added variance by a kernel that sums as it goes, or None if that would lose
     digits.
     """
-    own, draw = chunk.own, fit.centred.pick(chunk.rows)
-    smoothed = own.smooth(draw, readout, gains=True)
-    lines, entries, places, size = own.innovations(draw)
-    table, (gains,), rank = without_repeats(lines)[0], smoothed.gains, own.tables.order.rank
-    filtered = (gains[:size] * gains[size:]).sum(axis=0)[rank[own.at_points]]
+    looped, draw = chunk.looped, fit.centred.pick(chunk.rows)
+    smoothed = looped.smooth(draw, readout, gains=True)
+    lines, entries, places, size = looped.innovations(draw)
+    table, (gains,), rank = without_repeats(lines)[0], smoothed.gains, looped.tables.order.rank
+    filtered = (gains[:size] * gains[size:]).sum(axis=0)[rank[looped.at_points]]
     allowed = MOST_INFLATION * smoothed.given_all.variance + 1e-12 * smoothed.past.variance
     if np.any(filtered > np.minimum(allowed, _WIDEST * table[1].min())):
         return None
-    values, unknowns = fit.rows.placed(chunk.rows, rank[own.at_rows], own.length)
-    asked, asked_unknowns = fit.points.placed(chunk.points, rank[own.at_points], own.length)
+    values, unknowns = fit.rows.placed(chunk.rows, rank[looped.at_rows], looped.length)
+    asked, asked_unknowns = fit.points.placed(chunk.points, rank[looped.at_points], looped.length)
     basis, asked_basis = (np.pad(b, [(0, 0), (0, -b.shape[1] % LANES)]) for b in fit.slopes)
     layout = Layout(Structure(size, entries)).packed()
     reals = table, gains, values, basis, asked, asked_basis
     sums = responses(*reals, unknowns, asked_unknowns, places, layout)
-    (DD, DU, UU), (left_out,) = sums[:, rank[own.at_points]], smoothed.others.error_variance
+    (DD, DU, UU), (left_out,) = sums[:, rank[looped.at_points]], smoothed.others.error_variance
     return AddedVariance(smoothed, DD, DU * left_out, UU * left_out**2)
 
 
 def added_by_smoothing(fit: Fit, readout: Readout, chunk: Chunk) -> AddedVariance:
     """Return the added variance by taking every column through the smoother itself."""
     columns = fit.rows.times(fit.slopes[0], chunk.rows).T[None]
-    smoothed = chunk.own.smooth(fit.centred.pick(chunk.rows), readout, columns)
+    smoothed = chunk.looped.smooth(fit.centred.pick(chunk.rows), readout, columns)
     D = fit.points.times(fit.slopes[1], chunk.points).T - smoothed.given_all.mean[0, 1:]
     E = smoothed.others.error[0, 1:]
     return AddedVariance(

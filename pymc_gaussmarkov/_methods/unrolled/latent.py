@@ -61,9 +61,13 @@ class InnovationRoot(UnrolledFilter, Root):
         return [*apply_sweep(sweep, ports, *names), *(total.sum() for total in totals)]
 
     def steer(self, normals: TensorVariable, pseudo: PseudoObservations) -> Coloured:
-        path, logp, own, prior, check = self._steer(normals, pseudo, "path", "logp", "log_jacobian")
-        own, logp = totals_like(own, normals), totals_like(logp, normals)
-        return Coloured(rows_like(self.order, path, normals), own + prior, logp + own + check)
+        path, logp, steered, prior, check = self._steer(
+            normals, pseudo, "path", "logp", "log_jacobian"
+        )
+        steered, logp = totals_like(steered, normals), totals_like(logp, normals)
+        return Coloured(
+            rows_like(self.order, path, normals), steered + prior, logp + steered + check
+        )
 
     def unsteer(self, white: TensorVariable, pseudo: PseudoObservations) -> TensorVariable:
         return rows_like(self.order, self._steer(white, pseudo, "result")[0], white)

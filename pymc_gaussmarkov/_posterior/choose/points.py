@@ -22,10 +22,10 @@ class Targets(NamedTuple):
     rows: Rows  # flattened
     sizes: dict[str, int]
     coords: dict[str, xr.Variable]
-    own: bool  # whether they are the variable's rows
+    are_rows: bool  # they are the variable's own rows
 
 
-def own_rows(fitted: Fitted) -> Targets:
+def fitted_rows(fitted: Fitted) -> Targets:
     """Return the variable's own rows as targets, on its dim and with each row's x and group beside
     it.
     """
@@ -49,7 +49,7 @@ def own_rows(fitted: Fitted) -> Targets:
         coords[name] = labelled(dim, fitted.spec.vectors[name])[measured]
     if labels is not None or dim not in coords:
         coords[dim] = labelled(dim, np.arange(rows.size) if labels is None else labels)
-    return Targets(rows, {dim: rows.size}, coords, own=True)
+    return Targets(rows, {dim: rows.size}, coords, are_rows=True)
 
 
 def new_points(fitted: Fitted, x: Any, group: Any, *, crossed: bool) -> Targets:
@@ -90,7 +90,7 @@ def new_points(fitted: Fitted, x: Any, group: Any, *, crossed: bool) -> Targets:
         count = len(panel.labels)
         coords[panel.dim], sizes = labelled(panel.dim, panel.labels), {panel.dim: count, **sizes}
         numbers, positions = np.tile(numbers, count), np.repeat(np.arange(count), len(numbers))
-    return Targets(Rows(numbers, positions), sizes, coords, own=False)
+    return Targets(Rows(numbers, positions), sizes, coords, are_rows=False)
 
 
 def distinct_points(fitted: Fitted) -> Points:
@@ -105,7 +105,7 @@ def choose_points(fitted: Fitted, x: Any, group: Any, *, crossed: bool = True) -
         single = f"{fitted.name!r} is a single series"
         cause = "there is no x to pair it with" if fitted.panel else single
         raise ValueError(f"group was given, but {cause}; leave it out")
-    return own_rows(fitted) if x is None else new_points(fitted, x, group, crossed=crossed)
+    return fitted_rows(fitted) if x is None else new_points(fitted, x, group, crossed=crossed)
 
 
 def _known(value: Any, argument: str) -> Any:
@@ -135,7 +135,7 @@ def coefficient_points(fitted: Fitted, name: str, group: Any, *, crossed: bool) 
     x = np.full(max(rows.group.max(), groups.max()) + 1, rows.x.max())
     x[rows.group] = rows.x
     groups = groups.repeat(len(labels))
-    return Targets(Rows(x[groups], groups), sizes, coords, own=False)
+    return Targets(Rows(x[groups], groups), sizes, coords, are_rows=False)
 
 
 def by_series(fitted: Fitted, targets: Targets, name: str) -> Targets:
@@ -146,4 +146,4 @@ def by_series(fitted: Fitted, targets: Targets, name: str) -> Targets:
     groups = np.arange(targets.rows.size).reshape(outer[0][1] if outer else 1, 1, length)
     rows = targets.rows.pick(groups.repeat(len(labels), axis=1).ravel())
     sizes = dict(outer) | {name: len(labels), along: length}
-    return Targets(rows, sizes, targets.coords | {name: labelled(name, labels)}, own=False)
+    return Targets(rows, sizes, targets.coords | {name: labelled(name, labels)}, are_rows=False)

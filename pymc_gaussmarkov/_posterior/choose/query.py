@@ -102,8 +102,8 @@ def ask(
         fitted, x, known, offset = at_table(fitted, x)
         if observation is not None and observation.offset is None:
             observation = observation._replace(offset=offset)
-    spec, own = fitted.spec, fitted.inputs
-    asked = choose_component(spec, own, component, loaded)
+    spec, inputs = fitted.spec, fitted.inputs
+    asked = choose_component(spec, inputs, component, loaded)
     if asked.coefficients is not None:
         cause = f"component={asked.coefficients!r} gives coefficients"
         _refuse_beside(cause, given, observation, ", or pass loaded=True for what they add to f")
@@ -136,12 +136,12 @@ def ask(
         targets = choose_points(fitted, x, group, crossed=always_crossed or not common)
     if series is not None:
         targets = by_level(fitted, targets, series, levels)
-    if not targets.own:
+    if not targets.are_rows:
         require_whole_steps(spec.process, spec.axis, fitted.rows.extended(targets.rows))
         names = spec.process.names if needs_all else asked.names
         warn_between_steps(spec, names, fitted.rows.x, targets.rows.x)
 
-    if not (targets.own or asked.crossed):
+    if not (targets.are_rows or asked.crossed):
         whole = asked._replace(names=frozenset(spec.process.names), loaded=True)
         asked = asked._replace(
             crossed=(whole if needs_all else asked).at_new_points(spec, new).crossed
@@ -150,7 +150,7 @@ def ask(
     at_points = {name: pt.constant(unit) for name, unit in asked.unit_loadings(spec).items()}
     if asked.crossed:
         targets = by_series(fitted, targets, asked.crossed[0])
-    for name in {**own.loadings, **new}:
+    for name in {**inputs.loadings, **new}:
         if name in at_points or not (
             needs_all or (name in asked.names and (asked.loaded or name in new))
         ):
@@ -161,18 +161,18 @@ def ask(
         else:
             argument = f"loadings={{{name!r}: ...}}"
             what = f"per-row loading of {name!r}"
-            at_points[name] = reader.inherit(own.loadings[name], what, argument)
+            at_points[name] = reader.inherit(inputs.loadings[name], what, argument)
             inherited.append(loading_name(name))
     if observation is not None:
         offset, noise_sigma = observation
         if offset is None:
-            offset = reader.inherit(own.offset, "per-row offset", "offset=")
+            offset = reader.inherit(inputs.offset, "per-row offset", "offset=")
             inherited.append("offset")
         else:
             offset = reader.read(offset, "offset")
         if noise_sigma is None:
             what = "noise_cov" if fitted.spec.correlated else "per-row noise"
-            reader.inherit(own.noise, what, "noise_sigma=")
+            reader.inherit(inputs.noise, what, "noise_sigma=")
             inherited.append("noise")
         else:
             noise_sigma = reader.read(noise_sigma, "noise_sigma")

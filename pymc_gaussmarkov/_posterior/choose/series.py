@@ -38,10 +38,12 @@ class Series(NamedTuple):
 
 
 def series_of(fitted: Fitted, asked: Component, loadings: Mapping[str, Any], points: int) -> Series:
-    panel, own = fitted.panel, fitted.inputs.loadings
+    panel, fitted_loadings = fitted.panel, fitted.inputs.loadings
     count = len(panel.labels) if panel else 1
     # A loading that is known only at the rows may differ between the groups.
-    by_row = asked.loaded and any(own[k].ndim for k in asked.names & (set(own) - set(loadings)))
+    by_row = asked.loaded and any(
+        fitted_loadings[k].ndim for k in asked.names & (set(fitted_loadings) - set(loadings))
+    )
     terms = [fitted.spec.process.terms[i] for i in np.flatnonzero(asked.terms)]
     is_shared = not (by_row or asked.is_whole) and all(t.levels is not None for t in terms)
     is_shared &= is_common(asked._replace(is_shared=True), fitted.spec, panel, loadings, points)
@@ -66,8 +68,8 @@ def choose_groups(
                 f"{argument} was given, but {fitted.name!r} is a single series; leave it out"
             )
         return np.zeros(1, dtype=np.int64)
-    distinct = [own for own in series if own.names[0] is not None]
-    by_level = {own.levels: own for own in distinct}
+    distinct = [part for part in series if part.names[0] is not None]
+    by_level = {part.levels: part for part in distinct}
     finest = distinct[0] if len(by_level) == 1 and None not in by_level else None
     if levels is not None and (finest is None or groups is not None):
         cause = "so was groups" if finest else "component is not shared by one set of levels"
@@ -124,6 +126,6 @@ def by_level(fitted: Fitted, crossed: Targets, series: Series, levels: Any) -> T
     if (dim := f"{series.term}_level") == along:
         raise ValueError(f"x has the dim {dim!r}, which the levels take; give it another")
     rows = crossed.rows.pick(np.arange(count * length).reshape(count, length)[groups].ravel())
-    coords = {name: own for name, own in crossed.coords.items() if name != fitted.panel.dim}
+    coords = {name: coord for name, coord in crossed.coords.items() if name != fitted.panel.dim}
     coords[dim] = labelled(dim, series.labels(groups))
-    return Targets(rows, {dim: len(groups), along: length}, coords, own=False)
+    return Targets(rows, {dim: len(groups), along: length}, coords, are_rows=False)

@@ -46,7 +46,7 @@ def _read(fitted: Fitted, table: Any) -> tuple[Fitted, Reading]:
 def _at(fitted: Fitted, rows: TableRows, coords: dict[str, Any]) -> AtTable:
     if fitted.panel is not None:
         coords[fitted.panel.dim] = labelled("row", fitted.panel.labels)[rows.group]
-    targets = Targets(Rows(rows.x, rows.group), {"row": len(rows.x)}, coords, own=False)
+    targets = Targets(Rows(rows.x, rows.group), {"row": len(rows.x)}, coords, are_rows=False)
     return AtTable(fitted, targets, rows.loadings, rows.offset)
 
 

@@ -49,7 +49,11 @@ class ValueReader:
         if isinstance(value, xr.DataArray) and not (columns is not None and holds_labels(value)):
             axes, series = axes_of_rows(value, columns is not None), self.points.series
             if not (
-                series and any(own is not None and set(series.labels) <= set(own) for own in axes)
+                series
+                and any(
+                    labelled_axis is not None and set(series.labels) <= set(labelled_axis)
+                    for labelled_axis in axes
+                )
             ):
                 value = self._along_the_targets(value, argument, columns)
         tensor = self.points.read(value, argument, columns)
@@ -83,9 +87,9 @@ class ValueReader:
             return tensor
         return (array.variable.set_dims(sizes) if set(array.dims) <= set(sizes) else array).values
 
-    def inherit(self, own: TensorVariable, what: str, argument: str) -> TensorVariable:
+    def inherit(self, value: TensorVariable, what: str, argument: str) -> TensorVariable:
         """Return the variable's own value, which serves new points only if it is a scalar."""
-        if own.ndim and not self.targets.own:
+        if value.ndim and not self.targets.are_rows:
             if self.fitted.spec.design is not None:
                 raise ValueError(
                     f"the formula of {self.fitted.name!r} reads more than x; pass a table with all "
@@ -94,7 +98,7 @@ class ValueReader:
             series = self.points.series
             also = f" with the labels of {series.dim!r}, or as usual" if series else ""
             raise missing_at_points(self.fitted.name, what, argument + also)
-        return own
+        return value
 
     def _by_label(self, array: xr.DataArray, argument: str, *, has_columns: bool) -> xr.DataArray:
         """Put the array's groups in the panel's order, if it labels them."""

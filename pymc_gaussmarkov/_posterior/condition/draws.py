@@ -52,7 +52,7 @@ class DrawReader:
         first_new = len(rest) - len(self.names)
         draws = as_draws(spec, spec.inputs(rest), y, stored=self.is_latent)
         rows = self.targets.rows
-        x = draws.inputs.x if self.targets.own else rows.x
+        x = draws.inputs.x if self.targets.are_rows else rows.x
         check_parameters(spec.process, spec.axis, draws.inputs.parameters, x, rows.group)
         new = {k: self._flat(v, k) for k, v in zip(self.names, rest[first_new:], strict=True)}
 
@@ -106,7 +106,7 @@ def draw_reader(query: Query) -> tuple[DrawReader, list[xr.DataArray]]:
         # Again, because the new points and the posterior were unknown when the model was built.
         inputs = reader(fitted.trace.thinned(arrays, min(4, fitted.trace.size))).draws.inputs
         both = Rows(inputs.x[0], fitted.rows.group).extended(
-            None if query.targets.own else query.targets.rows
+            None if query.targets.are_rows else query.targets.rows
         )
         if fitted.spec.correlated:
             inputs = fitted.spec.with_own_variance(inputs)

@@ -32,9 +32,9 @@ class Predictor:
         self.derivative, self.is_noisy = query.derivative, query.observation is not None
         # New points are chosen before conditioning, and the variable's own rows after it.
         chosen = slice(None) if query.chosen is None else query.chosen
-        self.before: slice | np.ndarray = slice(None) if targets.own else chosen
-        self.after: slice | np.ndarray = chosen if targets.own else slice(None)
-        new = None if targets.own else targets.rows.pick(chosen)
+        self.before: slice | np.ndarray = slice(None) if targets.are_rows else chosen
+        self.after: slice | np.ndarray = chosen if targets.are_rows else slice(None)
+        new = None if targets.are_rows else targets.rows.pick(chosen)
         self.is_plain = not (query.derivative or query.loadings)
         system = DrawSystem(
             fitted.spec,
@@ -52,7 +52,7 @@ class Predictor:
             self.working = self.method.numbers_in_time_order(None)
 
         def lacking(*names: str) -> np.ndarray | None:
-            return fitted.spec.rows_lacking("x", "group", *names) if targets.own else None
+            return fitted.spec.rows_lacking("x", "group", *names) if targets.are_rows else None
 
         loadings = {loading_name(name) for name in query.component.names if self.is_loaded}
         self.path_gaps = lacking(*loadings.intersection(query.inherited))
@@ -104,9 +104,9 @@ class PathMoments(Predictor):
         fitted, self.shortcut = query.fitted, None
         is_fitted_f = self.is_whole and not self.derivative and query.given == "all"
         is_fitted_f &= all(
-            own is fitted.inputs.loadings.get(k) for k, own in query.loadings.items()
+            loading is fitted.inputs.loadings.get(k) for k, loading in query.loadings.items()
         )
-        if is_fitted_f and query.targets.own:
+        if is_fitted_f and query.targets.are_rows:
             self.shortcut = fitted.by_gradient
         if self.shortcut is not None:  # which takes one draw at a time
             self.numbers_per_draw = 8 * fitted.rows.size
@@ -176,8 +176,8 @@ class SideBySide:
             found = parts[heads[0]]._condition(values[heads[0]], readouts)
             for members, f in zip(alike.values(), found, strict=True):
                 for i in members:
-                    own = result[:, :, starts[i] : starts[i + 1]]
-                    own[0], own[1] = parts[i]._result(values[i], f)
+                    of_part = result[:, :, starts[i] : starts[i + 1]]
+                    of_part[0], of_part[1] = parts[i]._result(values[i], f)
         return list(result)
 
 

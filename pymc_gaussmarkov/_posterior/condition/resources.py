@@ -28,8 +28,10 @@ def _folders() -> Iterator[Path]:
         for line in _MEMBERSHIPS.read_text().splitlines():
             _, controllers, name = line.split(":", 2)
             if not controllers or "memory" in controllers.split(","):
-                own = Path(name.lstrip("/"))
-                yield from (_CONTROL_GROUPS / controllers / part for part in (own, *own.parents))
+                relative = Path(name.lstrip("/"))
+                yield from (
+                    _CONTROL_GROUPS / controllers / part for part in (relative, *relative.parents)
+                )
 
 
 def free_memory() -> int:

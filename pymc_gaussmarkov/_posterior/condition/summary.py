@@ -53,12 +53,13 @@ def summarise(
     trace, (readers, arrays) = queries[0].fitted.trace, zip(*map(draw_reader, queries), strict=True)
     draws, longest = min(trace.size, most or trace.size), max(query.size for query in queries)
     flat = [
-        trace.flatten(own) if draws == trace.size else trace.thinned(own, draws) for own in arrays
+        trace.flatten(of_query) if draws == trace.size else trace.thinned(of_query, draws)
+        for of_query in arrays
     ]
     levels, weights = (1 - np.array(probs, dtype=float)) / 2, np.full(draws, 1 / draws)
     results = [np.empty((3 + 2 * len(probs), query.size)) for query in queries]
     # Each stretch of the variable's own rows costs as much as all of them, so they get more room.
-    room = _SUMMARY_NUMBERS * (4 if all(query.targets.own for query in queries) else 1)
+    room = _SUMMARY_NUMBERS * (4 if all(query.targets.are_rows for query in queries) else 1)
     room = min(room, max(_SUMMARY_NUMBERS, free_memory() // 64))
     stretch = max(1, min(longest, room // draws // len(queries)))
     storage = np.empty(2 * draws * stretch * len(queries))

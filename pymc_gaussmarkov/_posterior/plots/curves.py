@@ -129,19 +129,21 @@ def sketch(
     entry: int | None,
     options: PlotOptions,
 ) -> Sketch:
-    own = fitted.inputs
+    inputs = fitted.inputs
     asked = choose_component(fitted.spec, fitted.inputs, component, options.loaded)
-    knows_offset = targets.own or options.offset is not None or not own.offset.ndim or options.noisy
+    knows_offset = (
+        targets.are_rows or options.offset is not None or not inputs.offset.ndim or options.noisy
+    )
     observation, fold = None, None
     if component is None and not options.derivative and knows_offset:
         observation = Observation(options.offset, options.noise_sigma if options.noisy else 0.0)
     loadings = options.loadings if asked.loaded else None
 
-    every = {**own.loadings, **({} if loadings is None else loadings)} if asked.loaded else {}
+    every = {**inputs.loadings, **({} if loadings is None else loadings)} if asked.loaded else {}
     crossed = asked.at_new_points(fitted.spec, dict({} if loadings is None else loadings)).crossed
     needed = [value for name, value in every.items() if name in asked.names - set(crossed)]
     if observation is not None:
-        defaults = (own.offset, own.noise)
+        defaults = (inputs.offset, inputs.noise)
         needed += [b if a is None else a for a, b in zip(observation, defaults, strict=True)]
     # A row whose x is random is drawn at its mean, where f at a fixed x would be far less certain.
     at_rows = (
@@ -149,12 +151,12 @@ def sketch(
         or asked.coefficients
         or any(_varies_by_point(v, fitted) for v in needed)
     )
-    if targets.own and not at_rows:
+    if targets.are_rows and not at_rows:
         terms = [fitted.spec.process.terms[i] for i in np.flatnonzero(asked.terms)]
         fold = None if asked.is_whole or options.show_data else choose_fold(fitted, ruler, terms)
         grid = choose_grid(fitted, ruler, terms, series.firsts(shown), fold)
         if fitted.panel or crossed or not np.array_equal(grid.x, np.sort(fitted.rows.x)):
-            targets = Targets(grid, {"x": grid.size}, {}, own=False)
+            targets = Targets(grid, {"x": grid.size}, {}, are_rows=False)
     query = ask(
         fitted,
         targets,
@@ -169,7 +171,7 @@ def sketch(
     if asked.coefficients is not None:
         x = np.arange(len(x)) % len(fitted.spec.vectors[asked.coefficients])
     chosen = np.flatnonzero(np.isin(number, series.of_group[shown]))
-    if entry is not None and query.targets.own:
+    if entry is not None and query.targets.are_rows:
         chosen = chosen[fitted.measured[chosen] == entry]  # type: ignore[index]
     elif entry is not None:
         *_, count, length = query.targets.sizes.values()
@@ -192,7 +194,7 @@ def compute_curves(
     # The band of probability 0 is the median, which a transform keeps, as it does not the mean.
     probs, queries = [*options.probs, *[0.0] * bool(options.transform)], [s.query for s in sketches]
     summaries = summarise(queries, probs, options.progressbar, options.max_draws)
-    return [_curves(*own, options, clipped) for own in zip(sketches, summaries, strict=True)]
+    return [_curves(*pair, options, clipped) for pair in zip(sketches, summaries, strict=True)]
 
 
 def _curves(sketch: Sketch, summary: Bands, options: PlotOptions, clipped: bool) -> Curves:

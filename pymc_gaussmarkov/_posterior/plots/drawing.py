@@ -61,8 +61,8 @@ def dots(count: int) -> dict[str, Any]:
 
 def palette(plt: Any, count: int) -> list[Any]:
     """Return so many colours. They are the style's own, unless those would repeat."""
-    if count <= len(own := plt.rcParams["axes.prop_cycle"].by_key().get("color", [])):
-        return list(own[:count])
+    if count <= len(cycle := plt.rcParams["axes.prop_cycle"].by_key().get("color", [])):
+        return list(cycle[:count])
     if count <= 20:  # the dark ones first
         return list(plt.colormaps["tab20"](np.r_[0:20:2, 1:20:2][:count]))
     return list(plt.colormaps["turbo"](np.linspace(0, 1, count)))
@@ -226,7 +226,7 @@ def add_legend(axes: np.ndarray, *, own_figure: bool) -> None:
     if own_figure:
         ax = [ax for ax in axes if ax.get_subplotspec().is_first_row()][-1]
         place = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "borderaxespad": 0}
-        is_one_row = all(own.get_subplotspec().is_first_row() for own in axes)
+        is_one_row = all(panel.get_subplotspec().is_first_row() for panel in axes)
         place["ncols"] = max(1, math.ceil(len(entries) / (16 if is_one_row else 8)))
     else:
         ax, place = axes[0], {"loc": "upper left", "ncols": 2 if len(entries) < 7 else 3}

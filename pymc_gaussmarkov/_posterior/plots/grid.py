@@ -53,7 +53,7 @@ class Fold(NamedTuple):
 def periods_of(fitted: Fitted, terms: Sequence[Term]) -> np.ndarray:
     """Return the posterior mean of each period of the seasons among these terms."""
     values = (fitted.inputs.parameters[position] for term in terms for position in term.periods)
-    means = (posterior_mean(fitted.model, fitted.trace, own).ravel() for own in values)
+    means = (posterior_mean(fitted.model, fitted.trace, period).ravel() for period in values)
     return np.concatenate([np.empty(0), *means])
 
 
@@ -122,8 +122,8 @@ def choose_grid(
     common = _regular_step(rows.x, may_be_uneven=is_many or ruler.is_dated)
     is_shared = all(term.levels is not None for term in terms)
     for group in np.unique(groups):
-        own = rows.x[rows.group == group]
-        span = own if len(own) and not (is_shared or fold) else rows.x
+        of_group = rows.x[rows.group == group]
+        span = of_group if len(of_group) and not (is_shared or fold) else rows.x
         step = common or _regular_step(span, may_be_uneven=False)
         step = step or next((step for _, step in stepped), None)
         steps = None if step is None else _whole_steps(span, step)

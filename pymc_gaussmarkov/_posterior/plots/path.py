@@ -189,7 +189,7 @@ def plot_path(
         sketch(fitted, ruler, targets, shown, name, kind, entry, options)
         for (name, entry), kind in zip(parts, kinds, strict=True)
     ]
-    curves = compute_curves(sketches, options, clipped=not targets.own)
+    curves = compute_curves(sketches, options, clipped=not targets.are_rows)
     firsts = [curves[i] for i in starts]
     has_x = [first.names is None and first.fold is None for first in firsts]
     lines = max(len(first.names or ()) for first in firsts)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_gaussmarkov._inputs.axis import Axis
 from pymc_gaussmarkov._inputs.points import AWARE, DURATIONS, NAIVE, NUMBERS, Points, read_points
-from pymc_gaussmarkov._posterior.choose.points import own_rows
+from pymc_gaussmarkov._posterior.choose.points import fitted_rows
 from pymc_gaussmarkov._posterior.read.fitted import Fitted
 
 
@@ -76,16 +76,16 @@ def ruler_of(fitted: Fitted) -> Ruler:
 
     It is named after the variable's dim if those labels are shown, and else after x.
     """
-    own, axis = own_rows(fitted), fitted.spec.axis
-    (dim,), name = own.sizes, fitted.spec.x_name
-    labels, known = own.coords[dim].values, fitted.known_rows
+    targets, axis = fitted_rows(fitted), fitted.spec.axis
+    (dim,), name = targets.sizes, fitted.spec.x_name
+    labels, known = targets.coords[dim].values, fitted.known_rows
     dim = fitted.model.named_vars_to_dims.get(fitted.name, (dim,))[0] or dim  # as the model has it
     label = name if fitted.spec.design and name else dim  # a formula's dim is only "row"
     if axis.kind == NUMBERS and labels.dtype.kind == "M" and not np.isnat(labels).any():
         dates = read_points(pd.Index(fitted.model.coords[dim])[known], dim)
         if ruler := counting(fitted.rows.x[known], dates, label):
             return ruler
-    if dim in fitted.model.coords and np.array_equal(labels, own.coords["x"]):
+    if dim in fitted.model.coords and np.array_equal(labels, targets.coords["x"]):
         name = label
     name = name or ("date" if axis.kind in (NAIVE, AWARE) else "x")
     return Ruler(axis, name + f" (units of {axis.unit / 1e9:g} s)" * (axis.kind == DURATIONS))

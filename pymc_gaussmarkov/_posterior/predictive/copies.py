@@ -207,9 +207,9 @@ class Copies:
     def _has_same_rows(self) -> TensorVariable:
         """Return whether the data behind every path's x and group are still the fitted ones."""
         inputs = [spec_and_inputs(rv)[1] for rv in self.paths]
-        data = data_behind([v for own in inputs for v in (own.x, own.group)])
+        data = data_behind([v for given in inputs for v in (given.x, given.group)])
         return pt.all(
-            [np.array(True), *(equals(self.present(own), own.get_value()) for own in data)]
+            [np.array(True), *(equals(self.present(shared), shared.get_value()) for shared in data)]
         )
 
 

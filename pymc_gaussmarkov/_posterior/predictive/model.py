@@ -110,8 +110,8 @@ def predictive_model(model: pm.Model | None = None, idata: Any = None) -> pm.Mod
         copy.keep(copies.present(data), data.name, dims(data.name), copy.data_vars)
     for rv in model.free_RVs:
         name, is_path = rv.name, rv in copies.paths
-        own = _fitted_dims(copy, model, dims(name)) if is_path else dims(name)
-        copy.keep_random(copies.fitted(rv), name, own)
+        in_copy = _fitted_dims(copy, model, dims(name)) if is_path else dims(name)
+        copy.keep_random(copies.fitted(rv), name, in_copy)
         if is_path:
             copy.keep_random(copies.present(rv), f"{name}_new", dims(name))
     for rv in model.observed_RVs:

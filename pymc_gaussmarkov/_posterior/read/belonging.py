@@ -25,8 +25,8 @@ RESTORE = (
 def _sources(model: Model, rv: TensorVariable) -> tuple[list[TensorVariable], list[TensorVariable]]:
     """Return the observed variables and the data that a variable is, or is made of."""
     read = {rv, *ancestors(spec_and_inputs(rv)[1].flat(), model.basic_RVs)}
-    observed = [own for own in model.observed_RVs if own in read]
-    read.update(ancestors([model.rvs_to_values[own] for own in observed]))
+    observed = [variable for variable in model.observed_RVs if variable in read]
+    read.update(ancestors([model.rvs_to_values[variable] for variable in observed]))
     data = (node for node in read if node.name and (is_data(node) or node in model.data_vars))
     return observed, sorted(data, key=lambda node: node.name)
 
@@ -41,18 +41,20 @@ def changed_data(model: Model, rv: TensorVariable) -> list[TensorVariable]:
 def _contradictions(trace: Trace, model: Model, rv: TensorVariable) -> Iterator[tuple[str, str]]:
     """Yield each group of the trace that records other data than the model's, and what differs."""
     observed, data = _sources(model, rv)
-    for own in observed:
-        if (recorded := trace.recorded("observed_data", own.name)) is None:
+    for variable in observed:
+        if (recorded := trace.recorded("observed_data", variable.name)) is None:
             continue
-        if same_values(recorded.values, current_value(model.rvs_to_values[own])):
+        if same_values(recorded.values, current_value(model.rvs_to_values[variable])):
             require_same_labels(model, recorded)
         else:
-            fault = f"idata was fitted to other observed values of {own.name!r} than the model has"
+            fault = (
+                f"idata was fitted to other observed values of {variable.name!r} than the model has"
+            )
             yield "observed_data", fault
-    for own in data:
-        recorded = trace.recorded("constant_data", own.name)
-        if recorded is not None and not same_values(recorded.values, current_value(own)):
-            yield "constant_data", f"pm.Data {own.name!r} is not what idata was fitted to"
+    for variable in data:
+        recorded = trace.recorded("constant_data", variable.name)
+        if recorded is not None and not same_values(recorded.values, current_value(variable)):
+            yield "constant_data", f"pm.Data {variable.name!r} is not what idata was fitted to"
 
 
 def _is_recorded(trace: Trace, model: Model, data: TensorVariable) -> bool:

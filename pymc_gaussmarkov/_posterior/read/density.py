@@ -72,10 +72,10 @@ def evaluated(model: Model, trace: Trace, values: Sequence[TensorVariable]) -> l
     """Return expressions in the model's variables, each with a leading axis of all the draws."""
     function, arrays = bind(model, trace, values)
     blocks = [
-        [np.broadcast_to(own, (count, *own.shape[1:])) for own in function(block)]
+        [np.broadcast_to(values, (count, *values.shape[1:])) for values in function(block)]
         for count, block in trace.blocks(arrays)
     ]
-    return [np.concatenate(own) for own in zip(*blocks, strict=True)]
+    return [np.concatenate(of_blocks) for of_blocks in zip(*blocks, strict=True)]
 
 
 def log_jacobians(model: Model, trace: Trace) -> np.ndarray | None:
@@ -103,7 +103,9 @@ class Record(NamedTuple):
 def compare_with_record(model: Model, trace: Trace) -> Record:
     """Return whether the trace was sampled from this model, going by a few draws' ``lp``."""
     found = (trace.recorded("sample_stats", name) for name in ("lp", "logp"))
-    lp = next((own for own in found if own is not None and own.shape == trace.shape), None)
+    lp = next(
+        (values for values in found if values is not None and values.shape == trace.shape), None
+    )
     free, observed = fitted_variables(model), {rv.name for rv in model.observed_RVs}
     # Where several step methods take turns, each records the density part of the way through.
     if (
@@ -119,7 +121,7 @@ def compare_with_record(model: Model, trace: Trace) -> Record:
     arrays = trace.thinned([trace.variable(model, rv) for rv in free], _CHECKED_DRAWS)
     some = np.linspace(0, trace.size - 1, _CHECKED_DRAWS).astype(int)
     exact = log_densities(
-        model, {rv.name: own for rv, own in zip(free, arrays, strict=True)}, False
+        model, {rv.name: array for rv, array in zip(free, arrays, strict=True)}, False
     )
     for sign in (1, -1):  # some samplers record the potential energy
         densities = sign * lp.values.ravel() - jacobians

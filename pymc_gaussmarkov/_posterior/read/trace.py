@@ -110,9 +110,16 @@ class Trace:
         named = list(model.named_vars_to_dims.get(name, ()))
         core = named if set(named) == set(core) else core
         draws = draws.transpose(*self.dims, *core)
-        for dim, own in zip(core, named, strict=False):  # one point, whose values may have labels
-            if not self.dims and dim != own and dim in draws.indexes and model.coords.get(own):
-                order = match(draws.indexes[dim], model.coords[own], f"idata[{name!r}]")
+        for dim, dim_labels in zip(
+            core, named, strict=False
+        ):  # one point, whose values may have labels
+            if (
+                not self.dims
+                and dim != dim_labels
+                and dim in draws.indexes
+                and model.coords.get(dim_labels)
+            ):
+                order = match(draws.indexes[dim], model.coords[dim_labels], f"idata[{name!r}]")
                 draws = draws if order is None else draws.isel({dim: order})
         found = draws.shape[len(self.dims) :]
         expected = (
@@ -142,8 +149,12 @@ def is_of_prior(idata: Any) -> bool:
 def _one_draw(name: str, value: Any) -> xr.DataArray:
     """Return a variable's value at one point, with any labels that are not just a count."""
     dims = [f"{name}_dim_{i}" for i in range(np.ndim(value))]
-    labels = {dim: own for dim, own in zip(dims, labels_of(value), strict=False) if own is not None}
-    kept = {dim: list(own) for dim, own in labels.items() if not isinstance(own, pd.RangeIndex)}
+    labels = {
+        dim: index for dim, index in zip(dims, labels_of(value), strict=False) if index is not None
+    }
+    kept = {
+        dim: list(index) for dim, index in labels.items() if not isinstance(index, pd.RangeIndex)
+    }
     return xr.DataArray(np.asarray(value), dims=dims, coords=kept)
 
 
