@@ -18,7 +18,7 @@ from pymc_gaussmarkov._kernels.compiling import ADJOINTS, kernel
 from pymc_gaussmarkov._kernels.coupled import factor
 from pymc_gaussmarkov._kernels.numba_internals import allocating, inner
 from pymc_gaussmarkov._kernels.steps import STATIONARY_DOUBLINGS, VANISHED, WRONG_ROWS, norm, span
-from pymc_gaussmarkov._kernels.tape import FIRST_LEAF, Tape, add_to, new_tape, restart
+from pymc_gaussmarkov._kernels.tape import FIRST_LEAF, Tape, new_tape, restart
 from pymc_gaussmarkov._kernels.tolerances import ROUNDING
 from pymc_gaussmarkov._kernels.vectors import (
     add,
@@ -70,13 +70,12 @@ def _multiply(result: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
 def _accumulate(total: np.ndarray, F: np.ndarray, tape: Tape) -> bool:
     """Turn X into the sum of Fʲ X Fʲᵀ over all j. Return whether that converges."""
     restart(tape, np.int64(2))
-    add_to(tape.values[FIRST_LEAF], F)
-    add_to(tape.values[FIRST_LEAF + 1], total)
-    A, Q = span(tape, (FIRST_LEAF, FIRST_LEAF + 1), np.int64(STATIONARY_DOUBLINGS), np.int64(1))
-    for i in range(len(total)):
-        for j in range(len(total)):
-            total[i, j] = tape.values[Q, i, j]
-    return norm(tape.values[A]) < VANISHED
+    step, small = (FIRST_LEAF, FIRST_LEAF + 1), np.sqrt(VANISHED)  # what is left has A twice
+    assign(tape.values[step[0]], 1.0, F, F.size)
+    assign(tape.values[step[1]], 1.0, total, F.size)
+    A, Q = span(tape, step, np.int64(STATIONARY_DOUBLINGS), np.int64(1), small)
+    assign(total, 1.0, tape.values[Q], F.size)
+    return norm(tape.values[A]) < small
 
 
 @inner

@@ -38,6 +38,7 @@ from pymc_gaussmarkov._kernels.tape import (
     pullback,
     restart,
 )
+from pymc_gaussmarkov._kernels.vectors import aligned_zeros, padded
 
 # The table's lines. MOVES is 1 where the state gains variance, and STARTS where a path starts.
 # FAULT is 0, or NaN for an invalid row. From MATRICES on come A, the lower triangle of G, and for a
@@ -181,7 +182,10 @@ def coupled_table(
             series.values[_Q, i, j] = cov[i, j] / rate if max(i, j) < k else 0.0
     if not is_var:
         _series(series, terms)
-    tape, work = new_tape(6 * _MOST_DOUBLINGS + 8, d, motion), np.zeros((3, d, d), kind)
+    tape, work = (
+        new_tape(6 * _MOST_DOUBLINGS + 8, d, motion),
+        aligned_zeros((np.int64(3), d, padded(d)), motion),
+    )
     G, G_bar, start, sigma0_bar = work[0], work[1], work[2], np.zeros(len(sigma0), kind)
     is_covariance = factor(G, series.values[_Q])
 
@@ -198,7 +202,7 @@ def coupled_table(
                 add_to(tape.values[leaf], series.values[leaf])
         else:
             _sum_series(tape, series, terms, min(h, 0.5), np.False_)
-        A, Q = span(tape, (_A, _Q), doublings, count)
+        A, Q = span(tape, (_A, _Q), doublings, count, VANISHED**2)
         left = norm(tape.values[A])
         is_valid = factor(G, tape.values[Q]) and is_covariance and gap != _INVALID
         if not (is_valid and left < (VANISHED if gap == _STATIONARY else np.inf)):

@@ -53,7 +53,7 @@ _LEAVES = np.int64(7)
 @inner
 def _over(tape: Tape, count: int) -> Step:
     """Return Fⁿ and Σ Fᵏ Q Fᵏᵀ over k < n, where n is ``count``."""
-    return span(tape, (_F, _Q), np.int64(0), count)
+    return span(tape, (_F, _Q), np.int64(0), count, 0.0)
 
 
 @inner

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_gaussmarkov._kernels.numba_internals import allocating, inner
 from pymc_gaussmarkov._kernels.tape import IDENTITY, PLAIN, RIGHT, ZERO, Tape, product
+from pymc_gaussmarkov._kernels.vectors import item
 
 # As a share of a step, how far x may stray. Less would refuse x that were stored as float32.
 SLACK, _ROUNDING_OF_X = 1e-4, 1e-15
@@ -75,7 +76,7 @@ def norm(A: np.ndarray) -> float:
     for i in range(len(A)):
         total = 0.0
         for j in range(len(A)):
-            total += abs(A[i, j].real)
+            total += abs(item(A, (i, j)).real)
         largest = total if not total <= largest else largest
     return largest
 
@@ -89,11 +90,11 @@ def _then(tape: Tape, first: Step, second: Step) -> Step:
 
 
 @inner
-def span(tape: Tape, step: Step, doublings: int, count: int) -> Step:
-    """Return A and Q for ``count`` times a step that is doubled so often, or until A vanishes."""
+def span(tape: Tape, step: Step, doublings: int, count: int, small: float) -> Step:
+    """Return A and Q for ``count`` times a step that is doubled so often, or until A is small."""
     total = IDENTITY, ZERO
     for _ in range(doublings):
-        if norm(tape.values[step[0]]) < VANISHED:
+        if norm(tape.values[step[0]]) < small:
             break
         step = _then(tape, step, step)
     while count > 0:

@@ -1,6 +1,7 @@
 """Square matrices that remember how they were made, so that one loop gives every adjoint.
 
 A matrix is known by its position on the tape. The numbers may be complex, for second derivatives.
+Rows are padded with zeros to whole SIMD vectors.
 """
 
 from __future__ import annotations
@@ -9,9 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_gaussmarkov._kernels import vectors
 from pymc_gaussmarkov._kernels.numba_internals import allocating, inner
+from pymc_gaussmarkov._kernels.vectors import aligned_empty, item, lanes, load, padded, store
 
-ZERO, IDENTITY, _SPARE, _OTHER, FIRST_LEAF = np.arange(5)
+ZERO, IDENTITY, _SPARE, _OTHER, _FLIPPED, FIRST_LEAF = np.arange(6)
 PLAIN, LEFT, RIGHT, BOTH, NEGATIVE = np.arange(5)  # bits: which factors are transposed; the sign
 _PRODUCT, _ROOT, _INVERSE = np.arange(3)
 
@@ -25,8 +28,8 @@ class Tape(NamedTuple):
 
 @allocating
 def new_tape(length: int, size: int, like: np.ndarray) -> Tape:
-    values = np.empty((length, size, size), like.dtype)  # each is cleared as it is recorded
-    bars = np.empty((length, size, size), like.dtype)
+    values = aligned_empty((length, size, padded(size)), like)  # each is cleared as it is recorded
+    bars = aligned_empty((length, size, padded(size)), like)
     for k in range(FIRST_LEAF):
         clear(values[k])
         clear(bars[k])
@@ -37,9 +40,7 @@ def new_tape(length: int, size: int, like: np.ndarray) -> Tape:
 
 @inner
 def clear(matrix: np.ndarray) -> None:
-    for i in range(len(matrix)):
-        for j in range(len(matrix)):
-            matrix[i, j] = 0.0
+    vectors.clear(matrix, matrix.size)
 
 
 @inner
@@ -51,6 +52,7 @@ def _cleared(matrix: np.ndarray) -> np.ndarray:
 
 @inner
 def add_to(target: np.ndarray, matrix: np.ndarray) -> None:
+    """Add a square matrix to another. Either may be padded."""
     for i in range(len(target)):
         for j in range(len(target)):
             target[i, j] += matrix[i, j]
@@ -66,13 +68,26 @@ def restart(tape: Tape, leaves: int) -> None:
 
 
 @inner
-def _add_product(target: np.ndarray, a: np.ndarray, b: np.ndarray, bits: int) -> None:
-    for i in range(len(a)):
-        for k in range(len(a)):
-            factor = (a[k, i] if bits & LEFT else a[i, k]) * (-1.0 if bits & NEGATIVE else 1.0)
-            if factor != 0:
-                for j in range(len(a)):
-                    target[i, j] += factor * (b[j, k] if bits & RIGHT else b[k, j])
+def _add_product(tape: Tape, target: np.ndarray, a: np.ndarray, b: np.ndarray, bits: int) -> None:
+    d, sign = len(a), -1.0 if bits & NEGATIVE else 1.0
+    if bits & RIGHT:
+        flipped = tape.values[_FLIPPED]
+        for i in range(d):
+            for j in range(d):
+                store(flipped, (j, i), item(b, (i, j)))
+        b = flipped
+    across, down = (1, a.shape[1]) if bits & LEFT else (a.shape[1], 1)
+    for i in range(d):
+        for j in range(0, target.shape[1], lanes(target)):
+            sums = vectors.zeros_for(target)
+            for k in range(d):
+                sums = sums + item(a, (i * across + k * down,)) * load(b, (k, j))
+            store(target, (i, j), load(target, (i, j)) + sign * sums)
+
+
+@inner
+def _add(target: np.ndarray, matrix: np.ndarray) -> None:
+    vectors.add(target, 1.0, matrix, target.size)
 
 
 @inner
@@ -89,8 +104,8 @@ def _record(tape: Tape, step: tuple[int, ...]) -> int:
 @inner
 def product(tape: Tape, a: int, b: int, bits: int, added: int) -> int:
     k, values = _record(tape, (_PRODUCT, a, b, bits, added)), tape.values
-    add_to(values[k], values[added])
-    _add_product(values[k], values[a], values[b], bits)
+    _add(values[k], values[added])
+    _add_product(tape, values[k], values[a], values[b], bits)
     return k
 
 
@@ -103,8 +118,8 @@ def root_of_sum(tape: Tape, a: int, b: int) -> int:
     total = product(tape, a, a, RIGHT, product(tape, b, b, RIGHT, ZERO))
     k, values = _record(tape, (_ROOT, total, ZERO, PLAIN, ZERO)), tape.values
     G, rest = values[k], _cleared(values[_SPARE])
-    add_to(G, values[a])
-    add_to(rest, values[b])
+    _add(G, values[a])
+    _add(rest, values[b])
     for i in range(len(G) - 1, -1, -1):
         for j in range(len(G) + i):
             other, column = (rest, j) if j < len(G) else (G, j - len(G))
@@ -141,13 +156,13 @@ def inverse(tape: Tape, a: int) -> int:
 def _pull_root(tape: Tape, k: int, a: int) -> None:
     """Add G⁻ᵀ S G⁻¹ to A's adjoint, where the symmetric S has half the upper triangle of Gᵀ Ḡ."""
     G, S, X = tape.values[k], _cleared(tape.values[_SPARE]), _cleared(tape.values[_OTHER])
-    _add_product(S, G, tape.bars[k], LEFT)
+    _add_product(tape, S, G, tape.bars[k], LEFT)
     for i in range(len(G)):
         for j in range(i, len(G)):
             S[i, j] = S[j, i] = 0.5 * S[i, j]
     _invert(X, G)
-    _add_product(_cleared(tape.bars[_SPARE]), S, X, PLAIN)
-    _add_product(tape.bars[a], X, tape.bars[_SPARE], LEFT)
+    _add_product(tape, _cleared(tape.bars[_SPARE]), S, X, PLAIN)
+    _add_product(tape, tape.bars[a], X, tape.bars[_SPARE], LEFT)
 
 
 @inner
@@ -159,16 +174,24 @@ def pullback(tape: Tape, leaves: int) -> None:
         if tape.steps[k, 0] == _ROOT:
             _pull_root(tape, k, a)
         elif tape.steps[k, 0] == _INVERSE:
-            _add_product(_cleared(values[_SPARE]), values[k], bars[k], LEFT)
-            _add_product(bars[a], values[_SPARE], values[k], RIGHT | NEGATIVE)
+            _add_product(tape, _cleared(values[_SPARE]), values[k], bars[k], LEFT)
+            _add_product(tape, bars[a], values[_SPARE], values[k], RIGHT | NEGATIVE)
         else:
-            add_to(bars[tape.steps[k, 4]], bars[k])
+            _add(bars[tape.steps[k, 4]], bars[k])
             sign = bits & NEGATIVE
             if bits & LEFT:
-                _add_product(bars[a], values[b], bars[k], sign | (BOTH if bits & RIGHT else RIGHT))
+                _add_product(
+                    tape, bars[a], values[b], bars[k], sign | (BOTH if bits & RIGHT else RIGHT)
+                )
             else:
-                _add_product(bars[a], bars[k], values[b], sign | (PLAIN if bits & RIGHT else RIGHT))
+                _add_product(
+                    tape, bars[a], bars[k], values[b], sign | (PLAIN if bits & RIGHT else RIGHT)
+                )
             if bits & RIGHT:
-                _add_product(bars[b], bars[k], values[a], sign | (BOTH if bits & LEFT else LEFT))
+                _add_product(
+                    tape, bars[b], bars[k], values[a], sign | (BOTH if bits & LEFT else LEFT)
+                )
             else:
-                _add_product(bars[b], values[a], bars[k], sign | (PLAIN if bits & LEFT else LEFT))
+                _add_product(
+                    tape, bars[b], values[a], bars[k], sign | (PLAIN if bits & LEFT else LEFT)
+                )
