@@ -174,7 +174,7 @@ def log_priors(model: pm.Model, trace: Trace) -> xr.Dataset:
         else:
             # A coefficient that is pinned, or is sampled, has no variance here.
             is_free = root.any(axis=(0, 2))
-            lower = np.linalg.qr(root[:, is_free].mT, mode="r").mT
+            lower = np.swapaxes(np.linalg.qr(root[:, is_free].mT, mode="r"), 1, 2)
             scales = np.zeros_like(errors)
             scales[:, is_free] = abs(lower.diagonal(axis1=1, axis2=2))
             errors[:, is_free] = (
