@@ -1,8 +1,9 @@
-"""The log density of a stationary VAR whose rows each read one series, a step at a time.
+"""The log density of a VAR whose rows each read one series, a step at a time.
 
 A step is *closed* if it and its lags have every series without noise. Its density is then that of
 a regression on known values, which is worked out for all such steps at once. The other steps go
-through a Kalman filter, whose adjoint is de Jong's recursion for r and N.
+through a Kalman filter, whose adjoint is de Jong's recursion for r and N. While the state is
+wide, as it may be at a start, the filter keeps a root of its covariance, and subtracts nothing.
 
 Matrices are padded with zeros to whole SIMD vectors.
 """
@@ -41,10 +42,13 @@ CHANGED = (
 )
 
 # The square matrices. F is the companion matrix, and Q the covariance that a step adds.
-_F, _FT, _Q, _STATIONARY, _P, _N, _F_BAR, _Q_BAR, _START_BAR, _WORK = range(10)
+_F, _FT, _Q, _START, _P, _N, _F_BAR, _Q_BAR, _START_BAR, _WORK = range(10)
 # The lines of ``steps``. From _ROWS on, each series has one more than the row of its exact value.
 _FIRST_ROW, _KIND, _ROWS = range(3)
 _STARTS, _FILTERED, _CLOSED = range(3)  # the kinds of step
+
+_WIDE = 1e4  # times an innovation's variance. Subtracting from a larger one would lose 1e-12.
+_KNOWN = 1e300  # stands for the variance of a row that a known start fixes, so it has no weight
 
 
 class _Data(NamedTuple):
@@ -102,6 +106,7 @@ def _lay_out(
     t, run, filtered, closed = 0, 0, 0, 0
     for time in range(steps.shape[1] - 1):
         starts, exact = t == 0 or item(path, (t,)) != item(path, (t - 1,)), 0
+        starts &= time == 0 or steps[_FIRST_ROW, time - 1] < t  # x0 may lie before the first row
         while t < len(y) and item(times, (t,)) == time:
             s, t = item(series, (t,)), t + 1
             value = item(y, (t - 1,)) - item(mu, (s,))
@@ -175,47 +180,123 @@ def _closed_steps(
 
 
 @inner
+def _is_wide(P: np.ndarray, Q: np.ndarray, k: int) -> bool:
+    found = False
+    for j in range(len(P)):
+        found |= P[j, j].real > _WIDE * Q[j % k, j % k].real
+    return found
+
+
+@inner
+def _isolate(root: np.ndarray, j: int, first: int) -> None:
+    """Rotate the root's rows from ``first`` on, so that only that one has an entry in column j."""
+    for i in range(first + 1, len(root)):
+        size = np.sqrt(root[first, j] * root[first, j] + root[i, j] * root[i, j])
+        if root[i, j] != 0 and size.real > 0:
+            cosine, sine = root[first, j] / size, root[i, j] / size
+            for m in range(root.shape[1]):
+                kept, dropped = root[first, m], root[i, m]
+                root[first, m] = cosine * kept + sine * dropped
+                root[i, m] = cosine * dropped - sine * kept
+        root[i, j] = 0.0
+
+
+@inner
+def _advance_root(root: np.ndarray, square: np.ndarray, G: np.ndarray) -> None:
+    """Move a root R of the covariance RᵀR by a step. Its last rows are room for the innovations."""
+    d, moved = len(root) - len(G), square[_WORK]
+    _multiply(moved, root, square[_FT])
+    assign(root, 1.0, moved, moved.size)
+    for i in range(len(G)):
+        for j in range(len(G)):
+            root[d + i, j] = G[j, i]
+    for j in range(d):
+        _isolate(root, j, j)
+
+
+@inner
+def _from_root(P: np.ndarray, root: np.ndarray) -> None:
+    clear(P, P.size)
+    for i in range(len(P)):
+        for j in range(len(P)):
+            add(P[j], root[i, j], root[i], P.shape[1])
+
+
+@inner
+def _to_root(root: np.ndarray, P: np.ndarray, lower: np.ndarray) -> None:
+    factor(lower, P)
+    for i in range(len(P)):
+        for j in range(len(P)):
+            root[i, j] = lower[j, i] if j >= i else 0.0
+
+
+@inner
 def _forward(
-    data: _Data, square: np.ndarray, m: np.ndarray, tapes: tuple[np.ndarray, ...]
+    data: _Data,
+    square: np.ndarray,
+    G: np.ndarray,
+    vectors: np.ndarray,
+    tapes: tuple[np.ndarray, ...],
 ) -> float:
     """Return the log density of the steps that are not closed.
 
     The tapes get each step's F P above its old mean, and each row's gain, innovation and variance.
     """
     (by_step, by_row), P, (d, width) = tapes, square[_P], square[_P].shape
+    m, root, is_rooted = vectors[0], vectors[2:], False
     total, k, steps, used = 0.0 * m[0], len(data.grid), data.steps, 0
     for time in range(steps.shape[1] - 1):
         if steps[_KIND, time] == _CLOSED:
             continue
         if steps[_KIND, time] == _STARTS:
-            assign(P, 1.0, square[_STATIONARY], P.size)
+            assign(P, 1.0, square[_START], P.size)
             clear(m, width)
+            is_rooted = False
         else:
             if steps[_KIND, time - 1] == _CLOSED:
                 clear(P, P.size)
                 for j in range(d):
                     m[j] = data.grid[j % k, time - 1 - j // k]
+            if is_rooted and steps[_KIND, time - 1] != _CLOSED:
+                _from_root(P, root)
+            is_rooted = is_rooted and _is_wide(P, square[_Q], k)
             moved, used = by_step[used], used + 1
             _multiply(moved[:d], square[_F], P)
-            _multiply(P, moved, square[_FT])
-            add(P, 1.0, square[_Q], P.size)
+            if is_rooted:
+                _advance_root(root, square, G)
+            else:
+                _multiply(P, moved, square[_FT])
+                add(P, 1.0, square[_Q], P.size)
             assign(moved[d], 1.0, m, width)
             for j in range(d):
                 m[j] = dot(square[_F, j], moved[d], width) if j < k else moved[d, j - k]
+        if not is_rooted and _is_wide(P, square[_Q], k):
+            _to_root(root, P, square[_WORK])
+            is_rooted = True
         for t in range(steps[_FIRST_ROW, time], steps[_FIRST_ROW, time + 1]):
             if not _counts(data, t, time):
                 continue
             s, noise, gain = data.series[t], _noise(data, t), by_row[t]
+            if is_rooted:
+                _isolate(root, s, np.int64(0))
+                assign(P[s], root[0, s], root[0], width)
             v, S = data.y[t] - data.mu[s] - m[s], P[s, s] + noise
             if not S.real > 0:
-                return -np.inf
+                if not (S == 0 and abs(v) <= ROUNDING * abs(data.y[t])):
+                    return -np.inf
+                clear(gain, width)
+                gain[width], gain[width + 1] = 0.0, _KNOWN
+                continue
             assign(gain, 1.0 / S, P[s], width)
             gain[width], gain[width + 1] = v, S
             add(m, v, gain, width)
-            for j in range(d):
-                add(P[j], -gain[j] * S, gain, width)
-            for j in range(d):  # the same, without the subtraction
-                P[s, j] = P[j, s] = noise * gain[j]
+            if is_rooted:
+                assign(root[0], np.sqrt(noise / S), root[0], width)
+            else:
+                for j in range(d):
+                    add(P[j], -gain[j] * S, gain, width)
+                for j in range(d):  # the same, without the subtraction
+                    P[s, j] = P[j, s] = noise * gain[j]
             total -= 0.5 * (np.log(2 * math.pi * S) + v * v / S)
     return total
 
@@ -281,10 +362,11 @@ def _gather(bars: _Data) -> None:
         bars.mu[s] = total
 
 
-@kernel(reals=(2, 2, 1, 1, 1), integers=(1, 1, 1, 1))
+@kernel(reals=(2, 2, 1, 1, 1, 1), integers=(1, 1, 1, 1))
 def var_density(
     ar: np.ndarray,
     cov: np.ndarray,
+    sigma0: np.ndarray,
     mu: np.ndarray,
     y: np.ndarray,
     noise: np.ndarray,
@@ -293,18 +375,18 @@ def var_density(
     path: np.ndarray,
     asked: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
-    """Return the log density of y, and the first five adjoints.
+    """Return the log density of y, and the first six adjoints.
 
-    ``ar`` has the lags side by side. The rows are sorted by path and then by x. ``times`` counts
-    their steps with the paths end to end, and ``series`` says which one each reads. The noise is a
-    variance for each row, or one for all.
+    ``ar`` has the lags side by side. Without ``sigma0`` the start is stationary. The rows are
+    sorted by path and then by x. ``times`` counts their steps with the paths end to end, and
+    ``series`` says which one each reads. The noise is a variance for each row, or one for all.
     """
     (k, d), n, kind, pulls = ar.shape, len(y), y.dtype, asked[0] & ADJOINTS != 0
     if not (
         len(times) == len(series) == len(path) == n > 0 and (len(noise) == 1 or len(noise) == n)
     ):
         raise ValueError(WRONG_ROWS)
-    is_known, is_valid = times[0] == 0, True
+    is_known, is_valid = times[0] >= 0, True
     for t in range(n):
         is_known &= np.uint64(series[t]) < np.uint64(k)
     if not is_known:
@@ -313,6 +395,8 @@ def var_density(
         is_valid &= 0 <= value.real < np.inf
     for value in mu:
         is_valid &= abs(value.real) < np.inf
+    for value in sigma0:
+        is_valid &= 0 <= value.real < np.inf
     count, width, one = times[-1] + 1, padded(d), np.int64(1)
     grids = aligned_zeros((2 * one, k, padded(count) + padded(d) + padded(one)), y)
     steps = np.zeros((_ROWS + k, count + 1), np.int64)
@@ -320,7 +404,7 @@ def var_density(
     of_rows = np.zeros(n, kind), np.zeros(len(noise), kind)
     bars = _Data(np.zeros(k, kind), *of_rows, series, steps, grids[1])
     square, G = aligned_zeros((_WORK + 2 * one, d, width), y), np.zeros((k, k), kind)
-    F, Ft, P, work = square[_F], square[_FT], square[_STATIONARY], square[_WORK:]
+    F, Ft, P, work = square[_F], square[_FT], square[_START], square[_WORK:]
     for i in range(d):
         for j in range(d):
             F[i, j] = Ft[j, i] = ar[i, j] if i < k else i - k == j
@@ -329,20 +413,30 @@ def var_density(
     total, is_valid = np.zeros(1, kind), is_valid and factor(G, cov)
     filtered, closed = _lay_out(data, times, path, d // k, norm(G))
     doubling = new_tape(3 * STATIONARY_DOUBLINGS + FIRST_LEAF + 2, d, y)
-    is_valid = is_valid and closed >= 0 and _accumulate(P, F, doubling)
+    if len(sigma0):
+        clear(P, P.size)
+        for j in range(d):
+            P[j, j] = sigma0[j % k] * sigma0[j % k]
+    is_valid = is_valid and closed >= 0 and (len(sigma0) > 0 or _accumulate(P, F, doubling))
     if is_valid:
         tapes = aligned_empty((filtered, d + 1, width), y), np.empty((n, width + 2), kind)
-        vectors = aligned_zeros((one, 2 * one, width), y)[0]
+        vectors = aligned_zeros((one, 2 + d + k, width), y)[0]
         total[0] = _closed_steps(data, closed, G, square, bars.grid) if closed else 0.0
-        total[0] += _forward(data, square, vectors[0], tapes)
+        total[0] += _forward(data, square, G, vectors, tapes)
         is_valid = abs(total[0].real) < np.inf
         if pulls and is_valid:
             _backward(data, square, vectors, tapes, bars)
     total[0] = total[0] if is_valid else -np.inf
 
     ar_bar, cov_bar = np.zeros((k, d), kind), np.zeros((k, k), kind)
+    sigma0_bar = np.zeros(len(sigma0) * pulls, kind)
     if pulls and is_valid:
-        _accumulate(square[_START_BAR], Ft, doubling)
+        if len(sigma0):
+            for j in range(d):
+                sigma0_bar[j % k] += 2 * sigma0[j % k] * square[_START_BAR, j, j]
+            clear(square[_START_BAR], P.size)
+        else:
+            _accumulate(square[_START_BAR], Ft, doubling)
         _multiply(work[0], square[_START_BAR], F)
         _multiply(work[1], work[0], P)
         for i in range(k):
@@ -352,4 +446,5 @@ def var_density(
                 cov_bar[i, j] = square[_Q_BAR, i, j] + square[_START_BAR, i, j]
         _gather(bars)
     k, n = k * pulls, n * pulls
-    return total, ar_bar[:k], cov_bar[:k], bars.mu[:k], bars.y[:n], bars.noise[: len(noise) * pulls]
+    of_data = bars.y[:n], bars.noise[: len(noise) * pulls]
+    return (total, ar_bar[:k], cov_bar[:k], sigma0_bar, bars.mu[:k], *of_data)

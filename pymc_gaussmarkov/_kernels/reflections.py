@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_gaussmarkov._kernels import lags
-from pymc_gaussmarkov._kernels.compiling import ADJOINTS, kernel
+from pymc_gaussmarkov._kernels.compiling import ADJOINTS, ROWS, kernel
 from pymc_gaussmarkov._kernels.lags import coefficient
 from pymc_gaussmarkov._kernels.numba_internals import allocating, inner
 from pymc_gaussmarkov._kernels.steps import WRONG_ROWS, whole_steps
@@ -139,11 +139,28 @@ def _advance(root: np.ndarray, tape: _Tape, model: _Model, is_start: bool) -> No
 
 
 @inner
+def _read(root: np.ndarray, tape: _Tape, model: _Model, t: int) -> None:
+    """Write row t's f into the root's last row."""
+    m, width = len(model.alpha), padded(tape.used[_WIDTH])
+    for j in range(model.X.shape[1]):
+        add(root[-1], model.X[t, j], root[m + j - 1 if j else tape.used[_HEAD]], width)
+
+
+@inner
+def _forecast(root: np.ndarray, tape: _Tape, model: _Model, t: int, moments: np.ndarray) -> None:
+    """Write the mean and the variance of row t's f, given the rows so far."""
+    _read(root, tape, model, t)
+    moments[0], root[-1, 0] = root[-1, 0], 0.0
+    for j in range(tape.used[_WIDTH]):
+        moments[1] += root[-1, j] * root[-1, j]
+    clear(root[-1], root.shape[1])
+
+
+@inner
 def _observe(root: np.ndarray, tape: _Tape, model: _Model, t: int) -> float:
     """Condition the state on row t, and return its log density."""
-    m, size, width = len(model.alpha), len(root) - 1, padded(tape.used[_WIDTH])
-    for j in range(model.X.shape[1]):
-        add(root[size], model.X[t, j], root[m + j - 1 if j else tape.used[_HEAD]], width)
+    size = len(root) - 1
+    _read(root, tape, model, t)
     root[size, tape.used[_WIDTH]] = np.sqrt(model.noise[t])
     tape.used[_WIDTH] += model.noise[t] != 0
     last = tape.used[_WIDTH] - 1
@@ -230,7 +247,9 @@ def _backward(
 
 
 @inner
-def _forward(root: np.ndarray, tape: _Tape, model: _Model, times: np.ndarray) -> float:
+def _forward(
+    root: np.ndarray, tape: _Tape, model: _Model, times: np.ndarray, forecasts: np.ndarray
+) -> float:
     """Return the log density of one path's rows. A plain repeat without noise adds nothing."""
     total, now, exact = 0.0 * root[0, 0], -1, -1
     for t in range(len(times)):
@@ -242,6 +261,8 @@ def _forward(root: np.ndarray, tape: _Tape, model: _Model, times: np.ndarray) ->
             _advance(root, tape, model, time == 0)
             now, exact = time, -1
         if math.isnan(y):
+            if len(forecasts):
+                _forecast(root, tape, model, t, forecasts[t])
             continue
         if exact < 0 or noise > 0:
             _make_room(root, tape)
@@ -258,6 +279,7 @@ def _path(
     bars: tuple[np.ndarray, ...],
     differences: np.ndarray,
     times: np.ndarray,
+    forecasts: np.ndarray,
     pulls: bool,
 ) -> float:
     """Return one path's log density, and add to the adjoints if it ``pulls``."""
@@ -294,7 +316,7 @@ def _path(
     for i in range(m, size):
         root[i, width - size + i] = 1.0
     tape.used[_WIDTH] = width
-    total = _forward(root, tape, model, times)
+    total = _forward(root, tape, model, times, forecasts)
     if not (pulls and total.real > -np.inf):
         return total
 
@@ -355,6 +377,8 @@ def arima_density(
 
     The rows are sorted by path and then by x. X has the ARIMA's loading, and then the columns of
     coefficients that are standard normals. The other arguments are as for ``lag_table``.
+    If the rows are asked for, f's mean and variance follow the log density for each. They are given
+    the rows before it, and are zero for a row that has a y.
     """
     n, kind, pulls = len(x), y.dtype, asked[0] & ADJOINTS != 0
     if not len(y) == len(noise) == len(X) == len(series) == n:
@@ -367,7 +391,7 @@ def arima_density(
     of_lags = np.zeros(ar.shape, kind), np.zeros(ma.shape, kind)
     of_scales = np.zeros(len(sigma), kind), np.zeros(len(sigma0), kind)
     bars = (*of_lags, *of_scales, np.zeros(n, kind), np.zeros(n, kind), np.zeros(X.shape, kind))
-    first = 0
+    first, forecasts = 0, np.zeros((n * (asked[0] & ROWS), 2), kind)
     for t in range(n):
         origin = origins[series[t] % len(origins)] if len(origins) else x[first]
         times[t] = whole_steps(x[t].real, origin.real, step[0].real)
@@ -377,9 +401,13 @@ def arima_density(
             rows, first = slice(first, t + 1), t + 1
             of_path = _of_path(given, series[t], rows), _of_path(bars, series[t], rows)
             total[0] += (
-                _path(*of_path, differences, times[rows], pulls) if times[t] >= 0 else -np.inf
+                _path(*of_path, differences, times[rows], forecasts[rows], pulls)
+                if times[t] >= 0
+                else -np.inf
             )
     total[0] = total[0] if abs(total[0].real) < np.inf else -np.inf
+    if len(forecasts):
+        total = np.append(total, forecasts)
     k = n * pulls
     lengths = len(ar) * pulls, len(ma) * pulls, len(sigma) * pulls, len(sigma0) * pulls
     of_lags, of_scales = (

@@ -14,7 +14,7 @@ from pymc_gaussmarkov._methods.filter import Filter
 from pymc_gaussmarkov._methods.looped.writers import lines_of
 from pymc_gaussmarkov._methods.regression.design import Design
 from pymc_gaussmarkov._methods.regression.split import Split
-from pymc_gaussmarkov._processes.tabled import SortedRows
+from pymc_gaussmarkov._processes.tabled import Forecasts, SortedRows
 from pymc_gaussmarkov._support.graphs import Values, folded, is_finite, is_zero
 from pymc_gaussmarkov._sweeps.op import apply_sweep
 from pymc_gaussmarkov._terms.order import Order
@@ -39,7 +39,8 @@ class DirectFilter(Filter):
 
     def __init__(self, process: TermSum, inputs: Inputs) -> None:
         self.process, self.inputs, self.order = process, inputs, Order(inputs.x, inputs.group)
-        (self.term,) = (term for term in process.terms if term.tabled)
+        ((self.term, self.tabled),) = ((term, term.tabled) for term in process.terms if term.tabled)
+        self.values = self.term.kernel_values(inputs.parameters)
 
     def _static(self) -> tuple[list[TensorVariable], Values | float]:
         """Return the static terms' columns for standard normals, if any, and their mean."""
@@ -59,6 +60,16 @@ class DirectFilter(Filter):
         return apply_sweep(lines.sweep, ports, "lines")[0][0, lines.mean]
 
     def logp(self, y: TensorVariable) -> TensorVariable:
+        return self.tabled.log_density(self.values, self._rows(y)[0])
+
+    def forecasts(self, y: TensorVariable) -> Forecasts:
+        """Return the moments of f + offset at the rows without y, each given the rows before it."""
+        rows, prior_mean = self._rows(y)
+        logp, mean, variance = self.tabled.forecasts(self.values, rows)
+        return Forecasts(logp, self.order.unsort(prior_mean + mean), self.order.unsort(variance))
+
+    def _rows(self, y: TensorVariable) -> tuple[SortedRows, TensorVariable]:
+        """Return the kernel's rows, and the mean that was taken from their y."""
         inputs, term, order, zeros = self.inputs, self.term, self.order, pt.zeros(self.inputs.rows)
         loading = inputs.loadings.get(term.name or "", 1.0)
         loading = folded(order.sort(loading.T if term.width else (zeros + loading)[None]).T)
@@ -71,5 +82,4 @@ class DirectFilter(Filter):
             # A kernel takes a NaN in y for a missing row, and one in the noise for an invalid one.
             y, noise = y - sum(means), pt.switch(is_finite(sum(means)), noise, np.nan)
         rows = SortedRows(order.x_previous, order.x, order.series, y, noise, loading, columns)
-        assert term.tabled is not None
-        return term.tabled.log_density(term.kernel_values(inputs.parameters), rows)
+        return rows, sum(means)

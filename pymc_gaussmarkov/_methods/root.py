@@ -71,10 +71,16 @@ class Root(ABC):
         """Return a function that sets the root's summary, if it has one, from shared variables."""
         return lambda: None
 
+    def whiten_path(self, path: TensorVariable) -> TensorVariable | None:
+        """Return the normals of a path, if the root has a direct way to them."""
+        return None
+
     def invert(
         self, path: TensorVariable, shape: Shape, mean: TensorVariable, noisy_logp: NoisyLogp
     ) -> TensorVariable:
         """Return the smallest normals, of this shape, that :meth:`colour` maps to the path."""
+        if (normals := self.whiten_path(path)) is not None:
+            return normals
         normals, left, squares = pt.zeros(shape), path, ((path - mean) ** 2).mean()
         nugget = pt.switch(squares > 0, _NUGGET * squares, 1.0)
         for _ in range(_PASSES):

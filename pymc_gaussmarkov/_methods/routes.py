@@ -45,8 +45,9 @@ def _splits(process: TermSum, facts: DataFacts) -> Iterator[Split]:
     if packed:
         shared -= those(_stays)
     choices = [set(), shared, packed]
+    unloaded = those(lambda t: t.name not in process.loaded and not t.user_defined)
     # Otherwise a row needs the variance of all its group-specific terms.
-    if facts.noisy or renews(process):
+    if facts.noisy or renews(process) or unloaded - static - shared:
         by_all = those(lambda t: t.levels == ALL_GROUPS)
         choices += [static & common, static & shared, by_all, static, static | shared]
         if static and facts.apart and not (shared or common):

@@ -41,6 +41,7 @@ from pymc_gaussmarkov._support.graphs import (
     is_known,
     typical_values,
 )
+from pymc_gaussmarkov._terms.order import find_ties
 from pymc_gaussmarkov._terms.padding import Padding, for_these_rows
 from pymc_gaussmarkov._terms.spec import Spec
 from pymc_gaussmarkov._terms.terms import TermSum
@@ -49,7 +50,7 @@ from pymc_gaussmarkov._terms.values import Inputs, Rows, rows_of
 _unchanged = CheckAndRaise(
     ValueError,
     "x, group or a loading's labels have changed since this function of a variable with shared "
-    "terms was compiled; compile it again, as pm.sample does by itself",
+    "terms or repeated x was compiled; compile it again, as pm.sample does by itself",
 )
 
 
@@ -152,7 +153,7 @@ class GraphSystem(System):
 
     def steering_split(self) -> Split:
         """Return the split for a reparametrized path, raising if it is too large for all."""
-        facts = self.facts._replace(noisy=True, apart=False)
+        facts = self.facts._replace(noisy=True, apart=False, changeable=False)
         route = steering_route(self.process, facts)
         warn_if_slow(self.spec, facts, route)
         return route.split
@@ -165,19 +166,23 @@ class GraphSystem(System):
         if self.process.needs_fillers:
             return PaddedRoot(self.spec.process, self.inputs)
         split = colouring_split(self.process, self.facts) if split is None else split
+        rows, terms = self.facts.known_rows, self.process.terms
+        moving = (term for term in terms if not term.space.is_static)
+        has_ties = bool(rows and any(find_ties(rows.x, t.series(rows.group)) for t in moving))
+        inputs = self._held_rows(split, self.inputs, has_ties=has_ties)
         if not split.regressed:
-            return sequential_root(self.process, self.inputs)
-        return StagedRoot(self.process, split, self._held_rows(split, self.inputs), summary)
+            return sequential_root(self.process, inputs)
+        return StagedRoot(self.process, split, inputs, summary)
 
-    def _held_rows(self, split: Split, inputs: Inputs) -> Inputs:
-        """Return the inputs with x and group as constants, if the split needs that.
+    def _held_rows(self, split: Split, inputs: Inputs, *, has_ties: bool = False) -> Inputs:
+        """Return the inputs with x and group as constants, if the split or a root's ties need that.
 
         The offset then raises if they change.
         """
         process, facts = self.process, self.facts
         names = {process.terms[i].name for i in split.regressed if process.terms[i].is_packed}
         labels = [unpack(v)[1] for name, v in inputs.loadings.items() if name in names and v.owner]
-        if not ((facts.changeable or labels) and needs_fixed_rows(process, split)):
+        if not ((facts.changeable or labels) and (has_ties or needs_fixed_rows(process, split))):
             return inputs
         group = facts.known_group if inputs.group.ndim else current_value(inputs.group)
         same = equals(inputs.x, facts.x) & equals(inputs.group, group)  # type: ignore[arg-type]

@@ -12,7 +12,11 @@ from pymc_gaussmarkov._posterior.choose.query import Observation, ask
 from pymc_gaussmarkov._posterior.condition.blocks import over_all_draws
 from pymc_gaussmarkov._posterior.condition.draws import draw_reader
 from pymc_gaussmarkov._posterior.condition.predictors import PathMoments
-from pymc_gaussmarkov._posterior.condition.summary import check_probability, summarise
+from pymc_gaussmarkov._posterior.condition.summary import (
+    check_most_draws,
+    check_probability,
+    summarise,
+)
 from pymc_gaussmarkov._posterior.labelling import as_dataset
 from pymc_gaussmarkov._posterior.read.fitted import read_fitted
 
@@ -122,8 +126,9 @@ def conditional_summary(
     noisy: bool = False,
     offset: Any = None,
     noise_sigma: Any = None,
+    max_draws: int | str | None = "auto",
 ) -> xr.Dataset:
-    """The posterior of f(x) over all draws: its mean, spread and exact equal-tailed band.
+    """The posterior of f(x) over the draws: its mean, spread and equal-tailed band.
 
     It holds the draws for only a stretch of the points at a time.
 
@@ -140,13 +145,17 @@ def conditional_summary(
         variables still describe f.
     offset, noise_sigma : tensor_like, optional
         With ``noisy``, as for :func:`sample_conditional`.
+    max_draws : "auto", int or None, default "auto"
+        By default a large job takes a few weighted draws, where a check shows that they give each
+        result to within 0.05 standard deviations. None takes all the draws, and a number takes at
+        most so many, evenly spaced.
 
     Returns
     -------
     Dataset
         ``f_mean``, ``f_sd``, ``lower`` and ``upper``, and ``f_sd**2`` in two parts: ``var_within``,
         the path's own, and ``var_between``, which the hyperparameters' uncertainty adds. With
-        ``noisy``, also ``y_mean`` and ``y_sd``.
+        ``noisy``, also ``y_mean`` and ``y_sd``. The attribute ``draws`` says how many it took.
     """
     if not noisy and (offset is not None or noise_sigma is not None):
         raise ValueError("offset and noise_sigma describe a new observation; pass noisy=True too")
@@ -157,6 +166,7 @@ def conditional_summary(
             f"leave out {argument}"
         )
     check_probability(prob)
+    check_most_draws(max_draws, "auto")
     fitted = read_fitted(idata, model, var_name)
     query = ask(
         fitted,
@@ -173,7 +183,7 @@ def conditional_summary(
     if noisy:
         fitted.require_noise(noise_sigma)
     queries = [query, query.without_observation()] if noisy else [query]
-    found = summarise(queries, [prob], progressbar)
+    found = summarise(queries, [prob], progressbar, max_draws)
     banded, f = found[0], found[-1]
     variables = {
         "f_mean": f.mean,
@@ -185,5 +195,5 @@ def conditional_summary(
         **({"y_mean": banded.mean, "y_sd": banded.sd} if noisy else {}),
     }
     return as_dataset(fitted, query.targets, variables, per_draw=False).assign_attrs(
-        prob=float(prob)
+        prob=float(prob), draws=f.draws
     )

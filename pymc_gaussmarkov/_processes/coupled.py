@@ -63,7 +63,7 @@ class CoupledTable(TableOp):
 
 class VarDensity(DensityOp):
     __props__ = DensityOp.__props__
-    kernel, differentiable = var_density, 5
+    kernel, differentiable = var_density, 6
 
 
 @dataclass(frozen=True)
@@ -120,26 +120,28 @@ class Coupled(Tabled):
         It is −1 throughout if an x lies between the steps, or if too many steps are empty.
         """
         xp = library_of(x_previous, x)
-        before = xp.where(xp.isnan(x_previous), x - self.step, x_previous)
+        starts = xp.isnan(x_previous)
+        before = xp.where(starts, self.origins[0] if self.origins else x, x_previous)
         gaps = xp.floor((x - before) / self.step + 0.5)
-        fits = xp.all(lies_on_step(x, before, self.step, gaps))
+        fits = xp.all(lies_on_step(x, before, self.step, gaps) & (gaps >= 0))
+        gaps = gaps + starts
         fits &= gaps.sum() <= 2 * x.shape[0] + _SPARE_STEPS
         return xp.where(fits, gaps.cumsum() - 1, -1).astype("int64")
 
     def has_density(self, coefficients: int, steps: np.ndarray | None) -> bool:
-        """Return whether it is a stationary VAR alone, whose rows leave few steps empty."""
-        if coefficients or not self.step or self.origins or steps is None:
+        """Return whether it is a VAR alone, whose rows leave few steps empty."""
+        if coefficients or not self.step or steps is None:
             return False
         return bool(0 <= self._times(*steps)[-1] <= _MOST_KEPT / self.size**2)
 
     def log_density(self, values: Sequence[TensorVariable], rows: SortedRows) -> TensorVariable:
         """Return the log density a step at a time. Complete rows without noise need no filter."""
-        (ar, cov, _, mu), loading = values, rows.loading
+        loading = rows.loading
         # pm.set_data may give a row a mix of the series, which the kernel refuses.
         is_one = pt.eq(loading.max(axis=1), 1) & pt.eq(abs(loading).sum(axis=1), 1)
         measured = folded(pt.switch(is_one, loading.argmax(axis=1), -1))
         places = self._times(rows.x_previous, rows.x), measured, rows.series
-        return VarDensity()(ar, cov, mu, rows.y, pt.atleast_1d(rows.noise), *places)[0][0]
+        return VarDensity()(*values, rows.y, pt.atleast_1d(rows.noise), *places)[0][0]
 
 
 def _read_matrices(value: Any, argument: str) -> TensorVariable:

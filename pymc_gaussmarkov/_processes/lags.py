@@ -28,6 +28,7 @@ from pymc_gaussmarkov._processes.tabled import (
     Clock,
     DensityOp,
     Entries,
+    Forecasts,
     SortedRows,
     Tabled,
     TableOp,
@@ -54,6 +55,17 @@ class LagTable(TableOp):
 class ArimaDensity(DensityOp):
     __props__ = DensityOp.__props__
     kernel, differentiable = arima_density, 7
+
+
+class ArimaForecasts(ArimaDensity):
+    __props__ = DensityOp.__props__
+
+    def __init__(self) -> None:
+        self.asked = ROWS
+
+    def result_shape(self, shapes: Sequence[Shape]) -> Shape:
+        (rows,) = shapes[4]
+        return (None if rows is None else 1 + 2 * rows,)
 
 
 class LagPaths(AdjointOp):
@@ -107,6 +119,7 @@ class Lags(Tabled):
     """
 
     needs_fillers: ClassVar = True
+    has_forecasts: ClassVar = True
     dense_products: ClassVar = 0
 
     step: float
@@ -228,9 +241,18 @@ class Lags(Tabled):
 
     def log_density(self, values: Sequence[TensorVariable], rows: SortedRows) -> TensorVariable:
         """Return the log density by reflections, which is over ten times quicker than fillers."""
+        return self._reflected(ArimaDensity(), values, rows)[0]
+
+    def forecasts(self, values: Sequence[TensorVariable], rows: SortedRows) -> Forecasts:
+        found = self._reflected(ArimaForecasts(), values, rows)
+        return Forecasts(found[0], found[1::2], found[2::2])
+
+    def _reflected(
+        self, op: DensityOp, values: Sequence[TensorVariable], rows: SortedRows
+    ) -> TensorVariable:
         ar, ma, sigma, sigma0 = *values[:3], values[-1]
         X = folded(pt.concatenate([rows.loading, *rows.columns], axis=1))
         noise = rows.noise + pt.zeros_like(rows.y)
         given = ar, ma, pt.atleast_1d(sigma), pt.atleast_1d(sigma0), rows.y, noise, X, rows.x
         fixed = np.array(self.origins), [self.step], self.differences, rows.series
-        return ArimaDensity()(*given, *fixed, [self.most_fillers])[0][0]
+        return op(*given, *fixed, [self.most_fillers])[0]

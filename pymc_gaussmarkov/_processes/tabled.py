@@ -68,6 +68,14 @@ class SortedRows(NamedTuple):
     columns: Sequence[TensorVariable]  # of other terms' coefficients, as standard normals
 
 
+class Forecasts(NamedTuple):
+    """The moments of f less its mean at the rows without y, each given the rows before it."""
+
+    log_density: TensorVariable  # of the other rows
+    mean: TensorVariable
+    variance: TensorVariable
+
+
 class Tabled(ABC):
     """A term's transitions, as a kernel writes them.
 
@@ -76,6 +84,7 @@ class Tabled(ABC):
 
     # Whether every step needs a row. Those that lack one get a filler, which is a row without y.
     needs_fillers: ClassVar[bool] = False
+    has_forecasts: ClassVar[bool] = False  # wherever it has a density
     # The work of a row, in products of two dense transitions.
     dense_products: ClassVar[int] = 1
 
@@ -124,6 +133,9 @@ class Tabled(ABC):
         return False
 
     def log_density(self, values: Sequence[TensorVariable], rows: SortedRows) -> TensorVariable:
+        raise NotImplementedError
+
+    def forecasts(self, values: Sequence[TensorVariable], rows: SortedRows) -> Forecasts:
         raise NotImplementedError
 
 

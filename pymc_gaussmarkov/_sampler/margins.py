@@ -10,8 +10,9 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import erf, erfinv, log_ndtr, ndtr, ndtri, ndtri_exp
 
+from pymc_gaussmarkov._sampler.searches import LogDensity, run_together
 from pymc_gaussmarkov._sampler.survey import Peak, climb
-from pymc_gaussmarkov._sampler.target import LogDensity, UnsuitableError
+from pymc_gaussmarkov._sampler.target import UnsuitableError
 
 # A margin is warped if 6 from its mode on one side the log density has fallen by under 11, of which
 # 6 is the Jacobian's, and 3 from it on the other side by over 11. A half-normal's falls by 200.
@@ -23,11 +24,12 @@ class Warped:
     """A target's log density in the new coordinates."""
 
     def __init__(self, target: LogDensity, mode: Peak) -> None:
-        def is_long(way: np.ndarray) -> bool:
-            far, near = target(mode.centre + _FAR * way), target(mode.centre - _NEAR * way)
-            return bool(far > mode.height - _FALL > near)
+        def are_long(ways: np.ndarray) -> np.ndarray:
+            far, near = target(mode.centre + _FAR * ways), target(mode.centre - _NEAR * ways)
+            return (far > mode.height - _FALL) & (mode.height - _FALL > near)
 
-        signs = np.array([is_long(-way) - is_long(way) for way in np.eye(len(mode.centre))])
+        axes = np.eye(len(mode.centre))
+        signs = are_long(-axes).astype(int) - are_long(axes)
         self.target, self.axes = target, np.flatnonzero(signs)
         self.signs, self.centre = signs[self.axes], mode.centre[self.axes]
 
@@ -38,13 +40,10 @@ class Warped:
         result[..., self.axes] = self.centre + self.signs * np.log(size)
         return result, 0.5 * (size - z) * (size + z) - np.log(2 * size)
 
-    def many(self, points: np.ndarray) -> np.ndarray:
+    def __call__(self, points: np.ndarray) -> np.ndarray:
         natural, slopes = self.unwarped(points)
-        values = np.array([*map(self.target, natural)]) + slopes.sum(axis=-1)
+        values = self.target(natural) + slopes.sum(axis=-1)
         return np.where(np.isfinite(values), values, -np.inf)
-
-    def __call__(self, point: np.ndarray) -> float:
-        return float(self.many(point[None])[0]) if len(self.axes) else self.target(point)
 
     def modes(self, found: list[Peak]) -> list[Peak]:
         """Return the modes in these coordinates, by a climb from each of the model's own."""
@@ -61,7 +60,7 @@ class Warped:
             )
             root = mode.root.copy()
             root[self.axes] *= (self.signs * np.exp(-self.unwarped(start)[1]))[:, None]
-            peak = climb(self, start, root, 0.01, modes)
+            (peak,) = run_together(self, [climb(start, root, 0.01, modes)])
             if peak is not None and not any(other.is_same(peak) for other in modes):
                 modes.append(peak)
         if not modes:

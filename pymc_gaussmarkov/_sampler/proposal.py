@@ -9,16 +9,16 @@ from scipy.special import logsumexp, softmax
 
 from pymc_gaussmarkov._sampler.margins import Warped
 from pymc_gaussmarkov._sampler.mixture import Mixture, StudentT, fit
+from pymc_gaussmarkov._sampler.searches import LogDensity, run_together
 from pymc_gaussmarkov._sampler.sieve import Sieve
 from pymc_gaussmarkov._sampler.survey import DEPTH, Peak, climb, find_modes, survey
-from pymc_gaussmarkov._sampler.target import LogDensity
 
 # The rest of the proposal is its defence: parts at the survey's stops, and one wide part. They keep
 # its tails heavier than the posterior's wherever the fit has had few points.
 _FITTED_SHARE, _DEFENCE_SHARES = 0.85, (0.8, 0.2)
 _FREEDOM = 10.0, 5.0, 3.0  # of the fitted parts, those at the stops, and the wide one
 _HELD_OUT = 150  # points, which judge the sieve
-_AT_ONCE = 128  # points, between steps of the progress bar
+_AT_ONCE = 1024  # points, between steps of the progress bar
 _MOST_PARTS = 6  # that are fitted, beside one for each mode
 
 
@@ -86,9 +86,7 @@ class Proposal:
         """Return new points, the log density at each, and its excess over the proposal's."""
         points, heights = self.mixture.draw(count, self.rng), np.empty(count)
         for first in range(0, count, _AT_ONCE):
-            heights[first : first + _AT_ONCE] = found = self.f.many(
-                points[first : first + _AT_ONCE]
-            )
+            heights[first : first + _AT_ONCE] = found = self.f(points[first : first + _AT_ONCE])
             advance(len(found))
         newest = self.mixture.log_density(points)
         earlier = [np.log(n) + mixture.log_density(points) for n, mixture in self._drawn]
@@ -111,7 +109,7 @@ class Proposal:
         weights = self.weights
         top = self.points[weights.argmax()]
         nearest = self._nearest(top[None])[0]
-        found = climb(self.f, top, nearest.root, 0.01, self.modes)
+        (found,) = run_together(self.f, [climb(top, nearest.root, 0.01, self.modes)])
         if found and found.is_smooth and not any(mode.is_same(found) for mode in self.modes):
             self.modes.append(found)
             self.stops = survey(self.f, [found], self.stops)

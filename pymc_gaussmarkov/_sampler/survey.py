@@ -6,13 +6,14 @@ Derivatives come from differences, which for few unknowns is quicker than compil
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from itertools import chain, combinations, pairwise, product
+from itertools import chain, islice, product, starmap
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import null_space
 
-from pymc_gaussmarkov._sampler.target import LogDensity, UnsuitableError
+from pymc_gaussmarkov._sampler.searches import LogDensity, Search, height, run_together
+from pymc_gaussmarkov._sampler.target import UnsuitableError
 
 DEPTH = 9.0  # a place with less mass than the heaviest by this logarithm is negligible
 _STEP = 0.05  # of a difference, in standard deviations
@@ -56,27 +57,25 @@ class Peak(NamedTuple):
 
 
 def _derivatives(
-    f: LogDensity, x: np.ndarray, value: float, basis: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    x: np.ndarray, value: float, basis: np.ndarray
+) -> Search[tuple[np.ndarray, np.ndarray, np.ndarray] | None]:
     """Return the gradient and the negative Hessian along a basis, and that basis.
 
     Beside a wall of −inf they are taken a little away from it, or along a shorter basis.
     """
+    d = basis.shape[1]
+    i, j = np.triu_indices(d, 1)
     for _ in range(8):
-        steps = _STEP * basis.T
-        up, down = (np.array([f(x + sign * step) for step in steps]) for sign in (1, -1))
-        both = np.zeros((len(steps), len(steps)))
-        is_inside = np.isfinite(value + up.sum() + down.sum())
-        for i, j in combinations(range(len(steps) * int(is_inside)), 2):
-            both[i, j] = both[j, i] = up[i] + up[j] - value - f(x + steps[i] + steps[j])
-        if is_inside and np.isfinite(both).all():
-            return (
-                (up - down) / (2 * _STEP),
-                (both + np.diag(2 * value - up - down)) / _STEP**2,
-                basis,
-            )
+        steps, both = _STEP * basis.T, np.zeros((d, d))
+        heights = yield x + np.vstack([steps, -steps, steps[i] + steps[j]])
+        up, down, across = np.split(heights, [d, 2 * d])
+        if np.isfinite(value + up.sum() + down.sum()):
+            both[i, j] = both[j, i] = up[i] + up[j] - value - across
+            if np.isfinite(both).all():
+                hessian = (both + np.diag(2 * value - up - down)) / _STEP**2
+                return (up - down) / (2 * _STEP), hessian, basis
         away = np.isinf(down) * 1.0 - np.isinf(up) - np.isinf(both).any(axis=0)
-        if np.isfinite(moved := f(x + 2 * away @ steps)) and away.any():
+        if away.any() and np.isfinite(moved := (yield from height(x + 2 * away @ steps))):
             x, value = x + 2 * away @ steps, moved
         else:
             basis = basis / 10
@@ -84,20 +83,15 @@ def _derivatives(
 
 
 def climb(
-    f: LogDensity,
-    x: np.ndarray,
-    basis: np.ndarray,
-    tolerance: float,
-    known: Sequence[Peak] = (),
-    steps: int = 100,
-) -> Peak | None:
+    x: np.ndarray, basis: np.ndarray, tolerance: float, known: Sequence[Peak] = (), steps: int = 100
+) -> Search[Peak | None]:
     """Climb along a basis by Newton's method to a peak, or to a ``known`` one on the way."""
-    if not np.isfinite(value := f(x)):
+    if not np.isfinite(value := (yield from height(x))):
         return None
     for _ in range(steps * bool(basis.size)):
         for peak in (peak for peak in known if peak.is_near(x) and value < peak.height + 1):
             return peak
-        if (found := _derivatives(f, x, value, basis)) is None:
+        if (found := (yield from _derivatives(x, value, basis))) is None:
             return None
         gradient, hessian, basis = found
         curvatures, axes = np.linalg.eigh(hessian)
@@ -108,12 +102,12 @@ def climb(
         spreads = np.linalg.norm(basis, axis=1) * (curvatures.min() > _FLATTEST)
         step /= max(1.0, np.max(abs(step) / np.maximum(2, 4 * spreads)))
         for _ in range(6):
-            if (tried := f(x + step)) > value:
+            if (tried := (yield from height(x + step))) > value:
                 break
             step = step / 4
         while tried > value:
             x, value, step = x + step, tried, step * (1 if value == before else 2)
-            tried = f(x + step) if white @ white > 1 else -np.inf
+            tried = (yield from height(x + step)) if white @ white > 1 else -np.inf
         is_top = white @ white < 2 * tolerance
         is_in_scale = abs(curvatures).min() > _FLATTEST and abs(curvatures).max() < 1e4
         if is_in_scale and (is_top or value < before + 1e-3):
@@ -123,12 +117,10 @@ def climb(
     return Peak(x, basis, value, False)
 
 
-def _is_cut_off(f: LogDensity, point: np.ndarray, mode: Peak) -> bool:
-    """Return whether the straight way from a point to a mode goes downhill anywhere."""
-    heights = (f(point + share * (mode.centre - point)) for share in (0, 0.1, 0.5))
-    return np.isfinite(first := next(heights)) and any(
-        later < earlier for earlier, later in pairwise(chain([first], heights))
-    )
+def _are_cut_off(f: LogDensity, points: np.ndarray, mode: Peak) -> np.ndarray:
+    """Return whether the straight way from each point to a mode goes downhill anywhere."""
+    first, *later = (f(points + share * (mode.centre - points)) for share in (0, 0.1, 0.5))
+    return np.isfinite(first) & ((later[0] < first) | (later[1] < later[0]))
 
 
 def find_modes(
@@ -138,7 +130,7 @@ def find_modes(
     fewest: int,
     rng: np.random.Generator,
 ) -> list[Peak]:
-    """Climb from one start after another, until few of them find a mode that no other has.
+    """Climb from more and more starts, until few of them find a mode that no other has.
 
     The share of modes that were found only once estimates the chance that another start would find
     a new one. Many more points are then probed, and some that a valley cuts off are climbed from.
@@ -147,21 +139,22 @@ def find_modes(
     modes: list[Peak] = []
     finds: list[int] = []
 
-    def climb_from(start: np.ndarray) -> None:
-        if (peak := climb(f, start, basis, 0.01, modes)) is not None:
-            finds.append(
-                next((i for i, mode in enumerate(modes) if mode.is_same(peak)), len(modes))
-            )
-            modes.extend([peak] * (finds[-1] == len(modes)))
+    def climb_from(start: np.ndarray) -> Search[None]:
+        if (peak := (yield from climb(start, basis, 0.01, modes))) is not None:
+            same = (i for i, mode in enumerate(modes) if mode.is_same(peak))
+            finds.append(next(same, len(modes)))
+            if finds[-1] == len(modes):
+                modes.append(peak)
 
-    for start in starts:
-        climb_from(start)
+    fewest = int(np.clip(fewest, _FEWEST_STARTS, MOST_STARTS))
+    while batch := list(islice(starts, max(fewest - len(finds), 4) if modes else 1)):
+        run_together(f, map(climb_from, batch))
         once = sum(mode.is_smooth and finds.count(i) == 1 for i, mode in enumerate(modes))
-        if len(finds) >= np.clip(fewest, _FEWEST_STARTS, MOST_STARTS) and once <= len(finds) / 20:
+        if len(finds) >= fewest and once <= len(finds) / 20:
             break
-        if len(finds) == MOST_STARTS:
+        if len(finds) >= MOST_STARTS:
             raise UnsuitableError(
-                f"{MOST_STARTS} starts found {len(modes)} modes, and there may be more"
+                f"{len(finds)} starts found {len(modes)} modes, and there may be more"
             )
     else:
         raise UnsuitableError("the log density is not finite around most of the starts")
@@ -169,26 +162,31 @@ def find_modes(
     best, enough = max(modes, key=lambda mode: mode.log_mass), len(finds) + _PROBES_CLIMBED
     far = rng.uniform(4, 16, (_PROBES, 1)) * rng.standard_normal((_PROBES, len(basis)))
     around = best.centre + far @ best.root.T / np.sqrt(len(basis) / 2)
-    for point in chain(*zip(starts, around, strict=False)):
-        if len(finds) < enough and all(_is_cut_off(f, point, mode) for mode in modes):
-            climb_from(point)
-    for axis, sign in product(range(len(basis)), (-1, 1)):
+    probes, compared = np.reshape([*zip(starts, around, strict=False)], (-1, len(basis))), 0
+    while len(probes) and len(finds) < enough:
+        for mode in modes[compared:]:
+            probes = probes[_are_cut_off(f, probes, mode)]
+        compared, (first, probes) = len(modes), np.split(probes, [3])
+        run_together(f, map(climb_from, first))
+
+    def look_beyond(axis: int, sign: int) -> Search[None]:
         move, section = best.across(axis)
-        beyond = climb(f, best.centre + sign * _BEYOND * move, section.root, 4.0, steps=2)
+        beyond = yield from climb(best.centre + sign * _BEYOND * move, section.root, 4.0, steps=2)
         if beyond is not None and beyond.log_mass > section.log_mass - 2 * DEPTH:
-            climb_from(beyond.centre)
+            yield from climb_from(beyond.centre)
+
+    run_together(f, starmap(look_beyond, product(range(len(basis)), (-1, 1))))
     return modes
 
 
-def _walk(f: LogDensity, mode: Peak, axis: int, sign: int, heaviest: float) -> list[Peak]:
+def _walk(mode: Peak, axis: int, sign: int, heaviest: float) -> Search[list[Peak]]:
     """Walk along one coordinate, with the others at their best, until the mass is negligible."""
     move, here = mode.across(axis)
     way, step, stops, failures = sign * move / move[axis], move[axis], list[Peak](), 0
     while failures < 4:
-        there = climb(f, here.centre + step * way, here.root, 0.5)
-        there = there or climb(
-            f, here.centre + step * sign * np.eye(len(way))[axis], here.root, 0.5
-        )
+        there = yield from climb(here.centre + step * way, here.root, 0.5)
+        straight = here.centre + step * sign * np.eye(len(way))[axis]
+        there = there or (yield from climb(straight, here.root, 0.5))
         fall = np.inf if there is None else here.log_mass - there.log_mass
         if there is None or (fall > DEPTH and failures < 2):
             step, failures = step / 3, failures + 1
@@ -216,6 +214,7 @@ def survey(f: LogDensity, modes: Sequence[Peak], stops: Sequence[Peak] = ()) -> 
         if not mode.is_smooth and any(stop.is_near(mode.centre) for stop in stops):
             continue
         stops.append(mode)
-        for axis, sign in product(range(len(mode.centre)), (-1, 1)):
-            stops += _walk(f, mode, axis, sign, max(stop.log_mass for stop in stops))
+        ways = product(range(len(mode.centre)), (-1, 1))
+        heaviest = max(stop.log_mass for stop in stops)
+        stops += chain(*run_together(f, (_walk(mode, *way, heaviest) for way in ways)))
     return stops

@@ -3,25 +3,22 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
 from pymc.initial_point import convert_str_to_rv_dict, make_initial_point_expression
-from pymc.pytensorf import join_nonshared_inputs, replace_rng_nodes
+from pymc.pytensorf import replace_rng_nodes
 from pytensor.graph import ancestors
 
+from pymc_gaussmarkov._posterior.condition.many_points import ManyPoints
 from pymc_gaussmarkov._support.blockwise import Blockwise
 from pymc_gaussmarkov._support.compat import function_for_few_calls
 from pymc_gaussmarkov._support.graphs import current_shape, stabilised, without_named_dims
-from pymc_gaussmarkov._support.kernel_op import with_large_constants_shared
 from pymc_gaussmarkov._support.pymc_internals import is_random
 
 MOST_UNKNOWNS = 12  # beyond this a mixture fits too poorly to be quicker than NUTS
-
-LogDensity: TypeAlias = Callable[[np.ndarray], float]
 
 
 class UnsuitableError(Exception):
@@ -46,16 +43,13 @@ class Target:
         )
         self._require_few(len(self.start))
 
-        point = {value.name: start for value, start in self._point.items()}
-        (logp,), vector = join_nonshared_inputs(point, [model.logp()], self.values)
-        if any(map(is_random, ancestors([logp]))):
+        if any(map(is_random, ancestors([logp := model.logp()]))):
             raise UnsuitableError("the log density is random")
         known = inspect.signature(pytensor.function).parameters  # the rest are for NUTS's sampler
         options = {key: value for key, value in options.items() if key in known}
         with model:  # whose check_bounds decides how a bad parameter is treated
-            self._function = pm.compile([vector], with_large_constants_shared(logp), **options)
-        self._function(self.start)  # so that a fault of the model's own is raised, and not hidden
-        self._function.trust_input = True
+            self._function = ManyPoints(self.values, logp, options)
+        self._function.check(self._split(self.start[None]))
         self.evaluations = 0
 
     @staticmethod
@@ -63,13 +57,15 @@ class Target:
         if not 0 < count <= MOST_UNKNOWNS:
             raise UnsuitableError(f"the model does not have between 1 and {MOST_UNKNOWNS} unknowns")
 
-    def __call__(self, point: np.ndarray) -> float:
-        self.evaluations += 1
-        try:
-            value = float(self._function(np.array(point)))
-        except (ArithmeticError, ValueError):  # as a factorisation may raise, far from the mode
-            return -np.inf
-        return value if np.isfinite(value) else -np.inf
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        self.evaluations += len(points)
+        return self._function(self._split(points))
+
+    def _split(self, points: np.ndarray) -> list[np.ndarray]:
+        """Return each value variable's part of the points, in its own shape."""
+        ends = np.cumsum([np.size(values) for values in self._point.values()])[:-1]
+        pairs = zip(np.hsplit(points, ends), self._point.values(), strict=True)
+        return [part.reshape(len(points), *np.shape(start)) for part, start in pairs]
 
     def _starts(self, strategy: str, count: int, seed: int) -> list[list[np.ndarray]]:
         outputs = make_initial_point_expression(
@@ -94,10 +90,7 @@ class Target:
         """Return the free variables and the Deterministics, with the leading axes of the points."""
         wanted = [v for v in self.model.unobserved_RVs if names is None or v.name in names]
         outputs = stabilised(without_named_dims(self.model.replace_rvs_by_values(wanted)))
-        flat = points.reshape(-1, points.shape[-1])
-        ends = np.cumsum([np.size(values) for values in self._point.values()])[:-1]
-        pairs = zip(np.hsplit(flat, ends), self._point.values(), strict=True)
-        blocks = [part.reshape(len(flat), *np.shape(start)) for part, start in pairs]
+        blocks = self._split(points.reshape(-1, points.shape[-1]))
         if any(map(is_random, ancestors(outputs))):  # each draw needs numbers of its own
             function = function_for_few_calls(self.values, outputs, random_seed=seed)
             found = [*map(np.array, zip(*map(function, *blocks), strict=True))]

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import vectorize_graph
+from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.basic import MakeVector
 
 from pymc_gaussmarkov._support.compat import interpret
 from pymc_gaussmarkov._support.graphs import has_varying_shapes
 
-_EVALUATING = threading.RLock()  # a PyTensor function serves one caller at a time
+_BUILDING = threading.RLock()  # PyTensor's graphs are not safe to build on several threads
 
 
 class Blockwise:
@@ -32,11 +35,12 @@ class Blockwise:
         fixed: Sequence[TensorVariable] = (),
     ) -> None:
         self.inputs, self.outputs, self.fixed = list(inputs), list(outputs), list(fixed)
-        self._together: Any = None
-        self._apart: Any = None
+        self._is_together = True
+        # By whether it is vectorised. A PyTensor function serves one thread at a time.
+        self._idle: dict[bool, list[Any]] = {True: [], False: []}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_together": None, "_apart": None}
+        return {**vars(self), "_idle": {True: [], False: []}}
 
     def __call__(
         self, blocks: Sequence[np.ndarray], fixed: Sequence[np.ndarray] = ()
@@ -49,23 +53,60 @@ class Blockwise:
             np.require(np.broadcast_to(block, (count, *block.shape[1:])), i.dtype, ["A", "E"])
             for block, i in zip(blocks, self.inputs, strict=True)
         ]
-        with _EVALUATING, np.errstate(all="ignore"):
-            if self._apart is None:
-                try:
-                    self._together = self._together or self._vectorised()
-                    return self._together(*blocks, *fixed)
-                except Exception:  # if the fault is the expression's own, it comes again below
-                    self._apart = interpret([*self.inputs, *self.fixed], self.outputs)
-            draws = [self._apart(*(block[i] for block in blocks), *fixed) for i in range(count)]
+        if self._is_together:
+            # If the fault is the expression's own, it comes again below.
+            with suppress(Exception), self._function(together=True) as function:
+                return function(*blocks, *fixed)
+        with self._function(together=False) as function:
+            draws = [function(*(block[i] for block in blocks), *fixed) for i in range(count)]
+        self._is_together = False
         return [np.stack(values) for values in zip(*draws, strict=True)]
+
+    @contextmanager
+    def _function(self, *, together: bool) -> Iterator[Callable[..., list[np.ndarray]]]:
+        with _BUILDING:
+            if idle := self._idle[together]:
+                function = idle.pop()
+            elif together:
+                function = self._vectorised()
+            else:
+                function = interpret([*self.inputs, *self.fixed], self.outputs)
+        try:
+            with np.errstate(all="ignore"):
+                yield function
+        finally:
+            idle.append(function)
 
     def _vectorised(self) -> Any:
         if has_varying_shapes(self.outputs, self.inputs):
             raise NotImplementedError
         many = [pt.tensor(dtype=one.dtype, shape=(None, *one.type.shape)) for one in self.inputs]
         swaps = dict(zip(self.inputs, many, strict=True))
-        outputs = vectorize_graph(self.outputs, swaps) if swaps else self.outputs
+        outputs = (
+            vectorize_graph(_stacked_alike(self.outputs, self.inputs), swaps)
+            if swaps
+            else self.outputs
+        )
         pairs = zip(self.outputs, outputs, strict=True)
         return interpret(
             [*many, *self.fixed], [b if b.ndim > a.ndim else b[None] for a, b in pairs]
         )
+
+
+def _stacked_alike(
+    outputs: Sequence[TensorVariable], inputs: Sequence[TensorVariable]
+) -> list[TensorVariable]:
+    """Return the expressions, with all the scalars of a stack reading the inputs if any does.
+
+    Otherwise ``vectorize_graph`` broadcasts every pair of them, an element at a time.
+    """
+    reached = {value: value for value in inputs}
+    for node in toposort(outputs, blockers=inputs):
+        if not (varying := [reached[value] for value in node.inputs if value in reached]):
+            continue
+        given = [reached.get(value, value) for value in node.inputs]
+        if isinstance(node.op, MakeVector):
+            zero = pt.zeros_like(varying[0])
+            given = [reached[value] if value in reached else value + zero for value in node.inputs]
+        reached.update(zip(node.outputs, node.clone_with_new_inputs(given).outputs, strict=True))
+    return [reached.get(value, value) for value in outputs]

@@ -18,10 +18,12 @@ from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.scalar.loop import ScalarLoop
 from pytensor.scan.op import Scan
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.elemwise import Elemwise
 
 from pymc_gaussmarkov._support.pymc_internals import vectorize_dispatch
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
+_SHORT = 64  # elements, which Python takes as quickly as NumPy starts
 
 
 class DifferentiableOp(Op):
@@ -163,22 +165,46 @@ def _in_pairs(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable] | None
     return [reduce(node.op, rest, pt.cast(first, node.outputs[0].dtype))]
 
 
-def function_for_few_calls(
-    inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable], **options: Any
-) -> Callable[..., Any]:
-    """Return a function that is rewritten as PyMC would, but runs on NumPy, unless that would mean
-    loops in Python.
-    """
-    ops = (node.owner.op for node in ancestors(outputs) if node.owner)
-    loops = any(
-        isinstance(op, Scan) or isinstance(getattr(op, "scalar_op", 0), ScalarLoop) for op in ops
-    )
+def _on_numpy() -> Any:
+    """Return the mode that rewrites a graph as PyMC would, without fusing it, and runs it so."""
     stages = ["merge", "canonicalize", "stabilize", "specialize", "inline_ofg_expansion"]
     if "lower_xtensor" in pytensor.compile.optdb:  # asking first would break `import pymc.dims`
         stages.append("lower_xtensor")
     query = RewriteDatabaseQuery(include=["fast_compile", *stages], exclude=["cxx_only"])
-    query = query.register((in2out(_in_pairs), 100))
-    mode = None if loops else pytensor.compile.Mode(linker="py", optimizer=query)
+    return pytensor.compile.Mode(linker="py", optimizer=query.register((in2out(_in_pairs), 100)))
+
+
+def _is_loop(op: Op) -> bool:
+    return isinstance(op, Scan) or isinstance(getattr(op, "scalar_op", 0), ScalarLoop)
+
+
+def has_python_loops(outputs: Sequence[TensorVariable]) -> bool:
+    """Return whether NumPy would take some long array an element at a time."""
+    for value in (value for value in ancestors(outputs) if value.owner):
+        scalar_op = getattr(value.owner.op, "scalar_op", None)
+        is_slow = isinstance(value.owner.op, Elemwise) and not getattr(scalar_op, "nfunc_spec", 0)
+        shape = getattr(value.type, "shape", ())
+        if _is_loop(value.owner.op) or (is_slow and (None in shape or np.prod(shape) > _SHORT)):
+            return True
+    return False
+
+
+def rewritten_as_by_pymc(
+    inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]
+) -> tuple[list[TensorVariable], list[TensorVariable]]:
+    """Return a copy of a graph without random variables, ready to run on NumPy."""
+    graph = pm.compile(
+        [*inputs], [*outputs], mode=_on_numpy(), on_unused_input="ignore"
+    ).maker.fgraph
+    return graph.inputs[: len(inputs)], list(graph.outputs)
+
+
+def function_for_few_calls(
+    inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable], **options: Any
+) -> Callable[..., Any]:
+    """Return a function that is rewritten as PyMC would, but runs on NumPy, unless it has loops."""
+    loops = any(_is_loop(node.owner.op) for node in ancestors(outputs) if node.owner)
+    mode = None if loops else _on_numpy()
     return pm.compile(list(inputs), list(outputs), mode=mode, on_unused_input="ignore", **options)
 
 

@@ -108,13 +108,13 @@ class JaxForm(NamedTuple):
             return (total, *map(jnp.zeros, self._shapes(arrays)[1:])), [change]
         results, ways = self.function()(*arrays), backwards._used(directions)
         if asked & ROWS:
-            return results, _linear(self._change, backwards._pull, arrays, ways)
+            return results, linear(self._change, backwards._pull, arrays, ways)
         if asked & TOTAL:
             slope = sum(map(jnp.vdot, results[1:], ways))
             change = jnp.reshape(slope, results[0].shape)
         else:
             change, ways = jnp.zeros_like(results[0]), [*ways, directions[count]]
-        return results, [change, *_linear(self._hessian, self._hessian, arrays, ways)[:count]]
+        return results, [change, *linear(self._hessian, self._hessian, arrays, ways)[:count]]
 
     def _change(self, arrays: Sequence[Array], ways: Sequence[Array]) -> list[Array]:
         return [self.tangents(*ways, *arrays)[0]]
@@ -160,7 +160,7 @@ class JaxForm(NamedTuple):
         ]
 
 
-def _linear(
+def linear(
     apply: Map, transpose: Map, point: Sequence[Array], ways: Sequence[Array]
 ) -> list[Array]:
     """Return ``apply(point, ways)``, as an operation that JAX can transpose.
@@ -207,7 +207,7 @@ def _primitive() -> Any:
             for way, i in zip(arrays[fixed:], axes[fixed:], strict=True)
         ]
         maps = (jax.vmap(function, (list(axes[:fixed]), 0)) for function in (apply, transpose))
-        results = _linear(next(maps), next(maps), arrays[:fixed], ways)
+        results = linear(next(maps), next(maps), arrays[:fixed], ways)
         return results, [0] * len(results)
 
     primitive = Primitive("gaussmarkov_derivative")

@@ -45,6 +45,7 @@ class KernelOp(DifferentiableOp):
     """An Op whose inputs and outputs are those of a kernel. Numba calls the kernel by address."""
 
     kernel: Kernel
+    _last_arguments: list[np.ndarray] | None = None
 
     @property
     def control(self) -> tuple[int | Callback, ...]:
@@ -53,8 +54,13 @@ class KernelOp(DifferentiableOp):
 
     def last_arguments(self) -> list[np.ndarray]:
         """Return :attr:`control` as an array, with each callback's address in this process."""
-        numbers = [getattr(number, "address", number) for number in self.control]
-        return [np.array(numbers)] if numbers else []
+        if self._last_arguments is None:
+            numbers = [getattr(number, "address", number) for number in self.control]
+            self._last_arguments = [np.array(numbers)] if numbers else []
+        return self._last_arguments
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_last_arguments": None}
 
     def output_types(self, inputs: Sequence[TensorVariable]) -> list[TensorVariable]:
         """Return a new variable for each of the kernel's results."""

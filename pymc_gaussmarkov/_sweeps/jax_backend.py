@@ -1,14 +1,19 @@
-"""A sweep in JAX: array code for the two SIMD stages and ``lax.scan`` for the chain."""
+"""A sweep in JAX: array code for the two SIMD stages and ``lax.scan`` for the chain.
+
+A GPU takes each row of a scan in some 60 µs, so there the host runs the machine code instead.
+"""
 
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from pymc_gaussmarkov._sweeps.kernel import argument_names
-from pymc_gaussmarkov._sweeps.sweep import ROW, UNIFORM, Sweep
+from pymc_gaussmarkov._kernels.xla import on_host
+from pymc_gaussmarkov._support.jax_derivatives import linear
+from pymc_gaussmarkov._sweeps.kernel import argument_names, run
+from pymc_gaussmarkov._sweeps.sweep import ROW, TAPE, UNIFORM, Sweep, adjoint, with_tape
 
 if TYPE_CHECKING:
     from jax import Array
@@ -49,6 +54,49 @@ def _operations() -> dict[str, Callable[..., Any]]:
 
 def sweep_in_jax(sweep: Sweep) -> Callable[..., Any]:
     """Return a function with the arguments and results of the Numba kernel."""
+    outputs = _on_this_device(sweep)
+    return outputs if len(sweep.outputs) > 1 else lambda *args: outputs(*args)[0]
+
+
+def _on_this_device(sweep: Sweep) -> Callable[..., tuple[Array, ...]]:
+    import jax
+
+    is_slow = sweep.carry and jax.default_backend() != "cpu"
+    return _through_the_host(sweep) if is_slow else _traced(sweep)
+
+
+def _through_the_host(sweep: Sweep) -> Callable[..., tuple[Array, ...]]:
+    """Return a function whose values and gradients come from the host. JAX traces the others."""
+    import jax
+    import jax.numpy as jnp
+
+    traced, ports = _traced(sweep), len(sweep.inputs)
+
+    def on_arrays(*args: Any) -> list[Any]:
+        return list(run(sweep, dict(zip(argument_names(sweep), args, strict=True))).values())
+
+    @jax.custom_jvp
+    def function(*args: Array) -> tuple[Array, ...]:
+        return on_host(on_arrays, [v.shape for v in jax.eval_shape(traced, *args)], *args)
+
+    def change(args: Sequence[Array], ways: Sequence[Array]) -> Sequence[Array]:
+        return jax.jvp(lambda *given: traced(*given, *args[ports:]), args[:ports], ways)[1]
+
+    def pull(args: Sequence[Array], seeds: Sequence[Array]) -> Sequence[Array]:
+        seeded = {p.name: seed for p, seed in zip(sweep.outputs, seeds, strict=True)}
+        taped = sweep if sweep.outputs[-1].name == TAPE else with_tape(sweep)
+        tape, backward = _on_this_device(taped)(*args)[-1], adjoint(taped, tuple(seeded))
+        bars = _on_this_device(backward)(*args[:ports], tape, *seeded.values(), *args[ports:])
+        pairs = zip(bars, args, strict=False)
+        return [bar if len(arg) > 1 else bar.sum(axis=0, keepdims=True) for bar, arg in pairs]
+
+    function.defjvp(
+        lambda args, ways: (function(*args), tuple(linear(change, pull, args, ways[:ports])))
+    )
+    return lambda *args: function(*map(jnp.asarray, args))
+
+
+def _traced(sweep: Sweep) -> Callable[..., tuple[Array, ...]]:
     import jax
     import jax.numpy as jnp
 
@@ -115,6 +163,6 @@ def sweep_in_jax(sweep: Sweep) -> Callable[..., Any]:
             outputs = jax.vmap(lambda member: one_member(fixed | member))(batched)
         else:
             outputs = [output[None] for output in one_member(fixed)]
-        return outputs[0] if len(outputs) == 1 else tuple(outputs)
+        return tuple(outputs)
 
     return function

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -39,6 +39,29 @@ def previous_x(x: np.ndarray, group: np.ndarray) -> np.ndarray:
 def repeats(x: np.ndarray, group: np.ndarray) -> np.ndarray:
     """Return whether each row has the x and the group of an earlier one."""
     return plain_repeats(x, group, {}, np.ones(len(x), dtype=bool))
+
+
+def take(values: Values, index: Values) -> Values:
+    """Index the last axis. Given an array as an index, PyTensor would go through it in Python."""
+    if isinstance(values, Variable):
+        return values[..., pt.as_tensor(index)]
+    return values.take(index, axis=-1)
+
+
+class Ties(NamedTuple):
+    """The rows that are the first at their x in their series, and each row's place among those."""
+
+    firsts: np.ndarray
+    of_row: np.ndarray
+
+
+def find_ties(x: Values, series: Values) -> Ties | None:
+    """Return the rows' ties, or None if they have none or are not constants."""
+    x, series = unwrapped(x, series)
+    if isinstance(x, Variable) or isinstance(series, Variable):
+        return None
+    _, firsts, of_row = np.unique(series + 1j * x, return_index=True, return_inverse=True)
+    return Ties(firsts, of_row) if len(firsts) < len(x) else None
 
 
 def plain_repeats(
@@ -107,9 +130,7 @@ class Order:
     def unsort(self, values: Values) -> Values:
         if self.is_sorted:
             return values
-        return (
-            values[..., self.rank] if isinstance(values, Variable) else values.take(self.rank, -1)
-        )
+        return take(values, self.rank)
 
 
 class SortOrder(KernelOp):

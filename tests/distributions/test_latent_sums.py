@@ -210,3 +210,25 @@ def test_a_linear_predictor_gives_back_its_coefficients(own):
     assert_allclose(found.f_mean.values.ravel(), [0.5, -2], atol=1e-6)
     ahead = gm.conditional_moments(trace, [1.0], group=[7], loadings={"b": z[22]}, model=model)
     assert_allclose(ahead.f_mean.values.ravel(), path[22], atol=1e-6)
+
+
+@pytest.mark.parametrize("wrap", [lambda name, values: values, pm.Data], ids=["plain", "data"])
+@pytest.mark.parametrize("is_loaded", [False, True])
+@pytest.mark.parametrize(
+    "form", [lambda model: model, pytest.param(gm.reparametrize, marks=pytest.mark.slow)]
+)
+def test_a_path_has_normals_only_at_its_distinct_x(form, is_loaded, wrap):
+    rng = np.random.default_rng(0)
+    x, z = rng.permutation(np.arange(20.0) % 4), rng.normal(size=20)
+    near = np.exp(-abs(x[:, None] - x) / 2)
+    with pm.Model() as model:
+        process, rows = gm.Matern12(eta=1, ls=2), {}
+        if is_loaded:
+            process, rows = process + gm.Matern12(eta=1, ls=2, name="z"), {"loadings": {"z": z}}
+        f = gm.GaussMarkov("f", process, wrap("x", x), centered=False, **rows)
+        pm.Poisson("y", pm.math.exp(f), observed=rng.poisson(2, 20))
+    point = random_point(model := form(model))
+    assert point["f"].size == 4 * (1 + is_loaded)
+    assert_gradient(model, point)
+    expected = near * (1 + is_loaded * np.outer(z, z))
+    assert_allclose(implied_prior(model, "f", point)[1], expected, **TIGHT)

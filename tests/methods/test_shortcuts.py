@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_gaussmarkov as gm
-from pymc_gaussmarkov._methods import DrawSystem, as_draws, by_gradient
+from pymc_gaussmarkov._methods import DrawSystem, as_draws, shortcuts
 from pymc_gaussmarkov._methods.gains import Windows
 from pymc_gaussmarkov._methods.regression import conditioning, fit, logp
 from pymc_gaussmarkov._methods.regression.op import Regress
@@ -85,7 +85,7 @@ def test_fitted_moments_come_from_a_gradient_unless_they_would_lose_digits(noise
     process, rows = panel()
     with (
         spy(conditioning.Regressed, "several") as smoother,
-        spy(by_gradient.MomentsByGradient, "__call__") as shortcut,
+        spy(shortcuts.MomentsByGradient, "__call__") as shortcut,
         fixed_model(process, X, Y, **rows | {"noise_sigma": noise, "offset": Z[:, 0]}),
     ):
         found = gm.conditional_moments({})

@@ -26,3 +26,28 @@ def test_one_function_changes_form_as_the_noise_shrinks(mode):
     function = pytensor.function([eta, noise], outputs, mode=mode)
     for value in (0.3, 0.01, 1e-9, 0.0):
         assert_allclose(*function(0.8, value), rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_on_a_gpu_jax_sends_a_small_state_to_the_host(monkeypatch):
+    import jax
+    from pymc.sampling.jax import get_jaxified_graph
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    x, y, ls = np.array([0.0, 0.4, 1.5, 2.0]), np.array([0.3, -0.2, 0.9, 1.1]), pt.dscalar()
+    dist = gm.NoisyGaussMarkov.dist(gm.Matern32(eta=1, ls=ls), x, noise_sigma=0.5)
+    function = get_jaxified_graph([ls], [pm.logp(dist, y)])
+
+    def ours(ls):
+        return function(ls)[0]
+
+    def exact(ls):
+        r = 3**0.5 * abs(x[:, None] - x) / ls
+        cov = (1 + r) * jax.numpy.exp(-r) + 0.25 * np.eye(4)
+        return jax.scipy.stats.multivariate_normal.logpdf(y, 0 * y, cov)
+
+    lengths = jax.numpy.array([0.7, 2.0])
+    for way in (jax.value_and_grad, jax.jacfwd, jax.hessian, lambda f: jax.grad(jax.grad(f))):
+        assert_allclose(jax.jit(jax.vmap(way(ours)))(lengths), jax.vmap(way(exact))(lengths), 1e-9)
+    code = jax.jit(jax.value_and_grad(ours)).lower(0.7).as_text()
+    assert ("callback" in code, "while" in code) == (True, False)

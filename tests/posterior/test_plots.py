@@ -187,12 +187,12 @@ def texts(labels):
     return [label.get_text() for label in labels]
 
 
-def test_a_picture_takes_some_hundreds_of_the_draws():
+def test_a_picture_takes_the_draws_that_are_asked_for():
     sigma = np.linspace(0.1, 3, 1000)
     with pm.Model():
         process = CASE.process(sigma=pm.HalfNormal("sigma"))
         gm.NoisyGaussMarkov("y", process, X, noise_sigma=0.3, observed=Y)
-        for wish, count in [({}, 400), ({"max_draws": 3}, 3), ({"max_draws": None}, 1000)]:
+        for wish, count in [({}, 1000), ({"max_draws": 3}, 3), ({"max_draws": None}, 1000)]:
             ax = gm.plot_path(draws_of(sigma=sigma[None]), [12.0], prob=0.9, **wish)
             taken = draws_of(sigma=sigma[None, np.linspace(0, 999, count).astype(int)])
             summary = gm.conditional_summary(taken, [12.0])

@@ -436,3 +436,35 @@ def test_errors_name_the_fault(call, message):
 def test_years_as_x_need_a_start():
     with pytest.raises(ValueError, match=r"would wander.*pass x0=1952"):
         built(X + 1950)
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.3])
+@pytest.mark.parametrize("order", mostly_slow(ORDERS, "airline"))
+def test_a_forecast_needs_no_smoother(order, noise, monkeypatch):
+    monkeypatch.delattr("pymc_gaussmarkov._methods.looped.conditioning.Looped.smooth")
+    x, y = np.unique(X), np.where(np.unique(X) == 34, np.nan, Y[1:])
+    new, z = np.array([40.0, 33, 34, 36]), np.cos(np.arange(18.0))
+    with pm.Model():
+        process = case(**ORDERS[order]).process(sigma=pm.HalfNormal("sigma"))
+        process += gm.Constant(sigma=2, mu=1, name="z")
+        rows = {"noise_sigma": noise, "loadings": {"z": z[:14]}, "offset": z[4:]}
+        gm.NoisyGaussMarkov("y", process, x, observed=y, **rows)
+        new, z = (new, z) if noise else (new[[0, 3]], z[:16])  # a tie would need the floor
+        found = gm.conditional_moments(draws_of(sigma=[[0.5, 2]]), new, loadings={"z": z[14:]})
+    for draw, sigma in enumerate([0.5, 2]):
+        arima, both = case(**ORDERS[order], sigma=sigma), np.append(x, new)
+        mean, cov = arima.m(both) + z, arima.C(both, both) + 4 * np.outer(z, z)
+        of_y = mean[:14] + rows["offset"], cov[:14, :14] + noise**2 * np.eye(14)
+        mean, cov = oracle.lemma1(y, *of_y, mean[14:], cov[14:, 14:], cov[14:, :14])
+        assert_allclose(found.to_dataarray()[:, 0, draw], [mean, np.diag(cov)], rtol=1e-7)
+
+
+def test_a_panel_is_forecast_without_a_smoother(monkeypatch):
+    monkeypatch.delattr("pymc_gaussmarkov._methods.looped.conditioning.Looped.smooth")
+    arima, group, new = case(**ORDERS["airline"]), np.arange(len(X)) % 2, np.array([34.0, 39])
+    with fixed_model(arima.process(), X, Y, noise_sigma=0.3, group=group):
+        found = gm.conditional_moments({}, new)
+    for i in range(2):
+        x, y = X[group == i], Y[group == i]
+        mean, cov = oracle.posterior(arima, x, y, 0.09 * np.eye(len(x)), new)
+        assert_allclose(found.to_dataarray()[:, i], [mean, np.diag(cov)], rtol=1e-8)

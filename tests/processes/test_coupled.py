@@ -4,6 +4,7 @@ import warnings
 from functools import cache, partial
 
 import matplotlib.pyplot as plt
+import mpmath
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -120,17 +121,20 @@ def test_logp_gradient_and_moments(kind, noise):
     assert_allclose(found.to_dataarray().values.reshape(2, -1), [mean, np.diag(cov)], 1e-7, 1e-8)
 
 
+@pytest.mark.parametrize("start", [None, [1.5, 0.7], [300, 20]])
 @pytest.mark.parametrize("rows", ["complete", "ragged", "some noise", "noisy"])
-def test_the_kernel_of_a_plain_var(rows):
+def test_the_kernel_of_a_plain_var(rows, start):
     rng = np.random.default_rng(3)
     x, group, series = rng.permutation(np.indices((12, 2, 2)).reshape(3, -1), axis=1)
     y, loading = rng.normal(size=48), np.eye(2)[series]
     is_noisy = rng.uniform(size=48) < {"some noise": 0.1, "noisy": 1}.get(rows, 0)
     if rows != "complete":
-        x, y = x + 3 * (x > 8), np.where(rng.uniform(size=48) < 0.1, np.nan, y)
+        x, y = x + 3 * (x > 8) + 2 * group, np.where(rng.uniform(size=48) < 0.1, np.nan, y)
 
     def logp_from(p):
-        process = gm.VAR(ar=p["ar"], chol=pt.tril(p["chol"]), mu=p["mu"], name="v")
+        process = gm.VAR(
+            ar=p["ar"], chol=pt.tril(p["chol"]), mu=p["mu"], sigma0=p.get("sigma0"), name="v"
+        )
         given = {"offset": p["offset"], "noise_sigma": p["noise"] * is_noisy, "group": group}
         logp = pm.logp(gm.NoisyGaussMarkov.dist(process, x, loadings={"v": series}, **given), y)
         assert "VarDensity" in pytensor.dprint(logp, file="str")
@@ -142,7 +146,30 @@ def test_the_kernel_of_a_plain_var(rows):
         return oracle.logp(y, mean + p["offset"], cov)
 
     given = {"offset": rng.normal(size=48), "noise": rng.uniform(0.3, 0.6, 48)}
-    assert_gradient(logp_from, reference, parameters("VAR") | given)
+    given |= {} if start is None else {"sigma0": np.array(start, float)}
+    assert_gradient(logp_from, reference, parameters("VAR") | given, step=1e-4)
+
+
+@pytest.mark.parametrize("noise", [0, 0.3])
+@pytest.mark.parametrize(("sigma0", "growth", "late"), [(1e8, 1, 0), (1, 2.5, 60), (0, 1, 0)])
+def test_the_kernel_of_a_plain_var_keeps_its_digits(sigma0, growth, late, noise):
+    """A very wide start, explosive series long after x0, and a known start."""
+    x, series = np.arange(6).repeat(2) + late, np.arange(12) % 2
+    y = np.where(x == 0, MU[series], Y[:12]) if sigma0 == 0 else Y[:12]
+    process = gm.VAR(ar=growth * AR, chol=CHOL, mu=MU, sigma0=sigma0, name="v")
+    found = logp_of(process, x, y, loadings={"v": series}, noise_sigma=noise)
+    with mpmath.workdps(80):
+        F = mpmath.matrix(np.vstack([np.hstack(growth * AR), np.eye(2, 4)]))
+        G, P = mpmath.matrix(np.vstack([CHOL, 0 * CHOL])), mpmath.eye(4) * sigma0**2
+        mean, expected = mpmath.zeros(4, 1), 0
+        for steps, s, error in zip(np.diff(x, prepend=0), series, y - MU[series], strict=True):
+            for _ in range(steps):
+                mean, P = F * mean, F * P * F.T + G * G.T
+            if S := P[int(s), int(s)] + mpmath.mpf(noise) ** 2:
+                gain, v = P[:, int(s)] / S, error - mean[int(s)]
+                mean, P = mean + gain * v, P - gain * gain.T * S
+                expected -= (mpmath.log(2 * mpmath.pi * S) + v**2 / S) / 2
+    assert_allclose(found, float(expected), rtol=1e-8)
 
 
 @pytest.mark.slow

@@ -1,11 +1,14 @@
 """``gm.sample``, against posteriors that can be drawn from exactly."""
 
 import logging
+from unittest import mock
 
 import arviz as az
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
+from numba.core import event
 from scipy import stats
 
 import pymc_gaussmarkov as gm
@@ -63,8 +66,9 @@ def chains_for(density, size, seed):
     rng = np.random.default_rng(seed)
     starts = (rng.uniform(-width, width, size) for _ in range(100) for width in (1, 3, 2))
 
-    def f(x):
-        return value if np.isfinite(value := density(x)) else -np.inf
+    def f(points):
+        values = np.array([*map(density, points)])
+        return np.where(np.isfinite(values), values, -np.inf)
 
     with np.errstate(all="ignore"):
         return run_chains(Proposal(f, starts, 0.1 * np.eye(size), rng, 8), 4, 1000, lambda _: None)
@@ -169,3 +173,36 @@ def test_bad_arguments():
         gm.sample(0, model=with_a_mean())
     with pytest.raises(ValueError, match="var_names has 'c'"):
         gm.sample(model=with_a_mean(), var_names=["c"])
+
+
+def seasonal(months, seed):
+    rng, t = np.random.default_rng(seed), np.arange(months)
+    y = 10**seed * (np.sin(t * np.pi / 6) + rng.normal(0, 0.2, months).cumsum())
+    return gm.from_formula("y ~ walk(t) + season(t, 12)", pd.DataFrame({"t": t, "y": y}))
+
+
+@pytest.mark.slow
+def test_the_draws_do_not_depend_on_the_cores(monkeypatch):
+    found = []
+    for threads in (1, 3):
+        for module in ("many_points", "blocks"):
+            name = f"pymc_gaussmarkov._posterior.condition.{module}.thread_count"
+            monkeypatch.setattr(name, lambda threads=threads: threads)
+        found.append(gm.sample(model=seasonal(60, 0), random_seed=1).posterior)
+    assert found[0].attrs["sampler"] == "independence Metropolis"
+    assert found[0].equals(found[1])
+
+
+@pytest.mark.slow
+def test_a_second_series_compiles_nothing():
+    def fit_and_forecast(months, seed):
+        with seasonal(months, seed):
+            gm.predict(gm.sample(random_seed=1), pd.DataFrame({"t": months + np.arange(12)}))
+
+    fit_and_forecast(60, 0)
+    with (
+        event.install_recorder("numba:compiler_lock") as by_numba,
+        mock.patch("pytensor.link.c.basic.CLinker.cthunk_factory") as by_c,
+    ):
+        fit_and_forecast(85, 1)
+    assert (by_numba.buffer, by_c.called) == ([], False)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
@@ -16,18 +17,18 @@ from pymc_gaussmarkov._kernels.loops import steering
 from pymc_gaussmarkov._kernels.loops.steering import steer_rows
 from pymc_gaussmarkov._methods.filter import as_batch, as_port, batch_like, rows_like, totals_like
 from pymc_gaussmarkov._methods.looped.op import Loop
-from pymc_gaussmarkov._methods.looped.tables import Tables, has_room, kinds_of
+from pymc_gaussmarkov._methods.looped.tables import Kind, Tables, has_room, kinds_of
 from pymc_gaussmarkov._methods.root import Coloured, PseudoObservations, Root, standard_log_density
 from pymc_gaussmarkov._support.graphs import current_value, is_finite, unwrapped
 from pymc_gaussmarkov._sweeps.expr import sqrt, where
 from pymc_gaussmarkov._sweeps.op import apply_sweep
 from pymc_gaussmarkov._sweeps.sweep import UNIFORM, Port, Sweep, carried
 from pymc_gaussmarkov._terms import linalg
-from pymc_gaussmarkov._terms.order import Order
+from pymc_gaussmarkov._terms.order import Order, Ties, find_ties, take
 from pymc_gaussmarkov._terms.ports import copy_ports, join
 from pymc_gaussmarkov._terms.state_space import GROUPED, StateSpace
 from pymc_gaussmarkov._terms.terms import Term, TermSum
-from pymc_gaussmarkov._terms.values import Inputs
+from pymc_gaussmarkov._terms.values import Inputs, rows_of
 from pymc_gaussmarkov._terms.vectors import state_loadings, vector_mean
 
 
@@ -51,42 +52,58 @@ def walk(process: TermSum, inputs: Inputs, shocks: TensorVariable) -> TensorVari
 
     It is NaN where the parameters are invalid. A shock without variance is ignored.
     """
-    (x, group), batch = unwrapped(inputs.x, inputs.group), shocks.type.shape[0] or shocks.shape[0]
     path, first = pt.constant(0.0, dtype="float64"), 0
     for kind in kinds_of(process):
-        terms, copies = kind.terms, kind.copies
-        space, order = terms[0].space, Order(x, terms[0].series(group))
-        ports = copy_ports(terms, inputs, order.x_previous, order.x, order.series)
-        width = terms[0].shocks
-        if shocks.type.shape[0] != 1 and copies > 1:
-            ports |= {k: pt.tile(ports[k], (batch, 1, 1)) for k in (UNIFORM, GROUPED) if k in ports}
-        normals, first = shocks[:, first : first + copies * width], first + copies * width
-        in_order, by_kernel = order.sort(normals), None
-        ports["normals"] = in_order.reshape((batch * copies, width, in_order.shape[2]))
-        if tabled := terms[0].tabled:
-            table = terms[0].table(inputs.parameters, order.x_previous, order.x, order.series)
-            if (by_kernel := tabled.paths(table[0], in_order)) is None:
-                by_path = inputs.but(group=terms[0].series(group))
-                path += _walk_by_loops(process.part(kind.members), by_path, normals)
-                continue
-            ports["normals"] = pt.zeros((1, 1, in_order.shape[2]))  # its program gives the mean
-        (values,) = apply_sweep(_walk_sweep(space), ports, "path")
-        if by_kernel is not None:
-            values = values + by_kernel[:, None]
-        if not terms[0].slots:  # it may have no variance, and then reads no normals
-            values = values + pt.zeros_like(ports["normals"][:, :1])
-        values, start = order.unsort(values.reshape((batch, copies, values.shape[2]))), 0
-        if not process.loaded & {term.name for term in terms}:
-            path += values.sum(axis=1)
+        lines = kind.copies * kind.terms[0].shocks
+        path += _walk_kind(process, kind, inputs, shocks[:, first : first + lines])
+        first += lines
+    return path
+
+
+def _walk_kind(
+    process: TermSum, kind: Kind, inputs: Inputs, normals: TensorVariable, ties: Ties | None = None
+) -> TensorVariable:
+    """Return one kind of term's share of the path. With ties, only their firsts have normals."""
+    terms, copies, batch = kind.terms, kind.copies, normals.type.shape[0] or normals.shape[0]
+    x, group = unwrapped(inputs.x, inputs.group)
+    series = terms[0].series(group)
+    if ties:
+        x, series = x[ties.firsts], np.broadcast_to(series, x.shape)[ties.firsts]
+    order = Order(x, series)
+    ports = copy_ports(terms, inputs, order.x_previous, order.x, order.series)
+    if normals.type.shape[0] != 1 and copies > 1:
+        ports |= {k: pt.tile(ports[k], (batch, 1, 1)) for k in (UNIFORM, GROUPED) if k in ports}
+    in_order, by_kernel = order.sort(normals), None
+    ports["normals"] = in_order.reshape((batch * copies, terms[0].shocks, in_order.shape[2]))
+    if tabled := terms[0].tabled:
+        table = terms[0].table(inputs.parameters, order.x_previous, order.x, order.series)
+        if (by_kernel := tabled.paths(table[0], in_order)) is None:
+            by_path = inputs.but(group=terms[0].series(group))
+            at_rows = take(normals, ties.of_row) if ties else normals
+            return _walk_by_loops(process.part(kind.members), by_path, at_rows)
+        ports["normals"] = pt.zeros((1, 1, in_order.shape[2]))  # its program gives the mean
+    (values,) = apply_sweep(_walk_sweep(terms[0].space), ports, "path")
+    if by_kernel is not None:
+        values = values + by_kernel[:, None]
+    if not terms[0].slots:  # it may have no variance, and then reads no normals
+        values = values + pt.zeros_like(ports["normals"][:, :1])
+    values = order.unsort(values.reshape((batch, copies, values.shape[2])))
+
+    def at_each_row(values: TensorVariable) -> TensorVariable:
+        return take(values, ties.of_row) if ties else values
+
+    if not process.loaded & {term.name for term in terms}:
+        return at_each_row(values.sum(axis=1))
+    path, start = pt.constant(0.0, dtype="float64"), 0
+    for term in terms:
+        loading = inputs.loadings[term.name] if term.name in process.loaded else 1.0
+        of_term, start = values[:, start : start + term.copies], start + term.copies
+        if not term.width:
+            path += at_each_row(of_term.sum(axis=1)) * loading
             continue
-        for term in terms:
-            loading = inputs.loadings[term.name] if term.name in process.loaded else 1.0
-            if term.width:
-                path += vector_mean(term, inputs, loading)
-                loading = state_loadings(term, inputs, loading)
-                loading = loading if term.root is not None else loading[np.array(term.columns)]
-            path += (values[:, start : start + term.copies] * loading).sum(axis=1)
-            start += term.copies
+        weights = state_loadings(term, inputs, loading)
+        weights = weights if term.root is not None else weights[np.array(term.columns)]
+        path += vector_mean(term, inputs, loading) + (at_each_row(of_term) * weights).sum(axis=1)
     return path
 
 
@@ -102,31 +119,33 @@ def _walk_by_loops(process: TermSum, inputs: Inputs, shocks: TensorVariable) -> 
 class _Share(NamedTuple):
     """Where one kind of term has its normals."""
 
+    kind: Kind
+    first: Any
     lines: int
-    first: int  # the first line of those that move, or the first normal of those that are static
-    paths: int = 0  # if it is static, it has this many normals in each line
-    of_row: TensorVariable = None  # and each row reads this one
+    length: Any  # of a line
+    of_row: Any  # the place in a line that each row reads, or None if each has its own
+    ties: Ties | None
 
 
 class ShockRoot(Root):
-    """A root whose normals are the static terms' starts, and then a line of rows for each other
-    shock.
+    """A root whose normals are a line for each shock of each kind of term.
+
+    A static term's has an entry for each path, and a moving term's for each distinct x of each.
     """
 
     def __init__(self, process: TermSum, inputs: Inputs) -> None:
-        self.process, self.inputs, self.shares = process, inputs, []
-        self.starts = self.lines = 0
+        self.process, self.inputs, self.shares, self.count = process, inputs, [], 0
         for kind in kinds_of(process):
             term = kind.terms[0]
-            lines = kind.copies * term.shocks
+            x, group = rows_of(inputs)
+            ties = None if term.needs_fillers else find_ties(x, term.series(group))
             if term.space.is_static:
-                self.shares.append(_Share(lines, self.starts, *self._paths(term)))
-                self.starts += lines * self.shares[-1].paths
+                length, of_row = self._paths(term)
             else:
-                self.shares.append(_Share(lines, self.lines))
-                self.lines += lines
-        rows = inputs.rows
-        self.count = self.starts + self.lines * rows if self.lines else self.starts
+                length, of_row = (len(ties.firsts), ties.of_row) if ties else (inputs.rows, None)
+            lines = kind.copies * term.shocks
+            self.shares.append(_Share(kind, self.count, lines, length, of_row, ties))
+            self.count += lines * length
 
     def _paths(self, term: Term) -> tuple[int, Any]:
         zeros, (group,) = pt.zeros_like(self.inputs.x, "int64"), unwrapped(self.inputs.group)
@@ -142,32 +161,32 @@ class ShockRoot(Root):
         count = int(term.series(np.arange(groups)).max()) + 1
         return count, zeros + term.series(has_room(group, pt.all(group < groups)))
 
+    def _lines(self, normals: TensorVariable) -> Iterator[tuple[_Share, TensorVariable]]:
+        flat = as_batch(normals)
+        batch = flat.type.shape[0] or flat.shape[0]
+        for share in self.shares:
+            part = flat[:, share.first : share.first + share.lines * share.length]
+            yield share, part.reshape((batch, share.lines, share.length))
+
     def _shocks(self, normals: TensorVariable) -> TensorVariable:
         """Arrange the normals as ``(batch, shocks, rows)``.
 
-        A start is at all its path's rows, and acts at the first.
+        One that several rows read is at all of them, and acts at the first.
         """
-        flat, pieces = as_batch(normals), []
-        batch = flat.type.shape[0] or flat.shape[0]
-        moving = flat[:, self.starts :].reshape((batch, self.lines, self.inputs.x.shape[0]))
-        for lines, first, paths, of_row in self.shares:
-            if paths:
-                starts = flat[:, first : first + lines * paths].reshape((batch, lines, paths))
-                pieces.append(starts[..., of_row])
-            else:
-                pieces.append(moving[:, first : first + lines])
-        return join(pieces, -2)
+        pairs = self._lines(normals)
+        return join(
+            [v if share.of_row is None else take(v, share.of_row) for share, v in pairs], -2
+        )
 
     def _normals(self, shocks: TensorVariable) -> TensorVariable:
         """Apply the transpose of :meth:`_shocks`."""
-        batch, static, moving, start = shocks.shape[0], [], [], 0
-        for lines, _, paths, of_row in self.shares:
+        batch, pieces, start = shocks.shape[0], [], 0
+        for _, _, lines, length, of_row, _ in self.shares:
             of_kind, start = shocks[:, start : start + lines], start + lines
-            if paths:
-                static.append(pt.zeros((batch, lines, paths))[..., of_row].inc(of_kind))
-            else:
-                moving.append(of_kind)
-        return join([piece.reshape((batch, -1)) for piece in (*static, *moving)], -1)
+            if of_row is not None:
+                of_kind = take(pt.zeros((batch, lines, length)), of_row).inc(of_kind)
+            pieces.append(of_kind.reshape((batch, -1)))
+        return join(pieces, -1)
 
     def _checked(
         self,
@@ -179,13 +198,21 @@ class ShockRoot(Root):
         density = standard_log_density(normals) + gained + log_jacobian
         is_valid = pt.all(is_finite(path), axis=-1) & is_finite(density)
         if not isinstance(self.inputs.group, Constant):  # JAX drops the check of the groups
-            for share in (share for share in self.shares if share.paths):
-                is_valid &= pt.all(share.of_row < share.paths)
+            for share in (share for share in self.shares if share.of_row is not None):
+                is_valid &= pt.all(share.of_row < share.length)
         return Coloured(path, log_jacobian, pt.switch(is_valid, density, -np.inf))
 
     def colour(self, normals: TensorVariable) -> Coloured:
-        path = batch_like(walk(self.process, self.inputs, self._shocks(normals)), normals)
-        return self._checked(path, pt.zeros(tuple(normals.shape)[:-1]), 0.0, normals)
+        path = self.inputs.offset  # zero, or NaN if rows that were held have changed
+        for share, lines in self._lines(normals):
+            if share.kind.terms[0].space.is_static:
+                lines = take(
+                    lines, take(share.of_row, share.ties.firsts) if share.ties else share.of_row
+                )
+            path = path + _walk_kind(self.process, share.kind, self.inputs, lines, share.ties)
+        return self._checked(
+            batch_like(path, normals), pt.zeros(tuple(normals.shape)[:-1]), 0.0, normals
+        )
 
     @cached_property
     def tables(self) -> tuple[Tables, TensorVariable, TensorVariable]:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import lru_cache
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -108,18 +109,25 @@ class Basis:
         return list(first + unpack(loadings[term.name])[1].T)
 
     def _only_read(self, sweep: Sweep, inputs: Inputs) -> Inputs:
-        """Replace the parameters that the sweep ignores by zeros, which may leave its result a
-        constant.
-        """
+        """Fix the parameters that the sweep ignores, which may leave its result a constant."""
         read = {args[0] for op, *args in sweep.program.instructions if op == "input"}
-        read, parameters = {(port.name, column) for port, column in read}, list(inputs.parameters)
-        for term in self.terms:
-            for kind in (UNIFORM, GROUPED):
-                for column, slot in enumerate(slot for slot in term.slots if slot.kind == kind):
-                    value = parameters[slot.position]
-                    if (kind, column) not in read and None not in (shape := current_shape(value)):
-                        parameters[slot.position] = pt.constant(np.zeros(shape), dtype="float64")  # type: ignore[type-var]
-        return inputs.but(parameters=parameters)
+        read, needed = {(port.name, column) for port, column in read}, set()
+        for term, kind in product(self.terms, (UNIFORM, GROUPED)):
+            slots = enumerate(slot for slot in term.slots if slot.kind == kind)
+            needed |= {slot.position for column, slot in slots if (kind, column) in read}
+
+        def fixed(value: Values) -> Values:
+            if not inputs.is_symbolic:
+                return value[:1]
+            shape = current_shape(value)
+            return value if None in shape else pt.constant(np.zeros(shape), dtype="float64")  # type: ignore[type-var]
+
+        mine = {slot.position for term in self.terms for slot in term.slots}
+        ignored = (mine if inputs.is_symbolic else set(range(len(inputs.parameters)))) - needed
+        pairs = enumerate(inputs.parameters)
+        return inputs.but(
+            parameters=[fixed(value) if i in ignored else value for i, value in pairs]
+        )
 
     def _lines(
         self,
@@ -132,11 +140,11 @@ class Basis:
         """Evaluate some numbers of the step from ``x_from`` to x, as ``(copies, lines, rows)``."""
         sweep = _sweep(self.space, lines)
         series = path if self.is_dense else self.paths[path]
+        if not (self.space.features or self.space.grouped):
+            inputs = self._only_read(sweep, inputs)
         if not inputs.is_symbolic:
             found = run(sweep, copy_ports(self.terms, inputs, x_from, x, series))["lines"]
             return found.reshape(-1, self.copies, *found.shape[1:])
-        if not (self.space.features or self.space.grouped):
-            inputs = self._only_read(sweep, inputs)
         ports = copy_ports(self.terms, inputs, x_from, x, series)
         return folded(apply_sweep(sweep, ports, "lines")[0])
 

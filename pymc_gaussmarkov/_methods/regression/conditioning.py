@@ -348,6 +348,10 @@ class RegressedAlone(Regressed):
 
     normals = 2
 
+    def __init__(self, process: TermSum, rows: Rows, new: Rows | None, split: Split) -> None:
+        super().__init__(process, rows, new, split)
+        self.numbers_per_draw = 4 * rows.size + sum(map(len, self.knots)) ** 2
+
     def paths(
         self, draws: Draws, readouts: Sequence[Readout], normals: np.ndarray
     ) -> list[np.ndarray]:

@@ -20,6 +20,8 @@ from pymc_gaussmarkov._methods.looped.conditioning import Looped
 from pymc_gaussmarkov._methods.regression.design import Design
 from pymc_gaussmarkov._methods.regression.knots import KnotRoots
 from pymc_gaussmarkov._methods.regression.split import Split
+from pymc_gaussmarkov._methods.sequential import has_innovations
+from pymc_gaussmarkov._methods.unrolled.conditioning import Unrolled
 from pymc_gaussmarkov._terms.ports import join
 from pymc_gaussmarkov._terms.terms import TermSum
 from pymc_gaussmarkov._terms.values import Rows, per_point
@@ -102,17 +104,17 @@ class Fitter:
         self.process, self.rows, self.points = process, rows, points
         self.design = design = Design(process, split, *rows, starts=False, points=points)
         self.looped = Looped(process.without(split.regressed), rows, None)
+        rest = self.looped.process
+        self.filter = Unrolled(rest, rows, None) if has_innovations(rest) else self.looped
         self.roots = [KnotRoots(process, knots, points) for knots in design.knots]
         self.at_rows: list[np.ndarray] = []
 
-    def _lay_out(self, draws: Draws) -> None:
+    def _lay_out(self, draws: Draws, size: int, entries: np.ndarray) -> None:
         """Find the unknowns that the rows read, which takes the labels of any packed loading."""
-        design, tables = self.design, self.looped.tables
-        reads = design.unknowns(self.rows.group, draws.inputs.loadings)
+        reads = self.design.unknowns(self.rows.group, draws.inputs.loadings)
         is_same = len(reads) == len(self.at_rows) and all(map(np.array_equal, reads, self.at_rows))
         if not (is_same and hasattr(self, "layout")):
-            layout = design.layout(tables.size, tables.motion[1], self.looped.order, reads)
-            self.layout = layout.packed()
+            self.layout = self.design.layout(size, entries, self.looped.order, reads).packed()
             self.at_rows = reads
 
     def _read_by_points(self, readout: Readout) -> list[np.ndarray]:
@@ -156,7 +158,6 @@ class Fitter:
 
         The regression is solved once for them all.
         """
-        self._lay_out(draws)
         design, order, reads = (
             self.design,
             self.looped.tables.order,
@@ -166,13 +167,16 @@ class Fitter:
         index, entries = design.roots(draws.inputs)
         numbers = [*at_rows, *chain(*at_points), entries]
         refuse_faults(draws, not all(np.isfinite(v).all() for v in numbers))
-        lines, _, places, _ = self.looped.innovations(draws._replace(y=draws.y - at_rows[0]))
-        lines = without_repeats(lines)
+        centred = draws._replace(y=draws.y - at_rows[0], is_data=False)
+        lines, motion, places, size = self.filter.innovations(centred)
+        self._lay_out(draws, size, motion)
+        lines, places = without_repeats(lines[..., : self.rows.size]), places[:, : self.rows.size]
+        columns = np.ascontiguousarray(order.sort(at_rows[1].mT).mT)
         static = np.zeros((design.size - design.knot_count, index[:, 1].max(initial=-1) + 1))
         for i in range(max(draws.size, *map(len, numbers))):
             draw, (mean, dense, values) = draws.one(i), (one(v, i)[0] for v in at_rows)
             static[index[:, 0] - design.knot_count, index[:, 1]] = one(entries, i)[0, 0]
-            system = one(lines, i)[0], order.sort(dense.T).T, order.sort(values), places
+            system = one(lines, i)[0], one(columns, i)[0], order.sort(values), places
             fits: list[Fit] = []
             for readout, read, (level, weights, loadings) in zip(
                 readouts, reads, at_points, strict=True
@@ -204,6 +208,8 @@ class Fitter:
         )
         for root, knot_roots, loading in zip(roots, self.roots, points.values, strict=False):
             rest += root.rest[knot_roots.of_point] * loading**2
+        if not roots:
+            return static.copy(), static.copy(), rest
         T = block_diag(*(root.knots for root in roots), static)
         return T, block_diag(*(root.readout for root in roots), static), rest
 

@@ -8,7 +8,6 @@ from pytensor.tensor import TensorVariable
 from pymc_gaussmarkov._methods.filter import as_port, rows_like, totals_like
 from pymc_gaussmarkov._methods.root import (
     Coloured,
-    NoisyLogp,
     PseudoObservations,
     Root,
     standard_log_density,
@@ -16,7 +15,6 @@ from pymc_gaussmarkov._methods.root import (
 from pymc_gaussmarkov._methods.unrolled.filter import colour_sweep
 from pymc_gaussmarkov._methods.unrolled.logp import UnrolledFilter
 from pymc_gaussmarkov._methods.unrolled.steering import informing_sweep, steering_sweep
-from pymc_gaussmarkov._support.kernel_op import Shape
 from pymc_gaussmarkov._sweeps.op import apply_sweep
 from pymc_gaussmarkov._terms.terms import TermSum
 from pymc_gaussmarkov._terms.values import Inputs
@@ -72,7 +70,5 @@ class InnovationRoot(UnrolledFilter, Root):
     def unsteer(self, white: TensorVariable, pseudo: PseudoObservations) -> TensorVariable:
         return rows_like(self.order, self._steer(white, pseudo, "result")[0], white)
 
-    def invert(
-        self, path: TensorVariable, shape: Shape, mean: TensorVariable, noisy_logp: NoisyLogp
-    ) -> TensorVariable:
+    def whiten_path(self, path: TensorVariable) -> TensorVariable:
         return self.whiten(path).white

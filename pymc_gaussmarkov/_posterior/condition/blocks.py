@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -18,11 +17,14 @@ import xarray as xr
 
 from pymc_gaussmarkov._posterior.condition.predictors import Predictor, SideBySide
 from pymc_gaussmarkov._posterior.condition.progress import Progress
-from pymc_gaussmarkov._posterior.condition.resources import one_blas_thread, require_memory
+from pymc_gaussmarkov._posterior.condition.resources import (
+    one_blas_thread,
+    require_memory,
+    thread_count,
+)
 from pymc_gaussmarkov._posterior.read.trace import Trace
 
 _BLOCK_NUMBERS = 2**19  # in a block's working arrays: few enough for the cache and for Ctrl-C
-_MOST_THREADS = 8
 _WAY_OUT = (
     "use gm.conditional_summary, which never holds draws × points, or chunks= for a lazy result, "
     "or thin the trace"
@@ -44,11 +46,8 @@ def run_tasks(
     No thread outlives the call, so a fork is safe.
     """
     threaded, working = (predictor.threaded, predictor.working) if predictor else (True, 0)
-    cores = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
     free = require_memory(working, _FEWER_ROWS, "the work on one draw")
-    threads = min(cores, _MOST_THREADS, max(free // (8 * working + 1), 1))
+    threads = min(thread_count(), max(free // (8 * working + 1), 1))
     with one_blas_thread() if threaded else nullcontext() as start:
         _run_on(threads if threaded else 1, start, iter(tasks), bar)
 

@@ -102,14 +102,13 @@ class PathMoments(Predictor):
     def __init__(self, query: Query, reader: DrawReader) -> None:
         super().__init__(query, reader)
         fitted, self.shortcut = query.fitted, None
-        is_fitted_f = self.is_whole and not self.derivative and query.given == "all"
-        is_fitted_f &= all(
-            loading is fitted.inputs.loadings.get(k) for k, loading in query.loadings.items()
-        )
-        if is_fitted_f and query.targets.are_rows:
-            self.shortcut = fitted.by_gradient
-        if self.shortcut is not None:  # which takes one draw at a time
-            self.numbers_per_draw = 8 * fitted.rows.size
+        loadings = fitted.inputs.loadings
+        is_f = self.is_whole and not self.derivative and query.given == "all"
+        is_f &= query.loadings.keys() == loadings.keys()
+        if query.targets.are_rows:
+            is_f &= all(loading is loadings.get(name) for name, loading in query.loadings.items())
+        if is_f and (shortcut := fitted.shortcut(self.method.new)):
+            self.shortcut, self.numbers_per_draw = shortcut, 12 * fitted.rows.size
 
     def __call__(self, first: int, count: int, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
         values = self.reader(arrays)
@@ -119,11 +118,16 @@ class PathMoments(Predictor):
         self, values: BlockValues, readouts: Sequence[Readout]
     ) -> Sequence[Moments | HeldOut]:
         if self.shortcut is not None:
-            found = [
-                self.shortcut(draw) or self.method.moments(draw, readouts[0].one(i))
-                for i, draw in enumerate(map(values.draws.one, range(values.draws.size)))
-            ]
-            return [Moments(*np.concatenate(found, axis=1))] * len(readouts)
+            shape = (
+                max([values.draws.size, *map(len, values.loadings.values())]),
+                self.method.points.size,
+            )
+            found = np.array(
+                [np.broadcast_to(v, shape) for v in self.shortcut(values.draws, readouts[0])]
+            )
+            for i in np.flatnonzero(~np.isfinite(found).all(axis=(0, 2))):
+                found[:, [i]] = self.method.moments(values.draws.one(i), readouts[0].one(i))
+            return [Moments(*found)] * len(readouts)
         if self.given == "all":
             return self.method.several(values.draws, readouts)
         return [self.method.held_out(values.draws, readout, self.given) for readout in readouts]
@@ -156,13 +160,9 @@ class SideBySide:
         self.alike: dict[Any, dict[Any, list[int]]] = {}
         for i, (query, part) in enumerate(zip(queries, self.parts, strict=True)):
             points = part.method.new and tuple(v.tobytes() for v in part.method.new)
-            key = (
-                part.is_plain and not part.method.takes_any_readout,
-                part.given,
-                points,
-                part.shortcut,
-            )
             readout = id(query.component), id(query.loadings), query.derivative
+            is_plain = part.is_plain and not part.method.takes_any_readout
+            key = is_plain, part.given, points, part.shortcut and readout
             self.alike.setdefault(key, {}).setdefault(readout, []).append(i)
 
     def __call__(self, first: int, count: int, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:

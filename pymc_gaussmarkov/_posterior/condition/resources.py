@@ -1,8 +1,9 @@
-"""What the helpers take of the machine: its free memory, and BLAS's threads."""
+"""What the helpers take of the machine: its free memory, its cores, and BLAS's threads."""
 
 from __future__ import annotations
 
 import contextlib
+import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -13,6 +14,7 @@ from pathlib import Path
 import psutil
 from threadpoolctl import ThreadpoolController
 
+_MOST_THREADS = 8
 _MEMBERSHIPS, _CONTROL_GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 # In both versions of Linux's control groups: the limit, the usage, and its part that is cache.
@@ -58,6 +60,12 @@ def require_memory(numbers: int, way_out: str, what: str = "the result") -> int:
             f"memory is free; {way_out}"
         )
     return available
+
+
+def thread_count() -> int:
+    """Return how many threads to work on. Beyond a few, they would only wait for the GIL."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MOST_THREADS)
 
 
 _libraries = cache(ThreadpoolController)

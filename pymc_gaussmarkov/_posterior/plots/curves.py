@@ -41,7 +41,7 @@ class PlotOptions(NamedTuple):
     num_samples: int
     show_data: bool | str | None
     random_seed: Any
-    max_draws: int | None
+    max_draws: int | str | None
     progressbar: bool
 
     def check(self, *, has_whole: bool) -> None:

@@ -56,7 +56,7 @@ def plot_path(
     num_samples: int = 0,
     show_data: bool | str | None = None,
     random_seed: Any = None,
-    max_draws: int | None = 400,
+    max_draws: int | str | None = "auto",
     sharey: bool | None = None,
     ax: Any = None,
 ) -> Any:
@@ -108,8 +108,8 @@ def plot_path(
         mean is an exposure times the transformed path are divided by that exposure.
     random_seed : int or Generator, optional
         For the sample paths.
-    max_draws : int or None, default 400
-        Use at most this many draws, evenly spaced. None takes them all.
+    max_draws : "auto", int or None, default "auto"
+        As for :func:`conditional_summary`.
     sharey : bool, optional
         Whether the groups' panels have one y axis. By default they do, unless they differ much.
     ax : Axes or array of Axes, optional
@@ -120,7 +120,7 @@ def plot_path(
     Axes, or an array of them if there are several panels.
     """
     plt = drawing.pyplot("plot_path")
-    check_most_draws(max_draws)
+    check_most_draws(max_draws, "auto")
     probs = [prob] if isinstance(prob, Real | str) else list(prob)  # type: ignore[arg-type]
     for value in probs:
         check_probability(value)

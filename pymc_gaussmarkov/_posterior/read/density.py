@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from pymc import Model
 from pymc.logprob import conditional_logp
@@ -16,15 +14,13 @@ from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._distributions.conditional_op import ConditionalRV
 from pymc_gaussmarkov._distributions.random_variable import MarkovRV
+from pymc_gaussmarkov._posterior.condition.many_points import ManyPoints
 from pymc_gaussmarkov._posterior.condition.progress import Progress
 from pymc_gaussmarkov._posterior.read.expressions import bind
 from pymc_gaussmarkov._posterior.read.trace import Trace
-from pymc_gaussmarkov._support.compat import function_for_few_calls
 from pymc_gaussmarkov._support.graphs import as_plain_tensor, substitute
-from pymc_gaussmarkov._support.kernel_op import with_large_constants_shared
 
 _CHECKED_DRAWS = 8  # at which the sampler's record of the log density is compared with the model's
-_FEW_DRAWS = 200  # which take less time in NumPy than compiling would
 
 
 def fitted_variables(model: Model) -> list[TensorVariable]:
@@ -48,24 +44,10 @@ def log_densities(
     terms += substitute(model.potentials, values, ())
     total = pt.sum([as_plain_tensor(term).sum() for term in terms])
     inputs, arrays = list(free.values()), [draws[rv.name].astype(rv.dtype) for rv in free]
-    if (count := len(arrays[0])) <= _FEW_DRAWS:
-        function = function_for_few_calls(inputs, [total])
-    else:
-        function = pm.compile(
-            inputs, [with_large_constants_shared(total)], on_unused_input="ignore"
-        )
-    result = np.empty(count)
-
-    def evaluate(i: int) -> int:
-        (result[i],) = function(*(array[i, ...] for array in arrays))
-        return 1
-
-    with Progress("Weighing ...", count, progressbar) as bar, np.errstate(all="ignore"):
-        bar.untimed(partial(evaluate, 0))
-        function.trust_input = True  # type: ignore[attr-defined]  # the first draw stands for all
-        for i in range(1, count):
-            bar.advance(evaluate(i))
-    return result
+    function = ManyPoints(inputs, total)
+    function.check(arrays)
+    with Progress("Weighing ...", len(arrays[0]), progressbar) as bar, np.errstate(all="ignore"):
+        return function(arrays, bar.advance)
 
 
 def evaluated(model: Model, trace: Trace, values: Sequence[TensorVariable]) -> list[np.ndarray]:

@@ -15,7 +15,7 @@ from pymc_gaussmarkov._distributions.random_variable import find_variable, spec_
 from pymc_gaussmarkov._inputs.arrays import refuse_rows, require_float64
 from pymc_gaussmarkov._inputs.groups import check_positions
 from pymc_gaussmarkov._inputs.vectors import indicated
-from pymc_gaussmarkov._methods import MomentsByGradient
+from pymc_gaussmarkov._methods import FilteredForecasts, MomentsByGradient, Shortcut
 from pymc_gaussmarkov._posterior.read.belonging import RESTORE, require_fitted_data
 from pymc_gaussmarkov._posterior.read.expressions import posterior_mean
 from pymc_gaussmarkov._posterior.read.trace import Trace
@@ -56,12 +56,17 @@ class Fitted:
             None if name is None else indicated(self.inputs.loadings[name], self.spec.vectors[name])
         )
 
-    @cached_property
-    def by_gradient(self) -> MomentsByGradient | None:
-        """Return the quick way to the moments of f at the rows, if the variable has one."""
+    def shortcut(self, new: Rows | None) -> Shortcut | None:
+        """Return a quick way to the moments of f at the rows or at new points, if there is one."""
         if self.observed is None or self.moving or self.is_prior:
             return None
-        return MomentsByGradient.if_quicker(self.spec, self.inputs, self.rows, self.observed)
+        if new is None:
+            return self._by_gradient
+        return FilteredForecasts.if_apt(self.spec, self.inputs, self.rows, self.observed, new)
+
+    @cached_property
+    def _by_gradient(self) -> MomentsByGradient | None:
+        return MomentsByGradient.if_apt(self.spec, self.inputs, np.asarray(self.observed))
 
     def require_observed(self, asked: str) -> np.ndarray:
         if self.observed is None:
