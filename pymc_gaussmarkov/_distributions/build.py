@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +14,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._distributions.left_out import SeenRows
 from pymc_gaussmarkov._distributions.validity.defaults import refuse_contradicted_defaults
-from pymc_gaussmarkov._distributions.validity.markov import check_markov
+from pymc_gaussmarkov._distributions.validity.markov import check_markov_on_each_axis
 from pymc_gaussmarkov._distributions.validity.parameters import (
     check_parameters,
     count_groups,
@@ -24,6 +25,7 @@ from pymc_gaussmarkov._distributions.validity.periods import (
     warn_of_aliasing,
 )
 from pymc_gaussmarkov._distributions.validity.rows import (
+    first_rows,
     is_separable,
     known_rows,
     refuse_contradictions,
@@ -33,7 +35,15 @@ from pymc_gaussmarkov._distributions.validity.steps import (
     require_whole_steps,
 )
 from pymc_gaussmarkov._inputs.arrays import as_column, require_float64, to_numpy, to_tensor
-from pymc_gaussmarkov._inputs.axis import Axis
+from pymc_gaussmarkov._inputs.axes import (
+    FittedAxis,
+    axes_by_name,
+    axis_name,
+    fit_axis,
+    known_axis,
+    refuse_unused_unit,
+    time_units,
+)
 from pymc_gaussmarkov._inputs.groups import (
     categories_of,
     group_labels,
@@ -46,12 +56,12 @@ from pymc_gaussmarkov._inputs.labels import distinct_labels, in_label_order
 from pymc_gaussmarkov._inputs.lacking import MissingValues
 from pymc_gaussmarkov._inputs.matrices import read_matrix
 from pymc_gaussmarkov._inputs.noise import read_noise, read_per_row, require_length
-from pymc_gaussmarkov._inputs.points import NUMBERS, read_points
+from pymc_gaussmarkov._inputs.points import NUMBERS
 from pymc_gaussmarkov._inputs.terms import read_loadings, read_shared, while_levels_stand
 from pymc_gaussmarkov._inputs.vectors import Columns, indicated, is_vector, read_vector
 from pymc_gaussmarkov._methods import GraphSystem
 from pymc_gaussmarkov._priors.hyperpriors import Hyperpriors
-from pymc_gaussmarkov._processes.base import END, START, Process
+from pymc_gaussmarkov._processes.base import END, START, Process, Sum
 from pymc_gaussmarkov._processes.constant import Constant
 from pymc_gaussmarkov._processes.regression import Regression
 from pymc_gaussmarkov._support.graphs import (
@@ -86,6 +96,7 @@ class UserArguments:
     noise: Mapping[str, Any] | None = None
     offset: Any = 0.0
     loadings: Any = None
+    axes: Any = None
     design: Design | None = None
 
 
@@ -118,21 +129,13 @@ def build(
         group, has_ids = read_group(filled, labels), reads_labels(filled, labels, "group")
     positions = current_value(group)
 
-    x = missing.fill(given.x, "x", positions if group.ndim else None)
-    points = None if isinstance(x, Variable) else read_points(x, "x")
-    if points is not None and len(points.values) == 0:
-        raise ValueError("x is empty; pass at least one row (its y may be missing)")
-    axis = Axis.fit(points, "D" if given.time_unit is None else given.time_unit)
-    if axis.kind == NUMBERS and given.time_unit not in (None, "D"):
-        raise ValueError(
-            f"time_unit is {given.time_unit!r}, but x holds numbers, which have their own unit; "
-            "leave it out, or convert x to dates, as with pd.to_datetime(..., format=...)"
-        )
-    x = as_column(to_tensor(x if points is None else axis.to_numbers(points, "x"), "x"), "x")
+    names = [term.name for term in given.process._terms]
+    along, x, axes = _read_axes(given, names, missing, positions if group.ndim else None)
+    axis, points, x_name, _ = along[None]
     (rows,) = current_shape(x)
     if group.ndim:
         require_length(group, "group", rows)
-    count, names = _count(labels, group), [term.name for term in given.process._terms]
+    count = _count(labels, group)
     shared = _read_shared(given, names, labels or range(count), positions)
 
     loadings, vectors = read_loadings(given.loadings, names), dict[str, Columns]()
@@ -152,12 +155,12 @@ def build(
     offset, noise = read_per_row(per_row["offset"], "offset", rows), to_tensor(0.0, "noise")
     stated = {name: per_row[name] for name in given.noise or () if per_row[name] is not None}
     noise_name, noise = read_noise(stated, rows) if stated else (None, noise)
-    inputs = Inputs((), x, group, noise, offset, loadings)
+    inputs = Inputs((), x, group, noise, offset, loadings, axes)
     if observed is not None:
         require_length(observed, "observed", rows)
     if any(leaf._left_out for leaf in process._leaves) or (given.noise and not stated):
         is_latent = observed is None and not given.noise
-        rows_seen = SeenRows(inputs, y, is_latent, axis, points, vectors, shared)
+        rows_seen = SeenRows(inputs, y, is_latent, along, vectors, shared)
         process, shared = rows_seen.complete(process, priors)
         if given.noise and not stated:
             noise_name, noise = "noise_sigma", rows_seen.default_noise(process, priors)
@@ -169,7 +172,8 @@ def build(
 
     refuse_lags_by_group(process, given.group_dim, labels)
     shown = " + ".join(map(repr, process._terms))
-    process = process._on_axis(axis)._in_order(paths)
+    placed = (t._on_axis(along.get(t.name, along[None]).axis) for t in process._terms)
+    process = Sum(tuple(placed))._in_order(paths)
     traced, parameters = trace_process(process, vectors)
     for term, slot in traced.slots():
         if slot.kind == GROUPED and not slot.name:  # a vector that a process's function closes over
@@ -178,7 +182,8 @@ def build(
                 found, paths(term.name), slot.owner
             ).values()
     inputs = inputs.but(parameters=parameters, noise=noise)
-    traced = traced.with_rows(loadings, shared, count if group.ndim else None)
+    traced = traced.with_rows(loadings, shared, count if group.ndim else None, axes)
+    _refuse_on_axes(traced)
     series = _series_terms(traced, loadings, vectors)
     measures_series = any(
         t.has_series and t.levels is None and t.name in series for t in traced.terms
@@ -189,13 +194,13 @@ def build(
         inputs = inputs.but(x=pt.constant(_placed(traced, inputs, missing, positions)))
     inputs = inputs.but(group=while_levels_stand(group, given.shared))
     data = data_behind([*inputs.flat(), *[observed] * (observed is not None)])
-    x_name = getattr(given.x, "name", None)
+    on_each = _on_each_axis(process, axes)
     spec = Spec(
         process=traced,
         template=inputs.map(lambda _: None),
         axis=axis,
         points=points if axis.kind != NUMBERS or "group" in missing.found else None,
-        x_name=x_name if isinstance(x_name, str) else None,
+        x_name=x_name,
         noise=noise_name,
         group_dim=given.group_dim,
         labels=labels,
@@ -207,20 +212,57 @@ def build(
         series=series,
         noisy=(typical := typical_values([noise], SHIFT)) is not None and bool(typical[0].all()),
         separable=True,
-        half_seen=half_seen_harmonics(process, current_value(x)),
+        half_seen=half_seen_harmonics(on_each[None], current_value(x)) if None in on_each else {},
         shown=shown,
         design=given.design,
+        axes={name: along[name] for name in axes},
     )
     if (known := known_rows(inputs)) is not None:
-        refuse_contradicted_defaults(process, axis, known, points, given.time_unit)
+        for key, terms in on_each.items():
+            refuse_contradicted_defaults(terms, along[key], Rows(known.along(key), known.group))
     check_process(spec, inputs)
     spec = replace(spec, process=for_these_rows(spec.process, known))
     if spec.process.is_shared:
         spec = replace(spec, separable=is_separable(spec, inputs, y))
     if filtered:
         GraphSystem(spec, inputs).check_size()
-    _check_rows(spec, inputs, process, y)
+    _check_rows(spec, inputs, on_each, y)
     return spec, inputs
+
+
+def _read_axes(
+    given: UserArguments, names: Sequence[str | None], missing: MissingValues, group: Any
+) -> tuple[dict[str | None, FittedAxis], TensorVariable, dict[str, TensorVariable]]:
+    """Return how x and the terms' own axes were given, and then the numbers of x and of those."""
+    own = axes_by_name(given.axes, names)
+    units, along, axes = time_units(given.time_unit, list(own)), dict[Any, FittedAxis](), {}
+    along[None], x = fit_axis(missing.fill(given.x, "x", group), given.x, units[None], "x")
+    for name, values in own.items():
+        argument = axis_name(name)
+        filled = missing.fill(values, argument)
+        along[name], axes[name] = fit_axis(filled, values, units[name], argument)
+        require_length(axes[name], argument, current_shape(x)[0])
+        known_axis(axes[name], name)
+    refuse_unused_unit(given.time_unit, along)
+    return along, x, axes
+
+
+def _on_each_axis(process: Process, axes: Collection[str]) -> dict[str | None, Process]:
+    by_axis = defaultdict(list)
+    for term in process._terms:
+        by_axis[term.name if term.name in axes else None].append(term)
+    return {name: Sum(tuple(terms)) for name, terms in by_axis.items()}
+
+
+def _refuse_on_axes(process: TermSum) -> None:
+    for term in (process.terms[i] for i in process.on_other_axes):
+        if term.tabled or term.width:
+            kind = "is several series or coefficients" if term.width else "has long lags"
+            raise ValueError(
+                f"axes has {term.name!r}, but that {term.label} {kind}, and so must lie on x; pass "
+                "its column as x, and the other terms' in axes. For a path for each label, pass "
+                "the labels as group="
+            )
 
 
 def _group_labels(group: Any, dim: str | None, priors: Hyperpriors) -> tuple[Any, ...] | None:
@@ -334,10 +376,13 @@ def _read_shared(
     return shared
 
 
-def _check_rows(spec: Spec, inputs: Inputs, process: Process, y: np.ndarray | None) -> None:
+def _check_rows(
+    spec: Spec, inputs: Inputs, on_each: Mapping[str | None, Process], y: np.ndarray | None
+) -> None:
     if (rows := known_rows(inputs)) is not None:
         refuse_contradictions(spec, inputs, y, rows)
-        warn_of_aliasing(process, rows.x)
+        for name, terms in on_each.items():
+            warn_of_aliasing(terms, rows.along(name))
         if inputs.group.ndim and spec.labels is None:
             warn_of_ids(rows.group)
 
@@ -351,12 +396,10 @@ def check_process(spec: Spec, inputs: Inputs) -> None:
         values = [None if (v := current_value(p)) is None else v[None] for p in inputs.parameters]
         if (lacking := spec.rows_lacking("x", "group")) is not None:
             rows = rows.pick(np.delete(np.arange(rows.size), np.flatnonzero(lacking)))
-        check_parameters(spec.process, spec.axis, values, *rows)
-        require_whole_steps(spec.process, spec.axis, rows)
+        check_parameters(spec, values, rows)
+        require_whole_steps(spec, rows)
     elif any(term.clock for term in spec.process.terms) and (draw := typical_draw(spec, inputs)):
-        rows = Rows(draw.x[0], np.broadcast_to(draw.group[0], draw.x[0].shape))
-        require_whole_steps(spec.process, spec.axis, rows)
+        require_whole_steps(spec, first_rows(draw))
     for shift in (0.0, SHIFT) if spec.process.user_defined else ():
         if (draw := typical_draw(spec, inputs, shift)) is not None:
-            x = draw.x[0]
-            check_markov(spec.process, draw, x, np.broadcast_to(draw.group[0], x.shape))
+            check_markov_on_each_axis(spec.process, draw, first_rows(draw))

@@ -13,11 +13,12 @@ from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._distributions.panel import Panel
 from pymc_gaussmarkov._inputs.at_points import Crossing, axes_of_rows, find_axis
+from pymc_gaussmarkov._inputs.axes import axes_by_name
 from pymc_gaussmarkov._inputs.labels import as_labelled
 from pymc_gaussmarkov._inputs.matrices import column_names
 from pymc_gaussmarkov._inputs.terms import read_component
 from pymc_gaussmarkov._inputs.vectors import at_points, identity
-from pymc_gaussmarkov._support.graphs import current_shape
+from pymc_gaussmarkov._support.graphs import current_shape, current_value
 from pymc_gaussmarkov._terms.spec import Spec
 from pymc_gaussmarkov._terms.values import Inputs, loading_name
 
@@ -31,6 +32,9 @@ class Component(NamedTuple):
     is_shared: bool  # all the groups share all those terms
     # The vector terms whose entries the points are crossed with. The first names that dim.
     crossed: tuple[str, ...] = ()
+    axis: str | None = None  # a term's own, if all of them lie along it
+    means: Mapping[str, float] = {}  # this and the next are as for a Readout
+    intercept: tuple[str, int] | None = None
 
     def at_new_points(self, spec: Spec, given: Mapping[str, Any]) -> Component:
         """Return it crossed with the series, if each row measured one and no loading picks them."""
@@ -50,7 +54,9 @@ class Component(NamedTuple):
         return {columns.name: identity(columns, order[0])[:, None] for columns in order}
 
 
-def choose_component(spec: Spec, inputs: Inputs, component: Any, loaded: Any) -> Component:
+def choose_component(
+    spec: Spec, inputs: Inputs, component: Any, loaded: Any, demean: Any = False
+) -> Component:
     if not isinstance(loaded, bool | np.bool_):
         raise TypeError(f"loaded is {loaded!r}; pass True or False, and the values as loadings=")
     terms, is_whole = read_component(component, spec.process.names), component is None
@@ -74,7 +80,57 @@ def choose_component(spec: Spec, inputs: Inputs, component: Any, loaded: Any) ->
     coefficients = vectors[0] if vectors and is_static else None
     is_shared = not is_whole and spec.process.all_share(terms)
     crossed = () if coefficients else vectors
-    return Component(terms, frozenset(names), is_whole, loaded, coefficients, is_shared, crossed)
+    along = [current_value(values) for name, values in inputs.axes.items() if name in names]
+    is_alike = len(along) == len(names) and all(np.array_equal(along[0], v) for v in along)  # type: ignore[arg-type]
+    axis = names[0] if is_alike and not is_whole else None
+    means = _means(spec, [] if is_whole else names, demean)
+    return Component(
+        terms, frozenset(names), is_whole, loaded, coefficients, is_shared, crossed, axis, *means
+    )
+
+
+def can_demean(spec: Spec, name: Any) -> bool:
+    return not any(term.width or term.tabled for term in spec.process.terms if term.name == name)
+
+
+def _means(spec: Spec, names: list[Any], demean: Any) -> tuple[dict[str, float], Any]:
+    """Return the multiples of terms' means that a component has, and any intercept that gets them.
+
+    By default a formula's smooths hand their means to its intercept, so the parts still add up.
+    """
+    if not isinstance(demean, bool | np.bool_ | None):
+        raise TypeError(f"demean is {demean!r}; pass True or False")
+    if demean is None and (design := spec.design):
+        if design.intercept and design.intercept[0] in names:
+            others = {name: 1.0 for name in design.smooths if name not in names}
+            return others, design.intercept if others else None
+        return {name: -1.0 for name in design.smooths if name in names}, None
+    if demean and not names:
+        raise ValueError("demean is about a term of the sum; pass component= too, or leave it out")
+    for name in (name for name in names if demean and not can_demean(spec, name)):
+        raise ValueError(
+            f"demean cannot take {name!r}, which has long lags, or several series or coefficients; "
+            "leave it out, and subtract the mean from sample_conditional's draws"
+        )
+    return dict.fromkeys(names if demean else (), -1.0), None
+
+
+def new_axes(axes: Any, spec: Spec, *, has_x: bool) -> dict[str, Any]:
+    """Return the axes at new points by their terms' names, without reading their values yet."""
+    by_name = axes_by_name(axes, spec.process.names)
+    for name in (name for name in by_name if name not in spec.axes):
+        raise ValueError(f"axes has {name!r}, but that term was fitted on x; leave it out")
+    if by_name and not has_x:
+        raise ValueError("axes describes new points; pass their x too")
+    return by_name
+
+
+def refuse_mixed_slopes(asked: Component, spec: Spec) -> None:
+    if asked.axis is None and (others := sorted(asked.names & spec.axes.keys())):
+        raise ValueError(
+            f"derivative would add slopes along different axes, since {others[0]!r} has its own; "
+            "pass a component whose terms lie on one"
+        )
 
 
 def _are_same(one: TensorVariable, other: TensorVariable) -> bool:

@@ -14,7 +14,12 @@ from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._distributions import held
 from pymc_gaussmarkov._distributions.build import check_process
-from pymc_gaussmarkov._distributions.component import choose_component, is_common
+from pymc_gaussmarkov._distributions.component import (
+    choose_component,
+    is_common,
+    new_axes,
+    refuse_mixed_slopes,
+)
 from pymc_gaussmarkov._distributions.conditional_op import (
     ConditionalInputs,
     ConditionalRV,
@@ -29,13 +34,14 @@ from pymc_gaussmarkov._inputs.at_points import (
     AtPoints,
     missing_at_points,
 )
+from pymc_gaussmarkov._inputs.axes import axis_name
+from pymc_gaussmarkov._inputs.axis import Axis
 from pymc_gaussmarkov._inputs.groups import read_group
 from pymc_gaussmarkov._inputs.noise import require_length
 from pymc_gaussmarkov._inputs.points import NUMBERS, read_points
 from pymc_gaussmarkov._inputs.terms import read_derivative, read_loadings
 from pymc_gaussmarkov._support.graphs import current_shape, current_value, data_behind, equals
-from pymc_gaussmarkov._terms.spec import Spec
-from pymc_gaussmarkov._terms.values import Inputs, loading_name
+from pymc_gaussmarkov._terms.values import loading_name
 
 
 class _Conditional(Prebuilt):
@@ -61,16 +67,16 @@ def _while_data_stands(
     return y
 
 
-def _read_x(x: Any, spec: Spec, fitted: Inputs) -> TensorVariable:
+def _read_x(x: Any, axis: Axis, fitted: TensorVariable, argument: str = "x") -> TensorVariable:
     if x is None:
         raise TypeError("x is missing; pass the new points")
     if isinstance(x, Variable):
-        spec.axis.require(NUMBERS, "x")
+        axis.require(NUMBERS, argument)
     else:
-        x = spec.axis.to_numbers(read_points(x, "x"), "x")
-    x = as_column(to_tensor(x, "x"), "x")
+        x = axis.to_numbers(read_points(x, argument), argument)
+    x = as_column(to_tensor(x, argument), argument)
     if (known := current_value(x)) is not None:
-        refuse_beyond_32_bits(known, fitted.x)
+        refuse_beyond_32_bits(known, fitted)
     return x
 
 
@@ -100,6 +106,8 @@ def conditional(
     *,
     group: Any = None,
     loadings: Mapping[str, Any] | None = None,
+    axes: Mapping[str, Any] | None = None,
+    demean: bool | None = None,
     component: str | Sequence[str] | None = None,
     loaded: bool = False,
     derivative: int = 0,
@@ -123,7 +131,7 @@ def conditional(
         x. The series of a vector term get an axis before the points'.
     group : array_like or tensor, optional
         Pairs a group with each point instead.
-    loadings, component, loaded, derivative
+    loadings, axes, demean, component, loaded, derivative
         As for :func:`conditional_moments`.
     dims : str or tuple of str, optional
         The new variable's dims.
@@ -131,14 +139,22 @@ def conditional(
     model = pm.modelcontext(None)
     rv = find_variable(model, variable, "variable")
     (spec, fitted), model = spec_and_inputs(rv), model.root
-    asked, slope = choose_component(spec, fitted, component, loaded), read_derivative(derivative)
+    asked = choose_component(spec, fitted, component, loaded, demean)
+    if slope := read_derivative(derivative):
+        asked = asked._replace(means={}, intercept=None)
+        refuse_mixed_slopes(asked, spec)
+    axes, x_axis = new_axes(axes, spec, has_x=x is not None), spec.axis
+    if asked.axis is not None and asked.axis not in axes and x is not None:  # x is on their axis
+        axes |= dict.fromkeys(asked.names, x)
+        x = pt.full(_read_x(x, spec.axes[asked.axis].axis, fitted.x).shape, fitted.x.max())
+        x_axis = Axis()
     if (panel := read_panel(model, spec, fitted)) is not None:
         fitted = fitted.but(group=panel.group)
     elif group is not None:
         raise ValueError(f"group was given, but {rv.name!r} is a single series; leave it out")
     given = read_loadings(loadings, spec.process.names, None if asked.loaded else component)
     if asked.coefficients is None:
-        x = _read_x(x, spec, fitted)
+        x = _read_x(x, x_axis, fitted.x)
         if (old := current_value(fitted.x)) is not None and (now := current_value(x)) is not None:
             warn_between_steps(spec, asked.names, old, now)
     else:  # one point for each, with a loading that picks it out
@@ -153,8 +169,8 @@ def conditional(
     )
     points = AtPoints(tuple(core.values()), groups, group, asked.series(spec))
     if points.series:  # they get an axis before that of the points
-        count, axis, (*outer, along) = len(points.series.labels), x.ndim - 1, core.items()
-        core = dict([*outer, (points.series.dim, count), along])
+        count, axis, (*outer, last) = len(points.series.labels), x.ndim - 1, core.items()
+        core = dict([*outer, (points.series.dim, count), last])
         x, group = (pt.expand_dims(values, axis).repeat(count, axis) for values in (x, group))
     new = {key: pt.as_tensor(unit) for key, unit in asked.unit_loadings(spec).items()}
     for key, value in ({**fitted.loadings, **given} if asked.loaded else {}).items():
@@ -171,13 +187,28 @@ def conditional(
             () if columns is None else (tensor.shape[-1] if columns.is_packed else len(columns),)
         )
         new[key] = pt.broadcast_to(tensor, (*x.shape, *width))
-    inputs = ConditionalInputs(rv, x, group, new, fitted)
+    along = {}
+    for key, values in fitted.axes.items():
+        if key in axes:
+            along[key] = _read_x(axes[key], spec.axes[key].axis, values, axis_name(key))
+            if current_shape(along[key]) != (1,):
+                require_length(along[key], axis_name(key), core["x"])
+        elif key in asked.names:
+            raise missing_at_points(rv.name, f"axis of {key!r}", f"axes={{{key!r}: ...}}")
+        along[key] = pt.broadcast_to(along.get(key, values.max()), x.shape)
+    inputs = ConditionalInputs(rv, x, group, new, along, fitted)
     check_process(spec, inputs.with_points(spec))
     check_registration(name, dims, core)
 
     inputs = inputs._replace(y=_while_data_stands(rv, fitted.flat(), model))
     conditional_spec = ConditionalSpec(
-        spec, asked.terms, slope, tuple(new), asked.coefficients is not None
+        spec,
+        asked.terms,
+        slope,
+        tuple(new),
+        asked.coefficients is not None,
+        asked.means,
+        asked.intercept,
     )
     return _Conditional(
         name, conditional_spec, held.hold(inputs.flat(), model), dims=dims, shape=tuple(x.shape)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,10 +33,18 @@ class ConditionalInputs(NamedTuple):
     x: TensorVariable  # with group and each loading, of the conditional's own shape
     group: TensorVariable
     loadings: dict[str, Any]
+    axes: dict[str, Any]
     fitted: Inputs
 
     def flat(self) -> list[TensorVariable]:
-        return [self.y, self.x, self.group, *self.loadings.values(), *self.fitted.flat()]
+        return [
+            self.y,
+            self.x,
+            self.group,
+            *self.loadings.values(),
+            *self.axes.values(),
+            *self.fitted.flat(),
+        ]
 
     def with_points(self, spec: Spec) -> Inputs:
         """Return the fitted rows followed by the new points, which get no noise and no offset."""
@@ -73,6 +82,7 @@ class ConditionalInputs(NamedTuple):
             noise=noise,
             offset=extend(fitted.offset, 0.0),
             loadings={name: loading(name) for name in names},
+            axes={name: extend(fitted.axes[name], new) for name, new in self.axes.items()},
         )
 
 
@@ -83,12 +93,16 @@ class ConditionalSpec:
     derivative: bool
     loaded: tuple[str, ...]
     is_coefficients: bool
+    means: Mapping[str, float] = field(default_factory=dict)
+    intercept: tuple[str, int] | None = None
     _last: dict[Any, Any] = field(default_factory=dict)  # the rows seldom differ between draws
 
     def inputs(self, values: Iterable[TensorVariable]) -> ConditionalInputs:
-        y, x, group, *rest = values
-        loadings = dict(zip(self.loaded, rest, strict=False))
-        return ConditionalInputs(y, x, group, loadings, self.fitted.inputs(rest[len(loadings) :]))
+        y, x, group = islice(rest := iter(values), 3)
+        loadings, axes = (
+            {k: next(rest) for k in names} for names in (self.loaded, self.fitted.axes)
+        )
+        return ConditionalInputs(y, x, group, loadings, axes, self.fitted.inputs(rest))
 
     def draw(
         self, values: Sequence[np.ndarray], rng: np.random.Generator, count: int
@@ -97,23 +111,25 @@ class ConditionalSpec:
 
         A count of 0 gives the mean.
         """
-        spec, (y, x, group, loadings, fitted) = self.fitted, self.inputs(map(np.asarray, values))
-        rows = Rows(fitted.x.copy(), np.broadcast_to(fitted.group, fitted.x.shape).copy())
-        new = Rows(x.flatten(), group.flatten())
-        key = tuple(array.tobytes() for array in (*rows, *new))
-        if (method := self._last.get(key)) is None:
-            require_whole_steps(spec.process, spec.axis, rows.extended(new))
+        spec, (y, x, group, loadings, axes, fitted) = (
+            self.fitted,
+            self.inputs(map(np.array, values)),
+        )
+        rows = Rows(fitted.x, np.broadcast_to(fitted.group, fitted.x.shape).copy(), fitted.axes)
+        new = Rows(x.ravel(), group.ravel(), {name: v.ravel() for name, v in axes.items()})
+        if (method := self._last.get(key := (rows.key, new.key))) is None:
+            require_whole_steps(spec, rows.extended(new))
             system = DrawSystem(spec, rows, new, stored=True)
-            method = system.conditioner(plain=not (loadings or self.derivative))
+            method = system.conditioner(plain=not (loadings or self.derivative), means=self.means)
             self._last.clear()
             self._last[key] = method
         draws = as_draws(spec, fitted.map(lambda value: value[None]), y[None], stored=True)
-        check_parameters(spec.process, spec.axis, draws.inputs.parameters, *new)
+        check_parameters(spec, draws.inputs.parameters, new)
         flat = {
             name: values.reshape(1, x.size, *values.shape[x.ndim :])
             for name, values in loadings.items()
         }
-        readout = Readout(self.terms, flat, self.derivative)
+        readout = Readout(self.terms, flat, self.derivative, self.means, self.intercept)
         if not count:
             return method.mean(draws, readout)
         return method.paths(draws, [readout], rng.standard_normal((count, method.normals)))[0]
@@ -216,7 +232,7 @@ def _logp(
     **_: Any,
 ) -> TensorVariable:
     """Return the conditional's log density, log p(y, f) − log p(y)."""
-    if op.spec.derivative or op.spec.is_coefficients or not op.spec.terms.all():
+    if op.spec.derivative or op.spec.is_coefficients or op.spec.means or not op.spec.terms.all():
         raise NotImplementedError(
             "gm.conditional has no logp with component= or derivative=; add it after sampling"
         )

@@ -154,6 +154,9 @@ class NoisyGaussMarkov(Continuous):
         :class:`VAR` or a :class:`LinearSDE` takes a matrix of rows × k, which may be sparse, or a
         column of labels for its indicators. Given one of those, any other term is k independent
         copies.
+    axes : dict, optional
+        From a term's name to an x of its own: one number or date per row. That makes an additive
+        model. Each distinct value is an unknown of a regression, so some hundreds are enough.
     group : array_like or tensor, optional
         Each row's series. Strings and categoricals are labels. Integers are positions, unless
         they are valid only as labels.
@@ -165,7 +168,8 @@ class NoisyGaussMarkov(Continuous):
     time_unit : str, timedelta or DateOffset, optional
         The unit of x in the process's parameters, when x holds dates or durations. ``"B"``, or a
         business-day offset with holidays, counts only business days. By default it is a day, unless
-        the rows contradict that: then it is asked for.
+        the rows contradict that: then it is asked for. With ``axes``, a dict may give one for
+        ``"x"`` and for each of their names.
     observed : array_like or tensor, optional
         y. Missing values are integrated out, not imputed, and their rows may lack other values.
     **kwargs
@@ -185,6 +189,7 @@ class NoisyGaussMarkov(Continuous):
         noise_cov: Any = None,
         offset: Any = 0.0,
         loadings: Mapping[str, Any] | None = None,
+        axes: Mapping[str, Any] | None = None,
         group: Any = None,
         group_dim: str | None = None,
         shared: Any = None,
@@ -194,7 +199,7 @@ class NoisyGaussMarkov(Continuous):
     ) -> Any:
         noise = {"noise_sigma": noise_sigma, "noise_var": noise_var, "noise_cov": noise_cov}
         given = UserArguments(
-            process, x, group, group_dim, time_unit, shared, noise, offset, loadings
+            process, x, group, group_dim, time_unit, shared, noise, offset, loadings, axes
         )
         return add_variable(name, given, observed, **kwargs)
 
@@ -209,6 +214,7 @@ class NoisyGaussMarkov(Continuous):
         noise_cov: Any = None,
         offset: Any = 0.0,
         loadings: Mapping[str, Any] | None = None,
+        axes: Mapping[str, Any] | None = None,
         group: Any = None,
         group_dim: str | None = None,
         shared: Any = None,
@@ -218,7 +224,7 @@ class NoisyGaussMarkov(Continuous):
         """Return the distribution as a tensor that belongs to no model."""
         noise = {"noise_sigma": noise_sigma, "noise_var": noise_var, "noise_cov": noise_cov}
         given = UserArguments(
-            process, x, group, group_dim, time_unit, shared, noise, offset, loadings
+            process, x, group, group_dim, time_unit, shared, noise, offset, loadings, axes
         )
         spec, inputs = build(given)
         _check_shape(inputs, kwargs.get("shape"))
@@ -239,7 +245,7 @@ class GaussMarkov(Continuous):
     x : array_like or tensor
         One number, date or duration per row. Rows that others determine, as at a repeated x, need
         ``centered=False``.
-    loadings, group, group_dim, shared, time_unit
+    loadings, axes, group, group_dim, shared, time_unit
         As for :class:`NoisyGaussMarkov`. With them, one variable holds a whole linear predictor.
     centered : bool, default True
         If False, samplers move standard normals that map to the path, and x may repeat. The
@@ -257,6 +263,7 @@ class GaussMarkov(Continuous):
         x: Any,
         *,
         loadings: Mapping[str, Any] | None = None,
+        axes: Mapping[str, Any] | None = None,
         group: Any = None,
         group_dim: str | None = None,
         shared: Any = None,
@@ -265,7 +272,9 @@ class GaussMarkov(Continuous):
         observed: Any = None,
         **kwargs: Any,
     ) -> Any:
-        given = UserArguments(process, x, group, group_dim, time_unit, shared, loadings=loadings)
+        given = UserArguments(
+            process, x, group, group_dim, time_unit, shared, loadings=loadings, axes=axes
+        )
         return add_variable(name, given, observed, centered=centered, **kwargs)
 
     @classmethod
@@ -275,6 +284,7 @@ class GaussMarkov(Continuous):
         x: Any,
         *,
         loadings: Mapping[str, Any] | None = None,
+        axes: Mapping[str, Any] | None = None,
         group: Any = None,
         group_dim: str | None = None,
         shared: Any = None,
@@ -286,7 +296,9 @@ class GaussMarkov(Continuous):
 
         ``centered`` has no effect.
         """
-        given = UserArguments(process, x, group, group_dim, time_unit, shared, loadings=loadings)
+        given = UserArguments(
+            process, x, group, group_dim, time_unit, shared, loadings=loadings, axes=axes
+        )
         spec, inputs = build(given, filtered=False)  # its draws need no filter, and its logp checks
         _check_shape(inputs, kwargs.get("shape"))
         return _Latent.dist(spec, inputs.flat(), **kwargs)

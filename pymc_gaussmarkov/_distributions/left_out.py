@@ -9,7 +9,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._inputs.axis import Axis
+from pymc_gaussmarkov._inputs.axes import FittedAxis
 from pymc_gaussmarkov._inputs.points import Points
 from pymc_gaussmarkov._inputs.terms import ALL_GROUPS
 from pymc_gaussmarkov._inputs.vectors import Columns
@@ -39,8 +39,7 @@ class SeenRows:
         inputs: Inputs,
         y: np.ndarray | None,
         is_latent: bool,
-        axis: Axis,
-        points: Points | None,
+        along: Mapping[str | None, FittedAxis],
         vectors: Mapping[str, Columns],
         shared: Mapping[str, tuple[int, ...]],
     ) -> None:
@@ -51,10 +50,11 @@ class SeenRows:
         y = y[batch, rows]
         if not len(rows):
             batch, rows = np.zeros(len(x), dtype=int), np.arange(len(x))
-        self.scales = Scales(
-            x[rows], batch * (group.max() + 1) + group[rows], None if is_latent else y
-        )
-        self.axis, self.bounds, self.shared = axis, bounds_of(points or Points(x), x), dict(shared)
+        series, self.shared, self._along = batch * (group.max() + 1) + group[rows], dict(shared), {}
+        for name, (axis, points, *_) in along.items():
+            values = _typical(inputs.along(name))
+            scales = Scales(values[rows], series, None if is_latent else y)
+            self._along[name] = scales, axis, bounds_of(points or Points(values), values)
         loadings = {name: _typical(values) for name, values in inputs.loadings.items()}
         loadings = {
             k: (v if v.ndim else np.full(len(x), v)).reshape(len(x), -1)[rows]
@@ -66,9 +66,9 @@ class SeenRows:
 
     def complete(self, process: Process, priors: Hyperpriors) -> tuple[Process, dict[str, Any]]:
         """Return the process with nothing left out, and the levels of its shared terms."""
-        chooser = Chooser(priors, self.scales, self.axis, self.bounds)
+        choosers = {name: Chooser(priors, *sizes) for name, sizes in self._along.items()}
         process, added = complete_sum(
-            process, self.roles, chooser, may_add_level=self.may_add_level
+            process, self.roles, choosers, may_add_level=self.may_add_level
         )
         is_shared = added is not None and self.roles.shared is not None
         return process, {**self.shared, str(added): ALL_GROUPS} if is_shared else self.shared
@@ -81,5 +81,5 @@ class SeenRows:
             )
             if term._has_innovations and (is_read_whole or term._series_count):
                 return pt.constant(0.0, dtype="float64")
-        chooser = Chooser(priors, self.scales, self.axis, self.bounds)
-        return chooser.scale("noise_sigma", self.scales.change)
+        chooser = Chooser(priors, *self._along[None])
+        return chooser.scale("noise_sigma", chooser.scales.change)

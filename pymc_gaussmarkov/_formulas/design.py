@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,13 @@ import pytensor.tensor as pt
 
 from pymc_gaussmarkov._distributions.build import UserArguments, build
 from pymc_gaussmarkov._formulas import families
+from pymc_gaussmarkov._formulas.axes import Column, choose_columns
 from pymc_gaussmarkov._formulas.factors import Factors
-from pymc_gaussmarkov._formulas.parsing import parse
-from pymc_gaussmarkov._formulas.parts import factor_columns, plan
-from pymc_gaussmarkov._formulas.paths import PATHS
+from pymc_gaussmarkov._formulas.parsing import INTERCEPT, parse
+from pymc_gaussmarkov._formulas.parts import Effects, Moving, factor_columns, plan
+from pymc_gaussmarkov._formulas.paths import PATHS, smooth_start
 from pymc_gaussmarkov._formulas.tables import read_columns, read_numbers, read_table
 from pymc_gaussmarkov._inputs.arrays import refuse_rows, to_floats
-from pymc_gaussmarkov._inputs.axis import Axis
-from pymc_gaussmarkov._inputs.grid import unit_by_spacing
-from pymc_gaussmarkov._inputs.points import Points, read_points
 from pymc_gaussmarkov._priors.hyperpriors import Hyperpriors, storable, unused
 from pymc_gaussmarkov._priors.parameters import Chooser, bounds_of
 from pymc_gaussmarkov._priors.scales import Scales
@@ -54,15 +53,14 @@ class Formula:
         ]
         self.factors = Factors.fit(factor_columns(self.parts, self.columns), needing_groups)
 
-        paths = [path for block in parsed.blocks for path in block.paths]
-        if len(axes := sorted({path.axis.text for path in paths})) > 1:
-            raise ValueError(f"formula has paths along {axes}; put them all on one column")
-        self.along = paths[0].axis if paths else None
-        points = self._points(self.columns)
-        self.time_unit = unit_by_spacing(
-            points, in_steps=any(path.function == "arima" for path in paths)
+        self.paths = [part for part in self.parts if isinstance(part, Moving)]
+        self.along = choose_columns(self.paths, self.columns)
+        self.smooths: Sequence[str] = [part.name for part in self.parts if part.is_demeaned]
+        fixed = (part for part in self.parts if isinstance(part, Effects) and not part.factors)
+        has_intercept = (part for part in fixed if INTERCEPT in part.centres)
+        self.intercept = next(
+            ((p.name, p.centres.index.get_loc(INTERCEPT)) for p in has_intercept), None
         )
-        self.axis = Axis.fit(points, self.time_unit or "D")
         self.rows = self._rows(self.columns, self.table.index[self.is_kept], self.factors)
         self.scales = self._scales()
 
@@ -88,11 +86,6 @@ class Formula:
     def read_columns(self, table: pd.DataFrame, is_kept: Any = True) -> pd.DataFrame:
         return read_columns(table, self.parsed.columns, self.parsed.plain_columns, is_kept)
 
-    def _points(self, columns: pd.DataFrame) -> Points:
-        if self.along is None:
-            return Points(np.zeros(len(columns)))
-        return read_points(self.along.of(columns), self.along.text)
-
     def offset(self, columns: pd.DataFrame) -> np.ndarray:
         each = (
             read_numbers(offset.of(columns), len(columns), offset.text)
@@ -114,7 +107,7 @@ class Formula:
         return numbers
 
     def _rows(self, columns: pd.DataFrame, index: pd.Index, factors: Factors) -> TableRows:
-        points, count = self.axis.own_dates(self._points(columns)), len(columns)
+        (points, x), count = self.along[None].read(columns), len(columns)
         codes = factors.codes(factor_columns(self.parts, columns))
         loadings = {}
         for part in self.parts:
@@ -125,10 +118,11 @@ class Formula:
         return TableRows(
             index=index,
             points=points,
-            x=self.axis.to_numbers(points, self.along.text if self.along else "x"),
+            x=x,
             group=factors.group(codes) if factors.labels else np.zeros(count, dtype=np.int64),
             loadings=loadings,
             offset=self.offset(columns),
+            axes={name: along.read(columns)[1] for name, along in self.along.items() if name},
         )
 
     def _scales(self) -> Scales:
@@ -146,9 +140,14 @@ class Formula:
     def arguments(self, priors: Hyperpriors, factors: Factors) -> UserArguments:
         """Return the variable's arguments, with the fitted rows among these groups and labels."""
         rows, loadings, shared = self.rows, {}, dict[str, Any]()
-        chooser = Chooser(priors, self.scales, self.axis, bounds_of(rows.points, rows.x))
+        choosers = {name: self._chooser(priors, along) for name, along in self.along.items()}
+        chooser = choosers[None]
         codes = factors.codes(factor_columns(self.parts, self.columns))
-        terms = [term for part in self.parts for term in part.process(chooser)._terms]
+        terms = [
+            term
+            for part in self.parts
+            for term in part.process(choosers.get(part.name, chooser))._terms
+        ]
         for part in self.parts:
             if part.factor is None or part.factor not in factors.groups:
                 shared[part.name] = None
@@ -168,21 +167,25 @@ class Formula:
                 storable(factors.dim),
                 {ROW, "x", "chain", "draw", self.name, *(part.name for part in self.parts)},
             )
-        x = pd.Series(self.along.of(self.columns), name=self.along.text) if self.along else rows.x
-        offset = rows.offset if noise and self.parsed.offsets else 0.0
-        process = Sum(tuple(terms))
+        axes = {name: along.series(self.columns) for name, along in self.along.items()}
         return UserArguments(
-            process,
-            x,
-            group,
-            dim,
-            self.time_unit,
-            shared if dim else None,
-            noise,
-            offset,
-            loadings,
-            self,
+            process=Sum(tuple(terms)),
+            x=axes.pop(None),
+            group=group,
+            group_dim=dim,
+            time_unit={name or "x": along.time_unit for name, along in self.along.items()},
+            shared=shared if dim else None,
+            noise=noise,
+            offset=rows.offset if noise and self.parsed.offsets else 0.0,
+            loadings=loadings,
+            axes=axes,
+            design=self,
         )
+
+    def _chooser(self, priors: Hyperpriors, along: Column) -> Chooser:
+        points, x = along.read(self.columns)
+        scales = replace(self.scales, x=x[~np.isnan(self.y)])
+        return Chooser(priors, scales, along.axis, bounds_of(points, x))
 
     def _noise(self, chooser: Chooser, shared: Mapping[str, Any]) -> Any:
         """Return no noise if an ARIMA gives each row an innovation, and otherwise a hyperprior."""
@@ -215,10 +218,13 @@ class Formula:
             columns[name] = to_floats(columns[name], f"column {name!r}")
         factors = self.factors.extended(factor_columns(self.parts, columns))
         rows = self._rows(columns, table.index, factors)
-        if self.along and any(part.has_start for part in self.parts):
-            fault = f"before the paths' start, {self.axis.show(self.rows.x.min())},"
+        for part in (part for part in self.paths if part.has_start):
+            along = self.along.get(part.name, self.along[None])
+            (points, x), fitted = along.read(columns), along.read(self.columns)[1]
+            start = smooth_start(fitted) if part.is_demeaned else fitted.min()
+            fault = f"before the paths' start, {along.axis.show(start)},"
             fix = "fit again with such rows in the table, without a response"
-            refuse_rows(rows.x < self.rows.x.min(), rows.points.values, self.along.text, fault, fix)
+            refuse_rows(x < start, points.values, along.text, fault, fix)
         if factors is self.factors:
             return Reading(rows, self.rows, None)
         given = self.arguments(Hyperpriors(model, stated=self.stated, reuse=True), factors)

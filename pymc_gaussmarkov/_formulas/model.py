@@ -29,13 +29,15 @@ def from_formula(
     ``season(t, period, harmonics)``  A season that may drift
     ``ar(t)``                         Departures that fade: a ``Matern12``
     ``arima(t, p, d, q, P, D, Q, m)`` An ``ARIMA``, whose season has the period m
-    ``s(z)``                          A cubic smoothing spline
+    ``s(z)``                          A cubic smoothing spline, reported less its mean
     ``walk(t, by=z)``                 A changing coefficient of z, or a path for each label
     ``(walk(t) | id)``                A path for each group
     ================================= ==========================================================
 
     A path's name, for ``component=`` and its hyperpriors, is its function's, or its ``name=``.
-    Dates count in the unit of their own spacing, and a period may be a duration such as ``'1Y'``.
+    Paths may lie along different columns. A smooth then rounds its own to 200 values, unless it is
+    x. Dates count in the unit of their own spacing, and a period may be a duration such as
+    ``'1Y'``.
 
     Parameters
     ----------

@@ -37,7 +37,7 @@ class Part:
     name: str
     factors: tuple[Expression, ...]  # whose labels each have one of their own
 
-    is_intercept = has_innovations = has_start = False
+    is_intercept = has_innovations = has_start = is_demeaned = False
 
     @property
     def factor(self) -> str | None:
@@ -92,6 +92,11 @@ class Moving(Part):
     def has_start(self) -> bool:  # type: ignore[override]
         return self.path.function not in ("ar", "arima") or _is_differenced(self.path)
 
+    @property
+    def is_demeaned(self) -> bool:  # type: ignore[override]
+        """Return whether it is a smooth that all rows share, beside a term with the level."""
+        return self.path.function == "s" and not (self.factors or self.covariate or self.has_level)
+
     def loading(self, columns: pd.DataFrame) -> Any:
         if self.covariate is None or (by := self.path.by) is None:
             return None
@@ -101,7 +106,7 @@ class Moving(Part):
         level = chooser.scales.level if self.has_level and self.covariate is None else 0.0
         chooser = chooser.but(per=self.covariate[1] if self.covariate else 1.0, level=level)
         process = PATHS[self.path.function](
-            Setting(self.name, chooser, self.is_pooled), **self.path.options
+            Setting(self.name, chooser, self.is_pooled, self.is_demeaned), **self.path.options
         )
         if not self.has_level or _is_differenced(self.path):
             return process

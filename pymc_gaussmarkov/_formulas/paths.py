@@ -15,7 +15,7 @@ import pytensor.tensor as pt
 
 from pymc_gaussmarkov._inputs.grid import grid_of
 from pymc_gaussmarkov._inputs.points import NUMBERS
-from pymc_gaussmarkov._priors.parameters import Chooser
+from pymc_gaussmarkov._priors.parameters import Chooser, bounds_of
 from pymc_gaussmarkov._processes.arima import ARIMA
 from pymc_gaussmarkov._processes.base import Process
 from pymc_gaussmarkov._processes.brownian import BrownianMotion, IntegratedBrownianMotion
@@ -31,6 +31,7 @@ class Setting(NamedTuple):
     name: str
     chooser: Chooser
     is_pooled: bool  # there is one for each of many groups, which tell how far apart they lie
+    is_demeaned: bool
 
     @property
     def start(self) -> dict[str, Any]:
@@ -113,11 +114,24 @@ def _arima(
     return at.chooser.complete(process, at.name)
 
 
+def smooth_start(x: np.ndarray) -> float:
+    """Return where a smooth that is reported less its mean starts: a span before its first x."""
+    return float(x.min() - (np.ptp(x) or 1.0))
+
+
 def _spline(at: Setting) -> Process:
     scales = at.chooser.scales
     bend = at.scale("sigma", 3 * scales.spread / scales.length**1.5)
     slope = at.drift_sigma(scales.wide_start / scales.length)
-    return IntegratedBrownianMotion(sigma=bend, slope_sigma0=slope, **at.start)
+    start = at.start
+    if at.is_demeaned:  # then where it is zero matters to nothing, and new rows may lie lower
+        ends = (
+            end if isinstance(end, float) else at.chooser.axis.to_numbers(end.points, "x")[0]
+            for end in at.chooser.bounds
+        )
+        earlier = np.array([smooth_start(np.array([*ends]))])
+        start["x0"] = bounds_of(at.chooser.axis.to_points(earlier), earlier)[0]
+    return IntegratedBrownianMotion(sigma=bend, slope_sigma0=slope, **start)
 
 
 PATHS: dict[str, Callable[..., Process]] = {

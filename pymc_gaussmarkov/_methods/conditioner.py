@@ -54,7 +54,12 @@ class Draws(NamedTuple):
             return values[:, index] if values.ndim > 1 else values
 
         inputs, loadings = self.inputs, {k: pick(v) for k, v in self.inputs.loadings.items()}
-        draws = self.but(noise=pick(inputs.noise), offset=pick(inputs.offset), loadings=loadings)
+        draws = self.but(
+            noise=pick(inputs.noise),
+            offset=pick(inputs.offset),
+            loadings=loadings,
+            axes={name: pick(values) for name, values in inputs.axes.items()},
+        )
         return draws._replace(y=pick(self.y))
 
     def but(self, **changes: Any) -> Draws:
@@ -75,6 +80,8 @@ class Readout(NamedTuple):
     terms: np.ndarray  # True for each one that counts
     loadings: Mapping[str, np.ndarray] = {}  # by name: (draws, points), or (draws,)
     derivative: bool = False
+    means: Mapping[str, float] = {}  # by name: the multiple of a term's mean at the rows to add
+    intercept: tuple[str, int] | None = None  # a loading and its column, which multiplies those
 
     @classmethod
     def fitted(cls, process: TermSum, draws: Draws) -> Readout:
@@ -288,7 +295,7 @@ class Whitener(Conditioner):
             return exact
         if not (fixed := exact & self.determined(draws)).any():
             return fixed
-        return fixed & ~plain_repeats(*self.rows, draws.inputs.loadings, exact)
+        return fixed & ~plain_repeats(self.rows.x, self.rows.group, draws.inputs.columns, exact)
 
 
 def one(values: np.ndarray, i: int) -> np.ndarray:
@@ -302,6 +309,7 @@ def with_missing_rows(draws: Draws, count: int) -> Draws:
         noise=padded(inputs.noise, 0, count),
         offset=padded(inputs.offset, 0, count),
         loadings={name: padded(values, 0, count) for name, values in inputs.loadings.items()},
+        axes={},
     )
     return draws._replace(y=padded(draws.y, 0, count, np.nan))
 

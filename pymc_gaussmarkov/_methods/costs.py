@@ -7,6 +7,7 @@ beside the time that it takes here.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -60,11 +61,12 @@ class DataFacts(NamedTuple):
     apart: bool = True  # whether each group may have a regression of its own
     points: np.ndarray | None = None  # their groups, if it is for a helper
     by_group: bool = False  # the helper leaves out groups
+    axes: Mapping[str, np.ndarray] = {}
 
     @property
     def known_rows(self) -> Rows | None:
         is_known = self.x is not None and self.known_group is not None
-        return Rows(self.x, self.known_group) if is_known else None  # type: ignore[arg-type]
+        return Rows(self.x, self.known_group, self.axes) if is_known else None  # type: ignore[arg-type]
 
 
 class Route(NamedTuple):
@@ -130,7 +132,7 @@ def _sparse_time(
     reach = np.full(len(lengths), float(columns.sparse if is_joint else sets))
     if not is_joint:
         reach += np.minimum(lengths * sets, columns.packed)
-    for part in find_knots(process, split, facts.x, facts.known_group):  # type: ignore[arg-type]
+    for part in find_knots(process, split, facts.known_rows):  # type: ignore[arg-type]
         each = len(part.x) / len(np.unique(part.series))
         reach += np.minimum(lengths, len(part.x) if is_joint else each)
         knots, sets = knots + len(part.x), sets + 1

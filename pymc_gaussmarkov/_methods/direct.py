@@ -20,7 +20,7 @@ from pymc_gaussmarkov._sweeps.op import apply_sweep
 from pymc_gaussmarkov._terms.order import Order
 from pymc_gaussmarkov._terms.ports import copy_ports
 from pymc_gaussmarkov._terms.terms import TermSum
-from pymc_gaussmarkov._terms.values import Inputs, Rows, rows_of
+from pymc_gaussmarkov._terms.values import Inputs, Rows, axes_of, rows_of
 
 
 def has_direct_density(process: TermSum, rows: Rows | None) -> bool:
@@ -47,7 +47,9 @@ class DirectFilter(Filter):
         process, inputs = self.process, self.inputs
         if not (static := tuple(i for i, term in enumerate(process.terms) if not term.tabled)):
             return [], pt.constant(0.0)
-        design = Design(process, Split(static), *rows_of(inputs), starts=True)
+        design = Design(
+            process, Split(static), Rows(*rows_of(inputs), axes_of(inputs)), starts=True
+        )
         dense, _, mean = design.columns(inputs, inputs.loadings)
         index, entries = design.roots(inputs)
         root = pt.zeros((design.size, index[:, 1].max() + 1))[tuple(index.T)].set(entries[0])

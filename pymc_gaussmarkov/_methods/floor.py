@@ -18,6 +18,7 @@ from pytensor.gradient import disconnected_grad
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
+from pymc_gaussmarkov._inputs.axes import axis_name
 from pymc_gaussmarkov._inputs.vectors import unpack
 from pymc_gaussmarkov._kernels.tolerances import ROUNDING
 from pymc_gaussmarkov._methods.conditioner import (
@@ -55,13 +56,14 @@ def needs_floor(process: TermSum, parameters: Sequence[Values], x: Values, group
     if process.unrolls:
         return process.size > 1 and all(term.space.is_static for term in process.terms)
     waves = (term.copies > 1 or (term.space.is_static and term.size > 1) for term in process.terms)
-    if not (process.loaded or any(waves)):
+    is_mixed = bool(process.loaded or process.on_other_axes)
+    if not (is_mixed or any(waves)):
         return False
     if not _is_renewed(process, parameters):
         return True
-    # At a tied x that term gains no variance, so the rows' difference is all due to the loadings.
+    # At a tied x that term gains no variance, so the rows' difference is all due to the others.
     may_change = isinstance(x, Variable) or isinstance(group, Variable)
-    return bool(process.loaded) and (may_change or bool(repeats(x, group).any()))
+    return is_mixed and (may_change or bool(repeats(x, group).any()))
 
 
 def _is_renewed(process: TermSum, parameters: Sequence[Values]) -> bool:
@@ -70,12 +72,13 @@ def _is_renewed(process: TermSum, parameters: Sequence[Values]) -> bool:
 
 def _renews_every_row(process: TermSum, term: Term, parameters: Sequence[Values]) -> bool:
     """Return whether the term gives each group new variance at each of its distinct x."""
-    if term.levels is not None or term.name in process.loaded:
+    if term.levels is not None or term.name in process.loaded or term.axis:
         return False
     if term.space.is_static or term.user_defined:
         return False
-    # At a known start or end, a row has only the variance of the terms that it shares.
-    scales = ("sigma", "eta", "sigma0", "sigma1") if process.is_shared else ("sigma", "eta")
+    # At a known start or end, a row has only the variance of the terms that are regressed.
+    has_others = process.is_shared or process.on_other_axes
+    scales = ("sigma", "eta", "sigma0", "sigma1") if has_others else ("sigma", "eta")
     return not any(_may_be_zero(parameters[s.position]) for s in term.slots if s.name in scales)
 
 
@@ -179,7 +182,7 @@ def _run(sweep: Sweep, ports: dict[str, Values], inputs: Inputs) -> Values:
 
 def _loading_columns(inputs: Inputs, name: str, x: Values) -> Values:
     """Return a loading with the shape ``(draws or 1, rows, columns)``."""
-    loading = inputs.loadings[name][None] if inputs.is_symbolic else inputs.loadings[name]
+    loading = inputs.columns[name][None] if inputs.is_symbolic else inputs.columns[name]
     loading = loading[:, None] + 0 * x if loading.ndim == 1 else loading
     return loading[..., None] if loading.ndim == 2 else loading
 
@@ -193,7 +196,10 @@ def _prior_variance(
     """
     total = np.zeros((1, 1))
     for term in terms:
-        ports = copy_ports([term], inputs, np.nan * x, x, term.series(group))
+        along = (
+            x if term.axis is None else _loading_columns(inputs, axis_name(term.axis), x)[0, :, 0]
+        )
+        ports = copy_ports([term], inputs, np.nan * x, along, term.series(group))
         variances = _run(_prior_variance_sweep(term.space), ports, inputs)
         draws = 1 if inputs.is_symbolic else -1
         variance = variances.reshape((draws, term.copies, x.shape[0])).sum(axis=1)
@@ -220,10 +226,11 @@ def _floor_at_rows(process: TermSum, inputs: Inputs, x: Values, group: Values, y
 def _by_place_and_loadings(process: TermSum, inputs: Inputs, x: Values, group: Values) -> Order:
     """Sort the rows so that plain repeats are neighbours, and have equal keys as their x."""
     order = Order(x, group)
-    if not process.loaded:
+    names = sorted([*process.loaded, *map(axis_name, inputs.axes)])
+    if not names:
         return order
     key, xp = 0.0, pt if inputs.is_symbolic else np
-    for i, name in enumerate(sorted(process.loaded)):
+    for i, name in enumerate(names):
         columns = _loading_columns(inputs, name, x)
         # Unrelated weights on columns of unit size give different loadings different keys.
         weights = xp.sqrt(np.pi * i + np.e + xp.ones_like(columns[0, 0]).cumsum())
@@ -301,12 +308,12 @@ def floored_draws(process: TermSum, rows: Rows, draws: Draws, *, leaves_out: boo
         return draws
     inputs, floors = draws.inputs, []
     if needs_floor(process, inputs.parameters, *rows):
-        floors.append(_floor_at_rows(process, inputs, *rows, draws.y))
+        floors.append(_floor_at_rows(process, inputs, rows.x, rows.group, draws.y))
     if leaves_out and (renewing := [term for term in process.terms if term.renews]):
         floors.append(_TO_LEAVE_OUT**2 * _prior_variance(process, renewing, inputs, *rows))
     if not floors:
         return draws
-    noise, y, clashes = _raise_to_floor(process, inputs, *rows, draws.y, sum(floors))
+    noise, y, clashes = _raise_to_floor(process, inputs, rows.x, rows.group, draws.y, sum(floors))
     refuse_faults(draws, False, clashes)
     return draws.but(noise=noise)._replace(y=y)
 
@@ -315,5 +322,5 @@ def least_variance(process: TermSum, rows: Rows, draws: Draws) -> np.ndarray:
     """Return, for each of some floored draws, a variance of f below which all is the floor's."""
     if process.loaded:  # a loading may put a term in any other unit
         return np.zeros((1, 1))
-    floor = floor_variances(process, draws.inputs, *rows, draws.y).min()
+    floor = floor_variances(process, draws.inputs, rows.x, rows.group, draws.y).min()
     return 2 * floor * draws.exact().any(axis=1, keepdims=True)

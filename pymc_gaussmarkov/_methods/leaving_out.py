@@ -26,7 +26,7 @@ def mend(
     """
     is_twin = draws.exact()
     if is_twin.any():
-        classes = row_classes(*method.rows, draws.inputs.loadings)
+        classes = row_classes(method.rows.x, method.rows.group, draws.inputs.columns)
         is_twin &= sum_by_group(is_twin, classes, classes) > 1
     if is_twin.any():  # its twin says all that it does
         pairs = zip([*method.moments(draws, readout), *np.zeros((2, 1))], held, strict=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -80,7 +81,8 @@ class Prepared(Conditioner):
         super().__init__(process, rows, new)
         self.method_for, self.padding = method_for, padding
         self.may_floor, self.moving, self.threaded = may_floor, moving, not moving
-        self.method = method_for(Rows(padding.x, padding.group) if padding else rows, new)
+        longer = Rows(padding.x, padding.group, padding.axes(rows.axes)) if padding else rows
+        self.method = method_for(longer, new)
         self.numbers_per_draw = self.method.numbers_per_draw
         self.takes_any_readout = self.method.takes_any_readout
         self.fillers = padding.count if padding else 0
@@ -105,7 +107,7 @@ class Prepared(Conditioner):
             yield self._padded(self._floored(job, leaves_out))
             return
         for i in range(draws.size):
-            rows = self.rows._replace(x=(draw := draws.one(i)).inputs.x[0])
+            rows = replace(self.rows, x=(draw := draws.one(i)).inputs.x[0])
             asked = [readout.one(i) for readout in readouts]
             job = _Job(self.method_for(rows, self.new), draw, asked, slice(i, i + 1), rows, None)
             yield self._floored(job, leaves_out)
@@ -120,11 +122,12 @@ class Prepared(Conditioner):
         if (padding := self.padding) is None:
             return job
         inputs, readouts = job.draws.inputs, []
-        for terms, loadings, derivative in job.readouts:
+        for readout in job.readouts:
+            terms, loadings = readout.terms, readout.loadings
             given = {name: padded(values, self.skipped, 0) for name, values in loadings.items()}
             given = padding.loadings(inputs, given, self.at_points, self.method.points.group)
             counted = np.append(terms, [terms[i] for _, i, _ in padding.added]).astype(bool)
-            readouts.append(Readout(counted, given, derivative))
+            readouts.append(readout._replace(terms=counted, loadings=given))
         y = padded(job.draws.y, self.fillers, 0, np.nan)
         draws = job.draws._replace(inputs=padding.inputs(inputs, self.at_rows), y=y)
         return job._replace(draws=draws, readouts=readouts)

@@ -44,15 +44,18 @@ def _splits(process: TermSum, facts: DataFacts) -> Iterator[Split]:
     common, packed = those(lambda t: has_one_path(process, t)), those(lambda t: t.is_packed)
     if packed:
         shared -= those(_stays)
+    bound = set(process.on_other_axes)
     choices = [set(), shared, packed]
     unloaded = those(lambda t: t.name not in process.loaded and not t.user_defined)
     # Otherwise a row needs the variance of all its group-specific terms.
-    if facts.noisy or renews(process) or unloaded - static - shared:
+    if facts.noisy or renews(process) or unloaded - static - shared - bound:
         by_all = those(lambda t: t.levels == ALL_GROUPS)
         choices += [static & common, static & shared, by_all, static, static | shared]
-        if static and facts.apart and not (shared or common):
+        if static and facts.apart and not (shared or common or bound):
             yield Split(tuple(sorted(static)), apart=True)
-    yield from dict.fromkeys(Split(tuple(sorted(choice))) for choice in choices)
+        if bound and not any(map(_stays, process.terms)):  # rows that no filter ties are quicker
+            choices.append(set(range(len(process.terms))))
+    yield from dict.fromkeys(Split(tuple(sorted(choice | bound))) for choice in choices)
 
 
 def choose_route(process: TermSum, facts: DataFacts) -> Route:
@@ -64,7 +67,9 @@ def choose_route(process: TermSum, facts: DataFacts) -> Route:
 
 def steering_route(process: TermSum, facts: DataFacts) -> Route:
     """Return the route for a reparametrized path."""
-    if has_innovations(process) or (process.needs_fillers and not process.is_shared):
+    if has_innovations(process) or (
+        process.needs_fillers and not (process.is_shared or facts.axes)
+    ):
         return priced_for_steering(process, Split(), facts)
     if process.needs_fillers:
         facts = facts._replace(obstacle="a reparametrized ARIMA needs one state for all the terms")
@@ -82,7 +87,8 @@ def colouring_split(process: TermSum, facts: DataFacts) -> Split:
     def is_taken(term: Term) -> bool:
         if term.space.is_static and has_one_path(process, term):
             return True
-        return facts.known_rows is not None and term.levels is not None and not _stays(term)
+        is_apart = term.levels is not None or term.axis is not None
+        return facts.known_rows is not None and is_apart and not _stays(term)
 
     return Split(tuple(i for i, term in enumerate(process.terms) if is_taken(term)))
 
@@ -95,8 +101,10 @@ def _choose(
 ) -> Route:
     """Return the cheapest route, where the time of one that regresses counts ``handicap`` times."""
     obstacle, routes, costs = facts.obstacle, [], {}
-    may_hold = process.is_shared or any(term.is_packed for term in process.terms)
-    for split in _splits(process, facts) if obstacle is None else [Split()]:
+    is_bound = bool(facts.axes)
+    may_hold = is_bound or process.is_shared or any(term.is_packed for term in process.terms)
+    unsplit = [] if is_bound else [Split()]
+    for split in _splits(process, facts) if obstacle is None else unsplit:
         is_stiff = needs_fixed_rows(process, split)
         if kept := [process.terms[i] for i in split.regressed if _stays(process.terms[i])]:
             name = kept[0].name
@@ -122,6 +130,8 @@ def _cheapest(costs: dict[Route, float]) -> Route:
 def _too_large(
     process: TermSum, facts: DataFacts, routes: Sequence[Route], obstacle: str | None
 ) -> TooLargeError:
+    if facts.axes:
+        return _too_many_knots(list(facts.axes), routes, obstacle)
     if packed := [term for term in process.terms if term.is_packed]:
         count = min((r.unknowns for r in routes if r.states <= MOST_STATES), default=0)
         cause = obstacle or f"there are {count:,} unknowns (the limit is {MOST_UNKNOWNS:,})"
@@ -150,12 +160,30 @@ def _too_large(
     )
 
 
+def _too_many_knots(
+    names: list[str], routes: Sequence[Route], obstacle: str | None
+) -> TooLargeError:
+    if not routes:
+        return TooLargeError(
+            f"axes has {names}, which must be taken apart from the other terms, and cannot be "
+            f"because {obstacle}; change that, or sample them and pass their sum as offset="
+        )
+    return TooLargeError(
+        f"axes makes an unknown of each distinct value of {names}, in each group that has its own. "
+        f"With the other terms those are {min(route.unknowns for route in routes):,}, and the "
+        f"limit is {MOST_UNKNOWNS:,}, or less for long series. Round them to some 200 values each, "
+        "pass the column with the most values as x, or name in shared= what all groups have alike"
+    )
+
+
 def _advice(spec: Spec, facts: DataFacts, route: Route) -> str:
     process, joint = spec.process, spec.process.without(route.split.regressed).is_shared
     if spec.correlated:
         return "noise_cov is dense; write the errors as a term of the process, such as Matern12"
     if joint and facts.obstacle is not None:
         return f"all linked groups are in one state, because {facts.obstacle}; change that"
+    if facts.axes and route.knots > 100:
+        return f"the terms' axes have {route.knots:,} distinct values; round them to fewer"
     if route.knots > 100 or joint:
         knots = f"{route.knots:,} distinct x" if route.knots else "many distinct x"
         return f"the shared paths have {knots}; round x to fewer values, or share fewer terms"

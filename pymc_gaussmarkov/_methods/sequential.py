@@ -38,7 +38,12 @@ def has_innovations(process: TermSum) -> bool:
 def sequential_root(process: TermSum, inputs: Inputs) -> Root:
     root = InnovationRoot if has_innovations(process) else ShockRoot
     x, group = rows_of(inputs)
-    if process.loaded or inputs.offset.ndim or not (ties := find_ties(x, group)):
+    if (
+        process.loaded
+        or process.on_other_axes
+        or inputs.offset.ndim
+        or not (ties := find_ties(x, group))
+    ):
         return root(process, inputs)
     group = pt.constant(group[ties.firsts]) if inputs.group.ndim else inputs.group
     return DistinctRoot(root(process, inputs.but(x=pt.constant(x[ties.firsts]), group=group)), ties)

@@ -93,8 +93,10 @@ class FilteredForecasts(Shortcut):
     def if_apt(
         cls, spec: Spec, inputs: Inputs, rows: Rows, y: np.ndarray, new: Rows
     ) -> FilteredForecasts | None:
-        if spec.correlated or not any(
-            t.tabled and t.tabled.has_forecasts for t in spec.process.terms
+        if (
+            spec.correlated
+            or spec.axes
+            or not any(t.tabled and t.tabled.has_forecasts for t in spec.process.terms)
         ):
             return None
         last = pd.Series(np.where(np.isnan(y), -np.inf, rows.x)).groupby(rows.group).max()
@@ -109,7 +111,8 @@ class FilteredForecasts(Shortcut):
             [*map(_stand_in, inputs.parameters)],
             pt.constant(both.x),
             pt.constant(both.group if inputs.group.ndim else both.group[0]),
-            *(longer(v) if v.ndim else pt.dscalar() for v in (inputs.noise, inputs.offset)),
+            longer(inputs.noise) if inputs.noise.ndim else pt.dscalar(),
+            longer(inputs.offset) if inputs.offset.ndim else pt.dscalar(),
             {name: longer(values) for name, values in inputs.loadings.items()},
         )
         try:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -12,11 +12,13 @@ from pytensor.graph import Constant, Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
+from pymc_gaussmarkov._inputs.axes import known_axis
 from pymc_gaussmarkov._inputs.vectors import unpack
 from pymc_gaussmarkov._methods.conditioner import Conditioner, Draws
 from pymc_gaussmarkov._methods.correlated.conditioning import Correlated
 from pymc_gaussmarkov._methods.correlated.logp import correlated_logp
 from pymc_gaussmarkov._methods.costs import DataFacts, Route, direct_seconds
+from pymc_gaussmarkov._methods.demeaned import Demeaned
 from pymc_gaussmarkov._methods.direct import DirectFilter, has_direct_density
 from pymc_gaussmarkov._methods.filter import Filter
 from pymc_gaussmarkov._methods.floor import floored_logp, needs_floor
@@ -49,8 +51,8 @@ from pymc_gaussmarkov._terms.values import Inputs, Rows, rows_of
 
 _unchanged = CheckAndRaise(
     ValueError,
-    "x, group or a loading's labels have changed since this function of a variable with shared "
-    "terms or repeated x was compiled; compile it again, as pm.sample does by itself",
+    "x, group, axes or a loading's labels have changed since this function was compiled, and it "
+    "rests on their distinct values; compile it again, as pm.sample does by itself",
 )
 
 
@@ -66,14 +68,18 @@ class System:
     ) -> None:
         self.spec, self.process, self.facts, self.may_floor = spec, spec.process, facts, may_floor
         self.given_rows, self.padding = facts.known_rows, None
-        if self.process.needs_fillers and self.given_rows is not None:
-            self.padding = padding = Padding(self.process, *self.given_rows, new)
+        if self.process.needs_fillers and (rows := self.given_rows) is not None:
+            self.padding = padding = Padding(self.process, rows.x, rows.group, new)
             group = padding.group
             if isinstance(facts.group, Variable):
                 group = pt.concatenate([group[: padding.count], facts.group])
             self.process = padding.process
             self.facts = facts._replace(
-                rows=len(padding.x), x=padding.x, group=group, known_group=padding.group
+                rows=len(padding.x),
+                x=padding.x,
+                group=group,
+                known_group=padding.group,
+                axes=padding.axes(facts.axes),
             )
 
     @cached_property
@@ -104,7 +110,10 @@ class GraphSystem(System):
             group,
             "the variable has batch dims" if has_batch else obstacle,
             noisy=noise is None or bool(np.all(noise.diagonal() if spec.correlated else noise)),
-            changeable=not (isinstance(inputs.x, Constant) and isinstance(inputs.group, Constant)),
+            changeable=not all(
+                isinstance(v, Constant) for v in (inputs.x, inputs.group, *inputs.axes.values())
+            ),
+            axes={name: known_axis(values, name) for name, values in inputs.axes.items()},
         )
         super().__init__(spec, facts, may_floor=may_floor)
         self.inputs = inputs
@@ -113,7 +122,11 @@ class GraphSystem(System):
     def route(self) -> Route:
         process, facts = self.spec.process, self.facts
         route = choose_route(self.process, facts)
-        if facts.obstacle is None and has_direct_density(process, self.given_rows):
+        if (
+            facts.obstacle is None
+            and not facts.axes
+            and has_direct_density(process, self.given_rows)
+        ):
             return route._replace(seconds=direct_seconds(process, facts), is_direct=True)
         return route
 
@@ -168,7 +181,9 @@ class GraphSystem(System):
         split = colouring_split(self.process, self.facts) if split is None else split
         rows, terms = self.facts.known_rows, self.process.terms
         moving = (term for term in terms if not term.space.is_static)
-        has_ties = bool(rows and any(find_ties(rows.x, t.series(rows.group)) for t in moving))
+        has_ties = bool(
+            rows and any(find_ties(rows.along(t.axis), t.series(rows.group)) for t in moving)
+        )
         inputs = self._held_rows(split, self.inputs, has_ties=has_ties)
         if not split.regressed:
             return sequential_root(self.process, inputs)
@@ -188,8 +203,13 @@ class GraphSystem(System):
         same = equals(inputs.x, facts.x) & equals(inputs.group, group)  # type: ignore[arg-type]
         for positions in labels:
             same &= equals(positions, typical_values([positions])[0])  # type: ignore[index]
+        for name, values in inputs.axes.items():
+            same &= equals(values, facts.axes[name])
+        axes = {name: pt.constant(values) for name, values in facts.axes.items()}
         offset = inputs.offset + _unchanged(pt.switch(same, 0.0, np.nan), same)  # JAX gets the NaN
-        return inputs.but(x=pt.constant(facts.x), group=pt.constant(group), offset=offset)
+        return inputs.but(
+            x=pt.constant(facts.x), group=pt.constant(group), offset=offset, axes=axes
+        )
 
 
 class DrawSystem(System):
@@ -218,27 +238,39 @@ class DrawSystem(System):
             noisy=spec.noise is not None or stored,
             apart=False,
             by_group=by_group,
+            axes=rows.axes,
         )
         spec = replace(spec, process=for_these_rows(spec.process, rows.extended(new)))
         super().__init__(spec, facts, new, may_floor=not spec.correlated)
         self.facts = self.facts._replace(points=self.facts.group if new is None else new.group)
         self.rows, self.new, self.moving = rows, new, moving
 
-    def conditioner(self, *, plain: bool, only: Sequence[int] | None = None) -> Conditioner:
+    def conditioner(
+        self, *, plain: bool, only: Sequence[int] | None = None, means: Collection[str] = ()
+    ) -> Conditioner:
         """Return the route's conditioner.
 
         ``plain`` says that no readout has a loading or a derivative. ``only`` has the terms that
-        all readouts keep to, if their draws need not be part of a draw of the whole path.
+        all readouts keep to, if their draws need not be part of a draw of the whole path. They
+        may have the ``means`` of some terms over the rows.
         """
-        split, sequential = self.route.split, whitener(self.spec.process, plain=plain)
+        split, sequential = self.route.split, whitener(self.spec.process, plain=plain and not means)
         static = {i for i in split.regressed if self.process.terms[i].space.is_static}
+        averaged = {i for i, name in enumerate(self.process.names) if name in means}
         method: Callable[..., Conditioner] = sequential
         if self.spec.correlated:
             method = partial(Correlated, kind=sequential)
-        elif only is not None and split.regressed and static.issuperset(only):
+        elif (
+            only is not None
+            and split.regressed
+            and static.issuperset(only)
+            and averaged <= {*split.regressed}
+        ):
             method = partial(RegressedAlone, split=split)
         elif split.regressed:
             method = partial(Regressed, split=split)
+        if means:
+            method = partial(Demeaned, names=means, method=method)
         return Prepared(
             self.spec.process,
             self.rows,

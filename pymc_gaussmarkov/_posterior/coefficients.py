@@ -131,6 +131,7 @@ def _draw(
         component=list(loadings),
         loaded=True,
         loadings=loadings,
+        demean=None,
         random_seed=random_seed,
     )
     (reader, arrays), description = draw_reader(query), "Drawing coefficients ..."

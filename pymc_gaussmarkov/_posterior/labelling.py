@@ -81,14 +81,14 @@ def check_room(fitted: Fitted, group: str, names: Iterable[str], overwrite: bool
         )
 
 
-def as_in_trace(fitted: Fitted, dataset: xr.Dataset) -> xr.Dataset:
+def as_in_trace(fitted: Fitted, dataset: xr.Dataset, name: str | None = None) -> xr.Dataset:
     """Label a result for the variable's own rows as the trace does, so that ArviZ lines them up."""
     (dim,) = set(map(str, dataset.dims)) - set(fitted.trace.dims)
     dataset = dataset.drop_vars(
         [k for k, v in dataset.coords.items() if dim in v.dims and k != dim]
     )
     for group in ("observed_data", "posterior"):
-        recorded = fitted.trace.recorded(group, fitted.name)
+        recorded = fitted.trace.recorded(group, name or fitted.name)
         if recorded is not None:
             theirs = next(d for d in recorded.dims if d not in fitted.trace.dims)
             dataset = dataset.drop_vars(dim).rename_dims({dim: theirs} if theirs != dim else {})

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,14 +15,16 @@ from pymc_gaussmarkov._posterior.condition.blocks import over_all_draws
 from pymc_gaussmarkov._posterior.condition.draws import draw_reader
 from pymc_gaussmarkov._posterior.condition.predictors import GroupDensities, Predictor, RowDensities
 from pymc_gaussmarkov._posterior.coordinates import labelled
+from pymc_gaussmarkov._posterior.held_out.likelihood import read_observed
+from pymc_gaussmarkov._posterior.held_out.propagation import held_out_draws, leave_one_out
 from pymc_gaussmarkov._posterior.labelling import (
     as_dataset,
     as_in_trace,
     check_room,
     extended,
 )
-from pymc_gaussmarkov._posterior.read.fitted import Fitted, read_fitted
-from pymc_gaussmarkov._posterior.replicates import held_out_replicates
+from pymc_gaussmarkov._posterior.read.fitted import Fitted
+from pymc_gaussmarkov._posterior.replicates import draw_replicates, held_out_replicates
 from pymc_gaussmarkov._support.compat import new_trace, set_groups, trace_groups
 
 _GROUP = "log_likelihood"
@@ -69,13 +72,18 @@ def compute_log_likelihood(
 
     Rows whose y is missing are left out, so that they do not count as observations.
 
+    It also takes a variable of any likelihood, such as counts, whose values each read one row of a
+    latent path. The path is then integrated out by expectation propagation, which is approximate.
+
     ArviZ reads leave-one-out densities together with the ``posterior_predictive``, which must then
     be held out too. So replicates that are there move to ``predictions``, and new ones are drawn.
 
     Parameters
     ----------
-    idata, var_name, model, progressbar
+    idata, model, progressbar
         As for :func:`conditional_moments`.
+    var_name : str, optional
+        Which variable. By default the model's one path, or what is observed through it.
     given : {"others", "past", "other_groups"}, default "others"
         Condition each row on all the others, which is exact leave-one-out, or on those before it,
         in which case the densities add up to the variable's logp. ``"other_groups"`` leaves out a
@@ -97,27 +105,39 @@ def compute_log_likelihood(
             f"given is {given!r}, but a row cannot be given itself; pass 'others', 'past' or "
             "'other_groups'"
         )
-    fitted = read_fitted(idata, model, var_name)
-    name, observed, panel, by_group = fitted.name, fitted.observed, fitted.panel, "groups" in given
+    checked = read_observed(idata, model, var_name)
+    fitted = checked if isinstance(checked, Fitted) else checked.fitted
+    name, panel, by_group = checked.name, fitted.panel, "groups" in given
+    if checked is not fitted and given != "others":
+        raise ValueError(
+            f"given is {given!r}, but {name!r} is observed through a latent path, which is "
+            "integrated out only row by row; pass 'others', or use gm.backtest"
+        )
     if by_group and panel is None:
         raise ValueError(f"given is {given!r}, but {name!r} is a single series; pass 'others'")
     if extend_inferencedata is None:
         extend_inferencedata = bool(fitted.trace.groups)
     if extend_inferencedata:
         check_room(fitted, _GROUP, [name], overwrite)
-    if observed is None and extend_inferencedata:
+    if checked is fitted and fitted.observed is None and extend_inferencedata:
         raise ValueError(
             f"{name!r} is not observed, so it is no likelihood; use pm.compute_log_likelihood for "
             "the model's observed variables, or extend_inferencedata=False for its own densities"
         )
-    targets, seen, values = log_likelihoods(fitted, given, progressbar)
+    if isinstance(checked, Fitted):
+        targets, seen, values = log_likelihoods(fitted, given, progressbar)
+        draw = partial(draw_replicates, fitted, "others", random_seed, progressbar)
+    else:
+        found = leave_one_out(checked, progressbar)
+        targets, seen, values = checked.targets, np.arange(len(checked.y)), found[0]
+        draw = partial(held_out_draws, checked, found, random_seed)
     # Label all the rows or groups, and keep the labels of the seen ones.
     (length,) = targets.sizes.values()
     dataset = as_dataset(
         fitted, targets, {name: np.broadcast_to(0.0, (*fitted.trace.shape, length))}
     )
     if extend_inferencedata and targets.are_rows:
-        dataset = as_in_trace(fitted, dataset)
+        dataset = as_in_trace(fitted, dataset, name)
     dim = dataset[name].dims[-1]
     dataset = dataset.isel({dim: seen}).copy(data={name: values})
     if not extend_inferencedata:
@@ -128,7 +148,7 @@ def compute_log_likelihood(
     dataset[name].attrs["given"] = given
     changes = {_GROUP: extended(fitted.trace.groups, _GROUP, dataset)}
     if given == "others":
-        changes |= held_out_replicates(fitted, fitted.trace.groups, random_seed, progressbar)
+        changes |= held_out_replicates(fitted.trace, name, fitted.trace.groups, draw)
     set_groups(idata, changes)
     return idata
 

@@ -34,6 +34,8 @@ def conditional_moments(
     loaded: bool = False,
     derivative: int = 0,
     loadings: Mapping[str, Any] | None = None,
+    axes: Mapping[str, Any] | None = None,
+    demean: bool | None = None,
     given: str = "all",
     chunks: int | str | None = None,
 ) -> xr.Dataset:
@@ -73,6 +75,12 @@ def conditional_moments(
         Those at the points, by the term's name. New points need each one that is per row. Each
         is read as ``offset`` is in :func:`sample_conditional`. A Regression's is a matrix, or a
         table whose columns are matched by name.
+    axes : dict, optional
+        The terms' own axes at the points, by name. If ``component`` has one that is not given here,
+        ``x`` means that axis.
+    demean : bool, optional
+        Subtract the component's mean over the rows that have a y. By default that is done for a
+        formula's smooths, and its intercept gets those means.
     given : {"all", "others", "past", "so_far"}, default "all"
         For the variable's own rows: condition each on all rows, on all but itself, on those before
         it, or on those and itself.
@@ -95,6 +103,8 @@ def conditional_moments(
         derivative=derivative,
         given=given,
         loadings=loadings,
+        axes=axes,
+        demean=demean,
     )
     reader, arrays = draw_reader(query)
     mean, variance = over_all_draws(
@@ -121,6 +131,8 @@ def conditional_summary(
     loaded: bool = False,
     derivative: int = 0,
     loadings: Mapping[str, Any] | None = None,
+    axes: Mapping[str, Any] | None = None,
+    demean: bool | None = None,
     given: str = "all",
     prob: float = 0.9,
     noisy: bool = False,
@@ -136,7 +148,7 @@ def conditional_summary(
     ----------
     idata, x, var_name, model, progressbar, group, levels
         As for :func:`conditional_moments`.
-    component, loaded, derivative, loadings, given
+    component, loaded, derivative, loadings, axes, demean, given
         Likewise.
     prob : float, default 0.9
         The band's probability.
@@ -178,6 +190,8 @@ def conditional_summary(
         derivative=derivative,
         given=given,
         loadings=loadings,
+        axes=axes,
+        demean=demean,
         observation=Observation(offset, noise_sigma) if noisy else None,
     )
     if noisy:

@@ -8,6 +8,7 @@ row.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NoReturn
 
@@ -15,18 +16,25 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from pymc.distributions.distribution import SymbolicRandomVariable
 from pytensor.graph import Apply, FunctionGraph, Op, ancestors, node_rewriter
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.random.type import RandomGeneratorType
 
 from pymc_gaussmarkov._distributions.conditional_op import ConditionalRV
 from pymc_gaussmarkov._distributions.random_variable import (
     MarkovRV,
     NoisyGaussMarkovRV,
+    PathVariable,
     find_variable,
 )
 from pymc_gaussmarkov._posterior.coefficients import find_coefficients, log_priors
+from pymc_gaussmarkov._posterior.held_out.likelihood import RowLikelihood, read_observed
+from pymc_gaussmarkov._posterior.held_out.propagation import held_out_draws, leave_one_out
 from pymc_gaussmarkov._posterior.labelling import extended
 from pymc_gaussmarkov._posterior.likelihood import compute_log_likelihood
+from pymc_gaussmarkov._posterior.predictive.model import PredictiveModel
 from pymc_gaussmarkov._posterior.predictive.path import PredictiveRV
 from pymc_gaussmarkov._posterior.read.belonging import (
     changed_data,
@@ -60,11 +68,11 @@ from pymc_gaussmarkov._terms.spec import Spec
 class _Supplied(Op):
     """Gives the vector that a function returns for a seed."""
 
-    def __init__(self, supply: Callable[[np.ndarray], np.ndarray], rows: int | None) -> None:
-        self.supply, self.rows = supply, rows
+    def __init__(self, supply: Callable[[np.ndarray], np.ndarray], like: TensorVariable) -> None:
+        self.supply, self.dtype, self.shape = supply, like.dtype, like.type.shape
 
     def make_node(self, seed: Any) -> Apply:
-        return Apply(self, [pt.as_tensor(seed)], [pt.tensor(dtype="float64", shape=(self.rows,))])
+        return Apply(self, [pt.as_tensor(seed)], [pt.tensor(dtype=self.dtype, shape=self.shape)])
 
     def do_constant_folding(self, fgraph: FunctionGraph, node: Apply) -> bool:
         return False
@@ -131,27 +139,29 @@ def _as_fitted(call: CallOnTrace, trace: Trace, name: str) -> Fitted:
 
 
 class _Replicates:
-    """Supplies a variable's replicates less their offset, for the draw that the call has reached.
+    """Supplies a variable's replicates, for the draw that the call has reached.
 
-    A frozen model keeps its compiled function, so each later call is read anew.
+    ``draw`` takes what ``read`` finds in a call, and a seed. A frozen model keeps its compiled
+    function, so each later call is read anew.
     """
 
-    def __init__(self, fitted: Fitted) -> None:
-        self.name, self.first_call = fitted.name, [fitted]
+    def __init__(self, read: Callable[[CallOnTrace], Any], draw: Callable[..., np.ndarray]) -> None:
+        self.read, self.draw, self.first_call = read, draw, [read(predictive_call())]  # type: ignore[arg-type]
 
     def __call__(self, seed: np.ndarray) -> np.ndarray:
         call = predictive_call()
         assert call is not None
         if call.position == 0:
-            fitted = (
-                self.first_call.pop()
-                if self.first_call
-                else _as_fitted(call, _trace_of(call), self.name)
+            found = self.draw(
+                self.first_call.pop() if self.first_call else self.read(call), call, seed
             )
-            is_held_out = has_leave_one_out(fitted.trace, self.name) and not call.is_apart
-            found = draw_replicates(fitted, "others" if is_held_out else "all", seed, False, 0.0)
-            self.values = found.reshape(fitted.trace.size, -1)
+            self.values = found.reshape(-1, found.shape[-1])
         return self.values[call.position]
+
+
+def _less_the_offset(fitted: Fitted, call: CallOnTrace, seed: np.ndarray) -> np.ndarray:
+    is_held_out = has_leave_one_out(fitted.trace, fitted.name) and not call.is_apart
+    return draw_replicates(fitted, "others" if is_held_out else "all", seed, False, 0.0)
 
 
 def _replicate(node: Apply, call: CallOnTrace, trace: Trace) -> list[TensorVariable] | None:
@@ -165,9 +175,9 @@ def _replicate(node: Apply, call: CallOnTrace, trace: Trace) -> list[TensorVaria
     _refuse_redrawn(
         rv.name, [inputs.offset], {variable.name for variable in call.model.root.free_RVs}
     )
-    supply = _Replicates(_as_fitted(call, trace, rv.name))
+    supply = _Replicates(lambda now: _as_fitted(now, _trace_of(now), rv.name), _less_the_offset)
     next_rng, seed = compat.standard_normal(node.inputs[0], (4,))
-    value = _Supplied(supply, node.outputs[1].type.shape[0])(seed) + inputs.offset
+    value = _Supplied(supply, node.outputs[1])(seed) + inputs.offset
     return [next_rng, node.outputs[1].type.filter_variable(value)]
 
 
@@ -204,6 +214,47 @@ def _through_the_data(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable
 
 
 compat.rewrite_first(_through_the_data, position=-98)  # once the conditionals read their data
+
+
+def _wants_held_out(call: CallOnTrace, name: str) -> bool:
+    is_marked = call.idata is not None and "log_likelihood" in (trace_groups(call.idata) or ())
+    is_marked = is_marked and has_leave_one_out(Trace(call.idata), name, unmarked="the path")
+    return is_marked and not call.is_apart
+
+
+def _given_the_others(likelihood: RowLikelihood, call: CallOnTrace, seed: np.ndarray) -> np.ndarray:
+    fitted = likelihood.fitted
+    if _wants_held_out(call, likelihood.name):
+        return held_out_draws(likelihood, leave_one_out(likelihood, False), seed)
+    (f,) = fitted.trace.flatten([fitted.trace.variable(fitted.model, fitted.rv)])
+    return likelihood.draw(f[:, likelihood.rows], np.random.SeedSequence(seed))
+
+
+@node_rewriter([RandomVariable, SymbolicRandomVariable])
+def _through_a_latent_path(fgraph: FunctionGraph, node: Apply) -> dict[Any, Any] | None:
+    """In ``pm.sample_posterior_predictive``, hold out what a trace's log likelihood holds out."""
+    value = node.default_output()
+    if isinstance(node.op, PathVariable) or not (value.name and fgraph.clients[value]):
+        return None
+    if (call := predictive_call()) is None or not _wants_held_out(call, name := value.name):
+        return None
+    if isinstance(call.model, PredictiveModel):
+        return None
+
+    def read(now: CallOnTrace) -> RowLikelihood:
+        found = read_observed(now.idata, now.model, name)
+        assert isinstance(found, RowLikelihood)
+        return RowLikelihood(replace(found.fitted, trace=_trace_of(now)), found.rv)
+
+    try:
+        supply = _Replicates(read, _given_the_others)
+    except (ValueError, TypeError) as error:
+        raise RefusalInRewrite(str(error)) from None
+    rng = next(given for given in node.inputs if isinstance(given.type, RandomGeneratorType))
+    return {value: _Supplied(supply, value)(compat.standard_normal(rng, (4,))[1])}
+
+
+compat.rewrite_first(_through_a_latent_path, position=-97)
 
 
 def _log_densities(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,11 +19,14 @@ from pymc_gaussmarkov._posterior.read.trace import Trace
 GROUP = "posterior_predictive"
 
 
-def has_leave_one_out(trace: Trace, name: str) -> bool:
-    """Return whether a trace has a log density for each row of a variable, given the others."""
+def has_leave_one_out(trace: Trace, name: str, *, unmarked: str = "others") -> bool:
+    """Return whether a trace has a log density for each row of a variable, given the others.
+
+    One that does not say what it is given counts as ``unmarked``.
+    """
     found = trace.recorded("log_likelihood", name)
     is_by_row = found is not None and bool(set(found.dims) - {"chain", "draw", *trace.dims})
-    return found is not None and is_by_row and found.attrs.get("given", "others") == "others"
+    return found is not None and is_by_row and found.attrs.get("given", unmarked) == "others"
 
 
 def draw_replicates(
@@ -37,21 +40,22 @@ def draw_replicates(
 
 
 def held_out_replicates(
-    fitted: Fitted, groups: Mapping[str, xr.Dataset], random_seed: Any, progressbar: bool
+    trace: Trace, name: str, groups: Mapping[str, xr.Dataset], draw: Callable[[], np.ndarray]
 ) -> dict[str, xr.Dataset]:
     """Return the groups that change when replicates that saw their own rows make way.
 
     Those move to ``predictions``, as ``<name>_fitted`` if that group has the name or the dim.
+    ``draw`` gives the new ones.
     """
-    name, predictions = fitted.name, groups.get("predictions", xr.Dataset())
+    predictions = groups.get("predictions", xr.Dataset())
     old = groups.get(GROUP, xr.Dataset()).get(name)
     if old is None or old.attrs.get("given") == "others":
         return {}
-    moved, sample_dims = old.to_dataset(), fitted.trace.dims
+    moved, sample_dims = old.to_dataset(), trace.dims
     if name in predictions or old.dims[-1] in predictions.dims:
         renamed = (name, old.dims[-1])
         moved = moved.reset_coords(drop=True).rename({key: f"{key}_fitted" for key in renamed})
-    values = draw_replicates(fitted, "others", random_seed, progressbar)
+    values = draw()
     if old.shape != values.shape or old.dims[:-1] != sample_dims:
         raise ValueError(
             f"idata's {GROUP} has {name!r} for other draws or rows than the fit's, and ArviZ would "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import pymc as pm
@@ -20,7 +21,11 @@ from pymc_gaussmarkov._posterior.labelling import (
     x_for_arviz,
 )
 from pymc_gaussmarkov._posterior.read.fitted import read_fitted
-from pymc_gaussmarkov._posterior.replicates import has_leave_one_out, held_out_replicates
+from pymc_gaussmarkov._posterior.replicates import (
+    draw_replicates,
+    has_leave_one_out,
+    held_out_replicates,
+)
 from pymc_gaussmarkov._support.compat import new_trace, set_groups
 
 
@@ -37,6 +42,8 @@ def sample_conditional(
     loaded: bool = False,
     derivative: int = 0,
     loadings: Mapping[str, Any] | None = None,
+    axes: Mapping[str, Any] | None = None,
+    demean: bool | None = None,
     given: str = "all",
     chunks: int | str | None = None,
     noisy: bool = True,
@@ -55,7 +62,7 @@ def sample_conditional(
     ----------
     idata, x, var_name, model, progressbar, group, levels
         As for :func:`conditional_moments`.
-    component, loaded, derivative, loadings, given
+    component, loaded, derivative, loadings, axes, demean, given
         Likewise. ``component`` and ``derivative`` apply to the path,
         and the replicate is always of the whole f. Unless ``given="all"``, each row is drawn on its
         own, so a sum over rows has too narrow a band; for such a sum, fit with y missing there.
@@ -98,6 +105,8 @@ def sample_conditional(
         derivative=derivative,
         given=given,
         loadings=loadings,
+        axes=axes,
+        demean=demean,
         observation=Observation(offset, noise_sigma) if noisy else None,
         random_seed=random_seed,
         always_crossed=True,  # so that one seed gives components that add up
@@ -138,7 +147,8 @@ def sample_conditional(
             changes["constant_data"] = x_for_arviz(fitted, dataset, had.get("constant_data"))
             if has_leave_one_out(fitted.trace, name):
                 seed = query.seed.generate_state(4)
-                changes |= held_out_replicates(fitted, had | changes, seed, progressbar)
+                draw = partial(draw_replicates, fitted, "others", seed, progressbar)
+                changes |= held_out_replicates(fitted.trace, name, had | changes, draw)
         set_groups(idata, changes)
         return idata
     groups: dict[str, xr.Dataset] = {destination: dataset}

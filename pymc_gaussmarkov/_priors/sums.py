@@ -57,11 +57,12 @@ def needs_data(process: Process) -> bool:
 
 
 def complete_sum(
-    process: Process, roles: Roles, chooser: Chooser, *, may_add_level: bool
+    process: Process, roles: Roles, choosers: Mapping[str | None, Chooser], *, may_add_level: bool
 ) -> tuple[Process, str | None]:
     """Return the process with nothing left out, and the name of a term that was added, if any.
 
     The first term that has a level gets that of the data. If none has, a constant is added for it.
+    A term with an axis of its own has a chooser under its name.
     """
     terms, added = list(process._terms), None
     carrier = next((i for i, term in enumerate(terms) if roles.has_level(term)), None)
@@ -81,6 +82,7 @@ def complete_sum(
     for i, term in enumerate(terms):
         if not any(leaf._left_out for leaf in term._leaves):
             continue
+        chooser = choosers.get(term.name, choosers[None])
         for_term = chooser.but(level=None, reach=reach) if i == carrier else chooser
         if roles.has_one_value(term):
             terms[i] = _wide(term, roles, for_term)

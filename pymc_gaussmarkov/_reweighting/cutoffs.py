@@ -123,8 +123,13 @@ def _read_horizon(fitted: Fitted, horizon: Any) -> _FixedLength | _OnTheCalendar
     return _FixedLength(Axis.fit(dates, horizon, "horizon"), 1.0)
 
 
-def choose_windows(fitted: Fitted, horizon: Any, cutoffs: Any) -> tuple[Points, Windows]:
-    """Return the cutoffs and their windows. Only cutoffs with some y to forecast are kept."""
+def choose_windows(
+    fitted: Fitted, horizon: Any, cutoffs: Any, most: int | None = None
+) -> tuple[Points, Windows]:
+    """Return the cutoffs and their windows.
+
+    Only cutoffs with some y to forecast are kept, and of the default ones at ``most`` the last few.
+    """
     ahead, axis, x = _read_horizon(fitted, horizon), fitted.spec.axis, fitted.rows.x
     if ahead.scale is not axis and fitted.spec.points is not None:
         is_filled = fitted.spec.rows_lacking("x", "group") is not None
@@ -149,6 +154,8 @@ def choose_windows(fitted: Fitted, horizon: Any, cutoffs: Any) -> tuple[Points, 
             f"no observed row lies within horizon={horizon!r} after any of the cutoffs; pass "
             "cutoffs inside the data, or a longer horizon"
         )
+    if cutoffs is None and most is not None:
+        kept[np.flatnonzero(kept)[:-most]] = False
     order, starts = np.argsort(x, kind="stable"), starts[kept]
     spans = np.searchsorted(x[order], [starts, ends[kept]], "right").T
     rows = [np.sort(order[first:last]) for first, last in spans]

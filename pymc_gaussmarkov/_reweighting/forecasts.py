@@ -84,22 +84,39 @@ def _draw_labels(model: Model, trace: Trace) -> np.ndarray:
     )[1]
 
 
-def _refit(paths: Sequence[tuple[Fitted, Windows]], cutoff: int, rng: np.random.Generator) -> Trace:
-    """Return a trace of the model without the rows after one cutoff."""
-    model, trace = paths[0][0].model, paths[0][0].trace
+def other_paths(fitted: Fitted, starts: Points) -> list[tuple[Fitted, Windows]]:
+    """Return the model's other observed paths on the same kind of x, cut at the same cutoffs."""
+    model, none, paths = fitted.model, np.zeros(0, dtype=np.int64), []
+    for rv in model.observed_RVs:
+        is_other = isinstance(rv.owner.op, MarkovRV) and rv is not fitted.rv
+        if is_other and rv.owner.op.spec.axis.kind == starts.kind:  # otherwise x is something else
+            other = paired(fitted.trace, model, find_variable(model, rv, "model"))
+            paths.append(
+                (other, Windows(cutoffs_passed(other, starts), none, none, len(starts.values)))
+            )
+    return paths
+
+
+def hidden_after(model: Model, paths: Sequence[tuple[Fitted, Windows]], cutoff: int) -> Model:
+    """Return a copy of the model without those paths' rows after one cutoff."""
     hidden = {
         p.name: np.where(w.passed > cutoff, np.nan, p.require_observed("backtest"))
         for p, w in paths
     }
-    earlier = with_observed(model, hidden)
+    return with_observed(model, hidden)
+
+
+def refit(earlier: Model, trace: Trace, rng: np.random.Generator) -> Trace:
+    """Return a trace of a model's copy, which starts at a draw of the whole model's."""
     for conditional in set(earlier.free_RVs) - set(fitted_variables(earlier)):
         earlier.free_RVs.remove(conditional)
-    known = [rv for rv in fitted_variables(model) if rv.name in trace.draws]
-    starts = trace.thinned([trace.variable(model, rv) for rv in known], 1)
-    initvals = {rv.name: start[0] for rv, start in zip(known, starts, strict=True)}
+    known = [rv for rv in earlier.free_RVs if rv.name in trace.draws]
+    known = [rv for rv in known if not isinstance(rv.owner.op, MarkovRV)]
+    starts = trace.thinned([trace.variable(earlier, rv) for rv in known], 1)
     options: dict[str, Any] = {
-        "initvals": initvals,
+        "initvals": {rv.name: start[0] for rv, start in zip(known, starts, strict=True)},
         "var_names": [rv.name for rv in earlier.free_RVs],
+        "tune": _DRAWS_OF_A_REFIT,
     }
     return Trace(
         sample(_DRAWS_OF_A_REFIT, model=earlier, random_seed=rng, progressbar=False, **options)
@@ -115,15 +132,9 @@ def forecast_from_each(
     refitted, and that fit serves any later ones that it can: to add rows gives lighter tails than
     to take them out.
     """
-    model, none, paths = fitted.model, np.zeros(0, dtype=np.int64), [(fitted, windows)]
+    model = fitted.model
     is_point = fitted.trace.size == 1 or not fitted_variables(model)
-    for rv in () if is_point else model.observed_RVs:
-        is_other = isinstance(rv.owner.op, MarkovRV) and rv is not fitted.rv
-        if is_other and rv.owner.op.spec.axis.kind == starts.kind:  # otherwise x is something else
-            other = paired(fitted.trace, model, find_variable(model, rv, "model"))
-            paths.append(
-                (other, Windows(cutoffs_passed(other, starts), none, none, windows.cutoffs))
-            )
+    paths = [(fitted, windows), *(() if is_point else other_paths(fitted, starts))]
     is_seen = ~np.isnan(fitted.require_observed("backtest"))
     found: dict[int, Forecast] = {}
     trace, left, refits = fitted.trace, np.arange(windows.cutoffs), 0
@@ -142,4 +153,4 @@ def forecast_from_each(
         if not len(left := left[~np.isin(left, list(found))]):
             return [found[cutoff] for cutoff in range(windows.cutoffs)], refits
         _log.warning("gm.backtest refits at %s, where the weights are poor", starts.show(left[0]))
-        trace, refits = _refit(paths, left[0], rng), refits + 1
+        trace, refits = refit(hidden_after(model, paths, left[0]), fitted.trace, rng), refits + 1

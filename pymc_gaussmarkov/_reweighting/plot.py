@@ -46,6 +46,7 @@ def plot_backtest(result: xr.Dataset, *, groups: Any = None, ax: Any = None) -> 
     if not (is_result and result.sizes.get(DIM) and "prob" in result.attrs):
         raise TypeError("result has no forecasts; pass what gm.backtest returned, with its attrs")
     table = pd.DataFrame({name: result[name].values for name in _NEEDED})
+    table["naive"] = result.get("naive_error", np.nan)  # which earlier releases did not store
     dim, (ruler, table["x"], table["cutoff"]) = result.attrs.get("group_dim"), _on_ruler(result)
     series = result.attrs.get("series_dim")
     dim, series = (dim, series) if dim else (series, None)  # the series may stand for groups
@@ -117,6 +118,7 @@ def _by_lead(for_error: Axes, for_coverage: Axes, table: pd.DataFrame, prob: flo
         "lead": lead,
         "found": (table["observed"] - table["y_mean"]) ** 2,
         "expected": table["y_sd"] ** 2,
+        "naive": table["naive"] ** 2,
         "inside": table["observed"].between(table["lower"], table["upper"]),
     }
     bins = (
@@ -133,6 +135,8 @@ def _by_lead(for_error: Axes, for_coverage: Axes, table: pd.DataFrame, prob: flo
         label="expected",
         **drawing.REFERENCE_LINE,
     )
+    if means["naive"].notna().any():
+        for_error.plot(means["lead"], np.sqrt(means["naive"]), ".-", label="naive")
     for_error.set(xlabel="lead", ylabel="RMSE")
     for_error.set_ylim(0, 1.1 * for_error.dataLim.y1 or None)
     for_error.legend(fontsize="small", frameon=False, loc="lower right")

@@ -83,7 +83,7 @@ class Blockwise:
         many = [pt.tensor(dtype=one.dtype, shape=(None, *one.type.shape)) for one in self.inputs]
         swaps = dict(zip(self.inputs, many, strict=True))
         outputs = (
-            vectorize_graph(_stacked_alike(self.outputs, self.inputs), swaps)
+            vectorize_graph(_easy_to_batch(self.outputs, self.inputs), swaps)
             if swaps
             else self.outputs
         )
@@ -93,12 +93,12 @@ class Blockwise:
         )
 
 
-def _stacked_alike(
+def _easy_to_batch(
     outputs: Sequence[TensorVariable], inputs: Sequence[TensorVariable]
 ) -> list[TensorVariable]:
-    """Return the expressions, with all the scalars of a stack reading the inputs if any does.
+    """Return the expressions without what NumPy would take an element at a time.
 
-    Otherwise ``vectorize_graph`` broadcasts every pair of them, an element at a time.
+    That is a softplus, and a stack of scalars of which only some read the inputs.
     """
     reached = {value: value for value in inputs}
     for node in toposort(outputs, blockers=inputs):
@@ -108,5 +108,8 @@ def _stacked_alike(
         if isinstance(node.op, MakeVector):
             zero = pt.zeros_like(varying[0])
             given = [reached[value] if value in reached else value + zero for value in node.inputs]
-        reached.update(zip(node.outputs, node.clone_with_new_inputs(given).outputs, strict=True))
+        results = node.clone_with_new_inputs(given).outputs
+        if node.op == pt.softplus:
+            results = [pt.maximum(given[0], 0) + pt.log1p(pt.exp(-abs(given[0])))]
+        reached.update(zip(node.outputs, results, strict=True))
     return [reached.get(value, value) for value in outputs]

@@ -41,7 +41,7 @@ def repeats(x: np.ndarray, group: np.ndarray) -> np.ndarray:
     return plain_repeats(x, group, {}, np.ones(len(x), dtype=bool))
 
 
-def take(values: Values, index: Values) -> Values:
+def take(values: Values, index: Values) -> Any:
     """Index the last axis. Given an array as an index, PyTensor would go through it in Python."""
     if isinstance(values, Variable):
         return values[..., pt.as_tensor(index)]
@@ -67,7 +67,7 @@ def find_ties(x: Values, series: Values) -> Ties | None:
 def plain_repeats(
     x: np.ndarray, group: np.ndarray, loadings: Mapping[str, np.ndarray], among: np.ndarray
 ) -> np.ndarray:
-    """Return whether each row ``among`` some has the x, the group and the loadings of an earlier
+    """Return whether each row ``among`` some has the x, the group and the columns of an earlier
     one.
     """
     result = np.zeros(len(x), dtype=bool)

@@ -92,8 +92,9 @@ class Padding:
         later = points or Rows(np.zeros(0), np.zeros(0, np.int64))
         self.lags = _lags(process)
         for i, lags in self.lags.items():
-            every = (x, group) if points is None else Rows(x, group).extended(points)
-            found = lags.fillers(*every, process.terms[i].series(every[1]), self.count, later.size)
+            every = Rows(x, group).extended(points and Rows(points.x, points.group))
+            series = process.terms[i].series(every.group)
+            found = lags.fillers(every.x, every.group, series, self.count, later.size)
             x, group = xp.concatenate([found[0], x]), xp.concatenate([found[1], group])
             self.count = self.count + found[0].shape[0]
         self.x, self.group = x, group
@@ -152,12 +153,23 @@ class Padding:
             parameters=[*inputs.parameters[: self.kept], *self._parameters(inputs)],
             noise=noise,
             offset=pad(inputs.offset),
+            axes=self.axes(inputs.axes, 0 if inputs.is_symbolic else 1),
             loadings=self.loadings(inputs, loadings, responses, self.group),
         )
         if not inputs.is_symbolic:
             return padded_inputs
         group = pt.as_tensor(self.group) if inputs.group.ndim else inputs.group
         return padded_inputs.but(x=pt.as_tensor(self.x), group=group)
+
+    def axes(self, axes: Mapping[str, Values], axis: int = 0) -> dict[str, Values]:
+        """Return the terms' own axes, on which the fillers stand at the first row."""
+        xp = library_of(self.count, *axes.values())
+        return {
+            name: folded(xp.concatenate([v.take([0], axis).repeat(self.count, axis), v], axis))
+            for name, v in zip(
+                axes, map(pt.as_tensor if xp is pt else np.asarray, axes.values()), strict=True
+            )
+        }
 
     def _sigma0(self, inputs: Inputs, i: int) -> tuple[Values, bool]:
         """Return an ARIMA's ``sigma0``, and whether it has an entry for each path."""

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from pymc_gaussmarkov._inputs.axes import FittedAxis
 from pymc_gaussmarkov._inputs.axis import Axis
 from pymc_gaussmarkov._inputs.points import Points
 from pymc_gaussmarkov._inputs.vectors import Columns
-from pymc_gaussmarkov._terms.terms import TermSum
+from pymc_gaussmarkov._terms.terms import Term, TermSum
 from pymc_gaussmarkov._terms.values import Inputs
 
 WITHOUT_VARIANCE = "some rows have neither noise nor variance of their own"
@@ -27,6 +28,7 @@ class TableRows(NamedTuple):
     group: np.ndarray  # positions
     loadings: Mapping[str, Any]
     offset: np.ndarray
+    axes: Mapping[str, np.ndarray]  # as numbers
 
 
 class Reading(NamedTuple):
@@ -40,6 +42,8 @@ class Design(Protocol):
     """What turns a table into a variable's arguments."""
 
     rows: TableRows  # that were fitted
+    smooths: Sequence[str]  # the terms that are reported less their means
+    intercept: tuple[str, int] | None  # the term and its column that get those means
 
     @property
     def constant_loadings(self) -> Mapping[str, Any]:
@@ -71,6 +75,10 @@ class Spec:
     half_seen: Mapping[str | None, int]  # by a season's name, a harmonic too fast for regular x
     shown: str  # the process, as a printed model shows it
     design: Design | None  # if it was made from a formula
+    axes: Mapping[str, FittedAxis]  # of the terms that have an x of their own
+
+    def axis_of(self, term: Term) -> Axis:
+        return self.axis if term.axis is None else self.axes[term.axis].axis
 
     def inputs(self, values: Iterable[Any]) -> Inputs:
         return self.template.filled(values)

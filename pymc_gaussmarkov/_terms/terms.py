@@ -67,6 +67,7 @@ class Term:
     root: int | None = None  # the position of the parameter that scales a Regression's normals
     centre: int | None = None  # that of the vector's mean, if the program leaves that out
     levels: tuple[int, ...] | None = None  # if groups share it: each one's level, or ALL_GROUPS
+    axis: str | None = None  # its name, if it has an x of its own; no filter then takes it
     is_wide_start: bool = False  # it holds another term's values before x0
     jumps: bool = False  # it has no values between its steps, or none that its neighbours bear on
     clock: Clock | None = None  # if it is in discrete time
@@ -216,6 +217,17 @@ class TermSum:
         return any(term.levels is not None for term in self.terms)
 
     @property
+    def on_other_axes(self) -> list[int]:
+        """Return the positions of the terms that have an x of their own."""
+        return [i for i, term in enumerate(self.terms) if term.axis is not None]
+
+    def along(self, axis: str | None) -> TermSum:
+        """Return the terms on one axis, as a process whose x is that axis."""
+        return replace(
+            self, terms=tuple(replace(t, axis=None) for t in self.terms if t.axis == axis)
+        )
+
+    @property
     def group_specific(self) -> list[int]:
         """Return the positions of the terms that groups do not share."""
         return [i for i, term in enumerate(self.terms) if term.levels is None]
@@ -233,7 +245,9 @@ class TermSum:
     @property
     def unrolls(self) -> bool:
         """Return whether the unrolled filter serves the process."""
-        plain = not (self.loaded or self.is_shared) and all(t.copies == 1 for t in self.terms)
+        plain = not (self.loaded or self.is_shared or self.on_other_axes) and all(
+            t.copies == 1 for t in self.terms
+        )
         return plain and self.size <= UNROLLED_STATES and not any(t.tabled for t in self.terms)
 
     @property
@@ -271,21 +285,30 @@ class TermSum:
         return ((term, slot) for term in self.terms for slot in term.slots)
 
     def with_rows(
-        self, loaded: Iterable[str], shared: Mapping[Any, tuple[int, ...]], groups: int | None
+        self,
+        loaded: Iterable[str],
+        shared: Mapping[Any, tuple[int, ...]],
+        groups: int | None,
+        axes: Collection[str] = (),
     ) -> TermSum:
-        """Return the process with its loaded and shared terms marked.
+        """Return the process with its loaded and shared terms marked, and those with own ``axes``.
 
         ``groups`` is None for a single series.
         """
-        terms = (replace(term, levels=shared.get(term.name)) for term in self.terms)
+        terms = (
+            replace(
+                term, levels=shared.get(term.name), axis=term.name if term.name in axes else None
+            )
+            for term in self.terms
+        )
         return TermSum(tuple(terms), frozenset(loaded), groups or 1, groups is not None)
 
     def part(self, chosen: Iterable[int], *, loaded: bool = True) -> TermSum:
-        """Return the chosen terms as a panel of independent series.
+        """Return the chosen terms as a panel of independent series, on one axis.
 
         They read the same parameters.
         """
-        terms = tuple(replace(self.terms[i], levels=None) for i in chosen)
+        terms = tuple(replace(self.terms[i], levels=None, axis=None) for i in chosen)
         names = {term.name for term in terms} if loaded else set()
         return TermSum(terms, self.loaded & names)  # type: ignore[arg-type]
 
@@ -303,7 +326,7 @@ class TermSum:
             # Without parameters of its own, or with features, a term makes no batch.
             term = self.terms[i]
             is_alone = term.space.features or not term.slots or term.root is not None or term.tabled
-            alike.setdefault(i if is_alone else (term.space, term.levels), []).append(i)
+            alike.setdefault(i if is_alone else (term.space, term.levels, term.axis), []).append(i)
         return list(alike.values())
 
     @cached_property

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
+from pymc_gaussmarkov._inputs.axes import axis_name
 from pymc_gaussmarkov._support.graphs import Values, unwrapped
 
 
@@ -29,6 +30,7 @@ class Inputs:
     noise: Values
     offset: Values
     loadings: Mapping[str, Any] = field(default_factory=dict)
+    axes: Mapping[str, Any] = field(default_factory=dict)  # the x of the terms that have their own
 
     def map(self, function: Callable[[Any], Any]) -> Inputs:
         def apply(value: Any) -> Any:
@@ -57,7 +59,16 @@ class Inputs:
         give them.
         """
         loadings = {loading_name(name): value for name, value in self.loadings.items()}
-        return {"group": self.group, "noise": self.noise, "offset": self.offset, **loadings}
+        axes = {axis_name(name): value for name, value in self.axes.items()}
+        return {"group": self.group, "noise": self.noise, "offset": self.offset, **loadings, **axes}
+
+    def along(self, axis: str | None) -> Values:
+        return self.x if axis is None else self.axes[axis]
+
+    @property
+    def columns(self) -> dict[str, Any]:
+        """Return what tells apart the rows of one group at one x: the loadings and the axes."""
+        return {**self.loadings, **{axis_name(name): value for name, value in self.axes.items()}}
 
     @property
     def is_symbolic(self) -> bool:
@@ -79,21 +90,36 @@ def loading_name(name: str) -> str:
     return f"loadings[{name!r}]"
 
 
-class Rows(NamedTuple):
-    """The x and the group of the data or of new points, in the user's order."""
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The data or new points, in the user's order. They unpack as their x and their group."""
 
     x: np.ndarray
     group: np.ndarray
+    axes: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return iter((self.x, self.group))
 
     @property
     def size(self) -> int:
         return len(self.group)
 
+    @property
+    def key(self) -> tuple[bytes, ...]:
+        return tuple(values.tobytes() for values in (*self, *self.axes.values()))
+
+    def along(self, axis: str | None) -> np.ndarray:
+        return self.x if axis is None else self.axes[axis]
+
     def pick(self, index: np.ndarray | slice) -> Rows:
-        return Rows(self.x[index], self.group[index])
+        return Rows(self.x[index], self.group[index], {k: v[index] for k, v in self.axes.items()})
 
     def extended(self, new: Rows | None) -> Rows:
-        return self if new is None else Rows(*map(np.concatenate, zip(self, new, strict=True)))
+        if new is None:
+            return self
+        axes = {name: np.append(self.axes[name], new.axes[name]) for name in new.axes}
+        return Rows(np.append(self.x, new.x), np.append(self.group, new.group), axes)
 
 
 def per_point(values: np.ndarray) -> np.ndarray:
@@ -114,3 +140,8 @@ def rows_of(inputs: Inputs) -> tuple[Values, Values]:
     if group.ndim:
         return x, group
     return x, np.zeros(len(x), np.int64) if isinstance(x, np.ndarray) else pt.zeros_like(x, "int64")
+
+
+def axes_of(inputs: Inputs) -> dict[str, Values]:
+    """Return the terms' own axes, as arrays if they are constant."""
+    return dict(zip(inputs.axes, unwrapped(*inputs.axes.values()), strict=True))

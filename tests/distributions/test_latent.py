@@ -17,7 +17,7 @@ NEW = np.array([11.0, -0.5, 4.4])
 
 def test_a_centred_path_refuses_what_no_sampler_could_move():
     with pm.Model() as model:
-        with pytest.raises(ValueError, match=r"np\.unique\(x, return_inverse=True\)"):
+        with pytest.raises(ValueError, match=r"pass centered=False"):
             gm.GaussMarkov("f", CASE.process(), X)
         with pytest.raises(
             ValueError, match=r"fixes the path at x = -1\.0 \(row 1\).*centered=False"

@@ -5,12 +5,11 @@ What the user states is believed.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from pymc_gaussmarkov._distributions.validity.periods import periods_of
 from pymc_gaussmarkov._distributions.validity.steps import CALENDAR_UNITS
+from pymc_gaussmarkov._inputs.axes import FittedAxis
 from pymc_gaussmarkov._inputs.axis import Axis
 from pymc_gaussmarkov._inputs.grid import Grid, grid_of
 from pymc_gaussmarkov._inputs.points import AWARE, NAIVE, NUMBERS, Points
@@ -27,9 +26,8 @@ _NEAR = 0.02  # 52 weeks, or 260 weekdays, are that near to a year
 _FAR = 100  # gaps between 0 and the first row. Calendar years are further, and ages are nearer.
 
 
-def refuse_contradicted_defaults(
-    process: Process, axis: Axis, rows: Rows, dates: Points | None, time_unit: Any
-) -> None:
+def refuse_contradicted_defaults(process: Process, along: FittedAxis, rows: Rows) -> None:
+    axis, dates, _, time_unit = along
     gaps = (order := Order(*rows)).x - order.x_previous
     gaps = gaps[gaps > 0]
     if axis.kind == NUMBERS:

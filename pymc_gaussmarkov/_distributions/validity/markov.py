@@ -12,7 +12,7 @@ from pymc_gaussmarkov._terms.order import previous_x, sort_order
 from pymc_gaussmarkov._terms.ports import copy_ports
 from pymc_gaussmarkov._terms.state_space import StateSpace
 from pymc_gaussmarkov._terms.terms import Term, TermSum
-from pymc_gaussmarkov._terms.values import Inputs
+from pymc_gaussmarkov._terms.values import Inputs, Rows
 
 _EPSILON = np.finfo(float).eps
 _MOST_ERROR = 1e-6  # in a step's variance, as a share of that and the noise
@@ -127,3 +127,8 @@ def _check_differences(term: Term, inputs: Inputs, x: np.ndarray, group: np.ndar
             f"x = {x[np.argwhere(lost)[0, 1]]:.10g} the variance of a step is too small beside "
             "that of the process to keep six. Use a named process, or subclass gm.Process"
         )
+
+
+def check_markov_on_each_axis(process: TermSum, inputs: Inputs, rows: Rows) -> None:
+    for axis in dict.fromkeys(term.axis for term in process.terms if term.user_defined):
+        check_markov(process.along(axis), inputs, rows.along(axis), rows.group)

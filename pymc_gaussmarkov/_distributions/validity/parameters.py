@@ -8,28 +8,25 @@ from typing import Any
 import numpy as np
 from pytensor.tensor import TensorVariable
 
-from pymc_gaussmarkov._inputs.axis import Axis
+from pymc_gaussmarkov._inputs.axes import axis_name
 from pymc_gaussmarkov._inputs.labels import labels_of
 from pymc_gaussmarkov._processes.base import END, START, Process
 from pymc_gaussmarkov._support.graphs import current_shape
+from pymc_gaussmarkov._terms.spec import Spec
 from pymc_gaussmarkov._terms.state_space import GROUPED
 from pymc_gaussmarkov._terms.terms import TermSum
+from pymc_gaussmarkov._terms.values import Rows
 
 
-def check_parameters(
-    process: TermSum,
-    axis: Axis,
-    parameters: Sequence[np.ndarray | None],
-    x: np.ndarray,
-    group: np.ndarray,
-) -> None:
+def check_parameters(spec: Spec, parameters: Sequence[np.ndarray | None], rows: Rows) -> None:
     """Raise if a parameter breaks its rule, or x is outside the domain.
 
     A value of None is not known yet.
 
     x may have a leading axis of draws.
     """
-    for term, slot in process.slots():
+    for term, slot in spec.process.slots():
+        x, group, axis = rows.along(term.axis), rows.group, spec.axis_of(term)
         if (values := parameters[slot.position]) is None:
             continue
         if slot.rule is not None and not np.all(holds := slot.rule.holds(values)):
@@ -54,9 +51,9 @@ def check_parameters(
             )
             found = axis.show(points[worst])
             raise ValueError(
-                f"x has {count} value{'s' * (count > 1)} {side} "
-                f"{slot.name}={axis.show(bounds[worst])} (the {most} is {found}); "
-                f"pass {slot.name}={found} or {way} to {slot.owner}"
+                f"{axis_name(term.axis) if term.axis else 'x'} has {count} "
+                f"value{'s' * (count > 1)} {side} {slot.name}={axis.show(bounds[worst])} (the "
+                f"{most} is {found}); pass {slot.name}={found} or {way} to {slot.owner}"
             )
 
 

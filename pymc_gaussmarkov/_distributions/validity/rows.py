@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from pymc_gaussmarkov._inputs.axes import known_axis
 from pymc_gaussmarkov._methods import (
     Draws,
     GraphSystem,
@@ -18,7 +19,16 @@ from pymc_gaussmarkov._terms.values import Inputs, Rows
 def known_rows(inputs: Inputs) -> Rows | None:
     """Return x and each row's group as they now stand, or None if they are random."""
     x, group = current_value(inputs.x), current_value(inputs.group)
-    return None if x is None or group is None else Rows(x, np.broadcast_to(group, x.shape).copy())
+    if x is None or group is None:
+        return None
+    axes = {name: known_axis(values, name) for name, values in inputs.axes.items()}
+    return Rows(x, np.broadcast_to(group, x.shape).copy(), axes)
+
+
+def first_rows(draws: Inputs) -> Rows:
+    """Return the rows of the first of some draws."""
+    x, axes = draws.x[0], {name: values[0] for name, values in draws.axes.items()}
+    return Rows(x, np.broadcast_to(draws.group[0], x.shape), axes)
 
 
 def typical_draw(spec: Spec, inputs: Inputs, shift: float = SHIFT) -> Inputs | None:
@@ -33,7 +43,8 @@ def is_separable(spec: Spec, inputs: Inputs, y: np.ndarray | None) -> bool | Non
 
     Plain repeats do not count. The result is None if that cannot be told.
     """
-    members, rows = spec.process.group_specific, known_rows(inputs)
+    members = [i for i in spec.process.group_specific if i not in spec.process.on_other_axes]
+    rows = known_rows(inputs)
     if rows is None or (draw := typical_draw(spec, inputs)) is None:
         return None
     if np.all(draw.noise > 0):
@@ -48,11 +59,15 @@ def refuse_degenerate(spec: Spec, inputs: Inputs) -> None:
     """Raise if a centred path's density is a spike in some direction, which stops any sampler."""
     if (rows := known_rows(inputs)) is None:
         return
+    if spec.axes:
+        raise ValueError(
+            "axes was given, and then some rows of a latent path may follow from others; pass "
+            "centered=False"
+        )
     if not spec.process.loaded and len(ties := rows.x[repeats(*rows)]):
         raise ValueError(
             f"x repeats {spec.axis.show(ties.min())}, where a latent path has only one value; pass "
-            "centered=False, or use `points, index = np.unique(x, return_inverse=True)`, build the "
-            "path on `points`, and take `path[index]`"
+            "centered=False"
         )
     free = spec.process.is_shared and spec.separable and spec.process.group_specific
     if free or (draw := typical_draw(spec, inputs)) is None:
@@ -72,7 +87,7 @@ def refuse_contradictions(spec: Spec, inputs: Inputs, y: np.ndarray | None, rows
     noise, offset = current_value(inputs.noise), current_value(inputs.offset)
     if inputs.offset.ndim == 0:
         offset = np.zeros(())
-    if y is None or noise is None or offset is None or inputs.loadings:
+    if y is None or noise is None or offset is None or inputs.columns:
         return
     (x, group), order = rows, sort_order(*rows)
     exact = np.broadcast_to((np.diagonal(noise) if spec.correlated else noise) == 0, x.shape)

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymc_gaussmarkov._inputs.axis import Axis
+from pymc_gaussmarkov._inputs.axes import axis_name
 from pymc_gaussmarkov._inputs.points import AWARE, NAIVE
 from pymc_gaussmarkov._kernels.steps import lies_on_step
-from pymc_gaussmarkov._terms.terms import TermSum
+from pymc_gaussmarkov._terms.spec import Spec
 from pymc_gaussmarkov._terms.values import Rows
 
 _REGULAR_MONTHS = "to make months regular, pass dates.to_period('M') as x"
@@ -24,11 +24,12 @@ def between_steps(x: np.ndarray, series: np.ndarray, step: float) -> tuple[np.nd
     return np.flatnonzero(~lies_on_step(x, start, step, counts, ends=1) & ~np.isnan(x)), start
 
 
-def require_whole_steps(process: TermSum, axis: Axis, rows: Rows) -> None:
-    for term in process.terms:
+def require_whole_steps(spec: Spec, rows: Rows) -> None:
+    for term in spec.process.terms:
         if term.clock is None:
             continue
-        x, series, (step, origins, _) = rows.x, term.series(rows.group), term.clock
+        axis = spec.axis_of(term)
+        x, series, (step, origins, _) = rows.along(term.axis), term.series(rows.group), term.clock
         if origins:  # each path's steps go through its x0
             paths = np.unique(series)
             x, series = np.append(np.take(origins, paths, mode="clip"), x), np.append(paths, series)
@@ -43,7 +44,7 @@ def require_whole_steps(process: TermSum, axis: Axis, rows: Rows) -> None:
             fix += f"; {_REGULAR_MONTHS}" * bool(axis.stamps and not axis.stamps.are_regular)
             fix += "; if the clocks change, drop the zone" * (axis.kind == AWARE)
             raise ValueError(
-                f"x has {axis.show(x[found[0]])}, which lies between the steps of "
-                f"{term.label}: they are {step:g} long in units of x, and go through "
-                f"{axis.show(start[found[0]])}; {fix}"
+                f"{axis_name(term.axis) if term.axis else 'x'} has {axis.show(x[found[0]])}, which "
+                f"lies between the steps of {term.label}: they are {step:g} long in units of x, "
+                f"and go through {axis.show(start[found[0]])}; {fix}"
             )

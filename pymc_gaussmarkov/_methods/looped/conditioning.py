@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -69,14 +70,17 @@ class Simulating(Conditioner):
 
     @cached_property
     def _layers(self) -> list[tuple[list[int], Looped]]:
-        """Return a conditioner for each layer, whose terms are a priori a panel of their own."""
+        """Return a conditioner for each layer and axis, whose terms are a priori one panel."""
         layers = []
-        for layer in self.process.layers:
-            if not (members := [i for i in layer if not self.process.terms[i].is_packed]):
+        terms = self.process.terms
+        for layer, axis in product(self.process.layers, dict.fromkeys(t.axis for t in terms)):
+            if not (
+                members := [i for i in layer if terms[i].axis == axis and not terms[i].is_packed]
+            ):
                 continue
-            series = self.process.terms[members[0]].series
-            rows = self.rows._replace(group=series(self.rows.group))
-            new = self.new and self.new._replace(group=series(self.new.group))
+            series = terms[members[0]].series
+            rows = Rows(self.rows.along(axis), series(self.rows.group))
+            new = self.new and Rows(self.new.along(axis), series(self.new.group))
             layers.append((members, Looped(self.process.part(members), rows, new)))
         return layers
 

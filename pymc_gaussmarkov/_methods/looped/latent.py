@@ -65,7 +65,7 @@ def _walk_kind(
 ) -> TensorVariable:
     """Return one kind of term's share of the path. With ties, only their firsts have normals."""
     terms, copies, batch = kind.terms, kind.copies, normals.type.shape[0] or normals.shape[0]
-    x, group = unwrapped(inputs.x, inputs.group)
+    x, group = unwrapped(inputs.along(terms[0].axis), inputs.group)
     series = terms[0].series(group)
     if ties:
         x, series = x[ties.firsts], np.broadcast_to(series, x.shape)[ties.firsts]
@@ -137,7 +137,7 @@ class ShockRoot(Root):
         self.process, self.inputs, self.shares, self.count = process, inputs, [], 0
         for kind in kinds_of(process):
             term = kind.terms[0]
-            x, group = rows_of(inputs)
+            x, group = inputs.along(term.axis), rows_of(inputs)[1]
             ties = None if term.needs_fillers else find_ties(x, term.series(group))
             if term.space.is_static:
                 length, of_row = self._paths(term)

@@ -26,7 +26,7 @@ from pymc_gaussmarkov._sweeps.sweep import UNIFORM, Port, Sweep
 from pymc_gaussmarkov._terms.ports import copy_ports, join
 from pymc_gaussmarkov._terms.state_space import GROUPED, StateSpace
 from pymc_gaussmarkov._terms.terms import TermSum
-from pymc_gaussmarkov._terms.values import Inputs
+from pymc_gaussmarkov._terms.values import Inputs, Rows
 from pymc_gaussmarkov._terms.vectors import vector_mean
 
 
@@ -72,11 +72,12 @@ class Basis:
 
     The unknowns are their states at each path's first row.
 
-    ``x`` and ``group`` are the rows. They may be tensors only if there is one path.
+    The rows may hold tensors only if there is one path.
     """
 
-    def __init__(self, process: TermSum, members: Sequence[int], x: Values, group: Values) -> None:
+    def __init__(self, process: TermSum, members: Sequence[int], rows: Rows) -> None:
         self.members, self.terms = list(members), [process.terms[i] for i in members]
+        x, group = rows.along(self.terms[0].axis), rows.group
         term, self.loaded = self.terms[0], process.loaded
         self.space, self.copies = term.space, sum(term.copies for term in self.terms)
         self.width, self.is_dense = self.space.size * self.copies, has_one_path(process, term)

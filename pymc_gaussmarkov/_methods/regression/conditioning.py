@@ -52,12 +52,12 @@ class Regressed(Simulating):
     def __init__(self, process: TermSum, rows: Rows, new: Rows | None, split: Split) -> None:
         super().__init__(process, rows, new)
         self.split, self.filtered_process = split, process.without(split.regressed)
-        self.knots = [knots.x for knots in find_knots(process, split, *rows)]
-        length, knots = rows.extended(new).size, sum(map(len, self.knots))
+        self.knots = list(find_knots(process, split, rows))
+        length, knots = rows.extended(new).size, sum(len(knots.x) for knots in self.knots)
         self.numbers_per_draw = length * (20 + 12 * process.kept_size) + knots**2
 
     @cached_property
-    def _fitter(self) -> Fitter:
+    def fitter(self) -> Fitter:
         return Fitter(self.process, self.split, self.rows, self.points)
 
     @cached_property
@@ -91,7 +91,7 @@ class Regressed(Simulating):
     @cached_property
     def _chunks(self) -> list[Chunk]:
         """Return chunks that are short enough for an array of unknowns × rows."""
-        return self._cut(max(1, _CHUNK_NUMBERS // self._fitter.design.size))
+        return self._cut(max(1, _CHUNK_NUMBERS // self.fitter.design.size))
 
     @cached_property
     def _long_chunks(self) -> list[Chunk]:
@@ -106,26 +106,33 @@ class Regressed(Simulating):
         return found
 
     @cached_property
-    def _stretches(self) -> list[tuple[np.ndarray, Regressed]]:
+    def stretches(self) -> list[tuple[np.ndarray, Regressed]]:
         """Return the points in stretches with a conditioner each, if they would add too many knots
         at once.
         """
-        x = np.setdiff1d(self.points.x, np.concatenate([[], *self.knots]))
-        step = max([_NEW_KNOTS, *map(len, self.knots)])
-        if not self.knots or len(x) <= step:
+        step, stretch = max([_NEW_KNOTS, *(len(knots.x) for knots in self.knots)]), None
+        for knots in self.knots:
+            along = self.points.along(knots.axis)
+            if len(x := np.setdiff1d(along, knots.x)) > step:
+                stretch = np.searchsorted(x[step::step], along, side="right")
+        if stretch is None:
             return []
-        stretch = np.searchsorted(x[step::step], self.points.x, side="right")
         parts = (np.flatnonzero(stretch == i) for i in range(stretch.max() + 1))
         return [
             (i, Regressed(self.process, self.rows, self.points.pick(i), self.split)) for i in parts
         ]
 
-    def _joint(self, draws: Draws) -> Looped | None:
+    def joint(self, draws: Draws) -> Looped | None:
         """Return one state for all the terms if a noise-free row fixes a regressed one, and
         otherwise None.
         """
-        if not self._fitter.looped.solved_rows(draws).any():
+        if not self.fitter.looped.solved_rows(draws).any():
             return None
+        if self.process.on_other_axes:
+            raise TooLargeError(
+                f"{WITHOUT_VARIANCE} in one of the draws, which terms with axes of their own "
+                "cannot have; allow some noise"
+            )
         if (joint := self._whole).tables.size > MOST_STATES:
             raise TooLargeError(
                 f"{WITHOUT_VARIANCE} in one of the draws, and there are too many groups for one "
@@ -138,43 +145,43 @@ class Regressed(Simulating):
         return Looped(self.process, self.rows, self.new)
 
     def mean(self, draws: Draws, readout: Readout) -> np.ndarray:
-        if joint := self._joint(draws):
+        if joint := self.joint(draws):
             return joint.mean(draws, readout)
-        if self._stretches:
-            found = [stretch.mean(draws, readout.pick(part)) for part, stretch in self._stretches]
+        if self.stretches:
+            found = [stretch.mean(draws, readout.pick(part)) for part, stretch in self.stretches]
             return self._in_order(found)
-        fits = self._fitter.fits(draws, readout)
+        fits = self.fitter.fits(draws, readout)
         y, means = zip(*((fit.centred.y[0], fit.readout(fit.z)) for fit in fits), strict=True)
         return self._looped.mean(
             draws._replace(y=np.array(y)), self._of_filtered(readout)
         ) + np.array(means)
 
     def _in_order(self, found: Sequence[Any]) -> np.ndarray:
-        order = np.concatenate([part for part, _ in self._stretches])
+        order = np.concatenate([part for part, _ in self.stretches])
         return np.concatenate(found, axis=-1)[..., np.argsort(order)]
 
     def moments(self, draws: Draws, readout: Readout) -> Moments:
         return self.several(draws, [readout])[0]
 
     def several(self, draws: Draws, readouts: Sequence[Readout]) -> list[Moments]:
-        if joint := self._joint(draws):
+        if joint := self.joint(draws):
             return joint.several(draws, readouts)
-        if self._stretches:
-            stretches = self._stretches
+        if self.stretches:
+            stretches = self.stretches
             found = [
                 stretch.several(draws, [r.pick(i) for r in readouts]) for i, stretch in stretches
             ]
             return [Moments(*moments) for moments in self._in_order(found)]
         results = [
             [
-                self._moments(fit, readout.one(i))
+                self.moments_of(fit, readout.one(i))
                 for fit, readout in zip(fits, readouts, strict=True)
             ]
-            for i, fits in enumerate(self._fitter.several(draws, readouts))
+            for i, fits in enumerate(self.fitter.several(draws, readouts))
         ]
         return [Moments(*moments) for moments in np.stack(results, axis=2)]
 
-    def _moments(self, fit: Fit, readout: Readout) -> Moments:
+    def moments_of(self, fit: Fit, readout: Readout) -> Moments:
         mean, variance = fit.readout(fit.z), fit.rest
         if self._of_filtered(readout).terms.any():
             for (_, points, _), added in self._added_variances(fit, readout):
@@ -187,9 +194,9 @@ class Regressed(Simulating):
         return Moments(mean, variance)
 
     def held_out(self, draws: Draws, readout: Readout, given: str) -> HeldOut:
-        if joint := self._joint(draws):
+        if joint := self.joint(draws):
             return joint.held_out(draws, readout, given, helper=self)
-        fits = enumerate(self._fitter.fits(draws, readout))
+        fits = enumerate(self.fitter.fits(draws, readout))
         if given != "others":
             found = [self._past(fit, readout.one(i), so_far=given == "so_far") for i, fit in fits]
             return HeldOut(*np.stack(found, axis=1))
@@ -242,7 +249,7 @@ class Regressed(Simulating):
 
     def _fits(self, draws: Draws) -> Iterator[Fit]:
         """Yield each draw's fit, with nothing to read out."""
-        return self._fitter.fits(draws, Readout(np.zeros(len(self.process.terms), dtype=bool)))
+        return self.fitter.fits(draws, Readout(np.zeros(len(self.process.terms), dtype=bool)))
 
     @staticmethod
     def _system(draw: Draws, fit: Fit, T: np.ndarray, chunk: Chunk) -> tuple[Innovations, Any]:
@@ -255,7 +262,7 @@ class Regressed(Simulating):
         return system._replace(lines=system.lines[0]), looped.order.sort(v).T
 
     def jumps(self, draws: Draws) -> np.ndarray:
-        if joint := self._joint(draws):
+        if joint := self.joint(draws):
             return joint.jumps(draws)
         result = np.empty((2, draws.size, self.rows.size))
         for i, fit in enumerate(self._fits(draws)):
@@ -266,12 +273,12 @@ class Regressed(Simulating):
 
     def _refits(self, windows: Windows) -> bool:
         """Return whether a regression for each cutoff is quicker than one pass in time order."""
-        n, m = self.rows.size, self._fitter.design.size
-        each = 2e6 + n * (150 + 0.1 * (m - self._fitter.design.sparse_count) ** 2) + m**3  # ns
+        n, m = self.rows.size, self.fitter.design.size
+        each = 2e6 + n * (150 + 0.1 * (m - self.fitter.design.sparse_count) ** 2) + m**3  # ns
         return windows.cutoffs * each < n * m * (40 + 0.2 * m)
 
     def numbers_in_time_order(self, windows: Windows | None) -> int:
-        m = self._fitter.design.size
+        m = self.fitter.design.size
         if windows is not None and self._refits(windows):
             return (
                 self.numbers_per_draw
@@ -281,10 +288,10 @@ class Regressed(Simulating):
         return self.numbers_per_draw + (3 if windows is None else 6) * m * self.rows.size
 
     def ahead(self, draws: Draws, windows: Windows) -> Ahead:
-        if joint := self._joint(draws):
+        if joint := self.joint(draws):
             return joint.ahead(draws, windows)
         if self._refits(windows):
-            refits = (by_refitting(self._fitter, fit, windows) for fit in self._fits(draws))
+            refits = (by_refitting(self.fitter, fit, windows) for fit in self._fits(draws))
             return Ahead(*map(np.array, zip(*refits, strict=True)))
         looped, every, found = self._looped, np.arange(self.rows.size), []
         forecast, passed = looped.gains.ahead(windows), looped.order.sort(windows.passed)
@@ -312,11 +319,11 @@ class Regressed(Simulating):
     def _total(self, draw: Draws) -> float:
         """Return the log density of all the rows."""
         (fit,) = self._fits(draw)
-        rows = self._fitter.looped.log_density(fit.centred).sum()
+        rows = self.fitter.looped.log_density(fit.centred).sum()
         return rows - 0.5 * fit.z @ fit.z - np.log(np.abs(np.diagonal(fit.C))).sum()
 
     def by_group(self, draws: Draws, groups: np.ndarray) -> np.ndarray:
-        if joint := self._joint(draws):
+        if joint := self.joint(draws):
             return joint.by_group(draws, groups)
         family, group, results = self._looped.family, self.rows.group, []
         for fit in self._fits(draws):
@@ -350,16 +357,16 @@ class RegressedAlone(Regressed):
 
     def __init__(self, process: TermSum, rows: Rows, new: Rows | None, split: Split) -> None:
         super().__init__(process, rows, new, split)
-        self.numbers_per_draw = 4 * rows.size + sum(map(len, self.knots)) ** 2
+        self.numbers_per_draw = 4 * rows.size + sum(len(knots.x) for knots in self.knots) ** 2
 
     def paths(
         self, draws: Draws, readouts: Sequence[Readout], normals: np.ndarray
     ) -> list[np.ndarray]:
         rngs = [np.random.default_rng(seed) for seed in normals.view(np.uint64)]
-        if joint := self._joint(draws):
+        if joint := self.joint(draws):
             more = np.array([rng.standard_normal(joint.normals) for rng in rngs])
             return joint.paths(draws, readouts, more)
-        found, each = [], self._fitter.several(draws, readouts)
+        found, each = [], self.fitter.several(draws, readouts)
         for fits, rng in zip(each if draws.size > 1 else cycle(each), rngs, strict=False):
             C, z = fits[0].C, fits[0].z
             z = z + solve_triangular(C, rng.standard_normal(len(z)), check_finite=False)

@@ -34,6 +34,7 @@ class DesignMatrix(NamedTuple):
 class Design:
     """The regression's unknowns and its design matrix. The unknowns cover the ``points`` too.
 
+    The rows may hold tensors if every regressed term is one static path.
     With ``starts``, a moving term's start has columns, and its knots hold what it gains later.
     Otherwise its knots hold all of it.
     """
@@ -42,20 +43,17 @@ class Design:
         self,
         process: TermSum,
         split: Split,
-        x: Values,
-        group: Values,
+        rows: Rows,
         *,
         starts: bool,
         points: Rows | None = None,
     ) -> None:
-        self.process, self.apart, self.x, self.group = process, split.apart, x, group
+        self.process, self.apart, self.rows, self.group = process, split.apart, rows, rows.group
         self.has_all_terms = len(split.regressed) == len(process.terms)
-        self.knots = list(find_knots(process, split, x, group))
+        self.knots = list(find_knots(process, split, rows))
         self.knot_count = sum(len(knots.x) for knots in self.knots)
         based = [i for i in split.regressed if starts or process.terms[i].space.is_static]
-        if points is not None:
-            x, group = np.append(x, points.x), np.append(group, points.group)
-        bases = [Basis(process, members, x, group) for members in process.kinds(based)]
+        bases = [Basis(process, members, rows.extended(points)) for members in process.kinds(based)]
         self.dense = [basis for basis in bases if basis.is_dense or split.apart]
         self.sparse = [basis for basis in bases if basis not in self.dense]
         self.sparse_count = self.knot_count + sum(b.width * len(b.paths) for b in self.sparse)
@@ -115,7 +113,7 @@ class Design:
 
         At other points it leaves out the knots' sets of columns.
         """
-        x, group = points or (self.x, self.group)
+        x, group = rows = points or self.rows
         zeros = pt.as_tensor(0 * x)[None] if inputs.is_symbolic else 0 * x[None, None]
         dense, values = [zeros[..., :0, :].swapaxes(-1, -2)], [zeros[..., :0, :]]
         mean: Values | float = 0.0
@@ -125,7 +123,12 @@ class Design:
             values.append(zeros + (loading.reshape(len(loading), 1, -1) if is_block else loading))
         for basis in (*self.sparse, *self.dense):
             found, basis_mean = basis.columns(
-                inputs, loadings, x, group, counted, derivative=derivative
+                inputs,
+                loadings,
+                rows.along(basis.terms[0].axis),
+                group,
+                counted,
+                derivative=derivative,
             )
             mean = mean + basis_mean
             if basis in self.dense:

@@ -102,7 +102,7 @@ class Fitter:
     def __init__(self, process: TermSum, split: Split, rows: Rows, points: Rows) -> None:
         information_root.prepare()
         self.process, self.rows, self.points = process, rows, points
-        self.design = design = Design(process, split, *rows, starts=False, points=points)
+        self.design = design = Design(process, split, rows, starts=False, points=points)
         self.looped = Looped(process.without(split.regressed), rows, None)
         rest = self.looped.process
         self.filter = Unrolled(rest, rows, None) if has_innovations(rest) else self.looped

@@ -30,7 +30,7 @@ class KnotRoots:
     def __init__(self, process: TermSum, knots: Knots, points: Rows) -> None:
         self.knots, series = knots, process.terms[knots.members[0]].series(points.group)
         x, series, place = distinct_knots(
-            np.append(knots.x, points.x), np.append(knots.series, series)
+            np.append(knots.x, points.along(knots.axis)), np.append(knots.series, series)
         )
         self.of_knot, self.of_point = np.split(place, [len(knots.x)])
         self.prior = Looped(process.part(knots.members, loaded=False), Rows(x, series), None)

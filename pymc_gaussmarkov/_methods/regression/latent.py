@@ -34,7 +34,7 @@ from pymc_gaussmarkov._methods.root import (
 from pymc_gaussmarkov._methods.sequential import sequential_filter, sequential_root
 from pymc_gaussmarkov._support.graphs import Values, is_finite
 from pymc_gaussmarkov._terms.terms import TermSum
-from pymc_gaussmarkov._terms.values import Inputs, rows_of
+from pymc_gaussmarkov._terms.values import Inputs, Rows, axes_of, rows_of
 
 _LEAST_CURVATURE = 1e-100  # a row with less is missing
 
@@ -62,14 +62,16 @@ class StagedRoot(Root):
         self, process: TermSum, split: Split, inputs: Inputs, summary: Summary | None = None
     ) -> None:
         self.process, self.inputs = process.without(split.regressed), inputs
-        self.design = design = Design(process, split, *rows_of(inputs), starts=False)
+        self.design = design = Design(
+            process, split, Rows(*rows_of(inputs), axes_of(inputs)), starts=False
+        )
         self.columns = design.columns(inputs, inputs.loadings)
         self.reads = design.unknowns(design.group, inputs.loadings)
         self.index, self.entries = design.roots(inputs)
         self.walks = [
             sequential_root(
                 process.part(knots.members, loaded=False),
-                inputs.but(x=pt.constant(knots.x), group=pt.constant(knots.series)),
+                inputs.but(x=pt.constant(knots.x), group=pt.constant(knots.series), axes={}),
             )
             for knots in design.knots
         ]

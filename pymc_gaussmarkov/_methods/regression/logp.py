@@ -16,7 +16,7 @@ from pymc_gaussmarkov._methods.sequential import sequential_filter
 from pymc_gaussmarkov._methods.unrolled.logp import LoadedFilter, unrolls_with_loadings
 from pymc_gaussmarkov._support.graphs import SHIFT, folded, typical_values
 from pymc_gaussmarkov._terms.terms import TermSum
-from pymc_gaussmarkov._terms.values import Inputs, rows_of
+from pymc_gaussmarkov._terms.values import Inputs, Rows, axes_of, rows_of
 
 
 class RegressedFilter(Filter):
@@ -30,7 +30,7 @@ class RegressedFilter(Filter):
 
     def logp(self, y: TensorVariable) -> TensorVariable:
         inputs, process = self.inputs, self.process
-        design = Design(process, self.split, *rows_of(inputs), starts=True)
+        design = Design(process, self.split, Rows(*rows_of(inputs), axes_of(inputs)), starts=True)
         dense, values, mean = design.columns(inputs, inputs.loadings)
         rest = process.without(self.split.regressed)
         make = LoadedFilter if self.noisy and unrolls_with_loadings(rest) else sequential_filter

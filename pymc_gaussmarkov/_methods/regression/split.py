@@ -9,12 +9,14 @@ import numpy as np
 
 from pymc_gaussmarkov._inputs.terms import ALL_GROUPS
 from pymc_gaussmarkov._terms.terms import Term, TermSum
+from pymc_gaussmarkov._terms.values import Rows
 
 
 class Split(NamedTuple):
     """Which terms are regressed.
 
-    Those of them that move are shared, and the filter keeps all the others.
+    Those of them that move are shared or have an axis of their own, and the filter keeps all the
+    others.
     """
 
     regressed: tuple[int, ...] = ()
@@ -22,10 +24,11 @@ class Split(NamedTuple):
 
 
 class Knots(NamedTuple):
-    """Moving terms with the same levels and loading, and the knots of their sum: its distinct x."""
+    """Moving terms with the same levels, loading and axis, and the distinct x of their sum."""
 
     members: list[int]  # their positions in the process
     loading: str | None
+    axis: str | None
     x: np.ndarray
     series: np.ndarray
     of_row: np.ndarray
@@ -39,14 +42,15 @@ def distinct_knots(x: np.ndarray, series: np.ndarray) -> tuple[np.ndarray, np.nd
     return pairs.imag + 0.0, pairs.real.astype(np.int64), of_row
 
 
-def find_knots(process: TermSum, split: Split, x: np.ndarray, group: np.ndarray) -> Iterator[Knots]:
+def find_knots(process: TermSum, split: Split, rows: Rows) -> Iterator[Knots]:
     alike: dict[Any, list[int]] = {}
     for i in split.regressed:
         if not (term := process.terms[i]).space.is_static:
             loading = term.name if term.name in process.loaded else None
-            alike.setdefault((term.levels, loading), []).append(i)
-    for (_, loading), members in alike.items():
-        yield Knots(members, loading, *distinct_knots(x, process.terms[members[0]].series(group)))
+            alike.setdefault((term.levels, loading, term.axis), []).append(i)
+    for (_, loading, axis), members in alike.items():
+        series = process.terms[members[0]].series(rows.group)
+        yield Knots(members, loading, axis, *distinct_knots(rows.along(axis), series))
 
 
 def has_one_path(process: TermSum, term: Term) -> bool:
@@ -57,5 +61,6 @@ def has_one_path(process: TermSum, term: Term) -> bool:
 def needs_fixed_rows(process: TermSum, split: Split) -> bool:
     terms = (process.terms[i] for i in split.regressed)
     return not all(
-        t.space.is_static and has_one_path(process, t) and not t.is_packed for t in terms
+        t.space.is_static and has_one_path(process, t) and not (t.is_packed or t.axis)
+        for t in terms
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,8 @@ import xarray as xr
 from pytensor.graph import Variable
 
 from pymc_gaussmarkov._inputs.arrays import refuse_beyond_32_bits
+from pymc_gaussmarkov._inputs.at_points import missing_at_points
+from pymc_gaussmarkov._inputs.axes import axis_name
 from pymc_gaussmarkov._inputs.groups import as_index
 from pymc_gaussmarkov._inputs.points import Points, read_points
 from pymc_gaussmarkov._posterior.coordinates import coordinate, labelled
@@ -47,6 +50,11 @@ def fitted_rows(fitted: Fitted) -> Targets:
         dim,
     }:
         coords[name] = labelled(dim, fitted.spec.vectors[name])[measured]
+    for name, (_, along, column, _) in fitted.spec.axes.items():
+        if (key := column or name) not in {*coords, dim, fitted.name, *fitted.trace.dims}:
+            gaps = lacking.get(axis_name(name))
+            values = coordinate(dim, along or Points(rows.axes[name].copy()), gaps)
+            coords[key] = xr.Variable(dim, values.data, values.attrs)
     if labels is not None or dim not in coords:
         coords[dim] = labelled(dim, np.arange(rows.size) if labels is None else labels)
     return Targets(rows, {dim: rows.size}, coords, are_rows=True)
@@ -108,6 +116,48 @@ def choose_points(fitted: Fitted, x: Any, group: Any, *, crossed: bool = True) -
     return fitted_rows(fitted) if x is None else new_points(fitted, x, group, crossed=crossed)
 
 
+def with_axes(
+    fitted: Fitted, targets: Targets, axes: Mapping[str, Any], needed: Collection[Any], along: Any
+) -> Targets:
+    """Return new points with a value on every axis. Their x is ``along`` some terms' own, if any.
+
+    Where no term that is ``needed`` reads an axis, the points stand at a fitted value of it.
+    """
+    (x, group), values, spec = targets.rows, dict(targets.rows.axes), fitted.spec
+    length = [*targets.sizes.values()][-1]
+    for name, given in axes.items():
+        argument, axis = axis_name(name), spec.axes[name].axis
+        numbers = axis.to_numbers(read_points(_known(given, argument), argument), argument)
+        if len(numbers) not in (1, length):
+            raise ValueError(
+                f"{argument} has {len(numbers)} values, but x has {length}; pass one per point"
+            )
+        values[name] = np.resize(numbers, len(x))
+    if along:
+        values, x = values | dict.fromkeys(along, x), last_x(fitted.rows, group)
+    for name in [name for name in spec.axes if name not in values]:
+        if name in needed and spec.design is not None:
+            raise formula_reads_more(fitted)
+        if name in needed:
+            raise missing_at_points(fitted.name, f"axis of {name!r}", f"axes={{{name!r}: ...}}")
+        values[name] = last_x(Rows(fitted.rows.axes[name], fitted.rows.group), group)
+    return targets._replace(rows=Rows(x, group, {name: values[name] for name in spec.axes}))
+
+
+def formula_reads_more(fitted: Fitted) -> ValueError:
+    return ValueError(
+        f"the formula of {fitted.name!r} reads more than x; pass a table with all its columns, or "
+        "ask for a component"
+    )
+
+
+def last_x(rows: Rows, group: np.ndarray) -> np.ndarray:
+    """Return a fitted x for each of these groups, which is in every term's domain."""
+    x = np.full(max(rows.group.max(), group.max(initial=0)) + 1, rows.x.max())
+    x[rows.group] = rows.x
+    return x[group]
+
+
 def _known(value: Any, argument: str) -> Any:
     if not isinstance(value, Variable):
         return value
@@ -132,10 +182,8 @@ def coefficient_points(fitted: Fitted, name: str, group: Any, *, crossed: bool) 
     if panel is not None and crossed:
         sizes, groups = {panel.dim: len(panel.labels), **sizes}, np.arange(len(panel.labels))
         coords[panel.dim] = labelled(panel.dim, panel.labels)
-    x = np.full(max(rows.group.max(), groups.max()) + 1, rows.x.max())
-    x[rows.group] = rows.x
     groups = groups.repeat(len(labels))
-    return Targets(Rows(x[groups], groups), sizes, coords, are_rows=False)
+    return Targets(Rows(last_x(rows, groups), groups), sizes, coords, are_rows=False)
 
 
 def by_series(fitted: Fitted, targets: Targets, name: str) -> Targets:

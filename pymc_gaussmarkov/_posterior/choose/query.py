@@ -10,7 +10,13 @@ import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 
-from pymc_gaussmarkov._distributions.component import Component, choose_component, is_common
+from pymc_gaussmarkov._distributions.component import (
+    Component,
+    choose_component,
+    is_common,
+    new_axes,
+    refuse_mixed_slopes,
+)
 from pymc_gaussmarkov._distributions.validity.periods import warn_between_steps
 from pymc_gaussmarkov._distributions.validity.steps import require_whole_steps
 from pymc_gaussmarkov._inputs.noise import require_non_negative
@@ -22,6 +28,7 @@ from pymc_gaussmarkov._posterior.choose.points import (
     choose_points,
     coefficient_points,
     distinct_points,
+    with_axes,
 )
 from pymc_gaussmarkov._posterior.choose.series import by_level, series_of
 from pymc_gaussmarkov._posterior.choose.tables import at_table, takes_table
@@ -82,6 +89,8 @@ def ask(
     derivative: Any = 0,
     given: str = "all",
     loadings: Any = None,
+    axes: Any = None,
+    demean: Any = False,
     observation: Observation | None = None,
     random_seed: Any = 0,
     always_crossed: bool = False,
@@ -98,12 +107,24 @@ def ask(
     if given == "so_far":
         fitted.require_observed("given='so_far'")
     known = {} if fitted.spec.design is None or x is None else fitted.spec.design.constant_loadings
-    if takes_table(fitted, x, group=group, levels=levels):
+    if takes_table(fitted, x, group=group, levels=levels, axes=axes):
         fitted, x, known, offset = at_table(fitted, x)
         if observation is not None and observation.offset is None:
             observation = observation._replace(offset=offset)
     spec, inputs = fitted.spec, fitted.inputs
-    asked = choose_component(spec, inputs, component, loaded)
+    asked = choose_component(spec, inputs, component, loaded, demean)
+    axes = new_axes(axes, spec, has_x=x is not None)
+    if derivative:  # which no mean changes
+        asked = asked._replace(means={}, intercept=None)
+        refuse_mixed_slopes(asked, spec)
+    if asked.means and given != "all":
+        raise ValueError(f"given={given!r} differs by row, and a mean is of all; pass demean=False")
+    has_points = (x.rows.axes or x.are_rows) if isinstance(x, Targets) else asked.axis in axes
+    axis = None if has_points or (x is None and levels is None) else asked.axis
+    if axis is not None:
+        cause = f"x is the axis of {axis!r}"
+        _refuse_beside(cause, given, observation, f", or pass axes={{{axis!r}: ...}} too")
+        observation = None
     if asked.coefficients is not None:
         cause = f"component={asked.coefficients!r} gives coefficients"
         _refuse_beside(cause, given, observation, ", or pass loaded=True for what they add to f")
@@ -116,7 +137,7 @@ def ask(
         if group is not None:
             raise ValueError("levels was given, but so was group; leave one out")
         _refuse_beside("levels gives paths that several groups share", given, observation)
-        x, observation = distinct_points(fitted) if x is None else x, None
+        x, observation = distinct_points(fitted.along(axis)) if x is None else x, None
     needs_all = asked.is_whole or observation is not None
     new = read_loadings(
         loadings, spec.process.names, None if needs_all or asked.loaded else component
@@ -133,12 +154,13 @@ def ask(
     elif isinstance(x, Targets):
         targets = x
     else:
-        targets = choose_points(fitted, x, group, crossed=always_crossed or not common)
+        targets = choose_points(fitted.along(axis), x, group, crossed=always_crossed or not common)
     if series is not None:
         targets = by_level(fitted, targets, series, levels)
     if not targets.are_rows:
-        require_whole_steps(spec.process, spec.axis, fitted.rows.extended(targets.rows))
         names = spec.process.names if needs_all else asked.names
+        targets = with_axes(fitted, targets, axes, names, axis and asked.names)
+        require_whole_steps(spec, fitted.rows.extended(targets.rows))
         warn_between_steps(spec, names, fitted.rows.x, targets.rows.x)
 
     if not (targets.are_rows or asked.crossed):

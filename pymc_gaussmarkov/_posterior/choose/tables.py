@@ -46,7 +46,9 @@ def _read(fitted: Fitted, table: Any) -> tuple[Fitted, Reading]:
 def _at(fitted: Fitted, rows: TableRows, coords: dict[str, Any]) -> AtTable:
     if fitted.panel is not None:
         coords[fitted.panel.dim] = labelled("row", fitted.panel.labels)[rows.group]
-    targets = Targets(Rows(rows.x, rows.group), {"row": len(rows.x)}, coords, are_rows=False)
+    targets = Targets(
+        Rows(rows.x, rows.group, rows.axes), {"row": len(rows.x)}, coords, are_rows=False
+    )
     return AtTable(fitted, targets, rows.loadings, rows.offset)
 
 
@@ -87,6 +89,7 @@ def along_curves(fitted: Fitted, table: Any) -> AtTable:
         x=cells.imag,
         group=cells.real.astype(np.int64),
         loadings={k: averaged([rows.loadings[k] for rows in tables]) for k in tables[0].loadings},
+        axes={k: averaged([rows.axes[k] for rows in tables]) for k in tables[0].axes},
         offset=averaged([rows.offset for rows in tables]),
     )
     return _at(fitted, rows, {})

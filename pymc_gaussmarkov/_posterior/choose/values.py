@@ -23,7 +23,7 @@ from pymc_gaussmarkov._inputs.groups import as_index
 from pymc_gaussmarkov._inputs.labels import match
 from pymc_gaussmarkov._inputs.matrices import with_columns_last
 from pymc_gaussmarkov._inputs.vectors import Columns, holds_labels
-from pymc_gaussmarkov._posterior.choose.points import Targets
+from pymc_gaussmarkov._posterior.choose.points import Targets, formula_reads_more
 from pymc_gaussmarkov._posterior.coordinates import labelled
 from pymc_gaussmarkov._posterior.read.fitted import Fitted
 
@@ -91,10 +91,7 @@ class ValueReader:
         """Return the variable's own value, which serves new points only if it is a scalar."""
         if value.ndim and not self.targets.are_rows:
             if self.fitted.spec.design is not None:
-                raise ValueError(
-                    f"the formula of {self.fitted.name!r} reads more than x; pass a table with all "
-                    "its columns, or ask for a component"
-                )
+                raise formula_reads_more(self.fitted)
             series = self.points.series
             also = f" with the labels of {series.dim!r}, or as usual" if series else ""
             raise missing_at_points(self.fitted.name, what, argument + also)

@@ -97,7 +97,7 @@ def designs_for(arrays: Sequence[np.ndarray]) -> Iterator[Design]:
 
     Each array has the draws of some unknowns along its first axis. The designs depend on no seed.
     """
-    count, varying = len(arrays[0]), {}
+    count, varying = len(arrays[0]), dict[bytes, np.ndarray]()
     for flat in (array.reshape(len(array), -1) for array in arrays):
         columns = np.flatnonzero((flat != flat[0]).any(axis=0))[: _MOST_UNKNOWNS + 1]
         varying |= {flat[:, i].tobytes(): flat[:, i].astype(float) for i in columns}

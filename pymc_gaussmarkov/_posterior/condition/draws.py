@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 
-from pymc_gaussmarkov._distributions.validity.markov import check_markov
+from pymc_gaussmarkov._distributions.validity.markov import check_markov_on_each_axis
 from pymc_gaussmarkov._distributions.validity.parameters import check_parameters
 from pymc_gaussmarkov._methods import Draws, as_draws
 from pymc_gaussmarkov._posterior.choose.points import Targets
@@ -18,7 +18,7 @@ from pymc_gaussmarkov._posterior.choose.query import Query
 from pymc_gaussmarkov._posterior.read.expressions import bind
 from pymc_gaussmarkov._support.blockwise import Blockwise
 from pymc_gaussmarkov._terms.spec import Spec
-from pymc_gaussmarkov._terms.values import Rows, loading_name, per_point
+from pymc_gaussmarkov._terms.values import loading_name, per_point
 
 
 class BlockValues(NamedTuple):
@@ -53,7 +53,7 @@ class DrawReader:
         draws = as_draws(spec, spec.inputs(rest), y, stored=self.is_latent)
         rows = self.targets.rows
         x = draws.inputs.x if self.targets.are_rows else rows.x
-        check_parameters(spec.process, spec.axis, draws.inputs.parameters, x, rows.group)
+        check_parameters(spec, draws.inputs.parameters, replace(rows, x=x))
         new = {k: self._flat(v, k) for k, v in zip(self.names, rest[first_new:], strict=True)}
 
         covariance = None
@@ -105,10 +105,10 @@ def draw_reader(query: Query) -> tuple[DrawReader, list[xr.DataArray]]:
     if fitted.spec.process.user_defined:
         # Again, because the new points and the posterior were unknown when the model was built.
         inputs = reader(fitted.trace.thinned(arrays, min(4, fitted.trace.size))).draws.inputs
-        both = Rows(inputs.x[0], fitted.rows.group).extended(
+        both = replace(fitted.rows, x=inputs.x[0]).extended(
             None if query.targets.are_rows else query.targets.rows
         )
         if fitted.spec.correlated:
             inputs = fitted.spec.with_own_variance(inputs)
-        check_markov(fitted.spec.process, inputs, *both)
+        check_markov_on_each_axis(fitted.spec.process, inputs, both)
     return reader, arrays

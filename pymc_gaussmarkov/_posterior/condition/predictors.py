@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
+from pymc_gaussmarkov._inputs.axes import axis_name
 from pymc_gaussmarkov._inputs.noise import covariance_root
 from pymc_gaussmarkov._methods import DrawSystem, HeldOut, Moments, Readout
 from pymc_gaussmarkov._posterior.choose.query import Query
@@ -45,7 +46,10 @@ class Predictor:
             stored=reader.is_latent,
         )
         only = np.flatnonzero(self.terms).tolist() if self.reads_one_sum else None
-        self.method = system.conditioner(plain=self.is_plain, only=only)
+        self.means, self.intercept = asked.means, asked.intercept
+        self.method = system.conditioner(
+            plain=self.is_plain, only=only, means=self._averaged(query)
+        )
         self.numbers_per_draw, self.threaded = self.method.numbers_per_draw, self.method.threaded
         self.working = self.numbers_per_draw  # the most that one draw takes
         if self.given in ("past", "so_far"):
@@ -55,8 +59,12 @@ class Predictor:
             return fitted.spec.rows_lacking("x", "group", *names) if targets.are_rows else None
 
         loadings = {loading_name(name) for name in query.component.names if self.is_loaded}
-        self.path_gaps = lacking(*loadings.intersection(query.inherited))
-        self.observation_gaps = lacking(*query.inherited)
+        axes = map(axis_name, query.component.names & fitted.spec.axes.keys())
+        self.path_gaps = lacking(*loadings.intersection(query.inherited), *axes)
+        self.observation_gaps = lacking(*query.inherited, *map(axis_name, fitted.spec.axes))
+
+    def _averaged(self, query: Query) -> Collection[str]:
+        return self.means
 
     def __call__(self, first: int, count: int, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
         """Return the outputs for the ``count`` draws whose positions in the trace start at
@@ -69,7 +77,9 @@ class Predictor:
 
     def _asked(self, values: BlockValues) -> Readout:
         loadings = values.loadings if self.is_loaded else {}
-        return Readout(self.terms, loadings, self.derivative).pick(self.before)
+        return Readout(self.terms, loadings, self.derivative, self.means, self.intercept).pick(
+            self.before
+        )
 
     def _pick(self, values: np.ndarray) -> np.ndarray:
         return values if values.shape[1] == 1 else values[:, self.before]
@@ -125,7 +135,7 @@ class PathMoments(Predictor):
             found = np.array(
                 [np.broadcast_to(v, shape) for v in self.shortcut(values.draws, readouts[0])]
             )
-            for i in np.flatnonzero(~np.isfinite(found).all(axis=(0, 2))):
+            for i in np.flatnonzero(~np.isfinite(found).all(axis=(0, 2))).tolist():
                 found[:, [i]] = self.method.moments(values.draws.one(i), readouts[0].one(i))
             return [Moments(*found)] * len(readouts)
         if self.given == "all":
@@ -159,10 +169,10 @@ class SideBySide:
         # By conditioner, and then by readout: f and a new observation have the same one.
         self.alike: dict[Any, dict[Any, list[int]]] = {}
         for i, (query, part) in enumerate(zip(queries, self.parts, strict=True)):
-            points = part.method.new and tuple(v.tobytes() for v in part.method.new)
+            points = part.method.new and part.method.new.key
             readout = id(query.component), id(query.loadings), query.derivative
             is_plain = part.is_plain and not part.method.takes_any_readout
-            key = is_plain, part.given, points, part.shortcut and readout
+            key = is_plain, part.given, points, tuple(part.means), part.shortcut and readout
             self.alike.setdefault(key, {}).setdefault(readout, []).append(i)
 
     def __call__(self, first: int, count: int, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -212,6 +222,11 @@ class PathDraws(Predictor):
         self.for_noise = self.method.points.size
         self.for_path = self.method.normals if self.given == "all" else self.for_noise
         self.numbers_per_draw += 4 * self.for_path
+
+    def _averaged(self, query: Query) -> Collection[str]:
+        """Return all of a formula's smooths, so that one seed gives components that add up."""
+        design = query.fitted.spec.design
+        return {*self.means, *(design.smooths if design and self.given == "all" else ())}
 
     def _normals(self, first: int, count: int) -> list[np.ndarray]:
         """Return normals for the path and the noise.

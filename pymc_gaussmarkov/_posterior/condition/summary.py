@@ -122,7 +122,10 @@ def _summarise(
     """Return each query's bands for each design. The first design has the draws of them all."""
     chosen, longest = designs[0].draws, max(query.size for query in queries)
     flat = [[v if len(v) == len(chosen) else v[chosen] for v in of_query] for of_query in flat]
-    picks = [slice(None), *(np.searchsorted(chosen, design.draws) for design in designs[1:])]
+    picks: list[Any] = [
+        slice(None),
+        *(np.searchsorted(chosen, design.draws) for design in designs[1:]),
+    ]
     draws, levels = len(chosen), (1 - np.array(probs, dtype=float)) / 2
     results = [np.empty((len(designs), 3 + 2 * len(probs), query.size)) for query in queries]
     # Each stretch of the variable's own rows costs as much as all of them, so they get more room.

@@ -18,7 +18,8 @@ from pymc_gaussmarkov._posterior.condition.predictors import PathDraws
 from pymc_gaussmarkov._posterior.condition.summary import Bands, summarise
 from pymc_gaussmarkov._posterior.plots.grid import Fold, choose_fold, choose_grid
 from pymc_gaussmarkov._posterior.plots.observed import Data, observed_through
-from pymc_gaussmarkov._posterior.plots.ruler import Ruler
+from pymc_gaussmarkov._posterior.plots.partial import partial_residuals
+from pymc_gaussmarkov._posterior.plots.ruler import Ruler, ruler_of
 from pymc_gaussmarkov._posterior.read.fitted import Fitted
 from pymc_gaussmarkov._support.graphs import current_value, is_zero
 from pymc_gaussmarkov._support.notices import warn
@@ -33,6 +34,8 @@ class PlotOptions(NamedTuple):
     loaded: bool
     derivative: int
     loadings: Mapping[str, Any] | None
+    axes: Mapping[str, Any] | None
+    demean: bool | None
     offset: Any
     noisy: bool
     noise_sigma: Any
@@ -81,6 +84,7 @@ class Curves(NamedTuple):
     label: str
     names: tuple[Any, ...] | None  # of the points, if they are coefficients
     fold: Fold | None
+    ruler: Ruler
 
     def pick(self, index: np.ndarray) -> Curves:
         lines = {k: getattr(self, k)[..., index] for k in ("centre", "lower", "upper", "samples")}
@@ -102,6 +106,9 @@ class Sketch(NamedTuple):
     rows: Rows  # of the query's points, by series
     fold: Fold | None
     entry: int | None  # of a vector term, if the panel shows one of its series
+    ruler: Ruler
+    options: PlotOptions
+    is_clipped: bool  # the data are cut to the curves' range
 
 
 def entries_of(fitted: Fitted, component: Any, options: PlotOptions) -> list[int | None]:
@@ -121,7 +128,6 @@ def entries_of(fitted: Fitted, component: Any, options: PlotOptions) -> list[int
 
 def sketch(
     fitted: Fitted,
-    ruler: Ruler,
     targets: Targets,
     shown: np.ndarray,
     component: Any,
@@ -129,8 +135,11 @@ def sketch(
     entry: int | None,
     options: PlotOptions,
 ) -> Sketch:
-    inputs = fitted.inputs
+    inputs, is_clipped = fitted.inputs, not targets.are_rows
     asked = choose_component(fitted.spec, fitted.inputs, component, options.loaded)
+    axis = asked.axis if targets.are_rows or not (targets.rows.axes or options.axes) else None
+    along = fitted.along(axis)
+    ruler = ruler_of(fitted) if axis is None else Ruler(along.spec.axis, str(along.spec.x_name))
     knows_offset = (
         targets.are_rows or options.offset is not None or not inputs.offset.ndim or options.noisy
     )
@@ -149,13 +158,14 @@ def sketch(
     at_rows = (
         (fitted.moving and not asked.crossed)
         or asked.coefficients
+        or (axis is None and not asked.names.isdisjoint(fitted.spec.axes))
         or any(_varies_by_point(v, fitted) for v in needed)
     )
     if targets.are_rows and not at_rows:
         terms = [fitted.spec.process.terms[i] for i in np.flatnonzero(asked.terms)]
-        fold = None if asked.is_whole or options.show_data else choose_fold(fitted, ruler, terms)
-        grid = choose_grid(fitted, ruler, terms, series.firsts(shown), fold)
-        if fitted.panel or crossed or not np.array_equal(grid.x, np.sort(fitted.rows.x)):
+        fold = None if asked.is_whole or options.show_data else choose_fold(along, ruler, terms)
+        grid = choose_grid(along, ruler, terms, series.firsts(shown), fold)
+        if fitted.panel or crossed or not np.array_equal(grid.x, np.sort(along.rows.x)):
             targets = Targets(grid, {"x": grid.size}, {}, are_rows=False)
     query = ask(
         fitted,
@@ -164,10 +174,12 @@ def sketch(
         loaded=options.loaded,
         derivative=options.derivative,
         loadings=loadings,
+        axes=options.axes,
+        demean=options.demean if component is not None else None,
         observation=observation,
         random_seed=options.random_seed,
     )
-    x, number = query.targets.rows.x, series.of_group[query.targets.rows.group]
+    x, number = query.targets.rows.along(axis), series.of_group[query.targets.rows.group]
     if asked.coefficients is not None:
         x = np.arange(len(x)) % len(fitted.spec.vectors[asked.coefficients])
     chosen = np.flatnonzero(np.isin(number, series.of_group[shown]))
@@ -180,25 +192,29 @@ def sketch(
         # Groups that share a curve repeat its points.
         chosen = chosen[np.unique(number[chosen] + 1j * x[chosen], return_index=True)[1]]
     return Sketch(
-        component, series, query.only(chosen), Rows(x[chosen], number[chosen]), fold, entry
+        component,
+        series,
+        query.only(chosen),
+        Rows(x[chosen], number[chosen]),
+        fold,
+        entry,
+        ruler,
+        options,
+        is_clipped,
     )
 
 
-def compute_curves(
-    sketches: Sequence[Sketch], options: PlotOptions, *, clipped: bool
-) -> list[Curves]:
-    """Condition the draws, and return each sketch's curves.
-
-    If ``clipped``, the data are cut to the curves' range.
-    """
+def compute_curves(sketches: Sequence[Sketch]) -> list[Curves]:
+    """Condition the draws, and return each sketch's curves."""
+    options = sketches[0].options
     # The band of probability 0 is the median, which a transform keeps, as it does not the mean.
     probs, queries = [*options.probs, *[0.0] * bool(options.transform)], [s.query for s in sketches]
     summaries = summarise(queries, probs, options.progressbar, options.max_draws)
-    return [_curves(*pair, options, clipped) for pair in zip(sketches, summaries, strict=True)]
+    return list(map(_curves, sketches, summaries))
 
 
-def _curves(sketch: Sketch, summary: Bands, options: PlotOptions, clipped: bool) -> Curves:
-    component, series, query, rows, fold, entry = sketch
+def _curves(sketch: Sketch, summary: Bands) -> Curves:
+    component, series, query, rows, fold, entry, ruler, options, clipped = sketch
     fitted, is_level = query.fitted, component is None and not options.derivative
     names = fitted.spec.vectors.get(query.component.coefficients or "")
     centre = summary.mean if options.transform is None else options.apply(summary.lower[-1])
@@ -206,7 +222,12 @@ def _curves(sketch: Sketch, summary: Bands, options: PlotOptions, clipped: bool)
         options.apply(values[: len(options.probs)]) for values in (summary.lower, summary.upper)
     ]
     samples = options.apply(_sample_paths(query, options.num_samples))
-    data = _data(fitted, options, is_level=is_level, with_offset=query.observation is not None)
+    is_smooth = bool(query.component.axis or query.component.means) and not options.derivative
+    if is_smooth and not (fold or query.component.loaded or query.component.coefficients):
+        data = partial_residuals(query, component, options.demean, options.show_data)
+        data = data and data._replace(values=options.apply(data.values))
+    else:
+        data = _data(fitted, options, is_level=is_level, with_offset=query.observation is not None)
     data = data if names is None else None
     if data is not None and entry is not None:
         data = None if fitted.measured is None else data.pick(fitted.measured == entry)
@@ -224,7 +245,7 @@ def _curves(sketch: Sketch, summary: Bands, options: PlotOptions, clipped: bool)
         name = getattr(options.transform, "__name__", "")
         label = f"{name}({label})" if name.isidentifier() else f"{label}, transformed"
     lower, upper = np.minimum(*ends), np.maximum(*ends)
-    return Curves(rows, centre, lower, upper, samples, data, label, names, fold)
+    return Curves(rows, centre, lower, upper, samples, data, label, names, fold, ruler)
 
 
 def _varies_by_point(value: Any, fitted: Fitted) -> bool:

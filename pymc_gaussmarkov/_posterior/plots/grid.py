@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import calendar
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -117,7 +118,7 @@ def choose_grid(
     terms.
     """
     rows, parts = fitted.rows.pick(fitted.known_rows), []
-    stepped = [(t, t.clock.step) for t in fitted.spec.process.terms if t.clock]
+    stepped = [(t, t.clock.step) for t in fitted.spec.process.terms if t.clock and not t.axis]
     is_many = len(np.unique(rows.x)) > _FEW_ROWS
     common = _regular_step(rows.x, may_be_uneven=is_many or ruler.is_dated)
     is_shared = all(term.levels is not None for term in terms)
@@ -138,4 +139,4 @@ def choose_grid(
             both = np.append(anchor, x)
             x = np.delete(both, between_steps(both, 0 * both, length)[0])[len(anchor) :]
         parts.append(Rows(x, np.full(len(x), group)))
-    return Rows(*map(np.concatenate, zip(*parts, strict=True)))
+    return reduce(Rows.extended, parts)

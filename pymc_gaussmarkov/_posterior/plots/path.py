@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pymc as pm
 
-from pymc_gaussmarkov._distributions.component import choose_component
-from pymc_gaussmarkov._posterior.choose.points import choose_points
+from pymc_gaussmarkov._distributions.component import can_demean, choose_component
+from pymc_gaussmarkov._posterior.choose.points import choose_points, fitted_rows
 from pymc_gaussmarkov._posterior.choose.series import MOST_GROUPS, Series, choose_groups, series_of
 from pymc_gaussmarkov._posterior.choose.tables import along_curves, takes_table
 from pymc_gaussmarkov._posterior.condition.summary import check_most_draws, check_probability
@@ -23,7 +23,6 @@ from pymc_gaussmarkov._posterior.plots.curves import (
     entries_of,
     sketch,
 )
-from pymc_gaussmarkov._posterior.plots.ruler import Ruler, ruler_of
 from pymc_gaussmarkov._posterior.read.fitted import Fitted, read_fitted
 from pymc_gaussmarkov._posterior.read.trace import is_of_prior
 
@@ -48,6 +47,8 @@ def plot_path(
     loaded: bool = False,
     derivative: int = 0,
     loadings: Mapping[str, Any] | None = None,
+    axes: Mapping[str, Any] | None = None,
+    demean: bool | None = None,
     offset: Any = None,
     noisy: bool = False,
     noise_sigma: Any = None,
@@ -67,7 +68,7 @@ def plot_path(
 
     Parameters
     ----------
-    idata, var_name, model, progressbar, group, loaded, derivative, loadings
+    idata, var_name, model, progressbar, group, loaded, derivative, loadings, axes, demean
         As for :func:`conditional_moments`.
     x : array_like, optional
         Where to draw the path, and the range to show. By default, the whole steps of a regular x,
@@ -90,7 +91,8 @@ def plot_path(
     component : str or sequence, optional
         A term of a sum, or several with a panel each. Among several, None is the whole path, and
         a list of names is their sum, so ``[["a", "b"]]`` is one panel. The coefficients of a
-        Regression are drawn as intervals.
+        Regression are drawn as intervals. A term with an axis of its own is drawn along that, with
+        partial residuals. Without ``x``, a model that has any shows each named path less its mean.
     offset, noise_sigma : tensor_like, optional
         At the points, as for :func:`sample_conditional`.
     noisy : bool, default False
@@ -128,13 +130,22 @@ def plot_path(
         raise ValueError(f"num_samples is {num_samples!r}; pass how many paths to draw, 0 or more")
     if transform is not None and not callable(transform):
         raise TypeError(f"transform is {transform!r}; pass a function of arrays, such as np.exp")
+    prior = is_of_prior(idata) if prior is None else bool(prior)
+    fitted = read_fitted(idata, model, var_name, prior=prior)
     components = [component] if component is None or isinstance(component, str) else list(component)
+    is_of_whole = noisy or any(value is not None for value in (x, offset, loadings))
+    if is_additive := component is None and bool(fitted.spec.axes) and not is_of_whole:
+        components = _paths_of(fitted)
+    elif demean and components == [None]:
+        raise ValueError("demean is about a term of the sum; pass component= too, or leave it out")
     options = PlotOptions(
-        prior=is_of_prior(idata) if prior is None else bool(prior),
+        prior=prior,
         series=series,
         loaded=loaded,
         derivative=derivative,
         loadings=loadings,
+        axes=axes,
+        demean=demean,
         offset=offset,
         noisy=noisy,
         noise_sigma=noise_sigma,
@@ -149,10 +160,11 @@ def plot_path(
     )
     options.check(has_whole=any(name is None for name in components))
 
-    fitted = read_fitted(idata, model, var_name, prior=options.prior)
     if noisy:
         fitted.require_noise(noise_sigma)
-    ruler, is_paired = ruler_of(fitted), group is not None
+    is_paired = group is not None
+    along = [choose_component(fitted.spec, fitted.inputs, c, loaded).axis for c in components]
+    axis = along[0] if len(set(along)) == 1 and not axes else None  # the one that x is on
     if takes_table(fitted, x, group=group, loadings=loadings) or (
         x is None and not is_paired and loadings is None and _zigzags(fitted, components, loaded)
     ):
@@ -161,7 +173,7 @@ def plot_path(
         options, is_paired = options._replace(loadings=loadings, offset=offset), True
         x = targets.rows.x
     else:
-        targets = choose_points(fitted, x, group)
+        targets = choose_points(fitted if x is None else fitted.along(axis), x, group)
     parts = [(name, entry) for name in components for entry in entries_of(fitted, name, options)]
     if series is not None and all(entry is None for _, entry in parts):
         raise ValueError(
@@ -186,14 +198,22 @@ def plot_path(
     count = len(panels) * len(together)
     drawing.check_axes(ax, count)
     sketches = [
-        sketch(fitted, ruler, targets, shown, name, kind, entry, options)
-        for (name, entry), kind in zip(parts, kinds, strict=True)
+        sketch(
+            fitted,
+            fitted_rows(fitted) if part.axis and (axis is None or targets.rows.axes) else targets,
+            shown,
+            name,
+            kind,
+            entry,
+            _for_a_smooth(options, fitted, name) if is_additive else options,
+        )
+        for (name, entry), kind, part in zip(parts, kinds, asked, strict=True)
     ]
-    curves = compute_curves(sketches, options, clipped=not targets.are_rows)
+    curves = compute_curves(sketches)
     firsts = [curves[i] for i in starts]
-    has_x = [first.names is None and first.fold is None for first in firsts]
+    has_x = [not (curves[i].names or curves[i].fold or asked[i].axis) for i in starts]
     lines = max(len(first.names or ()) for first in firsts)
-    axes = np.ravel(ax) if ax is not None else drawing.new_axes(plt, len(panels), has_x, lines)
+    canvas = np.ravel(ax) if ax is not None else drawing.new_axes(plt, len(panels), has_x, lines)
     contents = [
         _panel([(curves[i], kinds[i]) for i in indices], members, fitted.name)
         for members in panels
@@ -201,15 +221,28 @@ def plot_path(
     ]
     names = list(dict.fromkeys(k for panel in contents for k, _ in panel.curves if k is not None))
     colours = dict(zip(names, drawing.palette(plt, len(names)), strict=True))
-    for axis, panel in zip(axes, contents, strict=True):
-        _fill(axis, ruler, panel, options, colours | {None: "grey" if names else None})
+    for place, panel in zip(canvas, contents, strict=True):
+        _fill(place, panel, options, colours | {None: "grey" if names else None})
     if ax is None and count > 1:
-        drawing.keep_outer_labels(axes, has_x)
+        drawing.keep_outer_labels(canvas, has_x)
         for i, first in enumerate(firsts):
             is_by_size = first.names is None and (sharey is not None or len(firsts) == 1)
-            drawing.share_y(axes[i :: len(firsts)], sharey if is_by_size else len(firsts) == 1)
-    drawing.add_legend(axes, own_figure=ax is None)
-    return axes[0] if count == 1 else axes
+            drawing.share_y(canvas[i :: len(firsts)], sharey if is_by_size else len(firsts) == 1)
+    drawing.add_legend(canvas, own_figure=ax is None)
+    return canvas[0] if count == 1 else canvas
+
+
+def _paths_of(fitted: Fitted) -> list[Any]:
+    """Return the names of the terms that are paths along some axis."""
+    terms = (term for term in fitted.spec.process.terms if term.name and not term.width)
+    moving = (t for t in terms if t.axis or not t.space.is_static or t.space.size > 1)
+    return list(dict.fromkeys(term.name for term in moving))
+
+
+def _for_a_smooth(options: PlotOptions, fitted: Fitted, name: str) -> PlotOptions:
+    """Return the options for a panel of an additive model, where no one term has the level."""
+    is_open = options.demean is None and name not in fitted.inputs.loadings
+    return options._replace(demean=True) if is_open and can_demean(fitted.spec, name) else options
 
 
 def _zigzags(fitted: Fitted, components: Sequence[Any], loaded: bool) -> bool:
@@ -243,10 +276,9 @@ def _panel(parts: Sequence[tuple[Curves, Series]], members: np.ndarray, name: st
     return _Panel(curves, title, name if len(parts) > 1 else first.label)
 
 
-def _fill(
-    ax: Axes, ruler: Ruler, panel: _Panel, options: PlotOptions, colours: Mapping[Any, Any]
-) -> None:
+def _fill(ax: Axes, panel: _Panel, options: PlotOptions, colours: Mapping[Any, Any]) -> None:
     first = panel.curves[0][1]
+    ruler = first.ruler
     for i, (name, curves) in enumerate(panel.curves):
         if first.names is None:
             drawing.draw_curves(ax, ruler, curves, options, name, colours[name])

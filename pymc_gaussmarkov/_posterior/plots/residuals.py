@@ -14,10 +14,11 @@ from pymc_gaussmarkov._inputs.groups import read_positions
 from pymc_gaussmarkov._inputs.vectors import Columns
 from pymc_gaussmarkov._posterior.choose.series import MOST_GROUPS
 from pymc_gaussmarkov._posterior.condition.summary import check_most_draws
+from pymc_gaussmarkov._posterior.held_out.likelihood import read_observed
 from pymc_gaussmarkov._posterior.plots import drawing
 from pymc_gaussmarkov._posterior.plots.grid import periods_of
 from pymc_gaussmarkov._posterior.plots.ruler import Ruler, ruler_of
-from pymc_gaussmarkov._posterior.read.fitted import Fitted, read_fitted
+from pymc_gaussmarkov._posterior.read.fitted import Fitted
 from pymc_gaussmarkov._posterior.residuals import absorbs_the_start, mean_residuals
 
 if TYPE_CHECKING:
@@ -74,29 +75,34 @@ def plot_residuals(
     if lags is not None and (isinstance(lags, bool) or not isinstance(lags, Integral) or lags < 1):
         raise ValueError(f"lags is {lags!r}; pass the longest lag to show, as a number of rows")
     drawing.check_axes(ax, 5)
-    fitted = read_fitted(idata, model, var_name)
-    shown, panel = ~np.isnan(fitted.require_observed("plot_residuals")), fitted.panel
+    if isinstance(checked := read_observed(idata, model, var_name), Fitted):
+        fitted, y = checked, checked.require_observed("plot_residuals")
+        index = np.arange(len(y))
+    else:
+        fitted, y, index = checked.fitted, checked.y, checked.rows
+    shown, panel, rows = ~np.isnan(y), fitted.panel, fitted.rows.pick(index)
     if groups is not None:
         if panel is None:
             raise ValueError(
                 f"groups was given, but {fitted.name!r} is a single series; leave it out"
             )
-        shown &= np.isin(fitted.rows.group, panel.positions(groups, "groups"))
+        shown &= np.isin(rows.group, panel.positions(groups, "groups"))
     measured, labels = np.zeros(len(shown), dtype=np.int64), Columns()
     if fitted.measured is not None:
-        measured, labels = fitted.measured, fitted.spec.vectors[fitted.spec.series[0]]
+        measured, labels = fitted.measured[index], fitted.spec.vectors[fitted.spec.series[0]]
     if series is not None:
         if not labels:
             raise ValueError(f"series was given, but {fitted.name!r} has none; leave it out")
         shown &= np.isin(measured, read_positions(series, labels, "series", labels.has_ids))
     errors, outliers, steps = np.where(
-        shown, mean_residuals(fitted, max_draws, progressbar), np.nan
+        shown, mean_residuals(checked, max_draws, progressbar), np.nan
     )
     if np.isnan(errors).all():
         raise ValueError(f"{fitted.name!r} has no observed rows to show; pass groups with data")
-    rows, ruler, kinds = fitted.rows, ruler_of(fitted), np.unique(measured[~np.isnan(errors)])
+    ruler, kinds = ruler_of(fitted), np.unique(measured[~np.isnan(errors)])
     paths = rows.group * (measured.max() + 1) + measured
-    errors[absorbs_the_start(fitted, paths) & (abs(errors) < 1)] = np.nan  # but no surprise is
+    if checked is fitted:
+        errors[absorbs_the_start(fitted, paths) & (abs(errors) < 1)] = np.nan  # but no surprise is
     axes = np.ravel(ax) if ax is not None else drawing.mosaic(plt, ["aa", "bc", "dd", "ee"], 2.1)
     colours = dict(zip(kinds, drawing.palette(plt, len(kinds)), strict=True))
     names = {0: "one-step error", 3: "outlier", 4: "jump in level"}
@@ -107,7 +113,7 @@ def plot_residuals(
             parts = [panel.labels[rows.group[row]]] if panel else []
             parts += [*labels[measured[row] : measured[row] + 1], ruler.show(rows.x[row])]
             _point_out(axes[i], ruler.place(rows.x[[row]])[0], z[row], ", ".join(map(str, parts)))
-    most = lags or _usual_lags(fitted, paths, errors)
+    most = lags or _usual_lags(fitted, rows.x, paths, errors)
     for i, kind in enumerate(kinds):
         of_kind, shift = (
             np.where(measured == kind, errors, np.nan),
@@ -158,12 +164,15 @@ def _point_out(ax: Axes, x: Any, z: float, text: str) -> None:
             break
 
 
-def _usual_lags(fitted: Fitted, paths: np.ndarray, z: np.ndarray) -> int:
+def _usual_lags(fitted: Fitted, x: np.ndarray, paths: np.ndarray, z: np.ndarray) -> int:
     """Return the longest lag to show by default."""
-    order = np.lexsort((fitted.rows.x, paths))
+    order = np.lexsort((x, paths))
     order = order[np.isin(paths[order], paths[~np.isnan(z)])]
-    gaps = np.diff(fitted.rows.x[order])[np.diff(paths[order]) == 0]
-    terms, longest = fitted.spec.process.terms, int(np.bincount(paths, ~np.isnan(z)).max())
+    gaps = np.diff(x[order])[np.diff(paths[order]) == 0]
+    terms, longest = (
+        fitted.spec.process.along(None).terms,
+        int(np.bincount(paths, ~np.isnan(z)).max()),
+    )
     lags = [term.clock.season * term.clock.step for term in terms if term.clock]
     period = np.append(periods_of(fitted, terms), lags).max(initial=0)
     season = period / min(np.median(gaps) or np.inf, gaps.mean()) if gaps.any() else 0.0

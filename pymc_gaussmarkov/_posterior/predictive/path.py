@@ -78,7 +78,7 @@ class PredictiveSpec:
             k: self._in_fitted_order(v, spec.vectors.get(k)) for k, v in present.loadings.items()
         }
         x, present = present.x, present.but(group=group, loadings=loadings)
-        at_fit, now = ([v.x, v.group, *v.loadings.values()] for v in (fitted, present))
+        at_fit, now = ([v.x, v.group, *v.columns.values()] for v in (fitted, present))
         is_known = spec.noise is None and not np.isnan(y).any()
         if is_known and all(map(np.array_equal, at_fit, now)):
             return np.tile(y, (count, 1))
@@ -86,7 +86,9 @@ class PredictiveSpec:
             name: np.broadcast_to(loading, (len(x), *loading.shape[1:]))
             for name, loading in present.loadings.items()
         }
-        at_points = ConditionalInputs(y, x, np.broadcast_to(group, x.shape), loadings, fitted)
+        at_points = ConditionalInputs(
+            y, x, np.broadcast_to(group, x.shape), loadings, dict(present.axes), fitted
+        )
         paths = self.conditional.draw(at_points.flat(), rng, count) + present.offset
         noise, white = spec.with_variance(present).noise, rng.standard_normal(paths.shape)
         paths += white @ covariance_root(noise).T if spec.correlated else np.sqrt(noise) * white

@@ -57,6 +57,18 @@ def _contradictions(trace: Trace, model: Model, rv: TensorVariable) -> Iterator[
             yield "constant_data", f"pm.Data {variable.name!r} is not what idata was fitted to"
 
 
+def require_same_observations(trace: Trace, model: Model, rv: TensorVariable) -> None:
+    """Raise if the trace records other values of an observed variable than the model has."""
+    recorded = trace.recorded("observed_data", rv.name)
+    if recorded is not None and not same_values(
+        recorded.values, current_value(model.rvs_to_values[rv])
+    ):
+        raise ValueError(
+            f"idata was fitted to other observed values of {rv.name!r} than the model has; pass "
+            f"this model's trace, or {RESTORE}"
+        )
+
+
 def _is_recorded(trace: Trace, model: Model, data: TensorVariable) -> bool:
     """Return whether the trace still shows the values that a ``pm.Data`` had at the fit."""
     behind = (rv for rv in model.observed_RVs if data in data_behind([model.rvs_to_values[rv]]))

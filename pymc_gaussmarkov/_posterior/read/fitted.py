@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ from pytensor.tensor import TensorVariable
 from pymc_gaussmarkov._distributions.panel import Panel, read_panel
 from pymc_gaussmarkov._distributions.random_variable import find_variable, spec_and_inputs
 from pymc_gaussmarkov._inputs.arrays import refuse_rows, require_float64
+from pymc_gaussmarkov._inputs.axes import axis_name, known_axis
 from pymc_gaussmarkov._inputs.groups import check_positions
 from pymc_gaussmarkov._inputs.vectors import indicated
 from pymc_gaussmarkov._methods import FilteredForecasts, MomentsByGradient, Shortcut
@@ -55,6 +56,18 @@ class Fitted:
         return (
             None if name is None else indicated(self.inputs.loadings[name], self.spec.vectors[name])
         )
+
+    def along(self, name: str | None) -> Fitted:
+        """Return the terms on one axis as if it were x, to choose points on it and to plot them."""
+        if name is None:
+            return self
+        (axis, points, column, _), spec = self.spec.axes[name], self.spec
+        keys = {"group": "group", axis_name(name): "x"}
+        lacking = {keys[key]: rows for key, rows in spec.lacking.items() if key in keys}
+        changes: dict[str, Any] = {"axis": axis, "points": points, "x_name": column or name}
+        spec = replace(spec, process=spec.process.along(name), lacking=lacking, **changes)
+        rows, inputs = Rows(self.rows.axes[name], self.rows.group), self.inputs
+        return replace(self, spec=spec, inputs=inputs.but(x=inputs.axes[name]), rows=rows)
 
     def shortcut(self, new: Rows | None) -> Shortcut | None:
         """Return a quick way to the moments of f at the rows or at new points, if there is one."""
@@ -118,6 +131,5 @@ def paired(trace: Trace, model: Model, rv: TensorVariable, *, prior: bool = Fals
     refuse_rows(~np.isfinite(x), x, f"x of {rv.name!r}", "not finite", "drop that row")
     group = check_positions(np.broadcast_to(group, x.shape), len(panel.labels) if panel else 1)
     observed = None if y is None else np.asarray(current_value(y), dtype=float)
-    return Fitted(
-        model, trace, rv, spec, inputs, observed, panel, Rows(x, group), known is None, prior
-    )
+    rows = Rows(x, group, {name: known_axis(v, name) for name, v in inputs.axes.items()})
+    return Fitted(model, trace, rv, spec, inputs, observed, panel, rows, known is None, prior)
