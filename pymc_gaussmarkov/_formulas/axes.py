@@ -13,7 +13,9 @@ from pymc_gaussmarkov._inputs.axis import Axis
 from pymc_gaussmarkov._inputs.grid import unit_by_spacing
 from pymc_gaussmarkov._inputs.points import NUMBERS, Points, read_points
 
-MOST_VALUES = 200  # of a smooth's own axis. Each is an unknown, and the time goes as their cube.
+# A smooth's own axis is rounded if it has more than so many values, and to so many. Each is an
+# unknown, and the time goes as their cube.
+_MOST_VALUES, _ROUNDED_VALUES = 200, 100
 
 
 class Column:
@@ -31,9 +33,9 @@ class Column:
         self.time_unit = unit_by_spacing(points, in_steps=in_steps)
         self.axis = Axis.fit(points, self.time_unit or "D")
         x = self.axis.to_numbers(points, self.text)
-        if may_round and len(np.unique(x)) > MOST_VALUES:
+        if may_round and len(np.unique(x)) > _MOST_VALUES:
             # Half are even, for the tails, and half follow the rows, for a skewed column.
-            shares = np.linspace(0, 1, MOST_VALUES // 2)
+            shares = np.linspace(0, 1, _ROUNDED_VALUES // 2)
             quantiles = np.quantile(x, (shares[1:] + shares[:-1]) / 2)
             distinct = np.unique(x)
             self.kept = np.unique(

@@ -35,8 +35,10 @@ def from_formula(
     ================================= ==========================================================
 
     A path's name, for ``component=`` and its hyperpriors, is its function's, or its ``name=``.
-    Paths may lie along different columns. A smooth then rounds its own to 200 values, unless it is
-    x. Dates count in the unit of their own spacing, and a period may be a duration such as
+    Where a function is used on several columns, the name has the column too, as ``s_age`` does.
+    Paths may lie along different columns, of which one is the variable's x. A smooth of another
+    that has over 200 values rounds it to 100.
+    Dates count in the unit of their own spacing, and a period may be a duration such as
     ``'1Y'``.
 
     Parameters

@@ -194,7 +194,9 @@ def plan(
         held += [column] * has_level
         if path.name in {*taken, FIXED, *stated}:
             raise ValueError(f"formula has name={path.name!r}, which is taken; choose another")
-        name = path.name or path.function
+        columns_along = {other.axis.text for other, _ in paths if other.function == path.function}
+        along = f"_{storable(path.axis.text)}" if len(columns_along) > 1 else ""
+        name = path.name or path.function + along
         if not path.name and name in names:
             name = unused(
                 storable(

@@ -115,8 +115,12 @@ def _arima(
 
 
 def smooth_start(x: np.ndarray) -> float:
-    """Return where a smooth that is reported less its mean starts: a span before its first x."""
-    return float(x.min() - (np.ptp(x) or 1.0))
+    """Return where a smooth that is reported less its mean starts.
+
+    That leaves room for new rows. With more, its level and the intercept would be too wide a pair
+    for the normal equations.
+    """
+    return float(x.min() - 0.1 * (np.ptp(x) or 1.0))
 
 
 def _spline(at: Setting) -> Process:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph import vectorize_graph
+from pytensor.graph import Apply, vectorize_graph
 from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.basic import MakeVector
@@ -82,10 +82,9 @@ class Blockwise:
             raise NotImplementedError
         many = [pt.tensor(dtype=one.dtype, shape=(None, *one.type.shape)) for one in self.inputs]
         swaps = dict(zip(self.inputs, many, strict=True))
-        outputs = (
-            vectorize_graph(_easy_to_batch(self.outputs, self.inputs), swaps)
-            if swaps
-            else self.outputs
+        outputs = _rebuilt(self.outputs, self.inputs, _stacked_alike)
+        outputs = _rebuilt(
+            vectorize_graph(outputs, swaps) if swaps else outputs, many, _by_whole_arrays
         )
         pairs = zip(self.outputs, outputs, strict=True)
         return interpret(
@@ -93,23 +92,38 @@ class Blockwise:
         )
 
 
-def _easy_to_batch(
-    outputs: Sequence[TensorVariable], inputs: Sequence[TensorVariable]
+def _rebuilt(
+    outputs: Sequence[TensorVariable],
+    inputs: Sequence[TensorVariable],
+    rule: Callable[[Apply, list[bool]], list[TensorVariable]],
 ) -> list[TensorVariable]:
-    """Return the expressions without what NumPy would take an element at a time.
+    """Return the expressions with a rule applied to each node that reads the inputs.
 
-    That is a softplus, and a stack of scalars of which only some read the inputs.
+    The rule is told which of the node's own inputs do.
     """
     reached = {value: value for value in inputs}
     for node in toposort(outputs, blockers=inputs):
-        if not (varying := [reached[value] for value in node.inputs if value in reached]):
-            continue
-        given = [reached.get(value, value) for value in node.inputs]
-        if isinstance(node.op, MakeVector):
-            zero = pt.zeros_like(varying[0])
-            given = [reached[value] if value in reached else value + zero for value in node.inputs]
-        results = node.clone_with_new_inputs(given).outputs
-        if node.op == pt.softplus:
-            results = [pt.maximum(given[0], 0) + pt.log1p(pt.exp(-abs(given[0])))]
-        reached.update(zip(node.outputs, results, strict=True))
+        if any(varying := [value in reached for value in node.inputs]):
+            copy = node.clone_with_new_inputs([reached.get(value, value) for value in node.inputs])
+            reached.update(zip(node.outputs, rule(copy, varying), strict=True))
     return [reached.get(value, value) for value in outputs]
+
+
+def _stacked_alike(node: Apply, varying: list[bool]) -> list[TensorVariable]:
+    """Have all the scalars of a stack vary, or ``vectorize_graph`` would broadcast every pair."""
+    if not isinstance(node.op, MakeVector) or all(varying):
+        return node.outputs
+    zero = pt.zeros_like(node.inputs[varying.index(True)])
+    return [
+        node.op(
+            *(v if varies else v + zero for v, varies in zip(node.inputs, varying, strict=True))
+        )
+    ]
+
+
+def _by_whole_arrays(node: Apply, _: list[bool]) -> list[TensorVariable]:
+    """Spell out the common functions that NumPy lacks, and would take an element at a time."""
+    first, last = node.inputs[0], node.inputs[-1]
+    if node.op == pt.softplus:
+        return [pt.maximum(first, 0) + pt.log1p(pt.exp(-abs(first)))]
+    return [pt.switch(first < first, last, last)] if node.op == pt.second else node.outputs

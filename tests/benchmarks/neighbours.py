@@ -1,4 +1,4 @@
-"""Ordinary models, each beside a neighbour that differs in one small way and should cost the same."""
+"""Ordinary models, each beside a neighbour that differs a little and should cost the same."""
 
 from functools import partial
 
@@ -66,7 +66,9 @@ def started(is_neighbour):
 
 def persons(is_neighbour, kind="VAR", noise=0):
     """a VAR of 3 series with a matrix for each of 100 persons × 70 steps, over one for all"""
-    matrices = 0.3 * np.eye(3) + 0.1 * pm.Normal("matrices", shape=(3, 3) if is_neighbour else (100, 3, 3))
+    matrices = 0.3 * np.eye(3) + 0.1 * pm.Normal(
+        "matrices", shape=(3, 3) if is_neighbour else (100, 3, 3)
+    )
     chol = pm.HalfNormal("size") * np.eye(3)
     if kind == "VAR":
         process = gm.VAR(ar=matrices[..., None, :, :], chol=chol, name="v")
@@ -79,7 +81,9 @@ def smooths(is_neighbour):
     """three smooths on 10,000 rows, over 30 spline columns for each in a Regression"""
     rng = np.random.default_rng(9)
     table = pd.DataFrame(rng.uniform(size=(10_000, 3)), columns=list("abc"))
-    table["y"] = np.sin(6 * table.a) + table.b**2 + np.cos(9 * table.c) + rng.normal(0, 0.3, len(table))
+    table["y"] = (
+        np.sin(6 * table.a) + table.b**2 + np.cos(9 * table.c) + rng.normal(0, 0.3, len(table))
+    )
     if not is_neighbour:
         return gm.from_formula("y ~ s(a) + s(b) + s(c)", table)
     knots = np.arange(-3, 31) / 27

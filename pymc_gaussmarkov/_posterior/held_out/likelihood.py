@@ -78,7 +78,9 @@ class RowLikelihood:
         except NotImplementedError as error:
             raise _unsuited(self.rv, f"PyMC has no {of.__name__} for it") from error
         stand_ins = {v: v.type() for v in ancestors([expression], self._stops) if v in self._stops}
-        (plain,) = rewritten(substitute([expression], stand_ins, ()), _WITHOUT_CHECKS)
+        (plain,) = rewritten(
+            substitute([expression], stand_ins, ()), "canonicalize", _WITHOUT_CHECKS
+        )
         (expression,) = substitute([plain], {new: old for old, new in stand_ins.items()}, ())
         path = xr.DataArray()
         function, arrays = bind(self.fitted.model, self.fitted.trace, [expression], {self.f: path})

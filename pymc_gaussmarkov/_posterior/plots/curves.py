@@ -25,6 +25,8 @@ from pymc_gaussmarkov._support.graphs import current_value, is_zero
 from pymc_gaussmarkov._support.notices import warn
 from pymc_gaussmarkov._terms.values import Rows
 
+_ENOUGH_POINTS = 60  # for a smooth curve
+
 
 class PlotOptions(NamedTuple):
     """The arguments of ``plot_path`` that hold for every panel."""
@@ -165,6 +167,8 @@ def sketch(
         terms = [fitted.spec.process.terms[i] for i in np.flatnonzero(asked.terms)]
         fold = None if asked.is_whole or options.show_data else choose_fold(along, ruler, terms)
         grid = choose_grid(along, ruler, terms, series.firsts(shown), fold)
+        if axis is not None and len(np.unique(along.rows.x)) >= _ENOUGH_POINTS and not fold:
+            grid = grid.pick(np.isin(grid.x, along.rows.x))  # any other would be one more unknown
         if fitted.panel or crossed or not np.array_equal(grid.x, np.sort(along.rows.x)):
             targets = Targets(grid, {"x": grid.size}, {}, are_rows=False)
     query = ask(
