@@ -7,6 +7,7 @@ from pymc_gaussmarkov._formulas.model import from_formula
 from pymc_gaussmarkov._formulas.predict import predict
 from pymc_gaussmarkov._posterior import pymc_calls as _pymc_calls  # noqa: F401  # its hooks
 from pymc_gaussmarkov._posterior.coefficients import add_coefficients
+from pymc_gaussmarkov._posterior.impulses import impulse_response
 from pymc_gaussmarkov._posterior.likelihood import compute_log_likelihood, drop_missing
 from pymc_gaussmarkov._posterior.moments import conditional_moments, conditional_summary
 from pymc_gaussmarkov._posterior.plots.path import plot_path
@@ -22,7 +23,6 @@ from pymc_gaussmarkov._processes.brownian import (
     IntegratedBrownianMotion,
 )
 from pymc_gaussmarkov._processes.constant import Constant
-from pymc_gaussmarkov._processes.coupled import VAR, LinearSDE
 from pymc_gaussmarkov._processes.custom import CustomProcess
 from pymc_gaussmarkov._processes.gp import from_gp
 from pymc_gaussmarkov._processes.matern import Matern12, Matern32, Matern52
@@ -33,6 +33,8 @@ from pymc_gaussmarkov._processes.ornstein_uhlenbeck import (
 from pymc_gaussmarkov._processes.oscillator import DampedOscillator
 from pymc_gaussmarkov._processes.regression import Regression
 from pymc_gaussmarkov._processes.seasonal import Periodic, Seasonal
+from pymc_gaussmarkov._processes.series import VAR, LinearSDE
+from pymc_gaussmarkov._processes.stationary import stationary_var
 from pymc_gaussmarkov._processes.white_noise import WhiteNoise
 from pymc_gaussmarkov._reweighting.backtest import backtest
 from pymc_gaussmarkov._reweighting.plot import plot_backtest
@@ -72,6 +74,7 @@ __all__ = [
     "drop_missing",
     "from_formula",
     "from_gp",
+    "impulse_response",
     "plot_backtest",
     "plot_path",
     "plot_residuals",
@@ -82,5 +85,6 @@ __all__ = [
     "sample",
     "sample_conditional",
     "stationary_ar",
+    "stationary_var",
     "update",
 ]

@@ -18,7 +18,6 @@ from pymc_gaussmarkov._distributions.validity.markov import check_markov_on_each
 from pymc_gaussmarkov._distributions.validity.parameters import (
     check_parameters,
     count_groups,
-    refuse_lags_by_group,
 )
 from pymc_gaussmarkov._distributions.validity.periods import (
     half_seen_harmonics,
@@ -158,6 +157,14 @@ def build(
     inputs = Inputs((), x, group, noise, offset, loadings, axes)
     if observed is not None:
         require_length(observed, "observed", rows)
+    copied = {term.name for term in process._terms if not term._has_series} & vectors.keys()
+
+    def paths(name: Any) -> Sequence[Any]:
+        if name in copied:
+            return vectors[name]
+        return getattr(shared[name], "labels", ()) if name in shared else labels or range(count)
+
+    process = Sum(tuple(t._for_groups(given.group_dim, paths(t.name)) for t in process._terms))
     if any(leaf._left_out for leaf in process._leaves) or (given.noise and not stated):
         is_latent = observed is None and not given.noise
         rows_seen = SeenRows(inputs, y, is_latent, along, vectors, shared)
@@ -165,12 +172,6 @@ def build(
         if given.noise and not stated:
             noise_name, noise = "noise_sigma", rows_seen.default_noise(process, priors)
 
-    def paths(name: Any) -> Sequence[Any]:
-        if name in vectors:
-            return vectors[name]
-        return getattr(shared[name], "labels", ()) if name in shared else labels or range(count)
-
-    refuse_lags_by_group(process, given.group_dim, labels)
     shown = " + ".join(map(repr, process._terms))
     placed = (t._on_axis(along.get(t.name, along[None]).axis) for t in process._terms)
     process = Sum(tuple(placed))._in_order(paths)
@@ -305,9 +306,9 @@ def _read_vectors(
     """
     terms, names = list(process._terms), [term.name for term in process._terms]
     for i, term in enumerate(terms):
-        name, is_required = term.name or "", isinstance(term, Regression) or term._series_count
+        name, is_required = term.name or "", isinstance(term, Regression) or term._has_series
         if is_required and term.name not in loadings:
-            wide = "; melt a table that has a column for each series" * bool(term._series_count)
+            wide = "; melt a table that has a column for each series" * term._has_series
             raise ValueError(
                 f"the {term._label} {term.name!r} has no loading; give it a name, and pass "
                 f"loadings={{name: matrix}}, or a label for each row, to the distribution{wide}"
@@ -326,7 +327,7 @@ def _read_vectors(
             loadings[name],
             name,
             loading_name(name),
-            series=term._series_count,
+            series=term._series_count if term._has_series else None,
             may_pack=isinstance(term, Regression) and name in common,
         )
     return sum(terms[1:], terms[0])

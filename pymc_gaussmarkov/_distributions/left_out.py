@@ -12,13 +12,14 @@ from pytensor.tensor import TensorVariable
 from pymc_gaussmarkov._inputs.axes import FittedAxis
 from pymc_gaussmarkov._inputs.points import Points
 from pymc_gaussmarkov._inputs.terms import ALL_GROUPS
-from pymc_gaussmarkov._inputs.vectors import Columns
+from pymc_gaussmarkov._inputs.vectors import Columns, indicated
 from pymc_gaussmarkov._priors.hyperpriors import Hyperpriors
 from pymc_gaussmarkov._priors.parameters import Chooser, bounds_of
 from pymc_gaussmarkov._priors.scales import Scales
+from pymc_gaussmarkov._priors.series import scales_by_series
 from pymc_gaussmarkov._priors.sums import Roles, complete_sum
 from pymc_gaussmarkov._processes.base import Process
-from pymc_gaussmarkov._support.graphs import SHIFT, current_value, typical_values
+from pymc_gaussmarkov._support.graphs import SHIFT, current_value, folded, typical_values
 from pymc_gaussmarkov._terms.values import Inputs
 
 
@@ -60,6 +61,7 @@ class SeenRows:
             k: (v if v.ndim else np.full(len(x), v)).reshape(len(x), -1)[rows]
             for k, v in loadings.items()
         }
+        self._loadings = inputs.loadings
         self.roles = Roles(loadings, vectors, self.shared if inputs.group.ndim else None)
         # An uncertain offset may have the level, and a latent path's may be anywhere in the model.
         self.may_add_level = offset is not None and not is_latent
@@ -74,12 +76,22 @@ class SeenRows:
         return process, {**self.shared, str(added): ALL_GROUPS} if is_shared else self.shared
 
     def default_noise(self, process: Process, priors: Hyperpriors) -> TensorVariable:
-        """Return no noise if each row has an innovation of its own, and otherwise a hyperprior."""
+        """Return no noise if each row has an innovation of its own, and otherwise a hyperprior.
+
+        Coupled series get one each, since their units may differ.
+        """
         for term in (term for term in process._terms if term.name not in self.shared):
             is_read_whole = term.name not in self.roles.loadings or self.roles.is_by_label(
                 term.name
             )
-            if term._has_innovations and (is_read_whole or term._series_count):
+            if term._has_innovations and (is_read_whole or term._has_series):
                 return pt.constant(0.0, dtype="float64")
         chooser = Chooser(priors, *self._along[None])
+        for name in (str(term.name) for term in process._terms if term._has_series):
+            loading, labels = self._loadings[name], self.roles.vectors[name]
+            if indicated(loading, labels) is not None:
+                each = scales_by_series(chooser.scales, self.roles.loadings[name])
+                sizes = np.array([scales.change for scales in each])
+                sigma = chooser.but(copies={name: labels}).scale("noise_sigma", sizes)
+                return sigma[folded(loading.argmax(axis=1))]
         return chooser.scale("noise_sigma", chooser.scales.change)

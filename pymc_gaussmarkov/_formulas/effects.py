@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._formulas.parsing import INTERCEPT
 from pymc_gaussmarkov._priors.coefficients import (
@@ -20,6 +18,7 @@ from pymc_gaussmarkov._priors.coefficients import (
     spans_a_level,
     wide_prior,
 )
+from pymc_gaussmarkov._priors.correlations import correlation_root, correlations, pair_labels
 from pymc_gaussmarkov._priors.hyperpriors import Hyperpriors
 from pymc_gaussmarkov._priors.parameters import Chooser
 from pymc_gaussmarkov._priors.scales import column_spreads
@@ -79,14 +78,6 @@ def fixed_effects(
     return Regression(chol=lower_factor(root), mu=mean, name=FIXED)
 
 
-def _correlation_root(partials: TensorVariable, k: int) -> TensorVariable:
-    """Return the Cholesky factor of the correlations that have these partial correlations."""
-    places = np.array([np.outer(np.eye(k)[j], np.eye(k)[i]) for i, j in combinations(range(k), 2)])
-    lower = (partials[:, None, None] * places).sum(axis=0)
-    earlier = (pt.log1p(-(lower**2))[:, :, None] * np.triu(np.ones((k, k)), 1)).sum(axis=1)
-    return (lower + np.eye(k)) * pt.exp(0.5 * earlier)
-
-
 def group_effects(table: pd.DataFrame, name: str, stem: str, chooser: Chooser) -> Process:
     """Return correlated coefficients for each group, with hyperpriors named after ``stem``.
 
@@ -102,27 +93,25 @@ def group_effects(table: pd.DataFrame, name: str, stem: str, chooser: Chooser) -
     priors.offered |= {names["sigma"], names["corr"], *[names["partial"]] * (k > 2)}
     is_centred = labels[0] == INTERCEPT and not priors.stated.keys() & set(names.values())
     prefix = f"{stem}_centred" if is_centred else stem
-    pairs = f"{stem}_pair", [f"{a}, {b}" for a, b in combinations(labels, 2)]
-    by_column = chooser.but(per=spreads, copies=(name, labels))
+    pairs, count = {f"{stem}_pair": pair_labels(labels)}, k * (k - 1) // 2
+    by_column = chooser.but(per=spreads, copies={name: labels})
     sigma = by_column.scale(f"{prefix}_sigma", chooser.scales.spread)
     is_partial = k > 2 and names["corr"] not in priors.stated
-    uniform = pm.Uniform.dist(-1, 1, shape=len(pairs[1]))
+    uniform = pm.Uniform.dist(-1, 1, shape=count)
     partials = priors.choose(
-        f"{prefix}_partial" if is_partial else f"{prefix}_corr", uniform, *pairs
+        f"{prefix}_partial" if is_partial else f"{prefix}_corr", uniform, pairs
     )
     if k > 2 and not is_partial and (partials.owner or partials.data.any()):
         raise ValueError(
-            f"priors[{names['corr']!r}] is for {len(pairs[1])} correlations, which constrain each "
+            f"priors[{names['corr']!r}] is for {count} correlations, which constrain each "
             f"other; pass 0 for none, or a prior on {names['partial']!r}"
         )
-    root = sigma[:, None] * _correlation_root(partials, k)
+    root = sigma[:, None] * correlation_root(partials, k)
     if is_centred:
         back = np.eye(k)
         back[0, 1:] = -columns[:, 1:].mean(axis=0)
         root = (back[:, :, None] * root).sum(axis=1)
-        priors.record(names["sigma"], pt.sqrt((root**2).sum(axis=1)), name, labels)
+        priors.record(names["sigma"], pt.sqrt((root**2).sum(axis=1)), {name: labels})
     if is_centred or is_partial:
-        first, second = np.triu_indices(k, 1)
-        unit = root / pt.sqrt((root**2).sum(axis=1, keepdims=True))
-        priors.record(names["corr"], (unit[first] * unit[second]).sum(axis=1), *pairs)
+        priors.record(names["corr"], correlations(root, k), pairs)
     return Regression(chol=root, name=name)

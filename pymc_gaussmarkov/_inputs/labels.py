@@ -129,6 +129,16 @@ def is_count(labels: Sequence[Any]) -> bool:
     return pd.api.types.is_integer_dtype(index) and index.equals(pd.RangeIndex(len(index)))
 
 
+def are_groups(found: pd.Index | None, dim: str | None, groups: Sequence[Any]) -> bool:
+    """Return whether an axis has the groups' labels, and not the numbers of some lags."""
+    if found is None:
+        return False
+    is_numbered = is_count(found) or list(found) == [*range(1, len(found) + 1)]
+    return (dim is not None and found.name == dim) or (
+        set(found) == set(groups) and not is_numbered
+    )
+
+
 def match(found: pd.Index | None, wanted: Sequence[Any], argument: str) -> np.ndarray | None:
     """Return where each wanted label is among those found, or None if those are no labels.
 

@@ -35,6 +35,7 @@ from pymc_gaussmarkov._inputs.labels import (
     Ordered,
     distinct_labels,
     find_labels,
+    is_count,
     labels_of,
     listed,
     match,
@@ -45,7 +46,13 @@ from pymc_gaussmarkov._inputs.matrices import (
     table_values,
     with_columns_last,
 )
-from pymc_gaussmarkov._support.graphs import Values, as_plain_tensor, current_shape, current_value
+from pymc_gaussmarkov._support.graphs import (
+    Values,
+    as_plain_tensor,
+    current_shape,
+    current_value,
+    picked_entries,
+)
 from pymc_gaussmarkov._support.pymc_internals import current_model
 
 _FEW_COLUMNS = 32  # which are quicker dense
@@ -168,16 +175,10 @@ def identity(columns: Columns, order: Sequence[Any] | None = None) -> np.ndarray
 
 def _picked_rows(values: Any) -> tuple[TensorVariable, int] | None:
     """Return the index and k if an expression is ``pt.eye(k)[index]``, and otherwise None."""
-    kind = type(values.owner.op).__name__ if isinstance(values, Variable) and values.owner else ""
-    if (
-        not kind.startswith("AdvancedSubtensor")
-        or values.ndim != 2
-        or len(values.owner.inputs) != 2
-    ):
+    if not (picks := picked_entries(values)) or values.ndim != 2:
         return None
-    whole, index = values.owner.inputs
-    is_eye = whole.owner is not None and type(whole.owner.op).__name__ == "Eye"
-    if not (is_eye and index.ndim == 1 and index.dtype != "bool"):
+    whole, index = picks
+    if whole.owner is None or type(whole.owner.op).__name__ != "Eye":
         return None
     rows, columns, diagonal = map(current_value, whole.owner.inputs)
     return (index, int(rows)) if rows is not None and rows == columns and diagonal == 0 else None
@@ -205,18 +206,21 @@ def is_vector(values: Any, name: str) -> bool:
 
 
 def read_vector(
-    values: Any, name: str, argument: str, *, series: int = 0, may_pack: bool = False
+    values: Any, name: str, argument: str, *, series: int | None = None, may_pack: bool = False
 ) -> tuple[Any, Columns]:
     """Return a vector term's loading at the variable's rows, and its columns.
 
-    A term that has a number of ``series`` takes a column of integers as it would groups.
+    A term that has a number of ``series`` takes a column of integers as it would groups. If that
+    number is 0, the column says what it is.
     """
     values, factors = with_columns_last(values, name), dict[Any, Sequence[Any]]()
     labels: Sequence[Any] | None = None
     names = None if isinstance(values, xr.DataArray) else column_names(values)
     are_labels = has_ids = holds_labels(values, name)
-    if series and not sparse.issparse(values) and np.ndim(values) == 1 and not are_labels:
+    is_column = not sparse.issparse(values) and np.ndim(values) == 1
+    if series is not None and is_column and not are_labels:
         are_labels, labels = True, _coordinate(name) or categories_of(values) or range(series)
+        labels = labels or _series_in(_present(values, argument), argument)
         has_ids = reads_labels(_present(values, argument), labels, argument)
         values = _of_series(values, labels, argument, has_ids)
     elif are_labels:
@@ -249,7 +253,11 @@ def read_vector(
         labels, dim = coefficient_labels(given, name, (shape[1] or 0) if len(shape) > 1 else 1)
     columns = Columns(labels)
     columns.name, columns.dim, columns.factors, columns.is_packed = name, dim, factors, is_packed
-    columns.are_labels, columns.are_series, columns.has_ids = are_labels, bool(series), has_ids
+    columns.are_labels, columns.are_series, columns.has_ids = (
+        are_labels,
+        series is not None,
+        has_ids,
+    )
     columns.is_in_doubt = any(getattr(v, "is_in_doubt", False) for v in (labels, *factors.values()))
     return values, columns
 
@@ -269,6 +277,17 @@ def _present(values: Any, argument: str) -> Any:
     array = as_column(to_numpy(values, argument), argument)
     kept = (1 * array if array.dtype == bool else array)[~pd.isna(array)]
     return pd.Categorical(kept) if is_categorical(values) else kept
+
+
+def _series_in(values: Any, argument: str) -> Sequence[Any]:
+    """Return the distinct integers of a column. Those from 0 without a gap are positions."""
+    known = current_value(values) if isinstance(values, Variable) else values
+    if known is None or np.any(known % 1):
+        raise ValueError(
+            f"{argument} is a column of numbers; pass each row's series as a label or a position"
+        )
+    found = np.unique(known).astype(int).tolist()
+    return range(max(found) + 1) if is_count(found) or isinstance(values, Variable) else found
 
 
 def _of_series(values: Any, labels: Sequence[Any], argument: str, has_ids: bool) -> Any:

@@ -96,7 +96,7 @@ def _counts(data: _Data, t: int, time: int) -> bool:
 
 @inner
 def _lay_out(
-    data: _Data, times: np.ndarray, path: np.ndarray, lags: int, scale: float
+    data: _Data, times: np.ndarray, start: int, path: np.ndarray, lags: int, scale: float
 ) -> tuple[int, int]:
     """Fill in the steps and the grid, and return how many steps are filtered and how many closed.
 
@@ -107,7 +107,7 @@ def _lay_out(
     for time in range(steps.shape[1] - 1):
         starts, exact = t == 0 or item(path, (t,)) != item(path, (t - 1,)), 0
         starts &= time == 0 or steps[_FIRST_ROW, time - 1] < t  # x0 may lie before the first row
-        while t < len(y) and item(times, (t,)) == time:
+        while t < len(y) and item(times, (t,)) == start + time:
             s, t = item(series, (t,)), t + 1
             value = item(y, (t - 1,)) - item(mu, (s,))
             if _noise(data, t - 1).real > 0 or math.isnan(value.real):
@@ -362,7 +362,99 @@ def _gather(bars: _Data) -> None:
         bars.mu[s] = total
 
 
-@kernel(reals=(2, 2, 1, 1, 1, 1), integers=(1, 1, 1, 1))
+class _Group(NamedTuple):
+    """The parameters and the rows of paths that have the same parameters, or their adjoints."""
+
+    ar: np.ndarray
+    cov: np.ndarray
+    sigma0: np.ndarray
+    mu: np.ndarray
+    y: np.ndarray
+    noise: np.ndarray
+
+
+@allocating
+def _density(
+    given: _Group,
+    adjoints: _Group,
+    places: tuple[np.ndarray, ...],
+    start: int,
+    doubling: Tape,
+    pulls: bool,
+) -> float:
+    """Return one group's log density, and if it ``pulls`` add to the adjoints.
+
+    Its first step is the time ``start``.
+    """
+    (ar, cov, sigma0, mu, y, noise), (times, series, path) = given, places
+    (k, d), n, kind, is_valid = ar.shape, len(y), y.dtype, True
+    for value in noise:
+        is_valid &= 0 <= value.real < np.inf
+    for value in mu:
+        is_valid &= abs(value.real) < np.inf
+    for value in sigma0:
+        is_valid &= 0 <= value.real < np.inf
+    count, width, one = times[-1] + 1 - start, padded(d), np.int64(1)
+    grids = aligned_zeros((2 * one, k, padded(count) + padded(d) + padded(one)), y)
+    steps = np.zeros((_ROWS + k, count + 1), np.int64)
+    data = _Data(mu, y, noise, series, steps, grids[0])
+    bars = _Data(adjoints.mu, adjoints.y, adjoints.noise, series, steps, grids[1])
+    square, G = aligned_zeros((_WORK + 2 * one, d, width), y), np.zeros((k, k), kind)
+    F, Ft, P, work = square[_F], square[_FT], square[_START], square[_WORK:]
+    for i in range(d):
+        for j in range(d):
+            F[i, j] = Ft[j, i] = ar[i, j] if i < k else i - k == j
+            P[i, j] = square[_Q, i, j] = 0.5 * (cov[i, j] + cov[j, i]) if max(i, j) < k else 0.0
+
+    is_valid = is_valid and factor(G, cov)
+    filtered, closed = _lay_out(data, times, start, path, d // k, norm(G))
+    if len(sigma0):
+        clear(P, P.size)
+        for j in range(d):
+            P[j, j] = sigma0[j % k] * sigma0[j % k]
+    if not (is_valid and closed >= 0 and (len(sigma0) > 0 or _accumulate(P, F, doubling))):
+        return -np.inf
+    tapes = aligned_empty((filtered, d + 1, width), y), np.empty((n, width + 2), kind)
+    vectors = aligned_zeros((one, 2 + d + k, width), y)[0]
+    total = _closed_steps(data, closed, G, square, bars.grid) if closed else 0.0
+    total += _forward(data, square, G, vectors, tapes)
+    if not abs(total.real) < np.inf:
+        return -np.inf
+    if not pulls:
+        return total
+
+    _backward(data, square, vectors, tapes, bars)
+    if len(sigma0):
+        for j in range(d):
+            adjoints.sigma0[j % k] += 2 * sigma0[j % k] * square[_START_BAR, j, j]
+        clear(square[_START_BAR], P.size)
+    else:
+        _accumulate(square[_START_BAR], Ft, doubling)
+    _multiply(work[0], square[_START_BAR], F)
+    _multiply(work[1], work[0], P)
+    for i in range(k):
+        for j in range(d):
+            adjoints.ar[i, j] += square[_F_BAR, i, j] + 2 * work[1, i, j]
+        for j in range(k):
+            adjoints.cov[i, j] += square[_Q_BAR, i, j] + square[_START_BAR, i, j]
+    _gather(bars)
+    return total
+
+
+@allocating
+def _of_group(whole: tuple[np.ndarray, ...], g: int, first: int, last: int) -> _Group:
+    ar, cov, sigma0, mu, y, noise = whole
+    return _Group(
+        ar[g % len(ar)],
+        cov[g % len(cov)],
+        sigma0[g % len(sigma0)],
+        mu[g % len(mu)],
+        y[first:last],
+        noise[first:last] if len(noise) > 1 else noise,
+    )
+
+
+@kernel(reals=(3, 3, 2, 2, 1, 1), integers=(1, 1, 1, 1))
 def var_density(
     ar: np.ndarray,
     cov: np.ndarray,
@@ -377,74 +469,35 @@ def var_density(
 ) -> tuple[np.ndarray, ...]:
     """Return the log density of y, and the first six adjoints.
 
-    ``ar`` has the lags side by side. Without ``sigma0`` the start is stationary. The rows are
-    sorted by path and then by x. ``times`` counts their steps with the paths end to end, and
-    ``series`` says which one each reads. The noise is a variance for each row, or one for all.
+    The first four arguments have a first axis of paths or of one. ``ar`` has the lags side by side.
+    Without ``sigma0`` the start is stationary. The rows are sorted by path and then by x. ``times``
+    counts their steps with the paths end to end, and ``series`` says which one each reads. The
+    noise is a variance for each row, or one for all.
     """
-    (k, d), n, kind, pulls = ar.shape, len(y), y.dtype, asked[0] & ADJOINTS != 0
-    if not (
-        len(times) == len(series) == len(path) == n > 0 and (len(noise) == 1 or len(noise) == n)
-    ):
+    (_, k, d), n, kind, pulls = ar.shape, len(y), y.dtype, asked[0] & ADJOINTS != 0
+    groups = max(len(ar), len(cov), len(sigma0), len(mu))
+    fits = len(times) == len(series) == len(path) == n > 0 and (len(noise) == 1 or len(noise) == n)
+    if not fits or (groups > 1 and not 0 <= path[0] <= path[-1] < groups):
         raise ValueError(WRONG_ROWS)
-    is_known, is_valid = times[0] >= 0, True
+    is_known = times[0] >= 0
     for t in range(n):
         is_known &= np.uint64(series[t]) < np.uint64(k)
     if not is_known:
         raise ValueError(CHANGED)
-    for value in noise:
-        is_valid &= 0 <= value.real < np.inf
-    for value in mu:
-        is_valid &= abs(value.real) < np.inf
-    for value in sigma0:
-        is_valid &= 0 <= value.real < np.inf
-    count, width, one = times[-1] + 1, padded(d), np.int64(1)
-    grids = aligned_zeros((2 * one, k, padded(count) + padded(d) + padded(one)), y)
-    steps = np.zeros((_ROWS + k, count + 1), np.int64)
-    data = _Data(mu, y, noise, series, steps, grids[0])
-    of_rows = np.zeros(n, kind), np.zeros(len(noise), kind)
-    bars = _Data(np.zeros(k, kind), *of_rows, series, steps, grids[1])
-    square, G = aligned_zeros((_WORK + 2 * one, d, width), y), np.zeros((k, k), kind)
-    F, Ft, P, work = square[_F], square[_FT], square[_START], square[_WORK:]
-    for i in range(d):
-        for j in range(d):
-            F[i, j] = Ft[j, i] = ar[i, j] if i < k else i - k == j
-            P[i, j] = square[_Q, i, j] = 0.5 * (cov[i, j] + cov[j, i]) if max(i, j) < k else 0.0
-
-    total, is_valid = np.zeros(1, kind), is_valid and factor(G, cov)
-    filtered, closed = _lay_out(data, times, path, d // k, norm(G))
+    of_matrices = np.zeros(ar.shape, kind), np.zeros(cov.shape, kind)
+    of_vectors = np.zeros(sigma0.shape, kind), np.zeros(mu.shape, kind)
+    bars = (*of_matrices, *of_vectors, np.zeros(n, kind), np.zeros(len(noise), kind))
     doubling = new_tape(3 * STATIONARY_DOUBLINGS + FIRST_LEAF + 2, d, y)
-    if len(sigma0):
-        clear(P, P.size)
-        for j in range(d):
-            P[j, j] = sigma0[j % k] * sigma0[j % k]
-    is_valid = is_valid and closed >= 0 and (len(sigma0) > 0 or _accumulate(P, F, doubling))
-    if is_valid:
-        tapes = aligned_empty((filtered, d + 1, width), y), np.empty((n, width + 2), kind)
-        vectors = aligned_zeros((one, 2 + d + k, width), y)[0]
-        total[0] = _closed_steps(data, closed, G, square, bars.grid) if closed else 0.0
-        total[0] += _forward(data, square, G, vectors, tapes)
-        is_valid = abs(total[0].real) < np.inf
-        if pulls and is_valid:
-            _backward(data, square, vectors, tapes, bars)
-    total[0] = total[0] if is_valid else -np.inf
-
-    ar_bar, cov_bar = np.zeros((k, d), kind), np.zeros((k, k), kind)
-    sigma0_bar = np.zeros(len(sigma0) * pulls, kind)
-    if pulls and is_valid:
-        if len(sigma0):
-            for j in range(d):
-                sigma0_bar[j % k] += 2 * sigma0[j % k] * square[_START_BAR, j, j]
-            clear(square[_START_BAR], P.size)
-        else:
-            _accumulate(square[_START_BAR], Ft, doubling)
-        _multiply(work[0], square[_START_BAR], F)
-        _multiply(work[1], work[0], P)
-        for i in range(k):
-            for j in range(d):
-                ar_bar[i, j] = square[_F_BAR, i, j] + 2 * work[1, i, j]
-            for j in range(k):
-                cov_bar[i, j] = square[_Q_BAR, i, j] + square[_START_BAR, i, j]
-        _gather(bars)
-    k, n = k * pulls, n * pulls
-    of_data = bars.y[:n], bars.noise[: len(noise) * pulls]
-    return (total, ar_bar[:k], cov_bar[:k], sigma0_bar, bars.mu[:k], *of_data)
+    total, first = np.zeros(1, kind), 0
+    while first < n:
+        g, last = (path[first], first) if groups > 1 else (0, n)
+        while last < n and path[last] == g:
+            last += 1
+        given = _of_group((ar, cov, sigma0, mu, y, noise), g, first, last)
+        places = times[first:last], series[first:last], path[first:last]
+        start = times[first - 1] + 1 if first else 0
+        total[0] += _density(given, _of_group(bars, g, first, last), places, start, doubling, pulls)
+        first = last
+    most = max(groups, n) * pulls  # adjoints that were not asked for are empty
+    of_rows = bars[4][:most], bars[5][:most]
+    return (total, bars[0][:most], bars[1][:most], bars[2][:most], bars[3][:most], *of_rows)

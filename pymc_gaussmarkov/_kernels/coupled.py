@@ -8,6 +8,7 @@ is that of a gap so long that A has vanished. A Cholesky factor G of Q is what t
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from pymc_gaussmarkov._kernels.steps import (
     LOWER,
     STATIONARY_DOUBLINGS,
     VANISHED,
+    WRONG_ROWS,
     distinct_pairs,
     exchange,
     norm,
@@ -144,37 +146,38 @@ def _pull_start(
             sigma0_bar[j % len(sigma0)] += bar[i, j] * A[i, j]
 
 
-@kernel(reals=(2, 2, 1, 2, 2, 1, 1))
-def coupled_table(
-    motion: np.ndarray,
-    cov: np.ndarray,
-    sigma0: np.ndarray,
-    seed: np.ndarray,
-    xs: np.ndarray,
-    origins: np.ndarray,
-    step: np.ndarray,
-) -> tuple[np.ndarray, ...]:
-    """Return the table, ``(lines, rows)``, and the adjoints of the first three arguments.
+class _Cases(NamedTuple):
+    """The distinct gaps of each group."""
 
-    The adjoints are computed instead of the table if ``seed`` has the table's adjoint. ``motion``
-    is an SDE's drift if the step is 0, and otherwise a VAR's coefficients, with the lags side by
-    side. ``sigma0`` has an entry for each series. A stationary start has neither it nor an origin.
-    """
-    (k, d), n, kind, pulls = motion.shape, xs.shape[1], motion.dtype, len(seed) > 0
-    is_var, lines = step[0] != 0, MATRICES + d * d * (1 + len(origins)) + d * (d + 1) // 2
-    gaps, is_start = _gaps(xs, origins, step[0].real)
-    cases, of_row = distinct_pairs(gaps, is_start)
-    by_case, table = (
-        np.zeros((len(cases), lines), kind),
-        np.empty((0, 0) if pulls else (lines, n), kind),
-    )
-    for line in range(len(seed)):
-        for t in range(n):
-            by_case[of_row[t], line] += seed[line, t]
+    gaps: np.ndarray
+    starts: np.ndarray  # whether each leads to a start
+    following: np.ndarray  # the same group's next case, or −1
+    lines: np.ndarray  # of the table or its adjoint, for each
 
+
+class _Motion(NamedTuple):
+    """One group's parameters, or their adjoints."""
+
+    matrix: np.ndarray
+    cov: np.ndarray
+    sigma0: np.ndarray
+
+
+@allocating
+def _fill_cases(
+    cases: _Cases,
+    first: int,
+    given: _Motion,
+    bars: _Motion,
+    tapes: tuple[Tape, Tape],
+    is_var: bool,
+    pulls: bool,
+) -> None:
+    """Write the lines of one group's cases, or if it ``pulls`` add their adjoints to ``bars``."""
+    (motion, cov, sigma0), (k, d), (series, tape) = given, given.matrix.shape, tapes
     # The series are those of a drift whose norm is 1, with time in the unit that makes it so.
     rate = 1.0 if is_var or norm(motion) < 1e-100 else norm(motion)
-    series, terms = new_tape(3 * _TERMS + 8, d, motion), np.zeros((_TERMS, 2), np.int64)
+    terms = np.zeros((_TERMS, 2), np.int64)
     restart(series, _LEAVES)
     for i in range(d):
         for j in range(d):
@@ -182,15 +185,13 @@ def coupled_table(
             series.values[_Q, i, j] = cov[i, j] / rate if max(i, j) < k else 0.0
     if not is_var:
         _series(series, terms)
-    tape, work = (
-        new_tape(6 * _MOST_DOUBLINGS + 8, d, motion),
-        aligned_zeros((np.int64(3), d, padded(d)), motion),
-    )
-    G, G_bar, start, sigma0_bar = work[0], work[1], work[2], np.zeros(len(sigma0), kind)
+    work = aligned_zeros((np.int64(3), d, padded(d)), motion)
+    G, G_bar, start = work[0], work[1], work[2]
     is_covariance = factor(G, series.values[_Q])
 
-    for c in range(len(cases)):
-        gap, starts, case = gaps[cases[c]], is_start[cases[c]] != 0, by_case[c]
+    c = first
+    while c >= 0:
+        gap, starts, case, c = cases.gaps[c], cases.starts[c], cases.lines[c], cases.following[c]
         count, doublings, h = int(gap) if is_var else int(gap != 0), 0, gap * rate
         while not is_var and h > 0.5 and doublings < _MOST_DOUBLINGS:
             doublings, h = doublings + 1, h / 2
@@ -208,7 +209,7 @@ def coupled_table(
         if not (is_valid and left < (VANISHED if gap == _STATIONARY else np.inf)):
             case[FAULT] = np.nan  # and the rest stays zero, since the filter is slow on NaN
             continue
-        from_origin = starts and len(origins) > 0
+        from_origin = starts and len(sigma0) > 0
         clear(G_bar)
         clear(start)
         if not pulls:
@@ -225,7 +226,7 @@ def coupled_table(
         if not pulls:
             continue
         if from_origin:
-            _pull_start(start, tape.values[A], sigma0, tape.bars[A], sigma0_bar)
+            _pull_start(start, tape.values[A], sigma0, tape.bars[A], bars.sigma0)
         _pull_factor(G, G_bar, tape.bars[Q])
         pullback(tape, _LEAVES)
         if is_var:
@@ -234,15 +235,64 @@ def coupled_table(
         else:
             _sum_series(tape, series, terms, min(h, 0.5), np.True_)
 
-    for line in range(len(table)):
-        for t in range(n):
-            table[line, t] = by_case[of_row[t], line]
-    motion_bar, cov_bar = np.zeros(motion.shape, kind), np.zeros(cov.shape, kind)
     if pulls:
         pullback(series, _LEAVES)
         for i in range(k):
             for j in range(d):
-                motion_bar[i, j] = series.bars[_A, i, j] / rate
+                bars.matrix[i, j] += series.bars[_A, i, j] / rate
             for j in range(k):
-                cov_bar[i, j] = series.bars[_Q, i, j] / rate
-    return table, motion_bar, cov_bar, sigma0_bar
+                bars.cov[i, j] += series.bars[_Q, i, j] / rate
+
+
+@kernel(reals=(3, 3, 2, 2, 2, 1, 1), integers=(1,))
+def coupled_table(
+    motion: np.ndarray,
+    cov: np.ndarray,
+    sigma0: np.ndarray,
+    seed: np.ndarray,
+    xs: np.ndarray,
+    origins: np.ndarray,
+    step: np.ndarray,
+    group: np.ndarray,
+) -> tuple[np.ndarray, ...]:
+    """Return the table, ``(lines, rows)``, and the adjoints of the first three arguments.
+
+    The adjoints are computed instead of the table if ``seed`` has the table's adjoint. ``motion``
+    is an SDE's drift if the step is 0, and otherwise a VAR's coefficients, with the lags side by
+    side. ``sigma0`` has an entry for each series. A stationary start has neither it nor an origin.
+    Those three have a first axis of groups or of one. If all are of one, ``group`` may be empty.
+    """
+    d, n, kind, pulls = motion.shape[2], xs.shape[1], motion.dtype, len(seed) > 0
+    lines = MATRICES + d * d * (1 + len(origins)) + d * (d + 1) // 2
+    gaps, kinds = _gaps(xs, origins, step[0].real)
+    groups = max(len(motion), len(cov), len(sigma0))
+    for t in range(len(group)):
+        if len(group) != n or not 0 <= group[t] < groups:
+            raise ValueError(WRONG_ROWS)
+        kinds[t] += 2 * group[t]
+    rows, of_row = distinct_pairs(gaps, kinds)
+    count, firsts = len(rows), np.full(groups, -1)
+    cases = _Cases(
+        np.empty(count),
+        np.empty(count, np.bool_),
+        np.empty(count, np.int64),
+        np.zeros((count, lines), kind),
+    )
+    for c, t in enumerate(rows):
+        g, cases.starts[c] = divmod(kinds[t], 2)
+        cases.gaps[c], cases.following[c], firsts[g] = gaps[t], firsts[g], c
+    for line in range(len(seed)):
+        for t in range(n):
+            cases.lines[of_row[t], line] += seed[line, t]
+
+    bars = np.zeros(motion.shape, kind), np.zeros(cov.shape, kind), np.zeros(sigma0.shape, kind)
+    tapes = new_tape(3 * _TERMS + 8, d, motion), new_tape(6 * _MOST_DOUBLINGS + 8, d, motion)
+    for g in range(groups):
+        given = _Motion(motion[g % len(motion)], cov[g % len(cov)], sigma0[g % len(sigma0)])
+        to = _Motion(bars[0][g % len(motion)], bars[1][g % len(cov)], bars[2][g % len(sigma0)])
+        _fill_cases(cases, firsts[g], given, to, tapes, step[0] != 0, pulls)
+    table = np.empty((0, 0) if pulls else (lines, n), kind)
+    for line in range(len(table)):
+        for t in range(n):
+            table[line, t] = cases.lines[of_row[t], line]
+    return (table, *bars)

@@ -14,6 +14,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._inputs.axes import known_axis
 from pymc_gaussmarkov._inputs.vectors import unpack
+from pymc_gaussmarkov._methods.at_the_time import AtTheTime
 from pymc_gaussmarkov._methods.conditioner import Conditioner, Draws
 from pymc_gaussmarkov._methods.correlated.conditioning import Correlated
 from pymc_gaussmarkov._methods.correlated.logp import correlated_logp
@@ -280,6 +281,15 @@ class DrawSystem(System):
             may_floor=self.may_floor,
             moving=self.moving,
         )
+
+
+def at_the_time(spec: Spec, rows: Rows, new: Rows, given: str, *, plain: bool) -> Conditioner:
+    """Return a conditioner for new points that are ``given`` the past, or the rows so far."""
+
+    def method_for(all_rows: Rows) -> Conditioner:
+        return DrawSystem(spec, all_rows, None).conditioner(plain=plain)
+
+    return AtTheTime(spec.process, rows, new, given, method_for)
 
 
 def determined_rows(process: TermSum, rows: Rows, draws: Draws, *, repeats: bool) -> np.ndarray:

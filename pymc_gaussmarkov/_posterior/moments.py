@@ -82,8 +82,9 @@ def conditional_moments(
         Subtract the component's mean over the rows that have a y. By default that is done for a
         formula's smooths, and its intercept gets those means.
     given : {"all", "others", "past", "so_far"}, default "all"
-        For the variable's own rows: condition each on all rows, on all but itself, on those before
-        it, or on those and itself.
+        Condition each row on all rows, on all but itself, on those before it, or on those and
+        itself. New points, and the series of a vector term, take ``"past"`` for the rows before
+        their x, and ``"so_far"`` for those at it too.
     chunks : int or "auto", optional
         Return lazy Dask arrays, with this many draws in a chunk.
 

@@ -56,7 +56,6 @@ from pymc_gaussmarkov._support.pymc_internals import (
     CallOnTrace,
     RefusalInRewrite,
     is_random,
-    list_observed_once,
     predictive_call,
     run_in_python_under_numba,
     with_observed,
@@ -203,7 +202,6 @@ def _through_the_data(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable
     call = predictive_call()
     if call is None or not fgraph.clients[node.outputs[1]] or is_of_prior(call.idata):
         return None
-    list_observed_once(call.model)
     try:
         if isinstance(node.op, MarkovRV):
             return _replicate(node, call, _trace_of(call))

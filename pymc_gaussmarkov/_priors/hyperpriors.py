@@ -19,6 +19,8 @@ from pymc_gaussmarkov._inputs.labels import KEYS
 from pymc_gaussmarkov._support.graphs import current_shape
 from pymc_gaussmarkov._support.pymc_internals import is_random
 
+Coords = Mapping[str, Sequence[Any]]  # the labels of a variable's dims
+
 
 def nearest(name: Any, known: Collection[Any]) -> str:
     """Return the end of an error's message, which offers the known name that is most like one."""
@@ -39,9 +41,10 @@ def storable(name: str) -> str:
     return name.replace("/", "÷")
 
 
-def with_labels(tensor: TensorVariable, labels: Sequence[Any]) -> TensorVariable:
-    """Mark a tensor's first axis as being in the order of these labels."""
-    tensor.tag.labels = (as_index(labels).rename(KEYS), *[None] * (tensor.ndim - 1))
+def with_labels(tensor: TensorVariable, *labels: Sequence[Any]) -> TensorVariable:
+    """Mark a tensor's first axes as being in the order of these labels."""
+    indexes = [as_index(of_axis).rename(KEYS) for of_axis in labels]
+    tensor.tag.labels = (*indexes, *[None] * (tensor.ndim - len(labels)))
     return tensor
 
 
@@ -62,21 +65,19 @@ class Hyperpriors:
     ) -> None:
         self.model, self.owner, self.stated, self.reuse = model, owner, stated or {}, reuse
         self.offered: set[str] = set()  # the names that a user could have stated
-        self.waiting: dict[str, tuple[TensorVariable, str | None]] = {}  # each with its dim
+        self.waiting: dict[str, tuple[TensorVariable, Any]] = {}  # each with its dims
         self.coords: dict[str, Sequence[Any]] = {}
 
-    def choose(
-        self, name: str, default: Any, dim: str | None = None, labels: Sequence[Any] = ()
-    ) -> TensorVariable:
+    def choose(self, name: str, default: Any, coords: Coords | None = None) -> TensorVariable:
         """Return what was stated for a parameter, or else the default number or ``.dist()``."""
         self.offered.add(name)
         value = default if name not in self.stated else self.read(name, default)
         if not isinstance(value, Variable):
             return pt.constant(value, dtype="float64")
-        return self.record(name, value, dim, labels) if is_random(value) else value
+        return self.record(name, value, coords) if is_random(value) else value
 
     def record(
-        self, name: str, value: TensorVariable, dim: str | None = None, labels: Sequence[Any] = ()
+        self, name: str, value: TensorVariable, coords: Coords | None = None
     ) -> TensorVariable:
         """Return a ``.dist()`` or an expression, which is to join the model under this name."""
         if self.model is None:
@@ -93,11 +94,12 @@ class Hyperpriors:
         taken = {key.removeprefix(self.model.name_for("")) for key in taken}
         value = value if is_random(value) else value.copy()
         value.name = name = unused(name, {*taken, *self.waiting, self.owner})
-        if dim is not None and dim not in taken:
-            self.coords.setdefault(dim, labels)
-        is_theirs = tuple((self.coords | self.model.coords).get(dim) or ()) == tuple(labels)
-        self.waiting[name] = value, dim if is_theirs else None
-        return with_labels(value, labels) if dim else value
+        coords = coords or {}
+        self.coords = {dim: coords[dim] for dim in coords if dim not in taken} | self.coords
+        known = self.coords | self.model.coords
+        are_theirs = all(tuple(known.get(dim) or ()) == tuple(coords[dim]) for dim in coords)
+        self.waiting[name] = value, tuple(coords) if coords and are_theirs else None
+        return with_labels(value, *coords.values()) if coords else value
 
     def read(self, name: str, default: Any) -> TensorVariable:
         """Return the prior that the user stated, in the shape of the default."""
@@ -129,9 +131,9 @@ class Hyperpriors:
 
     def add_to(self, model: pm.Model) -> None:
         model.add_coords(self.coords)
-        for name, (value, dim) in self.waiting.items():
+        for name, (value, dims) in self.waiting.items():
             if is_random(value):
-                model.register_rv(value, name, dims=dim)
+                model.register_rv(value, name, dims=dims)
             else:
-                pm.Deterministic(name, value, model=model, dims=dim)
+                pm.Deterministic(name, value, model=model, dims=dims)
         self.waiting, self.coords = {}, {}

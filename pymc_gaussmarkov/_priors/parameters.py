@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +13,7 @@ from pymc_gaussmarkov._inputs.axis import Axis
 from pymc_gaussmarkov._inputs.durations import DAY
 from pymc_gaussmarkov._inputs.grid import grid_of
 from pymc_gaussmarkov._inputs.points import NUMBERS, Points
-from pymc_gaussmarkov._priors.hyperpriors import Hyperpriors, with_labels
+from pymc_gaussmarkov._priors.hyperpriors import Coords, Hyperpriors, with_labels
 from pymc_gaussmarkov._priors.scales import Scales
 from pymc_gaussmarkov._processes import units
 from pymc_gaussmarkov._processes.arima import stationary_ar
@@ -41,7 +40,7 @@ class Chooser:
     axis: Axis
     bounds: tuple[Any, ...]
     per: Any = 1.0  # the spread of the term's loading, or of each of its columns
-    copies: tuple[str, Sequence[Any]] | tuple[()] = ()  # the dim and the labels of those columns
+    copies: Coords | None = None  # the dim and the labels of those columns
     level: Any = 0.0  # of the term's start; None for that of the data
     reach: float = 1.0  # how many times the usual width that start needs
 
@@ -75,9 +74,8 @@ class Chooser:
                 return self.scale(name, scales.change / scales.gap**unit.per_x)
             case units.Shock():
                 return self.scale(name, scales.change)
-            case units.Length():  # 95% of it lies between the gap and the span
-                spread = max(np.log(scales.span / scales.gap) / 4, 0.5)
-                return self.positive(name, scales.length**unit.power, spread)
+            case units.Length():
+                return self.positive(name, scales.length**unit.power, scales.log_length_spread)
             case units.Shape():
                 return self.positive(name, unit.typical, unit.spread)
             case units.Level():
@@ -95,17 +93,17 @@ class Chooser:
                 return self._period(unit)
         raise NotImplementedError(type(unit).__name__)
 
-    def scale(self, name: str, size: float) -> Any:
+    def scale(self, name: str, size: float | np.ndarray) -> Any:
         """Return a standard deviation that may be zero, and is seldom over twice ``size``."""
         prior = pm.HalfNormal.dist(pt.constant(size / self.per, dtype="float64"))
-        return self.priors.choose(name, prior, *self.copies)
+        return self.priors.choose(name, prior, self.copies)
 
     def positive(self, name: str, typical: float, spread: float) -> Any:
         return self.priors.choose(name, pm.LogNormal.dist(np.log(typical), np.float64(spread)))
 
     def _by_copy(self, values: Any) -> Any:
         tensor = pt.constant(values, dtype="float64")
-        return with_labels(tensor, self.copies[1]) if self.copies and tensor.ndim else tensor
+        return with_labels(tensor, *self.copies.values()) if self.copies and tensor.ndim else tensor
 
     def _harmonics(self, period: Any) -> int:
         x, periods = np.unique(self.scales.x), typical_values([period])

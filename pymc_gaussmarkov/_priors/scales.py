@@ -45,6 +45,11 @@ class Scales:
         """Return the length that is midway, on a log scale, between the gap and the span."""
         return float(np.sqrt(self.gap * self.span))
 
+    @property
+    def log_length_spread(self) -> float:
+        """Return the spread of a log length, 95% of which lies between the gap and the span."""
+        return max(float(np.log(self.span / self.gap)) / 4, 0.5)
+
     @cached_property
     def level(self) -> float:
         return self.latent_level if self.y is None else float(self._varying_y.mean())

@@ -20,10 +20,12 @@ from pymc_gaussmarkov._priors.coefficients import (
 from pymc_gaussmarkov._priors.hyperpriors import unused, with_labels
 from pymc_gaussmarkov._priors.parameters import Chooser
 from pymc_gaussmarkov._priors.scales import column_spreads
+from pymc_gaussmarkov._priors.series import complete_series
 from pymc_gaussmarkov._processes import units
 from pymc_gaussmarkov._processes.base import Process, Product, Sum, is_default
 from pymc_gaussmarkov._processes.constant import Constant
 from pymc_gaussmarkov._processes.regression import Regression
+from pymc_gaussmarkov._processes.series import Series
 
 
 class Roles(NamedTuple):
@@ -86,6 +88,9 @@ def complete_sum(
         for_term = chooser.but(level=None, reach=reach) if i == carrier else chooser
         if roles.has_one_value(term):
             terms[i] = _wide(term, roles, for_term)
+        elif isinstance(term, Series):
+            loading, labels = roles.loadings[term.name], roles.vectors[term.name]
+            terms[i] = complete_series(term, for_term, loading, labels)
         else:
             terms[i] = _complete_term(term, _beside_loading(for_term, term, roles), stems)
     return Sum(tuple(terms)) if len(terms) > 1 else terms[0], added
@@ -99,7 +104,7 @@ def _complete_term(term: Process, chooser: Chooser, stems: list[str]) -> Process
         stems.append(unused(leaf.name or snake_case, stems))
         if has_size and "eta" in leaf._left_out:
             leaf = leaf._with(eta=1.0)
-        unitless = chooser.but(per=chooser.scales.spread, copies=()) if has_size else chooser
+        unitless = chooser.but(per=chooser.scales.spread, copies=None) if has_size else chooser
         has_size |= needs_data(leaf)
         leaves.append(unitless.complete(leaf, stems[-1]))
     return Product(tuple(leaves), checked=True) if isinstance(term, Product) else leaves[0]
@@ -117,7 +122,7 @@ def _beside_loading(chooser: Chooser, term: Process, roles: Roles) -> Chooser:
         level = at_level(chooser.scales.level, loading)
     if columns is None:
         return chooser.but(per=spreads[0], level=level[0])
-    return chooser.but(per=spreads, copies=(columns.name, columns), level=level)
+    return chooser.but(per=spreads, copies={columns.name: columns}, level=level)
 
 
 def _wide(term: Process, roles: Roles, chooser: Chooser) -> Process:

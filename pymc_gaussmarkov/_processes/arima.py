@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import field, replace
 from numbers import Integral, Real
 from typing import Any, ClassVar
@@ -13,7 +14,12 @@ from pytensor.graph import Constant, Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._inputs.arrays import refuse_rows
-from pymc_gaussmarkov._inputs.labels import in_label_order, labels_of, to_labelled_tensor
+from pymc_gaussmarkov._inputs.labels import (
+    are_groups,
+    in_label_order,
+    labels_of,
+    to_labelled_tensor,
+)
 from pymc_gaussmarkov._kernels.steps import SLACK, lies_on_step
 from pymc_gaussmarkov._processes.base import (
     MOST_STATES,
@@ -226,9 +232,14 @@ class ARIMA(Process):
         lags = {k: v[:, 0] for k, v in given.items() if k in _POLYNOMIALS and v.ndim > 1}
         return {k: v for k, v in given.items() if k not in others} | lags
 
-    @property
-    def _lag_axes(self) -> dict[str, int]:
-        return dict.fromkeys(_POLYNOMIALS, -1)
+    def _for_groups(self, dim: str | None, groups: Sequence[Any]) -> Process:
+        for name in _POLYNOMIALS:
+            if are_groups((labels_of(getattr(self, name)) or [None])[-1], dim, groups):
+                raise ValueError(
+                    f"{name} of {self._label} has the groups of {dim!r} where it takes the lags; "
+                    "pass groups × lags"
+                )
+        return self
 
     def _discrete(self) -> Discrete:
         lags = self._orders

@@ -129,6 +129,7 @@ class Process:
     _rules: ClassVar[Mapping[str, Rule]] = {}
     _is_season: ClassVar[bool] = False  # or a part of one
     _has_innovations: ClassVar[bool] = False  # each step's serves as noise, if that is left out
+    _has_series: ClassVar[bool] = False  # it is several, which its loading chooses among
     __array_ufunc__: ClassVar[None] = None  # so that an array times a process reaches __rmul__
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
@@ -262,7 +263,7 @@ class Process:
 
     @property
     def _series_count(self) -> int:
-        """Return how many series the term's loading chooses among, or 0 if it is one path."""
+        """Return how many series it has, or 0 unless its parameters say that it has several."""
         return 0
 
     @property
@@ -270,10 +271,9 @@ class Process:
         """Return the parameters as scalars, or as vectors with an entry for each group."""
         return self._parameters
 
-    @property
-    def _lag_axes(self) -> dict[str, int]:
-        """Return the axis of each parameter that has an entry for each lag."""
-        return {}
+    def _for_groups(self, dim: str | None, groups: Sequence[Any]) -> Process:
+        """Return the process for these groups, whose labels may tell their axis from the lags'."""
+        return self
 
     def _single_series(self, x: TensorVariable, argument: str) -> TensorVariable:
         for term in self._on_numbers()._leaves:

@@ -146,8 +146,11 @@ class Regression(Process):
         raise TypeError(_NO_PATH)
 
 
-def read_prior(key: str, value: Any, argument: str) -> TensorVariable:
-    """Return the checked ``sigma``, ``mu``, ``cov`` or ``chol`` of a vector."""
+def read_prior(key: str, value: Any, argument: str, *, by_group: bool = False) -> TensorVariable:
+    """Return the checked ``sigma``, ``mu``, ``cov`` or ``chol`` of a vector.
+
+    With ``by_group``, a matrix may have a first axis of groups.
+    """
     if isinstance(value, tuple) and value and getattr(value[0], "ndim", 0) == 2:
         raise ValueError(f"{argument} is a tuple; pass the first result of pm.LKJCholeskyCov")
     if isinstance(value, pd.DataFrame) and not isinstance(value.index, pd.RangeIndex):
@@ -158,19 +161,22 @@ def read_prior(key: str, value: Any, argument: str) -> TensorVariable:
     shape, known = current_shape(tensor), current_value(tensor)
     if key in ("sigma", "mu") and tensor.ndim > 1:
         raise ValueError(f"{argument} has shape {shape}; pass a scalar, or one per coefficient")
-    if key in ("cov", "chol") and (tensor.ndim != 2 or len(set(shape) - {None}) > 1):
+    is_square = tensor.ndim in (2, 2 + by_group) and len(set(shape[-2:]) - {None}) < 2
+    if key in ("cov", "chol") and not is_square:
         raise ValueError(
             f"{argument} has shape {shape}; pass a square matrix (pm.math.expand_packed_triangular "
             "unpacks a factor, and pt.diag makes one from independent scales)"
         )
-    named = [axis for axis in labels_of(tensor) if axis is not None and not is_count(axis)]
+    labels = labels_of(tensor)
+    named = [axis for axis in labels[-2:] if axis is not None and not is_count(axis)]
     if key in ("cov", "chol") and len(named) == 1:  # one labelled axis serves for both
         tensor = pt.constant(tensor.data) if isinstance(tensor, Constant) else tensor.copy()
-        tensor.tag.labels = (named[0], named[0])
+        tensor.tag.labels = (*labels[:-2], named[0], named[0])
     if key == "sigma":
         require_non_negative(tensor, argument)
     elif key == "cov" and known is not None:
-        covariance_root(known, argument)
+        for matrix in known.reshape(-1, *known.shape[-2:]):
+            covariance_root(matrix, argument)
     elif key == "chol" and known is not None:
         refuse_rows(np.triu(known, 1) != 0, known, argument, "not zero", "pass the lower factor")
     return tensor

@@ -87,6 +87,8 @@ class Tabled(ABC):
     has_forecasts: ClassVar[bool] = False  # wherever it has a density
     # The work of a row, in products of two dense transitions.
     dense_products: ClassVar[int] = 1
+    # For each value, the name of its argument if it has a last axis of groups, and otherwise "".
+    by_group: tuple[str, ...] = ()
 
     @property
     @abstractmethod
@@ -133,6 +135,15 @@ class Tabled(ABC):
         return False
 
     def log_density(self, values: Sequence[TensorVariable], rows: SortedRows) -> TensorVariable:
+        raise NotImplementedError
+
+    def impulse_responses(
+        self, draw: Sequence[np.ndarray], x: np.ndarray, *, orthogonal: bool
+    ) -> np.ndarray:
+        """Return what a shock to each series adds to each after x, ``(paths or 1, x, k, k)``.
+
+        ``draw`` has one draw of the values, of a term that has several series.
+        """
         raise NotImplementedError
 
     def forecasts(self, values: Sequence[TensorVariable], rows: SortedRows) -> Forecasts:

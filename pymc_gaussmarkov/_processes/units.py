@@ -79,6 +79,13 @@ class Coefficients(LeftOut):
 
 
 @dataclass(frozen=True, repr=False)
+class Coupling(LeftOut):
+    """The matrices by which several series drive each other: one for each lag, or else a drift."""
+
+    lags: int = 0
+
+
+@dataclass(frozen=True, repr=False)
 class Lasting(LeftOut):
     """A period that was given as a duration, and has no number until x has a unit."""
 

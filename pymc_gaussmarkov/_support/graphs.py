@@ -245,6 +245,17 @@ def equals(tensor: TensorVariable, value: np.ndarray) -> TensorVariable:
     return pt.eq(as_plain_tensor(tensor).size, value.size) & pt.all(same)
 
 
+def picked_entries(values: Any) -> tuple[TensorVariable, TensorVariable] | None:
+    """Return ``whole`` and ``index`` if an expression is ``whole[index]``, for a vector index."""
+    node = values.owner if isinstance(values, Variable) else None
+    if not (
+        node and type(node.op).__name__.startswith("AdvancedSubtensor") and len(node.inputs) == 2
+    ):
+        return None
+    whole, index = node.inputs
+    return (whole, index) if index.ndim == 1 and index.dtype != "bool" else None
+
+
 def folded(tensor: Values) -> Values:
     """Return the tensor as a constant if it depends only on constants, and otherwise as it is."""
     if not isinstance(tensor, Variable) or tensor.owner is None:

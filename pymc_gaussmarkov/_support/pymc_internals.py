@@ -124,6 +124,7 @@ def predictive_call() -> CallOnTrace | None:
     """Return the arguments of a running ``pm.sample_posterior_predictive``."""
     if not (call := running(sample_posterior_predictive)):
         return None
+    _list_observed_once(call["model"])
     draws = list(call["trace"].points()) if hasattr(call["trace"], "points") else call["trace"]
     arguments = call["model"], call["idata"], draws, call["sample_dims"], call["predictions"]
     return CallOnTrace(*arguments, call.get("idx", 0))
@@ -182,7 +183,7 @@ def with_observed(model: Model, values: Mapping[str, Any]) -> Model:
     return pm.observe(clone_without_initial_values(model), dict(values))
 
 
-def list_observed_once(model: pm.Model) -> None:
+def _list_observed_once(model: pm.Model) -> None:
     """Undo PyMC 5's ``sample_posterior_predictive``, which lists each observed variable again.
 
     The model would have no log density afterwards. Its own list refuses to lose an entry.

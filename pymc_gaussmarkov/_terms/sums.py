@@ -31,7 +31,7 @@ def trace_regression(
     term = replace(
         term, width=k, columns=tuple(range(k)), root=root, centre=root + 1, is_packed=is_packed
     )
-    return with_slots(term, first, 2), [*values, *process._prior(columns)]
+    return with_slots(term, first, ["", ""]), [*values, *process._prior(columns)]
 
 
 def _as_copies(term: Term, values: Sequence[Any], count: int) -> tuple[Term, list[Any]] | None:
@@ -103,7 +103,7 @@ def trace_process(
         labels = (columns or {}).get(addend.name, ())
         if isinstance(addend, Regression):
             found = [trace_regression(addend, labels, len(values))]
-        elif labels and not addend._series_count:
+        elif labels and not addend._has_series:
             found = _trace_copies(addend, len(labels), len(values))
         else:
             found = trace_addend(addend, len(values), labels)

@@ -36,6 +36,11 @@ class Slot(NamedTuple):
     rule: Rule | None = None
     per_copy: bool = False  # it has a leading axis of copies
     of_season: bool = False
+    has_groups: bool = False  # it is WHOLE, with a last axis of groups
+
+    @property
+    def by_group(self) -> bool:
+        return self.kind == GROUPED or self.has_groups
 
 
 class Features(NamedTuple):
@@ -236,7 +241,7 @@ class TermSum:
     def varies_by_group(self) -> bool:
         """Return whether anything but the rows is tied to the groups' positions."""
         by_level = any(term.levels for term in self.terms)
-        return by_level or any(slot.kind == GROUPED for _, slot in self.slots())
+        return by_level or any(slot.by_group for _, slot in self.slots())
 
     @property
     def user_defined(self) -> bool:

@@ -276,9 +276,15 @@ def _with_steps(term: Term, discrete: Discrete) -> Term:
     return jumping(term) if is_short else term
 
 
-def with_slots(term: Term, first: int, count: int) -> Term:
-    """Return the term with more slots, for tensors of any shape that its program does not read."""
-    more = (Slot("", term.label, WHOLE, first + len(term.slots) + i) for i in range(count))
+def with_slots(term: Term, first: int, by_group: Sequence[str]) -> Term:
+    """Return the term with more slots, for tensors of any shape that its program does not read.
+
+    ``by_group`` has an entry for each, as a :class:`Tabled` does.
+    """
+    more = (
+        Slot(name, term.label, WHOLE, position, has_groups=bool(name))
+        for position, name in enumerate(by_group, first + len(term.slots))
+    )
     return replace(term, slots=(*term.slots, *more))
 
 
@@ -306,7 +312,7 @@ def _trace_tabled(
         tabled=tabled,
         kernel_inputs=inputs,
     )
-    return with_slots(term, first, len(tensors)), [*values, *tensors]
+    return with_slots(term, first, tabled.by_group or [""] * len(tensors)), [*values, *tensors]
 
 
 def trace_addend(

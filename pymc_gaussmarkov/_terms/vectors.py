@@ -17,12 +17,16 @@ from pymc_gaussmarkov._terms.values import Inputs
 _MOST_BY_HAND = 8  # columns; a product that narrow gains nothing from BLAS, and wakes its threads
 
 
-def vector_mean(term: Term, inputs: Inputs, loading: Values) -> Values | float:
-    """Return what the term's ``centre`` adds to f."""
+def vector_mean(
+    term: Term, inputs: Inputs, loading: Values, group: Values = None
+) -> Values | float:
+    """Return what the term's ``centre`` adds to f. Only that of a tabled term may go by group."""
     if term.centre is None or is_zero(mean := inputs.parameters[term.centre]):
         return 0.0
     if term.is_packed:
         return packed_times(loading, mean)
+    if term.tabled and term.tabled.by_group[-1]:
+        return (loading * mean[..., term.series(group)].swapaxes(-1, -2)).sum(axis=-1)
     return (loading * mean[..., None, :]).sum(axis=-1)
 
 

@@ -403,7 +403,7 @@ def built(loading=SERIES, x=X, **changes):
     [
         (lambda: built(ar=np.ones(2)), r"ar of VAR 'v' has shape \(2,\); for k series"),
         (lambda: built(ar=np.zeros((40, 2, 2))), "VAR 'v' has 80 states.*the limit is 64"),
-        (lambda: built(cov=np.eye(2)), "exactly one of chol and cov to VAR 'v'"),
+        (lambda: built(cov=np.eye(2)), "only one of chol and cov to VAR 'v'"),
         (lambda: built(chol=np.eye(3)), "chol of VAR 'v' has shape .* there are 2 series"),
         (lambda: built(mu=[1, 2, 3]), "mu of VAR 'v' has shape .* there are 2 series"),
         (lambda: built(None), "the VAR 'v' has no loading"),

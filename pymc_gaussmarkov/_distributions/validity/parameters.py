@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._inputs.axes import axis_name
-from pymc_gaussmarkov._inputs.labels import labels_of
-from pymc_gaussmarkov._processes.base import END, START, Process
+from pymc_gaussmarkov._processes.base import END, START
 from pymc_gaussmarkov._support.graphs import current_shape
 from pymc_gaussmarkov._terms.spec import Spec
 from pymc_gaussmarkov._terms.state_space import GROUPED
@@ -67,8 +65,7 @@ def count_groups(
     known = [
         (term, slot, length)
         for term, slot in process.slots()
-        if slot.kind == GROUPED
-        and (length := current_shape(parameters[slot.position])[-1]) is not None
+        if slot.by_group and (length := current_shape(parameters[slot.position])[-1]) is not None
     ]
     single = group is not None and group.ndim == 0
     used = None if group is None else int(group.max()) + 1
@@ -101,18 +98,3 @@ def count_groups(
                 "not indexed by row (group_dim= can declare groups that have no rows)"
             )
     return count
-
-
-def refuse_lags_by_group(process: Process, dim: str | None, labels: Sequence[Any] | None) -> None:
-    """Raise if coefficients have the groups' labels along the axis that is read as their lags."""
-    for leaf in process._leaves if labels else ():
-        for name, axis in leaf._lag_axes.items():
-            found = (labels_of(getattr(leaf, name)) or [None] * 3)[axis]
-            is_text = found is not None and found.inferred_type == "string"
-            if found is not None and (
-                found.name == dim or (is_text and set(found) == set(labels or ()))
-            ):
-                raise ValueError(
-                    f"{name} of {leaf._label} has the groups of {dim!r} where it takes the lags; "
-                    "an ARIMA takes groups × lags, and a VAR the same matrices for all groups"
-                )

@@ -179,7 +179,8 @@ class Looped(Simulating, Whitener):
                 factors = state_loadings(term, draws.inputs, loading)
                 first = add(factors)
                 if not readout.derivative:
-                    prior_mean = prior_mean + vector_mean(term, draws.inputs, loading)
+                    mean = vector_mean(term, draws.inputs, loading, points.group)
+                    prior_mean = prior_mean + mean
             if not readout.derivative:
                 means = table[:, [block.mean for block in blocks]][..., rank]
                 for copy, b in enumerate(blocks):

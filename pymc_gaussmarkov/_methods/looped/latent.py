@@ -103,7 +103,8 @@ def _walk_kind(
             continue
         weights = state_loadings(term, inputs, loading)
         weights = weights if term.root is not None else weights[np.array(term.columns)]
-        path += vector_mean(term, inputs, loading) + (at_each_row(of_term) * weights).sum(axis=1)
+        path += vector_mean(term, inputs, loading, rows_of(inputs)[1])
+        path += (at_each_row(of_term) * weights).sum(axis=1)
     return path
 
 

@@ -232,7 +232,8 @@ class Tables:
         for name in self.loaded:
             term, values = self.process.terms[self.process.names.index(name)], inputs.loadings[name]
             if term.width:
-                if not isinstance(mean := vector_mean(term, inputs, values), float):
+                mean = vector_mean(term, inputs, values, self.order.unsort(self.group))
+                if not isinstance(mean, float):
                     offset = mean + (
                         offset if inputs.is_symbolic else offset.reshape(len(offset), -1)
                     )

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
+from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._distributions.component import (
     Component,
@@ -19,6 +20,7 @@ from pymc_gaussmarkov._distributions.component import (
 )
 from pymc_gaussmarkov._distributions.validity.periods import warn_between_steps
 from pymc_gaussmarkov._distributions.validity.steps import require_whole_steps
+from pymc_gaussmarkov._inputs.at_points import missing_at_points
 from pymc_gaussmarkov._inputs.noise import require_non_negative
 from pymc_gaussmarkov._inputs.points import Points
 from pymc_gaussmarkov._inputs.terms import read_derivative, read_loadings
@@ -34,6 +36,7 @@ from pymc_gaussmarkov._posterior.choose.series import by_level, series_of
 from pymc_gaussmarkov._posterior.choose.tables import at_table, takes_table
 from pymc_gaussmarkov._posterior.choose.values import ValueReader
 from pymc_gaussmarkov._posterior.read.fitted import Fitted
+from pymc_gaussmarkov._support.graphs import current_value
 from pymc_gaussmarkov._terms.values import loading_name
 
 GIVEN = ("all", "others", "past", "so_far")
@@ -101,9 +104,8 @@ def ask(
     """
     if given not in GIVEN:
         raise ValueError(f"given is {given!r}; pass one of {GIVEN}")
-    if given != "all" and (x is not None or loadings is not None):
-        argument = "loadings" if x is None else "x"
-        raise ValueError(f"given={given!r} is about the variable's own rows; leave out {argument}")
+    if given != "all" and x is None and loadings is not None:
+        raise ValueError(f"given={given!r} without x is about the rows; leave out loadings")
     if given == "so_far":
         fitted.require_observed("given='so_far'")
     known = {} if fitted.spec.design is None or x is None else fitted.spec.design.constant_loadings
@@ -131,12 +133,12 @@ def ask(
         observation = None
     if asked.crossed:
         cause = f"component={asked.crossed[0]!r} gives several series"
-        _refuse_beside(cause, given, observation, ", or pass loaded=True for what they add to f")
+        _refuse_beside(cause, "all", observation, ", or pass loaded=True for what they add to f")
         x, observation = distinct_points(fitted) if x is None and group is None else x, None
     if levels is not None:
         if group is not None:
             raise ValueError("levels was given, but so was group; leave one out")
-        _refuse_beside("levels gives paths that several groups share", given, observation)
+        _refuse_beside("levels gives paths that several groups share", "all", observation)
         x, observation = distinct_points(fitted.along(axis)) if x is None else x, None
     needs_all = asked.is_whole or observation is not None
     new = read_loadings(
@@ -158,6 +160,7 @@ def ask(
     if series is not None:
         targets = by_level(fitted, targets, series, levels)
     if not targets.are_rows:
+        _require_time_order(fitted, given)
         names = spec.process.names if needs_all else asked.names
         targets = with_axes(fitted, targets, axes, names, axis and asked.names)
         require_whole_steps(spec, fitted.rows.extended(targets.rows))
@@ -192,7 +195,9 @@ def ask(
             inherited.append("offset")
         else:
             offset = reader.read(offset, "offset")
-        if noise_sigma is None:
+        if noise_sigma is None and not targets.are_rows and fitted.noise_by_series is not None:
+            noise_sigma = _noise_at_points(fitted, at_points[spec.series[0]])
+        elif noise_sigma is None:
             what = "noise_cov" if fitted.spec.correlated else "per-row noise"
             reader.inherit(inputs.noise, what, "noise_sigma=")
             inherited.append("noise")
@@ -213,6 +218,31 @@ def ask(
         inherited=tuple(inherited),
         seed=seed_sequence(random_seed, fitted.name),
     )
+
+
+def _require_time_order(fitted: Fitted, given: str) -> None:
+    """Raise unless new points can be given these rows."""
+    if given == "others":
+        raise ValueError(
+            "given='others' is about the variable's own rows; leave out x and levels, and pass "
+            "loaded=True with a component that is several series"
+        )
+    if given != "all" and (fitted.moving or fitted.spec.correlated):
+        cause = "has a noise_cov" if fitted.spec.correlated else "has a random x"
+        raise ValueError(
+            f"given={given!r} serves only the rows of {fitted.name!r}, which {cause}; add the "
+            "points to the data as rows without a y"
+        )
+    if given != "all":
+        fitted.require_observed(f"given={given!r} at new points")
+
+
+def _noise_at_points(fitted: Fitted, loading: TensorVariable) -> TensorVariable:
+    """Return the noise of the one series that each point reads."""
+    known = current_value(loading)
+    if known is None or not (np.isin(known, (0, 1)).all() and np.all(known.sum(axis=-1) == 1)):
+        raise missing_at_points(fitted.name, "noise for each series", "noise_sigma=")
+    return (loading * fitted.noise_by_series).sum(axis=-1)
 
 
 def _refuse_beside(cause: str, given: str, observation: Observation | None, fix: str = "") -> None:

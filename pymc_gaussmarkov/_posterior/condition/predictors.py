@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from pymc_gaussmarkov._inputs.axes import axis_name
 from pymc_gaussmarkov._inputs.noise import covariance_root
-from pymc_gaussmarkov._methods import DrawSystem, HeldOut, Moments, Readout
+from pymc_gaussmarkov._methods import DrawSystem, HeldOut, Moments, Readout, at_the_time
 from pymc_gaussmarkov._posterior.choose.query import Query
 from pymc_gaussmarkov._posterior.condition.draws import BlockValues, DrawReader
 from pymc_gaussmarkov._terms.values import loading_name, per_point
@@ -37,19 +37,17 @@ class Predictor:
         self.after: slice | np.ndarray = chosen if targets.are_rows else slice(None)
         new = None if targets.are_rows else targets.rows.pick(chosen)
         self.is_plain = not (query.derivative or query.loadings)
-        system = DrawSystem(
-            fitted.spec,
-            fitted.rows,
-            new,
-            moving=fitted.moving,
-            by_group=self.by_group,
-            stored=reader.is_latent,
-        )
-        only = np.flatnonzero(self.terms).tolist() if self.reads_one_sum else None
         self.means, self.intercept = asked.means, asked.intercept
-        self.method = system.conditioner(
-            plain=self.is_plain, only=only, means=self._averaged(query)
-        )
+        if new is not None and self.given != "all":
+            self.method = at_the_time(
+                fitted.spec, fitted.rows, new, self.given, plain=self.is_plain
+            )
+        else:
+            roles = {"moving": fitted.moving, "by_group": self.by_group, "stored": reader.is_latent}
+            only = np.flatnonzero(self.terms).tolist() if self.reads_one_sum else None
+            self.method = DrawSystem(fitted.spec, fitted.rows, new, **roles).conditioner(
+                plain=self.is_plain, only=only, means=self._averaged(query)
+            )
         self.numbers_per_draw, self.threaded = self.method.numbers_per_draw, self.method.threaded
         self.working = self.numbers_per_draw  # the most that one draw takes
         if self.given in ("past", "so_far"):

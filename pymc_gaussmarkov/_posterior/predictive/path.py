@@ -26,7 +26,6 @@ from pymc_gaussmarkov._inputs.vectors import Columns, unpack
 from pymc_gaussmarkov._posterior.predictive.labels import Coordinates
 from pymc_gaussmarkov._support.pymc_internals import logp_dispatch, support_point_dispatch
 from pymc_gaussmarkov._terms.spec import Spec
-from pymc_gaussmarkov._terms.state_space import GROUPED
 from pymc_gaussmarkov._terms.terms import Slot
 from pymc_gaussmarkov._terms.values import Inputs
 
@@ -46,7 +45,7 @@ class PredictiveInputs(NamedTuple):
 
 def slots_by_group(spec: Spec) -> list[Slot]:
     """Return the parameters that have a value for each group."""
-    return [s for term, s in spec.process.slots() if s.kind == GROUPED and term.levels is None]
+    return [s for term, s in spec.process.slots() if s.by_group and term.levels is None]
 
 
 @dataclass(frozen=True, eq=False)

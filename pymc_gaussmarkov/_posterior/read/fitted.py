@@ -20,7 +20,7 @@ from pymc_gaussmarkov._methods import FilteredForecasts, MomentsByGradient, Shor
 from pymc_gaussmarkov._posterior.read.belonging import RESTORE, require_fitted_data
 from pymc_gaussmarkov._posterior.read.expressions import posterior_mean
 from pymc_gaussmarkov._posterior.read.trace import Trace
-from pymc_gaussmarkov._support.graphs import current_shape, current_value
+from pymc_gaussmarkov._support.graphs import current_shape, current_value, picked_entries
 from pymc_gaussmarkov._support.pymc_internals import require_model
 from pymc_gaussmarkov._terms.spec import Spec
 from pymc_gaussmarkov._terms.values import Inputs, Rows
@@ -56,6 +56,16 @@ class Fitted:
         return (
             None if name is None else indicated(self.inputs.loadings[name], self.spec.vectors[name])
         )
+
+    @cached_property
+    def noise_by_series(self) -> TensorVariable | None:
+        """Return the vector that ``noise_sigma`` indexes by each row's series, if it does."""
+        if self.spec.noise != "noise_sigma" or self.measured is None:
+            return None
+        if not (picks := picked_entries(self.inputs.noise)):
+            return None
+        fits = current_shape(picks[0]) == (len(self.spec.vectors[self.spec.series[0]]),)
+        return picks[0] if fits and np.array_equal(current_value(picks[1]), self.measured) else None  # type: ignore[arg-type]
 
     def along(self, name: str | None) -> Fitted:
         """Return the terms on one axis as if it were x, to choose points on it and to plot them."""
