@@ -52,14 +52,15 @@ def predict(
     prob : float, default 0.9
         The probability of the equal-tailed band.
     random_seed : int or Generator, optional
-        For the band of counts, which comes from draws. A Gaussian one is exact.
+        For the band of counts, which comes from random draws.
 
     Returns
     -------
     Dataset
         ``y_mean``, ``y_sd``, ``lower`` and ``upper`` of a new observation, and ``f_mean`` and
         ``f_sd`` of the linear predictor with its offset, along ``row``. The table's columns are
-        its coordinates, so ``.to_dataframe()`` gives it back with those six beside them.
+        its coordinates, so ``.to_dataframe()`` gives it back with those six beside them. The
+        attribute ``draws`` says how many it took, as for :func:`conditional_summary`.
     """
     check_probability(prob)
     model = require_model(model)
@@ -77,9 +78,10 @@ def predict(
     if design.family == "gaussian":
         query = ask(fitted, points, observation=Observation())
         y, f = summarise([query, query.without_observation()], [prob], progressbar)
+        draws = y.draws
         found = np.array([y.mean, y.sd, y.lower[0], y.upper[0], f.mean + offset, f.sd])
     else:
-        query = ask(fitted, points, random_seed=random_seed)
+        query, draws = ask(fitted, points, random_seed=random_seed), fitted.trace.size
         found = _counts(query, design, offset, design.trials(columns), prob, progressbar)
     results = np.full((len(_RESULTS), len(table)), np.nan)
     results[:, design.is_kept if data is None else slice(None)] = found
@@ -87,7 +89,7 @@ def predict(
     for name in table.columns:
         coords[unused(storable(str(name)), {*_RESULTS, *coords})] = labelled(ROW, table[name])
     variables = {name: (ROW, values) for name, values in zip(_RESULTS, results, strict=True)}
-    return xr.Dataset(variables, coords, attributes() | {"prob": float(prob)})
+    return xr.Dataset(variables, coords, attributes() | {"prob": float(prob), "draws": draws})
 
 
 def _counts(

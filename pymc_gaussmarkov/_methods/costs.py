@@ -22,7 +22,7 @@ from pymc_gaussmarkov._methods.regression.split import (
 )
 from pymc_gaussmarkov._methods.sequential import has_innovations
 from pymc_gaussmarkov._support.graphs import Values
-from pymc_gaussmarkov._terms.terms import TermSum
+from pymc_gaussmarkov._terms.terms import UNROLLED_STATES, TermSum
 from pymc_gaussmarkov._terms.values import Rows
 
 # A row of each filter, for d states.
@@ -186,7 +186,10 @@ def priced_for_steering(process: TermSum, split: Split, facts: DataFacts) -> Rou
         square = _STEERED_SQUARE + _STEERED_SQUARE_BY_SHOCK * shocks
         time = n * (_LOOPED_ROW + _STEERED_SHOCK * shocks + d**2 * square)
     if terms := [process.terms[i] for i in split.regressed]:
-        m = route.unknowns + route.knots * sum(t.size for t in terms if not t.space.is_static) / 2
+        moving_terms = [t for t in terms if not t.space.is_static]
+        sizes = (sum(t.size for t in moving_terms if t.axis == on.axis) for on in moving_terms)
+        size = max(sizes, default=0)  # a small state has one normal for each knot
+        m = route.unknowns + route.knots * (size / 2 if size > UNROLLED_STATES else 0)
         columns = sum(t.size if t.space.is_static and not t.is_packed else 1 for t in terms)
         time = _STAGE_CALL + 2 * time + _STAGE_COLUMN * n * columns
         time += m**2 * (_STAGE_SQUARE + _STAGE_CUBE * m)

@@ -102,6 +102,8 @@ class Demeaned(Conditioner):
         of_mean = cov[:, p:].sum(axis=1, keepdims=True)
         variance = variance[:, :p] + 2 * share * cov[:, :p] + share**2 * of_mean
         noise = per_point(draws.inputs.noise).mean(axis=1) / self.rows.size
+        of_y = np.ma.masked_invalid(draws.y).var(axis=1).filled(0.0)
+        noise = np.where(noise < 1e-16 * of_y, 1e-2 * of_y, noise)  # exact rows leave no variance
         least = np.maximum(variance.max(axis=1), np.maximum(noise, 1e-6 * mean[:, :p].var(axis=1)))
         if np.any(prior[:, p:].sum(axis=1) > _WIDEST * least) and p > 1:
             raise ValueError(

@@ -20,8 +20,9 @@ MOST_UNKNOWNS = 3_200  # a regression holds a dozen matrices of unknowns × unkn
 # A route that follows pm.set_data under a compiled function is worth so many times the time of one
 # that does not, and so many seconds more.
 _STIFF_FACTOR, _STIFF_SECONDS = 4, 0.001
-# A steered path in one joint state follows every parameter, which is worth so many times the time.
-_STAGED_FACTOR = 1.5
+# A root in two stages does not follow the filtered terms' parameters, and so counts as so many
+# times its time. Few groups leave those uncertain, and then it may diverge.
+_STAGED_FACTOR, _STAGED_FACTOR_FOR_FEW, _FEW_GROUPS = 1.5, 8.0, 8
 # A chain takes some 30,000 gradients, so from here on it takes hours.
 _SLOW_SECONDS = 0.25
 _DENSE_NOISE_SECONDS = 2e-10  # times the cube of the rows
@@ -73,7 +74,16 @@ def steering_route(process: TermSum, facts: DataFacts) -> Route:
         return priced_for_steering(process, Split(), facts)
     if process.needs_fillers:
         facts = facts._replace(obstacle="a reparametrized ARIMA needs one state for all the terms")
-    return _choose(process, facts, priced_for_steering, _STAGED_FACTOR)
+    handicap = _STAGED_FACTOR if process.groups > _FEW_GROUPS else _STAGED_FACTOR_FOR_FEW
+
+    def handicap_of(split: Split) -> float:
+        filtered = [term for i, term in enumerate(process.terms) if i not in split.regressed]
+        if not (split.regressed and filtered):
+            return 1.0
+        # The worst is a regressed level, whose spread follows the scale of a filtered path.
+        return _STAGED_FACTOR if any(term.space.is_static for term in filtered) else handicap
+
+    return _choose(process, facts, priced_for_steering, handicap_of)
 
 
 def colouring_split(process: TermSum, facts: DataFacts) -> Split:
@@ -97,9 +107,9 @@ def _choose(
     process: TermSum,
     facts: DataFacts,
     price: Callable[[TermSum, Split, DataFacts], Route],
-    handicap: float = 1.0,
+    handicap: Callable[[Split], float] = lambda _: 1.0,
 ) -> Route:
-    """Return the cheapest route, where the time of one that regresses counts ``handicap`` times."""
+    """Return the cheapest route, where the time of each counts ``handicap`` times."""
     obstacle, routes, costs = facts.obstacle, [], {}
     is_bound = bool(facts.axes)
     may_hold = is_bound or process.is_shared or any(term.is_packed for term in process.terms)
@@ -117,7 +127,7 @@ def _choose(
             if is_stiff and facts.changeable:
                 cost = _STIFF_FACTOR * cost + _STIFF_SECONDS
             if route.states <= MOST_STATES and route.unknowns <= MOST_UNKNOWNS and cost < np.inf:
-                costs[route] = handicap * cost if split.regressed else cost
+                costs[route] = handicap(split) * cost
     if not costs:
         raise _too_large(process, facts, routes, obstacle)
     return _cheapest(costs)

@@ -3,6 +3,7 @@
 import argparse
 import logging
 import os
+import time
 import warnings
 from importlib.metadata import version
 
@@ -12,6 +13,7 @@ from tests.benchmarks import (
     counts,
     everyday,
     forecasts,
+    neighbours,
     resources,
     sampling,
     speed,
@@ -24,11 +26,11 @@ from tests.benchmarks import (
 SECTIONS = {
     section.__name__: section
     for section in (
-        *(whole.beside, whole.posteriors, whole.cold, forecasts.m3),
+        *(whole.beside, whole.posteriors, whole.ahead, whole.cold, forecasts.m3),
         *(speed.gradient, speed.scaling, speed.moments, speed.sampling),
         *(states.states, states.calendar, states.state_costs, arima.arima, vectors.var),
         *(waiting.compiling, waiting.pictures, waiting.backtests, waiting.updates),
-        *(everyday.everyday, everyday.tenfold, cliffs.cliffs, cliffs.routes),
+        *(everyday.everyday, everyday.tenfold, neighbours.neighbours, cliffs.cliffs, cliffs.routes),
         *(sampling.hierarchies, sampling.growth, sampling.latent, counts.counts),
         *(resources.startup, resources.memory, resources.cluster),
     )
@@ -49,4 +51,6 @@ if __name__ == "__main__":
     print(f"{os.cpu_count()} cores; " + ", ".join(f"{name} {version(name)}" for name in libraries))
     for name in options.sections or SECTIONS:
         print(f"\n{SECTIONS[name].__doc__}", flush=True)
+        start = time.perf_counter()
         SECTIONS[name](options)
+        print(f"  ({name} took {time.perf_counter() - start:.0f} s)")

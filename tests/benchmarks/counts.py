@@ -12,6 +12,7 @@ import pymc_gaussmarkov as gm
 from tests.benchmarks.common import best_times, report, show
 from tests.benchmarks.everyday import gradient
 from tests.benchmarks.sampling import Run, fitted_run, lead
+from tests.benchmarks.waiting import timed
 
 
 def districts(count=100, *, shared=True, centered=True):
@@ -76,10 +77,13 @@ def counts(options):
     names = ["eta", "ls", "size"]
     plain = {"centred": districts(), "non-centred": districts(centered=False)}
     fitted = fitted_run(districts(), names)
-    runs = {form: Run(model, names, limit=420) for form, model in plain.items()}
+    runs = {form: Run(model, names, limit=120) for form, model in plain.items()}
     lead("effective draws a second, over the better plain form", fitted, runs, "3×")
     for build in (bacteria, hepatitis):
-        trace = pm.sample(model=gm.reparametrize(build()), random_seed=1, progressbar=False)
+        fit, trace = timed(gm.sample, model=(model := build()), random_seed=1, progressbar=False)
         worst = max(float(values.max()) for values in az.rhat(trace).data_vars.values())
         health = f"R-hat {worst:.3f}, {int(trace.sample_stats.diverging.sum())} divergences"
-        report(build.__doc__, f"{health}, {trace.posterior.sampling_time:.0f} s", "1.01, none")
+        report(build.__doc__, f"{health}, {fit:.0f} s", "1.01, none")
+        seconds, _ = timed(gm.compute_log_likelihood, trace, model=model, progressbar=False)
+        figure = f"{seconds / fit:.2f} ({show(seconds)})"
+        report("  leave-one-out, over that fit", figure, "≤ 1" if build is hepatitis else None)

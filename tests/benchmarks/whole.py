@@ -3,16 +3,20 @@
 import logging
 import sys
 import warnings
+from functools import partial
+from timeit import repeat, timeit
 
 import arviz as az
 import numpy as np
 import pymc as pm
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+import xarray as xr
 
 import pymc_gaussmarkov as gm
 from tests.benchmarks import real
-from tests.benchmarks.common import cold_seconds, cpu_timed, report, show
+from tests.benchmarks.common import best_times, cold_seconds, cpu_timed, report, show
+from tests.benchmarks.everyday import gradient
 
 QUIET = {"random_seed": 1, "progressbar": False}
 NUTS = QUIET | {"cores": 1, "compute_convergence_checks": False}
@@ -37,14 +41,27 @@ def posteriors(options):
         figure += f"against {counts[1]:.0f} in {show(slow)})"
         report(add.__name__, figure, "5×" if is_large else None)
 
-        gradient = model.logp_dlogp_function(ravel_inputs=True)
-        gradient.set_extra_values({})
-        point = np.hstack([model.initial_point()[v.name] for v in model.continuous_value_vars])
-        few, asked = theirs.sel(chain=[0], draw=slice(199)), {"model": model, "progressbar": False}
+        slope, few, asked = (
+            gradient(model),
+            theirs.sel(chain=[0], draw=slice(199)),
+            {"model": model},
+        )
+        asked |= {"progressbar": False, "max_draws": None}
         bands = min(cpu_timed(gm.conditional_summary, few, **asked)[0] for _ in range(3))
-        gradients = min(cpu_timed(list, map(gradient, [point] * 200))[0] for _ in range(3))
+        gradients = min(cpu_timed(timeit, slope, number=200)[0] for _ in range(3))
         figure = f"{bands / gradients:.1f} ({show(bands / 200)})"
         report("  a draw of conditional_summary, in gradients", figure, "≤ 3" if is_large else None)
+
+
+def ahead(options):
+    """A draw of a year's forecast of the 46 cities' ARIMAs, in gradients"""
+    model, rng = real.built(real.cities), np.random.default_rng(0)
+    draws = {"ma": rng.uniform(-1, 0, 20), "sigma": rng.uniform(0.05, 0.3, 20)}
+    draws = xr.Dataset({name: ("draw", values) for name, values in draws.items()})
+    forecast = partial(gm.conditional_moments, draws, range(188, 200), model=model)
+    times = best_times({"forecast": forecast, "gradient": gradient(model)}, rounds=3)
+    each = times["forecast"] / 20
+    report(real.cities.__doc__, f"{each / times['gradient']:.1f} ({show(each)})", "≤ 3")
 
 
 def line():
@@ -69,7 +86,7 @@ def first_result(name):
 def cold(options):
     """A new process with empty caches, to a draw and a band, over a plain regression's time"""
     plain = cold_seconds(__name__, "line")
-    targets = {"airline": "≤ 3", "liver": "≤ 5", "only_a_prior": None, "chicago": "≤ 5"}
+    targets = {"airline": "≤ 2.5", "liver": "≤ 4", "only_a_prior": None, "chicago": "≤ 3"}
     for name, target in targets.items():
         own = cold_seconds(__name__, name)
         report(name, f"{own / plain:.1f} ({show(own)} over {show(plain)})", target)
@@ -126,7 +143,7 @@ def with_components():
 
 
 def beside(options):
-    """From the data to a fit and its fitted values, in CPU seconds, with warm caches"""
+    """From the data to a fit and its fitted values, in wall time, with warm caches"""
     logging.getLogger("cmdstanpy").disabled = logging.getLogger("prophet").disabled = True
     contests = {
         real.chicago: {"Prophet's point estimate": with_prophet},
@@ -134,15 +151,14 @@ def beside(options):
         real.airline: {"UnobservedComponents' point estimate": with_components},
     }
     for add, peers in contests.items():
-        with_ours(add)
-        seconds, ours = cpu_timed(with_ours, add)
+        ours, seconds = with_ours(add), min(repeat(partial(with_ours, add), number=1, repeat=2))
         report(add.__doc__[:66], show(seconds))
         for name, peer in peers.items():
             with warnings.catch_warnings(action="ignore"):
-                peer()
-                seconds, theirs = cpu_timed(peer)
-            agreement = np.corrcoef(ours, theirs)[0, 1]
-            report(f"  {name}", f"{show(seconds)}; its fit correlates with ours by {agreement:.3f}")
+                theirs, other = peer(), min(repeat(peer, number=1, repeat=2))
+            figure = f"{seconds / other:.1f} ({show(other)}); the fits correlate by "
+            figure += f"{np.corrcoef(ours, theirs)[0, 1]:.3f}"
+            report(f"  over {name}", figure, "≤ 4" if peer is with_prophet else None)
 
 
 if __name__ == "__main__":
