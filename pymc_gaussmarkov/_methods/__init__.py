@@ -8,11 +8,16 @@ from pymc_gaussmarkov._methods.regression.split import Split
 from pymc_gaussmarkov._methods.root import Coloured, PseudoObservations, Root, Summary
 from pymc_gaussmarkov._methods.routes import TooLargeError
 from pymc_gaussmarkov._methods.shortcuts import FilteredForecasts, MomentsByGradient, Shortcut
-from pymc_gaussmarkov._methods.system import DrawSystem, GraphSystem, at_the_time, determined_rows
+from pymc_gaussmarkov._methods.system import (
+    DrawSystem,
+    GraphSystem,
+    conditioner_at_the_time,
+    determined_rows,
+)
 
 __all__ = [
     "Coloured", "DrawSystem", "Draws", "FilteredForecasts", "GraphSystem", "HeldOut", "Moments",
     "MomentsByGradient", "PseudoObservations", "Readout", "Root", "Shortcut", "Split", "Summary",
-    "TooLargeError", "Windows", "as_draws", "at_the_time", "determined_rows", "log_density",
+    "TooLargeError", "Windows", "as_draws", "conditioner_at_the_time", "determined_rows", "log_density",
     "prior_draw", "prior_mean", "whitened",
 ]  # fmt: skip

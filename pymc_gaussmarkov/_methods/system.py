@@ -283,7 +283,9 @@ class DrawSystem(System):
         )
 
 
-def at_the_time(spec: Spec, rows: Rows, new: Rows, given: str, *, plain: bool) -> Conditioner:
+def conditioner_at_the_time(
+    spec: Spec, rows: Rows, new: Rows, given: str, *, plain: bool
+) -> Conditioner:
     """Return a conditioner for new points that are ``given`` the past, or the rows so far."""
 
     def method_for(all_rows: Rows) -> Conditioner:

@@ -75,7 +75,7 @@ def test_levels_on_dates_with_a_loading_for_each_level():
         ({"component": None}, "not shared by one set of levels; pass component= such as 'diet'"),
         ({"levels": ["rye"]}, "levels has 'rye', which is no level"),
         ({"x": [1], "group": [0]}, "so was group"),
-        ({"given": "past"}, "given is about rows or points, and levels"),
+        ({"given": "others"}, "is about the variable's own rows; leave out x and levels"),
         ({"noise_sigma": 1}, "noise_sigma is about rows or points, and levels"),
     ],
 )

@@ -215,7 +215,7 @@ def test_noise_free_twins_pin_each_other_down_when_one_is_left_out():
         ),
         (lambda i, m: gm.conditional_moments(3, model=m), TypeError, "idata is a int"),
         (
-            lambda i, m: gm.conditional_moments(i, NEW, model=m, given="past"),
+            lambda i, m: gm.conditional_moments(i, NEW, model=m, given="others"),
             ValueError,
             "own rows",
         ),

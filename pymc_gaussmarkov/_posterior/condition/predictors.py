@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from pymc_gaussmarkov._inputs.axes import axis_name
 from pymc_gaussmarkov._inputs.noise import covariance_root
-from pymc_gaussmarkov._methods import DrawSystem, HeldOut, Moments, Readout, at_the_time
+from pymc_gaussmarkov._methods import DrawSystem, HeldOut, Moments, Readout, conditioner_at_the_time
 from pymc_gaussmarkov._posterior.choose.query import Query
 from pymc_gaussmarkov._posterior.condition.draws import BlockValues, DrawReader
 from pymc_gaussmarkov._terms.values import loading_name, per_point
@@ -39,7 +39,7 @@ class Predictor:
         self.is_plain = not (query.derivative or query.loadings)
         self.means, self.intercept = asked.means, asked.intercept
         if new is not None and self.given != "all":
-            self.method = at_the_time(
+            self.method = conditioner_at_the_time(
                 fitted.spec, fitted.rows, new, self.given, plain=self.is_plain
             )
         else:
