@@ -18,6 +18,6 @@ from pymc_gaussmarkov._methods.system import (
 __all__ = [
     "Coloured", "DrawSystem", "Draws", "FilteredForecasts", "GraphSystem", "HeldOut", "Moments",
     "MomentsByGradient", "PseudoObservations", "Readout", "Root", "Shortcut", "Split", "Summary",
-    "TooLargeError", "Windows", "as_draws", "conditioner_at_the_time", "determined_rows", "log_density",
-    "prior_draw", "prior_mean", "whitened",
+    "TooLargeError", "Windows", "as_draws", "conditioner_at_the_time", "determined_rows",
+    "log_density", "prior_draw", "prior_mean", "whitened",
 ]  # fmt: skip
