@@ -20,6 +20,7 @@ from pymc_gaussmarkov._methods.routes import TooLargeError
 from pymc_gaussmarkov._methods.system import GraphSystem
 from pymc_gaussmarkov._support.blockwise import Blockwise
 from pymc_gaussmarkov._support.graphs import current_shape, current_value
+from pymc_gaussmarkov._terms.padding import for_these_rows
 from pymc_gaussmarkov._terms.ports import join
 from pymc_gaussmarkov._terms.spec import Spec
 from pymc_gaussmarkov._terms.values import Inputs, Rows, padded, per_point
@@ -64,10 +65,8 @@ class MomentsByGradient(Shortcut):
         if spec.process.unrolls or spec.correlated or not spec.noisy or np.isnan(y).any():
             return None
         inputs = inputs.map(_stand_in).but(noise=pt.tensor(shape=y.shape))
-        system, values = (
-            GraphSystem(replace(spec, noise="noise_var"), inputs),
-            pt.constant(y).copy(),
-        )
+        system = GraphSystem(replace(spec, noise="noise_var"), inputs)
+        values = pt.fill(inputs.noise, y)  # a constant would be folded out of the gradient's way
         try:
             if not system.route.split.regressed:
                 return None
@@ -93,16 +92,14 @@ class FilteredForecasts(Shortcut):
     def if_apt(
         cls, spec: Spec, inputs: Inputs, rows: Rows, y: np.ndarray, new: Rows
     ) -> FilteredForecasts | None:
-        if (
-            spec.correlated
-            or spec.axes
-            or not any(t.tabled and t.tabled.has_forecasts for t in spec.process.terms)
-        ):
+        both = rows.extended(new)
+        spec = replace(spec, process=for_these_rows(spec.process, both))
+        has_forecasts = any(t.tabled and t.tabled.has_forecasts for t in spec.process.terms)
+        if spec.correlated or spec.axes or not has_forecasts:
             return None
         last = pd.Series(np.where(np.isnan(y), -np.inf, rows.x)).groupby(rows.group).max()
         if np.any(new.x < last.reindex(new.group)):
             return None
-        both = rows.extended(new)
 
         def longer(values: TensorVariable) -> TensorVariable:
             return pt.tensor(shape=(both.size, *current_shape(values)[1:]))

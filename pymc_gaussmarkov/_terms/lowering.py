@@ -100,6 +100,8 @@ class Lowering:
             self._add_slot(tensor[:, 0, 0], GROUPED)  # for its length alone
         for tensor in tensors:
             self._add_slot(tensor, WHOLE)
+            by_group = tensor.type.shape[0] != 1
+            self.slots[-1] = self.slots[-1]._replace(has_groups=by_group, group_axis=0)
 
     def __call__(self, value: TensorVariable | float) -> Scalar:
         if isinstance(value, int | float):

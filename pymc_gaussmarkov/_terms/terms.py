@@ -36,7 +36,8 @@ class Slot(NamedTuple):
     rule: Rule | None = None
     per_copy: bool = False  # it has a leading axis of copies
     of_season: bool = False
-    has_groups: bool = False  # it is WHOLE, with a last axis of groups
+    has_groups: bool = False  # it is WHOLE, with an axis of groups
+    group_axis: int = -1
 
     @property
     def by_group(self) -> bool:

@@ -30,7 +30,7 @@ def test_a_centred_path_refuses_what_no_sampler_could_move():
 @pytest.mark.slow
 @pytest.mark.parametrize("sigma", [0.7, 1e-30])
 def test_a_whitened_path_is_standard_normal_even_with_ties_and_a_known_start(sigma):
-    x, white = np.array([3.0, -1.0, 3.0, 1.0]), np.array([0.3, -1.2, 2.0, 0.5])
+    x, white = np.array([3.0, -1.0, 3.0, 1.0]), np.array([-1.2, 0.5, 0.3])  # by distinct x
     with pm.Model() as model:
         gm.GaussMarkov("f", CASE.process(sigma0=0, sigma=sigma), x, centered=False)
     outputs = [model.logp(), model.dlogp(), *model.replace_rvs_by_values([model["f"]])]

@@ -38,7 +38,8 @@ def same(name):
 
 T, A, CENTRED = BOTH.t.to_numpy(), BOTH.a.to_numpy(), (BOTH.a - TABLE.a.mean()).to_numpy()
 EARLIER, GAP, LINE = np.minimum.outer(T, T), abs(T[:, None] - T), np.c_[np.ones(54), A]
-SPLINE = EARLIER**2 * (EARLIER + 1.5 * GAP) / 3
+LEAD = 0.1 * np.ptp(TABLE.t)  # by which a smooth starts before the rows
+SPLINE = (EARLIER + LEAD) ** 2 * (EARLIER + LEAD + 1.5 * GAP) / 3
 WAVES = sum(np.cos(2 * np.pi * j * GAP / 5) / j for j in (1, 2))
 FADING = (
     0.3**2 * 4**2 * (2 * EARLIER / 4 - 1 - np.exp(-GAP / 4) + np.add.outer(*[np.exp(-T / 4)] * 2))
@@ -69,7 +70,7 @@ PARTS = {
         {"own_eta": 2, "own_ls": 3},
         4 * np.exp(-GAP / 3) * same("kind"),
     ),
-    "s(t)": ({"s_sigma": 0.1, "s_drift": 2}, 0.01 * SPLINE + 4 * np.outer(T, T)),
+    "s(t)": ({"s_sigma": 0.1, "s_drift": 2}, 0.01 * SPLINE + 4 * np.outer(T + LEAD, T + LEAD)),
     "trend(t) + season(t, 5)": (
         {"trend_sigma": 1, "trend_slope": 0.3, "trend_memory": 4, "trend_drift": 0.2}
         | {"season_eta": 2, "season_sigma": 0.1},

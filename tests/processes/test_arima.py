@@ -335,6 +335,21 @@ def test_parameters_for_each_group(method):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("start", [{}, {"d": 1, "sigma0": 1}])
+def test_a_new_group_draws_its_coefficients_from_the_prior(start):
+    with pm.Model(coords={"g": ["a", "b"], "lag": [1]}) as model:
+        process = gm.ARIMA(ar=pm.Normal("ar", 0.9, 1e-9, dims=("g", "lag")), sigma=1, **start)
+        x, group = pm.Data("x", np.arange(10.0) % 5), pm.Data("group", np.arange(10) // 5)
+        gm.NoisyGaussMarkov("y", process, x, group=group, group_dim="g", observed=np.zeros(10))
+    trace = draws_of(ar=(("chain", "draw", "g", "lag"), np.zeros((1, 600, 2, 1))))
+    with gm.predictive_model(model):
+        pm.set_data({"x": [0.0], "group": [2]}, coords={"g": ["a", "b", "c"]})
+        found = pm.sample_posterior_predictive(trace, predictions=True, random_seed=1)
+    variance = np.full((1, 1), 1 / (1 - 0.9**2) + start.get("sigma0", 0) ** 2)
+    oracle.assert_draws_match(found.predictions.y.values[0], np.zeros(1), variance)
+
+
+@pytest.mark.slow
 def test_draws_from_the_prior_and_the_posterior():
     h, new = panel(SHARING["by levels"]), np.array([0.0, 7.0, 25.0])
     with h.model() as model:

@@ -65,7 +65,8 @@ def count_groups(
     known = [
         (term, slot, length)
         for term, slot in process.slots()
-        if slot.by_group and (length := current_shape(parameters[slot.position])[-1]) is not None
+        if slot.by_group
+        and (length := current_shape(parameters[slot.position])[slot.group_axis]) is not None
     ]
     single = group is not None and group.ndim == 0
     used = None if group is None else int(group.max()) + 1

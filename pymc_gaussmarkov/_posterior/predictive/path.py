@@ -48,6 +48,10 @@ def slots_by_group(spec: Spec) -> list[Slot]:
     return [s for term, s in spec.process.slots() if s.by_group and term.levels is None]
 
 
+def _groups_last(slot: Slot, *inputs: Inputs) -> list[np.ndarray]:
+    return [np.moveaxis(each.parameters[slot.position], slot.group_axis, -1) for each in inputs]
+
+
 @dataclass(frozen=True, eq=False)
 class PredictiveSpec:
     """What is fixed about a predicted variable, and how it is drawn."""
@@ -173,7 +177,7 @@ class PredictiveSpec:
         sources = look_up(labels, panel.labels)
         new, old = np.unique(group[sources[group] < 0]), np.unique(group[sources[group] >= 0])
         for slot in (slot for slot in self.reads_data if len(old)):
-            was, now = fitted.parameters[slot.position], present.parameters[slot.position]
+            was, now = _groups_last(slot, fitted, present)
             is_relabelled = now.shape[-1] == len(labels) and np.array_equal(
                 now[..., old], was[..., sources[old]]
             )
@@ -193,14 +197,15 @@ class PredictiveSpec:
             )
         parameters = list(fitted.parameters)
         for slot in slots_by_group(spec):
-            old, now = fitted.parameters[slot.position], present.parameters[slot.position]
+            old, now = _groups_last(slot, fitted, present)
             if now.shape[-1] != len(labels):
                 raise ValueError(
                     f"group {labels[new[0]]!r} is new, and {slot.name or 'a vector'} of "
                     f"{slot.owner} has {now.shape[-1]} values for {len(labels)} groups; give it "
                     f"dims={panel.dim!r}, and give pm.set_data that dim's labels in coords="
                 )
-            parameters[slot.position] = np.concatenate([old, now[..., new]], axis=-1)
+            longer = np.concatenate([old, now[..., new]], axis=-1)
+            parameters[slot.position] = np.moveaxis(longer, -1, slot.group_axis)
         return sources[group], fitted.but(parameters=parameters)
 
 
