@@ -17,7 +17,7 @@ import numpy as np
 
 from pymc_gaussmarkov._kernels.compiling import ADJOINTS, kernel
 from pymc_gaussmarkov._kernels.coupled import factor
-from pymc_gaussmarkov._kernels.numba_internals import allocating, inner
+from pymc_gaussmarkov._kernels.numba_internals import inner
 from pymc_gaussmarkov._kernels.steps import STATIONARY_DOUBLINGS, VANISHED, WRONG_ROWS, norm, span
 from pymc_gaussmarkov._kernels.tape import FIRST_LEAF, Tape, new_tape, restart
 from pymc_gaussmarkov._kernels.tolerances import ROUNDING
@@ -58,6 +58,18 @@ class _Data(NamedTuple):
     series: np.ndarray
     steps: np.ndarray
     grid: np.ndarray  # the exact values less their means, as series × steps
+
+
+class _Work(NamedTuple):
+    """One group's working arrays. All but the last two start as zeros."""
+
+    steps: np.ndarray
+    grids: np.ndarray  # the exact values and their adjoint, and then the innovations and theirs
+    square: np.ndarray
+    small: np.ndarray  # k × k matrices, of which the first is a factor of Q
+    vectors: np.ndarray
+    by_step: np.ndarray
+    by_row: np.ndarray
 
 
 @inner
@@ -138,14 +150,13 @@ def _less_lags(result: np.ndarray, lines: np.ndarray, ar: np.ndarray, way: int, 
             store(result, (i, t), sums)
 
 
-@allocating
-def _closed_steps(
-    data: _Data, closed: int, G: np.ndarray, square: np.ndarray, grid_bar: np.ndarray
-) -> float:
-    """Return the log density of the closed steps, and start the adjoints. G is a factor of Q."""
+@inner
+def _closed_steps(data: _Data, closed: int, work: _Work) -> float:
+    """Return the log density of the closed steps, and start the adjoints."""
+    grid_bar, errors, bar = work.grids[1], work.grids[2], work.grids[3]
+    square, G, small = work.square, work.small[0], work.small[1:]
     k, grid, count, total = len(G), data.grid, data.steps.shape[1] - 1, 0.0 * G[0, 0]
-    lags, lines = square.shape[1] // k, aligned_zeros((np.int64(2), k, grid.shape[1]), G)
-    small, errors, bar = np.zeros((2 * lags + 2, k, k), G.dtype), lines[0], lines[1]
+    lags = square.shape[1] // k
     ar, transposed, inverse, slope = small[:lags], small[lags:-2], small[-2], small[-1]
     for i in range(k):
         for j in range(k):
@@ -373,33 +384,48 @@ class _Group(NamedTuple):
     noise: np.ndarray
 
 
-@allocating
+@inner
+def _of_group(whole: tuple[np.ndarray, ...], part: tuple[int, int, int]) -> _Group:
+    (ar, cov, sigma0, mu, y, noise), (g, first, last) = whole, part
+    return _Group(
+        ar[g % len(ar)],
+        cov[g % len(cov)],
+        sigma0[g % len(sigma0)],
+        mu[g % len(mu)],
+        y[first:last],
+        noise[first:last] if len(noise) > 1 else noise,
+    )
+
+
+@inner
 def _density(
-    given: _Group,
-    adjoints: _Group,
-    places: tuple[np.ndarray, ...],
-    start: int,
+    arrays: tuple[tuple[np.ndarray, ...], ...],
+    part: tuple[int, int, int],
+    scratch: _Work,
     doubling: Tape,
     pulls: bool,
 ) -> float:
     """Return one group's log density, and if it ``pulls`` add to the adjoints.
 
-    Its first step is the time ``start``.
+    ``arrays`` has the kernel's real arguments, their adjoints and its integers. ``part`` has the
+    group, and where its rows start and end.
     """
-    (ar, cov, sigma0, mu, y, noise), (times, series, path) = given, places
-    (k, d), n, kind, is_valid = ar.shape, len(y), y.dtype, True
+    (ar, cov, sigma0, mu, y, noise), adjoints = (
+        _of_group(arrays[0], part),
+        _of_group(arrays[1], part),
+    )
+    (times, series, path), rows = arrays[2], slice(part[1], part[2])
+    start = times[part[1] - 1] + 1 if part[1] else 0
+    (k, d), is_valid = ar.shape, True
     for value in noise:
         is_valid &= 0 <= value.real < np.inf
     for value in mu:
         is_valid &= abs(value.real) < np.inf
     for value in sigma0:
         is_valid &= 0 <= value.real < np.inf
-    count, width, one = times[-1] + 1 - start, padded(d), np.int64(1)
-    grids = aligned_zeros((2 * one, k, padded(count) + padded(d) + padded(one)), y)
-    steps = np.zeros((_ROWS + k, count + 1), np.int64)
-    data = _Data(mu, y, noise, series, steps, grids[0])
-    bars = _Data(adjoints.mu, adjoints.y, adjoints.noise, series, steps, grids[1])
-    square, G = aligned_zeros((_WORK + 2 * one, d, width), y), np.zeros((k, k), kind)
+    data = _Data(mu, y, noise, series[rows], scratch.steps, scratch.grids[0])
+    bars = _Data(adjoints.mu, adjoints.y, adjoints.noise, data.series, data.steps, scratch.grids[1])
+    square, G = scratch.square, scratch.small[0]
     F, Ft, P, work = square[_F], square[_FT], square[_START], square[_WORK:]
     for i in range(d):
         for j in range(d):
@@ -407,16 +433,15 @@ def _density(
             P[i, j] = square[_Q, i, j] = 0.5 * (cov[i, j] + cov[j, i]) if max(i, j) < k else 0.0
 
     is_valid = is_valid and factor(G, cov)
-    filtered, closed = _lay_out(data, times, start, path, d // k, norm(G))
+    filtered, closed = _lay_out(data, times[rows], start, path[rows], d // k, norm(G))
     if len(sigma0):
         clear(P, P.size)
         for j in range(d):
             P[j, j] = sigma0[j % k] * sigma0[j % k]
     if not (is_valid and closed >= 0 and (len(sigma0) > 0 or _accumulate(P, F, doubling))):
         return -np.inf
-    tapes = aligned_empty((filtered, d + 1, width), y), np.empty((n, width + 2), kind)
-    vectors = aligned_zeros((one, 2 + d + k, width), y)[0]
-    total = _closed_steps(data, closed, G, square, bars.grid) if closed else 0.0
+    tapes, vectors = (scratch.by_step[:filtered], scratch.by_row), scratch.vectors[0]
+    total = _closed_steps(data, closed, scratch) if closed else 0.0
     total += _forward(data, square, G, vectors, tapes)
     if not abs(total.real) < np.inf:
         return -np.inf
@@ -439,19 +464,6 @@ def _density(
             adjoints.cov[i, j] += square[_Q_BAR, i, j] + square[_START_BAR, i, j]
     _gather(bars)
     return total
-
-
-@allocating
-def _of_group(whole: tuple[np.ndarray, ...], g: int, first: int, last: int) -> _Group:
-    ar, cov, sigma0, mu, y, noise = whole
-    return _Group(
-        ar[g % len(ar)],
-        cov[g % len(cov)],
-        sigma0[g % len(sigma0)],
-        mu[g % len(mu)],
-        y[first:last],
-        noise[first:last] if len(noise) > 1 else noise,
-    )
 
 
 @kernel(reals=(3, 3, 2, 2, 1, 1), integers=(1, 1, 1, 1))
@@ -488,15 +500,23 @@ def var_density(
     of_vectors = np.zeros(sigma0.shape, kind), np.zeros(mu.shape, kind)
     bars = (*of_matrices, *of_vectors, np.zeros(n, kind), np.zeros(len(noise), kind))
     doubling = new_tape(3 * STATIONARY_DOUBLINGS + FIRST_LEAF + 2, d, y)
-    total, first = np.zeros(1, kind), 0
+    arrays = (ar, cov, sigma0, mu, y, noise), bars, (times, series, path)
+    total, first, width, one = np.zeros(1, kind), 0, padded(d), np.int64(1)
     while first < n:
         g, last = (path[first], first) if groups > 1 else (0, n)
         while last < n and path[last] == g:
             last += 1
-        given = _of_group((ar, cov, sigma0, mu, y, noise), g, first, last)
-        places = times[first:last], series[first:last], path[first:last]
-        start = times[first - 1] + 1 if first else 0
-        total[0] += _density(given, _of_group(bars, g, first, last), places, start, doubling, pulls)
+        count = times[last - 1] - (times[first - 1] if first else -1)
+        work = _Work(
+            np.zeros((_ROWS + k, count + 1), np.int64),
+            aligned_zeros((4 * one, k, padded(count) + width + padded(one)), y),
+            aligned_zeros((_WORK + 2 * one, d, width), y),
+            np.zeros((2 * (d // k) + 3, k, k), kind),
+            aligned_zeros((one, 2 + d + k, width), y),
+            aligned_empty((count, d + 1, width), y),
+            np.empty((last - first, width + 2), kind),
+        )
+        total[0] += _density(arrays, (g, first, last), work, doubling, pulls)
         first = last
     most = max(groups, n) * pulls  # adjoints that were not asked for are empty
     of_rows = bars[4][:most], bars[5][:most]

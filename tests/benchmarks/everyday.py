@@ -91,7 +91,8 @@ def gradient(model):
     """The function that PyMC's NUTS calls, once it has agreed with differences of its logp."""
     function, rng = model.logp_dlogp_function(ravel_inputs=True), np.random.default_rng(5)
     function.set_extra_values({})
-    start = np.hstack([model.initial_point()[v.name] for v in model.continuous_value_vars])
+    start = model.initial_point()
+    start = np.hstack([start[v.name].ravel() for v in model.continuous_value_vars])
     point, way = start + rng.normal(0, 0.1, len(start)), rng.normal(0, 1e-5, len(start))
     change = (function(point + way)[0] - function(point - way)[0]) / 2
     assert_allclose(function(point)[1] @ way, change, rtol=1e-4)
