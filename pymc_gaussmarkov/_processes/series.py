@@ -132,6 +132,10 @@ class Series(Process):
         return {k: v for k, v in given if k in self._ranks and not isinstance(v, LeftOut)}
 
     @property
+    def _by_group(self) -> list[str]:
+        return [name for name, value in self._arrays.items() if value.ndim > self._ranks[name]]
+
+    @property
     def _series_count(self) -> int:
         matrices = (self._arrays.get(name) for name in (self._matrix, "chol", "cov"))
         return next((current_shape(m)[-1] or 0 for m in matrices if m is not None), 0)
@@ -155,7 +159,7 @@ class Series(Process):
 
     def _in_order(self, paths: Callable[[str | None], Sequence[Any]]) -> Process:
         ordered = copy.copy(self)
-        given = {k: (v, [0]) for k, v in self._arrays.items() if v.ndim > self._ranks[k]}
+        given = {name: (getattr(self, name), [0]) for name in self._by_group}
         for name, value in in_label_order(given, paths(self.name), self._named).items():
             if value is not given[name][0]:
                 value.tag.labels = (None, *labels_of(given[name][0])[1:])
@@ -186,24 +190,20 @@ class Series(Process):
         axes = {self._matrix: [-2, -1], "cov": [-2, -1], "chol": [-2], "mu": [-1], "sigma0": [-1]}
         given = {name: (value, axes[name]) for name, value in self._arrays.items()}
         found = in_label_order(given, labels, self._named)
-        lags, names = (
-            self._lag_count,
-            (self._matrix, "cov" if self.chol is None else "chol", "sigma0", "mu"),
-        )
-        motion, cov, sigma0, mu = found[names[0]], found[names[1]], found.get("sigma0"), found["mu"]
-        by_group = [n * (n in found and found[n].ndim > self._ranks[n]) for n in names]
-        if self._matrix == "ar" and motion.ndim > 2:
-            motion = motion.swapaxes(-3, -2).reshape((*[-1] * (motion.ndim - 3), k, k * lags))
-        if self.chol is not None:
+        noise = "cov" if self.chol is None else "chol"
+        motion, cov, sigma0 = found[self._matrix], found[noise], pt.constant(np.zeros(0))
+        if self._matrix == "ar" and motion.ndim > 2:  # the lags go side by side
+            groups = [-1] * (motion.ndim - 3)
+            motion = motion.swapaxes(-3, -2).reshape((*groups, k, k * self._lag_count))
+        if noise == "chol":
             cov = (cov[..., None, :] * cov[..., None, :, :]).sum(-1)
-        if sigma0 is None:
-            sigma0 = pt.constant(np.zeros(0))
-        else:
-            sigma0 = pt.switch(sigma0 < 0, np.nan, sigma0 + np.zeros(k))
-        values = zip((motion, cov, sigma0, folded(mu + np.zeros(k))), by_group, strict=True)
-        return replace(self._sizes, by_group=tuple(by_group)), [
-            pt.moveaxis(value, 0, -1) if name else value for value, name in values
-        ]
+        if self._starts_at_origin:
+            sigma0 = pt.switch(found["sigma0"] < 0, np.nan, found["sigma0"] + np.zeros(k))
+        mu = folded(found["mu"] + np.zeros(k))
+        values = {self._matrix: motion, noise: cov, "sigma0": sigma0, "mu": mu}
+        by_group = tuple(name if name in self._by_group else "" for name in values)
+        tensors = [pt.moveaxis(v, 0, -1) if name in by_group else v for name, v in values.items()]
+        return replace(self._sizes, by_group=by_group), tensors
 
     def _no_path(self) -> Exception:
         return TypeError(
@@ -284,14 +284,13 @@ class VAR(Series):
         """Return the number of lags, or 0 for a stack that may turn out to be one of groups."""
         if isinstance(self.ar, LeftOut):
             return self.lags or 1
-        *stacks, _, _ = (1, *current_shape(self.ar))
-        is_plain = (labels_of(self.ar) or [None])[0] is None and stacks[-1] <= _USUAL_LAGS
-        if self.lags not in (None, stacks[-1], *[1] * (self.ar.ndim == 3)):
-            raise ValueError(
-                f"ar of {self._named} has {stacks[-1]} lags, but lags is {self.lags}; leave that "
-                "out"
-            )
-        return self.lags or (stacks[-1] if is_plain or self.ar.ndim != 3 else 0)
+        count, may_be_groups = (1, *current_shape(self.ar))[-3] or 1, self.ar.ndim == 3
+        if self.lags in (count, 1 if may_be_groups else count):
+            return self.lags or 1
+        if self.lags is not None:
+            raise ValueError(f"ar of {self._named} has {count} lags; leave out lags={self.lags}")
+        is_labelled = (labels_of(self.ar) or [None])[0] is not None
+        return 0 if may_be_groups and (is_labelled or count > _USUAL_LAGS) else count
 
     @property
     def _left_out(self) -> dict[str, LeftOut]:

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_gaussmarkov._inputs.arrays import refuse_rows
-from pymc_gaussmarkov._inputs.labels import in_label_order, labels_of, to_labelled_tensor
+from pymc_gaussmarkov._inputs.labels import Labels, in_label_order, labels_of, to_labelled_tensor
 from pymc_gaussmarkov._processes.regression import read_prior
 from pymc_gaussmarkov._processes.series import require_few_states
 from pymc_gaussmarkov._support.graphs import current_shape, current_value
@@ -64,22 +64,30 @@ def stationary_var(free: Any, chol: Any) -> TensorVariable:
     if (known := current_value(chol)) is not None:
         diagonal = known.diagonal(axis1=-2, axis2=-1)
         refuse_rows(diagonal == 0, diagonal, "chol's diagonal", "zero", "give each series a shock")
-    of_free = (None,) * (4 - free.ndim) + (labels_of(free) or (None,) * free.ndim)
-    of_chol = (None,) * (3 - chol.ndim) + (labels_of(chol) or (None,) * chol.ndim)
-    for axes, labels in {(-2, -1): of_chol[1], (0,) * (free.ndim == 4): of_chol[0]}.items():
-        if labels is not None and axes:
-            (ordered,) = in_label_order({"free": (free, axes)}, labels, "stationary_var").values()
-            ordered.tag.labels, free = labels_of(free), ordered
-
-    partials = [free[..., lag, :, :] for lag in range(lags)] if free.ndim > 2 else [free]
-    forward, whitening = _whittle(partials, k)
+    free, labels = _in_order_of(free, chol)
+    by_lag = [free[..., lag, :, :] for lag in range(lags)] if free.ndim > 2 else [free]
+    forward, whitening = _whittle(by_lag, k)
     scaling = _times(chol, whitening)[..., None, :, :]
     ar = _times(scaling, forward, _inverse(scaling, k))
     ar = ar[0] if ar.ndim == 3 and free.ndim == 2 else ar
-    first, *series = (b if a is None else a for a, b in zip(of_chol[:2], of_free[::2], strict=True))
-    ar.tag.labels = (first, of_free[1], *series, of_free[3] if of_chol[1] is None else of_chol[1])
-    ar.tag.labels, ar.tag.lags = ar.tag.labels[-ar.ndim :], of_free[1]
+    # A VAR looks among its ancestors for ``lags``, and refuses any that turn out to be its groups.
+    ar.tag.labels, ar.tag.lags = labels[-ar.ndim :], labels[1]
     return ar
+
+
+def _in_order_of(free: TensorVariable, chol: TensorVariable) -> tuple[TensorVariable, Labels]:
+    """Return ``free`` in the order of ``chol``, and the labels of each of its four axes."""
+    labels = [*[None] * 4, *labels_of(free)][-4:]
+    *_, groups, series, _ = (None, None, None, *labels_of(chol))
+    for wanted, axes in ((groups, [-4]), (series, [-2, -1])):
+        if wanted is None:
+            continue
+        if free.ndim >= -axes[0]:
+            (ordered,) = in_label_order({"free": (free, axes)}, wanted, "stationary_var").values()
+            ordered.tag.labels, free = labels_of(free), ordered
+        for axis in axes:
+            labels[axis] = wanted
+    return free, tuple(labels)
 
 
 def _whittle(free: list[TensorVariable], k: int) -> tuple[TensorVariable, TensorVariable]:
