@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import inspect
+import uuid
 import warnings
+import weakref
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial, wraps
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import pymc as pm
 import pytensor.tensor as pt
@@ -45,6 +47,31 @@ __all__ = [
 ANY_MODEL = getattr(pm.model.core, "BaseModel", pm.Model)
 
 
+class _NodeByReference:
+    """Stands for an Op and its node, and is pickled as a weak reference to itself.
+
+    Numba pickles whatever its code calls in Python, copies those bytes at every call, and never
+    frees what it unpickles. An Op may hold a whole trace, so it must not be among them.
+    """
+
+    _alive: ClassVar = weakref.WeakValueDictionary[str, "_NodeByReference"]()
+
+    def __init__(self, node: Apply) -> None:
+        self.node, self.key = node, uuid.uuid4().hex
+        self.outputs, self.dprint = node.outputs, node.dprint
+        self._alive[self.key] = self
+
+    def perform(self, _: Any, inputs: Sequence[Any], output_storage: list[list]) -> None:
+        self.node.op.perform(self.node, inputs, output_storage)
+
+    @classmethod
+    def find(cls, key: str) -> Any:
+        return weakref.proxy(cls._alive[key])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.find, (self.key,)
+
+
 def run_in_python_under_numba(op_type: type[Op]) -> None:
     """Have Numba call the Op's ``perform``, without the warning meant for slow samplers."""
 
@@ -52,7 +79,8 @@ def run_in_python_under_numba(op_type: type[Op]) -> None:
     def fallback(op: Op, node: Apply, **_: Any) -> tuple[Callable[..., Any], None]:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Numba will use object mode")
-            return generate_fallback_impl(op, node), None
+            reference: Any = _NodeByReference(node)
+            return generate_fallback_impl(reference, reference), None
 
 
 def is_random(variable: Variable) -> bool:

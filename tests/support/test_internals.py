@@ -1,6 +1,7 @@
 """The private parts of our dependencies: each is still there, and is used in one file alone."""
 
 import ast
+import gc
 import operator
 import re
 from importlib import import_module
@@ -8,8 +9,13 @@ from pathlib import Path
 
 import numba
 import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 import pytest
 from llvmlite import ir
+from pytensor.graph import Op
+
+from pymc_gaussmarkov._support.pymc_internals import run_in_python_under_numba
 
 PACKAGE = Path(__file__).parents[2] / "pymc_gaussmarkov"
 SOURCES = {path: path.read_text("utf-8") for path in PACKAGE.rglob("*.py")}
@@ -108,3 +114,24 @@ def test_kernels_import_no_graph_code_and_nothing_else_imports_numba():
             assert {name for name in ours if not re.fullmatch(allowed, name)} == set(), path
         elif "_sweeps" not in path.parts:
             assert not {name.split(".")[0] for name in imports(text)} & {"numba", "llvmlite"}, path
+
+
+def test_numba_calls_an_op_itself_and_not_a_pickled_copy():
+    """A copy of an Op that holds a trace would be made at every call."""
+
+    class Recording(Op):
+        itypes = otypes = (pt.dvector,)
+
+        def __init__(self):
+            self.seen = []
+
+        def perform(self, node, inputs, output_storage):
+            self.seen.append(inputs[0].tolist())
+            output_storage[0][0] = 2 * inputs[0]
+
+    run_in_python_under_numba(Recording)
+    op, x = Recording(), pt.dvector()
+    function = pytensor.function([x], op(x), mode="NUMBA")
+    gc.collect()
+    assert function([1.0, 2.0]).tolist() == [2, 4]
+    assert op.seen == [[1, 2]]
