@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import inspect
-import uuid
 import warnings
-import weakref
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial, wraps
-from typing import Any, ClassVar, NamedTuple
+from pickle import PicklingError
+from typing import Any, NamedTuple, NoReturn
 
 import pymc as pm
 import pytensor.tensor as pt
@@ -47,29 +46,21 @@ __all__ = [
 ANY_MODEL = getattr(pm.model.core, "BaseModel", pm.Model)
 
 
-class _NodeByReference:
-    """Stands for an Op and its node, and is pickled as a weak reference to itself.
+class _NeverPickled:
+    """Stands for an Op and its node, so that Numba calls it by its address.
 
-    Numba pickles whatever its code calls in Python, copies those bytes at every call, and never
-    frees what it unpickles. An Op may hold a whole trace, so it must not be among them.
+    If it can, Numba pickles whatever its code calls in Python, and copies those bytes at every
+    call. An Op may hold a whole trace.
     """
 
-    _alive: ClassVar = weakref.WeakValueDictionary[str, "_NodeByReference"]()
-
     def __init__(self, node: Apply) -> None:
-        self.node, self.key = node, uuid.uuid4().hex
-        self.outputs, self.dprint = node.outputs, node.dprint
-        self._alive[self.key] = self
+        self.node, self.outputs, self.dprint = node, node.outputs, node.dprint
 
     def perform(self, _: Any, inputs: Sequence[Any], output_storage: list[list]) -> None:
         self.node.op.perform(self.node, inputs, output_storage)
 
-    @classmethod
-    def find(cls, key: str) -> Any:
-        return weakref.proxy(cls._alive[key])
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return self.find, (self.key,)
+    def __reduce__(self) -> NoReturn:
+        raise PicklingError("compiled code that calls an Op in Python belongs to its process")
 
 
 def run_in_python_under_numba(op_type: type[Op]) -> None:
@@ -79,8 +70,8 @@ def run_in_python_under_numba(op_type: type[Op]) -> None:
     def fallback(op: Op, node: Apply, **_: Any) -> tuple[Callable[..., Any], None]:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Numba will use object mode")
-            reference: Any = _NodeByReference(node)
-            return generate_fallback_impl(reference, reference), None
+            stand_in: Any = _NeverPickled(node)
+            return generate_fallback_impl(stand_in, stand_in), None
 
 
 def is_random(variable: Variable) -> bool:

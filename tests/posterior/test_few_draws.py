@@ -92,3 +92,15 @@ def test_hundreds_of_unknowns_take_every_draw():
         found = gm.conditional_summary(draws_of(eta=(("chain", "draw", "eta_dim_0"), scales)))
     assert found.attrs["draws"] == COUNT
     np.testing.assert_allclose(found.f_mean, (scales[0] ** 2 / (1 + scales[0] ** 2)).mean(axis=0))
+
+
+def test_rounding_at_rows_without_noise_does_not_call_for_every_draw():
+    rng = np.random.default_rng(0)
+    draws = draws_of(sigma=rng.lognormal(-2, 0.1, (1, 1000)), ma=rng.uniform(-0.6, -0.2, (1, 1000)))
+    with pm.Model():
+        given = {"ma": [pm.Uniform("ma", -1, 0)], "sigma": pm.HalfNormal("sigma")}
+        process = gm.ARIMA(d=1, seasonal_d=1, period=4, sigma0=100, **given) + gm.Constant(sigma=5)
+        gm.NoisyGaussMarkov("y", process, X, noise_sigma=0, observed=Y)
+        found = gm.conditional_summary(draws, np.arange(40.0))
+    assert found.attrs["draws"] < 250
+    np.testing.assert_allclose(found[["lower", "upper"]].to_array()[:, :30], [Y, Y], atol=1e-6)

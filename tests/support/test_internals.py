@@ -116,22 +116,23 @@ def test_kernels_import_no_graph_code_and_nothing_else_imports_numba():
             assert not {name.split(".")[0] for name in imports(text)} & {"numba", "llvmlite"}, path
 
 
-def test_numba_calls_an_op_itself_and_not_a_pickled_copy():
-    """A copy of an Op that holds a trace would be made at every call."""
+def test_numba_does_not_pickle_an_op_that_it_runs_in_python():
+    """The bytes of an Op that holds a trace would be copied at every call."""
+    pickled = []
 
-    class Recording(Op):
+    class Doubling(Op):
         itypes = otypes = (pt.dvector,)
 
-        def __init__(self):
-            self.seen = []
+        def __reduce__(self):
+            pickled.append(self)
+            return Doubling, ()
 
         def perform(self, node, inputs, output_storage):
-            self.seen.append(inputs[0].tolist())
             output_storage[0][0] = 2 * inputs[0]
 
-    run_in_python_under_numba(Recording)
-    op, x = Recording(), pt.dvector()
-    function = pytensor.function([x], op(x), mode="NUMBA")
+    run_in_python_under_numba(Doubling)
+    x = pt.dvector()
+    function = pytensor.function([x], Doubling()(x), mode="NUMBA")
     gc.collect()
     assert function([1.0, 2.0]).tolist() == [2, 4]
-    assert op.seen == [[1, 2]]
+    assert not pickled

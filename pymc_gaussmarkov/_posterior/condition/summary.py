@@ -28,7 +28,9 @@ _SMALL_JOB = 2**21  # draws × rows × states, for which all the draws take a te
 # with this one-sided confidence, which keeps the promised 0.05. Two designs might agree by chance.
 _TOLERANCE, _CONFIDENCE = 0.04, 0.99
 _FEWEST_DESIGNS, _MOST_DESIGNS = 3, 64
-_ROUNDING = 1e-10  # of a mean, which stands in for the spread of a point that is known
+# A row without noise is known, and its standard deviation is only rounding. These shares of its
+# mean and of the path's range then stand in for that.
+_OF_MEAN, _OF_RANGE = 1e-10, 1e-7
 
 
 class Bands(NamedTuple):
@@ -107,7 +109,8 @@ def _from_few_draws(
 def _spread(pooled: Bands, each: Sequence[Bands]) -> float:
     """Return the largest standard deviation among designs of any result, in its point's own."""
     results = np.array([np.vstack([one.mean, one.sd, one.lower, one.upper]) for one in each])
-    scale = pooled.sd + _ROUNDING * abs(pooled.mean) + np.finfo(float).tiny
+    rounding = _OF_MEAN * abs(pooled.mean) + _OF_RANGE * np.ptp(np.nan_to_num(pooled.mean))
+    scale = pooled.sd + rounding + np.finfo(float).tiny
     return float(np.nanmax(results.std(axis=0, ddof=1) / scale, initial=0.0))
 
 
