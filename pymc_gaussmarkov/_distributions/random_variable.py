@@ -204,6 +204,10 @@ def find_variable(model: Model, wanted: Any, argument: str) -> TensorVariable:
     name = getattr(wanted, "name", wanted)
     if name is None:
         found = list(nested or every)
+    elif not isinstance(name, str):
+        raise TypeError(
+            f"{argument} is a {type(wanted).__name__}; pass one of the model's paths: {list(every)}"
+        )
     else:
         exact = [full for full in (model.name_for(name), name) if full in every]
         if name is not wanted:  # a variable has its full name

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from pymc_gaussmarkov._formulas.parsing import Expression
+from pymc_gaussmarkov._formulas.parsing import Block, Expression
 from pymc_gaussmarkov._formulas.parts import Moving
 from pymc_gaussmarkov._inputs.axis import Axis
 from pymc_gaussmarkov._inputs.grid import unit_by_spacing
@@ -70,11 +70,21 @@ def _nearest(sorted_values: np.ndarray, x: np.ndarray) -> np.ndarray:
     return sorted_values[np.searchsorted((sorted_values[1:] + sorted_values[:-1]) / 2, x)]
 
 
-def choose_columns(paths: Sequence[Moving], table: pd.DataFrame) -> dict[str | None, Column]:
+def _first_covariate(blocks: Sequence[Block], table: pd.DataFrame) -> Expression | None:
+    """Return the first column of numbers with a slope for each group, or else with a fixed one."""
+    fixed, *brackets = blocks
+    effects = (effect for block in (*brackets, fixed) for effect in block.plain_effects)
+    return next((effect for effect in effects if effect.of(table).dtype.kind in "iuf"), None)
+
+
+def choose_columns(
+    paths: Sequence[Moving], blocks: Sequence[Block], table: pd.DataFrame
+) -> dict[str | None, Column]:
     """Return the column of x under None, and that of each path on another under the path's name.
 
     x is the one that most needs a filter: an ARIMA's, then that of paths for groups, then of paths
-    in time, and then the one with the most values.
+    in time, and then the one with the most values. Without paths, x only orders the rows and the
+    plots.
     """
 
     def need(part: Moving) -> tuple[bool, bool, bool, bool, int]:
@@ -83,7 +93,7 @@ def choose_columns(paths: Sequence[Moving], table: pd.DataFrame) -> dict[str | N
         is_dated, count = points.kind != NUMBERS, len(np.unique(points.values))
         return function == "arima", bool(part.factors), function != "s", is_dated, count
 
-    along = max(paths, key=need).path.axis if paths else None
+    along = max(paths, key=need).path.axis if paths else _first_covariate(blocks, table)
     in_steps = any(part.path.function == "arima" for part in paths)
     columns: dict[str | None, Column] = {
         None: Column(along, table, in_steps=in_steps, may_round=False)

@@ -54,7 +54,7 @@ class Formula:
         self.factors = Factors.fit(factor_columns(self.parts, self.columns), needing_groups)
 
         self.paths = [part for part in self.parts if isinstance(part, Moving)]
-        self.along = choose_columns(self.paths, self.columns)
+        self.along = choose_columns(self.paths, parsed.blocks, self.columns)
         self.smooths: Sequence[str] = [part.name for part in self.parts if part.is_demeaned]
         fixed = (part for part in self.parts if isinstance(part, Effects) and not part.factors)
         has_intercept = (part for part in fixed if INTERCEPT in part.centres)

@@ -65,6 +65,12 @@ class Block(NamedTuple):
     terms: Sequence[Any]  # for Linear
     paths: Sequence[Path]
 
+    @property
+    def plain_effects(self) -> list[Expression]:
+        """Return the columns that its terms read as they stand, in order."""
+        trees = (_tree(part) for term in self.terms for part in getattr(term, "components", ()))
+        return [Expression(tree) for tree in trees if isinstance(tree, LazyVariable)]
+
 
 class Parsed(NamedTuple):
     response: Expression

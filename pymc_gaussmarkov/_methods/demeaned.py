@@ -156,11 +156,11 @@ class Demeaned(Conditioner):
         for part, inner in self._stretches:
             asked = self._with_cells(draws, readout.pick(part), len(part))
             share = padded(self._share(readout.pick(part), len(part)), 0, self.cells.size)
-            found = [
-                inner.moments_of(_with_sum(fit, len(part), one(share, i)[0]), asked.one(i))
+            fits = [
+                _with_sum(fit, len(part), one(share, i)[0])
                 for i, fit in enumerate(inner.fitter.fits(draws, asked))
             ]
-            results.append(np.stack(found, axis=1)[..., : len(part)])
+            results.append(np.array(inner.moments_of(draws, fits, asked))[..., : len(part)])
         order = np.argsort(np.concatenate([part for part, _ in self._stretches]))
         return Moments(*np.concatenate(results, axis=-1)[..., order])
 

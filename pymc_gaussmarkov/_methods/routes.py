@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 
 import numpy as np
 
@@ -23,6 +23,8 @@ _STIFF_FACTOR, _STIFF_SECONDS = 4, 0.001
 # A root in two stages does not follow the filtered terms' parameters, and so counts as so many
 # times its time. Few groups leave those uncertain, and then it may diverge.
 _STAGED_FACTOR, _STAGED_FACTOR_FOR_FEW, _FEW_GROUPS = 1.5, 8.0, 8
+# A term that the filter keeps is drawn with the whole path, which takes about so many times longer.
+_WHOLE_PATH_FACTOR = 10
 # A chain takes some 30,000 gradients, so from here on it takes hours.
 _SLOW_SECONDS = 0.25
 _DENSE_NOISE_SECONDS = 2e-10  # times the cube of the rows
@@ -64,6 +66,17 @@ def choose_route(process: TermSum, facts: DataFacts) -> Route:
     if process.unrolls:
         return priced(process, Split(), facts)
     return _choose(process, facts, priced)
+
+
+def coefficient_route(process: TermSum, facts: DataFacts, terms: Collection[int]) -> Route:
+    """Return the route for draws of some static terms alone."""
+    if process.unrolls:
+        return choose_route(process, facts)
+
+    def handicap_of(split: Split) -> float:
+        return 1.0 if set(terms) <= set(split.regressed) else _WHOLE_PATH_FACTOR
+
+    return _choose(process, facts, priced, handicap_of)
 
 
 def steering_route(process: TermSum, facts: DataFacts) -> Route:

@@ -32,6 +32,7 @@ from pymc_gaussmarkov._methods.regression.split import Split, needs_fixed_rows
 from pymc_gaussmarkov._methods.root import Root, Summary
 from pymc_gaussmarkov._methods.routes import (
     choose_route,
+    coefficient_route,
     colouring_split,
     steering_route,
     warn_if_slow,
@@ -256,6 +257,8 @@ class DrawSystem(System):
         may have the ``means`` of some terms over the rows.
         """
         split, sequential = self.route.split, whitener(self.spec.process, plain=plain and not means)
+        if only is not None and not means:
+            split = coefficient_route(self.process, self.facts, only).split
         static = {i for i in split.regressed if self.process.terms[i].space.is_static}
         averaged = {i for i, name in enumerate(self.process.names) if name in means}
         method: Callable[..., Conditioner] = sequential

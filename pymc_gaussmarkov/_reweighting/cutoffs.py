@@ -135,6 +135,11 @@ def choose_windows(
         is_filled = fitted.spec.rows_lacking("x", "group") is not None
         x = ahead.scale.to_numbers(axis.to_points(x) if is_filled else fitted.spec.points, "x")
     seen = np.sort(x[~np.isnan(fitted.require_observed("backtest"))])
+    if not np.ptp(x):
+        raise ValueError(
+            f"all the rows of {fitted.name!r} are at one x, so there is nothing later to forecast. "
+            "Give the model a column of times, or use gm.compute_log_likelihood"
+        )
     if cutoffs is not None:
         points = axis.own_dates(read_points(cutoffs, "cutoffs"))
         axis.to_numbers(points, "cutoffs")  # which refuses what is not a business day

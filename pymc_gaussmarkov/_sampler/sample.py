@@ -86,7 +86,12 @@ def sample(
     else:
         trace = _by_either(model, draws, options, kwargs)
     if trace_groups(trace) and kwargs.get("var_names") is None:
-        add_coefficients(trace, model=model, random_seed=random_seed, progressbar=bool(progressbar))
+        try:
+            add_coefficients(
+                trace, model=model, random_seed=random_seed, progressbar=bool(progressbar)
+            )
+        except KeyboardInterrupt:  # as with pm.sample, that must not lose the draws
+            _log.warning("gm.sample returns the draws without coefficients; see add_coefficients")
     return trace
 
 

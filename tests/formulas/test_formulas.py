@@ -273,3 +273,23 @@ def test_booleans_are_labels():
         for kind in (TABLE.kind == "old", TABLE.kind)
     )
     assert_allclose(found, expected)
+
+
+@pytest.mark.parametrize("formula", ["y ~ a + (1 + t | shop)", "y ~ kind + t + (1 | shop)"])
+def test_without_paths_the_curves_are_along_the_first_slope(formula):
+    table = TABLE.drop_duplicates(["shop", "t"])
+    model, rows = gm.from_formula(formula, table), table[table.shop == 301].sort_values("t")
+    point, _ = at_typical_values(model)
+    ax = gm.plot_path(point, model=model, groups=[301])
+    expected = np.c_[rows.t, gm.predict(point, rows, model=model).f_mean]
+    assert_allclose(ax.lines[0].get_xydata(), expected)
+    assert ax.get_xlabel() == "t"
+    plt.close("all")
+
+
+def test_a_formula_without_paths_or_slopes_has_no_curve_and_no_future():
+    model = gm.from_formula("y ~ kind + (1 | shop)", TABLE)
+    with pytest.raises(ValueError, match=r"no curve to draw; use gm\.predict"):
+        gm.plot_path(at_typical_values(model)[0], model=model)
+    with pytest.raises(ValueError, match="are at one x, so there is nothing later to forecast"):
+        gm.backtest(at_typical_values(model)[0], 1, model=model)

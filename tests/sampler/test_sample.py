@@ -206,3 +206,15 @@ def test_a_second_series_compiles_nothing():
     ):
         fit_and_forecast(85, 1)
     assert (by_numba.buffer, by_c.called) == ([], False)
+
+
+def test_an_interrupt_among_the_coefficients_keeps_the_draws(caplog):
+    with (
+        pm.Model(),
+        mock.patch("pymc_gaussmarkov._sampler.sample.add_coefficients") as add_coefficients,
+    ):
+        add_coefficients.side_effect = KeyboardInterrupt
+        pm.Normal("a")
+        idata = gm.sample(random_seed=1, **INTERPRETED)
+    assert idata.posterior.a.shape == (4, 1000)
+    assert "without coefficients" in caplog.text

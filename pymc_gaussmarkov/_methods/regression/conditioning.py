@@ -48,13 +48,23 @@ _CHUNK_NUMBERS = 2**18  # in an array of unknowns × rows, unless one series is 
 _NEW_KNOTS = 256  # taken at once, or as many as there are knots
 
 
+def _given_the_unknowns(fits: Sequence[Fit]) -> Moments:
+    """Return the regressed terms' share of the readout, with the unknowns at their mean."""
+    return Moments(
+        np.array([fit.readout(fit.z) for fit in fits]), np.array([fit.rest for fit in fits])
+    )
+
+
 class Regressed(Simulating):
     def __init__(self, process: TermSum, rows: Rows, new: Rows | None, split: Split) -> None:
         super().__init__(process, rows, new)
         self.split, self.filtered_process = split, process.without(split.regressed)
         self.knots = list(find_knots(process, split, rows))
-        length, knots = rows.extended(new).size, sum(len(knots.x) for knots in self.knots)
-        self.numbers_per_draw = length * (20 + 12 * process.kept_size) + knots**2
+        static = (t for t in (process.terms[i] for i in split.regressed) if t.space.is_static)
+        unknowns = sum(len(knots.x) for knots in self.knots)
+        unknowns += sum(term.size * len(np.unique(term.series(rows.group))) for term in static)
+        length = rows.extended(new).size
+        self.numbers_per_draw = length * (20 + 12 * process.kept_size) + unknowns**2
 
     @cached_property
     def fitter(self) -> Fitter:
@@ -97,13 +107,28 @@ class Regressed(Simulating):
     def _long_chunks(self) -> list[Chunk]:
         return self._cut(_CHUNK_NUMBERS // 16)
 
-    def _added_variances(self, fit: Fit, readout: Readout) -> list[tuple[Chunk, AddedVariance]]:
-        asked, found = self._of_filtered(readout), []
+    def _added_variances(
+        self, draws: Draws, fits: Sequence[Fit], readout: Readout
+    ) -> list[tuple[slice, Chunk, AddedVariance]]:
+        """Return what the regressed terms add, for some of the draws and a chunk at a time."""
+        centred = draws._replace(y=np.vstack([fit.centred.y for fit in fits]))
+        asked, every, found = self._of_filtered(readout), slice(None), []
         for chunk in self._long_chunks:
-            if (added := added_by_sums(fit, asked.pick(chunk.points), chunk)) is None:
-                return [(c, added_by_smoothing(fit, asked.pick(c.points), c)) for c in self._chunks]
-            found.append((chunk, added))
-        return found
+            if (added := added_by_sums(centred, fits, asked.pick(chunk.points), chunk)) is None:
+                break
+            found.append((every, chunk, added))
+        else:
+            return found
+        if len(fits) == 1:
+            return [
+                (every, chunk, added_by_smoothing(fits[0], asked.pick(chunk.points), chunk))
+                for chunk in self._chunks
+            ]
+        return [  # so that no draw's method depends on the others in its block
+            (slice(i, i + 1), chunk, added)
+            for i, fit in enumerate(fits)
+            for _, chunk, added in self._added_variances(fit.draw, [fit], readout.one(i))
+        ]
 
     @cached_property
     def stretches(self) -> list[tuple[np.ndarray, Regressed]]:
@@ -172,59 +197,58 @@ class Regressed(Simulating):
                 stretch.several(draws, [r.pick(i) for r in readouts]) for i, stretch in stretches
             ]
             return [Moments(*moments) for moments in self._in_order(found)]
-        results = [
-            [
-                self.moments_of(fit, readout.one(i))
-                for fit, readout in zip(fits, readouts, strict=True)
-            ]
-            for i, fits in enumerate(self.fitter.several(draws, readouts))
-        ]
-        return [Moments(*moments) for moments in np.stack(results, axis=2)]
+        by_readout = zip(*self.fitter.several(draws, readouts), strict=True)
+        return [self.moments_of(draws, *pair) for pair in zip(by_readout, readouts, strict=True)]
 
-    def moments_of(self, fit: Fit, readout: Readout) -> Moments:
-        mean, variance = fit.readout(fit.z), fit.rest
+    def moments_of(self, draws: Draws, fits: Sequence[Fit], readout: Readout) -> Moments:
+        mean, variance = _given_the_unknowns(fits)
         if self._of_filtered(readout).terms.any():
-            for (_, points, _), added in self._added_variances(fit, readout):
-                mean[points] += added.smoothed.given_all.mean[0, 0]
-                variance[points] += added.smoothed.given_all.variance[0] + added.DD
-        else:
+            for some, (_, points, _), added in self._added_variances(draws, fits, readout):
+                mean[some, points] += added.smoothed.given_all.mean[:, 0]
+                variance[some, points] += added.smoothed.given_all.variance + added.DD
+            return Moments(mean, variance)
+        for fit, of_draw in zip(fits, variance, strict=True):
             step = max(1, _CHUNK_NUMBERS // len(fit.z))
-            for part in (slice(j, j + step) for j in range(0, len(mean), step)):
-                variance[part] += (fit.points.times(fit.slopes[1], part) ** 2).sum(axis=1)
+            for part in (slice(j, j + step) for j in range(0, len(of_draw), step)):
+                of_draw[part] += (fit.points.times(fit.slopes[1], part) ** 2).sum(axis=1)
         return Moments(mean, variance)
 
     def held_out(self, draws: Draws, readout: Readout, given: str) -> HeldOut:
         if joint := self.joint(draws):
             return joint.held_out(draws, readout, given, helper=self)
-        fits = enumerate(self.fitter.fits(draws, readout))
-        if given != "others":
-            found = [self._past(fit, readout.one(i), so_far=given == "so_far") for i, fit in fits]
-            return HeldOut(*np.stack(found, axis=1))
-        *held, alone = np.stack([self._others(fit, readout.one(i)) for i, fit in fits], axis=1)
-        return mend(self, draws, readout, HeldOut(*held), alone.any(axis=0))
+        fits = self.fitter.fits(draws, readout)
+        if given == "others":
+            return mend(self, draws, readout, *self._others(draws, list(fits), readout))
+        so_far = given == "so_far"
+        found = [self._past(fit, readout.one(i), so_far=so_far) for i, fit in enumerate(fits)]
+        return HeldOut(*np.stack(found, axis=1))
 
-    def _others(self, fit: Fit, readout: Readout) -> np.ndarray:
-        """Condition each row on the others, for one draw.
+    def _others(
+        self, draws: Draws, fits: Sequence[Fit], readout: Readout
+    ) -> tuple[HeldOut, np.ndarray]:
+        """Condition each row on the others, and mark the rows for which that is lost to rounding.
 
         Given z, a row's error from the others is independent of them, so that error is taken out of
-        z. The last line marks the rows that say nearly all that is known of some direction of z.
-        For those the difference is lost to rounding.
+        z. That fails where a row says nearly all that is known of some direction of z.
         """
-        result, shared = np.empty((5, self.rows.size)), fit.readout(fit.z)
-        for (rows, _, looped), (smoothed, DD, DE, EE) in self._added_variances(fit, readout):
-            (mean,), (variance,), (error,), (S,) = smoothed.others
-            (weight,), room = smoothed.weight, reciprocal(S - EE)
+        result, is_lost = np.empty((4, len(fits), self.rows.size)), np.zeros(self.rows.size, bool)
+        shared, rest = _given_the_unknowns(fits)
+        for some, (rows, _, looped), added in self._added_variances(draws, fits, readout):
+            smoothed, DD, DE, EE = added
+            mean, variance, error, S = smoothed.others
+            weight, error, room = smoothed.weight, error[:, 0], reciprocal(S - EE)
             both = DE + weight * EE  # given the others, the readout has the slopes D + weight E
-            alone = (S > 0) & ~((room > 0) & (S * room * SMALLEST_SHARE < 1))
-            alone |= looped.lost_to_rounding(smoothed, fit.draw.pick(rows).inputs.noise)
-            result[:, rows] = (
-                shared[rows] + mean[0] - both * error[0] * room,
-                fit.rest[rows] + variance + DD + weight * (DE + both) + both**2 * room,
-                error[0] * S * room,
+            result[:, some, rows] = (
+                shared[some, rows] + mean[:, 0] - both * error * room,
+                rest[some, rows] + variance + DD + weight * (DE + both) + both**2 * room,
+                error * S * room,
                 S**2 * room,
-                alone,
             )
-        return result
+            is_alone = (S > 0) & ~((room > 0) & (S * room * SMALLEST_SHARE < 1))
+            noise = draws.pick(rows).inputs.noise
+            noise = noise[some] if len(noise) > 1 else noise
+            is_lost[rows] |= is_alone.any(axis=0) | looped.lost_to_rounding(smoothed, noise)
+        return HeldOut(*result), is_lost
 
     def _past(self, fit: Fit, readout: Readout, *, so_far: bool) -> np.ndarray:
         n, zeros = self.rows.size, 0 * fit.z

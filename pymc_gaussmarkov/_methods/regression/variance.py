@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from pymc_gaussmarkov._kernels.regression.layout import Layout, Structure
 from pymc_gaussmarkov._kernels.regression.posterior import MOST_INFLATION
 from pymc_gaussmarkov._kernels.regression.responses import responses
 from pymc_gaussmarkov._kernels.regression.vectors import LANES
-from pymc_gaussmarkov._methods.conditioner import Readout
+from pymc_gaussmarkov._methods.conditioner import Draws, Readout
 from pymc_gaussmarkov._methods.looped.conditioning import Looped, Smoothed
 from pymc_gaussmarkov._methods.regression.fit import Fit, without_repeats
 
@@ -31,7 +32,8 @@ class AddedVariance(NamedTuple):
     """What the regressed terms add at a chunk's points, as sums over normals that are standard
     given the data.
 
-    D is the readout's slope in one, and E that of a row's error from the others.
+    D is the readout's slope in one, and E that of a row's error from the others. Each sum has
+    the shape ``(draws, points)``.
     """
 
     smoothed: Smoothed  # with the regressed terms at their posterior mean
@@ -40,34 +42,42 @@ class AddedVariance(NamedTuple):
     EE: np.ndarray
 
 
-def added_by_sums(fit: Fit, readout: Readout, chunk: Chunk) -> AddedVariance | None:
-    """Return the added variance by a kernel that sums as it goes, or None if that would lose
-    digits.
+def added_by_sums(
+    centred: Draws, fits: Sequence[Fit], readout: Readout, chunk: Chunk
+) -> AddedVariance | None:
+    """Return the added variance by a kernel that sums as it goes, or None if that loses digits.
+
+    ``centred`` has the y that each fit leaves to the filter.
     """
-    looped, draw = chunk.looped, fit.centred.pick(chunk.rows)
-    smoothed = looped.smooth(draw, readout, gains=True)
-    lines, entries, places, size = looped.innovations(draw)
-    table, (gains,), rank = without_repeats(lines)[0], smoothed.gains, looped.tables.order.rank
-    filtered = (gains[:size] * gains[size:]).sum(axis=0)[rank[looped.at_points]]
+    looped, draws, rank = chunk.looped, centred.pick(chunk.rows), chunk.looped.order.rank
+    at_rows, at_points = rank[looped.at_rows], rank[looped.at_points]
+    smoothed = looped.smooth(draws, readout, gains=True)
+    lines, entries, places, size = looped.innovations(draws)
+    tables, gains = without_repeats(lines), smoothed.gains
+    filtered = (gains[:, :size] * gains[:, size:]).sum(axis=1)[:, at_points]
     allowed = MOST_INFLATION * smoothed.given_all.variance + 1e-12 * smoothed.past.variance
-    if np.any(filtered > np.minimum(allowed, _WIDEST * table[1].min())):
+    if np.any(filtered > np.minimum(allowed, _WIDEST * tables[:, 1].min(axis=1, keepdims=True))):
         return None
-    values, unknowns = fit.rows.placed(chunk.rows, rank[looped.at_rows], looped.length)
-    asked, asked_unknowns = fit.points.placed(chunk.points, rank[looped.at_points], looped.length)
-    basis, asked_basis = (np.pad(b, [(0, 0), (0, -b.shape[1] % LANES)]) for b in fit.slopes)
-    layout = Layout(Structure(size, entries)).packed()
-    reals = table, gains, values, basis, asked, asked_basis
-    sums = responses(*reals, unknowns, asked_unknowns, places, layout)
-    (DD, DU, UU), (left_out,) = sums[:, rank[looped.at_points]], smoothed.others.error_variance
+    layout, sums = Layout(Structure(size, entries)).packed(), []
+    for fit, table, of_draw in zip(fits, tables, gains, strict=True):
+        values, unknowns = fit.rows.placed(chunk.rows, at_rows, looped.length)
+        asked, asked_unknowns = fit.points.placed(chunk.points, at_points, looped.length)
+        basis, asked_basis = map(_in_whole_lanes, fit.slopes)
+        reals = table, of_draw, values, basis, asked, asked_basis
+        sums.append(responses(*reals, unknowns, asked_unknowns, places, layout)[:, at_points])
+    (DD, DU, UU), left_out = np.stack(sums, axis=1), smoothed.others.error_variance
     return AddedVariance(smoothed, DD, DU * left_out, UU * left_out**2)
 
 
+def _in_whole_lanes(matrix: np.ndarray) -> np.ndarray:
+    return np.hstack([matrix, np.zeros((len(matrix), -matrix.shape[1] % LANES))])
+
+
 def added_by_smoothing(fit: Fit, readout: Readout, chunk: Chunk) -> AddedVariance:
-    """Return the added variance by taking every column through the smoother itself."""
+    """Return one draw's added variance by taking every column through the smoother itself."""
     columns = fit.rows.times(fit.slopes[0], chunk.rows).T[None]
     smoothed = chunk.looped.smooth(fit.centred.pick(chunk.rows), readout, columns)
     D = fit.points.times(fit.slopes[1], chunk.points).T - smoothed.given_all.mean[0, 1:]
     E = smoothed.others.error[0, 1:]
-    return AddedVariance(
-        smoothed, *(np.einsum("ij,ij->j", a, b) for a, b in ((D, D), (D, E), (E, E)))
-    )
+    sums = (np.einsum("ij,ij->j", a, b)[None] for a, b in ((D, D), (D, E), (E, E)))
+    return AddedVariance(smoothed, *sums)

@@ -138,6 +138,11 @@ def plot_path(
         components = _paths_of(fitted)
     elif demean and components == [None]:
         raise ValueError("demean is about a term of the sum; pass component= too, or leave it out")
+    if components == [None] and _has_no_curve(fitted):
+        raise ValueError(
+            f"the formula of {fitted.name!r} has no path, and no group has rows at two x, so there "
+            "is no curve to draw; use gm.predict for a table, or az.plot_forest for the effects"
+        )
     options = PlotOptions(
         prior=prior,
         series=series,
@@ -237,6 +242,12 @@ def _paths_of(fitted: Fitted) -> list[Any]:
     terms = (term for term in fitted.spec.process.terms if term.name and not term.width)
     moving = (t for t in terms if t.axis or not t.space.is_static or t.space.size > 1)
     return list(dict.fromkeys(term.name for term in moving))
+
+
+def _has_no_curve(fitted: Fitted) -> bool:
+    rows = fitted.rows
+    is_one_x_each = len(np.unique(rows.group + 1j * rows.x)) == len(np.unique(rows.group))
+    return fitted.spec.design is not None and not _paths_of(fitted) and is_one_x_each
 
 
 def _for_a_smooth(options: PlotOptions, fitted: Fitted, name: str) -> PlotOptions:
