@@ -149,3 +149,8 @@ def test_a_fit_agrees_with_one_that_samples_the_path():
     )
     assert_allclose(found.mean("sample"), expected.mean("sample"), atol=0.04)
     assert_allclose(np.cov(found), np.cov(expected), atol=0.03)
+
+
+def test_points_in_the_place_of_the_variable_are_refused():
+    with build(), pytest.raises(TypeError, match=r"variable is a ndarray; pass one of .*\['y'\]"):
+        gm.conditional("future", np.arange(3.0))
