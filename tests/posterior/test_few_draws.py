@@ -1,6 +1,7 @@
 """Bands from a few weighted draws, against the mixture of all the draws on dense matrices."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from scipy import stats
@@ -104,3 +105,14 @@ def test_rounding_at_rows_without_noise_does_not_call_for_every_draw():
         found = gm.conditional_summary(draws, np.arange(40.0))
     assert found.attrs["draws"] < 250
     np.testing.assert_allclose(found[["lower", "upper"]].to_array()[:, :30], [Y, Y], atol=1e-6)
+
+
+def test_nor_does_the_rounding_under_a_formulas_wide_start():
+    rng, t = np.random.default_rng(0), np.arange(108.0)
+    y = 5 + 0.015 * t + 0.4 * np.sin(np.pi * t / 2) + rng.normal(0, 0.1, len(t))
+    model = gm.from_formula("y ~ arima(t, 0, 1, 1, 0, 1, 1, 4)", pd.DataFrame({"t": t, "y": y}))
+    draws = {rv.name: rng.uniform(0.1, 0.3, (1, 500, *rv.type.shape)) for rv in model.free_RVs}
+    draws = {k: (("chain", "draw", f"{k}_dim_0")[: v.ndim], v) for k, v in draws.items()}
+    found = gm.conditional_summary(draws_of(**draws), model=model)
+    assert found.attrs["draws"] < 250
+    np.testing.assert_allclose(found[["lower", "upper"]].to_array(), [y, y], atol=1e-6)
