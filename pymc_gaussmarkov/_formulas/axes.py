@@ -83,8 +83,7 @@ def choose_columns(
     """Return the column of x under None, and that of each path on another under the path's name.
 
     x is the one that most needs a filter: an ARIMA's, then that of paths for groups, then of paths
-    in time, and then the one with the most values. Without paths, x only orders the rows and the
-    plots.
+    in time, and then the one with the most values. Without paths it is the first covariate.
     """
 
     def need(part: Moving) -> tuple[bool, bool, bool, bool, int]:

@@ -256,8 +256,10 @@ class DrawSystem(System):
         all readouts keep to, if their draws need not be part of a draw of the whole path. They
         may have the ``means`` of some terms over the rows.
         """
-        split, sequential = self.route.split, whitener(self.spec.process, plain=plain and not means)
-        if only is not None and not means:
+        sequential = whitener(self.spec.process, plain=plain and not means)
+        if only is None or means:
+            split = self.route.split
+        else:
             split = coefficient_route(self.process, self.facts, only).split
         static = {i for i in split.regressed if self.process.terms[i].space.is_static}
         averaged = {i for i, name in enumerate(self.process.names) if name in means}
