@@ -235,10 +235,10 @@ def _read_axes(
     given: UserArguments, names: Sequence[str | None], missing: MissingValues, group: Any
 ) -> tuple[dict[str | None, FittedAxis], TensorVariable, dict[str, TensorVariable]]:
     """Return how x and the terms' own axes were given, and then the numbers of x and of those."""
-    own = axes_by_name(given.axes, names)
-    units, along, axes = time_units(given.time_unit, list(own)), dict[Any, FittedAxis](), {}
+    by_name = axes_by_name(given.axes, names)
+    units, along, axes = time_units(given.time_unit, list(by_name)), dict[Any, FittedAxis](), {}
     along[None], x = fit_axis(missing.fill(given.x, "x", group), given.x, units[None], "x")
-    for name, values in own.items():
+    for name, values in by_name.items():
         argument = axis_name(name)
         filled = missing.fill(values, argument)
         along[name], axes[name] = fit_axis(filled, values, units[name], argument)

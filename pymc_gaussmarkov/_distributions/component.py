@@ -20,7 +20,7 @@ from pymc_gaussmarkov._inputs.terms import read_component
 from pymc_gaussmarkov._inputs.vectors import at_points, identity
 from pymc_gaussmarkov._support.graphs import current_shape, current_value
 from pymc_gaussmarkov._terms.spec import Spec
-from pymc_gaussmarkov._terms.values import Inputs, loading_name
+from pymc_gaussmarkov._terms.values import Inputs, Level, loading_name
 
 
 class Component(NamedTuple):
@@ -34,7 +34,7 @@ class Component(NamedTuple):
     crossed: tuple[str, ...] = ()
     axis: str | None = None  # a term's own, if all of them lie along it
     means: Mapping[str, float] = {}  # this and the next are as for a Readout
-    intercept: tuple[str, int] | None = None
+    level: Level | None = None
 
     def at_new_points(self, spec: Spec, given: Mapping[str, Any]) -> Component:
         """Return it crossed with the series, if each row measured one and no loading picks them."""
@@ -94,16 +94,16 @@ def can_demean(spec: Spec, name: Any) -> bool:
 
 
 def _means(spec: Spec, names: list[Any], demean: Any) -> tuple[dict[str, float], Any]:
-    """Return the multiples of terms' means that a component has, and any intercept that gets them.
+    """Return the multiples of terms' means that a component has, and any level that gets them.
 
-    By default a formula's smooths hand their means to its intercept, so the parts still add up.
+    By default a formula's smooths hand their means to its level, so the parts still add up.
     """
     if not isinstance(demean, bool | np.bool_ | None):
         raise TypeError(f"demean is {demean!r}; pass True or False")
     if demean is None and (design := spec.design):
-        if design.intercept and design.intercept[0] in names:
+        if design.level and design.level.name in names:
             others = {name: 1.0 for name in design.smooths if name not in names}
-            return others, design.intercept if others else None
+            return others, design.level if others else None
         return {name: -1.0 for name in design.smooths if name in names}, None
     if demean and not names:
         raise ValueError("demean is about a term of the sum; pass component= too, or leave it out")

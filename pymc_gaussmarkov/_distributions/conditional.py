@@ -141,7 +141,7 @@ def conditional(
     (spec, fitted), model = spec_and_inputs(rv), model.root
     asked = choose_component(spec, fitted, component, loaded, demean)
     if slope := read_derivative(derivative):
-        asked = asked._replace(means={}, intercept=None)
+        asked = asked._replace(means={}, level=None)
         refuse_mixed_slopes(asked, spec)
     axes, x_axis = new_axes(axes, spec, has_x=x is not None), spec.axis
     if asked.axis is not None and asked.axis not in axes and x is not None:  # x is on their axis
@@ -208,7 +208,7 @@ def conditional(
         tuple(new),
         asked.coefficients is not None,
         asked.means,
-        asked.intercept,
+        asked.level,
     )
     return _Conditional(
         name, conditional_spec, held.hold(inputs.flat(), model), dims=dims, shape=tuple(x.shape)

@@ -25,7 +25,7 @@ from pymc_gaussmarkov._support.pymc_internals import (
     support_point_dispatch,
 )
 from pymc_gaussmarkov._terms.spec import Spec
-from pymc_gaussmarkov._terms.values import Inputs, Rows
+from pymc_gaussmarkov._terms.values import Inputs, Level, Rows
 
 
 class ConditionalInputs(NamedTuple):
@@ -94,7 +94,7 @@ class ConditionalSpec:
     loaded: tuple[str, ...]
     is_coefficients: bool
     means: Mapping[str, float] = field(default_factory=dict)
-    intercept: tuple[str, int] | None = None
+    level: Level | None = None
     _last: dict[Any, Any] = field(default_factory=dict)  # the rows seldom differ between draws
 
     def inputs(self, values: Iterable[TensorVariable]) -> ConditionalInputs:
@@ -129,7 +129,7 @@ class ConditionalSpec:
             name: values.reshape(1, x.size, *values.shape[x.ndim :])
             for name, values in loadings.items()
         }
-        readout = Readout(self.terms, flat, self.derivative, self.means, self.intercept)
+        readout = Readout(self.terms, flat, self.derivative, self.means, self.level)
         if not count:
             return method.mean(draws, readout)
         return method.paths(draws, [readout], rng.standard_normal((count, method.normals)))[0]

@@ -19,6 +19,9 @@ from pymc_gaussmarkov._priors.scales import Scales
 from pymc_gaussmarkov._priors.series import scales_by_series
 from pymc_gaussmarkov._priors.sums import Roles, complete_sum
 from pymc_gaussmarkov._processes.base import Process
+from pymc_gaussmarkov._processes.constant import Constant
+from pymc_gaussmarkov._processes.regression import Regression
+from pymc_gaussmarkov._processes.seasonal import Repeating
 from pymc_gaussmarkov._support.graphs import SHIFT, current_value, folded, typical_values
 from pymc_gaussmarkov._terms.values import Inputs
 
@@ -80,12 +83,17 @@ class SeenRows:
 
         Coupled series get one each, since their units may differ.
         """
-        for term in (term for term in process._terms if term.name not in self.shared):
-            is_read_whole = term.name not in self.roles.loadings or self.roles.is_by_label(
-                term.name
+        roles = self.roles
+        of_each_series = [
+            term
+            for term in process._terms
+            if term.name not in self.shared
+            and (
+                term.name not in roles.loadings or roles.is_by_label(term.name) or term._has_series
             )
-            if term._has_innovations and (is_read_whole or term._has_series):
-                return pt.constant(0.0, dtype="float64")
+        ]
+        if any(term._has_innovations for term in of_each_series):
+            return pt.constant(0.0, dtype="float64")
         chooser = Chooser(priors, *self._along[None])
         for name in (str(term.name) for term in process._terms if term._has_series):
             loading, labels = self._loadings[name], self.roles.vectors[name]
@@ -94,4 +102,7 @@ class SeenRows:
                 sizes = np.array([scales.change for scales in each])
                 sigma = chooser.but(copies={name: labels}).scale("noise_sigma", sizes)
                 return sigma[folded(loading.argmax(axis=1))]
-        return chooser.scale("noise_sigma", chooser.scales.change)
+        on_x = (t for t in of_each_series if t.name is None or t.name not in self._along)
+        return chooser.noise(
+            is_followed=not all(isinstance(t, Constant | Regression | Repeating) for t in on_x)
+        )

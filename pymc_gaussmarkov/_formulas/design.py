@@ -16,8 +16,8 @@ from pymc_gaussmarkov._distributions.build import UserArguments, build
 from pymc_gaussmarkov._formulas import families
 from pymc_gaussmarkov._formulas.axes import Column, choose_columns
 from pymc_gaussmarkov._formulas.factors import Factors
-from pymc_gaussmarkov._formulas.parsing import INTERCEPT, parse
-from pymc_gaussmarkov._formulas.parts import Effects, Moving, factor_columns, plan
+from pymc_gaussmarkov._formulas.parsing import parse
+from pymc_gaussmarkov._formulas.parts import Moving, factor_columns, plan
 from pymc_gaussmarkov._formulas.paths import PATHS, smooth_start
 from pymc_gaussmarkov._formulas.tables import read_columns, read_numbers, read_table
 from pymc_gaussmarkov._inputs.arrays import refuse_rows, to_floats
@@ -56,13 +56,20 @@ class Formula:
         self.paths = [part for part in self.parts if isinstance(part, Moving)]
         self.along = choose_columns(self.paths, parsed.blocks, self.columns)
         self.smooths: Sequence[str] = [part.name for part in self.parts if part.is_demeaned]
-        fixed = (part for part in self.parts if isinstance(part, Effects) and not part.factors)
-        has_intercept = (part for part in fixed if INTERCEPT in part.centres)
-        self.intercept = next(
-            ((p.name, p.centres.index.get_loc(INTERCEPT)) for p in has_intercept), None
-        )
+        self.level = next(filter(None, (part.level for part in self.parts)), None)
+        self._refuse_stated_level()
         self.rows = self._rows(self.columns, self.table.index[self.is_kept], self.factors)
         self.scales = self._scales()
+
+    def _refuse_stated_level(self) -> None:
+        """Raise for a prior on a coefficient to which a smooth's wide mean would be added."""
+        for part in self.parts if self.smooths else ():
+            for name in (name for name in part.level_names if name in self.stated):
+                raise ValueError(
+                    f"priors has {name!r}, but the smooth {self.smooths[0]!r} hands its mean to "
+                    "that effect, so the prior would not hold; leave it out, or take walk() or "
+                    "trend() in the smooth's place"
+                )
 
     def _response(self, table: pd.DataFrame) -> np.ndarray:
         parsed = self.parsed
@@ -190,13 +197,11 @@ class Formula:
     def _noise(self, chooser: Chooser, shared: Mapping[str, Any]) -> Any:
         """Return no noise if an ARIMA gives each row an innovation, and otherwise a hyperprior."""
         cells = (self.rows.group + 1j * self.rows.x)[~np.isnan(self.y)]
-        renews = any(
-            part.has_innovations and (part.name not in shared or not self.factors.labels)
-            for part in self.parts
-        )
-        if renews and len(np.unique(cells)) == len(cells):
+        of_each_group = [p for p in self.paths if p.name not in shared or not self.factors.labels]
+        if any(p.has_innovations for p in of_each_group) and len(np.unique(cells)) == len(cells):
             return chooser.priors.choose("noise_sigma", 0.0)
-        return chooser.scale("noise_sigma", self.scales.change)
+        is_followed = any(p.follows_y and p.name not in self.along for p in of_each_group)
+        return chooser.noise(is_followed=is_followed)
 
     @property
     def constant_loadings(self) -> Mapping[str, Any]:

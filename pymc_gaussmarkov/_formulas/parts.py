@@ -24,12 +24,13 @@ from pymc_gaussmarkov._formulas.tables import read_numbers
 from pymc_gaussmarkov._inputs.arrays import to_numpy
 from pymc_gaussmarkov._inputs.groups import is_categorical
 from pymc_gaussmarkov._inputs.vectors import holds_labels
-from pymc_gaussmarkov._priors.coefficients import wide_prior
+from pymc_gaussmarkov._priors.coefficients import at_level, spans_a_level, wide_prior
 from pymc_gaussmarkov._priors.hyperpriors import storable, unused
 from pymc_gaussmarkov._priors.parameters import Chooser
 from pymc_gaussmarkov._priors.scales import column_spreads
 from pymc_gaussmarkov._processes.base import Process
 from pymc_gaussmarkov._processes.constant import Constant
+from pymc_gaussmarkov._terms.values import Level
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +38,17 @@ class Part:
     name: str
     factors: tuple[Expression, ...]  # whose labels each have one of their own
 
-    is_intercept = has_innovations = has_start = is_demeaned = False
+    is_intercept = is_demeaned = False
+
+    @property
+    def level(self) -> Level | None:
+        """Return how it holds the level of all the rows, if it does."""
+        return None
+
+    @property
+    def level_names(self) -> list[str]:
+        """Return the names in ``priors`` of its coefficients that make up that level."""
+        return []
 
     @property
     def factor(self) -> str | None:
@@ -63,6 +74,18 @@ class Effects(Part):
     def is_intercept(self) -> bool:  # type: ignore[override]
         return list(self.centres.index) == [INTERCEPT]
 
+    @property
+    def level(self) -> Level | None:
+        if self.factors or not spans_a_level(columns := self.fitted.to_numpy()):
+            return None
+        return Level(self.name, at_level(1.0, columns))
+
+    @property
+    def level_names(self) -> list[str]:
+        labels = self.centres.index[level.weights != 0] if (level := self.level) else []
+        terms = (term for term, made in self.linear.labels_by_term.items() if {*made} & {*labels})
+        return [*labels, *terms]
+
     def loading(self, columns: pd.DataFrame) -> Any:
         if self.factors and self.is_intercept:
             return None
@@ -85,11 +108,20 @@ class Moving(Part):
     has_level: bool  # of its own, since no fixed effect has that
 
     @property
-    def has_innovations(self) -> bool:  # type: ignore[override]
+    def level(self) -> Level | None:
+        return Level(self.name) if self.has_level and self.covariate is None else None
+
+    @property
+    def follows_y(self) -> bool:
+        """Return whether it can take up any slow change in y."""
+        return self.path.function != "season" and self.covariate is None
+
+    @property
+    def has_innovations(self) -> bool:
         return self.path.function == "arima" and self.covariate is None
 
     @property
-    def has_start(self) -> bool:  # type: ignore[override]
+    def has_start(self) -> bool:
         return self.path.function not in ("ar", "arima") or _is_differenced(self.path)
 
     @property
@@ -103,7 +135,7 @@ class Moving(Part):
         return read_numbers(by.of(columns), len(columns), by.text) - self.covariate[0]
 
     def process(self, chooser: Chooser) -> Process:
-        level = chooser.scales.level if self.has_level and self.covariate is None else 0.0
+        level = chooser.scales.level if self.level else 0.0
         chooser = chooser.but(per=self.covariate[1] if self.covariate else 1.0, level=level)
         process = PATHS[self.path.function](
             Setting(self.name, chooser, self.is_pooled, self.is_demeaned), **self.path.options

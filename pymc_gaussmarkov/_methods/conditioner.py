@@ -17,7 +17,7 @@ from pymc_gaussmarkov._methods.filter import Innovations
 from pymc_gaussmarkov._methods.gains import Gains, Windows
 from pymc_gaussmarkov._terms.order import Order, plain_repeats
 from pymc_gaussmarkov._terms.terms import TermSum
-from pymc_gaussmarkov._terms.values import Inputs, Rows, padded, per_point
+from pymc_gaussmarkov._terms.values import Inputs, Level, Rows, padded, per_point
 
 # A variance of y below this counts as none. Leaving a row out may take the limit of such a noise.
 VANISHING_NOISE = 1e-100
@@ -81,7 +81,7 @@ class Readout(NamedTuple):
     loadings: Mapping[str, np.ndarray] = {}  # by name: (draws, points), or (draws,)
     derivative: bool = False
     means: Mapping[str, float] = {}  # by name: the multiple of a term's mean at the rows to add
-    intercept: tuple[str, int] | None = None  # a loading and its column, which multiplies those
+    level: Level | None = None  # which is among the terms, and gets those means
 
     @classmethod
     def fitted(cls, process: TermSum, draws: Draws) -> Readout:

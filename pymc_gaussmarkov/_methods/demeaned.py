@@ -62,9 +62,9 @@ class Demeaned(Conditioner):
             at_rows = draws.inputs.loadings.get(name) if name in readout.loadings else None
             weights = per_point(np.ones(1) if at_rows is None else at_rows) * is_seen
             shares = np.array([np.bincount(self.cell_of_row[name], row, count) for row in weights])
-            own = per_point(readout.loadings.get(name, np.ones(1))) + np.zeros(points)
+            at_points = per_point(readout.loadings.get(name, np.ones(1))) + np.zeros(points)
             is_asked = readout.terms[names.index(name)]
-            loadings[name] = join([is_asked * own, multiple * shares / is_seen.sum()], -1)
+            loadings[name] = join([is_asked * at_points, multiple * shares / is_seen.sum()], -1)
         for name in {str(names[i]) for i in np.flatnonzero(readout.terms)} - {*readout.means}:
             if readout.means and (values := readout.loadings.get(name, np.ones(1))).ndim == 1:
                 loadings[name] = padded(values[:, None] + np.zeros(points), 0, count)
@@ -74,9 +74,9 @@ class Demeaned(Conditioner):
     @staticmethod
     def _share(readout: Readout, points: int) -> np.ndarray:
         """Return how much of the means each point gets, ``(draws or 1, points)``."""
-        if readout.intercept is None:
+        if readout.level is None or readout.level.weights is None:
             return np.full((1, points), float(bool(readout.means)))
-        return readout.loadings[readout.intercept[0]][..., readout.intercept[1]]
+        return readout.loadings[readout.level.name] @ readout.level.weights
 
     def paths(
         self, draws: Draws, readouts: Sequence[Readout], normals: np.ndarray

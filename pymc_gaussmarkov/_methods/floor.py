@@ -45,8 +45,9 @@ FLOOR = 1e-8
 _ROOM = 100
 # An ARIMA's smoother cannot leave out a row that has no noise at all: the direction that the row
 # fixes has no weight, and is lost among the stationary start's tiny pivots. This share of sigma is
-# enough noise. At 1e-10 some rows lose two digits, and more would show in the ninth.
-_TO_LEAVE_OUT = 1e-6
+# enough noise, and more would show in the ninth digit. Below the second share, a noise that was
+# stated would lose over six digits, and so counts as none.
+_TO_LEAVE_OUT, _NEGLIGIBLE = 1e-6, 1e-10
 
 
 def needs_floor(process: TermSum, parameters: Sequence[Values], x: Values, group: Values) -> bool:
@@ -300,6 +301,15 @@ def floored_logp(
     if not isinstance(clashes, Variable):
         return total
     return pt.switch(totals_like(clashes.sum(axis=-1), y) > 0, -np.inf, total)
+
+
+def without_negligible_noise(process: TermSum, rows: Rows, draws: Draws) -> Draws:
+    """Return the draws with zero for a noise that is too small to leave out an ARIMA's row by."""
+    if not (arimas := [term for term in process.terms if term.clock and not term.has_series]):
+        return draws
+    noise = per_point(draws.inputs.noise)
+    is_negligible = noise < _NEGLIGIBLE**2 * _prior_variance(process, arimas, draws.inputs, *rows)
+    return draws.but(noise=noise * ~is_negligible) if (is_negligible & (noise > 0)).any() else draws
 
 
 def floored_draws(process: TermSum, rows: Rows, draws: Draws, *, leaves_out: bool) -> Draws:

@@ -18,7 +18,7 @@ from pymc_gaussmarkov._methods.conditioner import (
     Readout,
     sum_by_group,
 )
-from pymc_gaussmarkov._methods.floor import floored_draws, least_variance
+from pymc_gaussmarkov._methods.floor import floored_draws, least_variance, without_negligible_noise
 from pymc_gaussmarkov._methods.gains import Windows
 from pymc_gaussmarkov._methods.leaving_out import mend
 from pymc_gaussmarkov._methods.sequential import has_innovations
@@ -160,6 +160,8 @@ class Prepared(Conditioner):
 
     def held_out(self, draws: Draws, readout: Readout, given: str) -> HeldOut:
         results, is_raised = [], False
+        if given == "others" and self.may_floor:
+            draws = without_negligible_noise(self.process, self.rows, draws)
         for job in self._jobs(draws, [readout], leaves_out=given == "others"):
             results.append(job.method.held_out(job.draws, job.readouts[0], given))
             is_raised |= job.before_floor is not None

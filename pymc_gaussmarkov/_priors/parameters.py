@@ -98,6 +98,10 @@ class Chooser:
         prior = pm.HalfNormal.dist(pt.constant(size / self.per, dtype="float64"))
         return self.priors.choose(name, prior, self.copies)
 
+    def noise(self, *, is_followed: bool) -> Any:
+        """Return the noise's scale. Unless a path follows each series, slow changes are noise."""
+        return self.scale("noise_sigma", self.scales.change if is_followed else self.scales.spread)
+
     def positive(self, name: str, typical: float, spread: float) -> Any:
         return self.priors.choose(name, pm.LogNormal.dist(np.log(typical), np.float64(spread)))
 

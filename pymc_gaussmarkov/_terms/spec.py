@@ -14,7 +14,7 @@ from pymc_gaussmarkov._inputs.axis import Axis
 from pymc_gaussmarkov._inputs.points import Points
 from pymc_gaussmarkov._inputs.vectors import Columns
 from pymc_gaussmarkov._terms.terms import Term, TermSum
-from pymc_gaussmarkov._terms.values import Inputs
+from pymc_gaussmarkov._terms.values import Inputs, Level
 
 WITHOUT_VARIANCE = "some rows have neither noise nor variance of their own"
 
@@ -43,7 +43,7 @@ class Design(Protocol):
 
     rows: TableRows  # that were fitted
     smooths: Sequence[str]  # the terms that are reported less their means
-    intercept: tuple[str, int] | None  # the term and its column that get those means
+    level: Level | None
 
     @property
     def constant_loadings(self) -> Mapping[str, Any]:

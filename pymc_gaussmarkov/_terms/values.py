@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -120,6 +120,13 @@ class Rows:
             return self
         axes = {name: np.append(self.axes[name], new.axes[name]) for name in new.axes}
         return Rows(np.append(self.x, new.x), np.append(self.group, new.group), axes)
+
+
+class Level(NamedTuple):
+    """The term that holds the level of f, and so gets the means that smooths give up."""
+
+    name: str
+    weights: np.ndarray | None = None  # with which its loading's columns add up to 1, if it has any
 
 
 def per_point(values: np.ndarray) -> np.ndarray:

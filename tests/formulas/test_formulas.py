@@ -8,6 +8,7 @@ import polars as pl
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import pymc_gaussmarkov as gm
 from tests import oracle
@@ -190,6 +191,36 @@ def test_a_stated_effect_is_pinned_integrated_out_or_sampled():
     rest = TABLE.y - 0.5 * TABLE.a - (TABLE.kind == "old") - 2 * TABLE.e
     assert list(found.fixed) == ["Intercept", "a", "kind[old]", "e"]
     assert_allclose(found, [rest.mean(), 0.5, 1, 2], atol=1e-3)
+
+
+@pytest.mark.parametrize("level", mostly_slow(["kind", "0 + kind", "0 + walk(a)"], "0 + kind"))
+def test_whatever_has_the_level_gets_a_smooths_mean(level):
+    model = gm.from_formula(f"y ~ {level} + s(t)", TABLE)
+    point, holder = at_typical_values(model)[0], "walk" if "walk" in level else "fixed"
+    whole, smooth, rest = (
+        gm.conditional_moments(point, model=model, component=name, loaded=True).f_mean
+        for name in (None, "s", holder)
+    )
+    assert abs(smooth.mean()) < 1e-9
+    assert_allclose(smooth + rest, whole)
+
+
+@pytest.mark.parametrize(
+    ("level", "name"), [("1", "Intercept"), ("0 + kind", "kind"), ("0 + kind", "kind[old]")]
+)
+def test_a_prior_on_the_level_is_refused_beside_a_smooth(level, name):
+    with pytest.raises(ValueError, match="the smooth 's' hands its mean to that effect"):
+        gm.from_formula(f"y ~ {level} + s(t)", TABLE, priors={name: pm.Normal.dist()})
+
+
+@pytest.mark.parametrize("terms", ["t", "season(t, 12)", "walk(t, by=t)", None])
+def test_the_noises_prior_is_wide_where_no_path_can_follow_a_slow_change(terms):
+    table = pd.DataFrame({"t": np.arange(300.0), "y": np.sin(np.arange(300) / 15)})
+    with gm.from_formula(f"y ~ {terms}", table) if terms else pm.Model() as model:
+        if terms is None:
+            gm.NoisyGaussMarkov("y", gm.Seasonal(period=12), table.t, observed=table.y)
+    median = evaluate(pm.icdf(model["noise_sigma"], 0.5))
+    assert_allclose(median, stats.halfnorm.median() * np.std(table.y))
 
 
 def test_a_plot_of_future_rows_shows_their_history_without_a_sawtooth():

@@ -174,6 +174,19 @@ def test_against_precise_dense_matrices(seed, route, monkeypatch):
     assert stats.kstest(white.ravel(), "norm").pvalue > 1e-4
 
 
+@pytest.mark.parametrize("noise", [1e-9, 1e-14, 1e-50])
+def test_leave_one_out_under_a_vanishing_noise(noise):
+    rng = np.random.default_rng(5)
+    example = random_example(rng)._replace(noise=noise)
+    mean, cov = example.moments(example.orders)
+    y, root = mean + (cholesky(cov) @ rng.normal(size=len(cov))).astype(float), inverse_root(cov)
+    score, precision = root.T @ (root @ precise(y - mean)), (root**2).sum(axis=0)
+    errors, variances = (score / precision).astype(float), (1 / precision).astype(float)
+    with fixed_model(example.process(example.orders), example.x, y, **example.arguments()):
+        found = gm.compute_log_likelihood({}).y
+    assert_allclose(found, stats.norm(0, variances**0.5).logpdf(errors), atol=1e-5)
+
+
 @pytest.mark.parametrize("form", mostly_slow(["labels", "groups", "groups in pm.Data"], "labels"))
 def test_the_floor_does_not_drown_a_series_in_smaller_units(form):
     rng, t = np.random.default_rng(0), np.arange(30.0)

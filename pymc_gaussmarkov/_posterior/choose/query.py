@@ -117,7 +117,7 @@ def ask(
     asked = choose_component(spec, inputs, component, loaded, demean)
     axes = new_axes(axes, spec, has_x=x is not None)
     if derivative:  # which no mean changes
-        asked = asked._replace(means={}, intercept=None)
+        asked = asked._replace(means={}, level=None)
         refuse_mixed_slopes(asked, spec)
     if asked.means and given != "all":
         raise ValueError(f"given={given!r} differs by row, and a mean is of all; pass demean=False")

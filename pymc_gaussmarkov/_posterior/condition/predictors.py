@@ -37,7 +37,7 @@ class Predictor:
         self.after: slice | np.ndarray = chosen if targets.are_rows else slice(None)
         new = None if targets.are_rows else targets.rows.pick(chosen)
         self.is_plain = not (query.derivative or query.loadings)
-        self.means, self.intercept = asked.means, asked.intercept
+        self.means, self.level = asked.means, asked.level
         if new is not None and self.given != "all":
             self.method = conditioner_at_the_time(
                 fitted.spec, fitted.rows, new, self.given, plain=self.is_plain
@@ -75,7 +75,7 @@ class Predictor:
 
     def _asked(self, values: BlockValues) -> Readout:
         loadings = values.loadings if self.is_loaded else {}
-        return Readout(self.terms, loadings, self.derivative, self.means, self.intercept).pick(
+        return Readout(self.terms, loadings, self.derivative, self.means, self.level).pick(
             self.before
         )
 

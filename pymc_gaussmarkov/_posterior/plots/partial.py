@@ -29,10 +29,10 @@ def partial_residuals(query: Query, component: Any, demean: bool | None, show: A
     if y is None:
         likelihood = read_likelihood(fitted, show if isinstance(show, str) else None, "show_data")
         rows, left = likelihood.rows, likelihood.working_residuals()
-        (own,) = summarise(queries, [], False, _DRAWS)
+        (smooth,) = summarise(queries, [], False, _DRAWS)
     else:
         whole = ask(fitted, observation=Observation(None, 0.0))
-        own, fit = summarise([*queries, whole], [], False, _DRAWS)
+        smooth, fit = summarise([*queries, whole], [], False, _DRAWS)
         rows, left = np.arange(fitted.rows.size), y - fit.mean
     along = Rows(fitted.rows.along(query.component.axis), fitted.rows.group)
-    return Data(along.pick(rows), own.mean[rows] + left, "partial residuals")
+    return Data(along.pick(rows), smooth.mean[rows] + left, "partial residuals")

@@ -110,16 +110,10 @@ class Trace:
         named = list(model.named_vars_to_dims.get(name, ()))
         core = named if set(named) == set(core) else core
         draws = draws.transpose(*self.dims, *core)
-        for dim, dim_labels in zip(
-            core, named, strict=False
-        ):  # one point, whose values may have labels
-            if (
-                not self.dims
-                and dim != dim_labels
-                and dim in draws.indexes
-                and model.coords.get(dim_labels)
-            ):
-                order = match(draws.indexes[dim], model.coords[dim_labels], f"idata[{name!r}]")
+        pairs = () if self.dims else zip(core, named, strict=False)  # one point may have labels
+        for dim, in_model in pairs:
+            if dim != in_model and dim in draws.indexes and model.coords.get(in_model):
+                order = match(draws.indexes[dim], model.coords[in_model], f"idata[{name!r}]")
                 draws = draws if order is None else draws.isel({dim: order})
         found = draws.shape[len(self.dims) :]
         expected = (
