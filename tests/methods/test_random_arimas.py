@@ -134,11 +134,11 @@ def random_example(rng):
     each = [np.flatnonzero(rng.random(44 // groups) > pick(rng, 0, 0.15)) for _ in range(groups)]
     x, group = np.concatenate(each), np.arange(groups).repeat([*map(len, each)])
     labels = pick(rng, None, None, rng.integers(40, size=len(x)))
-    walk = pick(rng, None, None, 1.0 if d else 1e3)  # only one term has a wide start
+    walk = pick(rng, None, None, 1e3)
     return Example(orders, x, group, labels, walk, pick(rng, 0.0, 0.0, 0.3))
 
 
-@pytest.mark.parametrize("seed", mostly_slow(sorted({*SEEDS, 15, 93, 134, 258}), 0))
+@pytest.mark.parametrize("seed", mostly_slow(sorted({*SEEDS, 13, 15, 93, 134, 258}), 0))
 @pytest.mark.parametrize("route", [min, max])
 def test_against_precise_dense_matrices(seed, route, monkeypatch):
     prefer(monkeypatch, route)

@@ -44,6 +44,12 @@ DETERMINED = 1e-26
 # terms'. The bound is looser, because the rows before it have magnified the rounding.
 _REPEATED = 1e-20
 
+# An ARIMA's states come to be all but determined, and then L has huge entries. A regression's
+# adjoint of the gains would lose its digits among those. So there a state is determined too if it
+# keeps under this share of its variance and of an innovation's. At 1e-16 a gradient keeps only
+# four digits, and far more would show in the log density.
+_BESIDE_AN_INNOVATION = 1e-13
+
 
 @inner
 def _predict(work: Work, plan: np.ndarray, t: int, span: int) -> None:
@@ -73,6 +79,10 @@ def _predict(work: Work, plan: np.ndarray, t: int, span: int) -> None:
     for k in range(len(weights)):
         for i in range(size):
             floors[i] += weights[k] * x[k, i] * x[k, i]
+    innovation = 0.0
+    if plan[0, p.GAINS] and not plan[0, p.SMOOTHING]:
+        for e in section(plan, p.RENEWALS):
+            innovation += table[plan[e, B], t].real
 
     for j in range(size):
         # Entries before j are finished, so the work starts at the vector that holds j.
@@ -83,7 +93,9 @@ def _predict(work: Work, plan: np.ndarray, t: int, span: int) -> None:
             factor = weights[k] * x[k, j]
             if factor != 0:
                 add(column[first:], factor, x[k, first:], span - first)
-        norm = column[j] * (not abs(column[j].real) <= DETERMINED * floors[j].real + FADED)
+        least = DETERMINED * floors[j].real + FADED
+        least += _BESIDE_AN_INNOVATION * min(floors[j].real, innovation)
+        norm = column[j] * (not abs(column[j].real) <= least)
         assign(column, 1.0 / norm if norm != 0 else norm, column, span)
         for i in range(first, j + 1):
             column[i] = 0.0
