@@ -15,6 +15,7 @@ from pymc_gaussmarkov._kernels.numba_internals import allocating, inlined, inner
 from pymc_gaussmarkov._kernels.regression.vectors import (
     LANES,
     assign,
+    clear,
     copy_rows,
     lanes,
     load,
@@ -80,7 +81,7 @@ def longest(system: System) -> tuple[int, int]:
 
 @allocating
 def new_steps(system: System) -> Steps:
-    rows, d, kind = longest(system)[0], system.size, system.table.dtype
+    rows, d, kind = padded(longest(system)[0]), system.size, system.table.dtype
     square, flat = np.zeros((2, rows, d, d), kind), np.zeros((5, rows, d), kind)
     links = np.zeros((rows, len(system.entries), 2), np.int64)
     return Steps(square[0], flat[0], flat[1], flat[2], square[1], flat[3], flat[4], links)
@@ -94,24 +95,30 @@ def new_columns(system: System, width: int) -> Columns:
     return Columns(both[0], both[1], means, aligned_zeros((2, d, width), like))
 
 
+
+
 @inlined
 def read_steps(system: System, steps: Steps, start: int, count: int, d: int) -> None:
     """Fill in a segment's A, h, a and K from the table, and clear their adjoints."""
     A, h, table = steps.A, steps.h, system.table
     is_dense = d <= SMALL or len(system.values) > 0  # sparse columns give all of A an adjoint
-    for t in range(count):
-        if not is_dense:
-            for e in range(len(system.entries)):
+    # The rows are the inner loop throughout, since a loop over a few states costs more to start
+    # than to run.
+    if is_dense:
+        clear(A, padded(count) * d * d)
+        clear(steps.A_bar, padded(count) * d * d)
+    else:
+        for e in range(len(system.entries)):
+            for t in range(count):
                 at = t, item(steps.links, (t, e, 0)), item(steps.links, (t, e, 1))
                 store(A, at, 0.0)
                 store(steps.A_bar, at, 0.0)
-        for i in range(d):
-            if is_dense:
-                for j in range(d):
-                    A[t, i, j] = steps.A_bar[t, i, j] = 0.0
-            A[t, i, i] = 1.0
-            h[t, i] = steps.a[t, i] = steps.a_bar[t, i] = steps.K_bar[t, i] = 0.0
-            steps.K[t, i] = item(table, (GAINS + i, start + t))
+    for vectors in (h, steps.a, steps.a_bar, steps.K_bar):
+        clear(vectors, padded(count) * d)
+    for i in range(d):
+        for t in range(count):
+            store(A, (t, i, i), 1.0)
+            store(steps.K, (t, i), item(table, (GAINS + i, start + t)))
     for e in range(len(system.entries)):
         entry = read_entry(system.entries, e)
         for t in range(count):
@@ -120,17 +127,20 @@ def read_steps(system: System, steps: Steps, start: int, count: int, d: int) -> 
                 item(table, (entry[LINE], start + t)),
             )
             if entry[J] == OF_H:
-                h[t, np.uint64(i)] = value
+                store(h, (t, i), value)
             else:
-                A[t, np.uint64(i), np.uint64(j)] = value
+                store(A, (t, i, j), value)
                 if d > SMALL:
                     store(steps.links, (t, e, 0), i)
                     store(steps.links, (t, e, 1), j)
-    for t in range(count):
-        for i in range(d):
-            if d <= SMALL or h[t, i] != 0:
-                for j in range(d):
-                    steps.a[t, j] += h[t, i] * A[t, i, j]
+    for e in range(len(system.entries)):
+        entry = read_entry(system.entries, e)
+        if entry[J] == OF_H:
+            for j in range(d):
+                for t in range(count):
+                    i = locate(entry, system.places, start + t)[0]
+                    share = item(h, (t, i)) * item(A, (t, i, j))
+                    store(steps.a, (t, j), item(steps.a, (t, j)) + share)
 
 
 @inner
