@@ -95,8 +95,6 @@ def new_columns(system: System, width: int) -> Columns:
     return Columns(both[0], both[1], means, aligned_zeros((2, d, width), like))
 
 
-
-
 @inlined
 def read_steps(system: System, steps: Steps, start: int, count: int, d: int) -> None:
     """Fill in a segment's A, h, a and K from the table, and clear their adjoints."""
